@@ -88,9 +88,9 @@ fn a_small_mtu_gets_an_error_or_fragments_and_never_silence() {
 }
 
 #[test]
-fn frames_up_to_a_page_work() {
+fn jumbo_frames_work() {
     let Some(_turn) = needs(&["ping"]) else { return };
-    Lab::up("line:2", "--no-igp --mtu 3436").shell("h1", "ping -4 -c1 -M do -s 3408 h2").ok();
+    Lab::up("line:2", "--no-igp --mtu 9000").shell("h1", "ping -4 -c1 -M do -s 8972 h2").ok();
 }
 
 #[test]

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use crate::api::{Address, Tls};
 
-/// An XDP program that does not handle fragments gets one page for a frame.
-pub const MAX_MTU: u32 = 3500;
+/// Of a link between routers. The agent must get a frame whole to fragment it.
+pub const MAX_MTU: u32 = 16_000;
 
 #[non_exhaustive]
 pub struct Config {
@@ -25,6 +25,10 @@ pub struct Config {
     pub max_hold_down: Duration,
     /// Whether to take over an interface that runs someone else's XDP program.
     pub replace_xdp: bool,
+    /// Whether to keep out of driver mode everywhere.
+    pub generic_xdp: bool,
+    /// Whether all hosts' packets pass the kernel, and so its firewall.
+    pub hosts_via_kernel: bool,
     /// BIRD's control socket. Silent ports are listed in `silent.conf` in `run_dir`.
     pub bird_socket: Option<PathBuf>,
     /// Run with an interface that faces a router, and `up` or `down`.
@@ -60,6 +64,8 @@ impl Config {
             max_prefixes: 1 << 20,
             max_hold_down: Duration::from_millis(1500),
             replace_xdp: false,
+            generic_xdp: false,
+            hosts_via_kernel: false,
             bird_socket: None,
             port_hook: None,
             switch: None,

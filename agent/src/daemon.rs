@@ -16,8 +16,8 @@ use tokio::time::sleep;
 
 use crate::ports::Watcher;
 use crate::router::Router;
-use crate::sys::{Netlink, PacketSocket, require_root};
 use crate::{Config, api, metrics};
+use sidestep_linux::{Change, Netlink, PacketSocket, require_root};
 
 /// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -97,7 +97,11 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
     let groups = libc::RTMGRP_LINK
         | libc::RTMGRP_NEIGH
         | libc::RTMGRP_IPV4_IFADDR
-        | libc::RTMGRP_IPV6_IFADDR;
+        | libc::RTMGRP_IPV6_IFADDR
+        | libc::RTMGRP_IPV4_ROUTE
+        | libc::RTMGRP_IPV6_ROUTE
+        | libc::RTMGRP_IPV4_RULE
+        | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
     tasks.spawn(follow_kernel(shared.clone(), Netlink::subscribe(groups)?));
     tasks.spawn(keep_time(shared.clone()));
     let router = shared.lock();
@@ -181,19 +185,30 @@ fn hear_switch(router: &mut Router, ifindex: u32, report: &[u8]) {
     let is_from_a_port = router.board.number_of(ifindex).is_some();
     let expired = router.config.switch.as_ref().and_then(|switch| (switch.expired_frame)(report));
     if let (false, Some((_, frame))) = (is_from_a_port, expired) {
-        router.handle_punt(Punt::TtlExpired, 0, 0, frame);
+        router.handle_punt(Punt::TtlExpired, Some(0), 0, frame);
     }
 }
 
 async fn follow_kernel(shared: Shared, notices: Netlink) -> Result<()> {
     // A lost notice leaves the socket with an error to report, rather than with data.
     let notices = register(notices, Interest::READABLE | Interest::ERROR)?;
+    shared.lock().reconcile_ports();
     loop {
-        shared.lock().reconcile_ports();
         let mut guard = notices.ready(Interest::READABLE | Interest::ERROR).await?;
         sleep(SETTLING).await;
         guard.clear_ready();
-        while notices.get_ref().notice(&mut [0; 16]).is_some() {}
+        let mut router = shared.lock();
+        let mut concerns_ports = false;
+        while let Some(change) = notices.get_ref().change() {
+            concerns_ports |= !matches!(change, Change::Route(_));
+            router.ports.interfaces.iter_mut().for_each(|interfaces| interfaces.hear(change));
+        }
+        if concerns_ports {
+            router.reconcile_ports();
+        }
+        if router.write_routes() {
+            router.board.changed.notify_one();
+        }
     }
 }
 
@@ -203,16 +218,18 @@ async fn keep_time(shared: Shared) -> Result<()> {
     loop {
         let nap = {
             let mut router = shared.lock();
-            let needs_retry = !router.ports.are_all_up() || router.config.switch.is_some();
-            if needs_retry && retried.elapsed() >= RETRY {
+            if retried.elapsed() >= RETRY {
                 retried = Instant::now();
-                router.reconcile_ports();
+                if router.ports.need_another_look() {
+                    router.ports.reconcile();
+                }
             }
             router.report_ports();
             router.review_advice(false);
             let advice_due =
                 router.exchange.next_due().map(|due| due.saturating_duration_since(Instant::now()));
-            advice_due.map_or(RETRY, |due| due.min(REVIEW))
+            let nap = advice_due.map_or(RETRY, |due| due.min(REVIEW));
+            if router.write_routes() { Duration::ZERO } else { nap }
         };
         _ = tokio::time::timeout(nap, board.changed.notified()).await;
     }

@@ -6,20 +6,23 @@
 
 mod advice;
 pub mod api;
+mod check;
 mod config;
 mod daemon;
 mod igp;
+mod interfaces;
 mod metrics;
 mod ports;
 #[cfg(any(test, feature = "rig"))]
 pub mod rig;
 mod router;
+mod rules;
 mod slow;
 mod status;
 mod store;
-pub mod sys;
 mod xdp;
 
+pub use check::{Finding, check_router};
 pub use config::{Config, MAX_MTU, Switch};
 pub use daemon::{detach, run};
 pub use igp::pattern as bird_pattern;

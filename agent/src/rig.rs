@@ -11,7 +11,7 @@ use sidestep_planner::ir::{Delta, RouterRules};
 
 use crate::Config;
 use crate::router::Router;
-use crate::sys::{End, Mac, Route, mac_word, sysctl};
+use sidestep_linux::{End, Mac, Offload, Route, mac_word, sysctl};
 
 pub struct Rig {
     pub(crate) router: Router,
@@ -42,6 +42,7 @@ impl Rig {
             };
             router.netlink.add_veth([near, far], Self::MTU, 1)?;
             [near, far].iter().try_for_each(|end| router.netlink.set_up(end.index, true))?;
+            router.netlink.set_offload(far.name, Offload::Gro, true)?;
         }
         Ok(Self { router })
     }

@@ -4,57 +4,22 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
+use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::router::{Banks, LAYOUT};
-use sidestep_planner::ir::{Delta, PortId, RouterRules};
+use sidestep_planner::ir::Delta;
 use tokio::sync::broadcast;
 
 use crate::Config;
 use crate::advice::Exchange;
 use crate::api::Event;
-use crate::ports::{Board, Ports};
+use crate::igp;
+use crate::interfaces::Interfaces;
+use crate::ports::{Board, Health, Ports};
+use crate::rules::Rules;
 use crate::slow::Outlet;
 use crate::store::{Saved, Store};
-use crate::sys::{Mapped, Netlink, mount_bpffs};
-use crate::xdp::{Program, Tables};
-
-/// The IR, and the number that each of its ports has in the maps.
-///
-/// A number stays with its interface from plan to plan, because liveness is not part of a plan.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Rules {
-    pub ir: RouterRules,
-    numbers: Vec<u8>,
-}
-
-impl Rules {
-    pub(crate) fn number(&self, port: PortId) -> u8 {
-        self.numbers[port.index()]
-    }
-
-    pub(crate) fn port_numbered(&self, number: u8) -> Option<PortId> {
-        PortId::new(self.numbers.iter().position(|&n| n == number)?)
-    }
-
-    pub(crate) fn check(&self) -> Result<()> {
-        ensure!(self.numbers.len() == self.ir.ports.len(), "not every port has a number");
-        Ok(self.ir.check()?)
-    }
-
-    fn numbered(ir: RouterRules, running: Option<&Self>) -> Result<Self> {
-        let taken = running.map_or(&[][..], |running| &running.numbers);
-        let mut free = (0..=u8::MAX).filter(|number| !taken.contains(number));
-        let numbers = ir.ports.iter().map(|port| {
-            let same = running
-                .and_then(|old| old.ir.ports.iter().position(|p| p.interface == port.interface));
-            same.map(|index| taken[index]).or_else(|| free.next())
-        });
-        let numbers = numbers
-            .collect::<Option<_>>()
-            .context("the old and new rules have over 256 ports between them")?;
-        Ok(Self { ir, numbers })
-    }
-}
+use crate::xdp::{PortTables, Program, Tables};
+use sidestep_linux::{Netlink, mount_bpffs};
 
 /// The caller's picture of this router is out of date.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +27,7 @@ impl Rules {
 pub(crate) struct OutOfStep(pub String);
 
 pub(crate) struct Router {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub saved: Saved,
     pub board: Arc<Board>,
     /// Absent beside a software switch.
@@ -72,6 +37,8 @@ pub(crate) struct Router {
     pub outlet: Outlet,
     pub netlink: Netlink,
     pub events: broadcast::Sender<Event>,
+    /// What BIRD was last told.
+    silent: Option<Vec<String>>,
     store: Store,
     slots: [Option<Arc<Rules>>; 2],
 }
@@ -85,6 +52,7 @@ impl Config {
 impl Router {
     /// Adopts what an earlier agent left, if anything.
     pub(crate) fn open(config: Config) -> Result<Self> {
+        let config = Arc::new(config);
         let store = Store::open(&config.state_dir)?;
         std::fs::create_dir_all(&config.run_dir)
             .with_context(|| format!("cannot create {}", config.run_dir.display()))?;
@@ -99,7 +67,7 @@ impl Router {
         } else {
             mount_bpffs(&config.pins())?;
             let program = Program::open(&config, &config.pins(), saved.program.as_ref())?;
-            let (mut tables, state) = Tables::new(program, &config)?;
+            let (mut tables, state) = Tables::new(Arc::new(program), &config)?;
             if !tables.program.is_adopted {
                 // A new build takes over with the saved rules in place.
                 state[0].layout.set(LAYOUT);
@@ -111,10 +79,17 @@ impl Router {
             (Some(tables), state)
         };
         let netlink = Netlink::open()?;
+        let board = Arc::new(Board::new(state, &config, &netlink)?);
+        let outdated = saved.replaced.as_ref().and_then(|old| old.find(&config.pins()));
+        let interfaces = tables.as_ref().map(|tables| {
+            let tables = PortTables::new(tables.program.clone())?;
+            Interfaces::new(config.clone(), tables, outdated.map(|program| program.id()))
+        });
         let mut router = Self {
-            board: Arc::new(Board::new(state, &config, &netlink)?),
+            ports: Ports::new(board.clone(), interfaces.transpose()?)?,
+            board,
             tables,
-            ports: Ports::default(),
+            silent: None,
             exchange: Exchange::default(),
             outlet: Outlet::open()?,
             netlink,
@@ -125,9 +100,7 @@ impl Router {
             slots,
         };
         router.switch_to(saved)?;
-        router.ports.are_inherited = router.config.switch.is_some();
         router.follow_rules();
-        router.ports.are_inherited = false;
         Ok(router)
     }
 
@@ -184,6 +157,7 @@ impl Router {
 
     pub(crate) fn commit(&mut self, ingress_epoch: u32) -> Result<()> {
         self.switch_to(Saved { ingress_epoch, ..self.saved.clone() })?;
+        self.follow_rules();
         self.publish("commit", "", format!("epoch {ingress_epoch}"));
         Ok(())
     }
@@ -216,15 +190,52 @@ impl Router {
         }
         let wanted =
             in_use.iter().flat_map(|rules| rules.numbers.iter().copied().zip(&rules.ir.ports));
-        if self.ports.want(wanted.collect()) {
-            self.reconcile_ports();
+        let running = self.running().cloned();
+        if let (Some(interfaces), Some(running)) = (&mut self.ports.interfaces, running) {
+            interfaces.route(&running);
+        }
+        self.ports.want(wanted.collect());
+        self.write_routes();
+        self.report_ports();
+    }
+
+    /// Returns whether there are more to write.
+    pub(crate) fn write_routes(&mut self) -> bool {
+        self.ports.interfaces.as_mut().is_some_and(Interfaces::write_routes)
+    }
+
+    pub(crate) fn reconcile_ports(&mut self) {
+        self.ports.reconcile();
+        self.report_ports();
+    }
+
+    /// Tells the controller, the IGP and the log what the liveness map already says.
+    pub(crate) fn report_ports(&mut self) {
+        let mut has_improved = false;
+        for number in self.ports.take_changes() {
+            let Some(port) = self.ports.get(number) else { continue };
+            let (interface, is_up) = (&port.wanted.interface, port.health == Health::Up);
+            let state = port.state(self.board.port(number).liveness.get());
+            self.publish(if is_up { "port_up" } else { "port_down" }, interface, state.into());
+            if let Some(hook) = self.config.port_hook.as_ref().filter(|_| port.faces_router()) {
+                igp::run_hook(hook, interface, is_up);
+            }
+            has_improved |= is_up;
+        }
+        if has_improved {
+            self.review_advice(true);
+        }
+        let silent = Some(self.ports.links_that(|port| port.health == Health::Silent));
+        if self.silent != silent && self.config.bird_socket.is_some() {
+            igp::tell_bird(&self.config, silent.as_deref().unwrap_or_default());
+            self.silent = silent;
         }
     }
 
-    /// Takes the program off every interface and forgets the rules.
+    /// Takes the program off every interface, undoes every change, and forgets the rules.
     pub(crate) fn dismantle(mut self) -> Result<()> {
         self.ports.want(Default::default());
-        self.reconcile_ports();
+        self.ports.interfaces.iter_mut().try_for_each(Interfaces::dismantle)?;
         self.store.clear();
         crate::xdp::unpin(&self.config.pins())
     }

@@ -8,9 +8,10 @@ use sidestep_planner::interpret::Advice;
 
 use crate::advice::{Notice, Subject, kind};
 use crate::api::{self, Counter, Event, Status};
+use crate::interfaces::Choice;
 use crate::ports::Port;
 use crate::router::Router;
-use crate::sys::{XdpMode, format_mac, word_mac};
+use sidestep_linux::{format_mac, word_mac};
 
 impl Router {
     fn name(&self) -> String {
@@ -25,7 +26,7 @@ impl Router {
             kind: kind.into(),
             interface: interface.into(),
             detail,
-            failed: self.ports.failed(),
+            failed: self.ports.links_that(Port::has_failed),
         }
     }
 
@@ -57,9 +58,8 @@ impl Router {
             settled: self.is_settled(),
             ports: self
                 .ports
-                .by_number
                 .iter()
-                .map(|(&number, port)| self.port_status(number, port, &cpus))
+                .map(|(number, port)| self.port_status(number, port, &cpus))
                 .collect(),
             drops: layout::Drop::ALL
                 .iter()
@@ -79,15 +79,13 @@ impl Router {
             cpus.iter().map(|cpu| read(&cpu.ports[usize::from(number)])).sum()
         };
         let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
-        api::Port {
+        let mut status = api::Port {
             interface: port.wanted.interface.clone(),
             peer: port.wanted.peer.as_ref().map(|peer| peer.router.clone()).unwrap_or_default(),
             live: self.board.is_live(number),
             state: port.state(entry.liveness.get()).into(),
-            mode: port
-                .mode
-                .map_or("", |mode| if mode == XdpMode::Driver { "driver" } else { "generic" })
-                .into(),
+            mode: port.choice.as_ref().map_or("", Choice::mode_name).into(),
+            note: port.choice.as_ref().and_then(|choice| choice.note.clone()).unwrap_or_default(),
             mtu: entry.mtu.get(),
             peer_mac: peer_mac.map(|mac| format_mac(word_mac(mac))).unwrap_or_default(),
             failures: port.failures,
@@ -96,11 +94,18 @@ impl Router {
             tx_packets: total(|port| port.tx_packets),
             tx_bytes: total(|port| port.tx_bytes),
             repaired: total(|port| port.repaired),
+        };
+        if port.choice.as_ref().is_some_and(|choice| choice.mode.is_none())
+            && let Ok(Some(interface)) = self.netlink.interface_named(&port.wanted.interface)
+        {
+            [status.rx_packets, status.rx_bytes] = interface.received;
+            [status.tx_packets, status.tx_bytes] = interface.sent;
         }
+        status
     }
 
     fn advice_status(&self, subject: &Subject, notice: &Notice, sent: bool) -> api::Advice {
-        let port = self.ports.by_number.get(&subject.port);
+        let port = self.ports.get(subject.port);
         api::Advice {
             interface: port.map(|port| port.wanted.interface.clone()).unwrap_or_default(),
             sent,

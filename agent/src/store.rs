@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidestep_planner::ir::FORMAT;
 
-use crate::router::Rules;
+use crate::rules::Rules;
 use crate::xdp::Identity;
 
 /// It is written before the maps are switched, so it is never behind them.

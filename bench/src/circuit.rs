@@ -9,10 +9,11 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{DevMap, Map, MapData};
 use aya::{Ebpf, EbpfLoader};
 use sidestep_agent::rig::Rig;
-use sidestep_agent::sys::{Mapped, Netlink, PacketSocket};
 use sidestep_dataplane_ebpf::Long;
+use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, Circuit as Laps};
 use sidestep_lab::wire::{attach, load};
+use sidestep_linux::{Netlink, PacketSocket};
 
 /// Enough to fill each poll's batch, and too few to overflow a veth's ring.
 const FRAMES: usize = 128;
@@ -28,7 +29,7 @@ pub(crate) struct Circuit {
     socket: PacketSocket,
 }
 
-pub(crate) fn array<T: sidestep_agent::sys::Zeroed>(
+pub(crate) fn array<T: sidestep_dataplane_ebpf::loader::Zeroed>(
     object: &Ebpf,
     name: &str,
 ) -> Result<Mapped<T>> {

@@ -54,7 +54,7 @@ enum Part {
 
 fn main() -> Result<ExitCode> {
     let bench = Bench::parse();
-    sidestep_agent::sys::require_root("a benchmark")?;
+    sidestep_linux::require_root("a benchmark")?;
     sidestep_lab::catch_interrupts()?;
     let sheet = &mut Sheet::default();
     let is_wanted = |part: &&Part| {

@@ -8,10 +8,11 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use sidestep_agent::sys::{End, Mapped, Netlink};
+use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::wire::Wire;
 use sidestep_lab::measure::{Probes, Stream, Trial};
 use sidestep_lab::{Fault, Namespace, find_program};
+use sidestep_linux::{End, Netlink};
 
 use sidestep_lab::wire::{attach, load};
 

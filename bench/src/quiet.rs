@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::time::ClockId;
-use sidestep_agent::sys::make_real_time;
 use sidestep_lab::{Daemon, is_interrupted};
+use sidestep_linux::make_real_time;
 use sidestep_planner::topology::Probes;
 
 use crate::Bench;

@@ -7,10 +7,10 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use etherparse::PacketBuilder;
 use sidestep_agent::rig::Rig;
-use sidestep_agent::sys::{End, Netlink, PacketSocket, Route, sysctl};
 use sidestep_dataplane_ebpf::frame::{Entry, IPV4, MPLS};
 use sidestep_dataplane_ebpf::wire::CIRCUIT_FRAME;
 use sidestep_lab::Namespace;
+use sidestep_linux::{End, Netlink, PacketSocket, Route, sysctl};
 use sidestep_planner::Planner;
 
 use crate::circuit::{Circuit, keep_to_cpu};

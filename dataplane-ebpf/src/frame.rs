@@ -10,8 +10,11 @@ pub const MPLS_MULTICAST: u16 = 0x8848;
 /// Link failure messages use the first local experimental EtherType of IEEE 802.
 pub const MESSAGES: u16 = 0x88b5;
 
+pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const FRAGMENT: u8 = 44;
+pub const ICMPV6: u8 = 58;
 /// RFC 5881, section 4.
 pub const BFD_ECHO_PORT: u16 = 3785;
 
@@ -20,6 +23,14 @@ pub const IPV4_EXPLICIT_NULL: u32 = 0;
 pub const ROUTER_ALERT: u32 = 1;
 pub const IPV6_EXPLICIT_NULL: u32 = 2;
 pub const FIRST_LABEL: u32 = 16;
+
+/// An Ethernet header before a whole frame, that names the port which the frame is for.
+///
+/// It is used only on the agent's own veths.
+pub const fn envelope(port: u8) -> [u8; ETHERNET_LEN] {
+    let [high, low] = MESSAGES.to_be_bytes();
+    [2, port, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, high, low]
+}
 
 /// One entry of a label stack, in host byte order (RFC 3032, section 2.1).
 ///

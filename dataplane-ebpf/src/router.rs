@@ -6,7 +6,7 @@
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 1;
+pub const LAYOUT: u32 = 2;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;
@@ -18,8 +18,13 @@ pub const MAX_REPAIRS: u32 = 3;
 pub const MAX_PROBES: u32 = 16;
 /// Interface indexes below this find their port in an array, and the rest in a hash map.
 pub const LOW_IFINDEXES: usize = 4096;
-/// The longest frame that fits the one page that an XDP program without fragments gets.
-pub const MAX_FRAME: usize = 3584;
+/// The longest frame that the agent, or a capture, gets whole.
+pub const MAX_FRAME: usize = 16 << 10;
+/// Where the agent's own veths are in `EXITS`, after the ports.
+pub const EDGE_EXIT: u32 = MAX_PORTS as u32;
+pub const RELAY_EXIT: u32 = EDGE_EXIT + 1;
+/// The MAC address of both ends of the edge, as the maps hold one.
+pub const EDGE_MAC: u64 = u64::from_le_bytes([2, b'S', b'T', b'E', b'P', 0, 0, 0]);
 
 /// The one value of the `STATE` map, which the agent maps into its memory.
 #[repr(C)]
@@ -31,6 +36,26 @@ pub struct State {
     pub ports: [Port; MAX_PORTS],
     /// A port's number plus one.
     pub port_of_ifindex: [Word; LOW_IFINDEXES],
+    /// The interface on which the kernel's packets for far prefixes arrive.
+    pub edge_ifindex: Word,
+    /// The interface on which frames for ports that take no redirects arrive, in envelopes.
+    pub relay_ifindex: Word,
+    /// A bit for each [`local_bit`] that is in `LOCAL`, which spares most packets that lookup.
+    pub local_filter: [Long; 64],
+    /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.
+    pub stale_hosts: [Word; 1024],
+}
+
+/// A word of [`State::local_filter`], and a bit in it.
+#[inline(always)]
+pub const fn local_bit(address: &Address) -> (usize, u64) {
+    let hash = (address[0] ^ address[1] ^ address[2] ^ address[3]).wrapping_mul(0x9e37_79b1);
+    ((hash >> 26) as usize, 1 << (hash >> 20 & 63))
+}
+
+#[inline(always)]
+pub const fn stale_slot(mac: u64) -> usize {
+    ((mac << 16).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54) as usize
 }
 
 /// Which slot serves each of the two epochs, and which epoch hosts' packets get.
@@ -89,7 +114,21 @@ pub struct Port {
     /// Counts those that came back.
     pub echoes: Word,
     pub ifindex: Word,
-    pub reserved: [Word; 5],
+    /// Bits from [`wiring`].
+    pub wiring: Word,
+    pub reserved: [Word; 4],
+}
+
+/// What the program must know of a port's interface.
+pub mod wiring {
+    /// A redirect from driver mode would vanish, so frames leave by the relay or by the edge.
+    pub const NO_REDIRECTS: u32 = 1;
+    /// The program runs in generic mode here, from which a redirect reaches any interface.
+    pub const GENERIC: u32 = 2;
+    /// The sender may have left checksums to hardware that a veth does not have.
+    pub const VETH: u32 = 4;
+    /// Its MTU is so large that the driver may split even a short frame into fragments.
+    pub const JUMBO: u32 = 8;
 }
 
 /// A port is live when it has all of these.
@@ -249,6 +288,8 @@ named! {
         ProbeLooped = "probe_looped",
         ProbeReturned = "probe_returned",
         ToAgent = "to_agent",
+        Relayed = "relayed",
+        ChecksumFinished = "checksum_finished",
     }
 }
 
@@ -260,6 +301,7 @@ named! {
         NoPath = "no_path",
         UTurn = "u_turn",
         RouterAlert = "router_alert",
+        StaleHost = "stale_host",
     }
 }
 
@@ -268,7 +310,7 @@ named! {
 #[repr(C)]
 pub struct Counters {
     pub drops: [u64; 16],
-    pub events: [u64; 8],
+    pub events: [u64; 16],
     pub ports: [PortCounters; MAX_PORTS],
 }
 
@@ -290,6 +332,6 @@ pub struct PuntHeader {
     /// An index into [`Punt::ALL`].
     pub reason: u32,
     pub port: u32,
-    /// For a frame that is too big: the longest IP packet that would have fitted.
-    pub mtu: u32,
+    /// The longest IP packet that would have fitted, or a stale host's [`stale_slot`].
+    pub detail: u32,
 }

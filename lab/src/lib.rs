@@ -14,7 +14,6 @@ mod faults;
 mod interrupt;
 mod manifest;
 pub mod measure;
-mod namespace;
 mod process;
 mod routers;
 pub mod wire;
@@ -25,7 +24,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use nix::mount::{MntFlags, umount2};
 use sidestep_agent::api::Address;
-use sidestep_agent::sys::require_root;
+pub use sidestep_linux::Namespace;
+use sidestep_linux::require_root;
 use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
@@ -33,7 +33,6 @@ pub use build::{Options, Temporary};
 pub use capture::Capture;
 pub use faults::{Fault, Part};
 pub use interrupt::{catch_interrupts, is_interrupted};
-pub use namespace::Namespace;
 pub use process::{Daemon, find_program};
 
 use self::manifest::Manifest;

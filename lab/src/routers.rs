@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sidestep_agent::api::{self, Empty, Status};
-use sidestep_agent::sys::Netlink;
+use sidestep_linux::Netlink;
 use sidestep_planner::topology::{Node, RouterId};
 
 use crate::interrupt::wait_for;
@@ -86,7 +86,7 @@ impl Lab {
                 let others = (0..joined.len()).filter(|&other| joined[other] == joined[router]);
                 let missing = others
                     .flat_map(sidestep_planner::topology::Topology::loopbacks)
-                    .find(|&to| netlink.route_to(to).is_none());
+                    .find(|&to| netlink.route_to(to, 0).is_none());
                 Ok(missing
                     .map(|address| format!("OSPF has given {} no route to {address}", entry.name)))
             })?;

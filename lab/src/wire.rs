@@ -4,11 +4,10 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use aya::maps::MapData;
-use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
-use sidestep_agent::sys::{Mapped, Netlink, XdpMode};
-use sidestep_dataplane_ebpf::WIRE_OBJECT;
+use sidestep_dataplane_ebpf::loader::{self, Mapped};
 use sidestep_dataplane_ebpf::wire::Wire;
+use sidestep_linux::{Netlink, XdpMode};
 use sidestep_planner::topology::LinkId;
 
 use crate::{Lab, Namespace};
@@ -30,16 +29,7 @@ pub fn attach(netlink: &Netlink, object: &Ebpf, program: &str, ifindex: u32) -> 
 
 /// Loads the wire object and all its programs.
 pub fn load(loader: &mut EbpfLoader) -> Result<Ebpf> {
-    let mut object = loader
-        .btf(None)
-        .load(WIRE_OBJECT)
-        .context("cannot create BPF maps; `sidestep doctor` may say why")?;
-    for (_, program) in object.programs_mut() {
-        <&mut Xdp>::try_from(program)?
-            .load()
-            .context("the kernel refused the wire's XDP program; it needs Linux 5.18 or later")?;
-    }
-    Ok(object)
+    loader::load(loader, loader::WIRE_OBJECT)
 }
 
 pub(crate) struct Wires {

@@ -144,7 +144,7 @@ pub(crate) fn needs_alone(programs: &[&str]) -> Option<Turn> {
 }
 
 fn can_run(programs: &[&str]) -> bool {
-    let no_root = (!sidestep_agent::sys::missing_capabilities().is_empty()).then_some("root");
+    let no_root = (!sidestep_linux::missing_capabilities().is_empty()).then_some("root");
     let lack = no_root
         .or(programs.iter().copied().find(|name| sidestep_lab::find_program(name).is_none()));
     if let Some(lack) = lack {

@@ -3,7 +3,6 @@
 mod exchange;
 mod message;
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
@@ -63,7 +62,7 @@ impl Router {
         let egress = *parcel.packet.stack.last()?;
         if egress == rules.ir.sid
             && rules.ir.ladder.failure_messages
-            && let Some(prefix) = self.cut_off_hosts(parcel.destination)
+            && let Some(prefix) = self.ports.cut_off_hosts(parcel.destination)
         {
             return Some((Advice::Blocked, prefix));
         }
@@ -72,24 +71,6 @@ impl Router {
         let whole_family = IpNet::new(parcel.destination, 0).ok()?.trunc();
         let cause = self.exchange.narrowest_block(egress, parcel.destination);
         Some((advice, cause.map_or(whole_family, |(subject, _)| subject.prefix)))
-    }
-
-    /// The part of our own prefixes around `address` that is behind a dead port.
-    pub(crate) fn cut_off_hosts(&self, address: IpAddr) -> Option<IpNet> {
-        let dead =
-            self.ports.by_number.iter().filter(|(number, port)| {
-                port.wanted.peer.is_none() && !self.board.is_live(**number)
-            });
-        let mut behind = dead.flat_map(|(_, port)| {
-            let hosts = port
-                .wanted
-                .host
-                .iter()
-                .flat_map(|host| &host.addresses)
-                .map(|&host| IpNet::from(host));
-            hosts.chain(port.subnets.iter().map(IpNet::trunc))
-        });
-        behind.find(|prefix| prefix.contains(&address))
     }
 
     pub(crate) fn hear_message(&mut self, ifindex: u32, frame: &[u8]) {
@@ -145,8 +126,7 @@ impl Router {
                     let on_port =
                         self.exchange.heard().filter(|(other, _)| other.port == subject.port);
                     self.board.port(subject.port).advice.set(on_port.count() as u32);
-                    if let Some(port) = self.ports.by_number.get(&subject.port).filter(|_| is_news)
-                    {
+                    if let Some(port) = self.ports.get(subject.port).filter(|_| is_news) {
                         let detail = format!("{} behind SID {}", subject.prefix, subject.egress);
                         self.publish(
                             advice.as_ref().map_or("withdrawn", kind),

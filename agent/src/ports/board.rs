@@ -7,7 +7,8 @@ use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
 use crate::Config;
-use crate::sys::{Mac, Mapped, Netlink, PacketSocket, word_mac};
+use sidestep_dataplane_ebpf::loader::Mapped;
+use sidestep_linux::{Mac, Netlink, PacketSocket, word_mac};
 
 pub(crate) struct Board {
     state: Mapped<State>,
@@ -33,8 +34,7 @@ impl Board {
     pub(crate) fn new(state: Mapped<State>, config: &Config, netlink: &Netlink) -> Result<Self> {
         let switch = config.switch.as_ref().map(|switch| {
             let name = &switch.control_interface;
-            let interface =
-                netlink.interfaces()?.into_iter().find(|interface| interface.name == *name);
+            let interface = netlink.interface_named(name)?;
             let ifindex =
                 interface.with_context(|| format!("there is no interface {name:?}"))?.index;
             netlink.set_mac(ifindex, switch.control_mac)?;

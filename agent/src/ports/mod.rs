@@ -2,161 +2,234 @@
 
 mod board;
 mod detector;
+mod neighbour;
+mod port;
 pub(crate) mod probe;
-mod reconcile;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::net::IpAddr;
+use std::sync::Arc;
 
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::liveness;
+use sidestep_linux::Netlink;
 use sidestep_planner::ir;
 
-pub(crate) use board::Board;
-pub(crate) use watch::Watcher;
+pub(crate) use self::board::Board;
+pub(crate) use self::port::{Health, Port};
+pub(crate) use self::watch::Watcher;
+use crate::interfaces::{Choice, Interfaces, Seat, Snapshot};
 
-use crate::igp;
-use crate::router::Router;
-use crate::sys::XdpMode;
-
-/// A new port has this long to come up before it is reported as failed.
-const START_UP: Duration = Duration::from_secs(2);
-
-#[derive(Default)]
 pub(crate) struct Ports {
-    pub by_number: BTreeMap<u8, Port>,
+    by_number: BTreeMap<u8, Port>,
     /// Out of the rules, but not yet released.
     retired: Vec<(u8, Port)>,
     /// The router's own addresses.
-    pub local: Vec<std::net::IpAddr>,
+    local: Vec<IpAddr>,
     /// A software switch is already forwarding on them, and has not yet heard from this agent.
-    pub are_inherited: bool,
-    /// What BIRD was last told.
-    silent: Option<Vec<String>>,
+    are_inherited: bool,
+    /// What last went wrong that concerns no one port.
+    trouble: Option<String>,
+    board: Arc<Board>,
+    netlink: Netlink,
+    /// Absent beside a software switch.
+    pub interfaces: Option<Interfaces>,
 }
 
-pub(crate) struct Port {
-    pub wanted: ir::Port,
-    pub mode: Option<XdpMode>,
-    /// Why it cannot be used at all.
-    pub problem: Option<String>,
-    /// Kept while the interface is down, to say which hosts are cut off.
-    pub subnets: Vec<IpNet>,
-    pub health: Health,
-    pub failures: u64,
-    added: Instant,
-    asked_for_peer: Option<Instant>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Health {
-    Starting,
-    Up,
-    /// Down, and the kernel knows.
-    Down,
-    /// Down with its carrier up.
-    Silent,
-}
-
-impl Port {
-    pub(crate) fn has_failed(&self) -> bool {
-        matches!(self.health, Health::Down | Health::Silent)
-    }
-
-    /// Why a port with these liveness bits is down, or "up".
-    pub(crate) fn state(&self, bits: u32) -> &str {
-        match &self.problem {
-            Some(problem) => problem,
-            None if bits & liveness::CARRIER == 0 => "no carrier",
-            None if bits & liveness::READY == 0 => "neighbour unknown",
-            None if bits & liveness::ANSWERS == 0 => "probes unanswered, or held down",
-            None => "up",
-        }
-    }
+/// A port that is in the table, and has yet to get the program.
+struct Seated<'a> {
+    seat: Seat<'a>,
+    choice: Option<Choice>,
+    knows_neighbour: bool,
 }
 
 impl Ports {
-    /// Whether anything changed.
-    pub(crate) fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) -> bool {
+    pub(crate) fn new(board: Arc<Board>, interfaces: Option<Interfaces>) -> Result<Self> {
+        Ok(Self {
+            by_number: BTreeMap::new(),
+            retired: Vec::new(),
+            local: Vec::new(),
+            are_inherited: interfaces.is_none(),
+            trouble: None,
+            board,
+            netlink: Netlink::open()?,
+            interfaces,
+        })
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u8, &Port)> {
+        self.by_number.iter().map(|(&number, port)| (number, port))
+    }
+
+    pub(crate) fn get(&self, number: u8) -> Option<&Port> {
+        self.by_number.get(&number)
+    }
+
+    pub(crate) fn local_addresses(&self) -> &[IpAddr] {
+        &self.local
+    }
+
+    /// Keeps these ports in service, and no others.
+    pub(crate) fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) {
         let is_gone = |number: &u8, port: &mut Port| {
             wanted.get(number).is_none_or(|new| new.interface != port.wanted.interface)
         };
         self.retired.extend(self.by_number.extract_if(.., is_gone));
-        let mut changed = !self.retired.is_empty();
+        let mut has_changed = !self.retired.is_empty();
         for (number, wanted) in wanted {
-            let port = self.by_number.entry(number).or_insert_with(|| {
-                changed = true;
-                Port {
-                    wanted: wanted.clone(),
-                    mode: None,
-                    problem: None,
-                    subnets: Vec::new(),
-                    health: Health::Starting,
-                    failures: 0,
-                    added: Instant::now(),
-                    asked_for_peer: None,
-                }
-            });
-            changed |= port.wanted != *wanted;
+            has_changed |= self.get(number).is_none_or(|port| port.wanted != *wanted);
+            let port = self.by_number.entry(number).or_insert_with(|| Port::new(wanted.clone()));
             port.wanted.clone_from(wanted);
         }
-        changed
+        if has_changed {
+            self.reconcile();
+        }
+        self.are_inherited = false;
     }
 
-    pub(crate) fn are_all_up(&self) -> bool {
-        self.by_number.values().all(|port| port.health == Health::Up)
+    /// Whether only another look at the kernel can mend something.
+    pub(crate) fn need_another_look(&mut self) -> bool {
+        let is_amiss = self.by_number.values().any(|port| port.health != Health::Up);
+        let has_changed = self.interfaces.as_mut().is_none_or(Interfaces::have_redirects_changed);
+        is_amiss || has_changed || self.trouble.is_some()
     }
 
-    fn named(&self, is_wanted: impl Fn(&Port) -> bool) -> Vec<String> {
-        let toward_routers = self.by_number.values().filter(|port| port.wanted.peer.is_some());
-        toward_routers
-            .filter(|port| is_wanted(port))
-            .map(|port| port.wanted.interface.clone())
-            .collect()
+    /// The interfaces toward routers that meet a condition.
+    pub(crate) fn links_that(&self, condition: impl Fn(&Port) -> bool) -> Vec<String> {
+        let meeting = self.by_number.values().filter(|port| port.faces_router() && condition(port));
+        meeting.map(|port| port.wanted.interface.clone()).collect()
     }
 
-    pub(crate) fn failed(&self) -> Vec<String> {
-        self.named(Port::has_failed)
+    /// The ports whose health has changed since the last call.
+    pub(crate) fn take_changes(&mut self) -> Vec<u8> {
+        let has_changed = |(&number, port): (&u8, &mut Port)| {
+            port.assess(self.board.port(number).liveness.get()).then_some(number)
+        };
+        self.by_number.iter_mut().filter_map(has_changed).collect()
     }
-}
 
-impl Router {
-    /// Tells the controller, the IGP and the log what the liveness map already says.
-    pub(crate) fn report_ports(&mut self) {
-        let mut changes = Vec::new();
-        for (&number, port) in &mut self.ports.by_number {
-            let bits = self.board.port(number).liveness.get();
-            let health = match port.health {
-                _ if bits == liveness::LIVE => Health::Up,
-                Health::Starting if port.added.elapsed() < START_UP => Health::Starting,
-                Health::Up if bits & liveness::CARRIER != 0 => Health::Silent,
-                Health::Up | Health::Starting => Health::Down,
-                down => down,
-            };
-            if std::mem::replace(&mut port.health, health) != health {
-                port.failures += u64::from(port.has_failed());
-                changes.push((
-                    port.wanted.clone(),
-                    health == Health::Up,
-                    port.state(bits).to_owned(),
-                ));
+    /// The part of our own prefixes around `address` that is behind a dead port.
+    pub(crate) fn cut_off_hosts(&self, address: IpAddr) -> Option<IpNet> {
+        let dead = self
+            .iter()
+            .filter(|(number, port)| !port.faces_router() && !self.board.is_live(*number));
+        let mut behind = dead.flat_map(|(_, port)| {
+            let hosts = port.wanted.host.iter().flat_map(|host| &host.addresses);
+            hosts.map(|&host| IpNet::from(host)).chain(port.subnets.iter().map(IpNet::trunc))
+        });
+        behind.find(|prefix| prefix.contains(&address))
+    }
+
+    /// Reads the kernel's interfaces and neighbours, and makes the port table agree.
+    pub(crate) fn reconcile(&mut self) {
+        let kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces");
+        let outcome = kernel.and_then(|kernel| self.follow(&kernel));
+        let trouble = outcome.err().map(|error| format!("{error:#}"));
+        if let Some(new) = trouble.as_ref().filter(|_| trouble != self.trouble) {
+            tracing::error!("{new}");
+        }
+        self.trouble = trouble;
+    }
+
+    /// What fails for the router as a whole stops no port.
+    fn follow(&mut self, kernel: &Snapshot) -> Result<()> {
+        self.local = kernel.addresses.iter().map(|address| address.net.addr()).collect();
+        for (number, port) in std::mem::take(&mut self.retired) {
+            if let (Some(interfaces), Some(interface)) =
+                (&mut self.interfaces, kernel.named(&port.wanted.interface))
+            {
+                interfaces.withdraw(interface);
+            }
+            self.release(number);
+        }
+        let numbers: Vec<_> = self.by_number.keys().copied().collect();
+        self.board.port_count.set(numbers.last().map_or(0, |&last| u32::from(last) + 1));
+        if numbers.is_empty() {
+            return Ok(());
+        }
+
+        let prepared = self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.prepare(kernel));
+        let seated: Vec<_> = numbers.iter().map(|&number| self.seat(number, kernel)).collect();
+        let [hosts, routers] = [false, true].map(|faces_router| {
+            let ports = self.by_number.values().filter(|port| port.faces_router() == faces_router);
+            ports.map(|port| &*port.wanted.interface).collect::<Vec<_>>()
+        });
+        let opened =
+            self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.open_edge(kernel, &hosts, &routers));
+        for (number, seated) in numbers.into_iter().zip(seated) {
+            let outcome = seated.and_then(|seated| self.start(seated));
+            self.record(number, outcome);
+        }
+        prepared.and(opened)
+    }
+
+    fn seat<'a>(&mut self, number: u8, kernel: &'a Snapshot) -> Result<Seated<'a>> {
+        let interface = kernel.named(&self.by_number[&number].wanted.interface);
+        let interface = interface.context("no such interface")?;
+        if self.board.port(number).ifindex.get() != interface.index {
+            self.release(number);
+            self.interfaces.iter_mut().try_for_each(|xdp| xdp.bind(number, interface.index))?;
+            self.board.port(number).discriminator.set(fastrand::u32(1..));
+            self.board.port(number).ifindex.set(interface.index);
+        }
+        let port = self.by_number.get_mut(&number).context("no such port")?;
+        let seat = Seat { number, faces_router: port.faces_router(), interface, kernel };
+        let knows_neighbour = port.describe(seat, &self.board, &self.netlink);
+        let choice = self.interfaces.as_mut().map(|xdp| xdp.choose(seat)).transpose()?;
+
+        // Whoever takes over a running dataplane must not start with every port down.
+        let takes_over = self.are_inherited
+            || self.interfaces.as_ref().is_some_and(|xdp| xdp.runs_outdated_program(interface));
+        if takes_over && knows_neighbour && interface.has_carrier {
+            self.board.set_liveness(number, liveness::LIVE, true);
+        }
+        if !seat.faces_router {
+            self.board.set_liveness(number, liveness::ANSWERS, true);
+        }
+        self.board.set_liveness(number, liveness::CARRIER, interface.has_carrier);
+        Ok(Seated { seat, choice, knows_neighbour })
+    }
+
+    fn start(
+        &mut self,
+        Seated { seat, choice, knows_neighbour }: Seated,
+    ) -> Result<Option<Choice>> {
+        let attaching = self.interfaces.as_mut().zip(choice);
+        let attached = attaching.map(|(xdp, choice)| xdp.attach(seat, choice)).transpose()?;
+        let can_send = attached.as_ref().is_none_or(|(_, can_send)| *can_send);
+        self.board.set_liveness(seat.number, liveness::READY, knows_neighbour && can_send);
+        self.board.tell_switch(seat.number);
+        Ok(attached.map(|(choice, _)| choice))
+    }
+
+    fn record(&mut self, number: u8, outcome: Result<Option<Choice>>) {
+        let Some(port) = self.by_number.get_mut(&number) else { return };
+        let interface = &port.wanted.interface;
+        match outcome {
+            Ok(choice) => {
+                if let Some(new) = choice.as_ref().filter(|_| choice != port.choice) {
+                    tracing::info!(interface, note = new.note, "in {} mode", new.mode_name());
+                }
+                (port.choice, port.problem) = (choice, None);
+            }
+            Err(error) => {
+                let problem = format!("{error:#}");
+                if port.problem.as_ref() != Some(&problem) {
+                    tracing::warn!(interface, "port unusable: {problem}");
+                    (port.choice, port.problem) = (None, Some(problem));
+                    self.release(number);
+                }
             }
         }
-        let has_improved = changes.iter().any(|(_, is_up, _)| *is_up);
-        for (port, is_up, state) in changes {
-            self.publish(if is_up { "port_up" } else { "port_down" }, &port.interface, state);
-            if let (Some(hook), Some(_)) = (&self.config.port_hook, port.peer) {
-                igp::run_hook(hook, &port.interface, is_up);
-            }
-        }
-        if has_improved {
-            self.review_advice(true);
-        }
-        let silent = Some(self.ports.named(|port| port.health == Health::Silent));
-        if self.ports.silent != silent && self.config.bird_socket.is_some() {
-            igp::tell_bird(&self.config, silent.as_deref().unwrap_or_default());
-            self.ports.silent = silent;
-        }
+    }
+
+    fn release(&mut self, number: u8) {
+        let entry = self.board.port(number);
+        self.board.set_liveness(number, liveness::LIVE, false);
+        self.interfaces.iter_mut().for_each(|xdp| xdp.unbind(entry.ifindex.get()));
+        entry.ifindex.set(0);
+        entry.peer_mac.set(0);
     }
 }

@@ -11,7 +11,7 @@ use etherparse::{
 use sidestep_dataplane_ebpf::frame::BFD_ECHO_PORT;
 use sidestep_dataplane_ebpf::router::Port;
 
-use crate::sys::word_mac;
+use sidestep_linux::word_mac;
 
 pub(super) const UDP_PORT_OFFSET: u32 = 14 + 20 + 2;
 const CONTROL_OFFSET: usize = 14 + 20 + 8;

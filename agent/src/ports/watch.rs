@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
 
 use super::detector::Detector;
 use super::{Board, probe};
-use crate::sys::{Netlink, PacketSocket, make_real_time};
+use sidestep_linux::{Netlink, PacketSocket, make_real_time};
 
 const PRIORITY: i32 = 50;
 /// With no port to probe, only new rules can bring work.

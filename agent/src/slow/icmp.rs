@@ -6,6 +6,7 @@ use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpNumber, IpSlice, PacketBuilder};
 
 use super::received::Received;
+use crate::interfaces::is_routable;
 
 #[derive(Clone, Copy)]
 pub(super) enum Problem {
@@ -16,14 +17,6 @@ pub(super) enum Problem {
 
 /// RFC 4884: an error with an extension quotes at least this much, padded.
 const QUOTED: usize = 128;
-
-pub(super) fn is_routable(address: IpAddr) -> bool {
-    let is_special = match address {
-        IpAddr::V4(v4) => v4.is_link_local() || v4.is_broadcast(),
-        IpAddr::V6(v6) => v6.is_unicast_link_local(),
-    };
-    !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
-}
 
 /// RFC 1812, section 4.3.2.7: no error about an error, a later fragment, or a group's packet.
 fn deserves_error(about: &Received) -> bool {

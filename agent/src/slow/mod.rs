@@ -12,7 +12,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{
-    AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, SockaddrStorage, sendto, socket,
+    AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, SockaddrStorage, sendto, setsockopt,
+    socket, sockopt,
 };
 use sidestep_dataplane_ebpf::frame::{Entry, MPLS, ROUTER_ALERT};
 use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
@@ -24,8 +25,10 @@ use sidestep_planner::ir::PortId;
 
 use self::icmp::Problem;
 use self::received::Received;
-use crate::router::{Router, Rules};
-use crate::sys::word_mac;
+use crate::interfaces::{BYPASS_MARK, is_routable};
+use crate::router::Router;
+use crate::rules::Rules;
+use sidestep_linux::word_mac;
 
 /// Linux's own default: 1,000 errors a second, in bursts of up to 50.
 const ERROR_INTERVAL: Duration = Duration::from_millis(1);
@@ -53,12 +56,9 @@ pub(crate) struct Outlet {
 impl Outlet {
     pub(crate) fn open() -> io::Result<Self> {
         let open = |family| {
-            socket(
-                family,
-                SockType::Raw,
-                SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK,
-                SockProtocol::Raw,
-            )
+            let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+            let socket = socket(family, SockType::Raw, flags, SockProtocol::Raw)?;
+            setsockopt(&socket, sockopt::Mark, &BYPASS_MARK).map(|()| socket)
         };
         Ok(Self {
             v4: open(AddressFamily::Inet)?,
@@ -102,8 +102,10 @@ impl Conditions for Here<'_> {
     }
 
     fn igp_next_hop(&self) -> Option<PortId> {
-        let number =
-            self.router.board.number_of(self.router.netlink.route_to(self.destination)?)?;
+        let number = self
+            .router
+            .board
+            .number_of(self.router.netlink.route_to(self.destination, BYPASS_MARK)?)?;
         self.rules
             .port_numbered(number)
             .filter(|port| self.rules.ir.ports[port.index()].peer.is_some())
@@ -116,38 +118,50 @@ impl Router {
         let Some((header, frame)) = record.split_at_checked(size_of::<PuntHeader>()) else {
             return;
         };
-        let [reason, port, mtu] =
+        let [reason, port, detail] =
             [0, 1, 2].map(|index| u32::from_ne_bytes(header.as_chunks().0[index]));
         if let Some(&reason) = Punt::ALL.get(reason as usize) {
-            self.handle_punt(reason, port as u8, mtu, frame);
+            self.handle_punt(reason, u8::try_from(port).ok(), detail, frame);
         }
     }
 
-    pub(crate) fn handle_punt(&mut self, reason: Punt, port: u8, mtu: u32, frame: &[u8]) {
-        let Some(received) = Received::parse(frame, self.saved.ingress_epoch) else { return };
+    /// With no port, the frame came by the edge.
+    pub(crate) fn handle_punt(
+        &mut self,
+        reason: Punt,
+        port: Option<u8>,
+        detail: u32,
+        frame: &[u8],
+    ) {
+        let Some(mut received) = Received::parse(frame, self.saved.ingress_epoch) else { return };
+        // The kernel has counted this router already.
+        received.ttl = received.ttl.saturating_add(port.is_none().into());
         let parcel = &received.parcel;
         let is_from_host = received.entries.is_empty();
         match reason {
             Punt::TtlExpired => self.complain(&received, Problem::TimeExceeded),
-            Punt::TooBig => match fragment::split(received.ip, mtu as usize) {
+            Punt::TooBig => match fragment::split(received.ip, detail as usize) {
                 Some(_) if received.ttl <= 1 => self.complain(&received, Problem::TimeExceeded),
                 Some(pieces) => pieces
                     .iter()
                     .for_each(|piece| self.forward(parcel, received.ttl - 1, false, piece)),
-                None => self.complain(&received, Problem::TooBig(mtu)),
+                None => self.complain(&received, Problem::TooBig(detail)),
             },
             Punt::RouterAlert if received.ttl <= 1 => {
                 self.complain(&received, Problem::TimeExceeded)
             }
             Punt::RouterAlert => self.forward(parcel, received.ttl - 1, true, received.ip),
-            Punt::UTurn => self.advise_sender(port, parcel),
+            Punt::StaleHost => {
+                self.ports.interfaces.iter_mut().for_each(|xdp| xdp.check_stale_hosts(detail));
+            }
+            Punt::UTurn => port.into_iter().for_each(|port| self.advise_sender(port, parcel)),
             Punt::NoPath => {
                 let is_egress =
                     self.running().is_some_and(|rules| parcel.packet.stack[..] == [rules.ir.sid]);
                 if is_from_host || is_egress {
                     self.complain(&received, Problem::Unreachable);
                 }
-                if !is_from_host {
+                if let Some(port) = port.filter(|_| !is_from_host) {
                     self.advise_sender(port, parcel);
                 }
             }
@@ -191,12 +205,17 @@ impl Router {
         let preferred = self.running().map_or(&[][..], |rules| &rules.ir.addresses);
         let usable = self
             .ports
-            .local
+            .local_addresses()
             .iter()
-            .filter(|own| own.is_ipv4() == about.source.is_ipv4() && icmp::is_routable(**own));
+            .filter(|own| own.is_ipv4() == about.source.is_ipv4() && is_routable(**own));
         let Some(&source) = usable.max_by_key(|own| preferred.contains(own)) else { return };
         let Some(error) = icmp::error(about, problem, source, OWN_TTL) else { return };
-        if self.outlet.may_send_error(Instant::now()) {
+        if !self.outlet.may_send_error(Instant::now()) {
+            return;
+        }
+        if self.ports.local_addresses().contains(&about.source) {
+            self.outlet.send(about.source, &error);
+        } else {
             let (epoch, hash) = (self.saved.ingress_epoch, flow_hash(source, about.source, 0));
             self.forward(
                 &Parcel { packet: Packet::default(), epoch, hash, destination: about.source },

@@ -8,7 +8,7 @@ use sidestep_dataplane_ebpf::router::{self as layout, Address, Labels, MAX_PROBE
 use sidestep_planner::ir::{self, Failover, LabelAction, LabelRule};
 use sidestep_planner::{Depth, Label, interpret};
 
-use crate::router::Rules;
+use crate::rules::Rules;
 
 const _: () = assert!(
     layout::MAX_PORTS == ir::MAX_PORTS

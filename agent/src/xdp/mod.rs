@@ -1,10 +1,12 @@
 //! The XDP program and its maps.
 
 mod lower;
+mod port_tables;
 mod program;
 mod tables;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use port_tables::PortTables;
 pub(crate) use program::{Identity, Program, unpin};
 pub(crate) use tables::Tables;

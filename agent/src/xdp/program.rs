@@ -10,7 +10,7 @@ use aya::EbpfLoader;
 use aya::maps::{Map, MapData};
 use aya::programs::{ProgramFd, ProgramInfo, Xdp, loaded_programs};
 use serde::{Deserialize, Serialize};
-use sidestep_dataplane_ebpf::ROUTER_OBJECT;
+use sidestep_dataplane_ebpf::loader::{ROUTER_OBJECT, load};
 use sidestep_dataplane_ebpf::router::LAYOUT;
 
 use super::lower::Capacity;
@@ -64,19 +64,15 @@ impl Program {
             return Self::describe(&running, build, true);
         }
         let capacity = Capacity::for_rules(config.max_rules);
-        let mut object = EbpfLoader::new()
-            .btf(None)
+        let mut loader = EbpfLoader::new();
+        loader
             .map_max_entries("ROWS", 2 * capacity.rows)
             .map_max_entries("LISTS", 2 * capacity.lists)
             .map_max_entries("PREFIXES", 2 * config.max_prefixes)
-            .map_max_entries("ADVICE", MAX_HEARD as u32)
-            .load(ROUTER_OBJECT)
-            .context("cannot create the XDP maps")?;
+            .map_max_entries("ADVICE", MAX_HEARD as u32);
+        let mut object = load(&mut loader, ROUTER_OBJECT)?;
         let program: &mut Xdp =
             object.program_mut(NAME).context("the object has no program")?.try_into()?;
-        program
-            .load()
-            .context("the kernel refused the XDP program; it needs Linux 5.18 or later")?;
         let loaded = Self::describe(&program.info()?, build, false)?;
 
         unpin(pin_dir)?;

@@ -1,16 +1,15 @@
 //! Reads and writes the program's maps.
 
-use std::collections::HashSet;
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use aya::maps::lpm_trie::Key;
-use aya::maps::{DevMap, HashMap, LpmTrie, MapData, PerCpuArray};
+use aya::maps::{LpmTrie, MapData, PerCpuArray};
 use ipnet::IpNet;
 use nix::time::ClockId;
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Counters, LOW_IFINDEXES, Labels, PrefixKey, Row, State, advice, ladder,
+    AdviceKey, Counters, Labels, PrefixKey, Row, State, advice, ladder,
 };
 use sidestep_planner::interpret::Advice;
 use sidestep_planner::ir::PrefixRule;
@@ -19,34 +18,31 @@ use super::Program;
 use super::lower::{self, Capacity};
 use crate::Config;
 use crate::advice::{LIFETIME, Subject};
-use crate::router::Rules;
-use crate::sys::Mapped;
+use crate::rules::Rules;
+use sidestep_dataplane_ebpf::loader::Mapped;
 
 /// After this long, no packet can still be reading a slot that went out of use.
 const CERTAINLY_IDLE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Tables {
-    pub program: Program,
+    pub program: Arc<Program>,
     capacity: Capacity,
     max_prefixes: u32,
     rows: Mapped<Row>,
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
     advice: LpmTrie<MapData, AdviceKey, Labels>,
-    local: HashMap<MapData, PrefixKey, u8>,
-    high_ports: HashMap<MapData, u32, u32>,
-    exits: DevMap<MapData>,
     counters: PerCpuArray<MapData, Counters>,
     retired: Instant,
 }
 
-fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
+pub(super) fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
     let (family, address) = lower::address(prefix.addr());
     Key::new(32 + u32::from(prefix.prefix_len()), PrefixKey { slot: slot as u16, family, address })
 }
 
 impl Tables {
-    pub(crate) fn new(program: Program, config: &Config) -> Result<(Self, Mapped<State>)> {
+    pub(crate) fn new(program: Arc<Program>, config: &Config) -> Result<(Self, Mapped<State>)> {
         let state = Mapped::new(&program.map_data("STATE")?)?;
         let mut tables = Self {
             capacity: Capacity::for_rules(config.max_rules),
@@ -55,9 +51,6 @@ impl Tables {
             lists: Mapped::new(&program.map_data("LISTS")?)?,
             prefixes: program.map("PREFIXES")?,
             advice: program.map("ADVICE")?,
-            local: program.map("LOCAL")?,
-            high_ports: program.map("HIGH_PORTS")?,
-            exits: program.map("EXITS")?,
             counters: program.map("COUNTERS")?,
             retired: Instant::now()
                 - if program.is_adopted { Duration::ZERO } else { CERTAINLY_IDLE },
@@ -169,32 +162,6 @@ impl Tables {
         let expires =
             (Duration::from(ClockId::CLOCK_MONOTONIC.now()?) + LIFETIME).as_secs() as u32 + 1;
         Ok(self.advice.insert(&key, Labels { advice, expires, ..lower::labels(stack) }, 0)?)
-    }
-
-    pub(crate) fn set_local_addresses(&mut self, addresses: &[IpAddr]) -> Result<()> {
-        let wanted: HashSet<_> =
-            addresses.iter().map(|&address| prefix_key(0, address.into()).data()).collect();
-        let held: HashSet<_> = self.local.keys().collect::<Result<_, _>>()?;
-        held.difference(&wanted).try_for_each(|key| self.local.remove(key))?;
-        Ok(wanted.difference(&held).try_for_each(|key| self.local.insert(key, 1, 0))?)
-    }
-
-    /// Ties an interface to a port.
-    pub(crate) fn bind(&mut self, state: &State, port: u8, ifindex: u32) -> Result<()> {
-        self.exits.set(port.into(), ifindex, None, 0)?;
-        match state.port_of_ifindex.get(ifindex as usize) {
-            Some(entry) => entry.set(u32::from(port) + 1),
-            None => self.high_ports.insert(ifindex, u32::from(port), 0)?,
-        }
-        Ok(())
-    }
-
-    pub(crate) fn unbind(&mut self, state: &State, ifindex: u32) {
-        if (ifindex as usize) < LOW_IFINDEXES {
-            state.port_of_ifindex[ifindex as usize].set(0);
-        } else {
-            _ = self.high_ports.remove(&ifindex);
-        }
     }
 
     /// Each CPU's counters.

@@ -50,6 +50,12 @@ pub(crate) struct Args {
     /// Take over interfaces that run another XDP program
     #[arg(long)]
     replace_xdp: bool,
+    /// Keep XDP out of the drivers: slower, and right for a driver whose own XDP is faulty
+    #[arg(long)]
+    generic_xdp: bool,
+    /// Have all hosts' packets pass the kernel, and so nftables, conntrack and tcpdump
+    #[arg(long)]
+    hosts_via_kernel: bool,
     /// Tell this BIRD of silent failures
     #[arg(long, value_name = "PATH")]
     bird_socket: Option<PathBuf>,
@@ -59,7 +65,7 @@ pub(crate) struct Args {
     /// Watch the ports of a BMv2 switch instead of forwarding; this veth leads to its port 510
     #[arg(long, value_name = "INTERFACE")]
     bmv2: Option<String>,
-    /// Take the XDP program off the interfaces, forget the rules, and exit
+    /// Take the XDP program off, undo every change to the router, forget the rules, and exit
     #[arg(long)]
     detach: bool,
     #[command(flatten)]
@@ -92,6 +98,7 @@ impl Args {
         (config.pin_dir, config.metrics) = (self.pin_dir, self.metrics);
         (config.max_rules, config.max_prefixes) = (self.max_rules, self.max_prefixes);
         (config.max_hold_down, config.replace_xdp) = (self.max_hold_down, self.replace_xdp);
+        (config.generic_xdp, config.hosts_via_kernel) = (self.generic_xdp, self.hosts_via_kernel);
         (config.bird_socket, config.port_hook) = (self.bird_socket, self.port_hook);
         config.switch = self.bmv2.map(|control_interface| Switch {
             control_interface,

@@ -2,15 +2,16 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use sidestep_agent::sys::{make_real_time, missing_capabilities};
+use sidestep_dataplane_ebpf::loader::{OLDEST_KERNEL, try_every_program};
 use sidestep_lab::measure::{Probes, Stream};
 use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
-use sidestep_planner::read;
+use sidestep_linux::{make_real_time, missing_capabilities};
+use sidestep_planner::{Planner, read};
 
-use crate::Finding;
+use crate::input::Overrides;
 use crate::output::{Output, Table, row};
+use crate::{Finding, select};
 
-const OLDEST_KERNEL: [u32; 2] = [5, 18];
 /// The kernel's default, shared by all namespaces. A router in a lab needs about ten entries.
 const FEW_NEIGHBOURS: u32 = 1024;
 
@@ -25,7 +26,17 @@ const OPTIONAL: [(&str, &str, &str); 6] = [
 
 /// Check that this machine can run Sidestep, and say how to mend what it lacks
 #[derive(clap::Args)]
-pub(crate) struct Args {}
+#[command(
+    after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --topology network.toml --router a"
+)]
+pub(crate) struct Args {
+    /// Check this machine as a router of this topology, instead of as a place for labs
+    #[arg(long, value_name = "FILE", requires = "router")]
+    topology: Option<String>,
+    /// Which router of the topology this machine is
+    #[arg(long, value_name = "NAME", requires = "topology")]
+    router: Option<String>,
+}
 
 #[derive(Serialize)]
 struct Check {
@@ -55,7 +66,8 @@ fn kernel() -> Result<String, String> {
     if version[..] >= OLDEST_KERNEL[..] {
         Ok(release)
     } else {
-        Err(format!("{release} is too old; boot Linux 5.18 or later"))
+        let [major, minor] = OLDEST_KERNEL;
+        Err(format!("{release} is too old; boot Linux {major}.{minor} or later"))
     }
 }
 
@@ -78,56 +90,89 @@ fn xdp() -> Result<String> {
     Ok(format!("two routers forward in {} mode", lab.status(0)?.ports[0].mode))
 }
 
+fn not_tried(name: &str) -> Check {
+    Check { name: name.into(), result: "not tried", detail: "mend what is missing first".into() }
+}
+
+fn programs(is_root: bool) -> Check {
+    const NAME: &str = "XDP programs";
+    if !is_root {
+        return not_tried(NAME);
+    }
+    let outcome = try_every_program().map(|names| format!("the kernel takes {}", names.join(", ")));
+    check(NAME, true, outcome.map_err(|error| format!("{error:#}")))
+}
+
+fn real_time() -> Check {
+    let is_allowed = std::thread::spawn(|| make_real_time(1).is_ok()).join().unwrap_or(false);
+    let mend =
+        "failover is slower under load without it; allow CAP_SYS_NICE and real-time CPU time";
+    check("real-time priority", false, is_allowed.then(String::new).ok_or(mend.into()))
+}
+
+fn for_labs(can_try: bool) -> Vec<Check> {
+    const NAME: &str = "XDP on veth";
+    let needs =
+        "The kernel needs CONFIG_VETH, CONFIG_NET_NS and IPv6; a container needs --privileged";
+    let try_a_lab = || check(NAME, true, xdp().map_err(|error| format!("{error:#}. {needs}")));
+    let mut checks = vec![
+        if can_try { try_a_lab() } else { not_tried(NAME) },
+        check("neighbour table", false, neighbours()),
+    ];
+    for (program, purpose, mend) in OPTIONAL {
+        let path = find_program(program).map(|path| path.display().to_string());
+        checks.push(check(program, false, path.ok_or(format!("for {purpose}: {mend}"))));
+    }
+    checks
+}
+
+fn for_router(file: &str, name: &str) -> Result<Vec<Check>> {
+    let topology = Overrides::default().read(Some(file))?;
+    let router = select::router(&topology, name)?;
+    let findings = sidestep_agent::check_router(&Planner::new(&topology).plan()?, router)?;
+    let to_check = |finding: sidestep_agent::Finding| {
+        let is_fault = !finding.faults.is_empty();
+        let problems = [finding.faults, finding.warnings].concat();
+        let outcome =
+            if problems.is_empty() { Ok(String::new()) } else { Err(problems.join("\n")) };
+        check(finding.subject, is_fault, outcome)
+    };
+    Ok(findings.into_iter().map(to_check).collect())
+}
+
+/// Each further line of a detail gets a row of its own.
+fn table(checks: &[Check]) -> Table {
+    let rows = checks.iter().flat_map(|check| {
+        let mut lines = check.detail.lines();
+        let first = row![check.name, check.result, lines.next().unwrap_or_default()];
+        [first].into_iter().chain(lines.map(|line| row!["", "", line]))
+    });
+    Table::new(&["Check", "Result", "Detail"], rows)
+}
+
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         catch_interrupts()?;
+        let router = self.topology.zip(self.router);
+        let of_router = router.map(|(file, name)| for_router(&file, &name)).transpose()?;
         let lacks = missing_capabilities();
+        let is_root = lacks.is_empty();
         let lacking =
             || format!("run labs and agents with sudo: this process lacks {}", lacks.join(", "));
+        let programs = programs(is_root);
+        let do_programs_load = programs.result == "ok";
         let mut checks = vec![
             check("kernel", true, kernel()),
-            check("root", true, lacks.is_empty().then(String::new).ok_or_else(lacking)),
+            check("root", true, is_root.then(String::new).ok_or_else(lacking)),
+            programs,
         ];
-        if lacks.is_empty() {
-            let mend = |error| {
-                format!(
-                    "{error:#}. The kernel needs CONFIG_BPF_SYSCALL, CONFIG_VETH, CONFIG_NET_NS and IPv6; a container needs --privileged"
-                )
-            };
-            checks.push(check("XDP on veth", true, xdp().map_err(mend)));
-            let real_time =
-                std::thread::spawn(|| make_real_time(1).is_ok()).join().unwrap_or(false);
-            let mend = "failover is slower under load without it; allow CAP_SYS_NICE and real-time CPU time";
-            checks.push(check(
-                "real-time priority",
-                false,
-                real_time.then(String::new).ok_or(mend.into()),
-            ));
-        } else {
-            checks.push(Check {
-                name: "XDP on veth".into(),
-                result: "not tried",
-                detail: "run `sudo sidestep doctor`".into(),
-            });
-        }
-        checks.push(check("neighbour table", false, neighbours()));
-        checks.extend(OPTIONAL.map(|(program, purpose, mend)| {
-            check(
-                program,
-                false,
-                find_program(program)
-                    .map(|path| path.display().to_string())
-                    .ok_or(format!("for {purpose}: {mend}")),
-            )
-        }));
+        checks.extend(is_root.then(real_time));
+        checks.extend(of_router.unwrap_or_else(|| for_labs(do_programs_load)));
 
         if out.is_json() {
             out.json(&serde_json::json!({"checks": checks}))?;
         } else {
-            out.table(&Table::new(
-                &["Check", "Result", "Detail"],
-                checks.iter().map(|c| row![c.name, c.result, c.detail]),
-            ))?;
+            out.table(&table(&checks))?;
         }
         Ok(if checks.iter().any(|check| check.result == "missing") {
             Finding::Faulty

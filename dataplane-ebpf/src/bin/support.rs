@@ -13,6 +13,21 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}
 }
 
+/// Hides a value from LLVM, which would otherwise remove a check that the verifier needs.
+///
+/// `black_box` would take a slot of the stack each time, and all calls share 512 bytes of that.
+#[inline(always)]
+pub(crate) fn opaque(mut value: u64) -> u64 {
+    // SAFETY: the instruction changes nothing. With none, two lines of BTF would share an address.
+    #[cfg(target_arch = "bpf")]
+    unsafe {
+        core::arch::asm!("{0} = {0}", inout(reg) value, options(nostack));
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    core::hint::black_box(&mut value);
+    value
+}
+
 /// The frame in hand.
 #[derive(Clone, Copy)]
 pub(crate) struct Frame(pub *mut xdp_md);
@@ -32,10 +47,23 @@ impl Frame {
         }
     }
 
+    /// Of the part that can be read in place, which is all of a short frame.
     #[inline(always)]
-    pub(crate) fn len(self) -> u32 {
+    pub(crate) fn linear_len(self) -> u32 {
         let (start, end) = self.bounds();
         (end - start) as u32
+    }
+
+    /// With its fragments. Unless the MTU `is_jumbo`, a driver fills over a kilobyte before it
+    /// starts one, and the helper's call is saved.
+    #[inline(always)]
+    pub(crate) fn len(self, is_jumbo: bool) -> u32 {
+        let linear = self.linear_len();
+        if linear < 1024 && !is_jumbo {
+            return linear;
+        }
+        // SAFETY: the context is valid.
+        unsafe { aya_ebpf::helpers::generated::bpf_xdp_get_buff_len(self.0) as u32 }
     }
 
     #[inline(always)]
@@ -57,19 +85,23 @@ impl Frame {
         unsafe { aya_ebpf::helpers::bpf_xdp_adjust_head(self.0, bytes) == 0 }
     }
 
-    /// Copies the frame, or as much as fits, and returns how much that was.
+    /// Copies `length` bytes from `offset` on, or as many as fit, and returns how many that was.
     #[inline(always)]
-    pub(crate) fn copy_to<const N: usize>(self, buffer: &mut [u8; N]) -> Option<usize> {
-        // Through memory, or LLVM checks a copy of the register that the helper gets.
-        let length = core::hint::black_box(u64::from(self.len()).min(N as u64));
-        if length == 0 || length > N as u64 {
-            return None;
-        }
+    pub(crate) fn copy_to<const N: usize>(
+        self,
+        buffer: &mut [u8; N],
+        offset: u32,
+        length: u32,
+    ) -> Option<usize> {
+        const { assert!(N.is_power_of_two()) };
+        // Linux 6.1 learns no bound from a comparison with zero, but it follows a mask and a sum.
+        let last = opaque(u64::from(length).min(N as u64).checked_sub(1)?);
+        let length = (last & (N as u64 - 1)) + 1;
         // SAFETY: the buffer holds `length` bytes.
         let failed = unsafe {
             aya_ebpf::helpers::generated::bpf_xdp_load_bytes(
                 self.0,
-                0,
+                offset,
                 buffer.as_mut_ptr().cast(),
                 length as u32,
             )

@@ -3,7 +3,7 @@
 //! Redirected frames bypass tcpdump, qdiscs and nftables, so silent loss, capacity and capture
 //! happen here. The forwarding program knows nothing of them.
 
-#![cfg_attr(target_arch = "bpf", no_std)]
+#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
 #![no_main]
 
 mod support;
@@ -45,18 +45,19 @@ static CIRCUIT: Array<Circuit> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static NEXT: DevMap = DevMap::with_max_entries(16, 0);
 
-#[xdp]
+#[xdp(frags)]
 fn wire(ctx: XdpContext) -> u32 {
     let frame = Frame(ctx.ctx);
     let Some(wire) = WIRES.get(frame.ifindex()) else { return XDP_DROP };
     if wire.is_silent.get() != 0 {
         return XDP_DROP;
     }
-    if wire.picoseconds_per_byte.get() != 0 && is_data(frame) && !has_room(wire, frame.len()) {
+    let length = frame.len(false);
+    if wire.picoseconds_per_byte.get() != 0 && is_data(frame) && !has_room(wire, length) {
         wire.overflowed.set(wire.overflowed.get() + 1);
         return XDP_DROP;
     }
-    if wire.is_captured.get() != 0 && capture(frame).is_none() {
+    if wire.is_captured.get() != 0 && capture(frame, length).is_none() {
         wire.uncaptured.set(wire.uncaptured.get() + 1);
     }
     // SAFETY: the helper takes only integers.
@@ -88,16 +89,16 @@ fn has_room(wire: &Wire, bytes: u32) -> bool {
 }
 
 #[inline(always)]
-fn capture(frame: Frame) -> Option<()> {
+fn capture(frame: Frame, length: u32) -> Option<()> {
     // SAFETY: the value belongs to this CPU, on which XDP runs to its end.
     let record = unsafe { &mut *RECORD.get_ptr_mut(0)? };
     record.header.nanoseconds_since_boot = now();
-    let length = frame.copy_to(&mut record.frame)?;
+    let length = frame.copy_to(&mut record.frame, 0, length)?;
     publish(&CAPTURED, record, size_of::<CaptureHeader>() + length).then_some(())
 }
 
 /// Makes a veth poll, so that it takes redirected frames, where GRO would merge them.
-#[xdp]
+#[xdp(frags)]
 fn pass(_: XdpContext) -> u32 {
     XDP_PASS
 }
@@ -115,7 +116,7 @@ fn lap(ctx: XdpContext) -> u32 {
     let Some(circuit) = CIRCUIT.get(0) else { return XDP_DROP };
     let Some(laps_left) = circuit.laps_left.get().checked_sub(1) else { return XDP_DROP };
     circuit.laps_left.set(laps_left);
-    frame.move_head(frame.len() as i32 - CIRCUIT_FRAME as i32);
+    frame.move_head(frame.linear_len() as i32 - CIRCUIT_FRAME as i32);
     let Some(head) = frame.at::<32>(0) else { return XDP_DROP };
     head.set::<_, 0>(circuit.head[0].get());
     head.set::<_, 8>(circuit.head[1].get());

@@ -18,7 +18,7 @@ use anyhow::{Context, Result};
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sidestep_agent::MAX_MTU;
-use sidestep_agent::sys::{mount_bpffs, require_root};
+use sidestep_linux::{mount_bpffs, require_root};
 use sidestep_planner::ir::{Plan, RouterRules};
 use sidestep_planner::topology::{Probes, Protection, Topology};
 use sidestep_planner::{Depth, Planner, read};
@@ -114,13 +114,10 @@ impl Lab {
     ) -> Result<Self> {
         let folder = folder_of(name)?;
         if !(1280..=MAX_MTU - LABEL_ROOM).contains(&options.mtu) {
-            let why =
-                "IPv6 needs 1280, and a frame with 16 labels must fit the one page that XDP gets";
-            return Err(BadRequest(format!(
-                "the MTU must be from 1280 to {}: {why}",
-                MAX_MTU - LABEL_ROOM
-            ))
-            .into());
+            let most = MAX_MTU - LABEL_ROOM;
+            return Err(
+                BadRequest(format!("the MTU must be from 1280, for IPv6, to {most}")).into()
+            );
         }
         require_root("a lab")?;
         topology.add_default_hosts();

@@ -1,11 +1,12 @@
 //! Makes the namespaces, interfaces, addresses and routes.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_agent::sys::{End, Mac, Netlink, Route, sysctl};
+use sidestep_linux::{End, Mac, Netlink, Route, sysctl};
 use sidestep_planner::topology::{LinkId, Node, RouterId, Topology};
 
 use super::queues::{self, Sysfs};
@@ -76,7 +77,27 @@ impl Lab {
             let made = self.make_host(host, addresses, &routers[entry.router], options.mtu);
             made.with_context(|| format!("cannot make host {}", entry.name))?;
         }
+        for (router, address) in self.addresses_among_hosts() {
+            routers[router].netlink.add_address(LOOPBACK, address.into(), true)?;
+        }
         (0..routers.len()).try_for_each(|router| self.prepare_for_switch(router, &routers[router]))
+    }
+
+    /// The first address of each router's block of hosts, to which far routers can answer.
+    fn addresses_among_hosts(&self) -> BTreeSet<(RouterId, IpAddr)> {
+        let (attached, hosts) = (self.topology.attached_prefixes(), self.topology.host_addresses());
+        let taken: BTreeSet<_> = hosts.iter().flatten().map(IpNet::addr).collect();
+        let mut found = BTreeSet::new();
+        for (host, addresses) in self.topology.hosts.iter().zip(&hosts) {
+            for block in addresses.map(|address| address.trunc()) {
+                let first = block.hosts().find(|&address| address != block.network());
+                let is_free = |first: &IpAddr| !taken.contains(first);
+                if attached[host.router].binary_search(&block).is_ok() {
+                    found.extend(first.filter(is_free).map(|first| (host.router, first)));
+                }
+            }
+        }
+        found
     }
 
     fn make_machine(&self, node: Option<Node>, settings: &[&[(&str, &str)]]) -> Result<Machine> {

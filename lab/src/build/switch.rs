@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use sidestep_agent::sys::End;
 use sidestep_dataplane_ebpf::frame::BFD_ECHO_PORT;
+use sidestep_linux::End;
 use sidestep_planner::topology::{RouterId, Topology};
 
 use super::network::{Machine, mac};

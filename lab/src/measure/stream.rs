@@ -12,7 +12,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 use nix::unistd::Pid;
-use sidestep_agent::sys::make_real_time;
+use sidestep_linux::make_real_time;
 use sidestep_planner::topology::Node;
 
 use super::LEAD_IN;

@@ -13,7 +13,7 @@ use sidestep_planner::interpret::{
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use sidestep_planner::{Label, read};
 
-use super::{Fate, ether_type, into, out_of, plan, udp, with_rig};
+use super::{Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
 use crate::advice::Subject;
 use crate::rig::Rig;
 use crate::slow::label_stack;
@@ -144,7 +144,7 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     let weather = Weather::random(random, rules, &links);
     let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
     let [source, destination] = [(); 2].map(|()| prefix.hosts().nth(random.usize(1..200)).unwrap());
-    let (ports, ttl) = ([random.u16(4000..), random.u16(4000..)], random.u8(2..));
+    let (ports, ttl) = ([random.u16(9000..), random.u16(9000..)], random.u8(2..));
     let packet_with = |ttl| udp(source, destination, ports, ttl, 18);
 
     let from = random.choice(&links).copied().filter(|_| random.u8(..4) > 0);
@@ -189,7 +189,10 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
                 out_of(rig_port(*port), MPLS, &[&label_stack(out, epoch, ttl - 1, false), &ip]);
             (Fate::Redirected(frame), format!("tx eth{}", rig_port(*port)))
         }
-        Action::Deliver => (unlabelled, "delivered".into()),
+        Action::Deliver => {
+            let by_edge = Fate::Redirected(on_edge(ether_type(destination), &ip));
+            (if from.is_some() { by_edge } else { unlabelled }, "delivered".into())
+        }
         Action::Igp(_) => (unlabelled, "to_igp".into()),
         Action::Drop(reason) => {
             (Fate::Dropped, serde_json::to_value(reason).unwrap().as_str().unwrap().into())

@@ -3,10 +3,11 @@
 //! Port 1 leads to P2, port 2 to P3, and port 3 to the host h1.
 
 use etherparse::Ipv4Header;
-use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MESSAGES, MPLS, MPLS_MULTICAST};
+use etherparse::checksum::Sum16BitWords;
+use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MESSAGES, MPLS, MPLS_MULTICAST, envelope};
 
 use super::Fate::{Bounced, Dropped, Passed, Redirected};
-use super::{Fate, into, out_of, plan, udp, with_rig};
+use super::{EDGE, Fate, into, on_edge, out_of, plan, udp, with_rig};
 use crate::ports::probe;
 use crate::rig::Rig;
 
@@ -44,6 +45,17 @@ fn edited(packet: &[u8], edit: impl FnOnce(&mut Ipv4Header)) -> Vec<u8> {
     [&header.to_bytes(), payload].concat()
 }
 
+/// A UDP packet as its sender hands it to hardware: with only the pseudo-header summed.
+fn unfinished(packet: &[u8]) -> Vec<u8> {
+    let (addresses, udp) = if packet[0] >> 4 == 4 { (12..20, 20) } else { (8..40, 40) };
+    let length = &packet[udp + 4..][..2];
+    let pseudo_header = [&packet[addresses], &[0, 17], length].concat();
+    let sum = !Sum16BitWords::new().add_slice(&pseudo_header).ones_complement();
+    let mut packet = packet.to_vec();
+    packet[udp + 6..][..2].copy_from_slice(&sum.to_ne_bytes());
+    packet
+}
+
 fn stack(labels: &[u32], class: u32, ttl: u32) -> Vec<u8> {
     let entry = |(index, &label)| {
         Entry::new(label, if index == 0 { class } else { 0 }, index + 1 == labels.len(), ttl)
@@ -58,6 +70,7 @@ fn forwarding() -> Vec<Fixture> {
         (header.dscp, header.ecn) = (46.try_into().unwrap(), 3.try_into().unwrap());
         header.options = [1, 1, 1, 0].into();
     });
+    let odd = sized(H4, 64, 1301);
     let fragment = edited(&to_h4, |header| header.fragment_offset = 185.try_into().unwrap());
     let from_p2 = |labels: &[u32], class, packet: &[u8]| into(1, MPLS, &[&stack(labels, class, 9), packet]);
     let sent = |port, labels: &[u32], class, ttl, packet: &[u8]| Redirected(out_of(port, MPLS, &[&stack(labels, class, ttl), packet]));
@@ -74,7 +87,12 @@ fn forwarding() -> Vec<Fixture> {
         case("deliver", &[], 1, from_p2(&[101], 0, &to_h1), Redirected(out_of(3, IPV4, &[&ip(H1, 8)])), &["delivered", "tx eth3"]),
         case("deliver IPv6", &[], 1, from_p2(&[101], 0, &ip("fd00:5:1::2", 64)), Redirected(out_of(3, IPV6, &[&ip("fd00:5:1::2", 8)])), &["delivered", "tx eth3"]),
         case("deliver with options, DSCP and ECN", &[], 1, from_p2(&[101], 0, &marked(64)), Redirected(out_of(3, IPV4, &[&marked(8)])), &["delivered", "tx eth3"]),
-        case("deliver by the kernel until it knows the host", &[], 1, from_p2(&[101], 0, &ip("10.0.1.3", 64)), Passed(into(1, IPV4, &[&ip("10.0.1.3", 9)])), &["delivered"]),
+        case("deliver by the kernel until it knows the host", &[], 1, from_p2(&[101], 0, &ip("10.0.1.3", 64)), Redirected(on_edge(IPV4, &ip("10.0.1.3", 9))), &["delivered"]),
+        case("deliver to the router itself", &[], 1, from_p2(&[101], 0, &ip(OWN, 64)), Redirected(on_edge(IPV4, &ip(OWN, 9))), &[]),
+        case("push from the edge, where the kernel has counted the hop", &[], EDGE, on_edge(IPV4, &to_h4), sent(1, &[104], EPOCH, 64, &to_h4), &["pushed", "tx eth1"]),
+        case("an envelope is opened on the edge", &[], EDGE, [&envelope(1)[..], &out_of(2, 0x9000, &[&[0; 46]])].concat(), Redirected(out_of(2, 0x9000, &[&[0; 46]])), &[]),
+        case("finish a checksum", &[], 3, into(3, IPV4, &[&unfinished(&odd)]), sent(1, &[104], EPOCH, 63, &odd), &["checksum_finished", "pushed", "tx eth1"]),
+        case("finish a checksum over IPv6", &[], 3, into(3, IPV6, &[&unfinished(&v6)]), sent(1, &[104], EPOCH, 63, &v6), &["checksum_finished", "pushed", "tx eth1"]),
         case("repair at the ingress", &[1], 3, into(3, IPV4, &[&to_h4]), sent(2, &[105, 104], EPOCH + 1, 63, &to_h4), &["pushed", "repaired eth1", "tx eth2"]),
         case("repair with a U-turn", &[2], 1, from_p2(&[103], 0, &to_h4), sent(1, &[105, 103], 1, 8, &to_h4), &["repaired eth2", "to_agent", "tx eth1"]),
         case("repair pops all but the bottom label", &[2], 1, from_p2(&[103, 102, 104], 0, &to_h4), sent(1, &[104], 0, 8, &to_h4), &["tx eth1"]),
@@ -99,6 +117,9 @@ fn refusals(probe: &[u8]) -> Vec<Fixture> {
     forged[32] ^= 1;
     let mut multicast = into(3, IPV4, &[&ip("224.0.0.5", 1)]);
     multicast[..6].copy_from_slice(&[1, 0, 0x5e, 0, 0, 5]);
+    let mut for_another = labelled(&[103], 9, &to_h4);
+    for_another[5] ^= 1;
+    let tunnelled = udp([10, 0, 1, 2].into(), H4.parse().unwrap(), [5000, 4789], 64, 50);
     vec![
         dropped("TTL at the ingress", 3, into(3, IPV4, &[&ip(H4, 1)]), &["pushed", "to_agent", "ttl_expired"]),
         dropped("TTL in transit", 1, labelled(&[103], 1, &to_h4), &["to_agent", "ttl_expired"]),
@@ -124,6 +145,8 @@ fn refusals(probe: &[u8]) -> Vec<Fixture> {
         dropped("our probe returns", 1, into(1, IPV4, &[&returning]), &["probe_returned"]),
         Fixture { name: "a neighbour's probe is looped", dead: &[2], port: 2, frame: into(2, IPV4, &[outbound]), fate: Bounced(out_of(2, IPV4, &[&returning])), counters: &["probe_looped"] },
         passed("ARP", 3, into(3, 0x0806, &[&[0; 28]])),
+        passed("labelled for another MAC address", 1, for_another),
+        passed("a tunnel from a veth, whose inner checksum may be unfinished", 3, into(3, IPV4, &[&tunnelled])),
         passed("OSPF", 3, multicast),
         passed("no rule", 3, into(3, IPV4, &[&ip("192.0.2.1", 64)])),
         passed("for the router, though a rule covers it", 3, into(3, IPV4, &[&ip(OWN, 64)])),

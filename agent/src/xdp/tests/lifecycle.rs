@@ -76,7 +76,8 @@ fn another_build_replaces_the_program_and_keeps_the_rules() {
             .iter()
             .filter_map(|i| Some(i.program?.0))
             .collect();
-        assert_eq!((attached, exits(&rig)), (vec![new; 3], [2, 2]));
+        // The three ports, and the edge.
+        assert_eq!((attached, exits(&rig)), (vec![new; 4], [2, 2]));
         assert_ne!(old, new);
     });
 }

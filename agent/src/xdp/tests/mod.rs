@@ -3,6 +3,7 @@
 mod against_interpreter;
 mod fixtures;
 mod lifecycle;
+mod refusal;
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -16,7 +17,8 @@ use sidestep_planner::ir::Plan;
 use sidestep_planner::{Planner, read};
 
 use crate::rig::Rig;
-use crate::sys::missing_capabilities;
+use sidestep_dataplane_ebpf::router::{EDGE_MAC, MAX_FRAME};
+use sidestep_linux::{missing_capabilities, word_mac};
 
 /// What the program did with a frame.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,14 +47,19 @@ fn plan(toml: &str) -> Plan {
     Planner::new(&topology).plan().unwrap()
 }
 
+/// Stands for the edge where a port is asked for.
+const EDGE: u32 = 0;
+
 impl Rig {
     /// The frame's fate, and the counters that it raised, by name, other than those of reception.
     fn run(&self, port: u32, frame: &[u8]) -> (Fate, Vec<String>) {
         let program =
             Xdp::from_pin(self.router.config.pins().join("sidestep"), XdpAttachType::Interface)
                 .unwrap();
-        let context = [0, frame.len() as u32, 0, Self::ifindex(port), 0, 0].map(u32::to_ne_bytes);
-        let (mut out, before) = (vec![0; 4096], self.counters());
+        let edge = self.router.board.state().edge_ifindex.get();
+        let ifindex = if port == EDGE { edge } else { Self::ifindex(port) };
+        let context = [0, frame.len() as u32, 0, ifindex, 0, 0].map(u32::to_ne_bytes);
+        let (mut out, before) = (vec![0; MAX_FRAME], self.counters());
         let options = TestRunOptions {
             data_in: Some(frame),
             data_out: Some(&mut out),
@@ -100,6 +107,12 @@ fn into(port: u32, ether_type: u16, parts: &[&[u8]]) -> Vec<u8> {
 fn out_of(port: u32, ether_type: u16, parts: &[&[u8]]) -> Vec<u8> {
     [&Rig::peer_mac(port)[..], &Rig::own_mac(port), &ether_type.to_be_bytes(), &parts.concat()]
         .concat()
+}
+
+/// A frame as it is on either end of the edge.
+fn on_edge(ether_type: u16, packet: &[u8]) -> Vec<u8> {
+    let mac = word_mac(EDGE_MAC);
+    [&mac[..], &mac, &ether_type.to_be_bytes(), packet].concat()
 }
 
 fn ether_type(address: IpAddr) -> u16 {

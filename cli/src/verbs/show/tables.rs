@@ -63,7 +63,8 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
                 port.failures,
                 counted(port.rx_packets),
                 counted(port.tx_packets),
-                counted(port.repaired)
+                counted(port.repaired),
+                port.note
             ]
         })
     });
@@ -78,6 +79,7 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
             "Received",
             "Forwarded",
             "Repaired",
+            "Note",
         ],
         rows,
     )

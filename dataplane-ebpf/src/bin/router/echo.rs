@@ -26,7 +26,7 @@ impl Job {
             self.set_ethernet(sender, port.own_mac.get(), None);
             self.set_ip_ttl(254);
             self.count(Event::ProbeLooped);
-            return XDP_TX;
+            return if self.needs_relay(port) { self.relay(self.work.port_in) } else { XDP_TX };
         }
         if flow.ttl != 254
             || u32::from_be(probe.get::<_, MY_DISCRIMINATOR>()) != port.discriminator.get()

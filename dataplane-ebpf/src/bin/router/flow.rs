@@ -1,7 +1,8 @@
 //! Reads the IP header under the labels, which plain transit never needs.
 
 use aya_ebpf::bindings::xdp_md;
-use sidestep_dataplane_ebpf::frame::{TCP, UDP};
+use aya_ebpf::maps::lpm_trie::Key;
+use sidestep_dataplane_ebpf::frame::{FRAGMENT, TCP, UDP};
 use sidestep_dataplane_ebpf::router::{Address, PrefixKey};
 
 use crate::work::Job;
@@ -17,6 +18,9 @@ pub(crate) struct Flow {
     pub hash: u32,
     pub length: u32,
     pub ttl: u32,
+    pub header_length: u32,
+    /// What directly follows the IP header; [`FRAGMENT`] for a fragment of either family.
+    pub protocol: u32,
     /// 0 unless it is UDP.
     pub udp_port: u32,
     pub source: Address,
@@ -29,9 +33,12 @@ impl Flow {
         self.family >= 4
     }
 
+    /// The destination, for a longest-prefix match.
     #[inline(always)]
-    pub(crate) fn key(&self, slot: u32) -> PrefixKey {
-        PrefixKey { slot: slot as u16, family: self.family as u16, address: self.destination }
+    pub(crate) fn key(&self, slot: u32) -> Key<PrefixKey> {
+        let (slot, family) = (slot as u16, self.family as u16);
+        let bits = 8 * size_of::<PrefixKey>() as u32;
+        Key::new(bits, PrefixKey { slot, family, address: self.destination })
     }
 }
 
@@ -69,7 +76,7 @@ impl Job {
 
     #[inline(always)]
     fn read_ip(&mut self) -> Option<u32> {
-        let (frame, offset) = (self.frame, self.work.ip_offset());
+        let (frame, offset, frame_length) = (self.frame, self.work.ip_offset(), self.work.length);
         let flow = &mut self.work.flow;
         let first: u8 = frame.at::<2>(offset)?.get::<_, 0>();
         let family = u32::from(first >> 4);
@@ -82,7 +89,10 @@ impl Job {
                 flow.destination = [ip.get::<_, 16>(), 0, 0, 0];
                 // Only a first fragment has ports, and all fragments must take one path.
                 let is_fragment = ip.be16::<6>() & 0x3fff != 0;
-                (usize::from(first & 15) * 4, if is_fragment { 0 } else { ip.get::<u8, 9>() })
+                (
+                    usize::from(first & 15) * 4,
+                    if is_fragment { FRAGMENT } else { ip.get::<u8, 9>() },
+                )
             }
             6 => {
                 let ip = frame.at::<40>(offset)?;
@@ -98,7 +108,7 @@ impl Job {
         };
         let is_whole = header_length >= 20
             && header_length as u32 <= flow.length
-            && offset as u32 + flow.length <= frame.len();
+            && offset as u32 + flow.length <= frame_length;
         if !is_whole {
             return None;
         }
@@ -106,6 +116,7 @@ impl Job {
             (TCP | UDP, Some(ports)) => u32::from_be(ports.get::<_, 0>()),
             _ => 0,
         };
+        (flow.header_length, flow.protocol) = (header_length as u32, protocol.into());
         flow.udp_port = if protocol == UDP { ports & 0xffff } else { 0 };
         let fold = |words: &Address| u32::from_be(words[0] ^ words[1] ^ words[2] ^ words[3]);
         flow.hash = mix(mix(mix(0, fold(&flow.source)), fold(&flow.destination)), ports);

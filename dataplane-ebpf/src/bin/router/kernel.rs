@@ -7,10 +7,13 @@ use aya_ebpf::bindings::{
 };
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN};
-use sidestep_dataplane_ebpf::router::{Address, Drop, Event, Punt, ladder, liveness};
+use sidestep_dataplane_ebpf::router::{
+    Address, Drop, EDGE_EXIT, EDGE_MAC, Event, Punt, ladder, liveness, local_bit, stale_slot,
+    wiring,
+};
 
 use crate::flow::NOT_IP;
-use crate::maps::LOCAL;
+use crate::maps::{EXITS, LOCAL};
 use crate::work::{Job, NOWHERE};
 
 const AF_INET: u8 = 2;
@@ -18,7 +21,7 @@ const AF_INET6: u8 = 10;
 
 /// The kernel's `struct bpf_fib_lookup`, without its unions.
 #[repr(C, align(8))]
-struct Route {
+pub(crate) struct Route {
     family: u8,
     protocol: u8,
     ports: [u16; 2],
@@ -61,7 +64,8 @@ impl Job {
         self.call(|ctx| last_rungs(ctx))
     }
 
-    /// The router port that the kernel's route leads to, if the IGP is in use.
+    /// The router port that the kernel's route leads to, if the IGP is in use. The flow must have
+    /// been read.
     #[inline(always)]
     pub(crate) fn igp_port(&mut self) -> u32 {
         self.call(|ctx| igp_port(ctx))
@@ -69,19 +73,20 @@ impl Job {
 
     #[inline(always)]
     pub(crate) fn is_local(&self) -> bool {
-        LOCAL.get_ptr(self.work.flow.key(0)).is_some()
+        let (word, bit) = local_bit(&self.work.flow.destination);
+        self.state.local_filter[word].get() & bit != 0 && LOCAL.get(self.work.flow.key(0)).is_some()
     }
 
-    /// A `length` of 0 skips the check of the MTU.
+    /// Leaves the answer in `work`. A `length` of 0 skips the check of the MTU.
     #[inline(always)]
-    fn route(&self, length: u32) -> (u32, Route) {
+    fn route(&mut self, from: u32, length: u32) -> u32 {
         let flow = &self.work.flow;
-        let mut route = Route {
+        self.work.route = Route {
             family: if flow.family == 4 { AF_INET } else { AF_INET6 },
             protocol: 0,
             ports: [0; 2],
             length: length as u16,
-            ifindex: self.frame.ifindex(),
+            ifindex: from,
             class: 0,
             source: flow.source,
             destination: flow.destination,
@@ -92,28 +97,33 @@ impl Job {
         let result = unsafe {
             bpf_fib_lookup(
                 self.frame.0.cast(),
-                (&raw mut route).cast(),
+                (&raw mut self.work.route).cast(),
                 size_of::<Route>() as i32,
                 0,
             )
         };
-        (result as u32, route)
+        result as u32
     }
 
     #[inline(always)]
     fn find_igp_port(&mut self) -> u32 {
-        if !self.has_rung(ladder::IGP) || !self.flow().is_ip() {
+        if !self.has_rung(ladder::IGP) || !self.work.flow.is_ip() {
             return NOWHERE;
         }
-        let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH, route) = self.route(0) else {
+        // From a host's port, the kernel's route to a far prefix is the one into the edge.
+        let edge = self.state.edge_ifindex.get();
+        let is_from_host = self.port(self.work.port_in).faces_router.get() == 0;
+        let from = if is_from_host && edge != 0 { edge } else { self.frame.ifindex() };
+        let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH) = self.route(from, 0) else {
             return NOWHERE;
         };
-        let port = self.port_of(route.ifindex);
+        let port = self.port_of(self.work.route.ifindex);
         if port != NOWHERE && self.port(port).faces_router.get() != 0 { port } else { NOWHERE }
     }
 
     #[inline(always)]
     fn try_igp(&mut self) -> u32 {
+        self.flow();
         let port = self.igp_port();
         if port == NOWHERE || !self.is_usable(port) {
             return self.give_up();
@@ -123,7 +133,7 @@ impl Job {
         }
         self.note_u_turn(port);
         self.count(Event::ToIgp);
-        self.hand_to_kernel()
+        self.pass_unlabelled()
     }
 
     /// The agent answers a host with an ICMP error, and tells a router to stop.
@@ -144,17 +154,17 @@ impl Job {
                 Drop::Truncated
             });
         }
-        let (result, route) = self.route(self.work.flow.length);
-        let exit = self.port_of(route.ifindex);
+        let result = self.route(self.frame.ifindex(), self.work.flow.length);
+        let exit = self.port_of(self.work.route.ifindex);
         let is_routed = matches!(result, BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH);
         if result == BPF_FIB_LKUP_RET_FRAG_NEEDED {
-            return self.refuse(Drop::TooBig, Punt::TooBig, route.length.into());
+            return self.refuse(Drop::TooBig, Punt::TooBig, self.work.route.length.into());
         }
         if !is_routed {
             let is_the_kernels =
                 matches!(result, BPF_FIB_LKUP_RET_FWD_DISABLED | BPF_FIB_LKUP_RET_UNSUPP_LWT);
             return if is_the_kernels || self.is_local() {
-                self.hand_to_kernel()
+                self.deliver_by_kernel()
             } else {
                 self.give_up()
             };
@@ -168,26 +178,51 @@ impl Job {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
         }
         self.count(Event::Delivered);
-        if exit == NOWHERE || result == BPF_FIB_LKUP_RET_NO_NEIGH {
-            // The kernel finds the host's MAC address, and later packets go straight there.
-            return self.hand_to_kernel();
+        let is_direct = exit != NOWHERE && port.wiring.get() & wiring::NO_REDIRECTS == 0;
+        // The kernel finds an unknown host's MAC address, and later packets go straight there.
+        if !is_direct || result == BPF_FIB_LKUP_RET_NO_NEIGH {
+            return self.deliver_by_kernel();
         }
         // The helper writes the source address, then the destination.
-        let [low, middle, high] = route.macs.map(u64::from);
-        if !self.strip_labels(middle >> 16 | high << 16, low | middle << 32, ttl - 1) {
+        let [low, middle, high] = self.work.route.macs.map(u64::from);
+        let (source, destination) = (low | middle << 32, middle >> 16 | high << 16);
+        // The helper takes a stale neighbour as it is, where the kernel would start to check it.
+        let slot = stale_slot(destination);
+        if self.state.stale_hosts[slot].get() != 0 {
+            self.copy_to_agent(Punt::StaleHost, slot as u32);
+        }
+        if !self.strip_labels(destination, source, ttl - 1) {
             return self.fail_to_send(exit);
         }
-        self.redirect(exit, self.frame.len())
+        let labels = (self.work.ip_offset() - ETHERNET_LEN) as u32;
+        self.redirect(exit, self.work.length - labels)
     }
 
+    /// A packet from afar reaches the kernel on the edge, where the route back to its source leads.
+    /// So it satisfies `rp_filter`, and a firewall sees both directions on one interface.
     #[inline(always)]
-    fn hand_to_kernel(&mut self) -> u32 {
-        let port = self.port(self.work.port_in);
-        let ttl = self.work.ttl.min(self.work.flow.ttl);
-        if self.work.depth_in > 0
-            && !self.strip_labels(port.own_mac.get(), port.peer_mac.get(), ttl)
-        {
-            return self.fail_to_send(self.work.port_in);
+    fn deliver_by_kernel(&mut self) -> u32 {
+        if self.work.depth_in == 0 || self.state.edge_ifindex.get() == 0 {
+            return self.pass_unlabelled();
+        }
+        if !self.strip_labels(EDGE_MAC, EDGE_MAC, self.work.ttl.min(self.work.flow.ttl)) {
+            return self.fail_to_send(EDGE_EXIT);
+        }
+        EXITS.redirect(EDGE_EXIT, 0).unwrap_or_else(|_| self.fail_to_send(EDGE_EXIT))
+    }
+
+    /// Lets the kernel have the packet on the interface that it came by.
+    #[inline(always)]
+    fn pass_unlabelled(&mut self) -> u32 {
+        if self.work.port_in == NOWHERE {
+            // The kernel is about to count this router a second time.
+            self.set_ip_ttl(self.work.ttl.min(255));
+        } else if self.work.depth_in > 0 {
+            let port = self.port(self.work.port_in);
+            let ttl = self.work.ttl.min(self.work.flow.ttl);
+            if !self.strip_labels(port.own_mac.get(), port.peer_mac.get(), ttl) {
+                return self.fail_to_send(self.work.port_in);
+            }
         }
         XDP_PASS
     }

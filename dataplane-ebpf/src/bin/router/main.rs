@@ -3,9 +3,10 @@
 //! Functions marked `no_mangle` are global: the kernel verifies each once, whatever calls it, which
 //! keeps the load to milliseconds. They may take only the context, pointers and integers.
 
-#![cfg_attr(target_arch = "bpf", no_std)]
+#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
 #![no_main]
 
+mod checksum;
 mod echo;
 mod express;
 mod flow;
@@ -24,7 +25,7 @@ use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
-#[xdp]
+#[xdp(frags)]
 fn sidestep(ctx: XdpContext) -> u32 {
     work::Job::new(ctx.ctx).map_or(XDP_PASS, |mut job| job.receive())
 }

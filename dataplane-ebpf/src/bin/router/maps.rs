@@ -1,11 +1,10 @@
 //! The maps. The agent sets the sizes of those that hold rules when it loads the program.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Counters, Labels, MAX_PORTS, PrefixKey, Row, State,
+    AdviceKey, Counters, Labels, MAX_PORTS, PrefixKey, RELAY_EXIT, Row, State,
 };
 
 use crate::punt::Outbox;
@@ -28,21 +27,20 @@ pub(crate) static ADVICE: LpmTrie<AdviceKey, Labels> = LpmTrie::with_max_entries
 
 /// The router's own addresses.
 #[map]
-pub(crate) static LOCAL: HashMap<PrefixKey, u8> =
-    HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
+pub(crate) static LOCAL: LpmTrie<PrefixKey, u8> = LpmTrie::with_max_entries(1 << 24, 0);
 
 /// Ports whose interface index is too high for the array in `STATE`.
 #[map]
 pub(crate) static HIGH_PORTS: HashMap<u32, u32> = HashMap::with_max_entries(MAX_PORTS as u32, 0);
 
 #[map]
-pub(crate) static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
+pub(crate) static EXITS: DevMap = DevMap::with_max_entries(RELAY_EXIT + 1, 0);
 
 #[map]
 pub(crate) static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
-pub(crate) static PUNTS: RingBuf = RingBuf::with_byte_size(128 << 10, 0);
+pub(crate) static PUNTS: RingBuf = RingBuf::with_byte_size(256 << 10, 0);
 
 #[map]
 pub(crate) static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);

@@ -40,14 +40,14 @@ fn may_spend(paid_until: &mut u64, interval: u64, burst: u64) -> bool {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn punt(ctx: *mut xdp_md, reason: u32, mtu: u32) -> u32 {
+extern "C" fn punt(ctx: *mut xdp_md, reason: u32, detail: u32) -> u32 {
     let (Some(mut job), Some(outbox)) = (Job::new(ctx), this_cpu(&OUTBOX)) else { return 0 };
     if !may_spend(&mut outbox.punts_paid_until[reason as usize % 8], PUNT_INTERVAL_NS, PUNT_BURST) {
         return 0;
     }
     let record = &mut outbox.record;
-    record.header = PuntHeader { reason, port: job.work.port_in, mtu };
-    let Some(length) = job.frame.copy_to(&mut record.frame) else { return 0 };
+    record.header = PuntHeader { reason, port: job.work.port_in, detail };
+    let Some(length) = job.frame.copy_to(&mut record.frame, 0, job.work.length) else { return 0 };
     if publish(&PUNTS, record, size_of::<PuntHeader>() + length) {
         job.count(Event::ToAgent);
     }
@@ -69,8 +69,8 @@ extern "C" fn log_failure(ctx: *mut xdp_md, port: u32) -> u32 {
 
 impl Job {
     #[inline(always)]
-    pub(crate) fn copy_to_agent(&mut self, reason: Punt, mtu: u32) {
-        self.call(|ctx| punt(ctx, reason as u32, mtu));
+    pub(crate) fn copy_to_agent(&mut self, reason: Punt, detail: u32) {
+        self.call(|ctx| punt(ctx, reason as u32, detail));
     }
 
     #[inline(always)]

@@ -1,49 +1,71 @@
 //! Sorts a frame by its port and its type, and reads its labels.
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
-use aya_ebpf::maps::lpm_trie::Key;
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MESSAGES, MPLS, MPLS_MULTICAST,
 };
-use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, MAX_DEPTH, PrefixKey, ladder};
+use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, MAX_DEPTH, ladder, wiring};
 
 use crate::maps::PREFIXES;
+use crate::support::Bytes;
 use crate::work::{Job, NOWHERE};
 
 impl Job {
     #[inline(always)]
     pub(crate) fn receive(&mut self) -> u32 {
-        let port = self.port_of(self.frame.ifindex());
-        if port == NOWHERE {
-            return XDP_PASS;
-        }
-        let length = self.frame.len();
-        let counters = self.port_counters(port);
-        counters.rx_packets += 1;
-        counters.rx_bytes += u64::from(length);
-
+        let number = self.port_of(self.frame.ifindex());
         let Some(ethernet) = self.frame.at::<ETHERNET_LEN>(0) else {
             return self.drop(Drop::Truncated);
         };
-        let from_router = self.port(port).faces_router.get() != 0;
-        let ether_type = ethernet.be16::<12>();
-        if from_router
-            && ether_type == MPLS
-            && let Some(verdict) = self.express(port, length)
-        {
-            return verdict;
-        }
-        (self.work.port_in, self.work.has_flow) = (port, 0);
-        let read = match ether_type {
-            MPLS if from_router => self.read_labels(),
-            IPV4 | IPV6 => self.read_unlabelled(from_router),
-            MPLS | MPLS_MULTICAST if !from_router => Err(self.drop(Drop::LabelFromHost)),
-            MESSAGES if !from_router => Err(self.drop(Drop::ForgedMessage)),
-            _ => Err(self.pass()),
+        let read = if number == NOWHERE {
+            self.read_from_kernel(ethernet)
+        } else {
+            self.read_from_port(number, ethernet)
         };
         match read {
             Ok(()) => self.follow_rules(),
             Err(verdict) => verdict,
+        }
+    }
+
+    /// This and the other readers give a verdict as their error, if the rules have no say.
+    #[inline(always)]
+    fn read_from_port(&mut self, number: u32, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
+        let port = self.port(number);
+        let from_router = port.faces_router.get() != 0;
+        let is_for_us = (ethernet.get::<u64, 0>() ^ port.own_mac.get()) << 16 == 0;
+        let ether_type = ethernet.be16::<12>();
+        let length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
+        let counters = self.port_counters(number);
+        counters.rx_packets += 1;
+        counters.rx_bytes += u64::from(length);
+
+        let is_labelled = from_router && is_for_us && ether_type == MPLS;
+        if is_labelled && let Some(verdict) = self.express(number, length) {
+            return Err(verdict);
+        }
+        self.work.begin(number, length);
+        match ether_type {
+            MPLS if is_labelled => self.read_labels(),
+            IPV4 | IPV6 if is_for_us => self.read_unlabelled(ether_type, from_router),
+            MPLS | MPLS_MULTICAST if !from_router => Err(self.drop(Drop::LabelFromHost)),
+            MESSAGES if !from_router => Err(self.drop(Drop::ForgedMessage)),
+            _ => Err(self.pass()),
+        }
+    }
+
+    /// On one of the agent's own veths.
+    #[inline(always)]
+    fn read_from_kernel(&mut self, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
+        let is_edge = self.frame.ifindex() == self.state.edge_ifindex.get();
+        let is_relay = self.frame.ifindex() == self.state.relay_ifindex.get();
+        match ethernet.be16::<12>() {
+            MESSAGES if is_edge || is_relay => Err(self.open_envelope(ethernet)),
+            ether_type @ (IPV4 | IPV6) if is_edge => {
+                self.work.begin(NOWHERE, self.frame.len(false));
+                self.read_unlabelled(ether_type, false)
+            }
+            _ => Err(XDP_PASS),
         }
     }
 
@@ -74,15 +96,8 @@ impl Job {
     }
 
     #[inline(always)]
-    fn read_unlabelled(&mut self, from_router: bool) -> Result<(), u32> {
-        let ethernet = self.frame.at::<ETHERNET_LEN>(0).ok_or(XDP_PASS)?;
-        let own_mac = self.port(self.work.port_in).own_mac.get();
-        let is_for_us = (ethernet.get::<u64, 0>() ^ own_mac) << 16 == 0;
-        let family = if ethernet.be16::<12>() == IPV4 { 4 } else { 6 };
-        self.work.depth_in = 0;
-        if !is_for_us {
-            return Err(self.pass());
-        }
+    fn read_unlabelled(&mut self, ether_type: u16, from_router: bool) -> Result<(), u32> {
+        let family = if ether_type == IPV4 { 4 } else { 6 };
         if self.flow().family != family {
             return Err(self.drop(Drop::Truncated));
         }
@@ -93,9 +108,13 @@ impl Job {
 
         let banks = Banks(self.state.banks.get());
         let epoch = banks.ingress_epoch();
-        self.work.start(self.work.flow.ttl, epoch, banks.slot(epoch), 0);
-        let key = Key::new(8 * size_of::<PrefixKey>() as u32, self.work.flow.key(self.work.slot));
-        let Some(rule) = PREFIXES.get(&key) else { return Err(self.pass()) };
+        let from_edge = self.work.port_in == NOWHERE;
+        // The kernel has counted this router already.
+        let ttl = self.work.flow.ttl + u32::from(from_edge);
+        self.work.start(ttl, epoch, banks.slot(epoch), 0);
+        let Some(rule) = PREFIXES.get(self.work.flow.key(self.work.slot)) else {
+            return Err(self.pass());
+        };
         if self.is_local() {
             return Err(self.pass());
         }
@@ -105,6 +124,10 @@ impl Job {
             if is_transit && self.igp_port() == self.work.port_in {
                 return Err(self.drop(Drop::IgpLoop));
             }
+            return Err(self.pass());
+        }
+        let is_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
+        if !from_edge && is_veth && !self.finish_checksum() {
             return Err(self.pass());
         }
         self.work.depth = 0;

@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::maps::{ADVICE, LISTS, ROWS};
-use crate::support::now;
+use crate::support::{now, opaque};
 use crate::work::{Job, NOWHERE};
 
 /// What a lookup leads to, where that is not an XDP verdict.
@@ -147,7 +147,7 @@ impl Job {
         }
         if self.port(port).advice.get() != 0 {
             let follow = self.work.depth == 1 && self.work.detoured == 0;
-            let advice = self.call(|ctx| consult_advice(ctx, port, follow.into()));
+            let advice = self.ask_for_advice(port, follow);
             if advice == advice::BLOCKED.into() {
                 return None;
             }
@@ -163,13 +163,20 @@ impl Job {
     pub(crate) fn is_usable(&mut self, port: u32) -> bool {
         self.port(port).liveness.get() == liveness::LIVE
             && (self.port(port).advice.get() == 0
-                || self.call(|ctx| consult_advice(ctx, port, 0)) != advice::BLOCKED.into())
+                || self.ask_for_advice(port, false) != advice::BLOCKED.into())
+    }
+
+    /// Reads the flow first, which keeps the chain of calls short enough for Linux 6.1's stack.
+    #[inline(always)]
+    fn ask_for_advice(&mut self, port: u32, follow: bool) -> u32 {
+        self.flow();
+        self.call(|ctx| consult_advice(ctx, port, follow.into()))
     }
 
     #[inline(always)]
     fn advice(&mut self, port: u32) -> Option<&'static Labels> {
         let egress = *self.work.label(self.work.depth - 1);
-        let flow = self.flow();
+        let flow = &self.work.flow;
         let key = AdviceKey {
             egress,
             port: port as u16,
@@ -241,7 +248,7 @@ impl Job {
             let passed = |index: &u32| {
                 LISTS.get(entry.list + index).is_some_and(|a| a.weight_so_far <= point)
             };
-            core::hint::black_box((0..MAX_ALTERNATIVES as u32).take_while(passed).count() as u32)
+            opaque((0..MAX_ALTERNATIVES as u32).take_while(passed).count() as u64) as u32
         } else {
             entry.weight
         };

@@ -1,11 +1,27 @@
 //! Rewrites the frame and redirects it.
 
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS};
-use sidestep_dataplane_ebpf::router::{Drop, MAX_DEPTH, Punt, ladder};
+use aya_ebpf::bindings::xdp_md;
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS, envelope};
+use sidestep_dataplane_ebpf::router::{
+    Drop, Event, MAX_DEPTH, Port, Punt, RELAY_EXIT, ladder, wiring,
+};
 
 use crate::maps::EXITS;
 use crate::support::Bytes;
-use crate::work::Job;
+use crate::work::{Job, NOWHERE};
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn relay(ctx: *mut xdp_md, exit: u32) -> u32 {
+    let Some(mut job) = Job::new(ctx) else { return 0 };
+    let has_room = job.frame.move_head(-(ETHERNET_LEN as i32));
+    let Some(header) = job.frame.at::<ETHERNET_LEN>(0).filter(|_| has_room) else {
+        return job.fail_to_send(exit);
+    };
+    header.set::<_, 0>(envelope(exit as u8));
+    job.count(Event::Relayed);
+    EXITS.redirect(RELAY_EXIT, 0).unwrap_or_else(|_| job.fail_to_send(exit))
+}
 
 impl<const N: usize> Bytes<N> {
     /// At the start of a frame.
@@ -27,7 +43,7 @@ impl Job {
         if self.work.ttl <= 1 {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
         }
-        let payload = self.frame.len().wrapping_sub(self.work.ip_offset() as u32);
+        let payload = self.work.length.wrapping_sub(self.work.ip_offset() as u32);
         let room = port.mtu.get().saturating_sub(LABEL_LEN as u32 * depth);
         if payload > room {
             return self.refuse(Drop::TooBig, Punt::TooBig, room);
@@ -42,7 +58,7 @@ impl Job {
         }
         self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), Some(MPLS));
         self.write_labels();
-        self.redirect(exit, self.frame.len())
+        self.redirect(exit, (ETHERNET_LEN as u32 + LABEL_LEN as u32 * depth) + payload)
     }
 
     /// Only the top entry's TTL counts (RFC 3443, uniform model), but each gets it.
@@ -102,10 +118,41 @@ impl Job {
 
     #[inline(always)]
     pub(crate) fn redirect(&mut self, exit: u32, length: u32) -> u32 {
-        let Ok(verdict) = EXITS.redirect(exit, 0) else { return self.fail_to_send(exit) };
+        self.count_sent(exit, length);
+        if self.needs_relay(self.port(exit)) {
+            return self.relay(exit);
+        }
+        EXITS.redirect(exit, 0).unwrap_or_else(|_| self.fail_to_send(exit))
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_sent(&mut self, exit: u32, length: u32) {
         let counters = self.port_counters(exit);
         counters.tx_packets += 1;
         counters.tx_bytes += u64::from(length);
-        verdict
+    }
+
+    #[inline(always)]
+    pub(crate) fn needs_relay(&self, exit: &Port) -> bool {
+        exit.wiring.get() & wiring::NO_REDIRECTS != 0 && {
+            let entry = self.port_of(self.frame.ifindex());
+            entry == NOWHERE || self.port(entry).wiring.get() & wiring::GENERIC == 0
+        }
+    }
+
+    /// Sends a finished frame to where this program runs in generic mode, to leave from there.
+    #[inline(always)]
+    pub(crate) fn relay(&mut self, exit: u32) -> u32 {
+        self.call(|ctx| relay(ctx, exit))
+    }
+
+    /// Takes a frame out of its envelope, and sends it as it is.
+    #[inline(always)]
+    pub(crate) fn open_envelope(&mut self, header: Bytes<ETHERNET_LEN>) -> u32 {
+        let exit = u32::from(header.get::<u8, 1>());
+        if !self.frame.move_head(ETHERNET_LEN as i32) {
+            return self.drop(Drop::Truncated);
+        }
+        EXITS.redirect(exit, 0).unwrap_or_else(|_| self.fail_to_send(exit))
     }
 }

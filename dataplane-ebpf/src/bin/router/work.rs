@@ -10,8 +10,9 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::flow::Flow;
+use crate::kernel::Route;
 use crate::maps::{COUNTERS, HIGH_PORTS, STATE, WORK};
-use crate::support::Frame;
+use crate::support::{Frame, opaque};
 
 /// Stands for no port.
 pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
@@ -25,7 +26,10 @@ pub(crate) struct Work {
     pub depth: u32,
     /// The labels that the frame came with.
     pub depth_in: u32,
+    /// [`NOWHERE`] for a packet from the edge.
     pub port_in: u32,
+    /// Of the frame as it came.
+    pub length: u32,
     pub ttl: u32,
     pub epoch: u32,
     pub slot: u32,
@@ -39,9 +43,17 @@ pub(crate) struct Work {
     pub port_out: u32,
     pub has_flow: u32,
     pub flow: Flow,
+    /// Here rather than on the stack, of which all calls share 512 bytes.
+    pub route: Route,
 }
 
 impl Work {
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, port_in: u32, length: u32) {
+        (self.port_in, self.length) = (port_in, length);
+        (self.has_flow, self.depth_in) = (0, 0);
+    }
+
     #[inline(always)]
     pub(crate) fn start(&mut self, ttl: u32, epoch: u32, slot: u32, repairs: u32) {
         (self.ttl, self.epoch, self.slot, self.repairs) = (ttl, epoch, slot, repairs);
@@ -109,7 +121,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn call(&mut self, function: impl FnOnce(*mut xdp_md) -> u32) -> u32 {
         // The compiler must assume that the call reaches `work`.
-        core::hint::black_box(core::ptr::from_mut(self.work));
+        opaque(core::ptr::from_mut(self.work) as u64);
         function(self.frame.0)
     }
 
@@ -121,7 +133,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn port_of(&self, ifindex: u32) -> u32 {
         if (ifindex as usize) < LOW_IFINDEXES {
-            let index = core::hint::black_box(ifindex) as usize % LOW_IFINDEXES;
+            let index = opaque(ifindex.into()) as usize % LOW_IFINDEXES;
             return self.state.port_of_ifindex[index].get().wrapping_sub(1).min(NOWHERE);
         }
         // SAFETY: the value is one word, which is copied at once.

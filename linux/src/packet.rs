@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
-use super::check;
+use crate::{check, set_option};
 
 pub struct PacketSocket(OwnedFd);
 
@@ -17,7 +17,7 @@ impl PacketSocket {
         // SAFETY: the descriptor is new, and nothing else owns it.
         let socket = Self(unsafe { OwnedFd::from_raw_fd(fd) });
         // A probe must not wait behind data. This also picks the sending CPU's own queue.
-        socket.set_option(libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1)?;
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1)?;
         Ok(socket)
     }
 
@@ -31,21 +31,7 @@ impl PacketSocket {
             step(libc::BPF_RET | libc::BPF_K, 0, 0),
         ];
         let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-        self.set_option(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
-    }
-
-    fn set_option<T>(&self, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {
-        let length = size_of::<T>() as libc::socklen_t;
-        // SAFETY: the pointer and length describe `value`.
-        check(unsafe {
-            libc::setsockopt(
-                self.as_raw_fd(),
-                level,
-                name,
-                std::ptr::from_ref(value).cast(),
-                length,
-            )
-        })
+        set_option(self, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
     }
 
     pub fn send(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {

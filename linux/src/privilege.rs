@@ -1,33 +1,10 @@
-//! Thin, safe wrappers around the kernel. The lab uses them too; they are no stable interface.
-
-mod mapped;
-mod netlink;
-mod packet;
-mod setup;
+//! What this process is allowed to do.
 
 use std::io;
 
 use anyhow::{Result, bail};
 
-pub use mapped::{Mapped, Zeroed};
-pub use netlink::{Interface, Netlink, XdpMode};
-pub use packet::PacketSocket;
-pub use setup::{End, Route, mount_bpffs, sysctl};
-
-pub type Mac = [u8; 6];
-
-pub fn format_mac(mac: Mac) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
-}
-
-/// A MAC address as the maps hold it.
-pub fn mac_word(mac: Mac) -> u64 {
-    u64::from_le_bytes([mac[0], mac[1], mac[2], mac[3], mac[4], mac[5], 0, 0])
-}
-
-pub fn word_mac(word: u64) -> Mac {
-    std::array::from_fn(|index| word.to_le_bytes()[index])
-}
+use crate::check;
 
 /// Lets the calling thread pre-empt every ordinary one; a priority of 0 makes it ordinary again.
 pub fn make_real_time(priority: i32) -> io::Result<()> {
@@ -57,8 +34,4 @@ pub fn require_root(what: &str) -> Result<()> {
             bail!("{what} needs root: this process lacks {}. Run it with sudo", missing.join(", "))
         }
     }
-}
-
-fn check(result: libc::c_int) -> io::Result<()> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

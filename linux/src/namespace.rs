@@ -21,7 +21,7 @@ impl Namespace {
         })
     }
 
-    pub(crate) fn create(path: &Path) -> Result<Self> {
+    pub fn create(path: &Path) -> Result<Self> {
         File::create(path)?;
         let namespace = Self::unnamed()?;
         namespace.run(|| {
@@ -30,7 +30,7 @@ impl Namespace {
         Ok(namespace)
     }
 
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         Ok(Self(File::open(path).with_context(|| format!("cannot open {}", path.display()))?))
     }
 
@@ -43,7 +43,7 @@ impl Namespace {
     }
 
     /// Moves the calling thread inside.
-    pub(crate) fn enter(&self) -> std::io::Result<()> {
+    pub fn enter(&self) -> std::io::Result<()> {
         Ok(setns(&self.0, CloneFlags::CLONE_NEWNET)?)
     }
 }

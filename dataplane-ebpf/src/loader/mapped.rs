@@ -6,8 +6,9 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::ptr::NonNull;
 
 use aya::maps::MapData;
-use sidestep_dataplane_ebpf::router::{Labels, Row, State};
-use sidestep_dataplane_ebpf::wire::{Circuit, Wire};
+
+use crate::router::{Labels, Row, State};
+use crate::wire::{Circuit, Wire};
 
 /// A map's value.
 ///

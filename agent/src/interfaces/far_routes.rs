@@ -1,0 +1,224 @@
+//! Routes far prefixes into the edge, for the router's own packets and for hosts' that pass the
+//! kernel.
+//!
+//! The routes are in a table of our own, so the main one stays the IGP's. A `throw` route stands
+//! for each route of the main table that should win.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use sidestep_linux::{Change, Kind, Netlink, Rule, TableRoute, Target, read_sysctl};
+use sidestep_planner::ir::RouterRules;
+
+use super::{Snapshot, is_routable};
+use crate::rules::Rules;
+
+const TABLE: u32 = 7470;
+/// Keeps a packet of the agent's own out of that table.
+pub(crate) const BYPASS_MARK: u32 = 7470;
+/// Just before the main table's rule, so that the user's own rules come first.
+const FIRST_PRIORITY: u32 = 32_700;
+/// Nothing has these addresses. Without a gateway, each destination would take a neighbour entry.
+const GATEWAYS: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(169, 254, 74, 70)),
+    IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x7470)),
+];
+/// Routes written before the agent's other work gets a turn.
+const BATCH: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct FarRoutes {
+    rules: Option<Arc<Rules>>,
+    surroundings: Surroundings,
+    is_stale: bool,
+    pending: Vec<(IpNet, Option<Target>)>,
+}
+
+/// What the routes depend on besides the rules and the main table.
+#[derive(Default, PartialEq)]
+struct Surroundings {
+    edge: u32,
+    /// The kernel drops routes with an interface or an address, and announces nothing for IPv4.
+    up: Vec<u32>,
+    addresses: Vec<IpAddr>,
+    /// A tunnel's own packets must not be sent into the tunnel.
+    tunnel_ends: Vec<IpAddr>,
+}
+
+fn has_ipv6() -> bool {
+    read_sysctl("ipv6/conf/all/forwarding").is_some()
+}
+
+fn families() -> impl Iterator<Item = bool> {
+    [false].into_iter().chain(has_ipv6().then_some(true))
+}
+
+/// The router's address that far routers have a rule for, and so can answer.
+pub(crate) fn source(
+    rules: &RouterRules,
+    addresses: impl Iterator<Item = IpAddr>,
+) -> Option<IpAddr> {
+    let is_ours = |address: &IpAddr| {
+        rules.prefix_rule((*address).into()).is_some_and(|rule| rule.push.is_empty())
+    };
+    addresses.filter(is_ours).min_by_key(|address| !rules.addresses.contains(address))
+}
+
+fn is_far(rules: &RouterRules, destination: IpNet) -> bool {
+    rules.prefix_rule(destination).is_some_and(|rule| !rule.push.is_empty())
+}
+
+/// Whether a route of the main table beats the far prefix that covers it.
+fn wins(rules: &RouterRules, route: &TableRoute) -> bool {
+    rules.prefix_rule(route.to).is_some_and(|rule| {
+        !rule.push.is_empty() && (route.is_connected || rule.prefix != route.to)
+    })
+}
+
+impl FarRoutes {
+    pub(super) fn want(&mut self, rules: &Arc<Rules>) {
+        fn reach(rules: &Rules) -> impl Iterator<Item = (IpNet, bool)> {
+            rules.ir.prefixes.iter().map(|rule| (rule.prefix, rule.push.is_empty()))
+        }
+        self.is_stale |= self.rules.as_ref().is_none_or(|old| !reach(old).eq(reach(rules)));
+        self.rules = Some(rules.clone());
+    }
+
+    pub(super) fn hear(&mut self, change: Change) {
+        self.is_stale |= match (change, &self.rules) {
+            (Change::Route(route), Some(rules)) => {
+                route.table == TableRoute::MAIN && wins(&rules.ir, &route)
+            }
+            _ => change == Change::Unknown,
+        };
+    }
+
+    /// Has the kernel use the table for the router's own packets, and those from host ports.
+    pub(super) fn steer(
+        &mut self,
+        netlink: &Netlink,
+        kernel: &Snapshot,
+        edge: u32,
+        [toward_hosts, toward_routers]: [&[&str]; 2],
+    ) -> Result<()> {
+        let usable = kernel.addresses.iter().filter(|address| !address.is_tentative);
+        let up = kernel.interfaces.iter().filter(|interface| interface.is_up);
+        let surroundings = Surroundings {
+            edge,
+            up: up.map(|interface| interface.index).collect(),
+            addresses: usable
+                .map(|address| address.net.addr())
+                .filter(|&a| is_routable(a))
+                .collect(),
+            tunnel_ends: toward_routers
+                .iter()
+                .filter_map(|name| kernel.named(name)?.remote)
+                .collect(),
+        };
+        self.is_stale |= surroundings != self.surroundings;
+        self.surroundings = surroundings;
+
+        // VRRP puts its virtual MAC address on a macvlan.
+        let ports = toward_hosts.iter().filter_map(|name| kernel.named(name));
+        let macvlans = ports.flat_map(|port| kernel.above(port.index, Kind::Macvlan));
+        let senders = macvlans.map(|macvlan| &*macvlan.name).chain(toward_hosts.iter().copied());
+        let [first, middle, last] = [0, 1, 2].map(|step| FIRST_PRIORITY + step);
+        let mut rules = BTreeSet::from([
+            Rule::Skip { priority: first, mark: BYPASS_MARK, to: last },
+            Rule::Label { priority: last },
+        ]);
+        for from in senders.chain(["lo"]).filter(|name| !toward_routers.contains(name)) {
+            rules.insert(Rule::Lookup { priority: middle, from: from.into(), table: TABLE });
+        }
+        set_rules(netlink, &rules)
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        (self.is_stale || !self.pending.is_empty()) && self.surroundings.edge != 0
+    }
+
+    /// Writes some of the routes that differ.
+    pub(super) fn write_some(&mut self, netlink: &Netlink) -> Result<()> {
+        let Some(rules) = self.rules.clone().filter(|_| self.has_work()) else { return Ok(()) };
+        if self.pending.is_empty() {
+            self.is_stale = false;
+            self.pending =
+                self.differences(netlink, &rules.ir).context("cannot read the routes")?;
+            if !self.pending.is_empty() {
+                tracing::info!("changed: {} routes of table {TABLE}", self.pending.len());
+            }
+        }
+        let rest = self.pending.split_off(self.pending.len().min(BATCH));
+        let batch = std::mem::replace(&mut self.pending, rest);
+        netlink.change_routes(TABLE, &batch).context("cannot route the far prefixes")
+    }
+
+    fn differences(
+        &self,
+        netlink: &Netlink,
+        rules: &RouterRules,
+    ) -> Result<Vec<(IpNet, Option<Target>)>> {
+        let mut wanted =
+            self.wanted(rules, &netlink.routes(TableRoute::MAIN, |route| wins(rules, route))?);
+        let mut changes = Vec::new();
+        for held in netlink.routes(TABLE, |_| true)? {
+            let target = wanted.remove(&held.to);
+            if target != Some(held.target) {
+                changes.push((held.to, target));
+            }
+        }
+        changes.extend(wanted.into_iter().map(|(to, target)| (to, Some(target))));
+        // An exception must be there before the route that it is an exception to.
+        changes.sort_by_key(|(_, target)| *target != Some(Target::Throw));
+        Ok(changes)
+    }
+
+    fn wanted(&self, rules: &RouterRules, winners: &[TableRoute]) -> BTreeMap<IpNet, Target> {
+        let Surroundings { edge, addresses, tunnel_ends, .. } = &self.surroundings;
+        let into_edge = GATEWAYS.map(|gateway| {
+            let same_family = addresses.iter().filter(|own| own.is_ipv6() == gateway.is_ipv6());
+            let source = source(rules, same_family.copied());
+            Target::Out { ifindex: *edge, gateway: Some(gateway), source }
+        });
+        let mut wanted = BTreeMap::new();
+        for rule in &rules.prefixes {
+            if !rule.push.is_empty() {
+                wanted.insert(rule.prefix, into_edge[usize::from(rule.prefix.addr().is_ipv6())]);
+            } else if rule.prefix.supernet().is_some_and(|around| is_far(rules, around)) {
+                wanted.insert(rule.prefix, Target::Throw);
+            }
+        }
+        let tunnel_ends = tunnel_ends.iter().map(|&end| IpNet::from(end));
+        let exceptions = tunnel_ends.filter(|&end| is_far(rules, end));
+        let exceptions = exceptions.chain(winners.iter().map(|route| route.to));
+        wanted.extend(exceptions.map(|to| (to, Target::Throw)));
+        if !has_ipv6() {
+            wanted.retain(|to, _| to.addr().is_ipv4());
+        }
+        wanted
+    }
+
+    pub(super) fn remove(netlink: &Netlink) -> Result<()> {
+        set_rules(netlink, &BTreeSet::new())?;
+        let held = netlink.routes(TABLE, |_| true)?;
+        let removals: Vec<_> = held.iter().map(|route| (route.to, None)).collect();
+        Ok(netlink.change_routes(TABLE, &removals)?)
+    }
+}
+
+fn set_rules(netlink: &Netlink, rules: &BTreeSet<Rule>) -> Result<()> {
+    for is_ipv6 in families() {
+        let family = if is_ipv6 { "IPv6" } else { "IPv4" };
+        let has_changed = netlink.set_rules(is_ipv6, rules);
+        if has_changed.with_context(|| format!("cannot set the {family} routing rules"))? {
+            let count = rules.len();
+            tracing::info!(
+                "changed: {count} {family} routing rules, from priority {FIRST_PRIORITY}"
+            );
+        }
+    }
+    Ok(())
+}

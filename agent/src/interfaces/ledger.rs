@@ -1,0 +1,134 @@
+//! What the agent has changed on the user's interfaces, and what their drivers have refused.
+//!
+//! It is kept beside the socket: a reboot undoes the changes too.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use sidestep_linux::{Interface, Netlink, Offload};
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Ledger {
+    #[serde(skip)]
+    path: PathBuf,
+    changes: Vec<Changed>,
+    refusals: Vec<Refusal>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Changed {
+    ifindex: u32,
+    offload: Offload,
+    was_on: bool,
+}
+
+/// Asking the driver again would mean taking the generic program off, and losing packets.
+#[derive(Serialize, Deserialize)]
+struct Refusal {
+    ifindex: u32,
+    mtu: u32,
+    why: String,
+}
+
+fn on_or_off(is_on: bool) -> &'static str {
+    if is_on { "on" } else { "off" }
+}
+
+impl Ledger {
+    pub(super) fn open(folder: &Path) -> Result<Self> {
+        let path = folder.join("interfaces.json");
+        let Ok(bytes) = std::fs::read(&path) else { return Ok(Self { path, ..Self::default() }) };
+        let saved = serde_json::from_slice(&bytes).with_context(|| {
+            format!("cannot read {}; remove it to start afresh", path.display())
+        })?;
+        Ok(Self { path, ..saved })
+    }
+
+    /// Does nothing if the offload is as wanted, or the driver has it fixed.
+    pub(super) fn set_offload(
+        &mut self,
+        netlink: &Netlink,
+        interface: &Interface,
+        offload: Offload,
+        on: bool,
+    ) {
+        let (name, ifindex) = (&interface.name, interface.index);
+        let is_noted = |change: &Changed| (change.ifindex, change.offload) == (ifindex, offload);
+        if netlink.offload(name, offload).ok() != Some(!on) {
+            return;
+        }
+        let is_new = !self.changes.iter().any(is_noted);
+        if is_new {
+            self.changes.push(Changed { ifindex, offload, was_on: !on });
+            self.save();
+        }
+        match netlink.set_offload(name, offload, on) {
+            Ok(()) => {
+                tracing::info!(interface = name, "changed: {} {}", offload.name(), on_or_off(on))
+            }
+            Err(error) if is_new => tracing::warn!(
+                interface = name,
+                "cannot turn {} {}: {error}",
+                offload.name(),
+                on_or_off(on)
+            ),
+            Err(_) => {}
+        }
+    }
+
+    /// Undoes the changes to an interface, and forgets it.
+    pub(super) fn restore(&mut self, netlink: &Netlink, interface: &Interface) {
+        let (name, ifindex) = (&interface.name, interface.index);
+        for change in self.changes.extract_if(.., |change| change.ifindex == ifindex) {
+            let (offload, state) = (change.offload.name(), on_or_off(change.was_on));
+            match netlink.set_offload(name, change.offload, change.was_on) {
+                Ok(()) => tracing::info!(interface = name, "changed back: {offload} {state}"),
+                Err(error) => {
+                    tracing::warn!(interface = name, "cannot turn {offload} {state}: {error}")
+                }
+            }
+        }
+        self.refusals.retain(|refusal| refusal.ifindex != ifindex);
+        self.save();
+    }
+
+    /// Why the driver refused the program, unless a smaller MTU is worth another try.
+    pub(super) fn refusal(&self, interface: &Interface) -> Option<String> {
+        let still_holds =
+            |refusal: &&Refusal| refusal.ifindex == interface.index && refusal.mtu <= interface.mtu;
+        self.refusals.iter().find(still_holds).map(|refusal| refusal.why.clone())
+    }
+
+    pub(super) fn note_refusal(&mut self, interface: &Interface, why: String) {
+        self.refusals.retain(|refusal| refusal.ifindex != interface.index);
+        self.refusals.push(Refusal { ifindex: interface.index, mtu: interface.mtu, why });
+        self.save();
+    }
+
+    /// Forgets interfaces that have gone, whose indexes may be used again.
+    pub(super) fn keep_only(&mut self, interfaces: &[Interface]) {
+        let exists = |ifindex| interfaces.iter().any(|interface| interface.index == ifindex);
+        let before = self.changes.len() + self.refusals.len();
+        self.changes.retain(|change| exists(change.ifindex));
+        self.refusals.retain(|refusal| exists(refusal.ifindex));
+        if self.changes.len() + self.refusals.len() < before {
+            self.save();
+        }
+    }
+
+    fn save(&self) {
+        if self.changes.is_empty() && self.refusals.is_empty() {
+            _ = std::fs::remove_file(&self.path);
+            return;
+        }
+        let draft = self.path.with_extension("new");
+        let write = || {
+            std::fs::write(&draft, serde_json::to_vec(self)?)?;
+            std::fs::rename(&draft, &self.path)
+        };
+        if let Err(error) = write() {
+            tracing::warn!("cannot write {}: {error}", self.path.display());
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! Puts the program on the kernel's interfaces, and sets up what it needs around them.
+
+mod choice;
+mod far_routes;
+mod ledger;
+mod redirects;
+mod snapshot;
+mod stale_hosts;
+mod veths;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use sidestep_dataplane_ebpf::frame::LABEL_LEN;
+use sidestep_dataplane_ebpf::router::wiring;
+use sidestep_linux::{Change, Interface, Kind, Netlink, Offload, XdpMode};
+
+pub(crate) use self::choice::Choice;
+use self::choice::Facts;
+use self::far_routes::FarRoutes;
+pub(crate) use self::far_routes::{BYPASS_MARK, source};
+use self::ledger::Ledger;
+use self::redirects::{ONE_PAGE_MTU, Redirects};
+pub(crate) use self::snapshot::Snapshot;
+use self::stale_hosts::StaleHosts;
+use self::veths::{Ends, Pair};
+use crate::Config;
+use crate::rules::Rules;
+use crate::xdp::PortTables;
+
+/// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
+const ORDINARY_MTU: u32 = 1600;
+const IPV6_MINIMUM_MTU: u32 = 1280;
+
+pub(crate) fn is_routable(address: IpAddr) -> bool {
+    let is_special = match address {
+        IpAddr::V4(v4) => v4.is_link_local() || v4.is_broadcast(),
+        IpAddr::V6(v6) => v6.is_unicast_link_local(),
+    };
+    !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
+}
+
+/// A port, and the interface that it has now.
+#[derive(Clone, Copy)]
+pub(crate) struct Seat<'a> {
+    pub number: u8,
+    pub faces_router: bool,
+    pub interface: &'a Interface,
+    pub kernel: &'a Snapshot,
+}
+
+pub(crate) struct Interfaces {
+    config: Arc<Config>,
+    tables: PortTables,
+    netlink: Netlink,
+    /// An earlier build of the program, which some interfaces may still run.
+    outdated: Option<u32>,
+    edge: Option<Ends>,
+    relay: Option<Ends>,
+    ledger: Ledger,
+    redirects: Redirects,
+    routes: FarRoutes,
+    stale_hosts: StaleHosts,
+    /// The MTU at which each driver agreed to run the program.
+    agreed_mtus: BTreeMap<u32, u32>,
+}
+
+impl Interfaces {
+    pub(crate) fn new(
+        config: Arc<Config>,
+        tables: PortTables,
+        outdated: Option<u32>,
+    ) -> Result<Self> {
+        Ok(Self {
+            ledger: Ledger::open(&config.run_dir)?,
+            config,
+            tables,
+            netlink: Netlink::open()?,
+            outdated,
+            edge: None,
+            relay: None,
+            redirects: Redirects::open()?,
+            routes: FarRoutes::default(),
+            stale_hosts: StaleHosts::default(),
+            agreed_mtus: BTreeMap::new(),
+        })
+    }
+
+    /// The first step of a reconciliation: fills the maps with what concerns no one port.
+    pub(crate) fn prepare(&mut self, kernel: &Snapshot) -> Result<()> {
+        self.ledger.keep_only(&kernel.interfaces);
+        self.redirects.survey();
+        self.stale_hosts.watch(self.tables.state(), &kernel.neighbours);
+        self.tables.set_local_addresses(kernel.addresses.iter().map(|own| own.net.addr()))?;
+        self.relay = Pair::Relay.find(kernel);
+        self.relay.iter().try_for_each(|relay| Pair::Relay.bind(relay, &mut self.tables))?;
+        self.edge = Pair::Edge.find(kernel);
+        if self.edge.is_none() {
+            self.tables.state().edge_ifindex.set(0);
+            self.edge = Some(Pair::Edge.create(&self.netlink, &self.tables)?);
+        }
+        self.edge.iter().try_for_each(|edge| Pair::Edge.bind(edge, &mut self.tables))
+    }
+
+    pub(crate) fn bind(&mut self, number: u8, ifindex: u32) -> Result<()> {
+        self.tables.bind(number, ifindex)
+    }
+
+    pub(crate) fn unbind(&mut self, ifindex: u32) {
+        self.tables.unbind(ifindex);
+        self.redirects.forget(ifindex);
+        self.agreed_mtus.remove(&ifindex);
+    }
+
+    pub(crate) fn runs_outdated_program(&self, interface: &Interface) -> bool {
+        interface.program.is_some_and(|(id, _)| Some(id) == self.outdated)
+    }
+
+    /// The mode in which an interface runs this program, or an earlier build of it.
+    fn our_mode(&self, interface: &Interface) -> Option<XdpMode> {
+        let (id, mode) = interface.program?;
+        (id == self.tables.program.identity.id || Some(id) == self.outdated).then_some(mode)
+    }
+
+    /// The second step. It changes no interface, so that a new build knows every port before it
+    /// gets its first packet.
+    pub(crate) fn choose(&mut self, seat: Seat) -> Result<Choice> {
+        let Seat { interface, kernel, .. } = seat;
+        let running = self.our_mode(interface);
+        let is_foreign = running.is_none() && !self.config.replace_xdp;
+        let via_kernel = self.config.hosts_via_kernel && !seat.faces_router;
+        let facts = Facts {
+            interface,
+            kernel,
+            flag: (via_kernel.then_some("--hosts-via-kernel"))
+                .or(self.config.generic_xdp.then_some("--generic-xdp")),
+            foreign_program: interface.program.filter(|_| is_foreign).map(|(id, _)| id),
+            refusal: self.ledger.refusal(interface),
+            takes_redirects: self.takes_redirects(seat),
+        };
+        let choice = if seat.faces_router { facts.toward_router()? } else { facts.toward_hosts() };
+        if choice.mode.is_none() || running.is_some() {
+            self.describe_wiring(seat, choice.mode.and(running))?;
+        }
+        Ok(choice)
+    }
+
+    /// The third step: has the kernel send far prefixes to this build of the program.
+    pub(crate) fn open_edge(
+        &mut self,
+        kernel: &Snapshot,
+        hosts: &[&str],
+        routers: &[&str],
+    ) -> Result<()> {
+        let program = &self.tables.program;
+        for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
+            let is_other =
+                |xdp: &&Interface| xdp.program.is_some_and(|(id, _)| id != program.identity.id);
+            if let Some(xdp) = ends.as_ref().map(|ends| &ends.xdp).filter(is_other) {
+                self.netlink.set_xdp(xdp.index, Some(program.fd()), pair.mode(), true)?;
+            }
+        }
+        let Some(Ends { bare, .. }) = &self.edge else { return Ok(()) };
+        // So the kernel itself fragments, or refuses, what is too long for any link with one label.
+        let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
+        let mtu =
+            widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
+        let mtu = mtu.max(IPV6_MINIMUM_MTU);
+        if bare.mtu != mtu {
+            self.netlink.set_mtu(bare.index, mtu)?;
+        }
+        self.routes.steer(&self.netlink, kernel, bare.index, [hosts, routers])?;
+        self.routes.write_some(&self.netlink)
+    }
+
+    /// The last step. Returns what came of the choice, and whether frames are known to leave.
+    pub(crate) fn attach(&mut self, seat: Seat, mut choice: Choice) -> Result<(Choice, bool)> {
+        let interface = seat.interface;
+        let mut current = interface.program;
+        if choice.mode == Some(XdpMode::Driver)
+            && let Err(error) = self.set_program(interface, &mut current, choice.mode)
+        {
+            let why = format!("no native XDP at an MTU of {}: {error}", interface.mtu);
+            self.ledger.note_refusal(interface, why.clone());
+            choice = Choice::new(seat.faces_router, Some(why));
+        }
+        if choice.mode != Some(XdpMode::Driver) {
+            self.set_program(interface, &mut current, choice.mode)
+                .context("cannot attach the XDP program")?;
+        }
+        if let Some(mode) = choice.mode {
+            self.set_offloads(seat, mode);
+        }
+        let is_direct = self.describe_wiring(seat, choice.mode)?;
+        if choice.mode == Some(XdpMode::Driver) && is_direct == Some(false) {
+            choice.note = Some("it takes no XDP redirects, so frames leave by the kernel".into());
+        }
+        Ok((choice, is_direct.is_some()))
+    }
+
+    /// Replaces a program of the same mode in one step, which loses no packet.
+    fn set_program(
+        &mut self,
+        interface: &Interface,
+        current: &mut Option<(u32, XdpMode)>,
+        wanted: Option<XdpMode>,
+    ) -> std::io::Result<()> {
+        let (name, ifindex) = (&interface.name, interface.index);
+        let program = self.tables.program.clone();
+        // Some drivers check the MTU only as a program goes on, and lose longer frames later.
+        let agreed_mtu = *self.agreed_mtus.entry(ifindex).or_insert(interface.mtu);
+        let must_ask_again = wanted == Some(XdpMode::Driver)
+            && interface.mtu > agreed_mtu.max(ONE_PAGE_MTU)
+            && !self.redirects.receives_long_frames(interface);
+        let is_left_alone = wanted.is_none() && self.our_mode(interface).is_none();
+        if let Some((_, mode)) =
+            current.take_if(|(_, mode)| !is_left_alone && (Some(*mode) != wanted || must_ask_again))
+        {
+            self.netlink.set_xdp(ifindex, None, mode, true)?;
+            tracing::info!(interface = name, "changed: XDP program off");
+        }
+        let Some(mode) = wanted else { return Ok(()) };
+        if *current != Some((program.identity.id, mode)) {
+            self.netlink.set_xdp(ifindex, Some(program.fd()), mode, current.is_some())?;
+            let replaced = current.map(|(id, _)| id);
+            tracing::info!(interface = name, ?mode, replaced, "changed: XDP program on");
+            self.agreed_mtus.insert(ifindex, interface.mtu);
+            self.redirects.survey();
+        }
+        Ok(())
+    }
+
+    fn set_offloads(&mut self, Seat { interface, kernel, .. }: Seat, mode: XdpMode) {
+        let mut set = |offload, on| self.ledger.set_offload(&self.netlink, interface, offload, on);
+        let has_vlans = kernel.above(interface.index, Kind::Vlan).next().is_some();
+        // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides that.
+        match interface.kind {
+            Kind::Device => set(Offload::RxVlan, false),
+            Kind::Veth if has_vlans => set(Offload::TxVlan, false),
+            _ => {}
+        }
+        // Or the neighbour's redirects would not arrive.
+        if interface.kind == Kind::Veth && mode == XdpMode::Generic {
+            set(Offload::Gro, true);
+        }
+    }
+
+    fn takes_redirects(&mut self, seat: Seat) -> Option<bool> {
+        let edge = self.edge.as_ref().map(|edge| edge.bare.index);
+        self.redirects.are_taken(&self.netlink, edge, seat.number, seat.interface)
+    }
+
+    /// Tells the program how frames leave by a port. Returns whether directly, if that is known.
+    fn describe_wiring(&mut self, seat: Seat, mode: Option<XdpMode>) -> Result<Option<bool>> {
+        let is_direct =
+            if mode == Some(XdpMode::Driver) { self.takes_redirects(seat) } else { Some(false) };
+        if seat.faces_router && is_direct == Some(false) && self.relay.is_none() {
+            let relay = Pair::Relay.create(&self.netlink, &self.tables)?;
+            Pair::Relay.bind(self.relay.insert(relay), &mut self.tables)?;
+        }
+        let bits = [
+            (wiring::NO_REDIRECTS, is_direct != Some(true)),
+            (wiring::GENERIC, mode == Some(XdpMode::Generic)),
+            (wiring::VETH, seat.interface.kind == Kind::Veth),
+            (wiring::JUMBO, seat.interface.mtu > ORDINARY_MTU),
+        ];
+        let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
+        self.tables.state().ports[usize::from(seat.number)].wiring.set(set.sum());
+        Ok(is_direct)
+    }
+
+    /// Leaves an interface as it was before it became a port.
+    pub(crate) fn withdraw(&mut self, interface: &Interface) {
+        let mut current = interface.program;
+        if let Err(error) = self.set_program(interface, &mut current, None) {
+            tracing::warn!(interface = interface.name, "cannot take the program off: {error}");
+        }
+        self.ledger.restore(&self.netlink, interface);
+    }
+
+    /// Removes the routes, the rules and the veths.
+    pub(crate) fn dismantle(&mut self) -> Result<()> {
+        FarRoutes::remove(&self.netlink)?;
+        [Pair::Edge, Pair::Relay].into_iter().try_for_each(|pair| pair.remove(&self.netlink))
+    }
+
+    /// Whether some interface has begun or ceased to take redirects, which no notice tells.
+    pub(crate) fn have_redirects_changed(&mut self) -> bool {
+        self.redirects.review(&self.netlink, self.edge.as_ref().map(|edge| edge.bare.index))
+    }
+
+    pub(crate) fn check_stale_hosts(&mut self, slot: u32) {
+        self.stale_hosts.check(self.tables.state(), &self.netlink, slot as usize);
+    }
+
+    /// Has the far prefixes of these rules routed.
+    pub(crate) fn route(&mut self, rules: &Arc<Rules>) {
+        self.routes.want(rules);
+    }
+
+    pub(crate) fn hear(&mut self, change: Change) {
+        self.routes.hear(change);
+    }
+
+    /// Returns whether there are more to write.
+    pub(crate) fn write_routes(&mut self) -> bool {
+        if let Err(error) = self.routes.write_some(&self.netlink) {
+            tracing::error!("{error:#}");
+        }
+        self.routes.has_work()
+    }
+}

@@ -1,0 +1,38 @@
+//! The kernel's interfaces, addresses and neighbours at one moment.
+
+use std::io;
+
+use ipnet::IpNet;
+use sidestep_linux::{Address, Interface, Kind, Neighbour, Netlink};
+
+pub(crate) struct Snapshot {
+    pub interfaces: Vec<Interface>,
+    pub addresses: Vec<Address>,
+    pub neighbours: Vec<Neighbour>,
+}
+
+impl Snapshot {
+    pub(crate) fn read(netlink: &Netlink) -> io::Result<Self> {
+        Ok(Self {
+            interfaces: netlink.interfaces()?,
+            addresses: netlink.addresses()?,
+            neighbours: netlink.neighbours()?,
+        })
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<&Interface> {
+        self.interfaces.iter().find(|interface| interface.name == name)
+    }
+
+    pub(crate) fn addresses_on(&self, ifindex: u32) -> Vec<IpNet> {
+        let on_it = self.addresses.iter().filter(|address| address.ifindex == ifindex);
+        on_it.map(|address| address.net).collect()
+    }
+
+    /// The VLANs, or the macvlans, on top of an interface.
+    pub(crate) fn above(&self, ifindex: u32, kind: Kind) -> impl Iterator<Item = &Interface> {
+        let is_above =
+            move |upper: &&Interface| upper.parent == Some(ifindex) && upper.kind == kind;
+        self.interfaces.iter().filter(is_above)
+    }
+}

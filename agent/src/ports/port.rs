@@ -1,0 +1,132 @@
+//! One port: which interface it is, who is behind it, and what has been reported of it.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use sidestep_dataplane_ebpf::router::liveness;
+use sidestep_linux::{Netlink, mac_word};
+use sidestep_planner::ir;
+
+use super::Board;
+use super::neighbour::Neighbour;
+use crate::interfaces::{Choice, Seat};
+
+/// A new port has this long to come up before it is reported as failed.
+const START_UP: Duration = Duration::from_secs(2);
+/// How often a port that is not up asks for its neighbour's MAC address again.
+const ASK_EVERY: Duration = Duration::from_secs(1);
+/// For probes on a link with no IPv4 address, which only another Sidestep router loops.
+const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
+
+pub(crate) struct Port {
+    pub wanted: ir::Port,
+    /// Absent beside a software switch, and while there is a problem.
+    pub choice: Option<Choice>,
+    /// Why it cannot be used at all.
+    pub problem: Option<String>,
+    /// Kept while the interface is down, to say which hosts are cut off.
+    pub subnets: Vec<IpNet>,
+    pub health: Health,
+    pub failures: u64,
+    added: Instant,
+    asked_for_peer: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Health {
+    Starting,
+    Up,
+    /// Down, and the kernel knows.
+    Down,
+    /// Down with its carrier up.
+    Silent,
+}
+
+impl Port {
+    pub(super) fn new(wanted: ir::Port) -> Self {
+        Self {
+            wanted,
+            choice: None,
+            problem: None,
+            subnets: Vec::new(),
+            health: Health::Starting,
+            failures: 0,
+            added: Instant::now(),
+            asked_for_peer: None,
+        }
+    }
+
+    pub(crate) fn faces_router(&self) -> bool {
+        self.wanted.peer.is_some()
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.health, Health::Down | Health::Silent)
+    }
+
+    /// Why a port with these liveness bits is down, or "up".
+    pub(crate) fn state(&self, bits: u32) -> &str {
+        match &self.problem {
+            Some(problem) => problem,
+            None if bits & liveness::CARRIER == 0 => "no carrier",
+            None if bits & liveness::READY == 0 => "neighbour unknown",
+            None if bits & liveness::ANSWERS == 0 => "probes unanswered, or held down",
+            None => "up",
+        }
+    }
+
+    /// Takes the liveness bits, and returns whether its health changed.
+    pub(super) fn assess(&mut self, bits: u32) -> bool {
+        let health = match self.health {
+            _ if bits == liveness::LIVE => Health::Up,
+            Health::Starting if self.added.elapsed() < START_UP => Health::Starting,
+            Health::Up if bits & liveness::CARRIER != 0 => Health::Silent,
+            Health::Up | Health::Starting => Health::Down,
+            down => down,
+        };
+        let has_changed = std::mem::replace(&mut self.health, health) != health;
+        self.failures += u64::from(has_changed && self.has_failed());
+        has_changed
+    }
+
+    /// Writes its interface's details into the port table. Returns whether it knows its neighbour,
+    /// or has no need to.
+    pub(super) fn describe(&mut self, seat: Seat, board: &Board, netlink: &Netlink) -> bool {
+        let Seat { number, interface, kernel, .. } = seat;
+        let own = kernel.addresses_on(interface.index);
+        if interface.has_carrier || self.subnets.is_empty() {
+            self.subnets.clone_from(&own);
+        }
+        let entry = board.port(number);
+        entry.faces_router.set(self.faces_router().into());
+        entry.own_mac.set(mac_word(interface.mac));
+        entry.mtu.set(interface.mtu);
+        let v4 = own.iter().find_map(|net| match net.addr() {
+            IpAddr::V4(v4) => Some(v4),
+            IpAddr::V6(_) => None,
+        });
+        board.probe_addresses[usize::from(number)].set(v4.unwrap_or(UNNUMBERED).to_bits());
+        board.switch_ports[usize::from(number)].set(self.wanted.switch_port.into());
+
+        // XDP asks the kernel about hosts for itself.
+        if !self.faces_router() && !(board.has_switch() && self.wanted.host.is_some()) {
+            return true;
+        }
+        // The last known MAC address is kept: the kernel forgets it whenever the carrier drops.
+        let neighbour = Neighbour::of(&self.wanted, interface.index, &own);
+        let given = self.wanted.host.as_ref().and_then(|host| host.mac);
+        neighbour.mac(kernel).or(given).inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
+
+        // Unanswered probes may mean that the neighbour has a new address.
+        let is_known = entry.peer_mac.get() != 0;
+        let is_due = self.asked_for_peer.is_none_or(|asked| asked.elapsed() >= ASK_EVERY);
+        if interface.has_carrier && is_due && (!is_known || self.has_failed()) {
+            self.asked_for_peer = Some(Instant::now());
+            if let Err(error) = neighbour.ask(netlink) {
+                tracing::debug!(interface = interface.name, %error, "cannot ask for the neighbour");
+            }
+        }
+        is_known
+    }
+}

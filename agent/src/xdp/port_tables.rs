@@ -1,0 +1,91 @@
+//! The maps that tie the program to interfaces and addresses.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use aya::maps::lpm_trie::Key;
+use aya::maps::{DevMap, HashMap, LpmTrie, MapData};
+use sidestep_dataplane_ebpf::loader::Mapped;
+use sidestep_dataplane_ebpf::router::{PrefixKey, State, local_bit};
+
+use super::Program;
+use super::tables::prefix_key;
+
+pub(crate) struct PortTables {
+    pub program: Arc<Program>,
+    state: Mapped<State>,
+    local: LpmTrie<MapData, PrefixKey, u8>,
+    /// The keys of `local`, each with its length.
+    local_keys: HashSet<(u32, PrefixKey)>,
+    high_ports: HashMap<MapData, u32, u32>,
+    exits: DevMap<MapData>,
+}
+
+fn parts(key: Key<PrefixKey>) -> (u32, PrefixKey) {
+    (key.prefix_len(), key.data())
+}
+
+impl PortTables {
+    pub(crate) fn new(program: Arc<Program>) -> Result<Self> {
+        let local: LpmTrie<_, _, _> = program.map("LOCAL")?;
+        Ok(Self {
+            state: Mapped::new(&program.map_data("STATE")?)?,
+            local_keys: local.keys().map(|key| key.map(parts)).collect::<Result<_, _>>()?,
+            local,
+            high_ports: program.map("HIGH_PORTS")?,
+            exits: program.map("EXITS")?,
+            program,
+        })
+    }
+
+    pub(crate) fn state(&self) -> &State {
+        &self.state[0]
+    }
+
+    pub(crate) fn set_local_addresses(
+        &mut self,
+        addresses: impl Iterator<Item = IpAddr>,
+    ) -> Result<()> {
+        let wanted: HashSet<_> = addresses.map(|own| parts(prefix_key(0, own.into()))).collect();
+        let changed: Vec<_> = wanted.symmetric_difference(&self.local_keys).copied().collect();
+        for entry @ (length, data) in changed {
+            if wanted.contains(&entry) {
+                self.local.insert(&Key::new(length, data), 1, 0)?;
+                self.local_keys.insert(entry);
+            } else {
+                self.local.remove(&Key::new(length, data))?;
+                self.local_keys.remove(&entry);
+            }
+        }
+        let mut filter = vec![0; self.state().local_filter.len()];
+        for (word, bit) in wanted.iter().map(|(_, key)| local_bit(&key.address)) {
+            filter[word] |= bit;
+        }
+        self.state().local_filter.iter().zip(filter).for_each(|(word, bits)| word.set(bits));
+        Ok(())
+    }
+
+    pub(crate) fn set_exit(&mut self, exit: u32, ifindex: u32) -> Result<()> {
+        Ok(self.exits.set(exit, ifindex, None, 0)?)
+    }
+
+    /// Ties an interface to a port.
+    pub(crate) fn bind(&mut self, port: u8, ifindex: u32) -> Result<()> {
+        self.set_exit(port.into(), ifindex)?;
+        match self.state[0].port_of_ifindex.get(ifindex as usize) {
+            Some(entry) => entry.set(u32::from(port) + 1),
+            None => self.high_ports.insert(ifindex, u32::from(port), 0)?,
+        }
+        Ok(())
+    }
+
+    pub(crate) fn unbind(&mut self, ifindex: u32) {
+        match self.state[0].port_of_ifindex.get(ifindex as usize) {
+            Some(entry) => entry.set(0),
+            // It fails if the interface was never bound.
+            None => _ = self.high_ports.remove(&ifindex),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What user space needs to load the programs.
+
+mod mapped;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use aya::programs::{ProgramError, Xdp};
+use aya::{Ebpf, EbpfLoader};
+pub use mapped::{Mapped, Zeroed};
+
+use crate::router::{AdviceKey, Counters, Labels, PrefixKey};
+
+/// The oldest kernel that the programs are tested on.
+pub const OLDEST_KERNEL: [u32; 2] = [6, 1];
+/// How much of a verifier's log goes into the error.
+const LAST_LINES: usize = 5;
+
+/// The forwarding program, as `cargo xtask ebpf` built it.
+pub static ROUTER_OBJECT: &[u8] = aya::include_bytes_aligned!("../../prebuilt/router.o");
+
+/// The lab's wire, and the peers of the speed benchmark.
+pub static WIRE_OBJECT: &[u8] = aya::include_bytes_aligned!("../../prebuilt/wire.o");
+
+macro_rules! plain_data {
+    ($($layout:ty),*) => {$(
+        // SAFETY: the type is `repr(C)`, holds only integers, and has no padding.
+        unsafe impl aya::Pod for $layout {}
+    )*};
+}
+
+plain_data!(AdviceKey, Counters, Labels, PrefixKey);
+
+/// Creates an object's maps, and has the kernel verify each of its programs.
+pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
+    let mut loaded = loader.btf(None).load(object).context("cannot create the BPF maps")?;
+    for (name, program) in loaded.programs_mut() {
+        <&mut Xdp>::try_from(program)?.load().map_err(|error| refusal(name, error))?;
+    }
+    Ok(loaded)
+}
+
+/// Has the kernel verify every program that there is, and returns their names.
+pub fn try_every_program() -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for object in [ROUTER_OBJECT, WIRE_OBJECT] {
+        let loaded = load(&mut EbpfLoader::new(), object)?;
+        names.extend(loaded.programs().map(|(name, _)| name.to_owned()));
+    }
+    names.sort();
+    Ok(names)
+}
+
+fn refusal(program: &str, error: ProgramError) -> anyhow::Error {
+    let headline = format!("the kernel refused the XDP program {program:?}");
+    let ProgramError::LoadError { io_error, verifier_log } = error else {
+        return anyhow::Error::from(error).context(headline);
+    };
+    let log = verifier_log.to_string();
+    let lines: Vec<_> = log.lines().filter(|line| !line.is_empty()).collect();
+    if lines.is_empty() {
+        return anyhow!("{headline}: {io_error}");
+    }
+    let end = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n  ");
+    let whole = match save(&log) {
+        Ok(path) => format!("The whole log is in {}", path.display()),
+        Err(error) => format!("The whole log cannot be saved: {error}"),
+    };
+    anyhow!("{headline}: {io_error}. Its verifier ends with:\n  {end}\n{whole}")
+}
+
+/// Not in the agent's own folder, which goes with a lab that fails to start.
+fn save(log: &str) -> Result<PathBuf> {
+    let mut file =
+        tempfile::Builder::new().prefix("sidestep-verifier-").suffix(".log").tempfile()?;
+    file.write_all(log.as_bytes())?;
+    Ok(file.keep()?.1)
+}
