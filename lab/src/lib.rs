@@ -12,6 +12,7 @@ mod capture;
 mod exec;
 mod faults;
 mod interrupt;
+mod machine;
 mod manifest;
 pub mod measure;
 mod process;
@@ -33,6 +34,7 @@ pub use build::{Options, Temporary};
 pub use capture::Capture;
 pub use faults::{Fault, Part};
 pub use interrupt::{catch_interrupts, is_interrupted};
+pub use machine::is_slow_machine;
 pub use process::{Daemon, find_program};
 
 use self::manifest::Manifest;

@@ -16,6 +16,7 @@ use crate::units::{count, microseconds, parse_duration};
 
 /// What BMv2 sustains on every hop of a path, with room to spare.
 const SWITCH_RATE: u32 = 1000;
+const SLOW_MACHINE_RATE: u32 = 200;
 /// Trials cut one link again and again, which is not the flapping that hold-down is for.
 pub(crate) const HOLD_DOWN: Duration = Duration::from_millis(40);
 
@@ -67,7 +68,9 @@ pub(crate) struct ProbeArgs {
 
 pub(crate) fn usual_probes(topology: &Topology, from: usize, to: usize) -> Probes {
     let mut probes = Probes::new(from, to);
-    if topology.routers.iter().any(|router| router.switch.is_some()) {
+    if sidestep_lab::is_slow_machine() {
+        probes.per_second = SLOW_MACHINE_RATE;
+    } else if topology.routers.iter().any(|router| router.switch.is_some()) {
         probes.per_second = SWITCH_RATE;
     }
     probes

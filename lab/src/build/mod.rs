@@ -25,6 +25,7 @@ use sidestep_planner::{Depth, Planner, read};
 
 pub(crate) use switch::CONTROL_INTERFACE;
 
+use crate::machine::{cores, is_slow_machine};
 use crate::manifest::Manifest;
 use crate::{BadRequest, Daemon, LABS, Lab, folder_of, interrupt};
 
@@ -34,6 +35,8 @@ const FIRST_LINK_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 252, 0, 0);
 const MOST_PORTS_PER_CORE: usize = 16;
 /// A larger one probes this many ports each millisecond, and leaves more for the controller.
 const SCALED_PORTS_PER_CORE: usize = 6;
+/// How much less often a slow machine probes.
+const SLOW_MACHINE: usize = 200;
 
 #[derive(Clone)]
 #[non_exhaustive]
@@ -94,10 +97,6 @@ fn remove_or_warn(name: &str) {
     if let Err(error) = Lab::remove(name) {
         tracing::warn!("{error:#}; run `sidestep lab down {name}`");
     }
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 impl Lab {
@@ -246,16 +245,21 @@ fn scale_probes(topology: &mut Topology) {
     } else {
         ports_per_core.div_ceil(SCALED_PORTS_PER_CORE)
     };
-    let scale = for_size * if has_switch { switch::SLOWDOWN } else { 1 };
-    if topology.settings.probes.is_none() && scale > 1 {
+    let for_switches = if has_switch { switch::SLOWDOWN } else { 1 };
+    if topology.settings.probes.is_some() {
+        return;
+    }
+    let (scale, why) = if is_slow_machine() {
+        (SLOW_MACHINE.max(for_size * for_switches), "this machine is slow, or emulated".into())
+    } else {
+        let sharing = if has_switch { "BMv2 switches" } else { "routers" };
+        let why = format!("{} {sharing} share {} cores", topology.routers.len(), cores());
+        (for_size * for_switches, why)
+    };
+    if scale > 1 {
         let usual = Probes::default();
         topology.settings.probes =
             Probes::new(i64::from(usual.interval_us) * scale as i64, usual.multiplier.into()).ok();
-        let sharing = if has_switch { "BMv2 switches" } else { "routers" };
-        tracing::info!(
-            "Probing each link every {scale} ms, since {} {sharing} share {} cores.",
-            topology.routers.len(),
-            cores()
-        );
+        tracing::info!("Probing each link every {scale} ms, since {why}.");
     }
 }
