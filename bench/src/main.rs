@@ -1,6 +1,8 @@
 //! Measures Sidestep beside its peers and its targets. `docs/benchmarks.md` gives the methods.
 
 mod circuit;
+mod host_ports;
+mod iperf;
 mod ladder;
 mod networks;
 mod outage;
@@ -11,6 +13,7 @@ mod quiet;
 mod scale;
 mod sheet;
 mod speed;
+mod triangle;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -43,6 +46,7 @@ struct Bench {
 enum Part {
     Planner,
     Speed,
+    HostPorts,
     Outage,
     Ladder,
     Bmv2,
@@ -65,6 +69,7 @@ fn main() -> Result<ExitCode> {
         match part {
             Part::Planner => planner::run(&bench, sheet),
             Part::Speed => speed::run(sheet),
+            Part::HostPorts => host_ports::run(&bench, sheet),
             Part::Outage => outage::run(&bench, sheet),
             Part::Ladder => ladder::run(&bench, sheet),
             Part::Bmv2 => outage::run_bmv2(&bench, sheet),
