@@ -37,7 +37,7 @@ fn unknown_names_are_bad_usage() {
     sidestep("trace ring:5 --from R1 --to R3 --link R1 R3").fails(2, "no link joins");
     sidestep("plan missing.toml").fails(2, "missing.toml");
     sidestep("lab down ../etc").fails(2, "not a lab's name");
-    sidestep("lab up ring:3 --name jumbo --mtu 9000").fails(2, "one page");
+    sidestep("lab up ring:3 --name jumbo --mtu 20000").fails(2, "to 15936");
     sidestep("controller ring:3").fails(2, "no `agent` address");
     sidestep("agent --listen 127.0.0.1:7470").fails(2, "mutual TLS");
 }

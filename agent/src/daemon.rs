@@ -14,8 +14,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::ports::Watcher;
+use crate::ports::{Echoes, Watcher};
 use crate::router::Router;
+use crate::xdp::CounterTable;
 use crate::{Config, api, metrics};
 use sidestep_linux::{Change, Netlink, PacketSocket, require_root};
 
@@ -48,7 +49,13 @@ pub fn run(config: Config) -> Result<()> {
     unsafe {
         libc::malloc_trim(0);
     }
-    Watcher::spawn(router.board.clone(), router.config.max_hold_down)?;
+    let (echoes, counters) = match router.tables.as_ref().map(|tables| &tables.program) {
+        Some(program) => {
+            (Echoes::Program(program.map("ECHOES")?), Some(CounterTable::new(program)?))
+        }
+        None => (Echoes::from_socket()?, None),
+    };
+    Watcher::spawn(router.board.clone(), echoes, counters, router.config.max_hold_down)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(serve(Shared(Arc::new(Mutex::new(router)))))
 }

@@ -47,7 +47,7 @@ fn quoted(text: &str) -> String {
 
 fn render(status: &Status) -> String {
     let mut text = String::new();
-    let mut family = |name: &str, help: &str, samples: Vec<(String, u64)>| {
+    let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         _ = writeln!(text, "# HELP sidestep_{name} {help}\n# TYPE sidestep_{name} {kind}");
         for (labels, value) in samples {
@@ -58,23 +58,70 @@ fn render(status: &Status) -> String {
             );
         }
     };
-    let ports = |read: fn(&Port) -> u64| {
+    let ports = |read: fn(&Port) -> f64| {
         let labels = |port: &Port| {
             format!(",interface={},peer={}", quoted(&port.interface), quoted(&port.peer))
         };
         status.ports.iter().map(|port| (labels(port), read(port))).collect()
     };
-    family("port_up", "Whether the port is live.", ports(|port| port.live.into()));
-    family("port_failures_total", "Times that the port went down.", ports(|port| port.failures));
-    family("port_receive_packets_total", "Frames received.", ports(|port| port.rx_packets));
-    family("port_receive_bytes_total", "Bytes received.", ports(|port| port.rx_bytes));
-    family("port_transmit_packets_total", "Frames forwarded.", ports(|port| port.tx_packets));
-    family("port_transmit_bytes_total", "Bytes forwarded.", ports(|port| port.tx_bytes));
+    family("port_up", "Whether the port is live.", ports(|port| u8::from(port.live).into()));
+    family(
+        "port_failures_total",
+        "Times that the port went down.",
+        ports(|port| port.failures as f64),
+    );
+    family("port_receive_packets_total", "Frames received.", ports(|port| port.rx_packets as f64));
+    family("port_receive_bytes_total", "Bytes received.", ports(|port| port.rx_bytes as f64));
+    family(
+        "port_transmit_packets_total",
+        "Frames forwarded.",
+        ports(|port| port.tx_packets as f64),
+    );
+    family("port_transmit_bytes_total", "Bytes forwarded.", ports(|port| port.tx_bytes as f64));
     family(
         "port_repaired_packets_total",
         "Packets sent around the port.",
-        ports(|port| port.repaired),
+        ports(|port| port.repaired as f64),
     );
+    family(
+        "port_suspect",
+        "Whether traffic avoids the port.",
+        ports(|port| u8::from(port.suspect).into()),
+    );
+    family(
+        "port_alarms_total",
+        "Times that traffic left the port.",
+        ports(|port| port.alarms as f64),
+    );
+    family(
+        "port_false_alarms_total",
+        "Alarms for probes that were only late.",
+        ports(|port| port.false_alarms as f64),
+    );
+    family(
+        "port_round_trip_seconds",
+        "The mean round trip of probes.",
+        ports(|port| f64::from(port.round_trip_us) / 1e6),
+    );
+    family(
+        "port_jitter_seconds",
+        "The mean deviation of that round trip.",
+        ports(|port| f64::from(port.jitter_us) / 1e6),
+    );
+    family(
+        "port_loss_ratio",
+        "The share of recent probes that were lost.",
+        ports(|port| port.loss),
+    );
+    family(
+        "port_detection_seconds",
+        "How long a silent failure would take to find.",
+        ports(|port| f64::from(port.detection_time_us) / 1e6),
+    );
+    let states = status.ports.iter().map(|port| {
+        (format!(",interface={},state={}", quoted(&port.interface), quoted(&port.state)), 1.0)
+    });
+    family("port_state", "Up, or why the port is not.", states.collect());
     for (name, help, label, counters) in [
         ("dropped_packets_total", "Frames dropped.", "reason", &status.drops),
         (
@@ -87,14 +134,21 @@ fn render(status: &Status) -> String {
         family(
             name,
             help,
-            counters.iter().map(|c| (format!(",{label}={}", quoted(&c.name)), c.packets)).collect(),
+            counters
+                .iter()
+                .map(|c| (format!(",{label}={}", quoted(&c.name)), c.packets as f64))
+                .collect(),
         );
     }
-    family("rules_version", "Rule sets staged so far.", vec![(String::new(), status.version)]);
+    family(
+        "rules_version",
+        "Rule sets staged so far.",
+        vec![(String::new(), status.version as f64)],
+    );
     family(
         "advice",
         "Failure messages and detours in force.",
-        vec![(String::new(), status.advice.len() as u64)],
+        vec![(String::new(), status.advice.len() as f64)],
     );
     text
 }

@@ -81,6 +81,11 @@ impl Rig {
         Ok(())
     }
 
+    pub fn set_suspect(&self, port: u32) -> Result<()> {
+        self.router.board.set_liveness(self.number(port)?, liveness::TRUSTED, false);
+        Ok(())
+    }
+
     /// Gives the kernel a route by a port, and with `is_known`, the MAC address behind it.
     pub fn route(&self, to: IpAddr, port: u32, is_known: bool) -> Result<()> {
         let ifindex = Self::ifindex(port);

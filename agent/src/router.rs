@@ -14,7 +14,7 @@ use crate::advice::Exchange;
 use crate::api::Event;
 use crate::igp;
 use crate::interfaces::Interfaces;
-use crate::ports::{Board, Health, Ports};
+use crate::ports::{Board, Cause, Health, Ports};
 use crate::rules::Rules;
 use crate::slow::Outlet;
 use crate::store::{Saved, Store};
@@ -212,15 +212,22 @@ impl Router {
     /// Tells the controller, the IGP and the log what the liveness map already says.
     pub(crate) fn report_ports(&mut self) {
         let mut has_improved = false;
-        for number in self.ports.take_changes() {
+        for (number, before) in self.ports.take_changes() {
             let Some(port) = self.ports.get(number) else { continue };
-            let (interface, is_up) = (&port.wanted.interface, port.health == Health::Up);
-            let state = port.state(self.board.port(number).liveness.get());
-            self.publish(if is_up { "port_up" } else { "port_down" }, interface, state.into());
-            if let Some(hook) = self.config.port_hook.as_ref().filter(|_| port.faces_router()) {
-                igp::run_hook(hook, interface, is_up);
+            let interface = &port.wanted.interface;
+            let state = port.cause(&self.board, number).map_or("up", Cause::describe);
+            let was_up = matches!(before, Health::Up | Health::Suspect(_));
+            let is_up = !port.has_failed();
+            if is_up != was_up || before == Health::Starting {
+                self.publish(if is_up { "port_up" } else { "port_down" }, interface, state.into());
+                if let Some(hook) = self.config.port_hook.as_ref().filter(|_| port.faces_router()) {
+                    igp::run_hook(hook, interface, is_up);
+                }
+                has_improved |= is_up;
+            } else {
+                let kind = if port.health == Health::Up { "port_trusted" } else { "port_suspect" };
+                self.publish(kind, interface, state.into());
             }
-            has_improved |= is_up;
         }
         if has_improved {
             self.review_advice(true);

@@ -9,7 +9,7 @@ use sidestep_planner::interpret::Advice;
 use crate::advice::{Notice, Subject, kind};
 use crate::api::{self, Counter, Event, Status};
 use crate::interfaces::Choice;
-use crate::ports::Port;
+use crate::ports::{Cause, Port};
 use crate::router::Router;
 use sidestep_linux::{format_mac, word_mac};
 
@@ -37,12 +37,9 @@ impl Router {
     }
 
     pub(crate) fn status(&self) -> Result<Status> {
-        let cpus =
-            self.tables.as_ref().map(|tables| tables.counters()).transpose()?.unwrap_or_default();
-        let counter = |name: &str, read: &dyn Fn(&Counters) -> u64| Counter {
-            name: name.into(),
-            packets: cpus.iter().map(read).sum(),
-        };
+        let counters = self.tables.as_ref().map(|tables| tables.counters.read()).transpose()?;
+        let counters = counters.unwrap_or(Counters::ZERO);
+        let counter = |name: &str, packets: u64| Counter { name: name.into(), packets };
         let heard = self
             .exchange
             .heard()
@@ -59,41 +56,48 @@ impl Router {
             ports: self
                 .ports
                 .iter()
-                .map(|(number, port)| self.port_status(number, port, &cpus))
+                .map(|(number, port)| {
+                    self.port_status(number, port, counters.ports[usize::from(number)])
+                })
                 .collect(),
             drops: layout::Drop::ALL
                 .iter()
-                .map(|&d| counter(d.name(), &|cpu| cpu.drops[d as usize]))
+                .map(|&d| counter(d.name(), counters.drops[d as usize]))
                 .collect(),
             counters: layout::Event::ALL
                 .iter()
-                .map(|&e| counter(e.name(), &|cpu| cpu.events[e as usize]))
+                .map(|&e| counter(e.name(), counters.events[e as usize]))
                 .collect(),
             advice: heard.chain(told).collect(),
         })
     }
 
-    fn port_status(&self, number: u8, port: &Port, cpus: &[Counters]) -> api::Port {
+    fn port_status(&self, number: u8, port: &Port, counted: PortCounters) -> api::Port {
         let entry = self.board.port(number);
-        let total = |read: fn(&PortCounters) -> u64| {
-            cpus.iter().map(|cpu| read(&cpu.ports[usize::from(number)])).sum()
-        };
+        let (cause, figures) = (port.cause(&self.board, number), self.board.figures(number));
         let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
         let mut status = api::Port {
             interface: port.wanted.interface.clone(),
             peer: port.wanted.peer.as_ref().map(|peer| peer.router.clone()).unwrap_or_default(),
             live: self.board.is_live(number),
-            state: port.state(entry.liveness.get()).into(),
+            state: cause.map_or("up", Cause::describe).into(),
+            suspect: self.board.is_suspect(number),
+            round_trip_us: figures.round_trip.as_micros() as u32,
+            jitter_us: figures.jitter.as_micros() as u32,
+            loss: figures.loss,
+            detection_time_us: figures.detection_time.as_micros() as u32,
+            alarms: figures.alarms.into(),
+            false_alarms: figures.false_alarms.into(),
             mode: port.choice.as_ref().map_or("", Choice::mode_name).into(),
             note: port.choice.as_ref().and_then(|choice| choice.note.clone()).unwrap_or_default(),
             mtu: entry.mtu.get(),
             peer_mac: peer_mac.map(|mac| format_mac(word_mac(mac))).unwrap_or_default(),
             failures: port.failures,
-            rx_packets: total(|port| port.rx_packets),
-            rx_bytes: total(|port| port.rx_bytes),
-            tx_packets: total(|port| port.tx_packets),
-            tx_bytes: total(|port| port.tx_bytes),
-            repaired: total(|port| port.repaired),
+            rx_packets: counted.rx_packets,
+            rx_bytes: counted.rx_bytes,
+            tx_packets: counted.tx_packets,
+            tx_bytes: counted.tx_bytes,
+            repaired: counted.repaired,
         };
         if port.choice.as_ref().is_some_and(|choice| choice.mode.is_none())
             && let Ok(Some(interface)) = self.netlink.interface_named(&port.wanted.interface)

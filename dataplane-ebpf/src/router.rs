@@ -44,6 +44,7 @@ pub struct State {
     pub local_filter: [Long; 64],
     /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.
     pub stale_hosts: [Word; 1024],
+    pub vigil: Vigil,
 }
 
 /// A word of [`State::local_filter`], and a bit in it.
@@ -111,12 +112,42 @@ pub struct Port {
     pub own_mac: Long,
     /// What marks our own probes.
     pub discriminator: Word,
-    /// Counts those that came back.
-    pub echoes: Word,
+    /// After this long a probe is overdue, as far as the agent has learnt; 0 if it has not.
+    pub timeout_us: Word,
     pub ifindex: Word,
     /// Bits from [`wiring`].
     pub wiring: Word,
-    pub reserved: [Word; 4],
+    /// Why it is suspect, for the next agent.
+    pub doubt: Word,
+    /// Counts the rounds of [`Vigil`] since the neighbour's last probe, from 1. It is 0 while the
+    /// neighbour has sent none.
+    pub silence: Word,
+    /// The silence that makes it suspect.
+    pub patience: Word,
+    pub reserved: Word,
+}
+
+/// How the program watches the ports by itself while no agent does.
+///
+/// Its clock is the neighbours' probes: it has somewhere else to send traffic only while another
+/// neighbour is heard. A BPF timer would stop with the agent wherever the maps' pins go with it.
+#[repr(C)]
+pub struct Vigil {
+    /// The agent keeps this ahead of the monotonic clock, in nanoseconds.
+    pub agent_until: Long,
+    pub next_round: Long,
+    pub interval_us: Word,
+    /// One more than the highest port number in use.
+    pub port_count: Word,
+}
+
+/// A record of `ECHOES`: one of our own probes has come back.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Echo {
+    pub nanoseconds_since_boot: u64,
+    pub port: u32,
+    pub number: u32,
 }
 
 /// What the program must know of a port's interface.
@@ -131,14 +162,21 @@ pub mod wiring {
     pub const JUMBO: u32 = 8;
 }
 
-/// A port is live when it has all of these.
 pub mod liveness {
     pub const CARRIER: u32 = 1;
-    /// Its probes come back, and it is not held down.
+    /// It has answered a probe, not long ago.
     pub const ANSWERS: u32 = 2;
     /// The program is attached, and the neighbour's MAC address is known.
     pub const READY: u32 = 4;
-    pub const LIVE: u32 = CARRIER | ANSWERS | READY;
+    /// Its probes come back in time, and it is not held down.
+    pub const TRUSTED: u32 = 8;
+    /// The neighbour's probes have stopped while no agent runs. The program writes this byte alone.
+    pub const UNHEARD: u32 = 1 << 8;
+
+    /// A port that lacks one of these is dead.
+    pub const USABLE: u32 = CARRIER | ANSWERS | READY;
+    /// A usable port with any other bits than these is suspect.
+    pub const LIVE: u32 = USABLE | TRUSTED;
 }
 
 /// A label rule, or an entry of a port's failover table, in an open-addressed table.
@@ -312,6 +350,14 @@ pub struct Counters {
     pub drops: [u64; 16],
     pub events: [u64; 16],
     pub ports: [PortCounters; MAX_PORTS],
+}
+
+impl Counters {
+    pub const ZERO: Self = {
+        let port =
+            PortCounters { rx_packets: 0, rx_bytes: 0, tx_packets: 0, tx_bytes: 0, repaired: 0 };
+        Self { drops: [0; 16], events: [0; 16], ports: [port; MAX_PORTS] }
+    };
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -59,3 +59,13 @@ macro_rules! shared_integer {
 
 shared_integer!(Word, u32, AtomicU32);
 shared_integer!(Long, u64, AtomicU64);
+
+impl Word {
+    /// Writes bits 8 to 15, and cannot undo what user space does to the others meanwhile.
+    #[inline(always)]
+    pub fn set_second_byte(&self, value: u8) {
+        let offset = if cfg!(target_endian = "little") { 1 } else { 2 };
+        // SAFETY: the byte is inside the cell. Only the XDP programs call this, and BPF stores it whole.
+        unsafe { self.0.get().cast::<u8>().add(offset).write_volatile(value) }
+    }
+}

@@ -13,6 +13,9 @@ mod privilege;
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use nix::time::ClockId;
 
 pub use ethtool::Offload;
 pub use files::{mount_bpffs, read_sysctl, sysctl};
@@ -23,6 +26,11 @@ pub use netlink::{
 };
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};
+
+/// The monotonic clock, which XDP programs read too.
+pub fn since_boot() -> Duration {
+    ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from)
+}
 
 pub type Mac = [u8; 6];
 

@@ -21,6 +21,10 @@ impl PacketSocket {
         Ok(socket)
     }
 
+    pub fn set_send_buffer(&self, bytes: usize) -> io::Result<()> {
+        set_option(self, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &(bytes as libc::c_int))
+    }
+
     /// Keeps only frames with this 16-bit value at this offset.
     pub fn keep_only(&self, offset: u32, value: u16) -> io::Result<()> {
         let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };

@@ -36,7 +36,12 @@ pub enum Advice {
 
 /// What a router knows besides its rules, for the destination of the packet in hand.
 pub trait Conditions {
+    /// False for a dead port.
     fn is_live(&self, port: PortId) -> bool;
+    /// Whether a live port is in doubt. Traffic uses it only rather than be dropped.
+    fn is_suspect(&self, _port: PortId) -> bool {
+        false
+    }
     /// What the neighbour on `port` has said about packets whose bottom label is `egress`.
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice>;
     fn igp_next_hop(&self) -> Option<PortId>;
@@ -109,6 +114,23 @@ struct Branch {
     failover: Option<Protection>,
 }
 
+/// The same conditions, with suspect ports taken as sound.
+struct Trusting<'a>(&'a dyn Conditions);
+
+impl Conditions for Trusting<'_> {
+    fn is_live(&self, port: PortId) -> bool {
+        self.0.is_live(port)
+    }
+
+    fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
+        self.0.advice(port, egress)
+    }
+
+    fn igp_next_hop(&self) -> Option<PortId> {
+        self.0.igp_next_hop()
+    }
+}
+
 type Emit<'e> = &'e mut dyn FnMut(Verdict);
 
 impl<C: Conditions> Visit<'_, C> {
@@ -134,13 +156,26 @@ impl<C: Conditions> Visit<'_, C> {
     }
 
     /// Runs a labelled packet.
+    ///
+    /// It first goes down the ladder as if suspect ports were dead. If that would drop it, it
+    /// starts again as it came, as if they were sound.
     pub fn labelled(&self, packet: Packet, emit: Emit) {
+        let has_suspects = || self.rules.port_ids().any(|(id, _)| self.conditions.is_suspect(id));
+        self.attempt(packet.clone(), 1.0, &mut |verdict| {
+            if matches!(verdict.action, Action::Drop(_)) && has_suspects() {
+                let Self { rules, flow, from, .. } = *self;
+                let trusting = Visit { rules, conditions: &Trusting(self.conditions), flow, from };
+                trusting.attempt(packet.clone(), verdict.share, emit);
+            } else {
+                emit(verdict);
+            }
+        });
+    }
+
+    fn attempt(&self, packet: Packet, share: f64, emit: Emit) {
         let plain = packet.stack.len() == 1;
         let (detoured, tagged, failover) = (false, None, None);
-        self.look_up(
-            Branch { packet, share: 1.0, lookups: 0, plain, detoured, tagged, failover },
-            emit,
-        );
+        self.look_up(Branch { packet, share, lookups: 0, plain, detoured, tagged, failover }, emit);
     }
 
     fn look_up(&self, mut branch: Branch, emit: Emit) {
@@ -310,7 +345,9 @@ impl<C: Conditions> Visit<'_, C> {
 
     fn is_usable(&self, port: PortId, packet: &Packet) -> bool {
         let advice = || self.conditions.advice(port, *packet.stack.last()?);
-        self.conditions.is_live(port) && advice() != Some(&Advice::Blocked)
+        self.conditions.is_live(port)
+            && !self.conditions.is_suspect(port)
+            && advice() != Some(&Advice::Blocked)
     }
 
     fn fits(&self, port: PortId, depth: usize) -> bool {

@@ -1,21 +1,29 @@
 //! What the real-time thread shares with the rest of the agent. Nothing here takes a lock.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::Word;
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness};
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
+use super::detector::{Detector, Doubt, Figures, Pace, Verdict};
 use crate::Config;
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_linux::{Mac, Netlink, PacketSocket, word_mac};
 
+/// In the order of their numbers in the maps, from 1.
+const DOUBTS: [Doubt; 4] = [Doubt::Late, Doubt::HeldDown, Doubt::Lossy, Doubt::LosesLargeFrames];
+/// A neighbour's probes leave on time only as far as its machine allows.
+const NEIGHBOURS_LAG: Duration = Duration::from_millis(10);
+/// So much that the queues of the interfaces fill first, and a stuck one holds up no other.
+const SEND_BUFFER: usize = 1 << 29;
+
 pub(crate) struct Board {
     state: Mapped<State>,
-    /// One more than the highest port number in use.
-    pub(super) port_count: Word,
-    pub(super) interval_us: Word,
-    pub(super) multiplier: Word,
+    multiplier: Word,
+    figures: Vec<SharedFigures>,
     /// The IPv4 address that each port's probes are from and to.
     pub(super) probe_addresses: [Word; MAX_PORTS],
     pub(super) switch_ports: [Word; MAX_PORTS],
@@ -23,6 +31,17 @@ pub(crate) struct Board {
     pub changed: Notify,
     pub socket: PacketSocket,
     switch: Option<SwitchLink>,
+}
+
+/// A detector's [`Figures`], with times in microseconds and the loss in parts per million.
+#[derive(Default)]
+struct SharedFigures {
+    round_trip: Word,
+    jitter: Word,
+    loss: Word,
+    detection_time: Word,
+    alarms: Word,
+    false_alarms: Word,
 }
 
 struct SwitchLink {
@@ -42,8 +61,7 @@ impl Board {
         });
         let board = Self {
             state,
-            port_count: Word::default(),
-            interval_us: Word::default(),
+            figures: std::iter::repeat_with(SharedFigures::default).take(MAX_PORTS).collect(),
             multiplier: Word::default(),
             probe_addresses: std::array::from_fn(|_| Word::default()),
             switch_ports: std::array::from_fn(|_| Word::default()),
@@ -53,6 +71,7 @@ impl Board {
         };
         board.state().ports.iter().for_each(|port| port.advice.set(0));
         board.set_probes(Probes::default());
+        board.socket.set_send_buffer(SEND_BUFFER)?;
         Ok(board)
     }
 
@@ -68,8 +87,76 @@ impl Board {
         self.port(number).liveness.get() == liveness::LIVE
     }
 
+    /// Live, or suspect.
+    pub(crate) fn is_usable(&self, number: u8) -> bool {
+        self.port(number).liveness.get() & liveness::USABLE == liveness::USABLE
+    }
+
+    pub(crate) fn is_suspect(&self, number: u8) -> bool {
+        self.is_usable(number) && !self.is_live(number)
+    }
+
+    pub(crate) fn doubt(&self, number: u8) -> Doubt {
+        let index = self.port(number).doubt.get().wrapping_sub(1);
+        DOUBTS.get(index as usize).copied().unwrap_or(Doubt::Late)
+    }
+
+    /// What the maps say of a port that has no detector yet.
+    pub(super) fn inherited_verdict(&self, number: u8) -> Verdict {
+        match self.port(number).liveness.get() {
+            liveness::LIVE => Verdict::Trusted,
+            _ if self.is_usable(number) => Verdict::Suspect(self.doubt(number)),
+            _ => Verdict::Dead,
+        }
+    }
+
+    /// Acts on a detector's verdict, and shares its figures.
+    pub(super) fn publish(&self, number: u8, detector: &Detector) {
+        let (port, verdict) = (self.port(number), detector.verdict());
+        let doubt = DOUBTS.iter().position(|&doubt| verdict == Verdict::Suspect(doubt));
+        let doubt = doubt.map_or(0, |index| index as u32 + 1);
+        if port.doubt.get() != doubt {
+            port.doubt.set(doubt);
+            self.changed.notify_one();
+        }
+        self.set_liveness(number, liveness::TRUSTED, verdict == Verdict::Trusted);
+        self.set_liveness(number, liveness::ANSWERS, verdict != Verdict::Dead);
+
+        let (figures, shared) = (detector.figures(), &self.figures[usize::from(number)]);
+        let microseconds = |time: Duration| time.as_micros() as u32;
+        port.timeout_us.set(microseconds(figures.timeout));
+        let patience =
+            (figures.detection_time + NEIGHBOURS_LAG).div_duration_f64(detector.pace.interval);
+        port.patience.set(patience.ceil() as u32 + 1);
+        shared.round_trip.set(microseconds(figures.round_trip));
+        shared.jitter.set(microseconds(figures.jitter));
+        shared.loss.set((1e6 * figures.loss).round() as u32);
+        shared.detection_time.set(microseconds(figures.detection_time));
+        shared.alarms.set(figures.alarms);
+        shared.false_alarms.set(figures.false_alarms);
+    }
+
+    pub(crate) fn figures(&self, number: u8) -> Figures {
+        let shared = &self.figures[usize::from(number)];
+        let time = |word: &Word| Duration::from_micros(word.get().into());
+        Figures {
+            round_trip: time(&shared.round_trip),
+            jitter: time(&shared.jitter),
+            loss: f64::from(shared.loss.get()) / 1e6,
+            timeout: time(&self.port(number).timeout_us),
+            detection_time: time(&shared.detection_time),
+            alarms: shared.alarms.get(),
+            false_alarms: shared.false_alarms.get(),
+        }
+    }
+
+    pub(super) fn pace(&self) -> Pace {
+        let interval = Duration::from_micros(self.state().vigil.interval_us.get().into());
+        Pace { interval, multiplier: self.multiplier.get() }
+    }
+
     pub(crate) fn numbers(&self) -> impl Iterator<Item = u8> + use<> {
-        (0..=u8::MAX).take(self.port_count.get() as usize)
+        (0..=u8::MAX).take(self.state().vigil.port_count.get() as usize)
     }
 
     pub(crate) fn number_of(&self, ifindex: u32) -> Option<u8> {
@@ -77,7 +164,7 @@ impl Board {
     }
 
     pub(crate) fn set_probes(&self, probes: Probes) {
-        self.interval_us.set(probes.interval_us);
+        self.state().vigil.interval_us.set(probes.interval_us);
         self.multiplier.set(probes.multiplier.into());
     }
 
@@ -87,7 +174,10 @@ impl Board {
 
     /// The one write that moves all of a port's traffic.
     pub(crate) fn set_liveness(&self, number: u8, bits: u32, on: bool) {
-        if self.port(number).liveness.set_bits(bits, on) {
+        let word = &self.port(number).liveness;
+        // Every packet reads this word, so it is not written without need.
+        let is_so = word.get() & bits == if on { bits } else { 0 };
+        if !is_so && word.set_bits(bits, on) {
             self.tell_switch(number);
             self.changed.notify_one();
         }
@@ -98,16 +188,16 @@ impl Board {
         let switch_port = self.switch_ports[usize::from(number)].get() as u16;
         // The other thread may change the port while we send, and its frame must not be overtaken.
         loop {
-            let is_live = self.is_live(number);
+            let bits = port.liveness.get();
             let frame = (switch.port_frame)(
                 switch_port,
-                is_live,
+                self.is_live(number),
                 word_mac(port.own_mac.get()),
                 word_mac(port.peer_mac.get()),
             );
             // A lost frame is made good by the next periodic one.
             _ = self.socket.send(switch.ifindex, &frame);
-            if is_live == self.is_live(number) {
+            if bits == port.liveness.get() {
                 return;
             }
         }

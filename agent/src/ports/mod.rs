@@ -1,7 +1,9 @@
 //! Ports: which interface each is, who is behind it, and whether it is live.
 
 mod board;
-mod detector;
+pub(crate) mod detector;
+mod echoes;
+mod gauge;
 mod neighbour;
 mod port;
 pub(crate) mod probe;
@@ -18,7 +20,8 @@ use sidestep_linux::Netlink;
 use sidestep_planner::ir;
 
 pub(crate) use self::board::Board;
-pub(crate) use self::port::{Health, Port};
+pub(crate) use self::echoes::Echoes;
+pub(crate) use self::port::{Cause, Health, Port};
 pub(crate) use self::watch::Watcher;
 use crate::interfaces::{Choice, Interfaces, Seat, Snapshot};
 
@@ -91,7 +94,10 @@ impl Ports {
 
     /// Whether only another look at the kernel can mend something.
     pub(crate) fn need_another_look(&mut self) -> bool {
-        let is_amiss = self.by_number.values().any(|port| port.health != Health::Up);
+        let is_amiss = self
+            .by_number
+            .values()
+            .any(|port| !matches!(port.health, Health::Up | Health::Suspect(_)));
         let has_changed = self.interfaces.as_mut().is_none_or(Interfaces::have_redirects_changed);
         is_amiss || has_changed || self.trouble.is_some()
     }
@@ -102,10 +108,10 @@ impl Ports {
         meeting.map(|port| port.wanted.interface.clone()).collect()
     }
 
-    /// The ports whose health has changed since the last call.
-    pub(crate) fn take_changes(&mut self) -> Vec<u8> {
+    /// The ports whose health has changed since the last call, each with what it was.
+    pub(crate) fn take_changes(&mut self) -> Vec<(u8, Health)> {
         let has_changed = |(&number, port): (&u8, &mut Port)| {
-            port.assess(self.board.port(number).liveness.get()).then_some(number)
+            port.assess(&self.board, number).map(|before| (number, before))
         };
         self.by_number.iter_mut().filter_map(has_changed).collect()
     }
@@ -145,7 +151,11 @@ impl Ports {
             self.release(number);
         }
         let numbers: Vec<_> = self.by_number.keys().copied().collect();
-        self.board.port_count.set(numbers.last().map_or(0, |&last| u32::from(last) + 1));
+        self.board
+            .state()
+            .vigil
+            .port_count
+            .set(numbers.last().map_or(0, |&last| u32::from(last) + 1));
         if numbers.is_empty() {
             return Ok(());
         }
@@ -186,7 +196,7 @@ impl Ports {
             self.board.set_liveness(number, liveness::LIVE, true);
         }
         if !seat.faces_router {
-            self.board.set_liveness(number, liveness::ANSWERS, true);
+            self.board.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }
         self.board.set_liveness(number, liveness::CARRIER, interface.has_carrier);
         Ok(Seated { seat, choice, knows_neighbour })
@@ -227,9 +237,11 @@ impl Ports {
 
     fn release(&mut self, number: u8) {
         let entry = self.board.port(number);
-        self.board.set_liveness(number, liveness::LIVE, false);
+        self.board.set_liveness(number, liveness::LIVE | liveness::UNHEARD, false);
         self.interfaces.iter_mut().for_each(|xdp| xdp.unbind(entry.ifindex.get()));
         entry.ifindex.set(0);
         entry.peer_mac.set(0);
+        entry.timeout_us.set(0);
+        entry.silence.set(0);
     }
 }

@@ -9,6 +9,7 @@ use sidestep_linux::{Netlink, mac_word};
 use sidestep_planner::ir;
 
 use super::Board;
+use super::detector::Doubt;
 use super::neighbour::Neighbour;
 use crate::interfaces::{Choice, Seat};
 
@@ -37,10 +38,37 @@ pub(crate) struct Port {
 pub(crate) enum Health {
     Starting,
     Up,
+    /// Traffic avoids it, and neither the controller nor the IGP is told.
+    Suspect(Doubt),
     /// Down, and the kernel knows.
     Down,
     /// Down with its carrier up.
     Silent,
+}
+
+/// Why a port is not up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause<'a> {
+    Problem(&'a str),
+    NoCarrier,
+    NeighbourUnknown,
+    NoAnswer,
+    Doubt(Doubt),
+}
+
+impl<'a> Cause<'a> {
+    pub(crate) fn describe(self) -> &'a str {
+        match self {
+            Self::Problem(problem) => problem,
+            Self::NoCarrier => "no carrier",
+            Self::NeighbourUnknown => "neighbour unknown",
+            Self::NoAnswer => "probes unanswered",
+            Self::Doubt(Doubt::Late) => "probes overdue",
+            Self::Doubt(Doubt::HeldDown) => "held down",
+            Self::Doubt(Doubt::Lossy) => "loses frames",
+            Self::Doubt(Doubt::LosesLargeFrames) => "loses large frames",
+        }
+    }
 }
 
 impl Port {
@@ -65,29 +93,38 @@ impl Port {
         matches!(self.health, Health::Down | Health::Silent)
     }
 
-    /// Why a port with these liveness bits is down, or "up".
-    pub(crate) fn state(&self, bits: u32) -> &str {
+    /// `None` while it is up.
+    pub(crate) fn cause(&self, board: &Board, number: u8) -> Option<Cause<'_>> {
+        let bits = board.port(number).liveness.get();
         match &self.problem {
-            Some(problem) => problem,
-            None if bits & liveness::CARRIER == 0 => "no carrier",
-            None if bits & liveness::READY == 0 => "neighbour unknown",
-            None if bits & liveness::ANSWERS == 0 => "probes unanswered, or held down",
-            None => "up",
+            Some(problem) => Some(Cause::Problem(problem)),
+            None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
+            None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
+            None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
+            None => (bits != liveness::LIVE).then(|| Cause::Doubt(board.doubt(number))),
         }
     }
 
-    /// Takes the liveness bits, and returns whether its health changed.
-    pub(super) fn assess(&mut self, bits: u32) -> bool {
-        let health = match self.health {
-            _ if bits == liveness::LIVE => Health::Up,
-            Health::Starting if self.added.elapsed() < START_UP => Health::Starting,
-            Health::Up if bits & liveness::CARRIER != 0 => Health::Silent,
-            Health::Up | Health::Starting => Health::Down,
-            down => down,
+    /// Looks at its liveness, and returns what its health was if that has changed.
+    pub(super) fn assess(&mut self, board: &Board, number: u8) -> Option<Health> {
+        let health = match (self.cause(board, number), self.health) {
+            (None, _) => Health::Up,
+            // A link that flaps is not reported as back until its hold-down is over.
+            (
+                Some(Cause::Doubt(Doubt::Late | Doubt::HeldDown)),
+                down @ (Health::Down | Health::Silent),
+            ) => down,
+            (Some(Cause::Doubt(doubt)), _) => Health::Suspect(doubt),
+            (_, Health::Starting) if self.added.elapsed() < START_UP => Health::Starting,
+            (Some(Cause::NoCarrier), Health::Up | Health::Suspect(_)) | (_, Health::Starting) => {
+                Health::Down
+            }
+            (_, Health::Up | Health::Suspect(_)) => Health::Silent,
+            (_, down @ (Health::Down | Health::Silent)) => down,
         };
-        let has_changed = std::mem::replace(&mut self.health, health) != health;
-        self.failures += u64::from(has_changed && self.has_failed());
-        has_changed
+        let before = std::mem::replace(&mut self.health, health);
+        self.failures += u64::from(before != health && self.has_failed());
+        (before != health).then_some(before)
     }
 
     /// Writes its interface's details into the port table. Returns whether it knows its neighbour,

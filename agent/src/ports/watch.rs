@@ -2,47 +2,60 @@
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, IPV4};
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
+use sidestep_linux::{Netlink, make_real_time, since_boot};
 
-use super::detector::Detector;
-use super::{Board, probe};
-use sidestep_linux::{Netlink, PacketSocket, make_real_time};
+use super::Board;
+use super::detector::{Detector, Pace, Size, Start};
+use super::echoes::Echoes;
+use super::gauge::Gauge;
+use super::probe::Probe;
+use crate::xdp::CounterTable;
 
 const PRIORITY: i32 = 50;
 /// With no port to probe, only new rules can bring work.
 const IDLE: Duration = Duration::from_millis(20);
+/// How often the kernel is asked about a link whose probes stay missing.
+const ASK_EVERY: Duration = Duration::from_millis(20);
+/// The program takes over the watch once we are late by this much.
+const ABSENCE: Duration = Duration::from_millis(10);
 
 pub(crate) struct Watcher {
     board: Arc<Board>,
-    links: Netlink,
-    /// Beside a software switch there is no XDP program to count echoes.
-    echoes: Option<PacketSocket>,
+    carriers: Netlink,
+    echoes: Echoes,
+    gauge: Gauge,
     max_hold: Duration,
-    /// Each belongs to the port while it has this discriminator.
-    detectors: Vec<Option<(u32, Detector)>>,
+    links: Vec<Option<Box<Link>>>,
     buffer: Vec<u8>,
-    frame: Vec<u8>,
+}
+
+struct Link {
+    /// It is this port's while the port has this discriminator.
+    discriminator: u32,
+    detector: Detector,
+    asked_kernel: Duration,
 }
 
 impl Watcher {
-    pub(crate) fn spawn(board: Arc<Board>, max_hold: Duration) -> Result<()> {
-        let echoes = board.has_switch().then(|| PacketSocket::open(IPV4)).transpose()?;
-        echoes
-            .iter()
-            .try_for_each(|socket| socket.keep_only(probe::UDP_PORT_OFFSET, BFD_ECHO_PORT))?;
+    pub(crate) fn spawn(
+        board: Arc<Board>,
+        echoes: Echoes,
+        counters: Option<CounterTable>,
+        max_hold: Duration,
+    ) -> Result<()> {
         let watcher = Self {
+            gauge: Gauge::spawn(board.clone(), counters)?,
             board,
-            links: Netlink::subscribe(libc::RTMGRP_LINK)?,
+            carriers: Netlink::subscribe(libc::RTMGRP_LINK)?,
             echoes,
             max_hold,
-            detectors: vec![None; MAX_PORTS],
-            buffer: vec![0; 2048],
-            frame: Vec::new(),
+            links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
+            buffer: Vec::new(),
         };
         std::thread::Builder::new().name("watch".into()).spawn(|| watcher.run())?;
         Ok(())
@@ -52,105 +65,131 @@ impl Watcher {
         if let Err(error) = make_real_time(PRIORITY) {
             tracing::warn!(%error, "no real-time priority: failover will be slower under load");
         }
-        let mut due = Instant::now();
+        let mut due = since_boot();
         loop {
-            let interval = Duration::from_micros(self.board.interval_us.get().into());
-            let has_probed = self.send_probes();
-            // The probe that decides gets a quarter of an interval from when it really left.
-            if self.is_any_in_doubt() {
-                self.wait_until(Instant::now() + interval / 4);
-                self.judge();
-            }
+            let pace = self.board.pace();
+            let rest = if self.send_probes(pace) { pace.interval } else { IDLE };
             // After a stall, probes are not sent in a burst to catch up.
-            due =
-                (due + if has_probed { interval } else { IDLE }).max(Instant::now() + interval / 2);
-            self.wait_until(due);
-            self.judge();
-        }
-    }
-
-    fn wait_until(&mut self, deadline: Instant) {
-        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-            let mut events = [PollFd::new(self.links.as_fd(), PollFlags::POLLIN)];
-            if ppoll(&mut events, Some(left.into()), None) == Ok(0) {
-                return;
-            }
-            while let Some(notice) = self.links.notice(&mut self.buffer) {
-                let Some((ifindex, has_carrier)) = read_carrier(notice) else { continue };
-                let Some(number) = self.board.number_of(ifindex) else { continue };
-                self.board.set_liveness(number, liveness::CARRIER, has_carrier);
-                if let (false, Some((_, detector))) =
-                    (has_carrier, &mut self.detectors[usize::from(number)])
-                {
-                    detector.fail(Instant::now());
-                    self.board.set_liveness(number, liveness::ANSWERS, false);
+            due = (due + rest).max(since_boot() + pace.interval / 2);
+            self.board.state().vigil.agent_until.set((due + ABSENCE).as_nanos() as u64);
+            loop {
+                let alarm = self.next_alarm().filter(|&alarm| alarm < due);
+                self.wait_until(alarm.unwrap_or(due));
+                self.judge();
+                if alarm.is_none() {
+                    break;
                 }
             }
         }
     }
 
-    fn send_probes(&mut self) -> bool {
+    fn links(&mut self) -> impl Iterator<Item = (u8, &mut Link)> {
+        let slots = self.board.numbers().zip(&mut self.links);
+        slots.filter_map(|(number, slot)| Some((number, &mut **slot.as_mut()?)))
+    }
+
+    fn next_alarm(&mut self) -> Option<Duration> {
+        self.links().filter_map(|(_, link)| link.detector.alarm_time()).min()
+    }
+
+    fn wait_until(&mut self, deadline: Duration) {
+        while let Some(left) = deadline.checked_sub(since_boot()) {
+            let carriers = self.carriers.as_fd();
+            let sources = [carriers, self.echoes.urgent().unwrap_or(carriers)];
+            let mut events = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+            let count = 1 + usize::from(self.echoes.urgent().is_some());
+            if ppoll(&mut events[..count], Some(left.into()), None) == Ok(0) {
+                return;
+            }
+            self.take_carrier_events();
+            self.take_echoes();
+        }
+    }
+
+    fn take_carrier_events(&mut self) {
+        let mut header = [0; 32];
+        while let Some(notice) = self.carriers.notice(&mut header) {
+            let Some((ifindex, has_carrier)) = read_carrier(notice) else { continue };
+            let Some(number) = self.board.number_of(ifindex) else { continue };
+            self.board.set_liveness(number, liveness::CARRIER, has_carrier);
+            if let Some(link) = self.links[usize::from(number)].as_mut().filter(|_| !has_carrier) {
+                link.detector.lose_carrier(since_boot());
+                self.board.publish(number, &link.detector);
+            }
+        }
+    }
+
+    fn take_echoes(&mut self) {
+        while let Some(echo) = self.echoes.next(&self.board) {
+            if let Some(link) = &mut self.links[usize::from(echo.port)] {
+                link.detector.note_answer(echo.number, echo.arrived);
+                // Our own probe says more than the program could tell from the neighbour's.
+                self.board.set_liveness(echo.port, liveness::UNHEARD, false);
+            }
+        }
+    }
+
+    /// Returns whether any port has a neighbour to probe.
+    fn send_probes(&mut self, pace: Pace) -> bool {
         let mut has_probed = false;
         for number in self.board.numbers() {
-            let (port, slot) = (self.board.port(number), &mut self.detectors[usize::from(number)]);
-            let (bits, discriminator) = (port.liveness.get(), port.discriminator.get());
-            if port.faces_router.get() == 0 || bits & liveness::READY == 0 {
+            let (port, slot) = (self.board.port(number), &mut self.links[usize::from(number)]);
+            if port.faces_router.get() == 0 || port.liveness.get() & liveness::READY == 0 {
                 *slot = None;
                 continue;
             }
-            slot.take_if(|(owner, _)| *owner != discriminator);
-            let adopt = || {
-                (
-                    discriminator,
-                    Detector::new(bits & liveness::ANSWERS != 0, port.echoes.get(), self.max_hold),
-                )
-            };
-            let (_, detector) = slot.get_or_insert_with(adopt);
-            let address = self.board.probe_addresses[usize::from(number)].get().into();
-            probe::write(
-                &mut self.frame,
-                port,
-                address,
-                detector.is_up(),
-                self.board.multiplier.get() as u8,
-            );
-            // A probe that the driver refuses is as lost as any, but a full socket is our own fault.
-            let sent = self.board.socket.send(port.ifindex.get(), &self.frame);
-            if !sent.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock) {
-                detector.note_sent();
+            let discriminator = port.discriminator.get();
+            slot.take_if(|link| link.discriminator != discriminator);
+            let Link { detector, .. } = &mut **slot.get_or_insert_with(|| {
+                let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
+                let start = Start {
+                    verdict: self.board.inherited_verdict(number),
+                    timeout: timeout.map(Duration::from_micros),
+                    first_number: fastrand::u16(..),
+                };
+                let detector = Detector::new(since_boot(), start, pace, self.max_hold);
+                Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO })
+            });
+            detector.pace = pace;
+            let large = detector.wants_large_probe().then_some(Size::Large);
+            for size in [Size::Small].into_iter().chain(large) {
+                let address = self.board.probe_addresses[usize::from(number)].get().into();
+                let (is_answered, multiplier) = (detector.is_answering(), pace.multiplier as u8);
+                detector.probe(since_boot(), size, |number| {
+                    Probe { address, number, size, is_answered, multiplier }
+                        .write(port, &mut self.buffer);
+                    // A link that is down loses probes as surely as any. One that is full does not.
+                    let sent = self.board.socket.send(port.ifindex.get(), &self.buffer);
+                    !sent.is_err_and(|error| {
+                        matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN))
+                    })
+                });
             }
             has_probed = true;
         }
         has_probed
     }
 
-    fn count_echoes(&mut self) {
-        while let Some((ifindex, frame)) =
-            self.echoes.as_ref().and_then(|s| s.receive(&mut self.buffer))
-        {
-            let port = self.board.number_of(ifindex).map(|number| self.board.port(number));
-            if let Some(port) = port.filter(|port| probe::has_returned(frame, port)) {
-                port.echoes.set(port.echoes.get().wrapping_add(1));
-            }
-        }
-    }
-
-    fn is_any_in_doubt(&self) -> bool {
-        self.board.numbers().zip(&self.detectors).any(|(number, slot)| {
-            let echoes = self.board.port(number).echoes.get();
-            slot.as_ref().is_some_and(|(_, detector)| {
-                detector.is_in_doubt(echoes, self.board.multiplier.get())
-            })
-        })
-    }
-
     fn judge(&mut self) {
-        self.count_echoes();
-        let now = Instant::now();
-        for (number, slot) in self.board.numbers().zip(&mut self.detectors) {
-            let Some((_, detector)) = slot else { continue };
-            detector.judge(now, self.board.port(number).echoes.get(), self.board.multiplier.get());
-            self.board.set_liveness(number, liveness::ANSWERS, detector.is_up());
+        // An echo that arrives from here on is not late yet.
+        let now = since_boot();
+        self.take_echoes();
+        for (number, load) in self.gauge.loads() {
+            self.links[usize::from(number)]
+                .iter_mut()
+                .for_each(|link| link.detector.note_load(load));
+        }
+        for (number, slot) in self.board.numbers().zip(&mut self.links) {
+            let Some(link) = slot else { continue };
+            link.detector.judge(now);
+            if self.board.port(number).liveness.get() & liveness::CARRIER == 0 {
+                link.detector.lose_carrier(now);
+            }
+            self.board.publish(number, &link.detector);
+            if link.detector.is_missing_a_probe() && now >= link.asked_kernel + ASK_EVERY {
+                link.asked_kernel = now;
+                self.gauge.ask_about(number);
+            }
         }
     }
 }
@@ -160,5 +199,7 @@ fn read_carrier(notice: &[u8]) -> Option<(u32, bool)> {
     let word = |at: usize| Some(u32::from_ne_bytes(*notice.get(at..)?.first_chunk()?));
     let kind = u16::from_ne_bytes(*notice.get(4..)?.first_chunk()?);
     let wanted = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
-    Some((word(20)?, kind == libc::RTM_NEWLINK && word(24)? & wanted == wanted))
+    // A bridge sends notices of its own about its members, which say nothing of their carriers.
+    let is_about_link = *notice.get(16)? == libc::AF_UNSPEC as u8;
+    is_about_link.then_some((word(20)?, kind == libc::RTM_NEWLINK && word(24)? & wanted == wanted))
 }

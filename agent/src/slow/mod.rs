@@ -94,7 +94,11 @@ struct Here<'a> {
 
 impl Conditions for Here<'_> {
     fn is_live(&self, port: PortId) -> bool {
-        self.router.board.is_live(self.rules.number(port))
+        self.router.board.is_usable(self.rules.number(port))
+    }
+
+    fn is_suspect(&self, port: PortId) -> bool {
+        self.router.board.is_suspect(self.rules.number(port))
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {

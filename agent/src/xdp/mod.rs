@@ -1,5 +1,6 @@
 //! The XDP program and its maps.
 
+mod counters;
 mod lower;
 mod port_tables;
 mod program;
@@ -7,6 +8,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use counters::CounterTable;
 pub(crate) use port_tables::PortTables;
 pub(crate) use program::{Identity, Program, unpin};
 pub(crate) use tables::Tables;

@@ -5,17 +5,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use aya::maps::lpm_trie::Key;
-use aya::maps::{LpmTrie, MapData, PerCpuArray};
+use aya::maps::{LpmTrie, MapData};
 use ipnet::IpNet;
 use nix::time::ClockId;
-use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Counters, Labels, PrefixKey, Row, State, advice, ladder,
-};
+use sidestep_dataplane_ebpf::router::{AdviceKey, Labels, PrefixKey, Row, State, advice, ladder};
 use sidestep_planner::interpret::Advice;
 use sidestep_planner::ir::PrefixRule;
 
-use super::Program;
 use super::lower::{self, Capacity};
+use super::{CounterTable, Program};
 use crate::Config;
 use crate::advice::{LIFETIME, Subject};
 use crate::rules::Rules;
@@ -32,7 +30,7 @@ pub(crate) struct Tables {
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
     advice: LpmTrie<MapData, AdviceKey, Labels>,
-    counters: PerCpuArray<MapData, Counters>,
+    pub counters: CounterTable,
     retired: Instant,
 }
 
@@ -51,7 +49,7 @@ impl Tables {
             lists: Mapped::new(&program.map_data("LISTS")?)?,
             prefixes: program.map("PREFIXES")?,
             advice: program.map("ADVICE")?,
-            counters: program.map("COUNTERS")?,
+            counters: CounterTable::new(&program)?,
             retired: Instant::now()
                 - if program.is_adopted { Duration::ZERO } else { CERTAINLY_IDLE },
             program,
@@ -162,10 +160,5 @@ impl Tables {
         let expires =
             (Duration::from(ClockId::CLOCK_MONOTONIC.now()?) + LIFETIME).as_secs() as u32 + 1;
         Ok(self.advice.insert(&key, Labels { advice, expires, ..lower::labels(stack) }, 0)?)
-    }
-
-    /// Each CPU's counters.
-    pub(crate) fn counters(&self) -> Result<Vec<Counters>> {
-        Ok(self.counters.get(&0, 0)?.to_vec())
     }
 }

@@ -34,6 +34,8 @@ pub struct Interface {
     /// Packets, then bytes.
     pub received: [u64; 2],
     pub sent: [u64; 2],
+    /// Frames that it had no room for, in either direction.
+    pub dropped: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -92,9 +94,17 @@ impl Netlink {
         self.dump(&Message::GetLink(LinkMessage::default()), read)
     }
 
+    pub fn interface(&self, ifindex: u32) -> io::Result<Option<Interface>> {
+        self.get_link(about(ifindex))
+    }
+
     pub fn interface_named(&self, name: &str) -> io::Result<Option<Interface>> {
         let mut message = LinkMessage::default();
         message.attributes.push(LinkAttribute::IfName(name.into()));
+        self.get_link(message)
+    }
+
+    fn get_link(&self, message: LinkMessage) -> io::Result<Option<Interface>> {
         match self.request(Message::GetLink(message), 0) {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
             replies => Ok(replies?.pop().and_then(read)),
@@ -198,6 +208,8 @@ fn read(reply: Message) -> Option<Interface> {
             LinkAttribute::Stats64(stats) => {
                 interface.received = [stats.rx_packets, stats.rx_bytes];
                 interface.sent = [stats.tx_packets, stats.tx_bytes];
+                let received = stats.rx_dropped + stats.rx_missed_errors + stats.rx_fifo_errors;
+                interface.dropped = received + stats.tx_dropped;
             }
             _ => {}
         }

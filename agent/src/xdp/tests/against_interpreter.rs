@@ -73,15 +73,20 @@ fn random_rules(random: &mut Rng) -> RouterRules {
 }
 
 #[derive(Default)]
-struct Weather {
+struct Situation {
     dead: Vec<PortId>,
+    suspect: Vec<PortId>,
     advice: HashMap<(PortId, Label), Advice>,
     igp: Option<PortId>,
 }
 
-impl Conditions for Weather {
+impl Conditions for Situation {
     fn is_live(&self, port: PortId) -> bool {
         !self.dead.contains(&port)
+    }
+
+    fn is_suspect(&self, port: PortId) -> bool {
+        self.is_live(port) && self.suspect.contains(&port)
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
@@ -97,11 +102,12 @@ fn rig_port(port: PortId) -> u32 {
     port.index() as u32 + 1
 }
 
-impl Weather {
+impl Situation {
     fn random(random: &mut Rng, rules: &RouterRules, links: &[PortId]) -> Self {
         let dead = links.iter().copied().filter(|_| random.u8(..3) == 0).collect();
-        let mut weather = Self {
+        let mut situation = Self {
             dead,
+            suspect: links.iter().copied().filter(|_| random.u8(..4) == 0).collect(),
             igp: random.choice(links).copied().filter(|_| random.bool()),
             ..Self::default()
         };
@@ -113,12 +119,12 @@ impl Weather {
                 Advice::UseIgp,
                 Advice::Detour([detour, egress].into_iter().collect()),
             ];
-            weather.advice.insert(
+            situation.advice.insert(
                 (links[random.usize(..links.len())], egress),
                 random.choice(advice).unwrap(),
             );
         }
-        weather
+        situation
     }
 
     fn set_advice(&self, rig: &mut Rig, destination: IpAddr, is_on: bool) {
@@ -141,7 +147,7 @@ impl Weather {
 fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     let links: Vec<_> =
         rules.port_ids().filter(|(_, port)| port.peer.is_some()).map(|(id, _)| id).collect();
-    let weather = Weather::random(random, rules, &links);
+    let situation = Situation::random(random, rules, &links);
     let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
     let [source, destination] = [(); 2].map(|()| prefix.hosts().nth(random.usize(1..200)).unwrap());
     let (ports, ttl) = ([random.u16(9000..), random.u16(9000..)], random.u8(2..));
@@ -168,7 +174,7 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
         destination,
         u32::from(ports[0]) << 16 | u32::from(ports[1]),
     ));
-    let visit = Visit { rules, conditions: &weather, flow, from };
+    let visit = Visit { rules, conditions: &situation, flow, from };
     let mut verdicts: Vec<Verdict> = Vec::new();
     match from {
         Some(_) => visit.labelled(packet.clone(), &mut |verdict| verdicts.push(verdict)),
@@ -176,11 +182,12 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     }
     let [verdict] = &verdicts[..] else { panic!("one flow got {verdicts:?}") };
 
-    links.iter().for_each(|&port| rig.set_live(rig_port(port), weather.is_live(port)).unwrap());
-    rig.route(destination, weather.igp.map_or(PORTS, rig_port), false).unwrap();
-    weather.set_advice(rig, destination, true);
+    links.iter().for_each(|&port| rig.set_live(rig_port(port), situation.is_live(port)).unwrap());
+    situation.suspect.iter().for_each(|&port| rig.set_suspect(rig_port(port)).unwrap());
+    rig.route(destination, situation.igp.map_or(PORTS, rig_port), false).unwrap();
+    situation.set_advice(rig, destination, true);
     let (fate, counters) = rig.run(port_in, &frame);
-    weather.set_advice(rig, destination, false);
+    situation.set_advice(rig, destination, false);
 
     let unlabelled = Fate::Passed(into(port_in, ether_type(destination), &[&ip]));
     let (expected, counter) = match &verdict.action {
@@ -200,12 +207,13 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
         Action::NotOurs => panic!("{prefix} has a rule"),
     };
     let context = format!(
-        "{packet:?} from {from:?}, dead {:?}, {:?}: {verdict:?}, {counters:?}",
-        weather.dead, weather.advice
+        "{packet:?} from {from:?}, dead {:?}, suspect {:?}, {:?}: {verdict:?}, {counters:?}",
+        situation.dead, situation.suspect, situation.advice
     );
     assert_eq!(fate, expected, "{context}");
     assert!(counters.contains(&counter), "{context}");
     match &verdict.action {
+        Action::Forward(port, _) if situation.is_suspect(*port) => "suspect".into(),
         Action::Forward(..) if counters.contains(&"detoured".into()) => "detour".into(),
         Action::Forward(..) if verdict.failover.is_some() => "failover".into(),
         Action::Forward(..) => "forward".into(),
@@ -229,6 +237,7 @@ fn the_program_does_what_the_interpreter_says() {
             "forward",
             "failover",
             "detour",
+            "suspect",
             "delivered",
             "to_igp",
             "no_path",

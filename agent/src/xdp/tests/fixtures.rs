@@ -8,7 +8,9 @@ use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MESSAGES, MPLS, MPLS_MUL
 
 use super::Fate::{Bounced, Dropped, Passed, Redirected};
 use super::{EDGE, Fate, into, on_edge, out_of, plan, udp, with_rig};
-use crate::ports::probe;
+use crate::ports::Echoes;
+use crate::ports::detector::Size;
+use crate::ports::probe::Probe;
 use crate::rig::Rig;
 
 const H1: &str = "10.0.1.2";
@@ -113,8 +115,9 @@ fn refusals(probe: &[u8]) -> Vec<Fixture> {
     let dropped = |name, port, frame, counters| Fixture { name, dead: &[], port, frame, fate: Dropped, counters };
     let passed = |name, port, frame: Vec<u8>| Fixture { name, dead: &[], port, fate: Passed(frame.clone()), frame, counters: &[] };
     let (outbound, returning) = (&probe[14..], edited(&probe[14..], |header| header.time_to_live = 254));
-    let mut forged = returning.clone();
-    forged[32] ^= 1;
+    let mut anothers = returning.clone();
+    anothers[32] ^= 1;
+    let from_afar = edited(&returning, |header| header.destination = [10, 0, 4, 2]);
     let mut multicast = into(3, IPV4, &[&ip("224.0.0.5", 1)]);
     multicast[..6].copy_from_slice(&[1, 0, 0x5e, 0, 0, 5]);
     let mut for_another = labelled(&[103], 9, &to_h4);
@@ -140,8 +143,9 @@ fn refusals(probe: &[u8]) -> Vec<Fixture> {
         dropped("label from a host", 3, into(3, MPLS, &[&stack(&[104], 0, 9), &to_h4]), &["label_from_host"]),
         dropped("multicast label from a host", 3, into(3, MPLS_MULTICAST, &[&stack(&[104], 0, 9), &to_h4]), &["label_from_host"]),
         dropped("failure message from a host", 3, into(3, MESSAGES, &[&[0; 46]]), &["forged_message"]),
-        dropped("probe from a host", 3, into(3, IPV4, &[&returning]), &["forged_probe"]),
-        dropped("probe with another discriminator", 1, into(1, IPV4, &[&forged]), &["forged_probe"]),
+        dropped("probe from a host, for afar", 3, into(3, IPV4, &[&from_afar]), &["forged_probe"]),
+        passed("another BFD daemon's echo returns from a host", 3, into(3, IPV4, &[&returning])),
+        passed("another BFD daemon's echo returns from a router", 1, into(1, IPV4, &[&anothers])),
         dropped("our probe returns", 1, into(1, IPV4, &[&returning]), &["probe_returned"]),
         Fixture { name: "a neighbour's probe is looped", dead: &[2], port: 2, frame: into(2, IPV4, &[outbound]), fate: Bounced(out_of(2, IPV4, &[&returning])), counters: &["probe_looped"] },
         passed("ARP", 3, into(3, 0x0806, &[&[0; 28]])),
@@ -165,7 +169,10 @@ fn every_fixture_has_its_verdict_frame_and_counters() {
             rig.route(to.parse().unwrap(), port, is_known).unwrap();
         }
         let mut own_probe = Vec::new();
-        probe::write(&mut own_probe, rig.router.board.port(0), [10, 252, 0, 0].into(), true, 3);
+        let address = [10, 252, 0, 0].into();
+        let probe =
+            Probe { address, number: 513, size: Size::Small, is_answered: true, multiplier: 3 };
+        probe.write(rig.router.board.port(0), &mut own_probe);
 
         for fixture in forwarding().into_iter().chain(refusals(&own_probe)) {
             (1..=2).for_each(|port| rig.set_live(port, !fixture.dead.contains(&port)).unwrap());
@@ -173,6 +180,9 @@ fn every_fixture_has_its_verdict_frame_and_counters() {
             assert_eq!(counters, fixture.counters, "{}", fixture.name);
             assert_eq!(fate, fixture.fate, "{}", fixture.name);
         }
-        assert_eq!(rig.router.board.port(0).echoes.get(), 1);
+        let ring = rig.router.tables.as_ref().unwrap().program.map("ECHOES").unwrap();
+        let mut echoes = Echoes::Program(ring);
+        let returned = std::iter::from_fn(|| echoes.next(&rig.router.board));
+        assert_eq!(returned.map(|echo| (echo.port, echo.number)).collect::<Vec<_>>(), [(0, 513)]);
     });
 }

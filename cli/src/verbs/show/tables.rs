@@ -6,6 +6,7 @@ use sidestep_planner::ir::{Failover, LabelAction, PortId, RouterRules};
 use super::Answer;
 use crate::output::{Table, row};
 use crate::paths::labels;
+use crate::units::microseconds;
 
 impl Answer {
     /// The failover entries of the ports that are down.
@@ -54,12 +55,22 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
             let counted = |packets: u64| {
                 if port.mode.is_empty() { String::new() } else { packets.to_string() }
             };
+            let state =
+                if port.suspect { format!("suspect: {}", port.state) } else { port.state.clone() };
+            // Only a link that has answered has figures.
+            let measured =
+                |figure: String| if port.round_trip_us > 0 { figure } else { String::new() };
+            let time = |us: u32| measured(microseconds(us.into()));
             row![
                 status.router,
                 port.interface,
                 peer,
-                port.state,
+                state,
                 port.mode,
+                time(port.round_trip_us),
+                time(port.jitter_us),
+                measured(format!("{:.2}%", 100.0 * port.loss)),
+                time(port.detection_time_us),
                 port.failures,
                 counted(port.rx_packets),
                 counted(port.tx_packets),
@@ -75,6 +86,10 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
             "To",
             "State",
             "XDP",
+            "Round trip",
+            "Jitter",
+            "Loss",
+            "Detection",
             "Failures",
             "Received",
             "Forwarded",

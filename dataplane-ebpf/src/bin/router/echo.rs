@@ -1,18 +1,50 @@
-//! Unaffiliated BFD echo (RFC 9747): loops the neighbour's probes, and counts our own.
+//! Unaffiliated BFD echo (RFC 9747): loops the neighbour's probes, and reports our own.
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
+use aya_ebpf::bindings::{BPF_RB_NO_WAKEUP, xdp_md};
 use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
-use sidestep_dataplane_ebpf::router::{Drop, Event};
+use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS, liveness};
 
+use crate::maps::{ECHOES, STATE};
+use crate::support::now;
 use crate::work::Job;
 
-/// Ethernet, IPv4 without options, UDP, and a BFD control packet.
-const PROBE_LEN: usize = ETHERNET_LEN + 20 + 8 + 24;
-const MY_DISCRIMINATOR: usize = ETHERNET_LEN + 20 + 8 + 4;
+const IDENTIFICATION: usize = ETHERNET_LEN + 4;
+/// After Ethernet, IPv4 without options, and UDP.
+const CONTROL: usize = ETHERNET_LEN + 20 + 8;
+const MY_DISCRIMINATOR: usize = CONTROL + 4;
+const PROBE_LEN: usize = CONTROL + 24;
+/// RFC 5880, section 4.1: version 1, no diagnostic, and the state Up.
+const ALL_IS_WELL: u16 = 0x20c0;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn echo(ctx: *mut xdp_md) -> u32 {
+    Job::new(ctx).map_or(0, |mut job| job.handle_echo())
+}
+
+/// Counts one more round of silence on a port, and has traffic avoid it after too many.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn count_silence(number: u32) -> u32 {
+    let Some(state) = STATE.get(0) else { return 0 };
+    let port = &state.ports[number as usize % MAX_PORTS];
+    match port.silence.get() {
+        0 => {}
+        rounds if rounds > port.patience.get() => port.liveness.set_second_byte(1),
+        rounds => port.silence.set(rounds + 1),
+    }
+    1
+}
 
 impl Job {
     #[inline(always)]
     pub(crate) fn echo(&mut self) -> u32 {
+        self.call(|ctx| echo(ctx))
+    }
+
+    #[inline(always)]
+    fn handle_echo(&mut self) -> u32 {
         let flow = &self.work.flow;
         let to_itself = flow.family == 4 && flow.source[0] == flow.destination[0];
         let Some(probe) = self.frame.at::<PROBE_LEN>(0).filter(|_| to_itself) else {
@@ -22,19 +54,48 @@ impl Job {
         let port = self.port(self.work.port_in);
         // Section 2: sent with a TTL of 255, and valid on return only with 254.
         if flow.ttl == 255 {
-            let sender = probe.get::<u64, 6>();
-            self.set_ethernet(sender, port.own_mac.get(), None);
+            // A neighbour that says otherwise does not hear us.
+            if probe.be16::<CONTROL>() == ALL_IS_WELL {
+                self.keep_vigil();
+            }
+            let Some(sender) = self.frame.at::<ETHERNET_LEN>(0) else { return XDP_DROP };
+            self.set_ethernet(sender.get::<u64, 6>(), port.own_mac.get(), None);
             self.set_ip_ttl(254);
             self.count(Event::ProbeLooped);
             return if self.needs_relay(port) { self.relay(self.work.port_in) } else { XDP_TX };
         }
-        if flow.ttl != 254
-            || u32::from_be(probe.get::<_, MY_DISCRIMINATOR>()) != port.discriminator.get()
-        {
-            return self.drop(Drop::ForgedProbe);
+        let discriminator = u32::from_be(probe.get::<_, MY_DISCRIMINATOR>());
+        if flow.ttl != 254 || discriminator != port.discriminator.get() {
+            // It may be that of another BFD daemon on this router.
+            return self.pass();
         }
-        port.echoes.set(port.echoes.get().wrapping_add(1));
+        let number = probe.be16::<IDENTIFICATION>().into();
+        let record = Echo { nanoseconds_since_boot: now(), port: self.work.port_in, number };
+        // The agent reads the ring whenever it wakes. If it is full, no agent is there to care.
+        _ = ECHOES.output::<Echo>(record, BPF_RB_NO_WAKEUP.into());
         self.count(Event::ProbeReturned);
         XDP_DROP
+    }
+
+    /// Notes that this neighbour is heard, and if no agent runs, that the others are not.
+    #[inline(always)]
+    fn keep_vigil(&mut self) {
+        let (port, vigil) = (self.port(self.work.port_in), &self.state.vigil);
+        port.silence.set(1);
+        if port.liveness.get() & liveness::UNHEARD != 0 {
+            port.liveness.set_second_byte(0);
+        }
+        let now = now();
+        if now < vigil.agent_until.get() || now < vigil.next_round.get() {
+            return;
+        }
+        // A little under an interval, so that each of one neighbour's probes makes a round.
+        vigil.next_round.set(now + 900 * u64::from(vigil.interval_us.get()));
+        for number in 0..MAX_PORTS as u32 {
+            if number >= vigil.port_count.get() {
+                break;
+            }
+            count_silence(number);
+        }
     }
 }

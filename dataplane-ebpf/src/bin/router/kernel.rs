@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
-    BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT, xdp_md,
+    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT, xdp_md,
 };
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN};
@@ -14,7 +14,7 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::flow::NOT_IP;
 use crate::maps::{EXITS, LOCAL};
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
 
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
@@ -105,15 +105,20 @@ impl Job {
         result as u32
     }
 
+    /// An interface for which the kernel does not use the routes into the edge, as a host's does.
+    #[inline(always)]
+    fn past_far_routes(&self) -> u32 {
+        let edge = self.state.edge_ifindex.get();
+        let is_from_host = self.port(self.work.port_in).faces_router.get() == 0;
+        if is_from_host && edge != 0 { edge } else { self.frame.ifindex() }
+    }
+
     #[inline(always)]
     fn find_igp_port(&mut self) -> u32 {
         if !self.has_rung(ladder::IGP) || !self.work.flow.is_ip() {
             return NOWHERE;
         }
-        // From a host's port, the kernel's route to a far prefix is the one into the edge.
-        let edge = self.state.edge_ifindex.get();
-        let is_from_host = self.port(self.work.port_in).faces_router.get() == 0;
-        let from = if is_from_host && edge != 0 { edge } else { self.frame.ifindex() };
+        let from = self.past_far_routes();
         let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH) = self.route(from, 0) else {
             return NOWHERE;
         };
@@ -126,7 +131,11 @@ impl Job {
         self.flow();
         let port = self.igp_port();
         if port == NOWHERE || !self.is_usable(port) {
-            return self.give_up();
+            return if self.work.suspects == suspects::AVOIDED {
+                START_AGAIN
+            } else {
+                self.give_up()
+            };
         }
         if self.work.ttl <= 1 {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
@@ -154,7 +163,11 @@ impl Job {
                 Drop::Truncated
             });
         }
-        let result = self.route(self.frame.ifindex(), self.work.flow.length);
+        let mut result = self.route(self.frame.ifindex(), self.work.flow.length);
+        // For IPv6, the helper stops at the `throw` route that leads out of the far prefixes' table.
+        if result == BPF_FIB_LKUP_RET_NOT_FWDED && self.work.depth_in == 0 {
+            result = self.route(self.past_far_routes(), self.work.flow.length);
+        }
         let exit = self.port_of(self.work.route.ifindex);
         let is_routed = matches!(result, BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH);
         if result == BPF_FIB_LKUP_RET_FRAG_NEEDED {

@@ -43,6 +43,9 @@ pub(crate) static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entrie
 pub(crate) static PUNTS: RingBuf = RingBuf::with_byte_size(256 << 10, 0);
 
 #[map]
+pub(crate) static ECHOES: RingBuf = RingBuf::with_byte_size(128 << 10, 0);
+
+#[map]
 pub(crate) static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]

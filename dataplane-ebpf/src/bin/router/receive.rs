@@ -1,14 +1,27 @@
 //! Sorts a frame by its port and its type, and reads its labels.
 
-use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::xdp_md;
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MESSAGES, MPLS, MPLS_MULTICAST,
 };
-use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, MAX_DEPTH, ladder, wiring};
+use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, Labels, MAX_DEPTH, ladder, wiring};
 
 use crate::maps::PREFIXES;
 use crate::support::Bytes;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
+
+/// Reads the frame afresh, for a walk that takes suspect ports. Returns 1 if it could.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn start_again(ctx: *mut xdp_md) -> u32 {
+    let Some(mut job) = Job::new(ctx) else { return 0 };
+    job.work.suspects = suspects::TAKEN;
+    if job.work.depth_in > 0 {
+        return job.read_labels().is_ok().into();
+    }
+    job.find_prefix().map(|rule| job.work.push_first(rule)).is_some().into()
+}
 
 impl Job {
     #[inline(always)]
@@ -22,10 +35,19 @@ impl Job {
         } else {
             self.read_from_port(number, ethernet)
         };
-        match read {
-            Ok(()) => self.follow_rules(),
-            Err(verdict) => verdict,
+        if let Err(verdict) = read {
+            return verdict;
         }
+        for _ in 0..2 {
+            let verdict = self.follow_rules();
+            if verdict != START_AGAIN {
+                return verdict;
+            }
+            if self.call(|ctx| start_again(ctx)) == 0 {
+                break;
+            }
+        }
+        XDP_DROP
     }
 
     /// This and the other readers give a verdict as their error, if the rules have no say.
@@ -101,20 +123,11 @@ impl Job {
         if self.flow().family != family {
             return Err(self.drop(Drop::Truncated));
         }
-        if self.work.flow.udp_port == u32::from(BFD_ECHO_PORT) {
-            // An echo never travels past one link, so no host has cause to send us one.
-            return Err(if from_router { self.echo() } else { self.drop(Drop::ForgedProbe) });
+        let is_echo = self.work.flow.udp_port == u32::from(BFD_ECHO_PORT);
+        if is_echo && from_router {
+            return Err(self.echo());
         }
-
-        let banks = Banks(self.state.banks.get());
-        let epoch = banks.ingress_epoch();
-        let from_edge = self.work.port_in == NOWHERE;
-        // The kernel has counted this router already.
-        let ttl = self.work.flow.ttl + u32::from(from_edge);
-        self.work.start(ttl, epoch, banks.slot(epoch), 0);
-        let Some(rule) = PREFIXES.get(self.work.flow.key(self.work.slot)) else {
-            return Err(self.pass());
-        };
+        let Some(rule) = self.find_prefix() else { return Err(self.pass()) };
         if self.is_local() {
             return Err(self.pass());
         }
@@ -126,16 +139,29 @@ impl Job {
             }
             return Err(self.pass());
         }
+        if is_echo {
+            // An echo never travels past one link. One for our own networks is another daemon's.
+            return Err(if rule.depth > 0 { self.drop(Drop::ForgedProbe) } else { self.pass() });
+        }
         let is_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
-        if !from_edge && is_veth && !self.finish_checksum() {
+        if self.work.port_in != NOWHERE && is_veth && !self.finish_checksum() {
             return Err(self.pass());
         }
-        self.work.depth = 0;
-        self.work.keep_waypoints = rule.keep_waypoints.into();
-        self.work.push(rule);
+        self.work.push_first(rule);
         if rule.depth > 0 {
             self.count(Event::Pushed);
         }
         Ok(())
+    }
+
+    /// Starts an unlabelled packet in the epoch that hosts' packets get.
+    #[inline(always)]
+    fn find_prefix(&mut self) -> Option<&'static Labels> {
+        let banks = Banks(self.state.banks.get());
+        let epoch = banks.ingress_epoch();
+        // The kernel has counted this router already for a packet from the edge.
+        let ttl = self.work.flow.ttl + u32::from(self.work.port_in == NOWHERE);
+        self.work.start(ttl, epoch, banks.slot(epoch), 0);
+        PREFIXES.get(self.work.flow.key(self.work.slot))
     }
 }

@@ -7,7 +7,7 @@ use sidestep_dataplane_ebpf::frame::{
 };
 use sidestep_dataplane_ebpf::router::{
     AdviceKey, Drop, Event, Labels, MAX_ALTERNATIVES, MAX_DEPTH, MAX_LOOKUPS, MAX_NEXT_HOPS,
-    MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, advice, liveness, row,
+    MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, advice, row,
 };
 
 use crate::maps::{ADVICE, LISTS, ROWS};
@@ -61,7 +61,7 @@ impl Job {
             SEND => self.send(),
             LAST_RUNGS => self.last_rungs(),
             AGAIN if self.work.depth == 0 => self.deliver(),
-            AGAIN => self.drop(Drop::TooManyLookups),
+            AGAIN => self.dead_end(Drop::TooManyLookups),
             verdict => verdict,
         }
     }
@@ -72,7 +72,9 @@ impl Job {
         if top < FIRST_LABEL {
             return self.reserved(top);
         }
-        let Some(rule) = find_row(self.slot(), top) else { return self.drop(Drop::UnknownLabel) };
+        let Some(rule) = find_row(self.slot(), top) else {
+            return self.dead_end(Drop::UnknownLabel);
+        };
         let dead = match rule.kind {
             row::CONTINUE if self.work.tag != 0 && self.has_tagged_port(rule) => {
                 self.work.tagged_port
@@ -110,10 +112,10 @@ impl Job {
                         self.work.push(labels);
                         AGAIN
                     }
-                    _ => self.drop(Drop::TooDeep),
+                    _ => self.dead_end(Drop::TooDeep),
                 };
             }
-            _ => return self.drop(Drop::UnknownLabel),
+            _ => return self.dead_end(Drop::UnknownLabel),
         };
         self.fail_over(dead, top)
     }
@@ -142,7 +144,7 @@ impl Job {
     /// `None` if the port is no use.
     #[inline(always)]
     fn continue_on(&mut self, port: u32) -> Option<u32> {
-        if self.port(port).liveness.get() != liveness::LIVE {
+        if !self.is_open(port) {
             return None;
         }
         if self.port(port).advice.get() != 0 {
@@ -161,7 +163,7 @@ impl Job {
 
     #[inline(always)]
     pub(crate) fn is_usable(&mut self, port: u32) -> bool {
-        self.port(port).liveness.get() == liveness::LIVE
+        self.is_open(port)
             && (self.port(port).advice.get() == 0
                 || self.ask_for_advice(port, false) != advice::BLOCKED.into())
     }
@@ -204,7 +206,7 @@ impl Job {
                 let other = self.igp_port();
                 let leads_on = other != NOWHERE
                     && other != port
-                    && self.port(other).liveness.get() == liveness::LIVE
+                    && self.is_open(other)
                     && self.advice(other).is_none_or(|said| said.advice != advice::BLOCKED);
                 if leads_on { LAST_RUNGS } else { advice::NONE.into() }
             }

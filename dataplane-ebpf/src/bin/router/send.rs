@@ -38,7 +38,7 @@ impl Job {
         let (exit, depth) = (self.work.port_out, self.work.depth);
         let port = self.port(exit);
         if depth > self.max_depth(exit) {
-            return self.drop(Drop::TooDeep);
+            return self.dead_end(Drop::TooDeep);
         }
         if self.work.ttl <= 1 {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);

@@ -6,7 +6,7 @@ use aya_ebpf::maps::PerCpuArray;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, LABEL_LEN};
 use sidestep_dataplane_ebpf::router::{
     Counters, Drop, Event, LOW_IFINDEXES, Labels, MAX_DEPTH, MAX_PORTS, Port, PortCounters, Slot,
-    State,
+    State, liveness,
 };
 
 use crate::flow::Flow;
@@ -16,6 +16,17 @@ use crate::support::{Frame, opaque};
 
 /// Stands for no port.
 pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
+
+/// What the packet in hand makes of suspect ports.
+pub(crate) mod suspects {
+    pub(crate) const NOT_MET: u32 = 0;
+    /// It has passed one over, and will start again rather than be dropped.
+    pub(crate) const AVOIDED: u32 = 1;
+    pub(crate) const TAKEN: u32 = 2;
+}
+
+/// No XDP verdict: the packet starts again, and takes suspect ports.
+pub(crate) const START_AGAIN: u32 = 32;
 
 /// It lives in a per-CPU map, where the verifier does not follow values and so sees few states.
 #[repr(C)]
@@ -42,6 +53,8 @@ pub(crate) struct Work {
     pub tagged_port: u32,
     pub port_out: u32,
     pub has_flow: u32,
+    /// One of [`suspects`].
+    pub suspects: u32,
     pub flow: Flow,
     /// Here rather than on the stack, of which all calls share 512 bytes.
     pub route: Route,
@@ -51,7 +64,7 @@ impl Work {
     #[inline(always)]
     pub(crate) fn begin(&mut self, port_in: u32, length: u32) {
         (self.port_in, self.length) = (port_in, length);
-        (self.has_flow, self.depth_in) = (0, 0);
+        (self.has_flow, self.depth_in, self.suspects) = (0, 0, suspects::NOT_MET);
     }
 
     #[inline(always)]
@@ -70,6 +83,13 @@ impl Work {
     pub(crate) fn pop(&mut self, count: u32) {
         self.top = self.top.wrapping_add(count);
         self.depth -= count;
+    }
+
+    /// Gives an unlabelled packet the labels of its prefix.
+    #[inline(always)]
+    pub(crate) fn push_first(&mut self, labels: &Labels) {
+        (self.depth, self.keep_waypoints) = (0, labels.keep_waypoints.into());
+        self.push(labels);
     }
 
     /// The caller has checked that the labels fit.
@@ -164,6 +184,26 @@ impl Job {
     pub(crate) fn drop(&mut self, reason: Drop) -> u32 {
         self.counters.drops[reason as usize & 15] += 1;
         XDP_DROP
+    }
+
+    /// Drops a packet for which the rules have no way, unless a suspect port may have one.
+    #[inline(always)]
+    pub(crate) fn dead_end(&mut self, reason: Drop) -> u32 {
+        if self.work.suspects == suspects::AVOIDED { START_AGAIN } else { self.drop(reason) }
+    }
+
+    /// Whether the packet in hand may leave by a port, for all that its liveness says.
+    #[inline(always)]
+    pub(crate) fn is_open(&mut self, port: u32) -> bool {
+        let bits = self.port(port).liveness.get();
+        if bits == liveness::LIVE {
+            return true;
+        }
+        let is_suspect = bits & liveness::USABLE == liveness::USABLE;
+        if is_suspect && self.work.suspects == suspects::NOT_MET {
+            self.work.suspects = suspects::AVOIDED;
+        }
+        is_suspect && self.work.suspects == suspects::TAKEN
     }
 
     #[inline(always)]

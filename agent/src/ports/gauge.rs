@@ -1,0 +1,119 @@
+//! The thread that asks the kernel about links: their load, and their carrier when it is in doubt.
+//!
+//! The kernel may make such a question wait for its lock, and probes must not wait with it.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use sidestep_dataplane_ebpf::router::{Counters, PortCounters, liveness};
+use sidestep_linux::{Netlink, make_real_time};
+
+use super::detector::Load;
+use super::{Board, probe};
+use crate::xdp::CounterTable;
+
+/// Just below the thread that probes.
+const PRIORITY: i32 = 49;
+const SAMPLE_EVERY: Duration = Duration::from_millis(200);
+/// An interface also counts a stray frame of an unknown protocol as dropped.
+const OVERFLOW: u64 = 8;
+
+/// The real-time thread's end.
+pub(super) struct Gauge {
+    questions: Sender<u8>,
+    loads: Receiver<(u8, Load)>,
+}
+
+struct Reader {
+    board: Arc<Board>,
+    netlink: Netlink,
+    counters: Option<CounterTable>,
+    loads: Sender<(u8, Load)>,
+    sampled: Instant,
+    ports: Vec<Reading>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    counters: PortCounters,
+    /// The interface's count of frames that it had no room for.
+    dropped: Option<u64>,
+}
+
+impl Gauge {
+    pub(super) fn spawn(board: Arc<Board>, counters: Option<CounterTable>) -> Result<Self> {
+        let ((questions, asked), (answers, loads)) = (channel(), channel());
+        let reader = Reader {
+            board,
+            netlink: Netlink::open()?,
+            counters,
+            loads: answers,
+            sampled: Instant::now(),
+            ports: Vec::new(),
+        };
+        std::thread::Builder::new().name("gauge".into()).spawn(move || reader.run(&asked))?;
+        Ok(Self { questions, loads })
+    }
+
+    /// Has a port's carrier checked, and whether its queues overflow.
+    pub(super) fn ask_about(&self, port: u8) {
+        // It fails only while the agent is stopping.
+        _ = self.questions.send(port);
+    }
+
+    pub(super) fn loads(&self) -> impl Iterator<Item = (u8, Load)> {
+        self.loads.try_iter()
+    }
+}
+
+impl Reader {
+    fn run(mut self, questions: &Receiver<u8>) {
+        // The thread that probes has warned of a refusal.
+        _ = make_real_time(PRIORITY);
+        loop {
+            match questions.recv_timeout(SAMPLE_EVERY.saturating_sub(self.sampled.elapsed())) {
+                Ok(port) => self.look_at(port),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            if self.sampled.elapsed() >= SAMPLE_EVERY {
+                self.sample();
+            }
+        }
+    }
+
+    /// The kernel may hold the notice of a lost carrier back for a second, but it answers truly.
+    fn look_at(&mut self, port: u8) {
+        let ifindex = self.board.port(port).ifindex.get();
+        let Ok(Some(interface)) = self.netlink.interface(ifindex) else { return };
+        if !interface.has_carrier {
+            self.board.set_liveness(port, liveness::CARRIER, false);
+        }
+        let Some(reading) = self.ports.get_mut(usize::from(port)) else { return };
+        let before = reading.dropped.replace(interface.dropped);
+        if interface.has_carrier
+            && before.is_some_and(|before| interface.dropped >= before + OVERFLOW)
+        {
+            _ = self.loads.send((port, Load::Overflowing));
+        }
+    }
+
+    fn sample(&mut self) {
+        let elapsed = std::mem::replace(&mut self.sampled, Instant::now()).elapsed().as_secs_f64();
+        let totals =
+            self.counters.as_ref().and_then(|table| table.read().ok()).unwrap_or(Counters::ZERO);
+        self.ports.resize(self.board.numbers().count(), Reading::default());
+        // Our own probes come back, and the neighbour's pass through.
+        let probes = 2.0 * probe::SMALL_FRAME as f64 / self.board.pace().interval.as_secs_f64();
+        for (number, reading) in self.board.numbers().zip(&mut self.ports) {
+            let now = totals.ports[usize::from(number)];
+            let before = std::mem::replace(&mut reading.counters, now);
+            let rate = |now: u64, before: u64| now.saturating_sub(before) as f64 / elapsed;
+            let received = rate(now.rx_bytes, before.rx_bytes) - probes;
+            let busier = received.max(rate(now.tx_bytes, before.tx_bytes));
+            _ = self.loads.send((number, Load::Carrying(busier)));
+        }
+    }
+}
