@@ -12,7 +12,7 @@ use tokio::sync::broadcast;
 use crate::Config;
 use crate::advice::Exchange;
 use crate::api::Event;
-use crate::igp;
+use crate::igp::Igp;
 use crate::interfaces::Interfaces;
 use crate::ports::{Board, Cause, Health, Ports};
 use crate::rules::Rules;
@@ -37,8 +37,7 @@ pub(crate) struct Router {
     pub outlet: Outlet,
     pub netlink: Netlink,
     pub events: broadcast::Sender<Event>,
-    /// What BIRD was last told.
-    silent: Option<Vec<String>>,
+    igp: Igp,
     store: Store,
     slots: [Option<Arc<Rules>>; 2],
 }
@@ -89,7 +88,7 @@ impl Router {
             ports: Ports::new(board.clone(), interfaces.transpose()?)?,
             board,
             tables,
-            silent: None,
+            igp: Igp::new(&config)?,
             exchange: Exchange::default(),
             outlet: Outlet::open()?,
             netlink,
@@ -220,8 +219,8 @@ impl Router {
             let is_up = !port.has_failed();
             if is_up != was_up || before == Health::Starting {
                 self.publish(if is_up { "port_up" } else { "port_down" }, interface, state.into());
-                if let Some(hook) = self.config.port_hook.as_ref().filter(|_| port.faces_router()) {
-                    igp::run_hook(hook, interface, is_up);
+                if port.faces_router() {
+                    self.igp.report_link(interface, is_up);
                 }
                 has_improved |= is_up;
             } else {
@@ -232,11 +231,7 @@ impl Router {
         if has_improved {
             self.review_advice(true);
         }
-        let silent = Some(self.ports.links_that(|port| port.health == Health::Silent));
-        if self.silent != silent && self.config.bird_socket.is_some() {
-            igp::tell_bird(&self.config, silent.as_deref().unwrap_or_default());
-            self.silent = silent;
-        }
+        self.igp.report_silent(self.ports.links_that(|port| port.health == Health::Silent));
     }
 
     /// Takes the program off every interface, undoes every change, and forgets the rules.

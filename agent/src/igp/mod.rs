@@ -1,0 +1,61 @@
+//! Passes our fast detection on to the IGP, which would otherwise wait out its dead interval.
+
+mod bird;
+mod bird_config;
+mod bird_socket;
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::mpsc::{Sender, channel};
+
+use anyhow::Result;
+
+use self::bird::Bird;
+pub use self::bird_config::pattern;
+use crate::Config;
+
+/// Each way of telling has a thread, so that a slow daemon does not hold the agent up.
+pub(crate) struct Igp {
+    hook: Option<Sender<(String, bool)>>,
+    bird: Option<Sender<Vec<String>>>,
+    silent: Option<Vec<String>>,
+}
+
+impl Igp {
+    pub(crate) fn new(config: &Config) -> Result<Self> {
+        let bird = config.bird_socket.clone().map(|socket| Bird::spawn(socket, &config.run_dir));
+        Ok(Self {
+            hook: config.port_hook.clone().map(spawn_hook),
+            bird: bird.transpose()?,
+            silent: None,
+        })
+    }
+
+    pub(crate) fn report_link(&self, interface: &str, is_up: bool) {
+        // A send fails only while the agent is stopping.
+        self.hook.iter().for_each(|hook| _ = hook.send((interface.into(), is_up)));
+    }
+
+    /// These interfaces are dead, and have their carrier.
+    pub(crate) fn report_silent(&mut self, interfaces: Vec<String>) {
+        if self.silent.as_ref() != Some(&interfaces) {
+            self.bird.iter().for_each(|bird| _ = bird.send(interfaces.clone()));
+            self.silent = Some(interfaces);
+        }
+    }
+}
+
+/// The hook's runs come one at a time, and in order.
+fn spawn_hook(program: PathBuf) -> Sender<(String, bool)> {
+    let (sender, changes) = channel::<(String, bool)>();
+    std::thread::spawn(move || {
+        for (interface, is_up) in changes {
+            let mut command = Command::new(&program);
+            match command.arg(interface).arg(if is_up { "up" } else { "down" }).status() {
+                Ok(status) if status.success() => {}
+                outcome => tracing::warn!(?command, ?outcome, "the port hook failed"),
+            }
+        }
+    });
+    sender
+}
