@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use sidestep_planner::interpret::PortState;
+
 use crate::api::{Address, Tls};
 
 /// Of a link between routers. The agent must get a frame whole to fragment it.
@@ -43,7 +45,7 @@ pub struct Switch {
     /// The address that the switch sends to.
     pub control_mac: [u8; 6],
     /// The frame that sets a port's state: its number, liveness, own MAC and peer's MAC.
-    pub port_frame: fn(u16, bool, [u8; 6], [u8; 6]) -> Vec<u8>,
+    pub port_frame: fn(u16, PortState, [u8; 6], [u8; 6]) -> Vec<u8>,
     pub expired_frame: ReadExpired,
 }
 

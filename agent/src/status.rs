@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use sidestep_dataplane_ebpf::router::{self as layout, Counters, PortCounters};
-use sidestep_planner::interpret::Advice;
+use sidestep_planner::interpret::{Advice, PortState};
 
 use crate::advice::{Notice, Subject, kind};
 use crate::api::{self, Counter, Event, Status};
@@ -81,7 +81,7 @@ impl Router {
             peer: port.wanted.peer.as_ref().map(|peer| peer.router.clone()).unwrap_or_default(),
             live: self.board.is_live(number),
             state: cause.map_or("up", Cause::describe).into(),
-            suspect: self.board.is_suspect(number),
+            suspect: self.board.state_of(number) == PortState::Suspect,
             round_trip_us: figures.round_trip.as_micros() as u32,
             jitter_us: figures.jitter.as_micros() as u32,
             loss: figures.loss,

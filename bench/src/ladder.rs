@@ -12,7 +12,7 @@ use sidestep_planner::topology::{Node, Topology};
 use sidestep_planner::verify::{End, Failures, Stretch, Tally, Verifier, Way, trace};
 
 use crate::Bench;
-use crate::networks::{Moment, SIX, cut, load, parse, probes};
+use crate::networks::{Moment, SIX, cut, load, parse, traffic};
 use crate::sheet::{Sheet, median, spread};
 
 /// Milliseconds from the cut of a chain's last link until the sixth router upstream has blocked
@@ -20,12 +20,12 @@ use crate::sheet::{Sheet, median, spread};
 pub(crate) fn chain_of_six(bench: &Bench) -> Result<Vec<f64>> {
     let lab = bench.lab(load("line:7")?)?;
     lab.stop(Daemon::Controller)?;
-    let mut probes = probes(lab.topology(), "h1", "h7")?;
-    probes.per_second = 20_000;
+    let mut traffic = traffic(lab.topology(), "h1", "h7")?;
+    traffic.per_second = 20_000;
     let last = [Part::Link(5, 5)];
     let trial = |_| {
         let mut moment = Moment::now();
-        Stream::open(&lab, &probes)?.trial(Duration::ZERO, || {
+        Stream::open(&lab, &traffic)?.trial(Duration::ZERO, || {
             moment = Moment::now();
             lab.fail(&last, Fault::Carrier)
         })?;
@@ -47,9 +47,9 @@ fn double_failures(bench: &Bench) -> Result<[Vec<f64>; 2]> {
     for (from, to) in
         [("h1", "h3"), ("h1", "h4"), ("h1", "h6"), ("h3", "h4"), ("h3", "h6"), ("h4", "h6")]
     {
-        let probes = probes(topology, from, to)?;
+        let traffic = traffic(topology, from, to)?;
         let (ingress, to) =
-            (topology.hosts[probes.from].router, topology.prefixes_of(Node::Host(probes.to))[0]);
+            (topology.hosts[traffic.from].router, topology.prefixes_of(Node::Host(traffic.to))[0]);
         let paths = |down: &[usize]| {
             trace(&plan, ingress, to, Flow::All, &Failures::new(down.to_vec(), Vec::new())).paths
         };
@@ -65,7 +65,7 @@ fn double_failures(bench: &Bench) -> Result<[Vec<f64>; 2]> {
                     paths(&pair).iter().flat_map(|path| &path.hops).any(|hop| hop.way == Way::Igp);
                 outages[usize::from(needs_igp)].extend(cut(
                     &lab,
-                    probes,
+                    traffic,
                     &pair,
                     Fault::Carrier,
                     1,

@@ -1,6 +1,7 @@
 //! Measures Sidestep beside its peers and its targets. `docs/benchmarks.md` gives the methods.
 
 mod circuit;
+mod detection;
 mod host_ports;
 mod iperf;
 mod ladder;
@@ -37,6 +38,9 @@ struct Bench {
     /// How long to watch for false alarms
     #[arg(long, default_value_t = 10)]
     minutes: u64,
+    /// How long each steady run of `detection` lasts
+    #[arg(long, default_value_t = 60)]
+    seconds: u64,
     /// Also time the planner on this topology
     #[arg(long = "file", value_name = "FILE")]
     files: Vec<String>,
@@ -48,6 +52,7 @@ enum Part {
     Speed,
     HostPorts,
     Outage,
+    Detection,
     Ladder,
     Bmv2,
     Scale,
@@ -71,6 +76,7 @@ fn main() -> Result<ExitCode> {
             Part::Speed => speed::run(sheet),
             Part::HostPorts => host_ports::run(&bench, sheet),
             Part::Outage => outage::run(&bench, sheet),
+            Part::Detection => detection::run(&bench, sheet),
             Part::Ladder => ladder::run(&bench, sheet),
             Part::Bmv2 => outage::run_bmv2(&bench, sheet),
             Part::Scale => scale::run(&bench, sheet),

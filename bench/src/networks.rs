@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
-use sidestep_lab::measure::{Experiment, Probes, Trial};
+use sidestep_lab::measure::{Experiment, Traffic, Trial};
 use sidestep_lab::{Daemon, Fault, Lab, Options, Temporary, is_interrupted};
 use sidestep_planner::read;
 use sidestep_planner::topology::{LinkId, Node, Topology};
@@ -33,9 +33,9 @@ pub(crate) fn link(topology: &Topology, a: &str, b: &str) -> Result<LinkId> {
         .with_context(|| format!("no link {a}-{b}"))
 }
 
-pub(crate) fn probes(topology: &Topology, from: &str, to: &str) -> Result<Probes> {
+pub(crate) fn traffic(topology: &Topology, from: &str, to: &str) -> Result<Traffic> {
     match [from, to].map(|name| topology.node_named(name)) {
-        [Some(Node::Host(from)), Some(Node::Host(to))] => Ok(Probes::new(from, to)),
+        [Some(Node::Host(from)), Some(Node::Host(to))] => Ok(Traffic::new(from, to)),
         _ => anyhow::bail!("no hosts {from} and {to}"),
     }
 }
@@ -47,12 +47,12 @@ pub(crate) fn outages(trials: &[Trial]) -> Vec<f64> {
 
 pub(crate) fn cut(
     lab: &Lab,
-    probes: Probes,
+    traffic: Traffic,
     links: &[LinkId],
     fault: Fault,
     trials: usize,
 ) -> Result<Vec<f64>> {
-    let mut experiment = Experiment::new(probes, Failures::new(links.to_vec(), Vec::new()));
+    let mut experiment = Experiment::new(traffic, Failures::new(links.to_vec(), Vec::new()));
     (experiment.fault, experiment.trials) = (fault, trials);
     let measurement = lab.measure(&experiment)?;
     ensure!(!is_interrupted(), "interrupted");

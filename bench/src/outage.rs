@@ -1,11 +1,14 @@
 //! How long traffic stops when a link fails.
 
+use std::time::Duration;
+
 use anyhow::Result;
+use sidestep_lab::measure::{Stream, Traffic};
 use sidestep_lab::{Fault, Lab, find_program};
-use sidestep_planner::topology::{Probes, Switch};
+use sidestep_planner::topology::{Probes, Switch, Topology};
 
 use crate::Bench;
-use crate::networks::{SIX, cut, link, outages, parse, probes};
+use crate::networks::{SIX, cut, link, outages, parse, traffic};
 use crate::ovs::Ovs;
 use crate::sheet::{Sheet, median, spread};
 
@@ -23,11 +26,11 @@ network = { igp = false }
 
 /// Cuts each link of the six-router network's path from h1 to h6 in turn.
 pub(crate) fn along_six(lab: &Lab, fault: Fault, per_second: u32) -> Result<Vec<f64>> {
-    let mut probes = probes(lab.topology(), "h1", "h6")?;
-    probes.per_second = per_second;
+    let mut traffic = traffic(lab.topology(), "h1", "h6")?;
+    traffic.per_second = per_second;
     let mut all = Vec::new();
     for (a, b) in [("P1", "P2"), ("P2", "P4"), ("P4", "P6")] {
-        all.extend(cut(lab, probes, &[link(lab.topology(), a, b)?], fault, CUTS / 3)?);
+        all.extend(cut(lab, traffic, &[link(lab.topology(), a, b)?], fault, CUTS / 3)?);
     }
     Ok(all)
 }
@@ -57,15 +60,14 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 }
 
 fn beside_ovs(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let mut pair = parse(PAIR)?;
-    let mut probes = probes(&pair, "h1", "h2")?;
-    probes.per_second = PEER_RATE;
-    let carrier = cut(&*bench.lab(pair.clone())?, probes, &[0], Fault::Carrier, CUTS)?;
-    pair.settings.probes = Some(Probes::new(200, 3)?);
-    let silent = cut(&*bench.lab(pair)?, probes, &[0], Fault::Silent, CUTS)?;
+    let pair = parse(PAIR)?;
+    let mut traffic = traffic(&pair, "h1", "h2")?;
+    traffic.per_second = PEER_RATE;
+    let carrier = cut(&*bench.lab(pair.clone())?, traffic, &[0], Fault::Carrier, CUTS)?;
+    let (own_interval, silent) = with_tuned_probes(bench, pair, traffic)?;
 
     let ovs = Ovs::start()?;
-    let peer = outages(&ovs.cut(&probes, Fault::Carrier, CUTS)?);
+    let peer = outages(&ovs.cut(&traffic, Fault::Carrier, CUTS)?);
     let ratio = median(&peer) / median(&carrier);
     let ours = format!("{} ({ratio:.0} times shorter)", spread(&carrier));
     sheet.target(
@@ -75,19 +77,39 @@ fn beside_ovs(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         "25 times",
         ratio.is_finite() && ratio >= 25.0,
     );
-    let interval = ovs.tune_bfd(&probes)?;
+    let interval = ovs.tune_bfd(&traffic)?;
     let peer = format!(
         "Open vSwitch, BFD {interval} ms x 3: {}",
-        spread(&outages(&ovs.cut(&probes, Fault::Silent, CUTS / 3)?))
+        spread(&outages(&ovs.cut(&traffic, Fault::Silent, CUTS / 3)?))
     );
     sheet.target(
-        "Silent loss, two routers, 200 us x 3",
+        &format!("Silent loss, two routers, {own_interval} us x 3"),
         &spread(&silent),
         &peer,
         "1 ms",
         median(&silent) <= 1.0,
     );
     Ok(())
+}
+
+/// Cuts silently at the shortest interval, in microseconds, that passes the same test as the peer's
+/// BFD: no alarm in 10 s under the traffic.
+fn with_tuned_probes(bench: &Bench, mut pair: Topology, traffic: Traffic) -> Result<(i64, Vec<f64>)> {
+    for interval in [200, 500, 1000, 2000, 5000] {
+        pair.settings.probes = Some(Probes::new(interval, 3)?);
+        let lab = bench.lab(pair.clone())?;
+        let alarms = || {
+            let ports = [lab.status(0)?.ports, lab.status(1)?.ports].concat();
+            anyhow::Ok(ports.iter().map(|port| port.alarms).sum::<u64>())
+        };
+        std::thread::sleep(Duration::from_secs(3));
+        let before = alarms()?;
+        Stream::open(&lab, &traffic)?.run_for(Duration::from_secs(10))?;
+        if alarms()? == before {
+            return Ok((interval, cut(&lab, traffic, &[0], Fault::Silent, CUTS)?));
+        }
+    }
+    anyhow::bail!("our probes raise false alarms at every interval")
 }
 
 /// The two labs take turns, so that a change in the machine's mood falls on both.
@@ -101,8 +123,14 @@ fn with_many_prefixes(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
                 ipnet::Ipv4Net::new_assert(((11 << 24) + (index << 6)).into(), 26).into()
             };
             six.routers[5].prefixes = (0..count).map(prefix).collect();
-            let (probes, first) = (probes(&six, "h1", "h6")?, link(&six, "P1", "P2")?);
-            outages.extend(cut(&*bench.lab(six)?, probes, &[first], Fault::Carrier, 2 * CUTS / 3)?);
+            let (traffic, first) = (traffic(&six, "h1", "h6")?, link(&six, "P1", "P2")?);
+            outages.extend(cut(
+                &*bench.lab(six)?,
+                traffic,
+                &[first],
+                Fault::Carrier,
+                2 * CUTS / 3,
+            )?);
         }
     }
     let [few, many] = figures;
@@ -133,7 +161,7 @@ pub(crate) fn run_bmv2(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     six.routers.iter_mut().for_each(|router| router.switch = Some(Switch::default()));
     let lab = bench.lab(six)?;
     let carrier = along_six(&lab, Fault::Carrier, SWITCH_RATE)?;
-    let peer = format!("XDP, same probes: {}", spread(&xdp));
+    let peer = format!("XDP, same test packets: {}", spread(&xdp));
     sheet.target(
         "Carrier loss, six switches",
         &spread(&carrier),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::wire::Wire;
-use sidestep_lab::measure::{Probes, Stream, Trial};
+use sidestep_lab::measure::{Stream, Traffic, Trial};
 use sidestep_lab::{Fault, Namespace, find_program};
 use sidestep_linux::{End, Netlink};
 
@@ -155,11 +155,11 @@ impl Ovs {
         Ok(())
     }
 
-    fn stream(&self, probes: &Probes) -> Result<Stream> {
-        Stream::between(self.hosts.each_ref(), HOSTS.map(IpAddr::from), probes)
+    fn stream(&self, traffic: &Traffic) -> Result<Stream> {
+        Stream::between(self.hosts.each_ref(), HOSTS.map(IpAddr::from), traffic)
     }
 
-    pub(crate) fn cut(&self, probes: &Probes, fault: Fault, trials: usize) -> Result<Vec<Trial>> {
+    pub(crate) fn cut(&self, traffic: &Traffic, fault: Fault, trials: usize) -> Result<Vec<Trial>> {
         let set_working = |is_working: bool| match fault {
             Fault::Carrier => self.wire_netlink.set_up(PRIMARY[0], is_working),
             _ => {
@@ -170,10 +170,10 @@ impl Ovs {
             }
         };
         let trial = |_| {
-            let warm_up = self.stream(probes)?.run_for(Duration::from_millis(50))?;
+            let warm_up = self.stream(traffic)?.run_for(Duration::from_millis(50))?;
             ensure!(warm_up.lost < warm_up.sent, "Open vSwitch carries nothing");
             let trial =
-                self.stream(probes)?.trial(Duration::from_secs(5), || Ok(set_working(false)?));
+                self.stream(traffic)?.trial(Duration::from_secs(5), || Ok(set_working(false)?));
             set_working(true)?;
             // BFD runs at one packet a second until its session is up again.
             std::thread::sleep(Duration::from_millis(if fault == Fault::Carrier {
@@ -186,8 +186,8 @@ impl Ovs {
         (0..trials).map(trial).collect()
     }
 
-    /// Turns BFD on, at the shortest interval in milliseconds that does not flap under the probes.
-    pub(crate) fn tune_bfd(&self, probes: &Probes) -> Result<u32> {
+    /// Turns BFD on, at the shortest interval in milliseconds that does not flap under the test packets.
+    pub(crate) fn tune_bfd(&self, traffic: &Traffic) -> Result<u32> {
         let watched = || PORTS.iter().flat_map(|ports| &ports[..2]);
         let status = || {
             watched()
@@ -204,7 +204,7 @@ impl Ovs {
             }
             std::thread::sleep(Duration::from_secs(3));
             let before = status()?;
-            self.stream(probes)?.run_for(Duration::from_secs(10))?;
+            self.stream(traffic)?.run_for(Duration::from_secs(10))?;
             if before.iter().all(|status| status.contains("up")) && status()? == before {
                 return Ok(interval);
             }

@@ -11,7 +11,7 @@ use sidestep_planner::topology::{Balance, BalanceMethod, Host, Node, Protection,
 use sidestep_planner::verify::{Failures, trace};
 use sidestep_planner::{Planner, loads};
 
-use crate::networks::{SIX, cut, link, load, parse, probes};
+use crate::networks::{SIX, cut, link, load, parse, traffic};
 use crate::sheet::{Sheet, mean, median, worst};
 use crate::{Bench, ladder, outage};
 
@@ -41,9 +41,9 @@ fn recovery(bench: &Bench, sheet: &Sheet) -> Result<()> {
     {
         let mut topology = load(source)?;
         topology.settings.igp = Some(false);
-        let (mut probes, first) = (probes(&topology, "h1", to)?, link(&topology, "R1", "R2")?);
-        probes.per_second = 20_000;
-        let outages = cut(&*bench.lab(topology)?, probes, &[first], Fault::Carrier, 10)?;
+        let (mut traffic, first) = (traffic(&topology, "h1", to)?, link(&topology, "R1", "R2")?);
+        traffic.per_second = 20_000;
+        let outages = cut(&*bench.lab(topology)?, traffic, &[first], Fault::Carrier, 10)?;
         let ours = format!("{:.2} ms", mean(&outages));
         sheet.row(&[
             &format!("Mean recovery, {source}"),
@@ -160,12 +160,12 @@ fn stack_depths(sheet: &Sheet) -> Result<()> {
 
 fn against_a_reactive_controller(bench: &Bench, sheet: &Sheet) -> Result<()> {
     let mut six = parse(SIX)?;
-    let (probes, link) = (probes(&six, "h1", "h6")?, link(&six, "P2", "P4")?);
-    let protected = cut(&*bench.lab(six.clone())?, probes, &[link], Fault::Carrier, 10)?;
+    let (traffic, link) = (traffic(&six, "h1", "h6")?, link(&six, "P2", "P4")?);
+    let protected = cut(&*bench.lab(six.clone())?, traffic, &[link], Fault::Carrier, 10)?;
     let mut options = bench.options();
     (six.settings.protect, options.reconverge) = (Protection::None, true);
     let reactive =
-        cut(&*Temporary::new("bench", six, &options)?, probes, &[link], Fault::Carrier, 10)?;
+        cut(&*Temporary::new("bench", six, &options)?, traffic, &[link], Fault::Carrier, 10)?;
     let ours = format!("{:.2} ms against {:.1} ms", median(&protected), median(&reactive));
     let published = "42 ms with protection, on hardware; about 1,000 messages without";
     sheet.row(&[
@@ -203,7 +203,7 @@ fn failure_messages(bench: &Bench, sheet: &Sheet) -> Result<()> {
         "A chain of six is informed",
         &chain,
         "394 ms",
-        "Our messages follow traffic, here 20,000 probes a second",
+        "Our messages follow traffic, here 20,000 test packets a second",
     ]);
 
     // Every router of the mesh sends to a stub behind R1.
@@ -216,9 +216,9 @@ fn failure_messages(bench: &Bench, sheet: &Sheet) -> Result<()> {
     let lab = bench.lab(mesh)?;
     lab.fail(&[Part::Link(15, 0)], Fault::Carrier)?;
     for from in 2..=6 {
-        let mut probes = probes(lab.topology(), &format!("h{from}"), "h7")?;
-        probes.per_second = 1000;
-        Stream::open(&lab, &probes)?.run_for(Duration::from_millis(50))?;
+        let mut traffic = traffic(lab.topology(), &format!("h{from}"), "h7")?;
+        traffic.per_second = 1000;
+        Stream::open(&lab, &traffic)?.run_for(Duration::from_millis(50))?;
     }
     let statuses = (0..6).map(|router| lab.status(router)).collect::<Result<Vec<_>>>()?;
     let messages =

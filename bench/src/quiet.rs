@@ -78,7 +78,7 @@ pub(crate) fn false_alarms(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     });
     let statuses = (0..6).map(|router| lab.status(router)).collect::<Result<Vec<_>>>()?;
     let alarms: u64 =
-        statuses.iter().flat_map(|status| &status.ports).map(|port| port.failures).sum();
+        statuses.iter().flat_map(|status| &status.ports).map(|port| port.alarms).sum();
     let counters = statuses.iter().flat_map(|status| &status.counters);
     let probes: u64 = counters
         .filter(|counter| counter.name == "probe_returned")

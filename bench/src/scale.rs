@@ -7,7 +7,7 @@ use sidestep_lab::measure::Stream;
 use sidestep_lab::{Fault, Part, Temporary};
 
 use crate::Bench;
-use crate::networks::{Moment, load, probes};
+use crate::networks::{Moment, load, traffic};
 use crate::sheet::{Sheet, median, spread, worst};
 
 /// Until OSPF has converged, it has both cores.
@@ -52,11 +52,11 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let started = Instant::now();
     let lab = Temporary::new("bench", load("grid:10x20")?, &options)?;
     let seconds = started.elapsed().as_secs_f64();
-    let mut corners = probes(lab.topology(), "h1", "h200")?;
+    let mut corners = traffic(lab.topology(), "h1", "h200")?;
     corners.per_second = 1000;
     let delivery = Stream::open(&lab, &corners)?.run_for(Duration::from_secs(1))?;
     let outcome = format!(
-        "up in {seconds:.0} s; {} of {} probes lost, corner to corner",
+        "up in {seconds:.0} s; {} of {} test packets lost, corner to corner",
         delivery.lost, delivery.sent
     );
     sheet.target(

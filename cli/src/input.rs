@@ -11,7 +11,7 @@ use sidestep_planner::{Depth, Planner};
 
 use crate::bad_request;
 use crate::progress::Meter;
-use crate::units::parse_duration;
+use crate::units::{parse_delay, parse_duration};
 
 const SIX: &str = include_str!("../../examples/six.toml");
 
@@ -48,6 +48,22 @@ pub(crate) struct Overrides {
     /// How many probes in a row a link may lose [default: 3]
     #[arg(long, value_name = "N")]
     probe_multiplier: Option<u8>,
+    /// Each link's delay in a lab: a time, or `distance` for that of a fibre between its routers
+    #[arg(long, value_name = "TIME", value_parser = parse_delay_source)]
+    delay: Option<Delay>,
+    /// Each link's jitter in a lab: up to this much more delay
+    #[arg(long, value_name = "TIME", value_parser = parse_delay)]
+    jitter: Option<Duration>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Delay {
+    Distance,
+    Fixed(Duration),
+}
+
+fn parse_delay_source(text: &str) -> Result<Delay, String> {
+    if text == "distance" { Ok(Delay::Distance) } else { parse_delay(text).map(Delay::Fixed) }
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -86,6 +102,7 @@ impl Overrides {
         let mut options = read::Options::default();
         (options.metric, options.demands) =
             (self.metric.clone().unwrap_or_default(), self.demands.clone());
+        options.delay_by_distance = self.delay == Some(Delay::Distance);
         let loaded = match source {
             Some(source) => match read::load(source, &options) {
                 Err(_) if saved_plan_text(source).is_some() => {
@@ -100,6 +117,12 @@ impl Overrides {
         loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         let mut topology = loaded.topology;
+        for impairment in topology.links.iter_mut().map(|link| &mut link.impairment) {
+            if let Some(Delay::Fixed(delay)) = self.delay {
+                impairment.delay = delay;
+            }
+            impairment.jitter = self.jitter.unwrap_or(impairment.jitter);
+        }
         let settings = &mut topology.settings;
         settings.protect = self.protect.unwrap_or(settings.protect);
         settings.max_depth = self.max_depth.unwrap_or(settings.max_depth);

@@ -50,3 +50,11 @@ pub(crate) fn rate(bits_per_second: f64) -> String {
         units.into_iter().find(|(scale, _)| bits_per_second >= *scale).unwrap_or((1.0, ""));
     format!("{:.1} {prefix}bit/s", bits_per_second / scale)
 }
+
+/// A link's delay or jitter.
+pub(crate) fn parse_delay(text: &str) -> Result<Duration, String> {
+    let is_none = text.trim_end_matches(char::is_alphabetic).parse() == Ok(0.0);
+    let time = if is_none { Duration::ZERO } else { parse_duration(text)? };
+    let microseconds = (time.as_secs_f64() * 1e6).round() as i64;
+    sidestep_planner::topology::Impairment::time(microseconds).map_err(|error| error.to_string())
+}

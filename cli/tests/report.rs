@@ -253,7 +253,7 @@ fn measurements_and_loads_are_shown() {
     folder.write("bare.json", json!({"trials": [never], "median_us": null, "max_us": null}));
     let args = [CONGESTED, "--measurement=demo.json", "--measurement=bare.json", "--link-id=0"];
     let script = "
-        const seen = [texts('#outage-table td:nth-child(-n+3)'), all('.probe').length];
+        const seen = [texts('#outage-table td:nth-child(-n+3)'), all('.packet').length];
         all('[type=radio]')[1].click();
         const peaks = ['shortest', 'balanced'].map((method) => most(loadsByLink(method, state.failures)));
         return [...seen, all('.plot').length, texts('#link-loads th').length, peaks.map((peak) => Math.round(peak * 1000))];";

@@ -9,7 +9,13 @@ pub struct Wire {
     pub exit: Word,
     pub is_silent: Word,
     pub is_captured: Word,
-    pub reserved: Word,
+    /// Longer frames are lost; 0 for no limit.
+    pub max_frame: Word,
+    /// A frame is lost if a random 32-bit number is below this.
+    pub loss: Long,
+    /// With either, frames go to the lab's relay, which sends them on when they are due.
+    pub delay_us: Word,
+    pub jitter_us: Word,
     /// How long a byte occupies the wire; 0 for no limit.
     pub picoseconds_per_byte: Long,
     /// When the frames let through so far will have left, in nanoseconds since boot.
@@ -20,10 +26,14 @@ pub struct Wire {
     pub uncaptured: Long,
 }
 
-/// What precedes the frame in a record of `CAPTURED`.
+/// What precedes the frame in a record of `CAPTURED` or `DELAYED`.
 #[repr(C)]
-pub struct CaptureHeader {
+pub struct RecordHeader {
     pub nanoseconds_since_boot: u64,
+    /// The interface that received it.
+    pub ifindex: u32,
+    /// Whether it may be dropped to make room for probes and routing protocols.
+    pub is_data: u32,
 }
 
 pub const CIRCUIT_FRAME: usize = 64;

@@ -11,6 +11,7 @@ use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, IPV4, UDP};
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
 use sidestep_planner::topology::LinkId;
 
+use crate::wire::Record;
 use crate::{Lab, is_interrupted};
 
 const RING_BYTES: u32 = 32 << 20;
@@ -88,9 +89,9 @@ impl Lab {
                 std::thread::sleep(Duration::from_millis(2));
                 continue;
             };
-            let Some((since_boot, frame)) = record.split_first_chunk() else { continue };
+            let Some(Record { since_boot, frame, .. }) = Record::read(&record) else { continue };
             if !(limits.skip_probes && is_probe(frame)) {
-                let time = boot + Duration::from_nanos(u64::from_ne_bytes(*since_boot));
+                let time = boot + since_boot;
                 let header = [
                     time.as_secs() as u32,
                     time.subsec_nanos(),

@@ -16,6 +16,7 @@ mod machine;
 mod manifest;
 pub mod measure;
 mod process;
+mod relay;
 mod routers;
 pub mod wire;
 

@@ -23,6 +23,8 @@ pub enum Daemon {
     Agent(RouterId),
     Bird(RouterId),
     Switch(RouterId),
+    /// What delays frames.
+    Relay,
 }
 
 /// Looks in the PATH, and where root's programs are.
@@ -92,6 +94,7 @@ impl Lab {
             Daemon::Controller => {
                 return (self.namespace_file(None), self.folder.join("controller"));
             }
+            Daemon::Relay => return (self.namespace_file(None), self.folder.join("relay")),
             Daemon::Agent(router) => (router, "agent"),
             Daemon::Bird(router) => (router, "bird"),
             Daemon::Switch(router) => (router, "switch"),
@@ -163,6 +166,7 @@ impl Lab {
             let name = |router: RouterId| &self.topology.routers[router].name;
             let who = match daemon {
                 Daemon::Controller => "the controller".into(),
+                Daemon::Relay => "the relay of the delayed wires".into(),
                 Daemon::Agent(router) => format!("the agent of {}", name(router)),
                 Daemon::Bird(router) => format!("BIRD on {}", name(router)),
                 Daemon::Switch(router) => format!("the switch of {}", name(router)),
@@ -185,7 +189,8 @@ impl Lab {
             Daemon::Controller => {
                 let has_switch = self.topology.routers.iter().any(|router| router.switch.is_some());
                 command.arg("controller").arg(self.topology_file());
-                command.args(["--drain", if has_switch { "200ms" } else { "20ms" }]);
+                let drain = if has_switch { 200 } else { 20 } + self.longest_delay()?.as_millis();
+                command.arg(format!("--drain={drain}ms"));
                 command.args((!self.manifest.reconverge).then_some("--no-reconverge"));
             }
             Daemon::Agent(router) => {
@@ -203,6 +208,7 @@ impl Lab {
                     command.args(["--bmv2", crate::build::CONTROL_INTERFACE]);
                 }
             }
+            Daemon::Relay => _ = command.args(["lab", "relay", &self.name]),
             Daemon::Bird(router) => {
                 return crate::build::bird::command(&self.router_folder(router));
             }

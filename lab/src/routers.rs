@@ -13,6 +13,11 @@ use crate::{Daemon, Lab};
 /// What the controller logs once every router has its rules.
 const PLANNED: &str = "unreachable=0";
 
+/// A wire that loses frames is as ready as it will ever be.
+fn is_impaired(port: &api::Port) -> bool {
+    port.suspect && port.state.starts_with("loses")
+}
+
 impl Lab {
     pub fn has_igp(&self) -> bool {
         self.topology.settings.igp == Some(true)
@@ -60,7 +65,9 @@ impl Lab {
                 if status.version == 0 || !status.settled {
                     return Ok(Some(format!("{name} is waiting for rules")));
                 }
-                if let Some(port) = status.ports.iter().find(|port| !port.live) {
+                if let Some(port) =
+                    status.ports.iter().find(|port| !port.live && !is_impaired(port))
+                {
                     return Ok(Some(format!(
                         "port {} of {name} is down: {}",
                         port.interface, port.state

@@ -36,7 +36,8 @@ header Ethernet {
 header PortReport {
     bit<7> padding;
     Port port;
-    bit<7> more_padding;
+    bit<6> more_padding;
+    bit<1> is_suspect;
     bit<1> is_live;
     Mac own_mac;
     Mac peer_mac;

@@ -6,9 +6,11 @@ control TakeReport(in PortReport report) {
         PortSet live;
         own_macs.write((bit<32>)report.port, report.own_mac);
         peer_macs.write((bit<32>)report.port, report.peer_mac);
-        live_ports.read(live, 0);
         PortSet port = ONLY(report.port);
-        live_ports.write(0, live & ~port | port * (PortSet)report.is_live);
+        live_ports.read(live, USABLE);
+        live_ports.write(USABLE, live & ~port | port * (PortSet)(report.is_live | report.is_suspect));
+        live_ports.read(live, TRUSTED);
+        live_ports.write(TRUSTED, live & ~port | port * (PortSet)report.is_live);
     }
 }
 
@@ -71,14 +73,18 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
     }
 
     apply {
-        work.port_in = standard.ingress_port;
+        if (work.takes_suspects == 0) {
+            work.port_in = standard.ingress_port;
+        }
         Mac own_mac;
         own_macs.read(own_mac, (bit<32>)work.port_in);
         // BMv2 also captures what the kernel and the agent send on its ports.
         if (hdr.ethernet.source == own_mac) {
             return;
         }
-        received.count((bit<32>)work.port_in);
+        if (work.takes_suspects == 0) {
+            received.count((bit<32>)work.port_in);
+        }
         banks.apply();
         if (work.depth_in > 0) {
             work.epoch = hdr.labels_in[0].class[2:2];
@@ -125,7 +131,7 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
                 }
             } else if (!from_router) {
                 prefixes.apply();
-                if (work.depth > 0) {
+                if (work.depth > 0 && work.takes_suspects == 0) {
                     events.count(Event.PUSHED);
                 }
             }

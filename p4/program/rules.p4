@@ -118,7 +118,7 @@ control LookUp(inout Work work) {
     apply {
         top = (Label)WORDS_DOWN(work.stack, work.depth - 1);
         work.lookups = work.lookups + 1;
-        live_ports.read(live, 0);
+        live_ports.read(live, (bit<32>)work.takes_suspects);
 
         if (work.lookups > MAX_LOOKUPS) {
             DROP_AS(TOO_MANY_LOOKUPS);

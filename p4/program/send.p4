@@ -51,6 +51,24 @@ control WriteIp(inout Headers hdr, in bit<8> ttl) {
     }
 }
 
+// For a packet that the label rules have no way for. It starts again if a port is suspect, even
+// before the IGP is tried, since the switch cannot see whether the kernel has a route.
+control ConsiderSuspects(inout Work work) {
+    apply {
+        PortSet trusted;
+        PortSet usable;
+        live_ports.read(trusted, TRUSTED);
+        live_ports.read(usable, USABLE);
+        if (work.takes_suspects == 0 && trusted != usable) {
+            work.takes_suspects = 1;
+            work.lookups = 0;
+            work.repairs = 0;
+            work.tag = 0;
+            work.step = Step.START_AGAIN;
+        }
+    }
+}
+
 // Settles where a packet goes that has run out of labels, or of paths.
 control ChooseIpExit(inout Work work) {
     @name(".use_igp")
@@ -96,7 +114,7 @@ control ChooseIpExit(inout Work work) {
         } else if (hosts.apply().hit) {
             PortSet live;
             Mac host_mac;
-            live_ports.read(live, 0);
+            live_ports.read(live, TRUSTED);
             peer_macs.read(host_mac, (bit<32>)work.port_out);
             if (live & ONLY(work.port_out) == 0) {
                 DROP_AS(NO_PATH);
@@ -160,7 +178,12 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
                 transmit();
                 return;
             }
-        } else if (work.step == Step.LOOK_UP || work.step == Step.LAST_RUNGS) {
+        }
+        // Only the label rules count lookups, so the other drops of a frame are final.
+        if (work.step == Step.LAST_RUNGS || work.step == Step.DROP && work.lookups > 0) {
+            ConsiderSuspects.apply(work);
+        }
+        if (work.step == Step.LOOK_UP || work.step == Step.LAST_RUNGS) {
             ChooseIpExit.apply(work);
         }
 

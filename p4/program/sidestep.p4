@@ -26,10 +26,12 @@ control Forward(inout Headers hdr, inout Work work, inout standard_metadata_t st
         if (work.step == Step.LOOK_UP && work.depth > 0) {
             LookUp.apply(work);
         }
-        if (work.step == Step.LOOK_UP && work.depth > 0) {
-            resubmit_preserving_field_list(KEPT);
-        } else if (work.step != Step.DONE) {
+        bool needs_another_pass = work.step == Step.LOOK_UP && work.depth > 0;
+        if (!needs_another_pass && work.step != Step.DONE) {
             Leave.apply(hdr, work, standard);
+        }
+        if (needs_another_pass || work.step == Step.START_AGAIN) {
+            resubmit_preserving_field_list(KEPT);
         }
     }
 }

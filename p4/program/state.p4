@@ -2,9 +2,13 @@
 
 #define PORTS 512
 
+// The cells of `live_ports`: the ports that are up, and those together with the suspect ones.
+const bit<32> TRUSTED = 0;
+const bit<32> USABLE = 1;
+
 // Registers rather than tables: only P4Runtime's primary client may write a table, and failover
 // has to work when there is none.
-register<PortSet>(1) live_ports;
+register<PortSet>(2) live_ports;
 register<Mac>(PORTS) own_macs;
 register<Mac>(PORTS) peer_macs;
 

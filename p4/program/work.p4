@@ -22,7 +22,8 @@ enum bit<4> Step {
     TO_KERNEL = 6,
     LOOP_ECHO = 7,
     EXPIRE = 8,
-    DROP = 9
+    DROP = 9,
+    START_AGAIN = 10
 }
 
 // Positions in the `drops` counter. The backend's `counters.rs` names them in this order.
@@ -78,6 +79,8 @@ struct Work {
     @field_list(KEPT) bit<2> repairs;
     @field_list(KEPT) bit<1> keep_waypoints;
     @field_list(KEPT) bit<4> lookups;
+    // The rules had no way without suspect ports, so the packet has started again.
+    @field_list(KEPT) bit<1> takes_suspects;
     // A tagged adjacency's backup tag plus one, and its dead port.
     @field_list(KEPT) bit<4> tag;
     @field_list(KEPT) Port tagged_port;

@@ -1,5 +1,7 @@
 //! The frames between a switch and the agent beside it.
 
+use sidestep_planner::interpret::PortState;
+
 /// The switch port that is wired to the agent. Routers and hosts use the ports below it.
 pub const CONTROL_PORT: u16 = 510;
 /// The address of the agent's end of that wire.
@@ -11,11 +13,20 @@ const ETHER_TYPE: [u8; 2] = [0x88, 0xb6];
 /// The frame that sets all that a switch knows of one port.
 ///
 /// While a live host port's `peer_mac` is all zeros, its packets go to the kernel for routing.
-pub fn port_frame(switch_port: u16, live: bool, own_mac: [u8; 6], peer_mac: [u8; 6]) -> Vec<u8> {
+pub fn port_frame(
+    switch_port: u16,
+    state: PortState,
+    own_mac: [u8; 6],
+    peer_mac: [u8; 6],
+) -> Vec<u8> {
     // The switch reads nine bits, and a larger number must not wrap round to a port in use.
     let port = switch_port.min(CONTROL_PORT + 1).to_be_bytes();
-    [&SWITCH_MAC[..], &CONTROL_MAC, &ETHER_TYPE, &port, &[live.into()], &own_mac, &peer_mac]
-        .concat()
+    let state = match state {
+        PortState::Dead => 0,
+        PortState::Up => 1,
+        PortState::Suspect => 2,
+    };
+    [&SWITCH_MAC[..], &CONTROL_MAC, &ETHER_TYPE, &port, &[state], &own_mac, &peer_mac].concat()
 }
 
 /// If the switch is reporting a frame whose TTL ran out: the port it came in by, and the frame.
@@ -34,6 +45,6 @@ mod tests {
         let report = [&CONTROL_MAC[..], &[9; 6], &ETHER_TYPE, &[1, 4], b"frame"].concat();
         assert_eq!(expired_frame(&report), Some((260, &b"frame"[..])));
         assert!((0..16).all(|length| expired_frame(&report[..length]).is_none()));
-        assert_eq!(expired_frame(&port_frame(1, true, [1; 6], [2; 6])), None);
+        assert_eq!(expired_frame(&port_frame(1, PortState::Up, [1; 6], [2; 6])), None);
     }
 }

@@ -34,6 +34,13 @@ pub enum Advice {
     UseIgp,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PortState {
+    Up,
+    Suspect,
+    Dead,
+}
+
 /// What a router knows besides its rules, for the destination of the packet in hand.
 pub trait Conditions {
     /// False for a dead port.

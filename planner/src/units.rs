@@ -13,6 +13,8 @@ pub enum ValueError {
     OutOfRange { what: &'static str, min: u32, max: u32, value: i64 },
     #[error("{0:?} is not a rate; write bits a second, as in \"100M\" or \"2.5 Gbit/s\"")]
     Rate(String),
+    #[error("{0:?} is not a percentage from \"0%\" to \"100%\"")]
+    Percentage(String),
     #[error("{value:?} is not one of {choices}")]
     Choice { value: String, choices: &'static str },
 }

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use sidestep_planner::Planner;
 use sidestep_planner::interpret::DropReason;
 use sidestep_planner::ir::{Delta, Plan};
-use sidestep_planner::verify::{End, FaultKind, Verifier, Way};
+use sidestep_planner::topology::Node;
+use sidestep_planner::verify::{self, End, Failures, FaultKind, Flow, Verifier, Way};
 use support::{SIX, generate, parse, plan, random_topology, routers, sketch, trace};
 
 /// The faults of the six-router plan, saved, with one router's rules edited.
@@ -140,4 +141,51 @@ fn sids_survive_a_router_being_added_before_them() {
     let after = Planner::new(&sketch("AB BC CD DB", "")).keeping_sids_of(&running).plan().unwrap();
     let sids = |plan: &Plan| plan.routers.iter().map(|router| router.sid.get()).collect::<Vec<_>>();
     assert_eq!(sids(&after), [16004, 16001, 16002, 16003]);
+}
+
+#[test]
+fn under_any_set_of_suspect_links_every_packet_arrives() {
+    let mut random = fastrand::Rng::with_seed(13);
+    for round in 0..60 {
+        let mut topology = random_topology(&mut random);
+        topology.settings.protect = ["link", "node", "none", "igp"][round % 4].parse().unwrap();
+        topology.settings.igp = Some(round % 4 == 3 || round % 3 == 0);
+        topology.settings.max_depth = sidestep_planner::Depth::new([3, 16][round % 5 % 2]).unwrap();
+        let report = Verifier::new(&plan(&topology)).with_failures(1, round as u64).run();
+        let suspect = report.suspect.unwrap();
+        assert_eq!(report.fault_count, 0, "round {round}: {:?}", report.faults.first());
+        assert!(suspect.cases() > 0 && suspect.repaired + suspect.left_to_igp == suspect.cases());
+    }
+}
+
+#[test]
+fn policies_survive_every_set_of_suspect_links_too() {
+    for repair in ["destination", "next-segment"] {
+        let policy = format!(
+            "[[policy]]\nfrom = 'P1'\nto = 'P4'\nvia = ['P5', 'P3', 'P6', 'P2']\nrepair = '{repair}'"
+        );
+        for max_depth in [3, 4, 16] {
+            let topology =
+                parse(&format!("{SIX}\n[network]\nigp = false\nmax_depth = {max_depth}\n{policy}"));
+            let report = Verifier::new(&plan(&topology)).with_failures(1, 1).run();
+            assert_eq!(report.fault_count, 0, "{repair}, {max_depth}: {:?}", report.faults.first());
+            assert!(report.suspect.is_some_and(|sets| sets.is_exhaustive() && sets.tried == 127));
+        }
+    }
+}
+
+#[test]
+fn traffic_avoids_a_suspect_link_only_while_it_has_another_way() {
+    let ring = generate("ring:4");
+    let path_with = |suspect: Vec<usize>, dead: Vec<usize>| {
+        let failures = Failures::new(dead, Vec::new()).with_suspect(suspect);
+        let to = ring.prefixes_of(Node::Router(1))[0];
+        let traced = verify::trace(&plan(&ring), 0, to, Flow::All, &failures);
+        assert_eq!(traced.paths[0].end, End::Delivered);
+        routers(&ring, &traced.paths[0])
+    };
+    let [direct, other] = [1, 3].map(|to| ring.links_between(0, to).next().unwrap());
+    assert_eq!(path_with(vec![direct], vec![]), "R1 R4 R3 R2");
+    assert_eq!(path_with(vec![direct, other], vec![]), "R1 R2");
+    assert_eq!(path_with(vec![other], vec![direct]), "R1 R4 R3 R2");
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::Word;
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness};
+use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
@@ -46,7 +47,7 @@ struct SharedFigures {
 
 struct SwitchLink {
     ifindex: u32,
-    port_frame: fn(u16, bool, Mac, Mac) -> Vec<u8>,
+    port_frame: fn(u16, PortState, Mac, Mac) -> Vec<u8>,
 }
 
 impl Board {
@@ -87,13 +88,12 @@ impl Board {
         self.port(number).liveness.get() == liveness::LIVE
     }
 
-    /// Live, or suspect.
-    pub(crate) fn is_usable(&self, number: u8) -> bool {
-        self.port(number).liveness.get() & liveness::USABLE == liveness::USABLE
-    }
-
-    pub(crate) fn is_suspect(&self, number: u8) -> bool {
-        self.is_usable(number) && !self.is_live(number)
+    pub(crate) fn state_of(&self, number: u8) -> PortState {
+        match self.port(number).liveness.get() {
+            liveness::LIVE => PortState::Up,
+            bits if bits & liveness::USABLE == liveness::USABLE => PortState::Suspect,
+            _ => PortState::Dead,
+        }
     }
 
     pub(crate) fn doubt(&self, number: u8) -> Doubt {
@@ -103,10 +103,10 @@ impl Board {
 
     /// What the maps say of a port that has no detector yet.
     pub(super) fn inherited_verdict(&self, number: u8) -> Verdict {
-        match self.port(number).liveness.get() {
-            liveness::LIVE => Verdict::Trusted,
-            _ if self.is_usable(number) => Verdict::Suspect(self.doubt(number)),
-            _ => Verdict::Dead,
+        match self.state_of(number) {
+            PortState::Up => Verdict::Trusted,
+            PortState::Suspect => Verdict::Suspect(self.doubt(number)),
+            PortState::Dead => Verdict::Dead,
         }
     }
 
@@ -191,7 +191,7 @@ impl Board {
             let bits = port.liveness.get();
             let frame = (switch.port_frame)(
                 switch_port,
-                self.is_live(number),
+                self.state_of(number),
                 word_mac(port.own_mac.get()),
                 word_mac(port.peer_mac.get()),
             );

@@ -19,7 +19,7 @@ use sidestep_dataplane_ebpf::frame::{Entry, MPLS, ROUTER_ALERT};
 use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
 use sidestep_planner::Label;
 use sidestep_planner::interpret::{
-    Action, Advice, Conditions, Flow, Packet, Verdict, Visit, flow_hash,
+    Action, Advice, Conditions, Flow, Packet, PortState, Verdict, Visit, flow_hash,
 };
 use sidestep_planner::ir::PortId;
 
@@ -94,11 +94,11 @@ struct Here<'a> {
 
 impl Conditions for Here<'_> {
     fn is_live(&self, port: PortId) -> bool {
-        self.router.board.is_usable(self.rules.number(port))
+        self.router.board.state_of(self.rules.number(port)) != PortState::Dead
     }
 
     fn is_suspect(&self, port: PortId) -> bool {
-        self.router.board.is_suspect(self.rules.number(port))
+        self.router.board.state_of(self.rules.number(port)) == PortState::Suspect
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {

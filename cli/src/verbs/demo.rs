@@ -12,7 +12,7 @@ use sidestep_planner::topology::{LinkId, Node, Topology};
 use sidestep_planner::verify::{End, Failures, Path, Way, trace};
 
 use super::lab::LabArgs;
-use super::measure::{HOLD_DOWN, Saved, outage_cell, title, usual_probes};
+use super::measure::{HOLD_DOWN, Saved, outage_cell, title, usual_traffic};
 use crate::input::Overrides;
 use crate::output::{Format, Output, Table, row};
 use crate::report;
@@ -75,8 +75,8 @@ impl Args {
 
         catch_interrupts()?;
         let lab = Temporary::new("demo", topology, &options)?;
-        let (topology, probes) =
-            (lab.topology().clone(), usual_probes(lab.topology(), hosts[0], hosts[1]));
+        let (topology, traffic) =
+            (lab.topology().clone(), usual_traffic(lab.topology(), hosts[0], hosts[1]));
         let plan = Planner::new(&topology).plan()?;
         let primary = path(&topology, &plan, hosts, &[]);
         let backups: Vec<_> = primary
@@ -98,12 +98,12 @@ impl Args {
             &["Cut", "Path"],
             [row!["nothing", paths::one_line(&plan, &primary)]].into_iter().chain(rows),
         ))?;
-        out.say(format!("\nSending {} probes a second, and cutting each link {}. The controller does not help.\n", probes.per_second, count(self.trials, "time")))?;
+        out.say(format!("\nSending {} test packets a second, and cutting each link {}. The controller does not help.\n", traffic.per_second, count(self.trials, "time")))?;
         out.flush()?;
 
         let (mut results, mut finding) = (Vec::new(), Finding::Sound);
         for (link, backup) in &backups {
-            let mut experiment = Experiment::new(probes, Failures::new(vec![*link], Vec::new()));
+            let mut experiment = Experiment::new(traffic, Failures::new(vec![*link], Vec::new()));
             experiment.trials = if backup.end == End::Delivered { self.trials.into() } else { 1 };
             let measurement = lab.measure(&experiment)?;
             ensure!(!is_interrupted(), "interrupted");

@@ -3,7 +3,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use sidestep_dataplane_ebpf::loader::{OLDEST_KERNEL, try_every_program};
-use sidestep_lab::measure::{Probes, Stream};
+use sidestep_lab::measure::{Stream, Traffic};
 use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
 use sidestep_linux::{make_real_time, missing_capabilities};
 use sidestep_planner::{Planner, read};
@@ -78,15 +78,15 @@ fn neighbours() -> Result<String, String> {
     }
 }
 
-/// Builds the smallest lab there is, and sends probes across it.
+/// Builds the smallest lab there is, and sends test packets across it.
 fn xdp() -> Result<String> {
     let mut topology = read::load("line:2", &read::Options::default())?.topology;
     topology.settings.igp = Some(false);
     let lab = Temporary::new("doctor", topology, &Options::new(std::env::current_exe()?))?;
-    let mut probes = Probes::new(0, 1);
-    probes.per_second = 1000;
-    let delivery = Stream::open(&lab, &probes)?.run_for(Duration::from_millis(50))?;
-    ensure!(delivery.lost < delivery.sent, "no probe crossed two routers");
+    let mut traffic = Traffic::new(0, 1);
+    traffic.per_second = 1000;
+    let delivery = Stream::open(&lab, &traffic)?.run_for(Duration::from_millis(50))?;
+    ensure!(delivery.lost < delivery.sent, "no test packet crossed two routers");
     Ok(format!("two routers forward in {} mode", lab.status(0)?.ports[0].mode))
 }
 

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use sidestep_lab::measure::{Delivery, Experiment, Measurement, Probes};
+use sidestep_lab::measure::{Delivery, Experiment, Measurement, Traffic};
 use sidestep_lab::{Fault, Temporary, catch_interrupts, is_interrupted};
 use sidestep_planner::topology::Topology;
 
@@ -16,21 +16,23 @@ use crate::units::{count, microseconds, parse_duration};
 
 /// What BMv2 sustains on every hop of a path, with room to spare.
 const SWITCH_RATE: u32 = 1000;
+/// A delayed wire passes each frame through user space.
+const DELAYED_RATE: u32 = 10_000;
 const SLOW_MACHINE_RATE: u32 = 200;
 /// Trials cut one link again and again, which is not the flapping that hold-down is for.
 pub(crate) const HOLD_DOWN: Duration = Duration::from_millis(40);
 
-/// Build a lab, make a failure while probes flow, and report the outage (needs root)
+/// Build a lab, make a failure while test packets flow, and report the outage (needs root)
 ///
-/// The outage is the time from the last probe before the first loss to the first probe after the
-/// last loss, less one probe interval, by the receiving kernel's clock.
+/// The outage is the time from the last test packet before the first loss to the first test packet after the
+/// last loss, less one sending interval, by the receiving kernel's clock.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo sidestep measure ring:5 --from h1 --to h3 --link R2 R3
   sudo sidestep measure grid:3x3 --from h1 --to h3 --router R2 --protect node --silent")]
 pub(crate) struct Args {
     #[command(flatten)]
-    probes: ProbeArgs,
+    traffic: TrafficArgs,
     #[command(flatten)]
     parts: Parts,
     #[command(flatten)]
@@ -51,43 +53,46 @@ pub(crate) struct Args {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct ProbeArgs {
-    /// The host that sends the probes
+pub(crate) struct TrafficArgs {
+    /// The host that sends the test packets
     #[arg(long, value_name = "HOST")]
     from: String,
     /// The host that receives them
     #[arg(long, value_name = "HOST")]
     to: String,
-    /// Probes a second [default: 100000, or 1000 with BMv2]
+    /// Test packets a second [default: 100000; 10000 with delayed links; 1000 with BMv2]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(10..=1_000_000))]
     rate: Option<u32>,
-    /// Probe over IPv6
+    /// Send over IPv6
     #[arg(long)]
     ipv6: bool,
 }
 
-pub(crate) fn usual_probes(topology: &Topology, from: usize, to: usize) -> Probes {
-    let mut probes = Probes::new(from, to);
+pub(crate) fn usual_traffic(topology: &Topology, from: usize, to: usize) -> Traffic {
+    let mut traffic = Traffic::new(from, to);
     if sidestep_lab::is_slow_machine() {
-        probes.per_second = SLOW_MACHINE_RATE;
+        traffic.per_second = SLOW_MACHINE_RATE;
     } else if topology.routers.iter().any(|router| router.switch.is_some()) {
-        probes.per_second = SWITCH_RATE;
+        traffic.per_second = SWITCH_RATE;
+    } else if topology.links.iter().any(|link| !link.impairment.longest_delay().is_zero()) {
+        traffic.per_second = DELAYED_RATE;
     }
-    probes
+    traffic
 }
 
-impl ProbeArgs {
-    pub(crate) fn probes(&self, topology: &Topology) -> Result<Probes> {
-        let mut probes = usual_probes(
+impl TrafficArgs {
+    pub(crate) fn traffic(&self, topology: &Topology) -> Result<Traffic> {
+        let mut traffic = usual_traffic(
             topology,
             select::host(topology, &self.from)?,
             select::host(topology, &self.to)?,
         );
-        if probes.from == probes.to {
+        if traffic.from == traffic.to {
             return Err(bad_request("--from and --to name the same host"));
         }
-        (probes.per_second, probes.use_ipv6) = (self.rate.unwrap_or(probes.per_second), self.ipv6);
-        Ok(probes)
+        (traffic.per_second, traffic.use_ipv6) =
+            (self.rate.unwrap_or(traffic.per_second), self.ipv6);
+        Ok(traffic)
     }
 }
 
@@ -107,7 +112,7 @@ impl Args {
         let mut options = self.lab.options(&mut topology)?;
         (options.reconverge, options.max_hold_down) = (self.reconverge, Some(HOLD_DOWN));
         let mut experiment =
-            Experiment::new(self.probes.probes(&topology)?, self.parts.failures(&topology)?);
+            Experiment::new(self.traffic.traffic(&topology)?, self.parts.failures(&topology)?);
         (experiment.fault, experiment.trials, experiment.timeout) =
             (self.fault.fault(), self.trials.into(), self.timeout);
         if experiment.fault == Fault::OneWay {
@@ -142,7 +147,7 @@ pub(crate) fn title(topology: &Topology, experiment: &Experiment) -> String {
         .chain(experiment.failures.routers.iter().map(|&router| name(router).to_owned()))
         .collect();
     let [from, to] =
-        [experiment.probes.from, experiment.probes.to].map(|host| &topology.hosts[host].name);
+        [experiment.traffic.from, experiment.traffic.to].map(|host| &topology.hosts[host].name);
     let how = match experiment.fault {
         Fault::Carrier => "cut",
         Fault::OneWay => "silent one way",

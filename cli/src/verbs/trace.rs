@@ -25,6 +25,9 @@ pub(crate) struct Args {
     to: String,
     #[command(flatten)]
     down: Parts,
+    /// A link that works, and that its routers avoid because its probes are late or lost
+    #[arg(long, num_args = 2, value_names = ["A", "B"])]
+    suspect: Vec<String>,
     #[command(flatten)]
     input: Input,
 }
@@ -40,7 +43,11 @@ impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         let topology = self.input.topology()?;
         let from = topology.router_of(select::node(&topology, &self.from)?);
-        let (to, failures) = (destination(&topology, &self.to)?, self.down.failures(&topology)?);
+        let (to, mut failures) =
+            (destination(&topology, &self.to)?, self.down.failures(&topology)?);
+        for [a, b] in self.suspect.as_chunks().0 {
+            failures.suspect.extend(select::links_between(&topology, a, b)?);
+        }
         if failures.routers.contains(&from) {
             return Err(bad_request(format!(
                 "the packet would start at {:?}, which is down",

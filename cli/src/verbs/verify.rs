@@ -58,9 +58,11 @@ impl Args {
             count(report.deepest, "label")
         ))?;
         out.say("A case is a pair whose traffic meets the failures.\n")?;
-        let rows = report.rows.iter().map(|row| {
+        let rows = report.rows.iter().chain(&report.suspect).map(|row| {
             let tried = if row.is_exhaustive() {
                 format!("all {}", row.tried)
+            } else if row.possible > u64::MAX.into() {
+                format!("a sample of {}", row.tried)
             } else {
                 format!("a sample of {} of {}", row.tried, row.possible)
             };
@@ -138,10 +140,13 @@ fn describe(plan: &Plan, fault: &Fault) -> String {
     let down: Vec<_> = links
         .chain(fault.failures.routers.iter().map(|&router| plan.routers[router].name.clone()))
         .collect();
+    let suspect = fault.failures.suspect.iter().map(|&link| paths::link_name(plan, link));
+    let suspect = Some(suspect.collect::<Vec<_>>().join(", ")).filter(|names| !names.is_empty());
     format!(
-        "{what}, toward {}, with {} down:",
+        "{what}, toward {}, with {} down{}:",
         fault.destination,
-        if down.is_empty() { "nothing".into() } else { down.join(" and ") }
+        if down.is_empty() { "nothing".into() } else { down.join(" and ") },
+        suspect.map(|names| format!(" and {names} suspect")).unwrap_or_default()
     )
 }
 
@@ -162,12 +167,14 @@ fn to_json(plan: &Plan, report: &Report) -> Value {
             fault.failures.routers.iter().map(|&router| &plan.routers[router].name).collect();
         json!({
             "kind": fault.kind, "destination": fault.destination, "failed_links": fault.failures.links,
-            "failed_routers": routers, "path": paths::to_json(plan, &fault.path),
+            "failed_routers": routers, "suspect_links": fault.failures.suspect,
+            "path": paths::to_json(plan, &fault.path),
         })
     };
     json!({
         "pairs": report.pairs, "deepest_stack": report.deepest, "fault_count": report.fault_count,
         "scenarios": report.rows.iter().map(row).collect::<Vec<_>>(),
+        "suspect": report.suspect.as_ref().map(row),
         "faults": report.faults.iter().map(fault).collect::<Vec<_>>(),
     })
 }

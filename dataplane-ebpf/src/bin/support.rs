@@ -135,11 +135,19 @@ impl<const N: usize> Bytes<N> {
 
 /// Sends the first `length` bytes of `record` to user space.
 #[inline(always)]
-pub(crate) fn publish<T>(ring: &aya_ebpf::maps::RingBuf, record: &mut T, length: usize) -> bool {
+pub(crate) fn publish<T>(
+    ring: &aya_ebpf::maps::RingBuf,
+    record: &mut T,
+    length: usize,
+    flags: u32,
+) -> bool {
     let ring = core::ptr::from_ref(ring).cast_mut().cast();
     let record = core::ptr::from_mut(record).cast();
     // SAFETY: a `RingBuf` is its map definition, and the verifier checks the length.
-    unsafe { aya_ebpf::helpers::generated::bpf_ringbuf_output(ring, record, length as u64, 0) == 0 }
+    unsafe {
+        aya_ebpf::helpers::generated::bpf_ringbuf_output(ring, record, length as u64, flags.into())
+            == 0
+    }
 }
 
 /// Nanoseconds of the monotonic clock.

@@ -1,6 +1,6 @@
 //! The lab's wire between two routers, and the peers of the speed benchmark.
 //!
-//! Redirected frames bypass tcpdump, qdiscs and nftables, so silent loss, capacity and capture
+//! Redirected frames bypass tcpdump, qdiscs and nftables, so loss, capacity and capture
 //! happen here. The forwarding program knows nothing of them.
 
 #![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
@@ -8,15 +8,15 @@
 
 mod support;
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_redirect};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
-use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, CaptureHeader, Circuit, Wire};
+use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, Circuit, RecordHeader, Wire};
 
 use crate::support::{Frame, now, publish};
 
@@ -25,7 +25,7 @@ const BURST_NS: u64 = 20_000_000;
 
 #[repr(C)]
 struct Record {
-    header: CaptureHeader,
+    header: RecordHeader,
     frame: [u8; MAX_FRAME],
 }
 
@@ -34,6 +34,9 @@ static WIRES: Array<Wire> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 static CAPTURED: RingBuf = RingBuf::with_byte_size(4096, 0);
+
+#[map]
+static DELAYED: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 #[map]
 static RECORD: PerCpuArray<Record> = PerCpuArray::with_max_entries(1, 0);
@@ -53,15 +56,32 @@ fn wire(ctx: XdpContext) -> u32 {
         return XDP_DROP;
     }
     let length = frame.len(false);
+    if is_lost(wire, length) {
+        return XDP_DROP;
+    }
     if wire.picoseconds_per_byte.get() != 0 && is_data(frame) && !has_room(wire, length) {
         wire.overflowed.set(wire.overflowed.get() + 1);
         return XDP_DROP;
     }
-    if wire.is_captured.get() != 0 && capture(frame, length).is_none() {
+    if wire.is_captured.get() != 0 && copy_out(&CAPTURED, frame, length).is_none() {
         wire.uncaptured.set(wire.uncaptured.get() + 1);
+    }
+    if wire.delay_us.get() | wire.jitter_us.get() != 0 {
+        if copy_out(&DELAYED, frame, length).is_none() {
+            wire.overflowed.set(wire.overflowed.get() + 1);
+        }
+        return XDP_DROP;
     }
     // SAFETY: the helper takes only integers.
     unsafe { bpf_redirect(wire.exit.get(), 0) as u32 }
+}
+
+#[inline(always)]
+fn is_lost(wire: &Wire, length: u32) -> bool {
+    let (max_frame, loss) = (wire.max_frame.get(), wire.loss.get());
+    // SAFETY: the helper takes no arguments.
+    let chance = || u64::from(unsafe { bpf_get_prandom_u32() });
+    max_frame != 0 && length > max_frame || loss != 0 && chance() < loss
 }
 
 /// Probes, OSPF and the like are not limited: a real link queues network control first.
@@ -89,12 +109,14 @@ fn has_room(wire: &Wire, bytes: u32) -> bool {
 }
 
 #[inline(always)]
-fn capture(frame: Frame, length: u32) -> Option<()> {
+fn copy_out(ring: &RingBuf, frame: Frame, length: u32) -> Option<()> {
     // SAFETY: the value belongs to this CPU, on which XDP runs to its end.
     let record = unsafe { &mut *RECORD.get_ptr_mut(0)? };
-    record.header.nanoseconds_since_boot = now();
+    let (ifindex, is_data) = (frame.ifindex(), is_data(frame).into());
+    record.header = RecordHeader { nanoseconds_since_boot: now(), ifindex, is_data };
     let length = frame.copy_to(&mut record.frame, 0, length)?;
-    publish(&CAPTURED, record, size_of::<CaptureHeader>() + length).then_some(())
+    // Its readers look by the clock, which costs less than a wake-up for each frame.
+    publish(ring, record, size_of::<RecordHeader>() + length, BPF_RB_NO_WAKEUP).then_some(())
 }
 
 /// Makes a veth poll, so that it takes redirected frames, where GRO would merge them.

@@ -20,7 +20,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sidestep_agent::MAX_MTU;
 use sidestep_linux::{mount_bpffs, require_root};
 use sidestep_planner::ir::{Plan, RouterRules};
-use sidestep_planner::topology::{Probes, Protection, Topology};
+use sidestep_planner::topology::{Impairment, Probes, Protection, Topology};
 use sidestep_planner::{Depth, Planner, read};
 
 pub(crate) use switch::CONTROL_INTERFACE;
@@ -207,6 +207,11 @@ impl Lab {
         self.write_hosts_file()?;
         mount_bpffs(&self.folder.join("bpf"))?;
         self.make_network(options)?;
+        for (id, link) in self.topology.links.iter().enumerate() {
+            if link.impairment != Impairment::default() {
+                self.impair(&[id], link.impairment)?;
+            }
+        }
 
         let routers = 0..self.topology.routers.len();
         for router in routers.clone() {

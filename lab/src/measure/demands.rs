@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sidestep_planner::topology::Node;
 
-use super::{Delivery, Probes, Stream};
+use super::{Delivery, Stream, Traffic};
 use crate::{BadRequest, Lab};
 
 const FRAME_BYTES: usize = 1400;
@@ -16,7 +16,7 @@ const MOST_BITS_PER_SECOND: f64 = 2e9;
 
 impl Lab {
     /// One UDP flow for each demand. A router stands for its first host.
-    pub fn demand_flows(&self) -> Result<Vec<Probes>> {
+    pub fn demand_flows(&self) -> Result<Vec<Traffic>> {
         let demands: Vec<_> =
             self.topology.demands.iter().filter(|demand| demand.rate.get() > 0.0).collect();
         let total: f64 = demands.iter().map(|demand| demand.rate.get()).sum();
@@ -39,20 +39,20 @@ impl Lab {
         };
         let flows = demands.into_iter().zip(FIRST_PORT..).map(|(demand, port)| {
             let per_second = (demand.rate.get() / (8 * FRAME_BYTES) as f64).ceil() as u32;
-            Ok(Probes {
+            Ok(Traffic {
                 per_second,
                 frame_bytes: FRAME_BYTES,
                 port,
-                ..Probes::new(host(demand.from)?, host(demand.to)?)
+                ..Traffic::new(host(demand.from)?, host(demand.to)?)
             })
         });
         flows.collect()
     }
 
     /// Sends several flows at once.
-    pub fn send(&self, flows: &[Probes], duration: Duration) -> Result<Vec<Delivery>> {
+    pub fn send(&self, flows: &[Traffic], duration: Duration) -> Result<Vec<Delivery>> {
         let streams =
-            flows.iter().map(|probes| Stream::open(self, probes)).collect::<Result<Vec<_>>>()?;
+            flows.iter().map(|traffic| Stream::open(self, traffic)).collect::<Result<Vec<_>>>()?;
         std::thread::scope(|scope| {
             let running: Vec<_> = streams
                 .into_iter()

@@ -15,27 +15,27 @@ use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::{Failures, Path, Way, trace};
 
 pub use outage::{Delivery, Trial};
-pub use stream::{Probes, Stream};
+pub use stream::{Stream, Traffic};
 
 use crate::{Fault, Lab, Part, interrupt};
 
-/// Probes flow this long before a cut, and at least twice as long after it.
+/// Test packets flow this long before a cut, and at least twice as long after it.
 const LEAD_IN: Duration = Duration::from_millis(100);
 /// What the lab gets to calm down in, after a link returns.
 const REST: Duration = Duration::from_millis(60);
 const SOURCE_PORTS: std::ops::Range<u16> = 40_000..44_096;
 
-/// The link on which probes first meet a failure, and the router that sends them onto it.
+/// The link on which test packets first meet a failure, and the router that sends them onto it.
 type Entry = (LinkId, RouterId);
 
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Experiment {
-    pub probes: Probes,
+    pub traffic: Traffic,
     /// All of these fail together.
     pub failures: Failures,
     pub fault: Fault,
-    /// The failures again, each seen from the router that matters; unset, from the probes' side.
+    /// The failures again, each seen from the router that matters; unset, from the test packets' side.
     pub directions: Option<Vec<Part>>,
     pub trials: usize,
     /// How long after a cut to wait for traffic to come back; unset, a time that suits the rung
@@ -56,9 +56,9 @@ pub struct Measurement {
 }
 
 impl Experiment {
-    pub fn new(probes: Probes, failures: Failures) -> Self {
+    pub fn new(traffic: Traffic, failures: Failures) -> Self {
         Self {
-            probes,
+            traffic,
             failures,
             fault: Fault::Carrier,
             directions: None,
@@ -83,7 +83,7 @@ impl Measurement {
 impl Lab {
     /// After an interrupt, it returns the trials that were finished, if any were.
     pub fn measure(&self, experiment: &Experiment) -> Result<Measurement> {
-        let (probes, entry, repaired) = self.aim(experiment)?;
+        let (traffic, entry, repaired) = self.aim(experiment)?;
         let needs_igp = repaired.hops.iter().any(|hop| hop.way == Way::Igp);
         let timeout =
             experiment.timeout.unwrap_or(Duration::from_secs(if needs_igp { 15 } else { 2 }));
@@ -93,16 +93,16 @@ impl Lab {
             .unwrap_or_else(|| self.parts(&experiment.failures, entry));
 
         let _awake = stream::keep_cpus_awake();
-        self.warm_up(&probes)?;
-        let noise = Stream::open(self, &probes)?.run_for(3 * LEAD_IN)?;
+        self.warm_up(&traffic)?;
+        let noise = Stream::open(self, &traffic)?.run_for(3 * LEAD_IN)?;
         let mut trials = Vec::new();
         let mut run_trial = || {
             if needs_igp {
                 self.wait_for_igp()?;
             }
-            self.warm_up(&probes)?;
-            let trial =
-                Stream::open(self, &probes)?.trial(timeout, || self.fail(&parts, experiment.fault));
+            self.warm_up(&traffic)?;
+            let trial = Stream::open(self, &traffic)?
+                .trial(timeout, || self.fail(&parts, experiment.fault));
             self.restore(&parts)?;
             trials.push(trial?);
             self.wait_until_ready()?;
@@ -116,21 +116,21 @@ impl Lab {
         if trials.is_empty() || !interrupt::is_interrupted() {
             outcome?;
         }
-        Ok(Measurement::new(trials, probes.per_second, noise))
+        Ok(Measurement::new(trials, traffic.per_second, noise))
     }
 
-    /// Picks a source port whose flow meets the failure. Returns the probes, where they meet it,
+    /// Picks a source port whose flow meets the failure. Returns the test packets, where they meet it,
     /// and the way that they should then take.
-    fn aim(&self, experiment: &Experiment) -> Result<(Probes, Option<Entry>, Path)> {
+    fn aim(&self, experiment: &Experiment) -> Result<(Traffic, Option<Entry>, Path)> {
         let (plan, failures) = (Planner::new(&self.topology).plan()?, &experiment.failures);
-        let [source, destination]: [IpAddr; 2] = experiment.probes.addresses(self);
+        let [source, destination]: [IpAddr; 2] = experiment.traffic.addresses(self);
         let path = |port: u16, failures: &Failures| {
             let flow = Flow::Hashed(flow_hash(
                 source,
                 destination,
                 u32::from(port) << 16 | u32::from(port),
             ));
-            let ingress = self.topology.hosts[experiment.probes.from].router;
+            let ingress = self.topology.hosts[experiment.traffic.from].router;
             trace(&plan, ingress, destination.into(), flow, failures).paths.swap_remove(0)
         };
         let is_dead = |link: &LinkId| {
@@ -149,17 +149,17 @@ impl Lab {
         };
         let found = SOURCE_PORTS.take(512).find_map(meets);
         if found.is_none() {
-            tracing::warn!("The probes do not cross what fails, so expect no outage.");
+            tracing::warn!("The test packets do not cross what fails, so expect no outage.");
         }
         let port = found.map_or(SOURCE_PORTS.start, |(port, _)| port);
         Ok((
-            Probes { port, ..experiment.probes },
+            Traffic { port, ..experiment.traffic },
             found.map(|(_, entry)| entry),
             path(port, failures),
         ))
     }
 
-    /// What to fail, starting at the far end of the veth on which the probes meet the failure.
+    /// What to fail, starting at the far end of the veth on which the test packets meet the failure.
     fn parts(&self, failures: &Failures, entry: Option<Entry>) -> Vec<Part> {
         let others =
             failures.links.iter().filter(|&&link| entry.is_none_or(|(first, _)| first != link));
@@ -172,15 +172,15 @@ impl Lab {
             .collect()
     }
 
-    /// Sends a few probes until none is lost, so that no trial starts with an ARP request.
-    fn warm_up(&self, probes: &Probes) -> Result<()> {
-        let gentle = Probes { per_second: probes.per_second.min(1000), ..*probes };
+    /// Sends a few test packets until none is lost, so that no trial starts with an ARP request.
+    fn warm_up(&self, traffic: &Traffic) -> Result<()> {
+        let gentle = Traffic { per_second: traffic.per_second.min(1000), ..*traffic };
         let started = Instant::now();
         while Stream::open(self, &gentle)?.run_for(Duration::from_millis(10))?.lost > 0 {
             interrupt::check()?;
             ensure!(
                 started.elapsed() < Duration::from_secs(10),
-                "probes do not arrive even with nothing cut"
+                "test packets do not arrive even with nothing cut"
             );
         }
         Ok(())

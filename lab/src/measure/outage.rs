@@ -1,4 +1,4 @@
-//! Turns probes' arrival times into loss and outage.
+//! Turns test packets' arrival times into loss and outage.
 
 use std::time::Duration;
 
@@ -15,9 +15,9 @@ pub struct Delivery {
     pub sent: u64,
     pub lost: u64,
     pub duplicates: u64,
-    /// Probes that arrived after a later one.
+    /// Test packets that arrived after a later one.
     pub reordered: u64,
-    /// The longest time between two arrivals, less one probe interval.
+    /// The longest time between two arrivals, less one sending interval.
     pub longest_gap_us: f64,
 }
 
@@ -28,14 +28,14 @@ pub struct Trial {
     pub delivery: Delivery,
     pub recovered: bool,
     pub outage_us: Option<f64>,
-    /// The probes around the outage: number, and microseconds after the last one before it.
+    /// The test packets around the outage: number, and microseconds after the last one before it.
     pub arrivals: Vec<(u64, f64)>,
 }
 
 pub(super) struct Arrivals {
     interval: Duration,
     pub sent: u64,
-    /// By probe number.
+    /// By test packet number.
     times: Vec<Option<Duration>>,
     received: u64,
     duplicates: u64,
@@ -68,13 +68,13 @@ impl Arrivals {
         self.received >= self.sent
     }
 
-    /// Whether the latest `run` probes all came, with at most `on_the_way` sent since.
+    /// Whether the latest `run` test packets all came, with at most `on_the_way` sent since.
     pub(super) fn is_flowing(&self, run: u64, sent: u64, on_the_way: u64) -> bool {
         self.times.len() as u64 + on_the_way >= sent
             && self.times.iter().rev().take(run as usize).all(Option::is_some)
     }
 
-    /// The longest wait for a probe that overlaps a span of time.
+    /// The longest wait for a test packet that overlaps a span of time.
     fn longest_gap(&self, from: Duration, to: Duration) -> f64 {
         let mut times: Vec<_> = self.times.iter().flatten().copied().collect();
         times.sort_unstable();
@@ -129,7 +129,7 @@ impl Arrivals {
 mod tests {
     use super::*;
 
-    /// Ten probes 10 us apart, cut at 30 us; these arrive, as number and time.
+    /// Ten test packets 10 us apart, cut at 30 us; these arrive, as number and time.
     fn trial(received: &[(u64, u64)]) -> Trial {
         let mut arrivals = Arrivals::new(Duration::from_micros(10));
         arrivals.sent = 10;
@@ -163,7 +163,7 @@ mod tests {
     }
 
     #[test]
-    fn duplicates_and_late_probes_are_counted_and_are_no_loss() {
+    fn duplicates_and_late_packets_are_counted_and_are_no_loss() {
         let delivery = trial(&on_time(&[0, 1, 1, 3, 2, 4, 5, 6, 7, 8, 9])).delivery;
         assert_eq!((delivery.lost, delivery.duplicates, delivery.reordered), (0, 1, 1));
     }

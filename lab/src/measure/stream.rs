@@ -1,4 +1,4 @@
-//! A stream of numbered probes between two hosts.
+//! A stream of numbered test packets between two hosts.
 
 use std::fs::File;
 use std::io::{IoSliceMut, Write};
@@ -24,16 +24,16 @@ const HEADERS: usize = 14 + 20 + 8;
 const ABOVE_THE_AGENTS: i32 = 60;
 const MOST_AT_ONCE: u64 = 8;
 const RECEIVE_BUFFER: usize = 256 << 20;
-/// The receiver never blocks on its socket, because waking it would cost more than a probe's trip.
+/// The receiver never blocks on its socket, because waking it would cost more than a test packet's trip.
 const DRAIN_EVERY: Duration = Duration::from_millis(4);
-/// How long the last probes get to arrive.
+/// How long the last test packets get to arrive.
 const STRAGGLERS: Duration = Duration::from_millis(20);
 /// A sleep is not exact enough for a wait shorter than this.
 const SPIN_BELOW: Duration = Duration::from_micros(200);
 
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Probes {
+pub struct Traffic {
     /// Positions in the topology's hosts.
     pub from: usize,
     pub to: usize,
@@ -44,7 +44,7 @@ pub struct Probes {
     pub port: u16,
 }
 
-impl Probes {
+impl Traffic {
     pub fn new(from: usize, to: usize) -> Self {
         Self { from, to, per_second: 100_000, frame_bytes: 64, use_ipv6: false, port: 40_000 }
     }
@@ -61,6 +61,8 @@ pub struct Stream {
     to: SocketAddr,
     interval: Duration,
     payload: usize,
+    /// The longest that the wires hold a test packet back.
+    transit: Duration,
     sent: AtomicU64,
     is_over: AtomicBool,
 }
@@ -71,21 +73,23 @@ fn now() -> Duration {
 }
 
 impl Stream {
-    pub fn open(lab: &Lab, probes: &Probes) -> Result<Self> {
-        let [from, to] = [probes.from, probes.to].map(|host| lab.namespace(Node::Host(host)));
-        Self::between([&from?, &to?], probes.addresses(lab), probes)
+    pub fn open(lab: &Lab, traffic: &Traffic) -> Result<Self> {
+        let [from, to] = [traffic.from, traffic.to].map(|host| lab.namespace(Node::Host(host)));
+        let stream = Self::between([&from?, &to?], traffic.addresses(lab), traffic)?;
+        Ok(Self { transit: lab.longest_delay()?, ..stream })
     }
 
     /// For hosts that are no lab's, such as those of a benchmark's peer.
     pub fn between(
         hosts: [&Namespace; 2],
         addresses: [IpAddr; 2],
-        probes: &Probes,
+        traffic: &Traffic,
     ) -> Result<Self> {
         let bind = |end: usize| {
-            let address = SocketAddr::new(addresses[end], probes.port);
+            let address = SocketAddr::new(addresses[end], traffic.port);
             hosts[end].run(|| {
-                UdpSocket::bind(address).with_context(|| format!("cannot use {address} for probes"))
+                UdpSocket::bind(address)
+                    .with_context(|| format!("cannot use {address} for test packets"))
             })
         };
         let (sender, receiver) = (bind(0)?, bind(1)?);
@@ -96,8 +100,9 @@ impl Stream {
             sender,
             to: receiver.local_addr()?,
             receiver,
-            interval: Duration::from_secs(1) / probes.per_second.max(1),
-            payload: probes.frame_bytes.saturating_sub(HEADERS).max(8),
+            interval: Duration::from_secs(1) / traffic.per_second.max(1),
+            payload: traffic.frame_bytes.saturating_sub(HEADERS).max(8),
+            transit: Duration::ZERO,
             sent: AtomicU64::new(0),
             is_over: AtomicBool::new(false),
         })
@@ -105,7 +110,7 @@ impl Stream {
 
     /// Sends for this long, or until interrupted.
     pub fn run_for(self, duration: Duration) -> Result<Delivery> {
-        let count = self.probes_in(duration).max(1);
+        let count = self.packets_in(duration).max(1);
         let arrivals = self.while_sending(count, |arrivals| {
             while self.sent.load(Ordering::Relaxed) < count && !interrupt::is_interrupted() {
                 self.drain_for(DRAIN_EVERY, arrivals);
@@ -115,13 +120,14 @@ impl Stream {
         Ok(arrivals.delivery())
     }
 
-    /// Makes a cut while probes flow, and goes on until they have come back or `timeout` is over.
+    /// Makes a cut while test packets flow, and goes on until they have come back or `timeout` is over.
     pub fn trial(self, timeout: Duration, cut: impl FnOnce() -> Result<()>) -> Result<Trial> {
-        let count = |time| self.probes_in(time).max(2);
+        let count = |time| self.packets_in(time).max(2);
         let (_awake, mut cut_between) = (keep_cpus_awake(), [Duration::ZERO; 2]);
-        let arrivals =
-            self.while_sending(count(LEAD_IN + timeout + Duration::from_secs(5)), |arrivals| {
-                self.drain_for(LEAD_IN.max(4 * self.interval), arrivals);
+        let arrivals = self.while_sending(
+            count(LEAD_IN + timeout + 3 * self.transit + Duration::from_secs(5)),
+            |arrivals| {
+                self.drain_for(LEAD_IN.max(4 * self.interval) + self.transit, arrivals);
                 cut_between[0] = now();
                 // The kernel announces a lost carrier only once our call is over, so the routers that
                 // share this CPU must not hold that call up.
@@ -131,19 +137,20 @@ impl Stream {
                 outcome?;
                 cut_between[1] = now();
                 let started = Instant::now();
-                self.drain_for(2 * LEAD_IN, arrivals);
+                self.drain_for(2 * LEAD_IN + 2 * self.transit, arrivals);
                 while started.elapsed() < timeout
                     && !arrivals.is_flowing(
                         count(LEAD_IN),
                         self.sent.load(Ordering::Relaxed),
-                        count(STRAGGLERS),
+                        count(STRAGGLERS + self.transit),
                     )
                 {
                     interrupt::check()?;
                     self.drain_for(4 * DRAIN_EVERY, arrivals);
                 }
                 interrupt::check()
-            })?;
+            },
+        )?;
         Ok(arrivals.trial(cut_between))
     }
 
@@ -167,18 +174,22 @@ impl Stream {
         });
         keep_to(usual.as_ref());
         arrivals.sent = self.sent.load(Ordering::Relaxed);
-        // A slow switch may still have probes in its queues.
+        let stopped = Instant::now();
+        while !arrivals.is_complete() && stopped.elapsed() < self.transit {
+            self.drain_for(DRAIN_EVERY, &mut arrivals);
+        }
+        // A slow switch may still have test packets in its queues.
         while !arrivals.is_complete() && self.drain_for(STRAGGLERS, &mut arrivals) > 0 {}
         watched.map(|()| arrivals)
     }
 
-    /// A probe crosses the whole lab inside our call to send it, which can take longer than the
-    /// interval. So probes that are due together leave together, and share most of that cost.
+    /// A test packet crosses the whole lab inside our call to send it, which can take longer than the
+    /// interval. So test packets that are due together leave together, and share most of that cost.
     fn send(&self, most: u64) {
         let can_batch =
             setsockopt(&self.sender, sockopt::UdpGsoSegment, &(self.payload as i32)).is_ok();
         let mut most_at_once = if can_batch { MOST_AT_ONCE } else { 1 };
-        let mut probes = vec![0; self.payload * MOST_AT_ONCE as usize];
+        let mut traffic = vec![0; self.payload * MOST_AT_ONCE as usize];
         let (mut due, mut sent) = (Instant::now(), 0);
         while sent < most && !self.is_over.load(Ordering::Relaxed) {
             let Some(late) = Instant::now().checked_duration_since(due) else {
@@ -187,10 +198,10 @@ impl Stream {
                 }
                 continue;
             };
-            let count = (1 + self.probes_in(late)).min(most_at_once).min(most - sent);
-            let batch = &mut probes[..self.payload * count as usize];
-            for (probe, number) in batch.chunks_mut(self.payload).zip(sent..) {
-                probe[..8].copy_from_slice(&number.to_be_bytes());
+            let count = (1 + self.packets_in(late)).min(most_at_once).min(most - sent);
+            let batch = &mut traffic[..self.payload * count as usize];
+            for (packet, number) in batch.chunks_mut(self.payload).zip(sent..) {
+                packet[..8].copy_from_slice(&number.to_be_bytes());
             }
             // Before Linux 6.11, a batch needs checksum offload. Any other failure counts as loss.
             let outcome = self.sender.send_to(batch, self.to).map_err(|error| error.raw_os_error());
@@ -205,11 +216,11 @@ impl Stream {
         }
     }
 
-    fn probes_in(&self, time: Duration) -> u64 {
+    fn packets_in(&self, time: Duration) -> u64 {
         (time.as_nanos() / self.interval.as_nanos().max(1)) as u64
     }
 
-    /// Returns how many probes it read.
+    /// Returns how many test packets it read.
     fn drain_for(&self, duration: Duration, arrivals: &mut Arrivals) -> usize {
         let (started, mut read) = (Instant::now(), 0);
         let mut control = nix::cmsg_space!(TimeSpec);

@@ -10,6 +10,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::socket::{self, AddressFamily, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType};
 use nix::sys::time::TimeVal;
 use sidestep_p4::{CONTROL_PORT, Error, Switch, port_frame};
+use sidestep_planner::interpret::PortState;
 use tempfile::TempDir;
 use tonic::transport::Endpoint;
 
@@ -166,9 +167,18 @@ impl Bench {
 
     /// Reports every port as the agent would, and waits until the switch has heard.
     pub(crate) async fn set_dead(&mut self, switch: &Switch, dead: &[u16]) {
+        self.set_ports(switch, dead, &[]).await;
+    }
+
+    pub(crate) async fn set_ports(&mut self, switch: &Switch, dead: &[u16], suspect: &[u16]) {
         self.check_drops(switch).await;
         for port in PORTS {
-            let frame = port_frame(port, !dead.contains(&port), own_mac(port), peer_mac(port));
+            let state = match port {
+                _ if dead.contains(&port) => PortState::Dead,
+                _ if suspect.contains(&port) => PortState::Suspect,
+                _ => PortState::Up,
+            };
+            let frame = port_frame(port, state, own_mac(port), peer_mac(port));
             self.send(CONTROL_PORT, &frame);
         }
         self.wait_for_reports(switch).await;
@@ -176,7 +186,7 @@ impl Bench {
 
     /// A port's frames are handled in order, and a truncated one is counted.
     pub(crate) async fn wait_for_reports(&mut self, switch: &Switch) {
-        self.send(CONTROL_PORT, &port_frame(0, false, [0; 6], [0; 6])[..20]);
+        self.send(CONTROL_PORT, &port_frame(0, PortState::Dead, [0; 6], [0; 6])[..20]);
         self.expect_drop("truncated");
         self.check_drops(switch).await;
     }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use sidestep_p4::{CONTROL_MAC, CONTROL_PORT, Switch, port_frame};
+use sidestep_planner::interpret::PortState;
 
 use crate::bench::{Bench, DEVICE_ID, with_bench};
 use crate::frames::{Ip, Labels, MPLS, arriving, ethernet, leaving, own_mac, peer_mac};
@@ -41,8 +42,8 @@ fn frames_that_are_not_ours_are_ignored_and_bad_ones_are_counted() {
             (1, Labels::new(&[102], 9).frame(leaving(1), &ip.bytes()), None),
             (4, labelled(&[102], 4), None),
             (CONTROL_PORT, ip.frame(arriving(HOST)), None),
-            (HOST, port_frame(1, false, [0; 6], [0; 6]), Some("forged_control")),
-            (1, port_frame(1, false, [0; 6], [0; 6]), Some("forged_control")),
+            (HOST, port_frame(1, PortState::Dead, [0; 6], [0; 6]), Some("forged_control")),
+            (1, port_frame(1, PortState::Dead, [0; 6], [0; 6]), Some("forged_control")),
             (HOST, echo(255).frame(arriving(HOST)), Some("forged_probe")),
             (HOST, labelled(&[102], HOST), Some("label_from_host")),
             (HOST, ip.frame(arriving(HOST))[..40].to_vec(), Some("truncated")),
@@ -82,7 +83,7 @@ fn a_neighbours_echo_is_looped_even_on_a_dead_port() {
 fn the_kernel_delivers_to_a_host_whose_mac_is_unknown() {
     with_bench(async |bench| {
         let switch = running_p1(bench).await;
-        let report = port_frame(HOST, true, own_mac(HOST), [0; 6]);
+        let report = port_frame(HOST, PortState::Up, own_mac(HOST), [0; 6]);
         bench.send(CONTROL_PORT, &report);
         bench.wait_for_reports(&switch).await;
         let ip = Ip::udp(behind(102), h1());

@@ -17,12 +17,19 @@ use crate::plans;
 struct Router {
     rules: RouterRules,
     dead: Vec<u16>,
+    suspect: Vec<u16>,
     epoch: u8,
 }
 
 impl Conditions for Router {
     fn is_live(&self, port: PortId) -> bool {
         self.rules.ports.get(port.index()).is_none_or(|p| !self.dead.contains(&p.switch_port))
+    }
+
+    /// The kernel's route may lead to any port, so it is suspect while one of them is.
+    fn is_suspect(&self, port: PortId) -> bool {
+        let known = self.rules.ports.get(port.index());
+        known.map_or(!self.suspect.is_empty(), |port| self.suspect.contains(&port.switch_port))
     }
 
     fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
@@ -140,7 +147,11 @@ impl Router {
                     keep_waypoints: packet.keep_waypoints,
                     ttl: labels.ttl - 1,
                 };
-                let kind = if verdict.failover.is_some() { "repaired" } else { "forwarded" };
+                let kind = match verdict.failover {
+                    _ if self.suspect.contains(&exit) => "on a suspect port",
+                    Some(_) => "repaired",
+                    None => "forwarded",
+                };
                 Outcome::Sent(kind, exit, labels.frame(leaving(exit), &ip.bytes()))
             }
             Action::Igp(_) => to_kernel("to_igp"),
@@ -220,11 +231,16 @@ fn random_rules_failures_and_packets_meet_the_interpreters_verdicts() {
             switch.commit(epoch).await.unwrap();
             switch.install(&rules).await.unwrap();
 
-            let mut router = Router { rules, dead: Vec::new(), epoch };
+            let mut router = Router { rules, dead: Vec::new(), suspect: Vec::new(), epoch };
             for tenths in [0, 2, 4, 5, 7] {
                 let ports = router.rules.ports.iter().map(|port| port.switch_port);
                 router.dead = ports.filter(|_| random.u8(..10) < tenths).collect();
-                bench.set_dead(&switch, &router.dead).await;
+                let links = router.rules.ports.iter().filter(|port| port.peer.is_some());
+                let live =
+                    links.map(|port| port.switch_port).filter(|port| !router.dead.contains(port));
+                let most_suspect = random.u8(..8);
+                router.suspect = live.filter(|_| random.u8(..8) < most_suspect).collect();
+                bench.set_ports(&switch, &router.dead, &router.suspect).await;
                 for _ in 0..100 {
                     let arrival = router.random_arrival(random);
                     *seen.entry(router.compare(bench, &arrival)).or_default() += 1;
@@ -233,6 +249,6 @@ fn random_rules_failures_and_packets_meet_the_interpreters_verdicts() {
             }
         }
         println!("{seen:?}");
-        assert!(seen.len() == 11 && seen.values().all(|&count| count >= 10), "{seen:?}");
+        assert!(seen.len() == 12 && seen.values().all(|&count| count >= 10), "{seen:?}");
     });
 }

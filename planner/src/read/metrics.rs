@@ -93,11 +93,38 @@ pub(super) fn fill_gaps<T: Copy + PartialOrd>(
     Ok(values.iter().map(|value| value.unwrap_or(median)).collect())
 }
 
-/// Whole kilometres if the positions look like longitude and latitude.
-fn lengths(topology: &Topology) -> Vec<Option<f64>> {
+/// Whether the positions look like longitude and latitude.
+fn is_on_earth(topology: &Topology) -> bool {
     let positions = || topology.routers.iter().filter_map(|router| router.position);
-    let on_earth = positions().all(|[x, y]| x.abs() <= 180.0 && y.abs() <= 90.0)
-        && positions().flatten().any(|degrees| degrees.fract() != 0.0);
+    positions().all(|[x, y]| x.abs() <= 180.0 && y.abs() <= 90.0)
+        && positions().flatten().any(|degrees| degrees.fract() != 0.0)
+}
+
+/// Gives each link the delay of a fibre that runs straight from end to end.
+pub(super) fn delay_by_distance(loaded: &mut Loaded) -> Parsed<()> {
+    const MICROSECONDS_PER_KM: f64 = 5.0;
+    let lengths = lengths(&loaded.topology);
+    let mut known: Vec<_> = lengths.iter().flatten().copied().collect();
+    known.sort_by(f64::total_cmp);
+    let Some(&median) = known.get(known.len() / 2).filter(|_| is_on_earth(&loaded.topology)) else {
+        return Err(Fault::whole("delays by distance need routers' longitudes and latitudes"));
+    };
+    if known.len() < lengths.len() {
+        let (gaps, all) = (lengths.len() - known.len(), lengths.len());
+        let warning =
+            format!("links without a position at both ends get the median delay: {gaps} of {all}");
+        loaded.warnings.push(warning);
+    }
+    for (link, length) in loaded.topology.links.iter_mut().zip(lengths) {
+        let microseconds = MICROSECONDS_PER_KM * length.unwrap_or(median);
+        link.impairment.delay = std::time::Duration::from_micros(microseconds as u64);
+    }
+    Ok(())
+}
+
+/// Whole kilometres, if the routers are on the Earth.
+fn lengths(topology: &Topology) -> Vec<Option<f64>> {
+    let on_earth = is_on_earth(topology);
     let length = |link: &Link| {
         let [a, b] = link.routers().map(|router| topology.routers[router].position);
         let (a, b) = (a?, b?);

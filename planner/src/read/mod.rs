@@ -37,6 +37,8 @@ pub struct Options {
     pub metric: MetricSource,
     /// A CSV traffic matrix, or a REPETITA or SNDlib file, whose demands replace the topology's.
     pub demands: Option<PathBuf>,
+    /// Whether each link gets the delay of a fibre between its routers' positions.
+    pub delay_by_distance: bool,
 }
 
 /// Reads a file or, if there is none of that name, runs a generator such as `ring:9`.
@@ -48,12 +50,15 @@ pub fn load(source: &str, options: &Options) -> Result<Loaded, Error> {
         let topology = generated.map_err(|cause| Error::new(source, cause))?;
         let mut loaded = Loaded { topology, warnings: Vec::new() };
         metrics::derive(&mut loaded, &options.metric).map_err(|fault| fault.locate(source, ""))?;
-        return with_demands(loaded, options.demands.as_deref());
+        return with_demands(with_delays(loaded, source, options)?, options.demands.as_deref());
     }
     let bytes = decode::read_bounded(path, MAX_FILE_BYTES)?;
     let (loaded, format) = topology(source, &bytes, &options.metric)?;
     let beside = || demands::beside(path).filter(|_| format == Format::Repetita);
-    with_demands(loaded, options.demands.clone().or_else(beside).as_deref())
+    with_demands(
+        with_delays(loaded, source, options)?,
+        options.demands.clone().or_else(beside).as_deref(),
+    )
 }
 
 /// Reads a file's contents. `name` goes into errors, and its extension is a hint at the format.
@@ -62,7 +67,7 @@ pub fn parse(name: &str, bytes: &[u8], options: &Options) -> Result<Loaded, Erro
         return Err(decode::too_large(name, MAX_FILE_BYTES));
     }
     let (loaded, _) = topology(name, bytes, &options.metric)?;
-    with_demands(loaded, options.demands.as_deref())
+    with_demands(with_delays(loaded, name, options)?, options.demands.as_deref())
 }
 
 /// The text of a file of up to 1 GiB, in any encoding that topologies may have.
@@ -77,6 +82,13 @@ fn topology(name: &str, bytes: &[u8], metric: &MetricSource) -> Result<(Loaded, 
         Format::detect(name, &text).and_then(read).map_err(|fault| fault.locate(name, &text))?;
     loaded.warnings.extend(decode::doubt(name, bytes));
     Ok((loaded, format))
+}
+
+fn with_delays(mut loaded: Loaded, name: &str, options: &Options) -> Result<Loaded, Error> {
+    if options.delay_by_distance {
+        metrics::delay_by_distance(&mut loaded).map_err(|fault| fault.locate(name, ""))?;
+    }
+    Ok(loaded)
 }
 
 fn with_demands(mut loaded: Loaded, path: Option<&Path>) -> Result<Loaded, Error> {

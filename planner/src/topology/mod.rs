@@ -1,12 +1,14 @@
 //! A network as its owner describes it.
 
 mod addressing;
+mod impairment;
 mod settings;
 
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+pub use impairment::Impairment;
 pub use settings::{Balance, BalanceMethod, Probes, Protection, Settings};
 
 use crate::{Depth, Label, Metric, Rate};
@@ -65,6 +67,7 @@ pub struct Link {
     pub ends: [End; 2],
     pub capacity: Option<Rate>,
     pub srlg: Vec<String>,
+    pub impairment: Impairment,
 }
 
 /// Where a link meets a router.
@@ -145,7 +148,8 @@ impl Link {
     pub fn new(a: RouterId, b: RouterId, metric: Metric) -> Self {
         let end =
             |router| End { router, metric, interface: None, address: None, switch_port: None };
-        Self { ends: [end(a), end(b)], capacity: None, srlg: Vec::new() }
+        let impairment = Impairment::default();
+        Self { ends: [end(a), end(b)], capacity: None, srlg: Vec::new(), impairment }
     }
 
     pub fn routers(&self) -> [RouterId; 2] {

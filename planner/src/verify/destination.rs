@@ -118,7 +118,7 @@ impl Check<'_> {
     ) {
         let scenario = walk.scenario;
         let meets_failure = |start: &&State| {
-            baseline.links_of(start).is_some_and(|links| links.meets(&scenario.dead_links))
+            baseline.links_of(start).is_some_and(|links| links.meets(&walk.changed_links))
                 && !scenario.obstacle.routers.contains(&start.router)
         };
         let affected: Vec<_> = sources.iter().filter(meets_failure).collect();
@@ -156,7 +156,7 @@ impl Check<'_> {
             Duty::NotLoop
         } else if claim.is_some_and(|claim| claim != Protection::Srlg || !fate.link_only) {
             Duty::Repair
-        } else if self.has_igp {
+        } else if self.has_igp || walk.scenario.dead_links.is_empty() {
             Duty::Deliver
         } else {
             Duty::NotLoop

@@ -64,14 +64,21 @@ impl<'a> Verifier<'a> {
     pub fn run(&self) -> Report {
         let plan = &*destination::with_every_router_addressed(self.plan);
         let graph = Graph::new(plan.routers.len(), &plan.links, &[]);
-        let families = match self.scope {
-            Scope::Claimed => Family::claimed(plan, &graph),
-            Scope::UpTo { failures, seed } => Family::up_to(plan, &graph, failures, seed),
-            Scope::Just(failures) => vec![Family::just(&graph, failures)],
+        let (mut families, suspect) = match self.scope {
+            Scope::Claimed => {
+                (Family::claimed(plan, &graph), Some(Family::suspect(plan, &graph, None)))
+            }
+            Scope::UpTo { failures, seed } => {
+                let suspect = Family::suspect(plan, &graph, Some(seed));
+                (Family::up_to(plan, &graph, failures, seed), Some(suspect))
+            }
+            Scope::Just(failures) => (vec![Family::just(&graph, failures)], None),
         };
+        let failure_rows = families.len();
+        families.extend(suspect);
         let has_igp = plan.routers.iter().all(|router| router.ladder.igp);
         let check = Check { plan, graph: &graph, families: &families, scope: self.scope, has_igp };
-        on_deep_stacks(|| {
+        let mut report = on_deep_stacks(|| {
             let destinations = destination::distinct(plan);
             let one = |destination| {
                 let report = check.run(destination);
@@ -79,7 +86,9 @@ impl<'a> Verifier<'a> {
                 report
             };
             destinations.par_iter().map(one).reduce(|| Report::new(&families), Report::merge)
-        })
+        });
+        report.suspect = report.rows.split_off(failure_rows).pop();
+        report
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Report {
     /// The deepest stack seen on any link.
     pub deepest: usize,
     pub rows: Vec<Tally>,
+    /// Sets of links that work and are suspect, under which every packet must arrive.
+    pub suspect: Option<Tally>,
     pub fault_count: u64,
     /// The first few.
     pub faults: Vec<Fault>,
@@ -173,6 +175,7 @@ impl Report {
             pairs: 0,
             deepest: 0,
             rows: families.iter().map(row).collect(),
+            suspect: None,
             fault_count: 0,
             faults: Vec::new(),
         }

@@ -12,6 +12,9 @@ use crate::topology::{LinkId, Protection, RouterId};
 const CASE_BUDGET: u128 = 20_000_000;
 const FEWEST_SAMPLES: u128 = 50;
 const MOST_SCENARIOS: u128 = 20_000;
+/// Sets of suspect links that are tried even when only the plan's claims are asked about.
+const USUAL_SUSPECT_SETS: u128 = 8;
+const MOST_SUSPECT_SETS: u128 = 4096;
 
 /// Links and routers that are down together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -19,11 +22,18 @@ const MOST_SCENARIOS: u128 = 20_000;
 pub struct Failures {
     pub links: Vec<LinkId>,
     pub routers: Vec<RouterId>,
+    /// Links that work, and that the routers at both ends doubt.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub suspect: Vec<LinkId>,
 }
 
 impl Failures {
     pub fn new(links: Vec<LinkId>, routers: Vec<RouterId>) -> Self {
-        Self { links, routers }
+        Self { links, routers, suspect: Vec::new() }
+    }
+
+    pub fn with_suspect(self, suspect: Vec<LinkId>) -> Self {
+        Self { suspect, ..self }
     }
 }
 
@@ -32,17 +42,20 @@ pub(super) struct Scenario {
     pub obstacle: Obstacle,
     /// The failed links, and those of the failed routers.
     pub dead_links: Vec<LinkId>,
+    /// In order.
+    pub suspect_links: Vec<LinkId>,
     components: Vec<usize>,
 }
 
 impl Scenario {
     pub(super) fn new(graph: &Graph, failures: Failures) -> Self {
-        let Failures { links, routers } = failures;
+        let Failures { links, routers, suspect: mut suspect_links } = failures;
+        suspect_links.sort_unstable();
         let of_routers =
             routers.iter().flat_map(|&router| graph.edges(router)).map(|edge| edge.link);
         let dead_links = links.iter().copied().chain(of_routers).collect();
         let obstacle = Obstacle { links, routers };
-        Self { components: graph.components(&obstacle), obstacle, dead_links }
+        Self { components: graph.components(&obstacle), obstacle, dead_links, suspect_links }
     }
 
     pub(super) fn joins(&self, a: RouterId, b: RouterId) -> bool {
@@ -51,6 +64,7 @@ impl Scenario {
 
     pub(super) fn failures(&self) -> Failures {
         Failures::new(self.obstacle.links.clone(), self.obstacle.routers.clone())
+            .with_suspect(self.suspect_links.clone())
     }
 }
 
@@ -79,6 +93,28 @@ impl Family {
         Self::all("as given", None, graph, std::iter::once(failures.clone()))
     }
 
+    /// Every set of links, or a sample that runs from a few links to all of them.
+    pub(super) fn suspect(plan: &Plan, graph: &Graph, seed: Option<u64>) -> Self {
+        let links = plan.links.len();
+        let possible = 1_u128.checked_shl(links as u32).map_or(u128::MAX, |sets| sets - 1);
+        // A large set sends every packet down many more ways than one failure does.
+        let thorough = (budget(graph) / 16).clamp(USUAL_SUSPECT_SETS, MOST_SUSPECT_SETS);
+        let most = if seed.is_some() { thorough } else { USUAL_SUSPECT_SETS };
+        let mut random = fastrand::Rng::with_seed(seed.unwrap_or(1));
+        let set = |number: u128| {
+            let is_in = |link: &LinkId| {
+                if possible <= most {
+                    number >> link & 1 == 1
+                } else {
+                    random.u128(..most) < number
+                }
+            };
+            Failures::default().with_suspect((0..links).filter(is_in).collect())
+        };
+        let sets = (1..=possible.min(most)).map(set);
+        Self { possible, ..Self::all("suspect links", None, graph, sets) }
+    }
+
     pub(super) fn claimed(plan: &Plan, graph: &Graph) -> Vec<Self> {
         let links = (0..plan.links.len()).map(|link| Failures::new(vec![link], Vec::new()));
         let claim = plan.protect.has_repairs().then_some(Protection::Link);
@@ -99,8 +135,7 @@ impl Family {
         let mut families = Self::claimed(plan, graph);
         let mut random = fastrand::Rng::with_seed(seed);
         let (links, parts) = (plan.links.len(), plan.links.len() + graph.len());
-        let budget = (CASE_BUDGET / (graph.len() as u128).pow(2).max(1))
-            .clamp(FEWEST_SAMPLES, MOST_SCENARIOS);
+        let budget = budget(graph);
         for size in 1..=most.min(parts) {
             // Parts are numbered links first. A set is in the second family if it has a router.
             let kinds = [
@@ -130,6 +165,11 @@ impl Family {
         families.retain(|family| family.possible > 0);
         families
     }
+}
+
+/// How many sets of one kind to try.
+fn budget(graph: &Graph) -> u128 {
+    (CASE_BUDGET / (graph.len() as u128).pow(2).max(1)).clamp(FEWEST_SAMPLES, MOST_SCENARIOS)
 }
 
 fn choose(from: usize, size: usize) -> u128 {

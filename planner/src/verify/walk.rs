@@ -96,8 +96,8 @@ pub(super) struct Walk<'a> {
     follows_advice: bool,
     advice: FxHashMap<(RouterId, PortId, Label), Advice>,
     heard: Vec<((RouterId, PortId, Label), Advice)>,
-    /// Links that are dead or carry advice.
-    changed_links: Vec<LinkId>,
+    /// Links that are dead or suspect, or carry advice.
+    pub changed_links: Vec<LinkId>,
     /// `None` marks a state on the current path.
     fates: FxHashMap<State, Option<Fate>>,
     hops: usize,
@@ -111,6 +111,13 @@ impl Conditions for AtRouter<'_> {
         walk.plan
             .across(*router, port)
             .is_some_and(|(link, _)| !walk.scenario.dead_links.contains(&link))
+    }
+
+    fn is_suspect(&self, port: PortId) -> bool {
+        let Self(walk, router) = self;
+        let suspects = &walk.scenario.suspect_links;
+        let is_among_them = |(link, _)| suspects.binary_search(&link).is_ok();
+        !suspects.is_empty() && walk.plan.across(*router, port).is_some_and(is_among_them)
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
@@ -140,7 +147,7 @@ impl<'a> Walk<'a> {
             follows_advice: false,
             advice: FxHashMap::default(),
             heard: Vec::new(),
-            changed_links: scenario.dead_links.clone(),
+            changed_links: [&scenario.dead_links[..], &scenario.suspect_links].concat(),
             fates: FxHashMap::default(),
             hops: 0,
         }

@@ -1,4 +1,4 @@
-// Saved measurements: probe arrivals around the cut, and the distribution of outages.
+// Saved measurements: packet arrivals around the cut, and the distribution of outages.
 
 const outagesOf = ({ trials }) =>
   trials.filter((trial) => trial.recovered).map((trial) => trial.outage_us).sort((a, b) => a - b);
@@ -6,24 +6,24 @@ const median = (sorted) => (sorted[(sorted.length - 1) >> 1] + sorted[sorted.len
 const outageWords = (trial) => (trial.recovered ? duration(trial.outage_us) : "never came back");
 
 function arrivalsPlot(trial) {
-  // Times count from the last probe before the outage.
+  // Times count from the last packet before the outage.
   const lastBefore = trial.arrivals.findLast(([, time]) => time <= 0) ?? trial.arrivals[0];
-  const points = trial.arrivals.map(([probe, time]) => [time, probe - lastBefore[0]]);
-  const [resumed] = points.find(([, probe]) => probe > 0) ?? [];
+  const points = trial.arrivals.map(([packet, time]) => [time, packet - lastBefore[0]]);
+  const [resumed] = points.find(([, packet]) => packet > 0) ?? [];
   return plot(
-    `Probe arrivals around the cut; outage: ${outageWords(trial)}`,
-    { values: [0, ...points.map(([time]) => time)], format: duration, title: "Time since the last probe before the outage" },
-    { values: points.map(([, probe]) => probe), format: number, title: "Probe number" },
+    `Packet arrivals around the cut; outage: ${outageWords(trial)}`,
+    { values: [0, ...points.map(([time]) => time)], format: duration, title: "Time since the last packet before the outage" },
+    { values: points.map(([, packet]) => packet), format: number, title: "Packet number" },
     (x, y) => [
       resumed > 0 && svg("rect", { class: "gap", x: x(0), y: 12, width: x(resumed) - x(0), height: 204 }),
       svg("text", { class: "callout", x: x(0) - 6, y: 28 }, `${outageWords(trial)}, ${number(trial.lost)} lost`),
-      points.map(([time, probe]) => svg("circle", { class: "probe", cx: x(time), cy: y(probe), r: 1.5 })),
+      points.map(([time, packet]) => svg("circle", { class: "packet", cx: x(time), cy: y(packet), r: 1.5 })),
     ],
   );
 }
 
 function arrivalsCard({ trials }) {
-  const title = "Probe arrivals around the cut";
+  const title = "Packet arrivals around the cut";
   const plotted = trials.filter((trial) => trial.arrivals.length > 0);
   if (plotted.length === 0) return card(title, "This measurement has no arrival times.");
   const holder = html("div", {}, arrivalsPlot(plotted[0]));
@@ -42,7 +42,7 @@ function distributionCard(measurement) {
       d: `M${x(0)} ${y(0)}${outages.map((us, index) => `H${x(us)}V${y(share(index + 1))}`).join("")}`,
     }),
     outages.map((us, index) =>
-      svg("circle", { class: "probe", cx: x(us), cy: y(share(index + 1)), r: 3 }, svg("title", {}, duration(us))),
+      svg("circle", { class: "packet", cx: x(us), cy: y(share(index + 1)), r: 3 }, svg("title", {}, duration(us))),
     ),
   ];
   const note = `Traffic came back in ${outages.length} of ${count(length, "trial")}.`;
@@ -65,7 +65,7 @@ function showOutages() {
       rate ? number(rate) : "–",
     ];
   });
-  const headings = ["Measurement", "Recovered", "Median outage", "Longest", "Lost", "Sent", "Probes a second"];
+  const headings = ["Measurement", "Recovered", "Median outage", "Longest", "Lost", "Sent", "Packets a second"];
   fill(byId("outage-table"), table(headings, rows, 1));
   show(data.measurements[0]);
 }

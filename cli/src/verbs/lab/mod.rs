@@ -1,3 +1,4 @@
+mod impair;
 mod traffic;
 
 use std::ffi::OsString;
@@ -80,6 +81,12 @@ enum Verb {
         #[command(flatten)]
         parts: Parts,
     },
+    Impair(impair::Args),
+    /// Delay the frames of a lab's wires; the lab starts this by itself
+    #[command(hide = true)]
+    Relay {
+        lab: String,
+    },
     /// Kill a daemon with SIGKILL
     Stop {
         lab: String,
@@ -98,7 +105,8 @@ enum Verb {
     },
     /// Capture a link's frames, in both directions, until a limit or Ctrl-C
     Capture(CaptureArgs),
-    Probe(traffic::Probe),
+    #[command(visible_alias = "probe")]
+    Send(traffic::Send),
     Traffic(traffic::Demands),
 }
 
@@ -266,6 +274,8 @@ impl Args {
                 let lab = Lab::open(&lab)?;
                 lab.restore(&parts(lab.topology(), &named)?)
             }
+            Verb::Impair(args) => args.run(),
+            Verb::Relay { lab } => Lab::open(&lab)?.relay(),
             Verb::Stop { lab, daemon } => {
                 let lab = Lab::open(&lab)?;
                 lab.stop(daemon.daemon(lab.topology())?)
@@ -278,7 +288,7 @@ impl Args {
             }
             Verb::Reload { lab } => Lab::open(&lab)?.reload(),
             Verb::Capture(args) => args.run(out),
-            Verb::Probe(args) => args.run(out),
+            Verb::Send(args) => args.run(out),
             Verb::Traffic(args) => args.run(out),
         }
     }

@@ -2,19 +2,19 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::measure::Probes;
+use sidestep_lab::measure::Traffic;
 use sidestep_lab::{Lab, catch_interrupts};
 
 use crate::output::{Output, Table, row};
 use crate::units::{microseconds, parse_duration};
-use crate::verbs::measure::ProbeArgs;
+use crate::verbs::measure::TrafficArgs;
 
-/// Send numbered probes between two hosts, and count what is lost
+/// Send numbered test packets between two hosts, and count what is lost
 #[derive(clap::Args)]
-pub(super) struct Probe {
+pub(super) struct Send {
     lab: String,
     #[command(flatten)]
-    probes: ProbeArgs,
+    traffic: TrafficArgs,
     /// How long to send, unless interrupted
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
     duration: Duration,
@@ -29,12 +29,12 @@ pub(super) struct Demands {
     duration: Duration,
 }
 
-impl Probe {
+impl Send {
     pub(super) fn run(self, out: &mut Output) -> Result<()> {
         let lab = Lab::open(&self.lab)?;
-        let mut probes = self.probes.probes(lab.topology())?;
-        probes.port = 0;
-        send(&lab, &[probes], self.duration, out)
+        let mut traffic = self.traffic.traffic(lab.topology())?;
+        traffic.port = 0;
+        send(&lab, &[traffic], self.duration, out)
     }
 }
 
@@ -45,7 +45,7 @@ impl Demands {
     }
 }
 
-fn send(lab: &Lab, flows: &[Probes], duration: Duration, out: &mut Output) -> Result<()> {
+fn send(lab: &Lab, flows: &[Traffic], duration: Duration, out: &mut Output) -> Result<()> {
     catch_interrupts()?;
     let deliveries = lab.send(flows, duration)?;
     let name = |host: usize| &lab.topology().hosts[host].name;

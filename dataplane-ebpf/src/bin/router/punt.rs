@@ -48,7 +48,7 @@ extern "C" fn punt(ctx: *mut xdp_md, reason: u32, detail: u32) -> u32 {
     let record = &mut outbox.record;
     record.header = PuntHeader { reason, port: job.work.port_in, detail };
     let Some(length) = job.frame.copy_to(&mut record.frame, 0, job.work.length) else { return 0 };
-    if publish(&PUNTS, record, size_of::<PuntHeader>() + length) {
+    if publish(&PUNTS, record, size_of::<PuntHeader>() + length, 0) {
         job.count(Event::ToAgent);
     }
     1

@@ -8,7 +8,7 @@ use crate::read::error::Parsed;
 use crate::read::limits::MAX_SWITCH_PORT;
 use crate::read::names::Names;
 use crate::read::syntax::Value;
-use crate::topology::{Node, RouterId};
+use crate::topology::{Impairment, Node, RouterId};
 
 pub(super) fn router(value: &Value, names: &Names) -> Parsed<RouterId> {
     names.router(value.text()?, value.at)
@@ -23,6 +23,34 @@ pub(super) fn position(value: &Value) -> Parsed<[f64; 2]> {
         Ok([x, y]) => Ok([x.number()?, y.number()?]),
         _ => Err(value.fault("a position is two numbers, [x, y]")),
     }
+}
+
+pub(super) fn microseconds(value: &Value) -> Parsed<i64> {
+    let text = value.text().unwrap_or_default().trim();
+    let units = [("us", 1.0), ("µs", 1.0), ("μs", 1.0), ("ms", 1e3), ("s", 1e6)];
+    let time = units.iter().find_map(|(unit, scale)| {
+        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale)
+    });
+    match time {
+        Some(time) if time.is_finite() => Ok(time.round() as i64),
+        _ => value.expected("a time with its unit, such as \"1ms\" or \"200us\""),
+    }
+}
+
+pub(super) fn impairment(link: &Value) -> Parsed<Impairment> {
+    let time = |value: &Value| Impairment::time(microseconds(value)?).map_err(|e| value.fault(e));
+    let share = |value: &Value| match value.text() {
+        Ok(text) => Impairment::share(text).map_err(|error| value.fault(error)),
+        Err(_) => value.expected("a percentage such as \"1%\""),
+    };
+    let length =
+        |value: &Value| Impairment::frame_length(value.integer()?).map_err(|e| value.fault(e));
+    Ok(Impairment {
+        delay: link.optional("delay", time)?.unwrap_or_default(),
+        jitter: link.optional("jitter", time)?.unwrap_or_default(),
+        loss: link.optional("loss", share)?.unwrap_or_default(),
+        max_frame: link.optional("max_frame", length)?,
+    })
 }
 
 pub(super) fn address(value: &Value) -> Parsed<IpAddr> {

@@ -121,6 +121,10 @@ fn link(table: &Value, names: &Names) -> Parsed<Link> {
         "reverse_metric",
         "capacity",
         "srlg",
+        "delay",
+        "jitter",
+        "loss",
+        "max_frame",
         "a_interface",
         "b_interface",
         "a_address",
@@ -134,6 +138,7 @@ fn link(table: &Value, names: &Names) -> Parsed<Link> {
     link.ends[1].metric = table.optional("reverse_metric", Value::bounded)?.unwrap_or(metric);
     link.capacity = table.optional("capacity", Value::rate)?;
     link.srlg = table.each("srlg", Value::string)?;
+    link.impairment = fields::impairment(table)?;
     for (end, side) in link.ends.iter_mut().zip(["a", "b"]) {
         end.interface = table.optional(&format!("{side}_interface"), Value::string)?;
         end.address = table.optional(&format!("{side}_address"), fields::address)?;

@@ -1,5 +1,6 @@
 //! The `[network]` and `[balance]` tables.
 
+use super::fields::microseconds;
 use crate::read::error::Parsed;
 use crate::read::syntax::Value;
 use crate::topology::{Balance, BalanceMethod, Probes, Protection, Settings};
@@ -47,18 +48,6 @@ fn probes(table: &Value) -> Parsed<Option<Probes>> {
         Probes::new(interval, value.integer()?).map_err(|error| value.fault(error))
     })?;
     Ok(with_both.or(with_interval))
-}
-
-fn microseconds(value: &Value) -> Parsed<i64> {
-    let text = value.text().unwrap_or_default().trim();
-    let units = [("us", 1.0), ("µs", 1.0), ("μs", 1.0), ("ms", 1e3), ("s", 1e6)];
-    let time = units.iter().find_map(|(unit, scale)| {
-        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale)
-    });
-    match time {
-        Some(time) if time.is_finite() => Ok(time.round() as i64),
-        _ => value.expected("a time with its unit, such as \"1ms\" or \"200us\""),
-    }
 }
 
 fn balance(table: &Value) -> Parsed<Balance> {

@@ -1,6 +1,7 @@
 //! A topology as TOML, with defaults left out.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 use crate::Metric;
 use crate::read::names::Neighbours;
@@ -54,6 +55,15 @@ impl Writer<'_> {
         self.maybe(key, (value != default).then_some(value));
     }
 
+    /// Writes nothing for no time.
+    fn time(&mut self, key: &str, time: Duration) {
+        match time.as_micros() {
+            0 => {}
+            us if us % 1000 == 0 => self.set(key, string(format!("{}ms", us / 1000))),
+            us => self.set(key, string(format!("{us}us"))),
+        }
+    }
+
     /// Writes nothing for an empty list.
     fn list(&mut self, key: &str, items: impl IntoIterator<Item = String>) {
         let items: Vec<String> = items.into_iter().collect();
@@ -81,11 +91,7 @@ impl Writer<'_> {
         );
         self.unless_default("cut_u_turns", settings.cut_u_turns, default.cut_u_turns);
         if let Some(probes) = settings.probes {
-            let interval = match probes.interval_us {
-                us if us % 1000 == 0 => format!("{}ms", us / 1000),
-                us => format!("{us}us"),
-            };
-            self.set("probe_interval", string(interval));
+            self.time("probe_interval", Duration::from_micros(probes.interval_us.into()));
             self.set("probe_multiplier", probes.multiplier);
         }
     }
@@ -133,6 +139,11 @@ impl Writer<'_> {
         self.unless_default("reverse_metric", b.metric, a.metric);
         self.maybe("capacity", link.capacity.map(string));
         self.list("srlg", link.srlg.iter().map(string));
+        self.time("delay", link.impairment.delay);
+        self.time("jitter", link.impairment.jitter);
+        let percent = (link.impairment.loss * 1e6).round() / 1e4;
+        self.maybe("loss", (percent > 0.0).then(|| string(format!("{percent}%"))));
+        self.maybe("max_frame", link.impairment.max_frame);
         for (end, side) in [(a, "a"), (b, "b")] {
             self.maybe(&format!("{side}_interface"), end.interface.as_ref().map(string));
             self.maybe(&format!("{side}_address"), end.address.map(string));
