@@ -1,6 +1,7 @@
 //! Sets up, builds, tests, benchmarks and packages Sidestep.
 
 mod ebpf;
+mod kernels;
 mod p4;
 mod package;
 mod prebuilt;
@@ -13,13 +14,14 @@ use std::process::ExitCode;
 const USAGE: &str = "\
 Usage: cargo xtask TASK
 
-  run [FILE] [OPTIONS]  Build a network, cut its links, and show the recovery
-  test [FILTER]         Run the tests
-  bench [PART]...       Measure Sidestep beside its peers; `bench --help` lists the parts
-  package               Build a .deb
-  ebpf                  Rebuild the XDP programs
-  p4                    Rebuild the P4 program, with the p4c on the PATH
-  python                Set up the Python packages that tests and benchmarks use
+  run [FILE] [OPTIONS]     Build a network, cut its links, and show the recovery
+  test [FILTER]            Run the tests
+  test --kernels [FILTER]  Run those that depend on the kernel under Debian's 6.1 and 6.12, in QEMU
+  bench [PART]...          Measure Sidestep beside its peers; `bench --help` lists the parts
+  package                  Build a .deb
+  ebpf                     Rebuild the XDP programs
+  p4                       Rebuild the P4 program, with the p4c on the PATH
+  python                   Set up the Python packages that tests and benchmarks use
 
 Each installs what it needs, and asks for root only for the step that needs it.";
 
@@ -28,7 +30,10 @@ fn main() -> ExitCode {
     let (task, rest) = (arguments.next().unwrap_or_default(), arguments.collect::<Vec<_>>());
     let outcome = match task.to_str() {
         Some("run") => tasks::demo(&rest),
-        Some("test") => tasks::test(&rest),
+        Some("test") => match rest.split_first() {
+            Some((flag, filter)) if flag == "--kernels" => kernels::test(filter),
+            _ => tasks::test(&rest),
+        },
         Some("bench") => tasks::bench(&rest),
         Some("package") => package::build(),
         Some("ebpf") => ebpf::build(),

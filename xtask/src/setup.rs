@@ -16,15 +16,20 @@ pub(crate) const BUILD: &[Tool] = &[("cc", "build-essential")];
 
 pub(crate) const PEERS: &[Tool] = &[("ovs-vswitchd", "openvswitch-switch")];
 
-pub(crate) const TESTING: &[Tool] = &[
+/// What tests build networks with, here and in the guests.
+pub(crate) const NETWORKING: &[Tool] = &[
     ("ip", "iproute2"),
+    ("sysctl", "procps"),
     ("ping", "iputils-ping"),
-    ("iperf3", "iperf3"),
     ("traceroute", "traceroute"),
     ("ethtool", "ethtool"),
-    ("tshark", "tshark"),
-    ("chromium", "chromium"),
+    ("nft", "nftables"),
 ];
+
+pub(crate) const TESTING: &[Tool] =
+    &[("iperf3", "iperf3"), ("tshark", "tshark"), ("chromium", "chromium")];
+
+pub(crate) const GUESTS: &[Tool] = &[("qemu-system-x86_64", "qemu-system-x86"), ("depmod", "kmod")];
 
 /// The interpreter of a virtual environment with the packages of `requirements.txt`.
 pub(crate) fn python() -> Result<PathBuf> {
@@ -56,6 +61,10 @@ pub(crate) fn packages(packages: &[&str]) -> Result<()> {
         status.as_deref() != Some("installed")
     };
     install(&packages.iter().copied().filter(is_missing).collect::<Vec<_>>())
+}
+
+pub(crate) fn update_package_lists() -> Result<()> {
+    run(as_root("apt-get", "update the lists of packages")?.args(["-qq", "update"]))
 }
 
 fn install(packages: &[&str]) -> Result<()> {

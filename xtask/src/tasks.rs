@@ -32,7 +32,7 @@ pub(crate) fn demo(arguments: &[OsString]) -> Result<()> {
 }
 
 pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
-    setup::tools(&[setup::BUILD, setup::IGP, setup::TESTING])?;
+    setup::tools(&[setup::BUILD, setup::IGP, setup::NETWORKING, setup::TESTING])?;
     setup::python()?;
     let mut command = cargo();
     command.args(["test", "--workspace", "--locked", "--no-fail-fast"]);

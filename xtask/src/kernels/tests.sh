@@ -1,0 +1,33 @@
+#!/bin/sh
+# Runs the tests in a guest, prints its verdict, and switches the guest off.
+set -e
+. /run/guest/settings.sh
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+
+# The kernel's modules are not where it would look for them.
+ln -s "$kernel" /run/guest/kernel
+printf '#!/bin/sh\nexec /sbin/modprobe -C /dev/null -d /run/guest/kernel "$@"\n' > /run/guest/modprobe
+chmod +x /run/guest/modprobe
+echo /run/guest/modprobe > /proc/sys/kernel/modprobe
+/run/guest/modprobe -a virtio_net e1000
+
+# Tests see that they are in a guest, and which pairs of NICs they may take.
+export SIDESTEP_GUEST=1 SIDESTEP_GUEST_CABLES=
+cable() {
+    SIDESTEP_GUEST_CABLES="$SIDESTEP_GUEST_CABLES $1"
+    shift
+    busybox nameif "$@"
+}
+name_cables
+
+verdict=passed
+suite() {
+    "$@" --exact --color never || verdict=failed
+}
+cd /tmp
+run_suites
+
+echo "guest: $verdict"
+# Setting the terminal waits for what has been printed to leave.
+stty sane
+exec busybox poweroff -f
