@@ -88,9 +88,12 @@ fn a_small_mtu_gets_an_error_or_fragments_and_never_silence() {
 }
 
 #[test]
-fn jumbo_frames_work() {
+fn frames_up_to_the_largest_mtu_work() {
     let Some(_turn) = needs(&["ping"]) else { return };
-    Lab::up("line:2", "--no-igp --mtu 9000").shell("h1", "ping -4 -c1 -M do -s 8972 h2").ok();
+    let lab = Lab::up("line:2", "--no-igp --mtu 15936");
+    for size in [3408, 8972, 15908] {
+        lab.shell("h1", &format!("ping -4 -c1 -M do -s {size} h2")).ok();
+    }
 }
 
 #[test]

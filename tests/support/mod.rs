@@ -1,6 +1,8 @@
 //! Runs the binary, and waits for things.
 
+pub(crate) mod guest;
 mod lab;
+mod site;
 
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
@@ -11,6 +13,7 @@ pub(crate) use lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
+pub(crate) use site::Site;
 
 pub(crate) const SIDESTEP: &str = env!("CARGO_BIN_EXE_sidestep");
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
@@ -20,7 +23,7 @@ pub(crate) const SIX_LINKS: [&str; 7] =
 /// About three seconds of pings, whose output fits a pipe.
 pub(crate) const STEADY_PING: &str = "ping -4 -n -i 0.004 -c 800";
 /// Far longer than anything should take: tests check outcomes, not speed.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub(crate) struct Ran {
@@ -148,10 +151,15 @@ fn can_run(programs: &[&str]) -> bool {
     let lack = no_root
         .or(programs.iter().copied().find(|name| sidestep_lab::find_program(name).is_none()));
     if let Some(lack) = lack {
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs {lack}");
+        skip(lack);
     }
     lack.is_none()
+}
+
+/// Writes past the test harness, which would keep the output of a test that passes.
+fn skip(lack: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    _ = std::io::stderr().write_all(format!("SKIPPED {test}: it needs {lack}\n").as_bytes());
 }
 
 pub(crate) fn list(value: &Value) -> &[Value] {

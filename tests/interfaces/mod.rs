@@ -1,0 +1,12 @@
+//! The interfaces and settings that users have. Each test builds its own network by the manual.
+
+mod between_routers;
+mod doctor;
+mod jumbo;
+mod neighbours;
+mod routing;
+mod settings;
+mod toward_hosts;
+mod traffic;
+mod triangle;
+mod tun;

@@ -1,0 +1,24 @@
+//! The first two commands that a user runs work on this kernel.
+
+use crate::support::guest::probe_flags;
+use crate::support::{list, needs_alone, sidestep};
+
+#[test]
+fn doctor_finds_that_xdp_forwards() {
+    let Some(_turn) = needs_alone(&[]) else { return };
+    let report = sidestep("doctor --format json").json();
+    let xdp = list(&report["checks"]).iter().find(|check| check["name"] == "XDP on veth");
+    assert_eq!(xdp.unwrap()["result"], "ok", "{report}");
+}
+
+#[test]
+fn the_demo_recovers_from_each_cut() {
+    let Some(_turn) = needs_alone(&[]) else { return };
+    let demo = format!("demo --trials 1 --no-report --format json {}", probe_flags());
+    let report = sidestep(&demo).json();
+    let cuts = list(&report["measurements"]);
+    assert!(!cuts.is_empty());
+    for cut in cuts {
+        assert_eq!(cut["trials"][0]["recovered"], true, "{cut}");
+    }
+}
