@@ -13,10 +13,11 @@ use crate::support::eventually;
 
 fn expect_a_silent_host_to_be_found_again(lan: &str) {
     let mut triangle = Triangle::with_lan(lan);
-    // With the default timers, plain Linux takes up to a minute.
+    // With the default timers, plain Linux takes up to a minute. An entry must stay reachable for
+    // longer than the delay, or each probe counts as a use and the kernel never stops probing.
     triangle.run(
         "for timers in net.ipv4.neigh.lan net.ipv6.neigh.lan; do
-            on a sysctl -qw $timers.base_reachable_time_ms=500 $timers.retrans_time_ms=100 \
+            on a sysctl -qw $timers.base_reachable_time_ms=2500 $timers.retrans_time_ms=100 \
                 $timers.delay_first_probe_time=1
         done
         on ha sysctl -qw net.ipv6.conf.eth0.router_solicitations=0",

@@ -83,6 +83,7 @@ fn an_unlisted_vlan_on_a_listed_interface_is_not_labelled() {
     // With VLAN offload the tag travels beside the frame, where XDP does not see it.
     expect_no_labels_from(
         "ip_on a link add side link lan type vlan id 30
-        ip_on ha link add link eth0 name eth0 netns ${P}hx type vlan id 30",
+        ip_on ha link add tagged link eth0 type vlan id 30
+        ip_on ha link set tagged netns ${P}hx name eth0",
     );
 }

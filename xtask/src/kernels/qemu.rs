@@ -58,9 +58,8 @@ pub(super) enum Accelerator {
 impl Accelerator {
     /// Inside another virtual machine, KVM may open and then hang, so only a boot can tell.
     pub(super) fn fastest(kernel: &Kernel) -> Self {
-        let mut trial = qemu(kernel, Self::Kvm);
         let mut has_booted = false;
-        let ended = watch(trial.stderr(Stdio::null()), KVM_TRIAL, |line| {
+        let ended = watch(qemu(kernel, Self::Kvm), KVM_TRIAL, |line| {
             has_booted |= line.contains("Unable to mount root");
         });
         if ended.is_ok() && has_booted { Self::Kvm } else { Self::Emulation }
@@ -94,9 +93,12 @@ pub(super) fn boot(
     }
 
     let mut console = Vec::new();
-    watch(&mut command, TIME_LIMIT, |line| {
-        println!("{line}");
-        console.push(line);
+    watch(command, TIME_LIMIT, |line| {
+        // QEMU warns of this for each cable, and it is what we want.
+        if !line.ends_with("is not connected to host network") {
+            println!("{line}");
+            console.push(line);
+        }
     })?;
     Ok(console)
 }
@@ -116,10 +118,13 @@ fn qemu(kernel: &Kernel, accelerator: Accelerator) -> Command {
 }
 
 /// Hands over each line that a command prints, and kills it if it outlasts `limit`.
-fn watch(command: &mut Command, limit: Duration, mut on_line: impl FnMut(String)) -> Result<()> {
-    command.stdin(Stdio::null()).stdout(Stdio::piped());
+fn watch(mut command: Command, limit: Duration, mut on_line: impl FnMut(String)) -> Result<()> {
+    let (reader, writer) = std::io::pipe()?;
+    command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
     let mut child = command.spawn().context("cannot run QEMU")?;
-    let console = BufReader::new(child.stdout.take().context("QEMU has no console")?);
+    // The command holds the pipe open, and we would never see its end.
+    drop(command);
+    let console = BufReader::new(reader);
     let (sender, lines) = mpsc::channel();
     std::thread::spawn(move || {
         console.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))
@@ -144,7 +149,9 @@ mod tests {
 
     #[test]
     fn a_guest_that_outlasts_its_time_is_ended() {
-        let outcome = watch(Command::new("sleep").arg("60"), Duration::from_millis(50), drop);
+        let mut sleep = Command::new("sleep");
+        sleep.arg("60");
+        let outcome = watch(sleep, Duration::from_millis(50), drop);
         assert!(outcome.unwrap_err().to_string().contains("timed out"));
     }
 }
