@@ -6,12 +6,13 @@ mod qemu;
 mod suites;
 
 use std::ffi::OsString;
-use std::time::Instant;
+use std::sync::mpsc;
 
 use anyhow::{Result, bail, ensure};
 
 use self::kernel::Kernel;
 use self::qemu::Accelerator;
+use self::suites::Suite;
 use crate::setup;
 
 /// Linux 6.1 and 6.12, as Debian 12 ships them.
@@ -32,20 +33,35 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
     ensure!(!suites.is_empty(), "no test that runs in the guests matches {filter:?}");
     let kernels: Vec<_> = PACKAGES.into_iter().map(Kernel::fetch).collect::<Result<_>>()?;
     let accelerator = Accelerator::fastest(&kernels[0]);
-
-    let mut failures = Vec::new();
-    for kernel in &kernels {
-        println!("\nBooting Linux {} with {accelerator}.", kernel.release);
-        let started = Instant::now();
-        let initramfs = initramfs::build(kernel, &suites)?;
-        let outcome = qemu::boot(kernel, &initramfs, accelerator).and_then(|lines| judge(&lines));
-        println!("Linux {} took {} s.", kernel.release, started.elapsed().as_secs());
-        if let Err(error) = outcome {
-            failures.push(format!("on Linux {}, {error:#}", kernel.release));
-        }
-    }
+    let failures = run_guests(&kernels, &suites, accelerator);
     ensure!(failures.is_empty(), "{}", failures.join("; "));
     Ok(())
+}
+
+/// Runs the guests side by side, prints their consoles in turn, and returns what went wrong.
+fn run_guests(kernels: &[Kernel], suites: &[Suite], accelerator: Accelerator) -> Vec<String> {
+    std::thread::scope(|scope| {
+        let mut guests = Vec::new();
+        for kernel in kernels {
+            let (sender, console) = mpsc::channel();
+            let guest = scope.spawn(move || {
+                let initramfs = initramfs::build(kernel, suites)?;
+                qemu::boot(kernel, &initramfs, accelerator, |line| _ = sender.send(line))
+            });
+            guests.push((&kernel.release, guest, console));
+        }
+
+        let mut failures = Vec::new();
+        for (release, guest, console) in guests {
+            println!("\nLinux {release}, with {accelerator}:");
+            let lines: Vec<_> = console.iter().inspect(|line| println!("{line}")).collect();
+            let ended = guest.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            if let Err(error) = ended.and_then(|()| judge(&lines)) {
+                failures.push(format!("on Linux {release}, {error:#}"));
+            }
+        }
+        failures
+    })
 }
 
 /// Reads a guest's console, on which `tests.sh` gives its verdict.

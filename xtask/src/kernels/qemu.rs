@@ -75,12 +75,13 @@ impl fmt::Display for Accelerator {
     }
 }
 
-/// Runs a guest until it stops. Its console is both printed and returned.
+/// Runs a guest until it stops, and hands over each line of its console.
 pub(super) fn boot(
     kernel: &Kernel,
     initramfs: &Path,
     accelerator: Accelerator,
-) -> Result<Vec<String>> {
+    mut on_line: impl FnMut(String),
+) -> Result<()> {
     let mut command = qemu(kernel, accelerator);
     command.arg("-initrd").arg(initramfs);
     command.arg("-virtfs");
@@ -92,28 +93,27 @@ pub(super) fn boot(
         }
     }
 
-    let mut console = Vec::new();
     watch(command, TIME_LIMIT, |line| {
         // QEMU warns of this for each cable, and it is what we want.
         if !line.ends_with("is not connected to host network") {
-            println!("{line}");
-            console.push(line);
+            on_line(line);
         }
-    })?;
-    Ok(console)
+    })
 }
 
 fn qemu(kernel: &Kernel, accelerator: Accelerator) -> Command {
     let mut command = Command::new("qemu-system-x86_64");
     command.args(match accelerator {
-        Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
-        Accelerator::Emulation => ["-accel", "tcg", "-cpu", "qemu64"],
+        Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host", "-smp", "2"],
+        // Keeping two emulated CPUs in step costs more than the second one gives.
+        Accelerator::Emulation => ["-accel", "tcg", "-cpu", "qemu64", "-smp", "1"],
     });
-    command.args(["-smp", "2", "-m", "2G", "-nodefaults", "-nic", "none"]);
+    command.args(["-m", "2G", "-nodefaults", "-nic", "none"]);
     command.args(["-display", "none", "-serial", "stdio", "-no-reboot"]);
     command.arg("-kernel").arg(kernel.image());
-    // A panic reboots at once, and that ends QEMU.
-    command.args(["-append", "console=ttyS0 loglevel=3 panic=-1 mitigations=off"]);
+    // A panic reboots at once, and that ends QEMU. With fixed addresses, QEMU translates a program
+    // once and not at each start, which makes a script five times as fast.
+    command.args(["-append", "console=ttyS0 loglevel=3 panic=-1 mitigations=off norandmaps"]);
     command
 }
 

@@ -22,7 +22,8 @@ name_cables
 
 verdict=passed
 suite() {
-    "$@" --exact --color never || verdict=failed
+    # One test computes while the other waits.
+    "$@" --exact --color never --test-threads 2 || verdict=failed
 }
 cd /tmp
 run_suites
