@@ -51,6 +51,13 @@ fn show_ports(site: &Site, router: &str, certificates: &str) -> Ran {
 }
 
 #[track_caller]
+fn wait_for_agent(site: &Site, router: &str) {
+    eventually("the agent answers", || {
+        show_ports(site, router, "certs/controller").status == Some(0)
+    });
+}
+
+#[track_caller]
 fn expect_hosts_to_talk(site: &Site) {
     eventually("the hosts talk", || site.shell("on ha ping -c1 -W1 10.20.0.2").status == Some(0));
 }
@@ -98,9 +105,7 @@ fn only_the_controllers_certificate_opens_an_agent() {
     let Some(_turn) = needs(&["ip", "sysctl"]) else { return };
     let mut site = triangle();
     start_agent(&mut site, "a", "");
-    eventually("the agent answers", || {
-        show_ports(&site, "a", "certs/controller").status == Some(0)
-    });
+    wait_for_agent(&site, "a");
     // This one trusts the agent, and is signed by another authority.
     site.shell("sidestep certs net.toml -o other && cp certs/ca.pem other/controller").ok();
     for certificates in ["other/controller", "certs/hosts/10.99.0.2"] {
@@ -175,10 +180,12 @@ fn a_first_plan_that_one_router_cannot_hold_steers_nothing() {
         start_agent(&mut site, router, flags);
     }
     let once = "on ops sidestep controller net.toml --tls certs/controller --once";
+    ROUTERS.iter().for_each(|router| wait_for_agent(&site, router));
     site.shell(once).fails(1, "refused whole");
     let prefixes = |site: &Site| list(&site.show("a", "rules")["rules"]["prefixes"]).len();
     assert_eq!(prefixes(&site), 0);
     start_agent(&mut site, "b", "");
+    wait_for_agent(&site, "b");
     site.shell(once).ok();
     assert!(prefixes(&site) >= 2);
 }
