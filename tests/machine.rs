@@ -1,6 +1,5 @@
 //! The first two commands that a user runs work on this kernel.
 
-use crate::support::guest::probe_flags;
 use crate::support::{list, needs_alone, sidestep};
 
 #[test]
@@ -14,8 +13,7 @@ fn doctor_finds_that_xdp_forwards() {
 #[test]
 fn the_demo_recovers_from_each_cut() {
     let Some(_turn) = needs_alone(&[]) else { return };
-    let demo = format!("demo --trials 1 --no-report --format json {}", probe_flags());
-    let report = sidestep(&demo).json();
+    let report = sidestep("demo --trials 1 --no-report --format json").json();
     let cuts = list(&report["measurements"]);
     assert!(!cuts.is_empty());
     for cut in cuts {
