@@ -1,17 +1,26 @@
-//! An MTU of 9000, in driver mode wherever the driver takes frames of several buffers.
+//! An MTU of 9000, in driver mode wherever the kernel takes frames of several buffers.
 
 use super::triangle::{NATIVE_LAN, ROUTERS, Triangle, needs_tools};
 use crate::support::eventually;
 use crate::support::guest::{kernel_is_at_least, needs_cable};
 
+/// Before Linux 6.3, XDP in a driver cannot redirect a frame of several buffers.
+fn expect_the_best_modes(triangle: &Triangle) {
+    if kernel_is_at_least([6, 3]) {
+        triangle.expect_modes(["driver", "driver", "driver"]);
+    } else {
+        triangle.expect_modes(["generic", "generic", "kernel"]);
+    }
+}
+
 #[test]
-fn veths_take_it_in_driver_mode() {
+fn veths_take_it() {
     let Some(_turn) = needs_tools() else { return };
     let mut triangle = Triangle::with_lan(NATIVE_LAN);
     triangle.set_mtu(9000);
     triangle.start_routers("");
     triangle.expect_hosts_to_talk_across_a_cut();
-    triangle.expect_modes(["driver"; 3]);
+    expect_the_best_modes(&triangle);
 }
 
 #[test]
@@ -27,18 +36,16 @@ fn running_ports_can_be_raised_to_it() {
         });
     }
     triangle.expect_hosts_to_talk_across_a_cut();
-    triangle.expect_modes(["driver"; 3]);
+    expect_the_best_modes(&triangle);
 }
 
 #[test]
-fn virtio_net_takes_it_in_the_best_mode_that_its_driver_has() {
+fn virtio_net_takes_it() {
     let Some(_turn) = needs_tools() else { return };
     let Some(cable) = needs_cable("virtio_net") else { return };
-    let mut triangle = Triangle::with_primary(&format!("nics {cable} a to-b b to-a"));
+    let mut triangle = Triangle::wired(NATIVE_LAN, &format!("nics {cable} a to-b b to-a"));
     triangle.set_mtu(9000);
     triangle.start_routers("");
     triangle.expect_hosts_to_talk_across_a_cut();
-    // The driver has had multi-buffer XDP since Linux 6.3.
-    let mode = if kernel_is_at_least([6, 3]) { "driver" } else { "generic" };
-    triangle.expect_modes([mode, "driver", "kernel"]);
+    expect_the_best_modes(&triangle);
 }

@@ -1,7 +1,7 @@
 //! The agent's flags, the router's own settings, and what the agent changes and puts back.
 
-use super::traffic;
-use super::triangle::{HOST_A, HOST_B, NATIVE_LAN, PLAIN_LAN, Triangle, needs_tools};
+use super::traffic::{Family, receive};
+use super::triangle::{HOST_A, HOST_B, NATIVE_LAN, PLAIN_LAN, ROUTERS, Triangle, needs_tools};
 use crate::support::eventually;
 use crate::support::guest::needs_cable;
 
@@ -22,8 +22,11 @@ fn host_traffic_can_be_made_to_pass_nftables() {
     triangle.expect_hosts_to_talk_across_a_cut();
     triangle.expect_modes(["driver", "driver", "kernel"]);
 
-    triangle.run("on a nft 'add table inet test; add chain inet test forward { type filter hook forward priority 0; }'");
-    for family in traffic::Family::BOTH {
+    triangle.run(
+        "on a nft add table inet test
+        on a nft add chain inet test forward '{ type filter hook forward priority 0; }'",
+    );
+    for family in Family::BOTH {
         for (direction, from, to) in [("iifname", HOST_A, HOST_B), ("oifname", HOST_B, HOST_A)] {
             triangle.run(&format!(
                 "on a nft flush chain inet test forward
@@ -32,7 +35,7 @@ fn host_traffic_can_be_made_to_pass_nftables() {
             let [sender, receiver] = [from, to].map(|host| host.udp_socket(&triangle, family));
             eventually(&format!("the rule on {direction} counts {family:?}"), || {
                 sender.send_to(b"forbidden", receiver.local_addr().unwrap()).unwrap();
-                assert_eq!(traffic::receive(&receiver), None);
+                assert_eq!(receive(&receiver), None);
                 !triangle.run("on a nft list ruleset").contains("packets 0 ")
             });
         }
@@ -98,8 +101,11 @@ fn expect_detach_to_undo_everything(mut triangle: Triangle, agent_flags: &str) {
     // An agent must also undo what the one before it changed.
     triangle.start("a", &format!("agent --state-dir a {agent_flags}"));
     triangle.wait_for("a", "to-b", "up");
-    triangle.kill("a");
-    triangle.run("on a sidestep agent --state-dir a --detach");
+    // A program on a veth also changes the offloads of its peer, so the neighbours' must go too.
+    for router in ROUTERS {
+        triangle.kill(router);
+        triangle.run(&format!("on {router} sidestep agent --state-dir {router} --detach"));
+    }
 
     let after = configuration(&triangle);
     let only_in = |text: &str, other: &str| -> Vec<String> {

@@ -9,7 +9,8 @@ ln -s "$kernel" /run/guest/kernel
 printf '#!/bin/sh\nexec /sbin/modprobe -C /dev/null -d /run/guest/kernel "$@"\n' > /run/guest/modprobe
 chmod +x /run/guest/modprobe
 echo /run/guest/modprobe > /proc/sys/kernel/modprobe
-/run/guest/modprobe -a virtio_net e1000
+# Nothing would ask for these: there is no udev to see the NICs, or to make /dev/net/tun.
+/run/guest/modprobe -a virtio_net e1000 tun
 
 # Tests see that they are in a guest, and which pairs of NICs they may take.
 export SIDESTEP_GUEST=1 SIDESTEP_GUEST_CABLES=
