@@ -24,6 +24,8 @@ pub(super) struct Facts<'a> {
     /// Why its driver refused the program before.
     pub refusal: Option<String>,
     pub takes_redirects: Option<bool>,
+    /// Whether driver mode could redirect the longest frame that arrives here.
+    pub can_redirect: bool,
 }
 
 impl Choice {
@@ -86,6 +88,9 @@ impl Facts<'_> {
     fn common_obstacle(&self, has_driver: bool) -> Option<String> {
         let no_driver = || format!("no native XDP on a {}", self.interface.kind);
         let flag = self.flag.map(|flag| format!("asked for by {flag}"));
-        flag.or_else(|| (!has_driver).then(no_driver)).or_else(|| self.refusal.clone())
+        let too_long = || format!("native XDP at an MTU of {} needs Linux 6.3", self.interface.mtu);
+        flag.or_else(|| (!has_driver).then(no_driver))
+            .or_else(|| (!self.can_redirect).then(too_long))
+            .or_else(|| self.refusal.clone())
     }
 }

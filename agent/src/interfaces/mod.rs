@@ -139,6 +139,7 @@ impl Interfaces {
             foreign_program: interface.program.filter(|_| is_foreign).map(|(id, _)| id),
             refusal: self.ledger.refusal(interface),
             takes_redirects: self.takes_redirects(seat),
+            can_redirect: self.redirects.can_start_at(interface.mtu),
         };
         let choice = if seat.faces_router { facts.toward_router()? } else { facts.toward_hosts() };
         if choice.mode.is_none() || running.is_some() {
@@ -154,20 +155,19 @@ impl Interfaces {
         hosts: &[&str],
         routers: &[&str],
     ) -> Result<()> {
-        let program = &self.tables.program;
-        for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
-            let is_other =
-                |xdp: &&Interface| xdp.program.is_some_and(|(id, _)| id != program.identity.id);
-            if let Some(xdp) = ends.as_ref().map(|ends| &ends.xdp).filter(is_other) {
-                self.netlink.set_xdp(xdp.index, Some(program.fd()), pair.mode(), true)?;
-            }
-        }
-        let Some(Ends { bare, .. }) = &self.edge else { return Ok(()) };
         // So the kernel itself fragments, or refuses, what is too long for any link with one label.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
         let mtu =
             widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
         let mtu = mtu.max(IPV6_MINIMUM_MTU);
+
+        let can_redirect = self.redirects.can_start_at(mtu);
+        for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
+            let Some(ends) = ends else { continue };
+            let mode = if can_redirect { pair.mode() } else { XdpMode::Generic };
+            ends.run_program(&self.netlink, &self.tables, mode)?;
+        }
+        let Some(Ends { bare, .. }) = &self.edge else { return Ok(()) };
         if bare.mtu != mtu {
             self.netlink.set_mtu(bare.index, mtu)?;
         }

@@ -61,6 +61,11 @@ impl Redirects {
         has_changed
     }
 
+    /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at all.
+    pub(super) fn can_start_at(&self, mtu: u32) -> bool {
+        mtu <= ONE_PAGE_MTU || self.survey.is_some()
+    }
+
     pub(super) fn receives_long_frames(&self, interface: &Interface) -> bool {
         let features = self.features.get(&interface.index);
         interface.kind == Kind::Veth || features.is_some_and(|has| has.receives_long_frames)

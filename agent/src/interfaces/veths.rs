@@ -26,6 +26,25 @@ pub(super) struct Ends {
     pub xdp: Interface,
 }
 
+impl Ends {
+    /// Puts this build of the program on, unless it already runs in this mode.
+    pub(super) fn run_program(
+        &self,
+        netlink: &Netlink,
+        tables: &PortTables,
+        mode: XdpMode,
+    ) -> Result<()> {
+        let Interface { index, program: running, .. } = self.xdp;
+        if running == Some((tables.program.identity.id, mode)) {
+            return Ok(());
+        }
+        if let Some((_, old_mode)) = running.filter(|(_, old_mode)| *old_mode != mode) {
+            netlink.set_xdp(index, None, old_mode, true)?;
+        }
+        Ok(netlink.set_xdp(index, Some(tables.program.fd()), mode, true)?)
+    }
+}
+
 impl Pair {
     const fn names(self) -> [&'static str; 2] {
         match self {
