@@ -104,7 +104,15 @@ impl Triangle {
         for router in ROUTERS {
             eventually("the agent listens", || self.log(router).contains("listening"));
         }
-        self.run(&format!("sidestep controller net.toml --once --no-reconverge {}", probe_flags()));
+        let controller =
+            format!("sidestep controller net.toml --once --no-reconverge {}", probe_flags());
+        // It gives an agent two seconds, which an emulated one may need to set up its interfaces.
+        eventually("every agent answers the controller", || {
+            let ran = self.shell(&controller);
+            let has_plan = ran.status == Some(0);
+            assert!(has_plan || ran.stderr.contains("no answer within"), "{ran:?}");
+            has_plan
+        });
         for router in ROUTERS {
             eventually(&format!("every port of {router} is up"), || {
                 let ports = self.ports(router);
