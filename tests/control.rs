@@ -47,7 +47,7 @@ fn no_packet_is_lost_across_a_hundred_plan_changes_and_two_kills() {
     let Some(_turn) = needs_alone(&["ping"]) else { return };
     let lab = Lab::up(SIX, "--no-igp");
     assert!(lab.reaches("h1", &["h4"]));
-    let probes = lab.start_probes("h1", "h4", 100_000);
+    let traffic = lab.start_traffic("h1", "h4", 100_000);
     for change in 0..100 {
         // Each change reverses the traffic on a link, which would loop if it were not staged.
         let metric = [20, 1][change % 2];
@@ -64,7 +64,7 @@ fn no_packet_is_lost_across_a_hundred_plan_changes_and_two_kills() {
             "{daemon}"
         );
     }
-    let (sent, lost) = probes.probes_sent_and_lost();
+    let (sent, lost) = traffic.sent_and_lost();
     assert!(sent > 100_000 && lost == 0, "{lost} of {sent} were lost");
     assert!(lab.port("P1", "P3")["tx_packets"].as_u64() > Some(10_000));
     assert_eq!(lab.total("ttl_expired"), 0);

@@ -41,8 +41,7 @@ fn start_agent(site: &mut Site, router: &'static str, flags: &str) {
 
 fn start_all(site: &mut Site, routers: &[&'static str]) {
     routers.iter().for_each(|router| start_agent(site, router, ""));
-    // These veths have one queue, so a CPU that stalls holds up the other's probes too.
-    site.start("ops", "controller net.toml --tls certs/controller --probe-interval 20ms");
+    site.start("ops", "controller net.toml --tls certs/controller");
 }
 
 fn show_ports(site: &Site, router: &str, certificates: &str) -> Ran {

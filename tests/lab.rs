@@ -61,15 +61,15 @@ fn silent_and_one_way_failures_are_found_at_both_ends_and_a_restored_link_loses_
         );
         assert!(lab.reaches("h1", &["h4"]));
 
-        let (probes, before) = (
-            lab.start_probes("h1", "h4", 50_000),
+        let (traffic, before) = (
+            lab.start_traffic("h1", "h4", 50_000),
             lab.port("P2", "P4")["tx_packets"].as_u64().unwrap(),
         );
         lab.lab("restore", "--link P2 P4");
         eventually("the link carries traffic", || {
             lab.port("P2", "P4")["tx_packets"].as_u64().unwrap() > before + 1000
         });
-        assert_eq!(probes.probes_sent_and_lost().1, 0, "{fault}");
+        assert_eq!(traffic.sent_and_lost().1, 0, "{fault}");
         lab.wait_for_ports_down(0);
     }
 }
@@ -222,7 +222,7 @@ fn a_one_way_measurement_drops_only_the_named_direction() {
     let Some(_turn) = needs_alone(&[]) else { return };
     let measure = "measure ring:5 --from h1 --to h3 --no-igp --one-way --format json";
     let lost = |link| {
-        let flags = "--trials 1 --rate 2000 --probe-interval 20ms";
+        let flags = "--trials 1 --rate 2000";
         sidestep(&format!("{measure} {flags} --link {link}")).json()["trials"][0]["lost"].as_u64()
     };
     assert!(lost("R2 R3") > Some(0));

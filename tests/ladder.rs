@@ -152,7 +152,7 @@ fn traffic_for_a_stub_that_is_cut_off_leaves_the_core_and_comes_back() {
         let lab = Lab::headless(&stub, flags);
         assert!(lab.reaches("h1", &["hs", "h6"]));
         let (doomed, other) =
-            (lab.start_probes("h1", "hs", 2000), lab.start_probes("h1", "h6", 2000));
+            (lab.start_traffic("h1", "hs", 2000), lab.start_traffic("h1", "h6", 2000));
         lab.lab("fail", "--link P6 S");
         eventually("the ingress refuses it", || lab.is_refused_by("P1", "h1", "hs"));
         let in_core = |link| {
@@ -169,8 +169,8 @@ fn traffic_for_a_stub_that_is_cut_off_leaves_the_core_and_comes_back() {
         eventually("it flows again", || {
             lab.reaches("h1", &["hs"]) && lab.heard("blocked").is_empty()
         });
-        assert!(doomed.probes_sent_and_lost().1 > 0);
-        assert_eq!(other.probes_sent_and_lost().1, 0, "{flags}");
+        assert!(doomed.sent_and_lost().1 > 0);
+        assert_eq!(other.sent_and_lost().1, 0, "{flags}");
     }
 }
 

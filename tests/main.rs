@@ -1,9 +1,11 @@
 //! End-to-end tests. They drive the real binary, in real namespaces.
 
+mod bfd;
 mod bmv2;
 mod congestion;
 mod control;
 mod deployment;
+mod detection;
 mod interfaces;
 mod lab;
 mod ladder;

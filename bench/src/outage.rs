@@ -94,7 +94,11 @@ fn beside_ovs(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 /// Cuts silently at the shortest interval, in microseconds, that passes the same test as the peer's
 /// BFD: no alarm in 10 s under the traffic.
-fn with_tuned_probes(bench: &Bench, mut pair: Topology, traffic: Traffic) -> Result<(i64, Vec<f64>)> {
+fn with_tuned_probes(
+    bench: &Bench,
+    mut pair: Topology,
+    traffic: Traffic,
+) -> Result<(i64, Vec<f64>)> {
     for interval in [200, 500, 1000, 2000, 5000] {
         pair.settings.probes = Some(Probes::new(interval, 3)?);
         let lab = bench.lab(pair.clone())?;

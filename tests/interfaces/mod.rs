@@ -1,6 +1,7 @@
 //! The interfaces and settings that users have. Each test builds its own network by the manual.
 
 mod between_routers;
+mod detection;
 mod doctor;
 mod jumbo;
 mod neighbours;

@@ -137,16 +137,16 @@ impl Lab {
         Background::start(&mut command(&client))
     }
 
-    /// Starts probes that run until they are interrupted.
-    pub(crate) fn start_probes(&self, from: &str, to: &str, rate: u32) -> Background {
+    /// Starts test traffic that runs until it is interrupted.
+    pub(crate) fn start_traffic(&self, from: &str, to: &str, rate: u32) -> Background {
         let before = self.total("pushed");
         let line = format!(
-            "lab probe {} --from {from} --to {to} --rate {rate} --duration 5m --format json",
+            "lab send {} --from {from} --to {to} --rate {rate} --duration 5m --format json",
             self.name
         );
-        let probes = Background::start(&mut command(&line));
-        eventually("probes flow", || self.total("pushed") > before + 10);
-        probes
+        let traffic = Background::start(&mut command(&line));
+        eventually("traffic flows", || self.total("pushed") > before + 10);
+        traffic
     }
 
     /// Captures a link while `work` runs, and returns one line of tshark's for each frame that
@@ -181,8 +181,8 @@ impl Lab {
 }
 
 impl Background {
-    /// Ends probes, and returns how many were sent and how many lost.
-    pub(crate) fn probes_sent_and_lost(self) -> (u64, u64) {
+    /// Ends test traffic, and returns how many packets were sent and how many lost.
+    pub(crate) fn sent_and_lost(self) -> (u64, u64) {
         let flow = &self.interrupt().json()["flows"][0];
         (flow["sent"].as_u64().unwrap(), flow["lost"].as_u64().unwrap())
     }

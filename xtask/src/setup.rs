@@ -27,7 +27,7 @@ pub(crate) const NETWORKING: &[Tool] = &[
 ];
 
 pub(crate) const TESTING: &[Tool] =
-    &[("iperf3", "iperf3"), ("tshark", "tshark"), ("chromium", "chromium")];
+    &[("iperf3", "iperf3"), ("tshark", "tshark"), ("chromium", "chromium"), ("vtysh", "frr")];
 
 pub(crate) const GUESTS: &[Tool] = &[("qemu-system-x86_64", "qemu-system-x86"), ("depmod", "kmod")];
 
