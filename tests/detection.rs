@@ -135,7 +135,7 @@ fn a_switch_uses_a_suspect_port_rather_than_drop() {
     lab.lab("impair", "--link R1 R2 --max-frame 1000");
     lab.wait_for_state("R2", "R1", "loses large frames");
     eventually("traffic goes round", || lab.routers_on_the_way_back("h1", "h2") == Some(3));
-    lab.lab("fail", "--link R2 R3");
+    lab.lab("fail", "--router R3");
     eventually("it takes the suspect link", || lab.routers_on_the_way_back("h1", "h2") == Some(2));
 }
 
