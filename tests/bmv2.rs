@@ -1,7 +1,12 @@
 //! Labs of real BMv2 switches.
 
+use serde_json::json;
+use sidestep_api::{Address, Server};
+use sidestep_planner::read;
+
 use crate::support::{
-    Background, Lab, SIX, SIX_LINKS, STEADY_PING, command, eventually, needs_alone, run, sidestep,
+    Background, Lab, SIDESTEP, SIX, SIX_LINKS, STEADY_PING, command, eventually, needs,
+    needs_alone, run, sidestep,
 };
 
 const SWITCH: &str = "simple_switch_grpc";
@@ -32,8 +37,10 @@ fn a_network_of_both_kinds_forwards_repairs_and_falls_back_on_the_igp() {
             &format!("name = \"{name}\", backend = \"bmv2\","),
         )
     });
-    let lab = Lab::headless(&mixed, "--wait-for-igp");
-    assert!(lab.controller_log().contains("BMv2 does not support failure_messages"));
+    let lab = Lab::up(&mixed, "--wait-for-igp");
+    let warning = &lab.controller()["events"][0];
+    assert!(warning["detail"].as_str().unwrap().contains("BMv2 does not support failure_messages"));
+    lab.lab("stop", "--controller");
     lab.lab("fail", "--link P1 P2");
     lab.wait_for_ports_down(2);
     eventually("every router of the repair answers", || {
@@ -54,7 +61,7 @@ fn a_second_controller_writes_nothing_and_a_restarted_switch_is_refilled() {
     let Some(_turn) = needs_alone(&[SWITCH, "ping"]) else { return };
     let lab = Lab::up("line:3", "--backend bmv2 --no-igp");
     lab.lab("stop", "--controller");
-    assert!(lab.next_plan(|| drop(lab.lab("start", "--controller"))).contains("written=0 "));
+    assert_eq!(lab.next_plan(|| drop(lab.lab("start", "--controller")))["written"], 0);
 
     assert!(lab.reaches("h1", &["h3"]));
     lab.lab("stop", "--agent R2");
@@ -73,7 +80,7 @@ fn a_second_controller_writes_nothing_and_a_restarted_switch_is_refilled() {
 
 #[test]
 fn a_switch_that_the_user_started_is_driven_over_tls() {
-    let Some(_turn) = needs_alone(&[SWITCH]) else { return };
+    let Some(_turn) = needs(&[SWITCH]) else { return };
     // The lab only lends a namespace, in which the switch can have a port of loopback.
     let lab = Lab::up("line:2", "--no-igp");
     let folder = lab.scratch.path();
@@ -93,20 +100,48 @@ fn a_switch_that_the_user_started_is_driven_over_tls() {
         "{SWITCH} --no-p4 --device-id 7 -- --grpc-server-addr 127.0.0.1:9559 --grpc-server-ssl --grpc-server-with-client-auth \
          --grpc-server-cacert {own}/ca.pem --grpc-server-cert {own}/cert.pem --grpc-server-key {own}/key.pem"
     )));
-    let controller = |flags: &str| {
-        run(&mut inside(&format!(
-            "{} controller one.toml --once {flags}",
-            crate::support::SIDESTEP
-        )))
-    };
+    let controller =
+        |flags: &str| run(&mut inside(&format!("{} controller one.toml --once {flags}", SIDESTEP)));
     eventually("the switch is filled", || controller("--tls certs/controller").status == Some(0));
     assert!(controller("--tls certs/controller").stderr.contains("written=0 "));
     assert_eq!(controller("").status, Some(1));
+
+    // gRPC's server hangs up at the third ping that comes too soon.
+    let daemon =
+        format!("{SIDESTEP} controller one.toml --tls certs/controller --listen unix:status");
+    let _daemon = Background::start(&mut inside(&daemon));
+    std::thread::sleep(std::time::Duration::from_secs(26));
+    let status =
+        run(command("show plan --controller unix:status --format json").current_dir(folder)).json();
+    assert!(
+        status["plan"]["number"] == 1 && !status.to_string().contains("router_lost"),
+        "{status}"
+    );
+}
+
+#[test]
+fn a_visitor_with_a_higher_id_has_one_switch_only_until_it_leaves() {
+    let Some(_turn) = needs_alone(&[SWITCH, "ping"]) else { return };
+    let lab = Lab::up("ring:3", "--backend bmv2 --no-igp");
+    let topology = read::load(lab.file("topology.toml").to_str().unwrap(), &Default::default());
+    let switch = topology.unwrap().topology.routers.swap_remove(2).switch.unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let visitor = runtime.block_on(async {
+        let address: Address = switch.address.unwrap().parse().unwrap();
+        let channel = address.connect(Server::Switch, None).await.unwrap();
+        sidestep_p4::Switch::connect(channel, switch.device_id, u64::MAX).await.unwrap()
+    });
+    eventually("the controller misses it", || lab.controller()["unreached"][0]["router"] == "R3");
+    assert_eq!(lab.next_plan(|| drop(lab.lab("reload", "")))["unreached"][0], "R3");
+    assert!(lab.reaches("h1", &["h2", "h3"]));
+
+    drop((visitor, runtime));
+    eventually("it has the switch again", || lab.controller()["plan"]["unreached"] == json!([]));
 }
 
 #[test]
 fn without_bmv2_the_error_says_what_to_install() {
-    let Some(_turn) = crate::support::needs(&[]) else { return };
+    let Some(_turn) = needs(&[]) else { return };
     run(command("lab up ring:3 --name never --backend bmv2").env("PATH", ""))
         .fails(1, "Install BMv2");
     assert!(!sidestep("lab list").ok().contains("never"));

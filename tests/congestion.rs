@@ -58,9 +58,9 @@ fn measured_load_moves_a_flow_to_its_other_backup_once_and_without_loss() {
     )));
     // About 8 Mbit/s that the file does not declare, on the backup through C.
     let _background = lab.start_traffic("hc", "hb", 15_000);
-    eventually("the controller moves the flow", || lab.plans().len() > 1);
+    eventually("the controller moves the flow", || lab.plans() > 1);
     std::thread::sleep(std::time::Duration::from_secs(5));
-    assert_eq!((lab.plans().len(), flow.sent_and_lost().1), (2, 0));
+    assert_eq!((lab.plans(), flow.sent_and_lost().1), (2, 0));
 
     let after = lab.show("rules");
     assert_ne!(before[0]["rules"]["prefixes"], after[0]["rules"]["prefixes"]);

@@ -1,6 +1,6 @@
 //! The controller and the agents, through changes and crashes.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use sidestep_planner::{Planner, read};
 
 use crate::support::{
@@ -22,7 +22,7 @@ impl Lab {
     }
 
     /// Gives the link of this number a metric, and waits for the controller's answer.
-    fn set_metric(&self, link: usize, metric: u32) -> String {
+    fn set_metric(&self, link: usize, metric: u32) -> Value {
         let path = self.file("topology.toml");
         let mut topology =
             read::load(path.to_str().unwrap(), &Default::default()).unwrap().topology;
@@ -32,13 +32,6 @@ impl Lab {
             .for_each(|end| end.metric = sidestep_planner::Metric::new(metric).unwrap());
         std::fs::write(path, read::to_toml(&topology)).unwrap();
         self.next_plan(|| drop(self.lab("reload", "")))
-    }
-
-    pub(crate) fn next_plan(&self, cause: impl FnOnce()) -> String {
-        let before = self.plans().len();
-        cause();
-        eventually("another plan is in place", || self.plans().len() > before);
-        self.plans().swap_remove(before)
     }
 }
 
@@ -52,17 +45,14 @@ fn no_packet_is_lost_across_a_hundred_plan_changes_and_two_kills() {
         // Each change reverses the traffic on a link, which would loop if it were not staged.
         let metric = [20, 1][change % 2];
         lab.set_metric(4, metric);
-        assert!(!lab.set_metric(3, metric).contains("written=0 "));
+        assert_ne!(lab.set_metric(3, metric)["written"], 0);
         let daemon = match change {
             30 => "--controller",
             60 => "--agent P2",
             _ => continue,
         };
         lab.lab("stop", daemon);
-        assert!(
-            lab.next_plan(|| drop(lab.lab("start", daemon))).contains("written=0 "),
-            "{daemon}"
-        );
+        assert_eq!(lab.next_plan(|| drop(lab.lab("start", daemon)))["written"], 0, "{daemon}");
     }
     let (sent, lost) = traffic.sent_and_lost();
     assert!(sent > 100_000 && lost == 0, "{lost} of {sent} were lost");
@@ -102,9 +92,14 @@ fn a_bad_file_is_refused_and_the_running_plan_stays() {
     let walled = "[[policy]]\nfrom = 'P1'\nto = 'P4'\navoid = [['P2', 'P4'], ['P4', 'P6']]";
     std::fs::write(&path, format!("{good}\n{walled}")).unwrap();
     lab.lab("reload", "");
-    eventually("the controller refuses it", || lab.controller_log().contains("no allowed path"));
+    eventually("the controller refuses it", || {
+        lab.controller()["refusal"].as_str().unwrap().contains("no allowed path")
+    });
     assert_eq!(lab.show("rules"), before);
-    assert!(lab.next_plan(|| drop(lab.lab("fail", "--link P2 P4"))).contains("links_down=[3]"));
+    let plan = lab.next_plan(|| drop(lab.lab("fail", "--link P2 P4")));
+    assert_eq!(plan["links_down"], json!([{"id": 3, "a": "P2", "b": "P4"}]));
+    let shown = sidestep(&format!("show plan --lab {}", lab.name)).ok();
+    assert!(shown.contains("P2-P4") && shown.contains("no allowed path"), "{shown}");
 }
 
 #[test]
@@ -112,10 +107,10 @@ fn a_dead_agent_holds_up_no_other_and_catches_up() {
     let Some(_turn) = needs(&["ping"]) else { return };
     let lab = Lab::up(SIX, "--no-igp");
     lab.lab("stop", "--agent P1");
-    eventually("the controller misses it", || lab.controller_log().contains("router=\"P1\""));
+    eventually("the controller misses it", || lab.controller()["unreached"][0]["router"] == "P1");
     // P2 would now reach P3 and P5 through P1, whose old rules would send some of that back.
     lab.set_metric(3, 30);
-    assert!(lab.set_metric(4, 30).contains("unreachable=1"));
+    assert_eq!(lab.set_metric(4, 30)["unreached"], json!(["P1"]));
     assert!(lab.reaches("h1", &["h3", "h4", "h6"]) && lab.reaches("h4", &["h3", "h6"]));
     lab.lab("start", "--agent P1");
     eventually("it has the plan", || lab.runs_the_plan(&[]));
@@ -123,7 +118,7 @@ fn a_dead_agent_holds_up_no_other_and_catches_up() {
 }
 
 #[test]
-fn a_standby_takes_over_and_the_old_controller_is_refused() {
+fn a_higher_election_id_takes_over_and_the_old_controller_is_refused() {
     let Some(_turn) = needs(&[]) else { return };
     let lab = Lab::up(SIX, "--no-igp");
     let controller = format!("controller {} --once", lab.file("topology.toml").display());

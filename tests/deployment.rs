@@ -1,10 +1,13 @@
 //! The deployment page's network, with no lab: daemons on separate machines, over TLS.
 
+use std::os::unix::net::UnixDatagram;
+
 use nix::sys::signal::Signal;
+use serde_json::Value;
 
-use crate::support::{Background, ROOT, Ran, STEADY_PING, Site, eventually, list, needs};
+use crate::support::{Background, PATIENCE, ROOT, Ran, STEADY_PING, Site, eventually, list, needs};
 
-const ROUTERS: [&str; 3] = ["a", "b", "c"];
+pub(crate) const ROUTERS: [&str; 3] = ["a", "b", "c"];
 
 const PRIMARY_LINK: &str =
     "veth a to-b b to-a; up a to-b 1564 10.1.0.0/31; up b to-a 1564 10.1.0.1/31";
@@ -25,7 +28,7 @@ const MANAGEMENT: &str = "
     sidestep certs net.toml -o certs";
 
 /// `examples/triangle.toml`, a management network, and a host behind `a` and `b`.
-fn triangle() -> Site {
+pub(crate) fn triangle() -> Site {
     let site = Site::new(include_str!("../examples/triangle.toml"));
     for script in ["routers a b c; hosts ha hb ops", PRIMARY_LINK, OTHER_LINKS, MANAGEMENT] {
         site.run(script);
@@ -33,15 +36,38 @@ fn triangle() -> Site {
     site
 }
 
-fn start_agent(site: &mut Site, router: &'static str, flags: &str) {
+pub(crate) fn agent_arguments(router: &str) -> String {
     let host = format!("10.99.0.{}", ROUTERS.iter().position(|name| *name == router).unwrap() + 1);
-    let access = format!("--listen {host}:7470 --tls certs/hosts/{host} --metrics 9470");
-    site.start(router, &format!("agent --state-dir {router} {access} {flags}"));
+    format!(
+        "agent --state-dir {router} --listen {host}:7470 --tls certs/hosts/{host} --metrics 9470"
+    )
 }
 
-fn start_all(site: &mut Site, routers: &[&'static str]) {
+pub(crate) fn start_agent(site: &mut Site, router: &'static str, flags: &str) {
+    site.start(router, &format!("{} {flags}", agent_arguments(router)));
+}
+
+pub(crate) fn start_pings(site: &Site) -> Background {
+    Background::start(
+        &mut site.command(&format!("exec ip netns exec ${{P}}ha {STEADY_PING} 10.20.0.2")),
+    )
+}
+
+fn scrape(site: &Site, machine: &str) -> String {
+    let get =
+        r#"exec 3<>/dev/tcp/127.0.0.1/9470; printf "GET /metrics HTTP/1.1\r\n\r\n" >&3; cat <&3"#;
+    site.shell(&format!("on {machine} bash -c '{get}'")).ok()
+}
+
+/// What the controller on this socket says, or null if it does not answer.
+pub(crate) fn show_plan(site: &Site, socket: &str) -> Value {
+    let shown = site.shell(&format!("sidestep show plan --controller unix:{socket} --format json"));
+    serde_json::from_str(&shown.stdout).unwrap_or_default()
+}
+
+pub(crate) fn start_all(site: &mut Site, routers: &[&'static str]) {
     routers.iter().for_each(|router| start_agent(site, router, ""));
-    site.start("ops", "controller net.toml --tls certs/controller");
+    site.start("ops", "controller net.toml --tls certs/controller --listen unix:ops.sock");
 }
 
 fn show_ports(site: &Site, router: &str, certificates: &str) -> Ran {
@@ -50,14 +76,14 @@ fn show_ports(site: &Site, router: &str, certificates: &str) -> Ran {
 }
 
 #[track_caller]
-fn wait_for_agent(site: &Site, router: &str) {
+pub(crate) fn wait_for_agent(site: &Site, router: &str) {
     eventually("the agent answers", || {
         show_ports(site, router, "certs/controller").status == Some(0)
     });
 }
 
 #[track_caller]
-fn expect_hosts_to_talk(site: &Site) {
+pub(crate) fn expect_hosts_to_talk(site: &Site) {
     eventually("the hosts talk", || site.shell("on ha ping -c1 -W1 10.20.0.2").status == Some(0));
 }
 
@@ -71,17 +97,13 @@ fn daemons_on_separate_machines_forward_repair_and_survive_a_kill() {
     site.wait_for("a", "to-b", "up");
     expect_hosts_to_talk(&site);
 
-    let mut ping = Background::start(
-        &mut site.command(&format!("exec ip netns exec ${{P}}ha {STEADY_PING} 10.20.0.2")),
-    );
+    let mut ping = start_pings(&site);
     start_agent(&mut site, "a", "");
     site.wait_for("a", "to-b", "up");
     assert!(ping.is_running());
     assert_eq!(ping.unanswered_pings(), [0; 0]);
 
-    let scrape =
-        r#"exec 3<>/dev/tcp/127.0.0.1/9470; printf "GET /metrics HTTP/1.1\r\n\r\n" >&3; cat <&3"#;
-    let metrics = site.shell(&format!("on a bash -c '{scrape}'")).ok();
+    let metrics = scrape(&site, "a");
     assert!(
         metrics.contains(r#"sidestep_port_up{router="a",interface="to-b",peer="b"} 1"#),
         "{metrics}"
@@ -197,7 +219,7 @@ fn a_reload_may_move_every_agent_and_the_hook_hears_of_links() {
     site.run(&format!("{hook}; ip_on a address flush dev mgmt"));
     start_agent(&mut site, "a", "--port-hook ./hook");
     ["b", "c"].into_iter().for_each(|router| start_agent(&mut site, router, ""));
-    eventually("the agent listens", || site.log("a").contains("listening"));
+    eventually("the agent listens", || site.shell("on a ss -Hltn").ok().contains(":7470"));
     site.shell("ip_on a address add 10.99.0.1/24 dev mgmt").ok();
     site.start("ops", "controller net.toml --tls certs/controller");
     site.wait_for("a", "to-c", "up");
@@ -223,4 +245,54 @@ fn state_saved_by_the_first_release_is_taken_up() {
     site.shell(&format!("cp -r '{ROOT}/tests/saved/agent-format-1' a")).ok();
     start_agent(&mut site, "a", "");
     site.wait_for("a", "to-b", "up");
+}
+
+#[test]
+fn the_controller_serves_its_status_under_tls_and_as_metrics() {
+    let Some(_turn) = needs(&["ip", "sysctl"]) else { return };
+    let mut site = triangle();
+    ["a", "b"].into_iter().for_each(|router| start_agent(&mut site, router, ""));
+    let serve = "--listen 10.99.0.9:7471 --listen unix:ops.sock --metrics 9470";
+    site.start("ops", &format!("controller net.toml --tls certs/controller {serve}"));
+    eventually("a plan is in place", || {
+        show_plan(&site, "ops.sock")["plan"]["unreached"][0] == "c"
+    });
+
+    let show = "on a sidestep show plan --controller 10.99.0.9:7471 --tls";
+    let shown = site.run(&format!("{show} certs/controller"));
+    assert!(
+        shown.contains("Not reached") && shown.contains("c: cannot reach 10.99.0.3:7470"),
+        "{shown}"
+    );
+    assert_eq!(site.shell(&format!("{show} certs/hosts/10.99.0.1")).status, Some(1));
+    let metrics = scrape(&site, "ops");
+    assert!(metrics.contains("\nsidestep_controller_unreached 1\n"), "{metrics}");
+}
+
+#[test]
+fn both_daemons_tell_systemd_that_they_are_ready_and_feed_its_watchdog() {
+    let Some(_turn) = needs(&["ip", "sysctl"]) else { return };
+    let mut site = triangle();
+    let controller = "controller net.toml --tls certs/controller --listen unix:ops.sock";
+    for (machine, arguments, show) in [
+        ("a", &*agent_arguments("a"), "ports --agent unix:a/agent.sock"),
+        ("ops", controller, "plan --controller unix:ops.sock"),
+    ] {
+        let path = site.path(&format!("{machine}.notify"));
+        let systemd = UnixDatagram::bind(&path).unwrap();
+        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+        let as_a_service = format!(
+            "env NOTIFY_SOCKET={} WATCHDOG_USEC=200000 WATCHDOG_PID=$$ sidestep",
+            path.display()
+        );
+        site.start_program(machine, &as_a_service, arguments);
+        let next = || {
+            let mut buffer = [0; 64];
+            let length = systemd.recv(&mut buffer).unwrap();
+            String::from_utf8_lossy(&buffer[..length]).into_owned()
+        };
+        assert_eq!(next(), "READY=1\n");
+        site.run(&format!("sidestep show {show}"));
+        assert_eq!([next(), next()], ["WATCHDOG=1\n"; 2]);
+    }
 }

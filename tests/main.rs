@@ -12,5 +12,7 @@ mod ladder;
 mod machine;
 mod manual;
 mod planning;
+mod standby;
 mod support;
 mod traffic;
+mod upgrade;

@@ -4,9 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use sidestep_api::{Address, Tls};
 use sidestep_planner::interpret::PortState;
-
-use crate::api::{Address, Tls};
 
 /// Of a link between routers. The agent must get a frame whole to fragment it.
 pub const MAX_MTU: u32 = 16_000;
@@ -53,6 +52,10 @@ pub struct Switch {
 type ReadExpired = fn(&[u8]) -> Option<(u16, &[u8])>;
 
 impl Config {
+    pub(crate) fn pins(&self) -> PathBuf {
+        self.pin_dir.clone().unwrap_or_else(|| self.run_dir.join("bpf"))
+    }
+
     /// Keeps everything in one folder.
     pub fn new(folder: PathBuf) -> Self {
         Self {

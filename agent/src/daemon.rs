@@ -1,10 +1,9 @@
 //! The agent's one ordinary thread: it owns the sockets and timers, and drives the router.
 
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use sidestep_dataplane_ebpf::frame::MESSAGES;
 use sidestep_dataplane_ebpf::router::{MAX_FRAME, Punt};
@@ -15,10 +14,11 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::ports::{Echoes, Watcher};
-use crate::router::Router;
+use crate::router::{Router, Shared};
+use crate::slow::Punted;
 use crate::xdp::CounterTable;
-use crate::{Config, api, metrics};
-use sidestep_linux::{Change, Netlink, PacketSocket, require_root};
+use crate::{Config, metrics, server};
+use sidestep_linux::{Netlink, PacketSocket, require_root};
 
 /// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -31,15 +31,6 @@ const SWITCH_REPORTS: u16 = 0x88b6;
 /// Frames handled before the other tasks get a turn.
 const BATCH: usize = 64;
 
-#[derive(Clone)]
-pub(crate) struct Shared(Arc<Mutex<Router>>);
-
-impl Shared {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Router> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 /// Runs until SIGTERM or SIGINT. The XDP program stays, and goes on forwarding.
 pub fn run(config: Config) -> Result<()> {
     require_root("the agent")?;
@@ -49,15 +40,15 @@ pub fn run(config: Config) -> Result<()> {
     unsafe {
         libc::malloc_trim(0);
     }
-    let (echoes, counters) = match router.tables.as_ref().map(|tables| &tables.program) {
+    let (echoes, counters) = match router.store().program() {
         Some(program) => {
             (Echoes::Program(program.map("ECHOES")?), Some(CounterTable::new(program)?))
         }
         None => (Echoes::from_socket()?, None),
     };
-    Watcher::spawn(router.board.clone(), echoes, counters, router.config.max_hold_down)?;
+    Watcher::spawn(router.port_states().clone(), echoes, counters, router.config().max_hold_down)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(serve(Shared(Arc::new(Mutex::new(router)))))
+    runtime.block_on(serve(Shared::new(router)))
 }
 
 /// Takes the XDP program off the interfaces, and removes its pins and the saved rules.
@@ -69,22 +60,19 @@ pub fn detach(config: Config) -> Result<()> {
 async fn serve(router: Shared) -> Result<()> {
     let mut tasks = JoinSet::new();
     start_tasks(&router, &mut tasks)?;
-    let (listen, tls, metrics) = {
-        let config = &router.lock().config;
-        (config.listen.clone(), config.tls.clone(), config.metrics)
-    };
-    if let Some(address) = metrics {
-        let listener = tokio::net::TcpListener::bind(address)
-            .await
-            .with_context(|| format!("cannot listen on {address}"))?;
-        tokio::spawn(metrics::serve(listener, router.clone()));
+    let config = router.lock().config().clone();
+    if let Some(address) = config.metrics {
+        let router = router.clone();
+        sidestep_api::metrics::serve(address, move || Ok(metrics::of(&router.lock().status()?)))
+            .await?;
     }
-    for address in &listen {
-        let listening =
-            api::server::listen(address, tls.as_ref(), router.clone(), &mut tasks).await;
-        listening.with_context(|| format!("cannot listen on {address}"))?;
-        tracing::info!(%address, "listening");
+    let routes = server::routes(router.clone());
+    for address in &config.listen {
+        sidestep_api::listen(address, config.tls.as_ref(), routes.clone(), &mut tasks).await?;
     }
+    // This thread feeds the watchdog, so it need only ask after the one that probes.
+    let states = router.lock().port_states().clone();
+    tokio::spawn(sidestep_api::systemd::supervise(move || states.is_watched()));
     if std::fs::read_to_string("/proc/sys/net/ipv4/ip_forward")
         .is_ok_and(|value| value.trim() == "0")
     {
@@ -112,14 +100,14 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
     tasks.spawn(follow_kernel(shared.clone(), Netlink::subscribe(groups)?));
     tasks.spawn(keep_time(shared.clone()));
     let router = shared.lock();
-    if let Some(tables) = &router.tables {
-        tasks.spawn(take_punts(shared.clone(), tables.program.map("PUNTS")?));
+    if let Some(program) = router.store().program() {
+        tasks.spawn(take_punts(shared.clone(), program.map("PUNTS")?));
         tasks.spawn(take_frames(
             shared.clone(),
             PacketSocket::open(MESSAGES)?,
             Router::hear_message,
         ));
-        let logger = aya_log::EbpfLogger::init_from_id(tables.program.identity.id)?;
+        let logger = aya_log::EbpfLogger::init_from_id(program.identity.id)?;
         tasks.spawn(when_readable(logger, |logger| {
             logger.flush();
             true
@@ -152,10 +140,10 @@ async fn when_readable<T: AsRawFd>(source: T, mut read: impl FnMut(&mut T) -> bo
 /// Runs slow-path work, and wakes the timer if that left advice to repeat or to expire.
 fn with_advice(shared: &Shared, work: impl FnOnce(&mut Router) -> bool) -> bool {
     let mut router = shared.lock();
-    let due = router.exchange.next_due();
+    let due = router.advice_due();
     let is_drained = work(&mut router);
-    if router.exchange.next_due() != due {
-        router.board.changed.notify_one();
+    if router.advice_due() != due {
+        router.port_states().changed.notify_one();
     }
     is_drained
 }
@@ -163,7 +151,13 @@ fn with_advice(shared: &Shared, work: impl FnOnce(&mut Router) -> bool) -> bool 
 async fn take_punts(shared: Shared, ring: RingBuf<MapData>) -> Result<()> {
     when_readable(ring, |ring| {
         with_advice(&shared, |router| {
-            (0..BATCH).any(|_| ring.next().map(|record| router.handle_record(&record)).is_none())
+            for _ in 0..BATCH {
+                let Some(record) = ring.next() else { return true };
+                if let Some(punted) = Punted::read(&record) {
+                    router.handle_punt(punted);
+                }
+            }
+            false
         })
     })
     .await
@@ -177,22 +171,21 @@ async fn take_frames(
     let mut buffer = vec![0; MAX_FRAME];
     when_readable(socket, |socket| {
         with_advice(&shared, |router| {
-            (0..BATCH).any(|_| {
-                socket
-                    .receive(&mut buffer)
-                    .map(|(ifindex, frame)| handle(router, ifindex, frame))
-                    .is_none()
-            })
+            for _ in 0..BATCH {
+                let Some((ifindex, frame)) = socket.receive(&mut buffer) else { return true };
+                handle(router, ifindex, frame);
+            }
+            false
         })
     })
     .await
 }
 
 fn hear_switch(router: &mut Router, ifindex: u32, report: &[u8]) {
-    let is_from_a_port = router.board.number_of(ifindex).is_some();
-    let expired = router.config.switch.as_ref().and_then(|switch| (switch.expired_frame)(report));
+    let is_from_a_port = router.port_states().number_of(ifindex).is_some();
+    let expired = router.config().switch.as_ref().and_then(|switch| (switch.expired_frame)(report));
     if let (false, Some((_, frame))) = (is_from_a_port, expired) {
-        router.handle_punt(Punt::TtlExpired, Some(0), 0, frame);
+        router.handle_punt(Punted { reason: Punt::TtlExpired, port: Some(0), detail: 0, frame });
     }
 }
 
@@ -205,39 +198,30 @@ async fn follow_kernel(shared: Shared, notices: Netlink) -> Result<()> {
         sleep(SETTLING).await;
         guard.clear_ready();
         let mut router = shared.lock();
-        let mut concerns_ports = false;
-        while let Some(change) = notices.get_ref().change() {
-            concerns_ports |= !matches!(change, Change::Route(_));
-            router.ports.interfaces.iter_mut().for_each(|interfaces| interfaces.hear(change));
-        }
-        if concerns_ports {
-            router.reconcile_ports();
-        }
+        router.hear_kernel(std::iter::from_fn(|| notices.get_ref().change()));
         if router.write_routes() {
-            router.board.changed.notify_one();
+            router.port_states().changed.notify_one();
         }
     }
 }
 
 async fn keep_time(shared: Shared) -> Result<()> {
-    let board = shared.lock().board.clone();
+    let states = shared.lock().port_states().clone();
     let mut retried = Instant::now();
     loop {
         let nap = {
             let mut router = shared.lock();
             if retried.elapsed() >= RETRY {
                 retried = Instant::now();
-                if router.ports.need_another_look() {
-                    router.ports.reconcile();
-                }
+                router.retry_ports();
             }
             router.report_ports();
             router.review_advice(false);
             let advice_due =
-                router.exchange.next_due().map(|due| due.saturating_duration_since(Instant::now()));
+                router.advice_due().map(|due| due.saturating_duration_since(Instant::now()));
             let nap = advice_due.map_or(RETRY, |due| due.min(REVIEW));
             if router.write_routes() { Duration::ZERO } else { nap }
         };
-        _ = tokio::time::timeout(nap, board.changed.notified()).await;
+        _ = tokio::time::timeout(nap, states.changed.notified()).await;
     }
 }

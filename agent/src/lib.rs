@@ -1,14 +1,17 @@
 //! One router: loads the XDP program, fills its maps from the rule IR, and watches its ports.
 //!
+//! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
+//! `interfaces`, `ports`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them.
+//!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
 #![doc(hidden)]
 
 mod advice;
-pub mod api;
 mod check;
 mod config;
 mod daemon;
+mod forwarding;
 mod igp;
 mod interfaces;
 mod metrics;
@@ -17,6 +20,7 @@ mod ports;
 pub mod rig;
 mod router;
 mod rules;
+mod server;
 mod slow;
 mod status;
 mod store;

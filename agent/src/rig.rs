@@ -7,14 +7,16 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::liveness;
+use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::{Delta, RouterRules};
 
 use crate::Config;
-use crate::router::Router;
-use sidestep_linux::{End, Mac, Offload, Route, mac_word, sysctl};
+use crate::router::{Router, Update};
+use sidestep_linux::{End, Mac, Netlink, Offload, Route, mac_word, sysctl};
 
 pub struct Rig {
     pub(crate) router: Router,
+    pub(crate) netlink: Netlink,
 }
 
 impl Rig {
@@ -25,7 +27,8 @@ impl Rig {
         sysctl("ipv4/ip_forward", "1")?;
         sysctl("ipv6/conf/all/forwarding", "1")?;
         let router = Router::open(Config::new(state_dir.into()))?;
-        router.netlink.set_up(1, true)?;
+        let netlink = Netlink::open()?;
+        netlink.set_up(1, true)?;
         for port in 1..=ports {
             let names = [format!("eth{port}"), format!("peer{port}")];
             let near = End {
@@ -40,11 +43,11 @@ impl Rig {
                 mac: Self::peer_mac(port),
                 namespace: None,
             };
-            router.netlink.add_veth([near, far], Self::MTU, 1)?;
-            [near, far].iter().try_for_each(|end| router.netlink.set_up(end.index, true))?;
-            router.netlink.set_offload(far.name, Offload::Gro, true)?;
+            netlink.add_veth([near, far], Self::MTU, 1)?;
+            [near, far].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
+            netlink.set_offload(far.name, Offload::Gro, true)?;
         }
-        Ok(Self { router })
+        Ok(Self { router, netlink })
     }
 
     /// That of the peer is one more.
@@ -62,43 +65,48 @@ impl Rig {
 
     /// Installs rules as a controller would, with every port live.
     pub fn load(&mut self, rules: &RouterRules) -> Result<()> {
-        let epoch = 1 - self.router.saved.ingress_epoch;
-        self.router.stage(
-            epoch,
-            Delta::between(self.router.running().map(|running| &running.ir), rules),
-        )?;
-        self.router.commit(epoch)?;
-        self.router.settle()?;
+        let epoch = self.stage(rules)?;
+        self.router.apply(Update::Commit(epoch))?;
+        self.router.apply(Update::Settle)?;
         self.router.reconcile_ports();
         (1..=rules.ports.len() as u32).try_for_each(|port| self.set_live(port, true))
     }
 
+    /// Returns the epoch that has the rules.
+    pub(crate) fn stage(&mut self, rules: &RouterRules) -> Result<Epoch> {
+        let store = self.router.store();
+        let (epoch, base) = (store.ingress_epoch().other(), store.version());
+        let delta = Box::new(Delta::between(store.running().map(|running| &running.ir), rules));
+        self.router.apply(Update::Stage { epoch, base, delta })?;
+        Ok(epoch)
+    }
+
     pub fn set_live(&self, port: u32, is_live: bool) -> Result<()> {
         let number = self.number(port)?;
-        self.router.board.port(number).peer_mac.set(mac_word(Self::peer_mac(port)));
-        self.router.board.set_liveness(number, liveness::LIVE, true);
-        self.router.board.set_liveness(number, liveness::ANSWERS, is_live);
+        self.router.port_states().port(number).peer_mac.set(mac_word(Self::peer_mac(port)));
+        self.router.port_states().set_liveness(number, liveness::LIVE, true);
+        self.router.port_states().set_liveness(number, liveness::ANSWERS, is_live);
         Ok(())
     }
 
     pub fn set_suspect(&self, port: u32) -> Result<()> {
-        self.router.board.set_liveness(self.number(port)?, liveness::TRUSTED, false);
+        self.router.port_states().set_liveness(self.number(port)?, liveness::TRUSTED, false);
         Ok(())
     }
 
     /// Gives the kernel a route by a port, and with `is_known`, the MAC address behind it.
     pub fn route(&self, to: IpAddr, port: u32, is_known: bool) -> Result<()> {
         let ifindex = Self::ifindex(port);
-        self.router.netlink.add_route(Route { to: to.into(), ifindex, gateway: None })?;
+        self.netlink.add_route(Route { to: to.into(), ifindex, gateway: None })?;
         if is_known {
-            self.router.netlink.add_neighbour(ifindex, to, Self::peer_mac(port))?;
+            self.netlink.add_neighbour(ifindex, to, Self::peer_mac(port))?;
         }
         Ok(())
     }
 
     pub(crate) fn number(&self, port: u32) -> Result<u8> {
         self.router
-            .board
+            .port_states()
             .number_of(Self::ifindex(port))
             .with_context(|| format!("eth{port} is not in the rules"))
     }
@@ -106,6 +114,6 @@ impl Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        _ = nix::mount::umount2(&self.router.config.pins(), nix::mount::MntFlags::MNT_DETACH);
+        _ = nix::mount::umount2(&self.router.config().pins(), nix::mount::MntFlags::MNT_DETACH);
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use sidestep_agent::api::Port;
+use sidestep_api::agent::Port;
 use sidestep_lab::measure::{Delivery, Stream, Traffic};
 use sidestep_lab::{Daemon, Fault, Lab, Part};
 use sidestep_planner::read;
@@ -176,7 +176,7 @@ fn gray_failures(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 fn beside_a_dead_agent(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let lab = bench.lab(parse(SIX)?)?;
-    let (flow, part) = (steady(&lab)?, [Part::Link(link(lab.topology(), "P2", "P4")?, MIDDLE)]);
+    let (flow, part) = (steady(&lab)?, [Part::link(link(lab.topology(), "P2", "P4")?, MIDDLE)]);
     lab.stop(Daemon::Agent(MIDDLE))?;
     Stream::open(&lab, &flow)?.run_for(10 * MS)?;
     let mut trials = Vec::new();

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
+use sidestep_api::agent::EventKind;
 use sidestep_lab::measure::Stream;
 use sidestep_lab::{Daemon, Fault, Part};
 use sidestep_planner::Planner;
@@ -22,9 +23,9 @@ pub(crate) fn chain_of_six(bench: &Bench) -> Result<Vec<f64>> {
     lab.stop(Daemon::Controller)?;
     let mut traffic = traffic(lab.topology(), "h1", "h7")?;
     traffic.per_second = 20_000;
-    let last = [Part::Link(5, 5)];
+    let last = [Part::link(5, 5)];
     let trial = |_| {
-        let mut moment = Moment::now();
+        let (mut events, mut moment) = (lab.events([0])?, Moment::now());
         Stream::open(&lab, &traffic)?.trial(Duration::ZERO, || {
             moment = Moment::now();
             lab.fail(&last, Fault::Carrier)
@@ -32,7 +33,7 @@ pub(crate) fn chain_of_six(bench: &Bench) -> Result<Vec<f64>> {
         lab.restore(&last)?;
         lab.wait_until_ready()?;
         std::thread::sleep(Duration::from_millis(100));
-        moment.until(&lab, 0, "blocked")
+        Ok(moment.until(&mut events, EventKind::Blocked)[0])
     };
     (0..20).map(trial).collect()
 }

@@ -14,6 +14,7 @@ mod quiet;
 mod scale;
 mod sheet;
 mod speed;
+mod takeover;
 mod triangle;
 
 use std::path::PathBuf;
@@ -56,6 +57,7 @@ enum Part {
     Ladder,
     Bmv2,
     Scale,
+    Takeover,
     Idle,
     FalseAlarms,
     Papers,
@@ -80,6 +82,7 @@ fn main() -> Result<ExitCode> {
             Part::Ladder => ladder::run(&bench, sheet),
             Part::Bmv2 => outage::run_bmv2(&bench, sheet),
             Part::Scale => scale::run(&bench, sheet),
+            Part::Takeover => takeover::run(&bench, sheet),
             Part::Idle => quiet::idle(&bench, sheet),
             Part::FalseAlarms => quiet::false_alarms(&bench, sheet),
             Part::Papers => papers::run(&bench, sheet),

@@ -1,10 +1,11 @@
 //! The topologies and labs that the benchmarks share.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use sidestep_api::agent::{Event, EventKind};
 use sidestep_lab::measure::{Experiment, Traffic, Trial};
-use sidestep_lab::{Daemon, Fault, Lab, Options, Temporary, is_interrupted};
+use sidestep_lab::{Events, Fault, Lab, Options, Temporary, is_interrupted};
 use sidestep_planner::read;
 use sidestep_planner::topology::{LinkId, Node, Topology};
 use sidestep_planner::verify::Failures;
@@ -12,7 +13,6 @@ use sidestep_planner::verify::Failures;
 use crate::Bench;
 
 pub(crate) const SIX: &str = include_str!("../../examples/six.toml");
-const DAY_MS: f64 = 86_400_000.0;
 
 pub(crate) fn parse(toml: &str) -> Result<Topology> {
     Ok(with_hosts(read::parse("bench.toml", toml.as_bytes(), &Default::default())?.topology))
@@ -76,30 +76,19 @@ impl Bench {
     }
 }
 
-/// A moment, to compare with the times in the daemons' logs.
-pub(crate) struct Moment(f64);
+/// A moment, to compare with the times of the routers' events.
+pub(crate) struct Moment(u64);
 
 impl Moment {
     pub(crate) fn now() -> Self {
-        Self(
-            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64() * 1000.0
-                % DAY_MS,
-        )
+        Self(sidestep_api::unix_us())
     }
 
-    /// Milliseconds from this moment to the first later event of a kind in an agent's log.
-    pub(crate) fn until(&self, lab: &Lab, router: usize, kind: &str) -> Result<f64> {
-        let log = std::fs::read_to_string(lab.log_file(Daemon::Agent(router)))?;
-        let after = |line: &str| {
-            let mut clock = line.get(11..26)?.split(':').map(str::parse::<f64>);
-            let seconds = clock.try_fold(0.0, |seconds, part| Some(60.0 * seconds + part.ok()?))?;
-            Some((seconds * 1000.0 - self.0).rem_euclid(DAY_MS))
-                .filter(|after| *after < DAY_MS / 2.0)
-        };
-        Ok(log
-            .lines()
-            .filter(|line| line.contains(&format!("kind={kind:?}")))
-            .find_map(after)
-            .unwrap_or(f64::INFINITY))
+    /// For each router, the milliseconds from this moment to its first later event of a kind.
+    pub(crate) fn until(&self, events: &mut Events, kind: EventKind) -> Vec<f64> {
+        let is_wanted = |event: &Event| event.event_kind() == kind && event.unix_us >= self.0;
+        let after = |event: Event| (event.unix_us - self.0) as f64 / 1000.0;
+        let firsts = events.next_of_each(Duration::from_secs(1), is_wanted);
+        firsts.into_iter().map(|first| first.map_or(f64::INFINITY, after)).collect()
     }
 }

@@ -214,7 +214,7 @@ fn failure_messages(bench: &Bench, sheet: &Sheet) -> Result<()> {
     let mut mesh = parse(&toml)?;
     (mesh.settings.protect, mesh.settings.igp) = (Protection::Igp, Some(true));
     let lab = bench.lab(mesh)?;
-    lab.fail(&[Part::Link(15, 0)], Fault::Carrier)?;
+    lab.fail(&[Part::link(15, 0)], Fault::Carrier)?;
     for from in 2..=6 {
         let mut traffic = traffic(lab.topology(), &format!("h{from}"), "h7")?;
         traffic.per_second = 1000;
@@ -271,7 +271,7 @@ fn congestion(bench: &Bench, sheet: &Sheet) -> Result<()> {
         options.enforce_capacity = true;
         let lab = Temporary::new("bench", grid, &options)?;
         lab.fail(
-            &[Part::Link(failed, lab.topology().links[failed].ends[0].router)],
+            &[Part::link(failed, lab.topology().links[failed].ends[0].router)],
             Fault::Carrier,
         )?;
         let flows = lab.send(&lab.demand_flows()?, Duration::from_secs(3))?;

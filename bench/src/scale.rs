@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use sidestep_api::agent::EventKind;
 use sidestep_lab::measure::Stream;
 use sidestep_lab::{Fault, Part, Temporary};
 
@@ -26,17 +27,13 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         lab.wait_for_igp()?;
     }
     std::thread::sleep(CALM);
-    let mut times = Vec::new();
+    let (mut events, mut times) = (lab.events(0..64)?, Vec::new());
     for link in (0..lab.topology().links.len()).step_by(12) {
         let (part, moment) =
-            ([Part::Link(link, lab.topology().links[link].ends[0].router)], Moment::now());
+            ([Part::link(link, lab.topology().links[link].ends[0].router)], Moment::now());
         lab.fail(&part, Fault::Carrier)?;
         std::thread::sleep(Duration::from_millis(800));
-        times.push(worst(
-            &(0..64)
-                .map(|router| moment.until(&lab, router, "commit"))
-                .collect::<Result<Vec<_>>>()?,
-        ));
+        times.push(worst(&moment.until(&mut events, EventKind::Commit)));
         lab.restore(&part)?;
         std::thread::sleep(2 * CALM);
     }

@@ -4,8 +4,8 @@ use std::io::{self, BufWriter, Stdout, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use comfy_table::{CellAlignment, presets};
 use serde::Serialize;
-use unicode_width::UnicodeWidthStr;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -40,53 +40,44 @@ impl Table {
     }
 
     pub(crate) fn write_csv(&self, to: &mut dyn Write) -> io::Result<()> {
-        self.0.iter().try_for_each(|row| {
-            writeln!(to, "{}", row.iter().map(|cell| csv_cell(cell)).collect::<Vec<_>>().join(","))
-        })
+        // Some spreadsheets split at semicolons. As the comment character, one gets its cell quoted.
+        let mut csv =
+            csv::WriterBuilder::new().flexible(true).comment(Some(b';')).from_writer(Vec::new());
+        for row in &self.0 {
+            csv.write_record(row.iter().map(|cell| without_formula(cell)))?;
+        }
+        to.write_all(&csv.into_inner().map_err(csv::IntoInnerError::into_error)?)
     }
 
     fn write_aligned(&self, to: &mut dyn Write) -> io::Result<()> {
-        let column = |index: usize| self.0.iter().filter_map(move |row| row.get(index));
-        let widths: Vec<_> = (0..self.0[0].len())
-            .map(|index| column(index).map(|cell| cell.width()).max().unwrap_or(0))
-            .collect();
-        let is_figure = |cell: &String| {
-            cell.is_empty()
-                || cell.starts_with(|c: char| c.is_ascii_digit())
-                    && cell.split(' ').count() <= 2
-                    && !cell.contains('/')
-        };
-        let to_right: Vec<_> = (0..widths.len())
-            .map(|index| index > 0 && column(index).skip(1).all(is_figure))
-            .collect();
+        let mut table = comfy_table::Table::new();
+        table.load_preset(presets::NOTHING);
         for row in &self.0 {
-            let mut line = String::new();
-            for ((cell, width), is_right) in row.iter().zip(&widths).zip(&to_right) {
-                // What comes from a socket must not steer the terminal.
-                let (cell, padding) =
-                    (cell.replace(char::is_control, "?"), " ".repeat(width - cell.width()));
-                line.extend(if *is_right {
-                    [&*padding, &*cell, "  "]
-                } else {
-                    [&*cell, &*padding, "  "]
-                });
-            }
-            writeln!(to, "{}", line.trim_end())?;
+            // What comes from a socket must not steer the terminal.
+            table.add_row(row.iter().map(|cell| cell.replace(char::is_control, "?")));
         }
-        Ok(())
+        for (index, column) in table.column_iter_mut().enumerate() {
+            column.set_padding((0, 2));
+            let mut cells = self.0.iter().skip(1).filter_map(|row| row.get(index));
+            if index > 0 && cells.all(|cell| is_figure(cell)) {
+                column.set_cell_alignment(CellAlignment::Right);
+            }
+        }
+        table.lines().try_for_each(|line| writeln!(to, "{}", line.trim_end()))
     }
 }
 
+/// A number, with or without a unit. An empty cell may stand among them.
+fn is_figure(cell: &str) -> bool {
+    let is_number = cell.starts_with(|c: char| c.is_ascii_digit()) && !cell.contains('/');
+    cell.is_empty() || is_number && cell.split(' ').count() <= 2
+}
+
 /// A spreadsheet would run a name that starts like a formula, unless an apostrophe comes first.
-fn csv_cell(text: &str) -> String {
+fn without_formula(text: &str) -> String {
     let is_formula =
         text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.parse::<f64>().is_err();
-    let text = format!("{}{text}", if is_formula { "'" } else { "" });
-    if text.contains([',', ';', '"', '\n', '\r']) {
-        format!("\"{}\"", text.replace('"', "\"\""))
-    } else {
-        text
-    }
+    if is_formula { format!("'{text}") } else { text.into() }
 }
 
 impl Output {
@@ -155,7 +146,21 @@ mod tests {
 
     #[test]
     fn names_stay_text_in_a_spreadsheet() {
-        let cells = ["=SUM(A1)", "Perth, \"WA\"", "-1.5", "P1"].map(csv_cell);
-        assert_eq!(cells, ["'=SUM(A1)", "\"Perth, \"\"WA\"\"\"", "-1.5", "P1"]);
+        let mut csv = Vec::new();
+        let table = Table::new(&["=SUM(A1)", "Perth, \"WA\"", "-1.5", "P1", "a;=b"], []);
+        table.write_csv(&mut csv).unwrap();
+        assert_eq!(
+            String::from_utf8(csv).unwrap(),
+            "'=SUM(A1),\"Perth, \"\"WA\"\"\",-1.5,P1,\"a;=b\"\n"
+        );
+    }
+
+    #[test]
+    fn figures_stand_to_the_right_and_words_to_the_left() {
+        let mut text = Vec::new();
+        let rows = [row!["東京", "5 ms", "up"], row!["a\x1b", "120 ms", "no carrier"]];
+        Table::new(&["Router", "Trip", "State"], rows).write_aligned(&mut text).unwrap();
+        let expected = "Router    Trip  State\n東京      5 ms  up\na?      120 ms  no carrier\n";
+        assert_eq!(String::from_utf8(text).unwrap(), expected);
     }
 }

@@ -10,7 +10,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose,
 };
-use sidestep_agent::api::Address;
+use sidestep_api::Address;
+use sidestep_api::controller::TLS_NAME;
 use sidestep_planner::topology::Topology;
 
 /// Makes whichever are missing of an authority in `folder`, a `controller` folder, and a folder in
@@ -52,13 +53,12 @@ pub fn make_certificates(topology: &Topology, folder: &Path) -> Result<Vec<PathB
         if party.exists() {
             continue;
         }
-        let purpose = if host.is_some() {
-            ExtendedKeyUsagePurpose::ServerAuth
-        } else {
-            ExtendedKeyUsagePurpose::ClientAuth
-        };
-        let mut parameters = named(host.as_deref().unwrap_or("Sidestep controller"), host.clone())?;
-        parameters.extended_key_usages = vec![purpose];
+        let name = host.as_deref().unwrap_or("Sidestep controller");
+        let mut parameters = named(name, Some(host.as_deref().unwrap_or(TLS_NAME).into()))?;
+        parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        if host.is_none() {
+            parameters.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
+        }
         let key = KeyPair::generate()?;
         write_private(&party.join("key.pem"), &key.serialize_pem())?;
         write_private(&party.join("cert.pem"), &parameters.signed_by(&key, &issuer)?.pem())?;

@@ -1,24 +1,29 @@
 //! Keeps every router's rules equal to the plan. Failover never waits for it.
 //!
+//! `core` decides everything, from events and the time. `driver` owns the connections and the clock.
+//!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
 #![doc(hidden)]
 
 mod backend;
 mod certificates;
-mod choose;
-mod connect;
-mod daemon;
-mod rollout;
-mod traffic;
+mod core;
+mod driver;
+#[cfg(test)]
+mod simulation;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use sidestep_agent::api::Tls;
+use sidestep_api::{Address, Tls};
 use sidestep_planner::topology::Topology;
 
 pub use certificates::make_certificates;
-pub use daemon::run;
+pub use driver::run;
+
+/// Where a controller serves its status, unless it is given another Unix socket.
+pub const SOCKET: &str = "/run/sidestep/controller/controller.sock";
 
 #[non_exhaustive]
 pub struct Config {
@@ -27,29 +32,36 @@ pub struct Config {
     pub tls: Option<Tls>,
     /// Routers refuse a controller once they have seen a higher one.
     pub election_id: u64,
+    /// Wait until the routers have no controller, and then pick an election id.
+    pub standby: bool,
     /// Whether to plan again when links fail and return.
     pub reconverge: bool,
     /// How long a packet may be on its way: old rules stay this long after new ones take over.
     pub drain: Duration,
     /// Stop as soon as every router has the plan.
     pub once: bool,
+    /// Where to serve the status and the events.
+    pub listen: Vec<Address>,
+    pub metrics: Option<SocketAddr>,
 }
 
 impl Config {
     pub fn new(load: impl Fn() -> anyhow::Result<Topology> + 'static) -> Self {
-        let drain = Duration::from_millis(250);
         Self {
             load: Box::new(load),
             tls: None,
             election_id: 1,
+            standby: false,
             reconverge: true,
-            drain,
+            drain: Duration::from_millis(250),
             once: false,
+            listen: Vec::new(),
+            metrics: None,
         }
     }
 }
 
 /// Whether the topology says how to reach every router.
 pub fn check(topology: &Topology, tls: Option<&Tls>) -> anyhow::Result<()> {
-    connect::Target::all(topology, tls).map(drop)
+    core::Target::all(topology, tls.is_some()).map(drop)
 }

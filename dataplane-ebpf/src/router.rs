@@ -44,7 +44,7 @@ pub struct State {
     pub local_filter: [Long; 64],
     /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.
     pub stale_hosts: [Word; 1024],
-    pub vigil: Vigil,
+    pub passive_watch: PassiveWatch,
 }
 
 /// A word of [`State::local_filter`], and a bit in it.
@@ -119,7 +119,7 @@ pub struct Port {
     pub wiring: Word,
     /// Why it is suspect, for the next agent.
     pub doubt: Word,
-    /// Counts the rounds of [`Vigil`] since the neighbour's last probe, from 1. It is 0 while the
+    /// Counts the rounds of [`PassiveWatch`] since the neighbour's last probe, from 1. It is 0 while the
     /// neighbour has sent none.
     pub silence: Word,
     /// The silence that makes it suspect.
@@ -132,7 +132,7 @@ pub struct Port {
 /// Its clock is the neighbours' probes: it has somewhere else to send traffic only while another
 /// neighbour is heard. A BPF timer would stop with the agent wherever the maps' pins go with it.
 #[repr(C)]
-pub struct Vigil {
+pub struct PassiveWatch {
     /// The agent keeps this ahead of the monotonic clock, in nanoseconds.
     pub agent_until: Long,
     pub next_round: Long,
@@ -235,7 +235,7 @@ pub struct Labels {
     pub keep_waypoints: u8,
     /// An alternative's port.
     pub port: u8,
-    /// One of [`advice`].
+    /// An [`AdviceKind`].
     pub advice: u8,
     /// The weights of the alternatives up to and including this one.
     pub weight_so_far: u32,
@@ -245,11 +245,25 @@ pub struct Labels {
     pub bottom_first: [u32; MAX_DEPTH],
 }
 
-pub mod advice {
-    pub const NONE: u8 = 0;
-    pub const BLOCKED: u8 = 1;
-    pub const DETOUR: u8 = 2;
-    pub const USE_IGP: u8 = 3;
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum AdviceKind {
+    None,
+    Blocked,
+    Detour,
+    UseIgp,
+}
+
+impl AdviceKind {
+    #[inline(always)]
+    pub const fn from_number(number: u32) -> Self {
+        match number {
+            1 => Self::Blocked,
+            2 => Self::Detour,
+            3 => Self::UseIgp,
+            _ => Self::None,
+        }
+    }
 }
 
 /// An address in network byte order. One of IPv4 is followed by zeros.

@@ -6,7 +6,10 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::RingBuf;
+use byteorder_slice::LittleEndian;
 use nix::time::ClockId;
+use pcap_file::pcap::{PcapHeader, PcapPacket};
+use pcap_file::{Endianness, PcapError, TsResolution};
 use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, IPV4, UDP};
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
 use sidestep_planner::topology::LinkId;
@@ -15,9 +18,6 @@ use crate::wire::Record;
 use crate::{Lab, is_interrupted};
 
 const RING_BYTES: u32 = 32 << 20;
-const NANOSECOND_PCAP: u32 = 0xa1b2_3c4d;
-const VERSION_2_4: u32 = 4 << 16 | 2;
-const ETHERNET: u32 = 1;
 
 /// With no limit set, a capture runs until it is interrupted or the lab is removed.
 #[derive(Clone, Copy, Default)]
@@ -32,6 +32,11 @@ pub struct Capture {
 fn is_probe(frame: &[u8]) -> bool {
     let has = |at: usize, bytes: &[u8]| frame.get(at..).is_some_and(|rest| rest.starts_with(bytes));
     has(12, &IPV4.to_be_bytes()) && has(23, &[UDP]) && has(36, &BFD_ECHO_PORT.to_be_bytes())
+}
+
+/// A closed pipe must be known as such.
+fn cause(error: PcapError) -> anyhow::Error {
+    if let PcapError::IoError(error) = error { error.into() } else { error.into() }
 }
 
 impl Lab {
@@ -69,13 +74,20 @@ impl Lab {
         &self,
         ring: &mut RingBuf<aya::maps::MapData>,
         limits: Capture,
-        pcap: &mut dyn Write,
+        mut pcap: &mut dyn Write,
     ) -> Result<u64> {
         let boot = SystemTime::now()
             .duration_since(UNIX_EPOCH)?
             .saturating_sub(ClockId::CLOCK_MONOTONIC.now()?.into());
-        let header = [NANOSECOND_PCAP, VERSION_2_4, 0, 0, MAX_FRAME as u32, ETHERNET];
-        pcap.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+        let (snaplen, ts_resolution) = (MAX_FRAME as u32, TsResolution::NanoSecond);
+        // The crate's own writer cannot be flushed, and Wireshark may be reading a pipe.
+        let header = PcapHeader {
+            snaplen,
+            ts_resolution,
+            endianness: Endianness::Little,
+            ..PcapHeader::default()
+        };
+        header.write_to(&mut pcap).map_err(cause)?;
 
         let (started, mut written) = (Instant::now(), 0);
         let is_over =
@@ -91,15 +103,10 @@ impl Lab {
             };
             let Some(Record { since_boot, frame, .. }) = Record::read(&record) else { continue };
             if !(limits.skip_probes && is_probe(frame)) {
-                let time = boot + since_boot;
-                let header = [
-                    time.as_secs() as u32,
-                    time.subsec_nanos(),
-                    frame.len() as u32,
-                    frame.len() as u32,
-                ];
-                pcap.write_all(header.map(u32::to_le_bytes).as_flattened())?;
-                pcap.write_all(frame)?;
+                let packet = PcapPacket::new(boot + since_boot, frame.len() as u32, frame);
+                packet
+                    .write_to::<_, LittleEndian>(&mut pcap, ts_resolution, snaplen)
+                    .map_err(cause)?;
                 written += 1;
             }
         }

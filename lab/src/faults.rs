@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use sidestep_planner::ids::{LinkIndex, RouterIndex};
 use sidestep_planner::topology::{LinkId, RouterId};
 
 use crate::Lab;
@@ -19,8 +20,8 @@ const AFTER_FIRST_END: Duration = Duration::from_millis(2);
 pub enum Part {
     /// A link, seen from one of its routers: the one that loses carrier first, and whose frames a
     /// one-way fault drops.
-    Link(LinkId, RouterId),
-    Router(RouterId),
+    Link(LinkIndex, RouterIndex),
+    Router(RouterIndex),
     /// The link of the host at this position in the topology.
     Host(usize),
 }
@@ -33,6 +34,12 @@ pub enum Fault {
     Silent,
     /// Like `Silent`, in one direction.
     OneWay,
+}
+
+impl Part {
+    pub fn link(link: LinkId, from: RouterId) -> Self {
+        Self::Link(LinkIndex::new(link), RouterIndex::new(from))
+    }
 }
 
 type Faults = Vec<(Part, Fault)>;
@@ -75,7 +82,7 @@ impl Lab {
         // Whatever the parts touch is set afresh, so an interrupted command can be repeated.
         self.set_links(&self.wires()?, parts, &faults)?;
         for (host, entry) in self.topology.hosts.iter().enumerate() {
-            let causes = [Part::Host(host), Part::Router(entry.router)];
+            let causes = [Part::Host(host), Part::Router(RouterIndex::new(entry.router))];
             if causes.iter().any(|part| parts.contains(part)) {
                 let is_cut = causes.iter().any(|part| faults.contains(&(*part, Fault::Carrier)));
                 self.set_host_port(host, !is_cut)?;
@@ -92,7 +99,7 @@ impl Lab {
             ends.extend([0, 1].map(|end| (link, end, self.link_state(link, faults))));
         }
         let rank = |link, end: usize| {
-            let part = Part::Link(link, self.topology.links[link].ends[end].router);
+            let part = Part::link(link, self.topology.links[link].ends[end].router);
             parts.iter().position(|first| *first == part).unwrap_or(parts.len())
         };
         ends.sort_by_key(|&(link, end, _)| rank(link, end));
@@ -116,9 +123,9 @@ impl Lab {
         let mut state = LinkState::default();
         for &(part, fault) in faults {
             let from = match part {
-                Part::Link(id, from) if id == link => from,
-                Part::Router(router) if routers.contains(&router) => router,
-                _ => continue,
+                Part::Link(id, from) if id.get() == link => from.get(),
+                Part::Router(router) if routers.contains(&router.get()) => router.get(),
+                Part::Link(..) | Part::Router(_) | Part::Host(_) => continue,
             };
             match fault {
                 Fault::Carrier => state.is_cut = true,

@@ -9,6 +9,7 @@
 
 mod build;
 mod capture;
+mod events;
 mod exec;
 mod faults;
 mod interrupt;
@@ -25,7 +26,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use nix::mount::{MntFlags, umount2};
-use sidestep_agent::api::Address;
+use sidestep_api::Address;
 pub use sidestep_linux::Namespace;
 use sidestep_linux::require_root;
 use sidestep_planner::read;
@@ -33,6 +34,7 @@ use sidestep_planner::topology::{Node, RouterId, Topology};
 
 pub use build::{Options, Temporary};
 pub use capture::Capture;
+pub use events::Events;
 pub use faults::{Fault, Part};
 pub use interrupt::{catch_interrupts, is_interrupted};
 pub use machine::is_slow_machine;
@@ -132,6 +134,10 @@ impl Lab {
     /// The file that the lab's controller reads.
     pub fn topology_file(&self) -> PathBuf {
         self.folder.join("topology.toml")
+    }
+
+    pub fn controller_address(&self) -> Address {
+        Address::Unix(self.folder.join("controller.sock"))
     }
 
     fn agent_address(&self, router: RouterId) -> Address {

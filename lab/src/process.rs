@@ -102,7 +102,7 @@ impl Lab {
         (self.namespace_file(Some(Node::Router(router))), self.router_folder(router).join(name))
     }
 
-    pub fn log_file(&self, daemon: Daemon) -> PathBuf {
+    fn log_file(&self, daemon: Daemon) -> PathBuf {
         self.home(daemon).1.with_extension("log")
     }
 
@@ -149,7 +149,7 @@ impl Lab {
 
     /// Has the controller read [`Self::topology_file`] again.
     pub fn reload(&self) -> Result<()> {
-        // The controller would refuse a bad file too, but only in its log.
+        // The controller would refuse a bad file too, but a signal has no answer.
         let file = self.topology_file().to_string_lossy().into_owned();
         if let Some(what) = self.first_not_built(&read::load(&file, &Default::default())?.topology)
         {
@@ -171,12 +171,12 @@ impl Lab {
                 Daemon::Bird(router) => format!("BIRD on {}", name(router)),
                 Daemon::Switch(router) => format!("the switch of {}", name(router)),
             };
-            bail!("{who} has ended: {}", self.last_words(daemon));
+            bail!("{who} has ended: {}", self.end_of_log(daemon));
         }
         Ok(())
     }
 
-    pub(crate) fn last_words(&self, daemon: Daemon) -> String {
+    fn end_of_log(&self, daemon: Daemon) -> String {
         let log = fs::read(self.log_file(daemon)).unwrap_or_default();
         let log = String::from_utf8_lossy(&log);
         let lines: Vec<_> = log.lines().collect();
@@ -189,6 +189,7 @@ impl Lab {
             Daemon::Controller => {
                 let has_switch = self.topology.routers.iter().any(|router| router.switch.is_some());
                 command.arg("controller").arg(self.topology_file());
+                command.arg(format!("--listen={}", self.controller_address()));
                 let drain = if has_switch { 200 } else { 20 } + self.longest_delay()?.as_millis();
                 command.arg(format!("--drain={drain}ms"));
                 command.args((!self.manifest.reconverge).then_some("--no-reconverge"));

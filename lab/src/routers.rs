@@ -1,21 +1,24 @@
-//! Asks a lab's routers how they are, and waits for them.
+//! Asks a lab's routers and its controller how they are, and waits for them.
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use sidestep_agent::api::{self, Empty, Status};
+use petgraph::unionfind::UnionFind;
+use sidestep_api::agent::{self as api, Cause, Empty, Status};
+use sidestep_api::controller;
 use sidestep_linux::Netlink;
 use sidestep_planner::topology::{Node, RouterId};
 
 use crate::interrupt::wait_for;
 use crate::{Daemon, Lab};
 
-/// What the controller logs once every router has its rules.
-const PLANNED: &str = "unreachable=0";
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
 
 /// A wire that loses frames is as ready as it will ever be.
 fn is_impaired(port: &api::Port) -> bool {
-    port.suspect && port.state.starts_with("loses")
+    matches!(port.cause(), Cause::LosesFrames | Cause::LosesLargeFrames)
 }
 
 impl Lab {
@@ -30,7 +33,16 @@ impl Lab {
                 .await??
                 .into_inner())
         };
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(ask)
+        block_on(ask)
+    }
+
+    fn controller_status(&self) -> Result<controller::Status> {
+        block_on(async {
+            let mut client = controller::connect(&self.controller_address(), None).await?;
+            let answer =
+                tokio::time::timeout(self.patience(), client.get_status(controller::Empty {}));
+            Ok(answer.await??.into_inner())
+        })
     }
 
     fn patience(&self) -> Duration {
@@ -44,15 +56,24 @@ impl Lab {
         })
     }
 
-    pub(crate) fn wait_for_plan(&self) -> Result<()> {
+    /// Waits until every router has a plan that is `wanted`.
+    pub(crate) fn wait_for_plan(
+        &self,
+        is_wanted: impl Fn(&controller::Plan) -> bool,
+    ) -> Result<()> {
         wait_for(self.patience(), || {
-            if std::fs::read_to_string(self.log_file(Daemon::Controller))?.contains(PLANNED) {
+            self.expect_running(Daemon::Controller)?;
+            let status = match self.controller_status() {
+                Ok(status) => status,
+                Err(error) => return Ok(Some(format!("{error:#}"))),
+            };
+            if status.plan.is_some_and(|plan| plan.unreached.is_empty() && is_wanted(&plan)) {
                 return Ok(None);
             }
-            self.expect_running(Daemon::Controller)?;
-            let said = format!("the controller says: {}", self.last_words(Daemon::Controller));
-            ensure!(!said.contains("refused whole"), "{said}");
-            Ok(Some(format!("there is no plan yet; {said}")))
+            ensure!(status.refusal.is_empty(), "the controller says: {}", status.refusal);
+            Ok(Some(status.unreached.first().map_or("the plan is not in place".into(), |missed| {
+                format!("the controller cannot reach {}: {}", missed.router, missed.why)
+            })))
         })
     }
 
@@ -81,16 +102,16 @@ impl Lab {
 
     /// Waits until every router's kernel has a route to every other that it is joined to.
     pub fn wait_for_igp(&self) -> Result<()> {
-        let mut joined: Vec<_> = (0..self.topology.routers.len()).collect();
+        let count = self.topology.routers.len();
+        let mut joined = UnionFind::new(count);
         for [a, b] in self.topology.links.iter().map(|link| link.routers()) {
-            let (kept, merged) = (joined[a], joined[b]);
-            joined.iter_mut().filter(|group| **group == merged).for_each(|group| *group = kept);
+            joined.union(a, b);
         }
         for (router, entry) in self.topology.routers.iter().enumerate() {
             let netlink = self.namespace(Node::Router(router))?.run(|| Ok(Netlink::open()?))?;
             wait_for(self.patience(), || {
                 self.expect_running(Daemon::Bird(router))?;
-                let others = (0..joined.len()).filter(|&other| joined[other] == joined[router]);
+                let others = (0..count).filter(|&other| joined.equiv(other, router));
                 let missing = others
                     .flat_map(sidestep_planner::topology::Topology::loopbacks)
                     .find(|&to| netlink.route_to(to, 0).is_none());

@@ -4,6 +4,7 @@ use prost::Message;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
@@ -13,7 +14,9 @@ use crate::proto::get_forwarding_pipeline_config_request::ResponseType;
 use crate::proto::p4_runtime_client::P4RuntimeClient;
 use crate::proto::set_forwarding_pipeline_config_request::Action;
 use crate::proto::update::Type as Verb;
-use crate::proto::{self, StreamMessageResponse, TableEntry, Uint128, rpc};
+use crate::proto::{
+    self, MasterArbitrationUpdate, StreamMessageResponse, TableEntry, Uint128, rpc,
+};
 use crate::{Error, FailedUpdate, pipeline};
 
 /// A failed batch reports on each update in an HTTP/2 trailer, and trailers are limited to 16 KiB.
@@ -33,21 +36,30 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) async fn open(channel: Channel, device_id: u64, low: u64) -> Result<Self, Error> {
         let mut client = P4RuntimeClient::new(channel).max_decoding_message_size(LARGEST_READ);
-        let election_id = Some(Uint128 { high: 0, low });
-        let bid = proto::MasterArbitrationUpdate { device_id, election_id, status: None };
+        let mut election_id = Some(Uint128 { high: 0, low });
+        let bid = |election_id| {
+            let bid = MasterArbitrationUpdate { device_id, election_id, status: None };
+            proto::StreamMessageRequest { arbitration: Some(bid) }
+        };
         // The role lasts only while our half of the stream is open.
-        let (hold_open, never) = tokio::sync::mpsc::channel(1);
-        let requests = tokio_stream::once(proto::StreamMessageRequest { arbitration: Some(bid) })
-            .chain(tokio_stream::wrappers::ReceiverStream::new(never));
+        let (hold_open, later_bids) = tokio::sync::mpsc::channel(1);
+        let requests = tokio_stream::once(bid(election_id)).chain(ReceiverStream::new(later_bids));
         let response = client.stream_channel(requests).await.map_err(Error::from_status)?;
         let mut stream = response.into_inner();
-        next_election(&mut stream).await?;
+        let mut outcome = next_arbitration(&mut stream).await?;
+        if let Some(higher) = id_for_vacancy(&outcome) {
+            election_id = Some(higher);
+            // If the stream has closed, the next read says so.
+            _ = hold_open.send(bid(election_id)).await;
+            outcome = next_arbitration(&mut stream).await?;
+        }
+        expect_won(outcome)?;
 
         let (tell, end) = watch::channel(None);
         let listener = tokio::spawn(async move {
             let _hold_open = hold_open;
             loop {
-                if let Err(error) = next_election(&mut stream).await {
+                if let Err(error) = next_arbitration(&mut stream).await.and_then(expect_won) {
                     return tell.send_replace(Some(error));
                 }
             }
@@ -129,15 +141,31 @@ fn wrap(entity: Entity) -> proto::Entity {
     proto::Entity { entity: Some(entity) }
 }
 
-/// Waits for the switch to name its primary, and succeeds if that is us.
-async fn next_election(stream: &mut Streaming<StreamMessageResponse>) -> Result<(), Error> {
+/// Waits for the switch to name its primary.
+async fn next_arbitration(
+    stream: &mut Streaming<StreamMessageResponse>,
+) -> Result<MasterArbitrationUpdate, Error> {
     while let Some(message) = stream.message().await.map_err(Error::from_status)? {
-        if let Some(result) = message.arbitration {
-            let won = result.status.is_none_or(|status| Code::from(status.code) == Code::Ok);
-            return if won { Ok(()) } else { Err(Error::NotPrimary) };
+        if let Some(outcome) = message.arbitration {
+            return Ok(outcome);
         }
     }
     Err(Error::Unreachable("it closed the stream".into()))
+}
+
+fn code(outcome: &MasterArbitrationUpdate) -> Code {
+    outcome.status.as_ref().map_or(Code::Ok, |status| Code::from(status.code))
+}
+
+fn expect_won(outcome: MasterArbitrationUpdate) -> Result<(), Error> {
+    if code(&outcome) == Code::Ok { Ok(()) } else { Err(Error::NotPrimary) }
+}
+
+/// P4Runtime, section 5.3: when a primary leaves, only a bid that reaches its id takes its place.
+fn id_for_vacancy(outcome: &MasterArbitrationUpdate) -> Option<Uint128> {
+    let Uint128 { high, low } = outcome.election_id.filter(|_| code(outcome) == Code::NotFound)?;
+    let next = (u128::from(high) << 64 | u128::from(low)).saturating_add(1);
+    Some(Uint128 { high: (next >> 64) as u64, low: next as u64 })
 }
 
 /// The status of a failed batch has one detail for each update, in order.

@@ -138,6 +138,13 @@ impl Conditions for Trusting<'_> {
     }
 }
 
+/// The half of a flow's hash that makes a choice, so that the two choices are independent.
+#[derive(Clone, Copy)]
+enum HashBits {
+    NextHop = 0,
+    Alternative = 16,
+}
+
 type Emit<'e> = &'e mut dyn FnMut(Verdict);
 
 impl<C: Conditions> Visit<'_, C> {
@@ -220,7 +227,8 @@ impl<C: Conditions> Visit<'_, C> {
                 Some((port, _)) if ports.contains(&port) => self.fail_over(branch, port, emit),
                 _ => {
                     branch.tagged = None;
-                    self.spread(branch, ports.iter().map(|_| 1), 0, |branch, member| {
+                    let weights = ports.iter().map(|_| 1);
+                    self.pick_by_weight(branch, weights, HashBits::NextHop, |branch, member| {
                         self.continue_on(branch, ports[member], emit);
                     });
                 }
@@ -298,7 +306,7 @@ impl<C: Conditions> Visit<'_, C> {
         };
         match tag {
             Some(tag) => take(branch, tag),
-            None => self.spread(branch, weights, 16, take),
+            None => self.pick_by_weight(branch, weights, HashBits::Alternative, take),
         }
     }
 
@@ -362,19 +370,19 @@ impl<C: Conditions> Visit<'_, C> {
         peer.is_some_and(|peer| depth <= peer.max_depth.get().into())
     }
 
-    /// Picks by weight, from the 16 bits of the flow's hash that start at bit `shift`.
-    fn spread(
+    fn pick_by_weight(
         &self,
         branch: Branch,
         weights: impl Iterator<Item = u32> + Clone,
-        shift: u32,
+        bits: HashBits,
         mut follow: impl FnMut(Branch, usize),
     ) {
         let total: u32 = weights.clone().sum();
         match self.flow {
             _ if total == 0 => follow(branch, 0),
             Flow::Hashed(hash) => {
-                let point = (((salted(hash, self.rules.sid) >> shift) & 0xffff) * total) >> 16;
+                let fraction = (salted(hash, self.rules.sid) >> bits as u32) & 0xffff;
+                let point = (fraction * total) >> 16;
                 let mut reached = 0;
                 let before = weights.take_while(|weight| {
                     reached += weight;

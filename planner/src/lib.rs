@@ -6,6 +6,8 @@
 mod balance;
 mod compile;
 #[doc(hidden)]
+pub mod ids;
+#[doc(hidden)]
 pub mod interpret;
 pub mod ir;
 mod load;

@@ -62,13 +62,25 @@ impl Lab {
         std::fs::read_to_string(self.file("controller.log")).unwrap_or_default()
     }
 
-    /// The lines in which the controller has reported a plan in place.
-    pub(crate) fn plans(&self) -> Vec<String> {
-        self.controller_log()
-            .lines()
-            .filter(|line| line.contains("the plan is in place"))
-            .map(Into::into)
-            .collect()
+    /// What the controller says, or null if it does not answer.
+    pub(crate) fn controller(&self) -> Value {
+        let shown = sidestep(&format!("show plan --lab {} --format json", self.name));
+        serde_json::from_str(&shown.stdout).unwrap_or_default()
+    }
+
+    /// How many plans the running controller has put in place.
+    pub(crate) fn plans(&self) -> u64 {
+        self.controller()["plan"]["number"].as_u64().unwrap_or(0)
+    }
+
+    /// The first plan that is put in place after `cause`.
+    pub(crate) fn next_plan(&self, cause: impl FnOnce()) -> Value {
+        let before = self.plans();
+        cause();
+        eventually("another plan is in place", || self.plans() > before);
+        let status = self.controller();
+        let mut plans = list(&status["events"]).iter().map(|event| &event["plan"]);
+        plans.find(|plan| plan["number"] == before + 1).unwrap().clone()
     }
 
     /// What each router says.

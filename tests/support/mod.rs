@@ -146,6 +146,15 @@ pub(crate) fn needs_alone(programs: &[&str]) -> Option<Turn> {
         .then(|| Box::new(MACHINE.write().unwrap_or_else(PoisonError::into_inner)) as Turn)
 }
 
+/// The binary of the first release, or `None` with the reason printed.
+pub(crate) fn needs_first_release() -> Option<String> {
+    let program = std::env::var("SIDESTEP_FIRST_RELEASE").ok();
+    if program.is_none() {
+        skip("SIDESTEP_FIRST_RELEASE to name a binary built from commit b3b6c6f");
+    }
+    program
+}
+
 fn can_run(programs: &[&str]) -> bool {
     let no_root = (!sidestep_linux::missing_capabilities().is_empty()).then_some("root");
     let lack = no_root

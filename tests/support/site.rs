@@ -48,6 +48,10 @@ impl Site {
         Self { prefix, folder, daemons: Vec::new() }
     }
 
+    pub(crate) fn path(&self, name: &str) -> std::path::PathBuf {
+        self.folder.path().join(name)
+    }
+
     /// A script that runs in the site's folder, with `sidestep` and the functions of `wiring.sh`.
     pub(crate) fn command(&self, script: &str) -> Command {
         let folder = self.folder.path();
@@ -80,9 +84,13 @@ impl Site {
 
     /// Starts `sidestep` on a machine, in place of the one that runs there.
     pub(crate) fn start(&mut self, machine: &'static str, arguments: &str) {
+        self.start_program(machine, "sidestep", arguments);
+    }
+
+    pub(crate) fn start_program(&mut self, machine: &'static str, program: &str, arguments: &str) {
         self.kill(machine);
         let line =
-            format!("exec ip netns exec ${{P}}{machine} sidestep {arguments} 2>>{machine}.log");
+            format!("exec ip netns exec ${{P}}{machine} {program} {arguments} 2>>{machine}.log");
         self.daemons.push((machine, Background::start(&mut self.command(&line))));
     }
 

@@ -48,7 +48,7 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
 }
 
 pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
-    setup::tools(&[setup::BUILD, setup::IGP, setup::PEERS])?;
+    setup::tools(&[setup::BUILD, setup::IGP, setup::NETWORKING, setup::PEERS])?;
     let locate = "import importlib.resources as r; print(r.files('topohub') / 'data')";
     let data = output(Command::new(setup::python()?).args(["-c", locate]))
         .context("TopoHub is not installed")?;

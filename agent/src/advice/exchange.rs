@@ -7,24 +7,17 @@ use std::time::{Duration, Instant};
 use sidestep_planner::Label;
 use sidestep_planner::interpret::Advice;
 
-use super::message::{Body, Message};
-use super::{LIFETIME, MAX_HEARD, Subject};
-use crate::slow::Parcel;
+use super::message::{Body, Message, Notice};
+use crate::forwarding::{Headers, Heard};
+use crate::xdp::{MAX_ADVICE, Subject};
 
+/// Advice that is not repeated within this time lapses.
+pub(crate) const LIFETIME: Duration = Duration::from_secs(3);
 const HOP_LIMIT: u8 = 64;
 const MAX_TOLD: usize = 1024;
 /// The wait before an unacknowledged message is sent again; it doubles up to `REFRESH`.
 const FIRST_RESEND: Duration = Duration::from_millis(5);
 const REFRESH: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Notice {
-    pub advice: Advice,
-    /// The node SID of the router that found the dead end. It and `id` stay the same upstream.
-    pub origin: u32,
-    pub id: u32,
-    pub hops_left: u8,
-}
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Effect {
@@ -34,7 +27,7 @@ pub(super) enum Effect {
 
 struct Told {
     /// The notice, and the packet that called for it; `None` once it is withdrawn.
-    standing: Option<(Notice, Parcel)>,
+    standing: Option<(Notice, Headers)>,
     serial: u32,
     since: Instant,
     due: Instant,
@@ -49,12 +42,23 @@ pub(crate) struct Exchange {
     effects: Vec<Effect>,
 }
 
+impl Heard for Exchange {
+    /// The longest prefix wins, which is how a block splits a rule's prefix.
+    fn advice(&self, port: u8, egress: Label, destination: IpAddr) -> Option<&Advice> {
+        let on_port =
+            self.covering(egress, destination).filter(|(subject, _)| subject.port == port);
+        on_port
+            .max_by_key(|(subject, _)| subject.prefix.prefix_len())
+            .map(|(_, notice)| &notice.advice)
+    }
+}
+
 impl Exchange {
     pub(crate) fn heard(&self) -> impl Iterator<Item = (&Subject, &Notice)> {
         self.heard.iter().map(|(subject, (notice, _))| (subject, notice))
     }
 
-    pub(crate) fn told(&self) -> impl Iterator<Item = (&Subject, &Notice, &Parcel)> {
+    pub(crate) fn told(&self) -> impl Iterator<Item = (&Subject, &Notice, &Headers)> {
         self.told
             .iter()
             .filter_map(|(subject, told)| told.standing.as_ref().map(|(n, p)| (subject, n, p)))
@@ -68,15 +72,6 @@ impl Exchange {
         self.heard().filter(move |(subject, _)| {
             subject.egress == egress && subject.prefix.contains(&destination)
         })
-    }
-
-    /// The longest prefix wins, which is how a block splits a rule's prefix.
-    pub(crate) fn advice(&self, port: u8, egress: Label, destination: IpAddr) -> Option<&Advice> {
-        let on_port =
-            self.covering(egress, destination).filter(|(subject, _)| subject.port == port);
-        on_port
-            .max_by_key(|(subject, _)| subject.prefix.prefix_len())
-            .map(|(_, notice)| &notice.advice)
     }
 
     pub(super) fn narrowest_block(
@@ -96,7 +91,7 @@ impl Exchange {
         subject: Subject,
         advice: Advice,
         origin: u32,
-        parcel: Parcel,
+        headers: Headers,
     ) {
         let standing = self.told.get(&subject).and_then(|told| told.standing.as_ref());
         if standing.is_some_and(|(notice, _)| notice.advice == advice)
@@ -104,19 +99,19 @@ impl Exchange {
         {
             return;
         }
-        let notice = match self.narrowest_block(subject.egress, parcel.destination) {
+        let notice = match self.narrowest_block(subject.egress, headers.destination) {
             Some((_, Notice { hops_left: 0, .. })) => return,
             Some((_, cause)) => Notice { advice, hops_left: cause.hops_left - 1, ..*cause },
             None => Notice { advice, origin, id: fastrand::u32(..), hops_left: HOP_LIMIT },
         };
-        self.start(now, subject, Some((notice, parcel)));
+        self.start(now, subject, Some((notice, headers)));
     }
 
     pub(super) fn withdraw(&mut self, now: Instant, subject: Subject) {
         self.start(now, subject, None);
     }
 
-    fn start(&mut self, now: Instant, subject: Subject, standing: Option<(Notice, Parcel)>) {
+    fn start(&mut self, now: Instant, subject: Subject, standing: Option<(Notice, Headers)>) {
         self.serial = self.serial.wrapping_add(1);
         self.told.insert(
             subject,
@@ -161,7 +156,7 @@ impl Exchange {
             }
             Body::Withdrawn => self.forget(subject),
             Body::Notice(_)
-                if self.heard.len() >= MAX_HEARD && !self.heard.contains_key(&subject) =>
+                if self.heard.len() >= MAX_ADVICE && !self.heard.contains_key(&subject) =>
             {
                 None
             }
@@ -224,8 +219,9 @@ mod tests {
 
     fn block(exchange: &mut Exchange, now: Instant, port: u8, origin: u32) {
         let destination = "10.1.1.7".parse().unwrap();
-        let parcel = Parcel { packet: Default::default(), epoch: 0, hash: 0, destination };
-        exchange.tell(now, subject(port), Advice::Blocked, origin, parcel);
+        let headers =
+            Headers { packet: Default::default(), epoch: Default::default(), hash: 0, destination };
+        exchange.tell(now, subject(port), Advice::Blocked, origin, headers);
     }
 
     /// Two neighbours, joined by their ports 0.

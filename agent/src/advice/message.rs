@@ -18,8 +18,6 @@ use ipnet::IpNet;
 use sidestep_planner::interpret::Advice;
 use sidestep_planner::{Depth, Label};
 
-use super::Notice;
-
 const MAGIC: [u8; 4] = *b"SDS1";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +26,15 @@ pub(crate) struct Message {
     pub egress: Label,
     pub prefix: IpNet,
     pub body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Notice {
+    pub advice: Advice,
+    /// The node SID of the router that found the dead end. It and `id` stay the same upstream.
+    pub origin: u32,
+    pub id: u32,
+    pub hops_left: u8,
 }
 
 #[derive(Clone, Debug, PartialEq)]

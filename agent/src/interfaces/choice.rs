@@ -1,6 +1,7 @@
 //! Where the program can run: in the driver, in the kernel's generic hook, or not at all.
 
 use anyhow::{Result, ensure};
+use sidestep_api::agent as api;
 use sidestep_linux::{Interface, Kind, XdpMode};
 
 use super::Snapshot;
@@ -29,11 +30,11 @@ pub(super) struct Facts<'a> {
 }
 
 impl Choice {
-    pub(crate) fn mode_name(&self) -> &'static str {
+    pub(crate) fn kind(&self) -> api::XdpMode {
         match self.mode {
-            Some(XdpMode::Driver) => "driver",
-            Some(XdpMode::Generic) => "generic",
-            None => "kernel",
+            Some(XdpMode::Driver) => api::XdpMode::Driver,
+            Some(XdpMode::Generic) => api::XdpMode::Generic,
+            None => api::XdpMode::Kernel,
         }
     }
 

@@ -44,7 +44,7 @@ pub(crate) fn is_routable(address: IpAddr) -> bool {
 
 /// A port, and the interface that it has now.
 #[derive(Clone, Copy)]
-pub(crate) struct Seat<'a> {
+pub(crate) struct Placement<'a> {
     pub number: u8,
     pub faces_router: bool,
     pub interface: &'a Interface,
@@ -126,11 +126,11 @@ impl Interfaces {
 
     /// The second step. It changes no interface, so that a new build knows every port before it
     /// gets its first packet.
-    pub(crate) fn choose(&mut self, seat: Seat) -> Result<Choice> {
-        let Seat { interface, kernel, .. } = seat;
+    pub(crate) fn choose(&mut self, placement: Placement) -> Result<Choice> {
+        let Placement { interface, kernel, .. } = placement;
         let running = self.our_mode(interface);
         let is_foreign = running.is_none() && !self.config.replace_xdp;
-        let via_kernel = self.config.hosts_via_kernel && !seat.faces_router;
+        let via_kernel = self.config.hosts_via_kernel && !placement.faces_router;
         let facts = Facts {
             interface,
             kernel,
@@ -138,12 +138,13 @@ impl Interfaces {
                 .or(self.config.generic_xdp.then_some("--generic-xdp")),
             foreign_program: interface.program.filter(|_| is_foreign).map(|(id, _)| id),
             refusal: self.ledger.refusal(interface),
-            takes_redirects: self.takes_redirects(seat),
+            takes_redirects: self.takes_redirects(placement),
             can_redirect: self.redirects.can_start_at(interface.mtu),
         };
-        let choice = if seat.faces_router { facts.toward_router()? } else { facts.toward_hosts() };
+        let choice =
+            if placement.faces_router { facts.toward_router()? } else { facts.toward_hosts() };
         if choice.mode.is_none() || running.is_some() {
-            self.describe_wiring(seat, choice.mode.and(running))?;
+            self.describe_wiring(placement, choice.mode.and(running))?;
         }
         Ok(choice)
     }
@@ -176,24 +177,28 @@ impl Interfaces {
     }
 
     /// The last step. Returns what came of the choice, and whether frames are known to leave.
-    pub(crate) fn attach(&mut self, seat: Seat, mut choice: Choice) -> Result<(Choice, bool)> {
-        let interface = seat.interface;
+    pub(crate) fn attach(
+        &mut self,
+        placement: Placement,
+        mut choice: Choice,
+    ) -> Result<(Choice, bool)> {
+        let interface = placement.interface;
         let mut current = interface.program;
         if choice.mode == Some(XdpMode::Driver)
             && let Err(error) = self.set_program(interface, &mut current, choice.mode)
         {
             let why = format!("no native XDP at an MTU of {}: {error}", interface.mtu);
             self.ledger.note_refusal(interface, why.clone());
-            choice = Choice::new(seat.faces_router, Some(why));
+            choice = Choice::new(placement.faces_router, Some(why));
         }
         if choice.mode != Some(XdpMode::Driver) {
             self.set_program(interface, &mut current, choice.mode)
                 .context("cannot attach the XDP program")?;
         }
         if let Some(mode) = choice.mode {
-            self.set_offloads(seat, mode);
+            self.set_offloads(placement, mode);
         }
-        let is_direct = self.describe_wiring(seat, choice.mode)?;
+        let is_direct = self.describe_wiring(placement, choice.mode)?;
         if choice.mode == Some(XdpMode::Driver) && is_direct == Some(false) {
             choice.note = Some("it takes no XDP redirects, so frames leave by the kernel".into());
         }
@@ -232,7 +237,7 @@ impl Interfaces {
         Ok(())
     }
 
-    fn set_offloads(&mut self, Seat { interface, kernel, .. }: Seat, mode: XdpMode) {
+    fn set_offloads(&mut self, Placement { interface, kernel, .. }: Placement, mode: XdpMode) {
         let mut set = |offload, on| self.ledger.set_offload(&self.netlink, interface, offload, on);
         let has_vlans = kernel.above(interface.index, Kind::Vlan).next().is_some();
         // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides that.
@@ -247,27 +252,34 @@ impl Interfaces {
         }
     }
 
-    fn takes_redirects(&mut self, seat: Seat) -> Option<bool> {
+    fn takes_redirects(&mut self, placement: Placement) -> Option<bool> {
         let edge = self.edge.as_ref().map(|edge| edge.bare.index);
-        self.redirects.are_taken(&self.netlink, edge, seat.number, seat.interface)
+        self.redirects.are_taken(&self.netlink, edge, placement.number, placement.interface)
     }
 
     /// Tells the program how frames leave by a port. Returns whether directly, if that is known.
-    fn describe_wiring(&mut self, seat: Seat, mode: Option<XdpMode>) -> Result<Option<bool>> {
-        let is_direct =
-            if mode == Some(XdpMode::Driver) { self.takes_redirects(seat) } else { Some(false) };
-        if seat.faces_router && is_direct == Some(false) && self.relay.is_none() {
+    fn describe_wiring(
+        &mut self,
+        placement: Placement,
+        mode: Option<XdpMode>,
+    ) -> Result<Option<bool>> {
+        let is_direct = if mode == Some(XdpMode::Driver) {
+            self.takes_redirects(placement)
+        } else {
+            Some(false)
+        };
+        if placement.faces_router && is_direct == Some(false) && self.relay.is_none() {
             let relay = Pair::Relay.create(&self.netlink, &self.tables)?;
             Pair::Relay.bind(self.relay.insert(relay), &mut self.tables)?;
         }
         let bits = [
             (wiring::NO_REDIRECTS, is_direct != Some(true)),
             (wiring::GENERIC, mode == Some(XdpMode::Generic)),
-            (wiring::VETH, seat.interface.kind == Kind::Veth),
-            (wiring::JUMBO, seat.interface.mtu > ORDINARY_MTU),
+            (wiring::VETH, placement.interface.kind == Kind::Veth),
+            (wiring::JUMBO, placement.interface.mtu > ORDINARY_MTU),
         ];
         let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
-        self.tables.state().ports[usize::from(seat.number)].wiring.set(set.sum());
+        self.tables.state().ports[usize::from(placement.number)].wiring.set(set.sum());
         Ok(is_direct)
     }
 

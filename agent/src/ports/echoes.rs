@@ -8,7 +8,7 @@ use aya::maps::{MapData, RingBuf};
 use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, IPV4};
 use sidestep_linux::{PacketSocket, since_boot};
 
-use super::{Board, probe};
+use super::{PortStates, probe};
 
 pub(crate) enum Echoes {
     /// The XDP program notes each one's time, so they can wait until the thread wakes.
@@ -38,7 +38,7 @@ impl Echoes {
         }
     }
 
-    pub(crate) fn next(&mut self, board: &Board) -> Option<Echo> {
+    pub(crate) fn next(&mut self, states: &PortStates) -> Option<Echo> {
         match self {
             Self::Program(ring) => {
                 // The layout is that of `sidestep_dataplane_ebpf::router::Echo`.
@@ -54,8 +54,8 @@ impl Echoes {
             Self::Socket(socket) => loop {
                 let mut buffer = [0; probe::SMALL_FRAME];
                 let (ifindex, frame) = socket.receive(&mut buffer)?;
-                if let Some(port) = board.number_of(ifindex)
-                    && let Some(number) = probe::returned(frame, board.port(port))
+                if let Some(port) = states.number_of(ifindex)
+                    && let Some(number) = probe::returned(frame, states.port(port))
                 {
                     return Some(Echo { port, number, arrived: since_boot() });
                 }

@@ -1,12 +1,12 @@
 //! Ports: which interface each is, who is behind it, and whether it is live.
 
-mod board;
 pub(crate) mod detector;
 mod echoes;
-mod gauge;
 mod neighbour;
+mod poller;
 mod port;
 pub(crate) mod probe;
+mod states;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -16,14 +16,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::liveness;
-use sidestep_linux::Netlink;
+use sidestep_linux::{Change, Netlink};
 use sidestep_planner::ir;
 
-pub(crate) use self::board::Board;
 pub(crate) use self::echoes::Echoes;
 pub(crate) use self::port::{Cause, Health, Port};
+pub(crate) use self::states::PortStates;
 pub(crate) use self::watch::Watcher;
-use crate::interfaces::{Choice, Interfaces, Seat, Snapshot};
+use crate::interfaces::{BYPASS_MARK, Choice, Interfaces, Placement, Snapshot};
+use crate::rules::Rules;
 
 pub(crate) struct Ports {
     by_number: BTreeMap<u8, Port>,
@@ -35,31 +36,35 @@ pub(crate) struct Ports {
     are_inherited: bool,
     /// What last went wrong that concerns no one port.
     trouble: Option<String>,
-    board: Arc<Board>,
+    states: Arc<PortStates>,
     netlink: Netlink,
     /// Absent beside a software switch.
-    pub interfaces: Option<Interfaces>,
+    interfaces: Option<Interfaces>,
 }
 
 /// A port that is in the table, and has yet to get the program.
-struct Seated<'a> {
-    seat: Seat<'a>,
+struct Placed<'a> {
+    placement: Placement<'a>,
     choice: Option<Choice>,
     knows_neighbour: bool,
 }
 
 impl Ports {
-    pub(crate) fn new(board: Arc<Board>, interfaces: Option<Interfaces>) -> Result<Self> {
+    pub(crate) fn new(states: Arc<PortStates>, interfaces: Option<Interfaces>) -> Result<Self> {
         Ok(Self {
             by_number: BTreeMap::new(),
             retired: Vec::new(),
             local: Vec::new(),
             are_inherited: interfaces.is_none(),
             trouble: None,
-            board,
+            states,
             netlink: Netlink::open()?,
             interfaces,
         })
+    }
+
+    pub(crate) fn states(&self) -> &Arc<PortStates> {
+        &self.states
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u8, &Port)> {
@@ -74,8 +79,55 @@ impl Ports {
         &self.local
     }
 
-    /// Keeps these ports in service, and no others.
-    pub(crate) fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) {
+    /// The port by which the kernel's own routes lead to an address.
+    pub(crate) fn routed_to(&self, address: IpAddr) -> Option<u8> {
+        self.states.number_of(self.netlink.route_to(address, BYPASS_MARK)?)
+    }
+
+    /// The packets and bytes that the kernel has received on a port, and those that it has sent.
+    pub(crate) fn kernel_counts(&self, port: &Port) -> Option<[[u64; 2]; 2]> {
+        let interface = self.netlink.interface_named(&port.wanted.interface).ok()??;
+        Some([interface.received, interface.sent])
+    }
+
+    /// Keeps the ports of these rules in service, and no others. The running rules come first.
+    pub(crate) fn follow_rules(&mut self, in_use: &[&Arc<Rules>]) {
+        if let Some(newest) = in_use.last() {
+            self.states.set_probes(newest.ir.probes);
+        }
+        if let (Some(interfaces), Some(running)) = (&mut self.interfaces, in_use.first()) {
+            interfaces.route(running);
+        }
+        let wanted =
+            in_use.iter().flat_map(|rules| rules.numbers.iter().copied().zip(&rules.ir.ports));
+        self.want(wanted.collect());
+        self.write_routes();
+    }
+
+    pub(crate) fn hear(&mut self, change: Change) {
+        if let Some(interfaces) = &mut self.interfaces {
+            interfaces.hear(change);
+        }
+    }
+
+    /// Returns whether there are more to write.
+    pub(crate) fn write_routes(&mut self) -> bool {
+        self.interfaces.as_mut().is_some_and(Interfaces::write_routes)
+    }
+
+    pub(crate) fn check_stale_hosts(&mut self, ifindex: u32) {
+        if let Some(interfaces) = &mut self.interfaces {
+            interfaces.check_stale_hosts(ifindex);
+        }
+    }
+
+    /// Takes the program off every interface, and undoes every change.
+    pub(crate) fn dismantle(mut self) -> Result<()> {
+        self.want(BTreeMap::new());
+        self.interfaces.iter_mut().try_for_each(Interfaces::dismantle)
+    }
+
+    fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) {
         let is_gone = |number: &u8, port: &mut Port| {
             wanted.get(number).is_none_or(|new| new.interface != port.wanted.interface)
         };
@@ -111,7 +163,7 @@ impl Ports {
     /// The ports whose health has changed since the last call, each with what it was.
     pub(crate) fn take_changes(&mut self) -> Vec<(u8, Health)> {
         let has_changed = |(&number, port): (&u8, &mut Port)| {
-            port.assess(&self.board, number).map(|before| (number, before))
+            port.assess(&self.states, number).map(|before| (number, before))
         };
         self.by_number.iter_mut().filter_map(has_changed).collect()
     }
@@ -120,7 +172,7 @@ impl Ports {
     pub(crate) fn cut_off_hosts(&self, address: IpAddr) -> Option<IpNet> {
         let dead = self
             .iter()
-            .filter(|(number, port)| !port.faces_router() && !self.board.is_live(*number));
+            .filter(|(number, port)| !port.faces_router() && !self.states.is_live(*number));
         let mut behind = dead.flat_map(|(_, port)| {
             let hosts = port.wanted.host.iter().flat_map(|host| &host.addresses);
             hosts.map(|&host| IpNet::from(host)).chain(port.subnets.iter().map(IpNet::trunc))
@@ -151,9 +203,9 @@ impl Ports {
             self.release(number);
         }
         let numbers: Vec<_> = self.by_number.keys().copied().collect();
-        self.board
+        self.states
             .state()
-            .vigil
+            .passive_watch
             .port_count
             .set(numbers.last().map_or(0, |&last| u32::from(last) + 1));
         if numbers.is_empty() {
@@ -161,56 +213,56 @@ impl Ports {
         }
 
         let prepared = self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.prepare(kernel));
-        let seated: Vec<_> = numbers.iter().map(|&number| self.seat(number, kernel)).collect();
+        let placed: Vec<_> = numbers.iter().map(|&number| self.place(number, kernel)).collect();
         let [hosts, routers] = [false, true].map(|faces_router| {
             let ports = self.by_number.values().filter(|port| port.faces_router() == faces_router);
             ports.map(|port| &*port.wanted.interface).collect::<Vec<_>>()
         });
         let opened =
             self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.open_edge(kernel, &hosts, &routers));
-        for (number, seated) in numbers.into_iter().zip(seated) {
-            let outcome = seated.and_then(|seated| self.start(seated));
+        for (number, placed) in numbers.into_iter().zip(placed) {
+            let outcome = placed.and_then(|placed| self.start(placed));
             self.record(number, outcome);
         }
         prepared.and(opened)
     }
 
-    fn seat<'a>(&mut self, number: u8, kernel: &'a Snapshot) -> Result<Seated<'a>> {
+    fn place<'a>(&mut self, number: u8, kernel: &'a Snapshot) -> Result<Placed<'a>> {
         let interface = kernel.named(&self.by_number[&number].wanted.interface);
         let interface = interface.context("no such interface")?;
-        if self.board.port(number).ifindex.get() != interface.index {
+        if self.states.port(number).ifindex.get() != interface.index {
             self.release(number);
             self.interfaces.iter_mut().try_for_each(|xdp| xdp.bind(number, interface.index))?;
-            self.board.port(number).discriminator.set(fastrand::u32(1..));
-            self.board.port(number).ifindex.set(interface.index);
+            self.states.port(number).discriminator.set(fastrand::u32(1..));
+            self.states.port(number).ifindex.set(interface.index);
         }
         let port = self.by_number.get_mut(&number).context("no such port")?;
-        let seat = Seat { number, faces_router: port.faces_router(), interface, kernel };
-        let knows_neighbour = port.describe(seat, &self.board, &self.netlink);
-        let choice = self.interfaces.as_mut().map(|xdp| xdp.choose(seat)).transpose()?;
+        let placement = Placement { number, faces_router: port.faces_router(), interface, kernel };
+        let knows_neighbour = port.describe(placement, &self.states, &self.netlink);
+        let choice = self.interfaces.as_mut().map(|xdp| xdp.choose(placement)).transpose()?;
 
         // Whoever takes over a running dataplane must not start with every port down.
         let takes_over = self.are_inherited
             || self.interfaces.as_ref().is_some_and(|xdp| xdp.runs_outdated_program(interface));
         if takes_over && knows_neighbour && interface.has_carrier {
-            self.board.set_liveness(number, liveness::LIVE, true);
+            self.states.set_liveness(number, liveness::LIVE, true);
         }
-        if !seat.faces_router {
-            self.board.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
+        if !placement.faces_router {
+            self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }
-        self.board.set_liveness(number, liveness::CARRIER, interface.has_carrier);
-        Ok(Seated { seat, choice, knows_neighbour })
+        self.states.set_liveness(number, liveness::CARRIER, interface.has_carrier);
+        Ok(Placed { placement, choice, knows_neighbour })
     }
 
     fn start(
         &mut self,
-        Seated { seat, choice, knows_neighbour }: Seated,
+        Placed { placement, choice, knows_neighbour }: Placed,
     ) -> Result<Option<Choice>> {
         let attaching = self.interfaces.as_mut().zip(choice);
-        let attached = attaching.map(|(xdp, choice)| xdp.attach(seat, choice)).transpose()?;
+        let attached = attaching.map(|(xdp, choice)| xdp.attach(placement, choice)).transpose()?;
         let can_send = attached.as_ref().is_none_or(|(_, can_send)| *can_send);
-        self.board.set_liveness(seat.number, liveness::READY, knows_neighbour && can_send);
-        self.board.tell_switch(seat.number);
+        self.states.set_liveness(placement.number, liveness::READY, knows_neighbour && can_send);
+        self.states.tell_switch(placement.number);
         Ok(attached.map(|(choice, _)| choice))
     }
 
@@ -220,7 +272,7 @@ impl Ports {
         match outcome {
             Ok(choice) => {
                 if let Some(new) = choice.as_ref().filter(|_| choice != port.choice) {
-                    tracing::info!(interface, note = new.note, "in {} mode", new.mode_name());
+                    tracing::info!(interface, note = new.note, "in {} mode", new.kind().name());
                 }
                 (port.choice, port.problem) = (choice, None);
             }
@@ -236,8 +288,8 @@ impl Ports {
     }
 
     fn release(&mut self, number: u8) {
-        let entry = self.board.port(number);
-        self.board.set_liveness(number, liveness::LIVE | liveness::UNHEARD, false);
+        let entry = self.states.port(number);
+        self.states.set_liveness(number, liveness::LIVE | liveness::UNHEARD, false);
         self.interfaces.iter_mut().for_each(|xdp| xdp.unbind(entry.ifindex.get()));
         entry.ifindex.set(0);
         entry.peer_mac.set(0);

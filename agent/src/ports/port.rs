@@ -4,14 +4,15 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
+use sidestep_api::agent as api;
 use sidestep_dataplane_ebpf::router::liveness;
 use sidestep_linux::{Netlink, mac_word};
 use sidestep_planner::ir;
 
-use super::Board;
+use super::PortStates;
 use super::detector::Doubt;
 use super::neighbour::Neighbour;
-use crate::interfaces::{Choice, Seat};
+use crate::interfaces::{Choice, Placement};
 
 /// A new port has this long to come up before it is reported as failed.
 const START_UP: Duration = Duration::from_secs(2);
@@ -58,15 +59,19 @@ pub(crate) enum Cause<'a> {
 
 impl<'a> Cause<'a> {
     pub(crate) fn describe(self) -> &'a str {
+        if let Self::Problem(problem) = self { problem } else { self.kind().name() }
+    }
+
+    pub(crate) fn kind(self) -> api::Cause {
         match self {
-            Self::Problem(problem) => problem,
-            Self::NoCarrier => "no carrier",
-            Self::NeighbourUnknown => "neighbour unknown",
-            Self::NoAnswer => "probes unanswered",
-            Self::Doubt(Doubt::Late) => "probes overdue",
-            Self::Doubt(Doubt::HeldDown) => "held down",
-            Self::Doubt(Doubt::Lossy) => "loses frames",
-            Self::Doubt(Doubt::LosesLargeFrames) => "loses large frames",
+            Self::Problem(_) => api::Cause::Unusable,
+            Self::NoCarrier => api::Cause::NoCarrier,
+            Self::NeighbourUnknown => api::Cause::NeighbourUnknown,
+            Self::NoAnswer => api::Cause::ProbesUnanswered,
+            Self::Doubt(Doubt::Late) => api::Cause::ProbesOverdue,
+            Self::Doubt(Doubt::HeldDown) => api::Cause::HeldDown,
+            Self::Doubt(Doubt::Lossy) => api::Cause::LosesFrames,
+            Self::Doubt(Doubt::LosesLargeFrames) => api::Cause::LosesLargeFrames,
         }
     }
 }
@@ -94,20 +99,20 @@ impl Port {
     }
 
     /// `None` while it is up.
-    pub(crate) fn cause(&self, board: &Board, number: u8) -> Option<Cause<'_>> {
-        let bits = board.port(number).liveness.get();
+    pub(crate) fn cause(&self, states: &PortStates, number: u8) -> Option<Cause<'_>> {
+        let bits = states.port(number).liveness.get();
         match &self.problem {
             Some(problem) => Some(Cause::Problem(problem)),
             None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
-            None => (bits != liveness::LIVE).then(|| Cause::Doubt(board.doubt(number))),
+            None => (bits != liveness::LIVE).then(|| Cause::Doubt(states.doubt(number))),
         }
     }
 
     /// Looks at its liveness, and returns what its health was if that has changed.
-    pub(super) fn assess(&mut self, board: &Board, number: u8) -> Option<Health> {
-        let health = match (self.cause(board, number), self.health) {
+    pub(super) fn assess(&mut self, states: &PortStates, number: u8) -> Option<Health> {
+        let health = match (self.cause(states, number), self.health) {
             (None, _) => Health::Up,
             // A link that flaps is not reported as back until its hold-down is over.
             (
@@ -129,13 +134,18 @@ impl Port {
 
     /// Writes its interface's details into the port table. Returns whether it knows its neighbour,
     /// or has no need to.
-    pub(super) fn describe(&mut self, seat: Seat, board: &Board, netlink: &Netlink) -> bool {
-        let Seat { number, interface, kernel, .. } = seat;
+    pub(super) fn describe(
+        &mut self,
+        placement: Placement,
+        states: &PortStates,
+        netlink: &Netlink,
+    ) -> bool {
+        let Placement { number, interface, kernel, .. } = placement;
         let own = kernel.addresses_on(interface.index);
         if interface.has_carrier || self.subnets.is_empty() {
             self.subnets.clone_from(&own);
         }
-        let entry = board.port(number);
+        let entry = states.port(number);
         entry.faces_router.set(self.faces_router().into());
         entry.own_mac.set(mac_word(interface.mac));
         entry.mtu.set(interface.mtu);
@@ -143,11 +153,12 @@ impl Port {
             IpAddr::V4(v4) => Some(v4),
             IpAddr::V6(_) => None,
         });
-        board.probe_addresses[usize::from(number)].set(v4.unwrap_or(UNNUMBERED).to_bits());
-        board.switch_ports[usize::from(number)].set(self.wanted.switch_port.into());
+        states.probe_addresses[usize::from(number)].set(v4.unwrap_or(UNNUMBERED).to_bits());
+        states.switch_ports[usize::from(number)].set(self.wanted.switch_port.into());
 
         // XDP asks the kernel about hosts for itself.
-        if !self.faces_router() && !(board.has_switch() && self.wanted.host.is_some()) {
+        let is_switchs_host = states.has_switch() && self.wanted.host.is_some();
+        if !self.faces_router() && !is_switchs_host {
             return true;
         }
         // The last known MAC address is kept: the kernel forgets it whenever the carrier drops.

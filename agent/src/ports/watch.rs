@@ -9,10 +9,10 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
 use sidestep_linux::{Netlink, make_real_time, since_boot};
 
-use super::Board;
+use super::PortStates;
 use super::detector::{Detector, Pace, Size, Start};
 use super::echoes::Echoes;
-use super::gauge::Gauge;
+use super::poller::Poller;
 use super::probe::Probe;
 use crate::xdp::CounterTable;
 
@@ -25,10 +25,10 @@ const ASK_EVERY: Duration = Duration::from_millis(20);
 const ABSENCE: Duration = Duration::from_millis(10);
 
 pub(crate) struct Watcher {
-    board: Arc<Board>,
+    states: Arc<PortStates>,
     carriers: Netlink,
     echoes: Echoes,
-    gauge: Gauge,
+    poller: Poller,
     max_hold: Duration,
     links: Vec<Option<Box<Link>>>,
     buffer: Vec<u8>,
@@ -43,14 +43,14 @@ struct Link {
 
 impl Watcher {
     pub(crate) fn spawn(
-        board: Arc<Board>,
+        states: Arc<PortStates>,
         echoes: Echoes,
         counters: Option<CounterTable>,
         max_hold: Duration,
     ) -> Result<()> {
         let watcher = Self {
-            gauge: Gauge::spawn(board.clone(), counters)?,
-            board,
+            poller: Poller::spawn(states.clone(), counters)?,
+            states,
             carriers: Netlink::subscribe(libc::RTMGRP_LINK)?,
             echoes,
             max_hold,
@@ -67,11 +67,11 @@ impl Watcher {
         }
         let mut due = since_boot();
         loop {
-            let pace = self.board.pace();
+            let pace = self.states.pace();
             let rest = if self.send_probes(pace) { pace.interval } else { IDLE };
             // After a stall, probes are not sent in a burst to catch up.
             due = (due + rest).max(since_boot() + pace.interval / 2);
-            self.board.state().vigil.agent_until.set((due + ABSENCE).as_nanos() as u64);
+            self.states.state().passive_watch.agent_until.set((due + ABSENCE).as_nanos() as u64);
             loop {
                 let alarm = self.next_alarm().filter(|&alarm| alarm < due);
                 self.wait_until(alarm.unwrap_or(due));
@@ -84,7 +84,7 @@ impl Watcher {
     }
 
     fn links(&mut self) -> impl Iterator<Item = (u8, &mut Link)> {
-        let slots = self.board.numbers().zip(&mut self.links);
+        let slots = self.states.numbers().zip(&mut self.links);
         slots.filter_map(|(number, slot)| Some((number, &mut **slot.as_mut()?)))
     }
 
@@ -110,21 +110,21 @@ impl Watcher {
         let mut header = [0; 32];
         while let Some(notice) = self.carriers.notice(&mut header) {
             let Some((ifindex, has_carrier)) = read_carrier(notice) else { continue };
-            let Some(number) = self.board.number_of(ifindex) else { continue };
-            self.board.set_liveness(number, liveness::CARRIER, has_carrier);
+            let Some(number) = self.states.number_of(ifindex) else { continue };
+            self.states.set_liveness(number, liveness::CARRIER, has_carrier);
             if let Some(link) = self.links[usize::from(number)].as_mut().filter(|_| !has_carrier) {
                 link.detector.lose_carrier(since_boot());
-                self.board.publish(number, &link.detector);
+                self.states.publish(number, &link.detector);
             }
         }
     }
 
     fn take_echoes(&mut self) {
-        while let Some(echo) = self.echoes.next(&self.board) {
+        while let Some(echo) = self.echoes.next(&self.states) {
             if let Some(link) = &mut self.links[usize::from(echo.port)] {
                 link.detector.note_answer(echo.number, echo.arrived);
                 // Our own probe says more than the program could tell from the neighbour's.
-                self.board.set_liveness(echo.port, liveness::UNHEARD, false);
+                self.states.set_liveness(echo.port, liveness::UNHEARD, false);
             }
         }
     }
@@ -132,8 +132,8 @@ impl Watcher {
     /// Returns whether any port has a neighbour to probe.
     fn send_probes(&mut self, pace: Pace) -> bool {
         let mut has_probed = false;
-        for number in self.board.numbers() {
-            let (port, slot) = (self.board.port(number), &mut self.links[usize::from(number)]);
+        for number in self.states.numbers() {
+            let (port, slot) = (self.states.port(number), &mut self.links[usize::from(number)]);
             if port.faces_router.get() == 0 || port.liveness.get() & liveness::READY == 0 {
                 *slot = None;
                 continue;
@@ -143,7 +143,7 @@ impl Watcher {
             let Link { detector, .. } = &mut **slot.get_or_insert_with(|| {
                 let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
                 let start = Start {
-                    verdict: self.board.inherited_verdict(number),
+                    verdict: self.states.inherited_verdict(number),
                     timeout: timeout.map(Duration::from_micros),
                     first_number: fastrand::u16(..),
                 };
@@ -153,13 +153,13 @@ impl Watcher {
             detector.pace = pace;
             let large = detector.wants_large_probe().then_some(Size::Large);
             for size in [Size::Small].into_iter().chain(large) {
-                let address = self.board.probe_addresses[usize::from(number)].get().into();
+                let address = self.states.probe_addresses[usize::from(number)].get().into();
                 let (is_answered, multiplier) = (detector.is_answering(), pace.multiplier as u8);
                 detector.probe(since_boot(), size, |number| {
                     Probe { address, number, size, is_answered, multiplier }
                         .write(port, &mut self.buffer);
                     // A link that is down loses probes as surely as any. One that is full does not.
-                    let sent = self.board.socket.send(port.ifindex.get(), &self.buffer);
+                    let sent = self.states.socket.send(port.ifindex.get(), &self.buffer);
                     !sent.is_err_and(|error| {
                         matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN))
                     })
@@ -174,21 +174,21 @@ impl Watcher {
         // An echo that arrives from here on is not late yet.
         let now = since_boot();
         self.take_echoes();
-        for (number, load) in self.gauge.loads() {
+        for (number, load) in self.poller.loads() {
             self.links[usize::from(number)]
                 .iter_mut()
                 .for_each(|link| link.detector.note_load(load));
         }
-        for (number, slot) in self.board.numbers().zip(&mut self.links) {
+        for (number, slot) in self.states.numbers().zip(&mut self.links) {
             let Some(link) = slot else { continue };
             link.detector.judge(now);
-            if self.board.port(number).liveness.get() & liveness::CARRIER == 0 {
+            if self.states.port(number).liveness.get() & liveness::CARRIER == 0 {
                 link.detector.lose_carrier(now);
             }
-            self.board.publish(number, &link.detector);
+            self.states.publish(number, &link.detector);
             if link.detector.is_missing_a_probe() && now >= link.asked_kernel + ASK_EVERY {
                 link.asked_kernel = now;
-                self.gauge.ask_about(number);
+                self.poller.ask_about(number);
             }
         }
     }

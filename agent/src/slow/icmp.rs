@@ -29,7 +29,7 @@ fn deserves_error(about: &Received) -> bool {
         _ => false,
     };
     is_routable(about.source)
-        && !about.parcel.destination.is_multicast()
+        && !about.headers.destination.is_multicast()
         && !is_later_fragment
         && !is_error
 }

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use etherparse::{IpNumber, IpSlice};
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS};
 use sidestep_planner::Label;
+use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Packet, flow_hash};
 
-use super::Parcel;
+use crate::forwarding::Headers;
 
 pub(super) struct Received<'a> {
     /// The label stack as it came.
@@ -18,11 +19,11 @@ pub(super) struct Received<'a> {
     pub source: IpAddr,
     /// Of the top label, or of the IP header if there is none.
     pub ttl: u8,
-    pub parcel: Parcel,
+    pub headers: Headers,
 }
 
 impl<'a> Received<'a> {
-    pub(super) fn parse(frame: &'a [u8], ingress_epoch: u32) -> Option<Self> {
+    pub(super) fn parse(frame: &'a [u8], ingress_epoch: Epoch) -> Option<Self> {
         let (ethernet, rest) = frame.split_first_chunk::<ETHERNET_LEN>()?;
         let all = rest.as_chunks().0.iter().map(|bytes| Entry(u32::from_be_bytes(*bytes)));
         let is_labelled = ethernet.ends_with(&MPLS.to_be_bytes());
@@ -57,9 +58,9 @@ impl<'a> Received<'a> {
             repairs: stack.first().map_or(0, |top| top.repairs() as u8),
             keep_waypoints: depth > 1 && stack[depth - 1].keeps_waypoints(),
         };
-        let parcel = Parcel {
+        let headers = Headers {
             packet,
-            epoch: stack.first().map_or(ingress_epoch, |top| top.epoch()),
+            epoch: stack.first().map_or(ingress_epoch, |top| Epoch::from_bit(top.epoch() == 1)),
             hash: flow_hash(
                 source,
                 destination,
@@ -68,7 +69,7 @@ impl<'a> Received<'a> {
             destination,
         };
         let ttl = stack.first().map_or(ip_ttl, |top| top.ttl() as u8);
-        Some(Self { entries, ip: payload.get(..length)?, slice, source, ttl, parcel })
+        Some(Self { entries, ip: payload.get(..length)?, slice, source, ttl, headers })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The XDP program and its maps.
 
+mod advice_table;
 mod counters;
 mod lower;
 mod port_tables;
@@ -8,6 +9,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use advice_table::{AdviceTable, MAX_ADVICE, Subject};
 pub(crate) use counters::CounterTable;
 pub(crate) use port_tables::PortTables;
 pub(crate) use program::{Identity, Program, unpin};

@@ -31,7 +31,7 @@ impl PortTables {
     pub(crate) fn new(program: Arc<Program>) -> Result<Self> {
         let local: LpmTrie<_, _, _> = program.map("LOCAL")?;
         Ok(Self {
-            state: Mapped::new(&program.map_data("STATE")?)?,
+            state: program.state()?,
             local_keys: local.keys().map(|key| key.map(parts)).collect::<Result<_, _>>()?,
             local,
             high_ports: program.map("HIGH_PORTS")?,

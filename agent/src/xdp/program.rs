@@ -10,12 +10,12 @@ use aya::EbpfLoader;
 use aya::maps::{Map, MapData};
 use aya::programs::{ProgramFd, ProgramInfo, Xdp, loaded_programs};
 use serde::{Deserialize, Serialize};
-use sidestep_dataplane_ebpf::loader::{ROUTER_OBJECT, load};
-use sidestep_dataplane_ebpf::router::LAYOUT;
+use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
+use sidestep_dataplane_ebpf::router::{LAYOUT, State};
 
+use super::MAX_ADVICE;
 use super::lower::Capacity;
 use crate::Config;
-use crate::advice::MAX_HEARD;
 
 const NAME: &str = "sidestep";
 
@@ -69,7 +69,7 @@ impl Program {
             .map_max_entries("ROWS", 2 * capacity.rows)
             .map_max_entries("LISTS", 2 * capacity.lists)
             .map_max_entries("PREFIXES", 2 * config.max_prefixes)
-            .map_max_entries("ADVICE", MAX_HEARD as u32);
+            .map_max_entries("ADVICE", MAX_ADVICE as u32);
         let mut object = load(&mut loader, ROUTER_OBJECT)?;
         let program: &mut Xdp =
             object.program_mut(NAME).context("the object has no program")?.try_into()?;
@@ -93,6 +93,10 @@ impl Program {
         }
         let identity = Identity { id: info.id(), tag: info.tag(), layout: LAYOUT, build };
         Ok(Self { identity, is_adopted, fd: info.fd()?, maps })
+    }
+
+    pub(crate) fn state(&self) -> Result<Mapped<State>> {
+        Mapped::new(&self.map_data("STATE")?)
     }
 
     pub(crate) fn fd(&self) -> BorrowedFd<'_> {

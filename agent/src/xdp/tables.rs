@@ -1,21 +1,17 @@
-//! Reads and writes the program's maps.
+//! The maps that hold the rules.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, MapData};
 use ipnet::IpNet;
-use nix::time::ClockId;
-use sidestep_dataplane_ebpf::router::{AdviceKey, Labels, PrefixKey, Row, State, advice, ladder};
-use sidestep_planner::interpret::Advice;
+use sidestep_dataplane_ebpf::router::{Labels, PrefixKey, Row, State, ladder};
 use sidestep_planner::ir::PrefixRule;
 
+use super::Program;
 use super::lower::{self, Capacity};
-use super::{CounterTable, Program};
 use crate::Config;
-use crate::advice::{LIFETIME, Subject};
 use crate::rules::Rules;
 use sidestep_dataplane_ebpf::loader::Mapped;
 
@@ -23,14 +19,11 @@ use sidestep_dataplane_ebpf::loader::Mapped;
 const CERTAINLY_IDLE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Tables {
-    pub program: Arc<Program>,
     capacity: Capacity,
     max_prefixes: u32,
     rows: Mapped<Row>,
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
-    advice: LpmTrie<MapData, AdviceKey, Labels>,
-    pub counters: CounterTable,
     retired: Instant,
 }
 
@@ -40,25 +33,16 @@ pub(super) fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
 }
 
 impl Tables {
-    pub(crate) fn new(program: Arc<Program>, config: &Config) -> Result<(Self, Mapped<State>)> {
-        let state = Mapped::new(&program.map_data("STATE")?)?;
-        let mut tables = Self {
+    pub(crate) fn new(program: &Program, config: &Config) -> Result<Self> {
+        let idle_for = if program.is_adopted { Duration::ZERO } else { CERTAINLY_IDLE };
+        Ok(Self {
             capacity: Capacity::for_rules(config.max_rules),
             max_prefixes: config.max_prefixes,
             rows: Mapped::new(&program.map_data("ROWS")?)?,
             lists: Mapped::new(&program.map_data("LISTS")?)?,
             prefixes: program.map("PREFIXES")?,
-            advice: program.map("ADVICE")?,
-            counters: CounterTable::new(&program)?,
-            retired: Instant::now()
-                - if program.is_adopted { Duration::ZERO } else { CERTAINLY_IDLE },
-            program,
-        };
-        // Neighbours repeat what still holds.
-        for key in tables.advice.keys().collect::<Result<Vec<_>, _>>()? {
-            tables.advice.remove(&key)?;
-        }
-        Ok((tables, state))
+            retired: Instant::now() - idle_for,
+        })
     }
 
     /// Notes that a slot has just gone out of use.
@@ -144,21 +128,5 @@ impl Tables {
             self.prefixes.insert(&prefix_key(slot, rule.prefix), push, 0)?;
         }
         Ok(())
-    }
-
-    pub(crate) fn set_advice(&mut self, subject: &Subject, said: Option<&Advice>) -> Result<()> {
-        let (family, address) = lower::address(subject.prefix.addr());
-        let data =
-            AdviceKey { egress: subject.egress.get(), port: subject.port.into(), family, address };
-        let key = Key::new(64 + u32::from(subject.prefix.prefix_len()), data);
-        let (advice, stack) = match said {
-            None => return Ok(self.advice.remove(&key)?),
-            Some(Advice::Blocked) => (advice::BLOCKED, &[][..]),
-            Some(Advice::Detour(stack)) => (advice::DETOUR, &stack[..]),
-            Some(Advice::UseIgp) => (advice::USE_IGP, &[][..]),
-        };
-        let expires =
-            (Duration::from(ClockId::CLOCK_MONOTONIC.now()?) + LIFETIME).as_secs() as u32 + 1;
-        Ok(self.advice.insert(&key, Labels { advice, expires, ..lower::labels(stack) }, 0)?)
     }
 }

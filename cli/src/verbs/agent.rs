@@ -3,8 +3,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_agent::api::{Address, Tls};
 use sidestep_agent::{Config, Switch};
+use sidestep_api::{Address, Tls};
 
 use crate::bad_request;
 use crate::logging::LogArgs;
@@ -72,7 +72,7 @@ pub(crate) struct Args {
     pub log: LogArgs,
 }
 
-fn parse_metrics(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
+pub(super) fn parse_metrics(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
     text.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port))).or_else(|_| text.parse())
 }
 

@@ -1,10 +1,12 @@
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use sidestep_api::Address;
 use sidestep_controller::Config;
 
-use super::agent::load_tls;
+use super::agent::{load_tls, parse_metrics};
 use crate::bad_request;
 use crate::input::Input;
 use crate::logging::LogArgs;
@@ -19,9 +21,18 @@ pub(crate) struct Args {
     /// A folder with ca.pem, cert.pem and key.pem, from `sidestep certs`
     #[arg(long, value_name = "DIR")]
     tls: Option<PathBuf>,
-    /// Routers obey the controller with the highest id; give a standby a higher one to take over
+    /// Routers obey the controller with the highest id; a higher one takes over from a live controller
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
     election_id: u64,
+    /// Wait, and take over when the routers have no controller
+    #[arg(long, conflicts_with_all = ["election_id", "once"])]
+    standby: bool,
+    /// Serve `show plan` here: unix:PATH, or HOST:PORT with --tls [default: unix:/run/sidestep/controller/controller.sock]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Vec<Address>,
+    /// Serve Prometheus metrics, without authentication, on this port of loopback or this ADDRESS:PORT
+    #[arg(long, value_name = "PORT", value_parser = parse_metrics)]
+    metrics: Option<SocketAddr>,
     /// Do not plan again when links fail or return
     #[arg(long)]
     no_reconverge: bool,
@@ -48,9 +59,14 @@ impl Args {
             checked.map_err(|error| bad_request(error.context(file.clone())))?;
             Ok(topology)
         });
-        (config.tls, config.election_id) = (tls, self.election_id);
-        (config.reconverge, config.drain, config.once) =
-            (!self.no_reconverge, self.drain, self.once);
+        config.tls = tls;
+        config.election_id = self.election_id;
+        config.standby = self.standby;
+        config.listen = self.listen;
+        config.metrics = self.metrics;
+        config.reconverge = !self.no_reconverge;
+        config.drain = self.drain;
+        config.once = self.once;
         sidestep_controller::run(config)
     }
 }

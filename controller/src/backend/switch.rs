@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use sidestep_agent::api::{Address, Tls};
+use sidestep_api::{Address, Server, Tls};
+use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::RouterRules;
 
-use super::{Backend, Error};
+use super::Backend;
+use crate::core::{Error, Holding};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// BMv2 takes about half a millisecond for a write, and a rule may be several.
@@ -17,7 +19,8 @@ impl From<sidestep_p4::Error> for Error {
     fn from(error: sidestep_p4::Error) -> Self {
         match error {
             sidestep_p4::Error::Unreachable(why) => Self::Unreachable(why),
-            sidestep_p4::Error::NotPrimary => Self::Superseded(error.to_string()),
+            // Any client may visit a switch, so only an agent can say that we are superseded.
+            sidestep_p4::Error::NotPrimary => Self::Unreachable(error.to_string()),
             _ => Self::Refused(error.to_string()),
         }
     }
@@ -39,8 +42,10 @@ impl Switch {
         device_id: u64,
         election_id: u64,
     ) -> Result<(Self, impl Future<Output = Error> + use<>), Error> {
-        let channel =
-            address.connect(tls).await.map_err(|error| Error::Unreachable(format!("{error:#}")))?;
+        let channel = address
+            .connect(Server::Switch, tls)
+            .await
+            .map_err(|error| Error::Unreachable(format!("{error:#}")))?;
         let switch =
             call(6 * PATIENCE, sidestep_p4::Switch::connect(channel, device_id, election_id))
                 .await?;
@@ -49,25 +54,17 @@ impl Switch {
     }
 }
 
-#[tonic::async_trait]
 impl Backend for Switch {
-    fn epoch(&self) -> u32 {
-        self.0.ingress_epoch().into()
-    }
-
-    fn is_settled(&self) -> bool {
-        self.0.is_settled()
+    fn holding(&self) -> Holding {
+        let epoch = Epoch::from_bit(self.0.ingress_epoch() == 1);
+        Holding { epoch, is_settled: self.0.is_settled(), rules: None }
     }
 
     fn holds(&self, rules: &RouterRules) -> bool {
         self.0.holds(rules)
     }
 
-    fn rules(&self) -> Option<&RouterRules> {
-        None
-    }
-
-    async fn stage(&mut self, rules: &RouterRules, epoch: u32) -> Result<usize, Error> {
+    async fn stage(&mut self, rules: &RouterRules, epoch: Epoch) -> Result<usize, Error> {
         call(
             PATIENCE + PATIENCE_PER_RULE * rules.rule_count() as u32,
             self.0.stage(rules, epoch as u8),
@@ -75,7 +72,7 @@ impl Backend for Switch {
         .await
     }
 
-    async fn commit(&mut self, epoch: u32) -> Result<(), Error> {
+    async fn commit(&mut self, epoch: Epoch) -> Result<(), Error> {
         call(PATIENCE, self.0.commit(epoch as u8)).await.map(drop)
     }
 

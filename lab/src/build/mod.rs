@@ -227,7 +227,7 @@ impl Lab {
         }
         routers.clone().try_for_each(|router| self.wait_for_agent(router))?;
         self.start(Daemon::Controller)?;
-        self.wait_for_plan()?;
+        self.wait_for_plan(|_| true)?;
         self.wait_until_ready()?;
         if self.has_igp() {
             routers.clone().try_for_each(|router| self.start(Daemon::Bird(router)))?;

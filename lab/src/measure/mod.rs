@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use sidestep_planner::Planner;
+use sidestep_planner::ids::RouterIndex;
 use sidestep_planner::interpret::{Flow, flow_hash};
 use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::{Failures, Path, Way, trace};
@@ -107,7 +108,7 @@ impl Lab {
             trials.push(trial?);
             self.wait_until_ready()?;
             if self.manifest.reconverge {
-                self.wait_for_original_plan()?;
+                self.wait_for_plan(|plan| plan.links_down.is_empty())?;
             }
             std::thread::sleep(REST);
             anyhow::Ok(())
@@ -167,8 +168,8 @@ impl Lab {
             .into_iter()
             .chain(others.map(|&link| (link, self.topology.links[link].ends[0].router)));
         links
-            .map(|(link, from)| Part::Link(link, from))
-            .chain(failures.routers.iter().map(|&router| Part::Router(router)))
+            .map(|(link, from)| Part::link(link, from))
+            .chain(failures.routers.iter().map(|&router| Part::Router(RouterIndex::new(router))))
             .collect()
     }
 
@@ -184,16 +185,5 @@ impl Lab {
             );
         }
         Ok(())
-    }
-
-    fn wait_for_original_plan(&self) -> Result<()> {
-        interrupt::wait_for(Duration::from_secs(30), || {
-            let said = self.last_words(crate::Daemon::Controller);
-            let is_back = said
-                .lines()
-                .rfind(|line| line.contains("links_down="))
-                .is_some_and(|line| line.contains("links_down=[]"));
-            Ok((!is_back).then(|| format!("the controller has not restored the plan: {said}")))
-        })
     }
 }

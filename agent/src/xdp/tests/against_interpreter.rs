@@ -7,6 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::MPLS;
+use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{
     Action, Advice, Conditions, Flow, Packet, Verdict, Visit, flow_hash,
 };
@@ -14,9 +15,10 @@ use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use sidestep_planner::{Label, read};
 
 use super::{Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
-use crate::advice::Subject;
+use crate::advice::LIFETIME;
 use crate::rig::Rig;
 use crate::slow::label_stack;
+use crate::xdp::{AdviceTable, Subject};
 
 /// More than any random router has. The last is in no rules, so a route by it is no IGP route.
 const PORTS: u32 = 14;
@@ -128,17 +130,15 @@ impl Situation {
     }
 
     fn set_advice(&self, rig: &mut Rig, destination: IpAddr, is_on: bool) {
+        let mut table = AdviceTable::new(rig.router.store().program().unwrap()).unwrap();
         for (&(port, egress), advice) in &self.advice {
             let port = rig.number(rig_port(port)).unwrap();
             let subject =
                 Subject { port, egress, prefix: IpNet::new(destination, 8).unwrap().trunc() };
-            rig.router
-                .tables
-                .as_mut()
-                .unwrap()
-                .set_advice(&subject, is_on.then_some(advice))
-                .unwrap();
-            rig.router.board.port(port).advice.set(is_on.into());
+            if is_on {
+                table.set(&subject, Some(advice), LIFETIME).unwrap();
+            }
+            rig.router.port_states().port(port).advice.set(is_on.into());
         }
     }
 }
@@ -162,7 +162,11 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
         repairs: random.u8(..8).saturating_sub(4),
         keep_waypoints: depth > 1 && random.bool(),
     };
-    let epoch = if from.is_some() { random.u32(..2) } else { rig.router.saved.ingress_epoch };
+    let epoch = if from.is_some() {
+        Epoch::from_bit(random.u32(..2) == 1)
+    } else {
+        rig.router.store().ingress_epoch()
+    };
     let (port_in, ip) = (from.map_or(links.len() as u32 + 1, rig_port), packet_with(ttl));
     let frame = match from {
         Some(_) => into(port_in, MPLS, &[&label_stack(&packet, epoch, ttl, false), &ip]),

@@ -161,7 +161,7 @@ fn refusals(probe: &[u8]) -> Vec<Fixture> {
 #[test]
 fn every_fixture_has_its_verdict_frame_and_counters() {
     with_rig(3, |mut rig, _| {
-        rig.router.netlink.add_address(1, format!("{OWN}/32").parse().unwrap(), true).unwrap();
+        rig.netlink.add_address(1, format!("{OWN}/32").parse().unwrap(), true).unwrap();
         rig.load(&plan(include_str!("../../../../examples/six.toml")).routers[0]).unwrap();
         for (to, port, is_known) in
             [(H1, 3, true), ("fd00:5:1::2", 3, true), ("10.0.1.3", 3, false), (ROUTED, 2, true)]
@@ -172,7 +172,7 @@ fn every_fixture_has_its_verdict_frame_and_counters() {
         let address = [10, 252, 0, 0].into();
         let probe =
             Probe { address, number: 513, size: Size::Small, is_answered: true, multiplier: 3 };
-        probe.write(rig.router.board.port(0), &mut own_probe);
+        probe.write(rig.router.port_states().port(0), &mut own_probe);
 
         for fixture in forwarding().into_iter().chain(refusals(&own_probe)) {
             (1..=2).for_each(|port| rig.set_live(port, !fixture.dead.contains(&port)).unwrap());
@@ -180,9 +180,9 @@ fn every_fixture_has_its_verdict_frame_and_counters() {
             assert_eq!(counters, fixture.counters, "{}", fixture.name);
             assert_eq!(fate, fixture.fate, "{}", fixture.name);
         }
-        let ring = rig.router.tables.as_ref().unwrap().program.map("ECHOES").unwrap();
+        let ring = rig.router.store().program().unwrap().map("ECHOES").unwrap();
         let mut echoes = Echoes::Program(ring);
-        let returned = std::iter::from_fn(|| echoes.next(&rig.router.board));
+        let returned = std::iter::from_fn(|| echoes.next(rig.router.port_states()));
         assert_eq!(returned.map(|echo| (echo.port, echo.number)).collect::<Vec<_>>(), [(0, 513)]);
     });
 }

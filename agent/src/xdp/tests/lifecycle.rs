@@ -1,12 +1,13 @@
 //! Staging, refusal and adoption.
 
 use sidestep_dataplane_ebpf::frame::{Entry, MPLS};
-use sidestep_planner::ir::{Delta, RouterRules};
+use sidestep_planner::ir::RouterRules;
 
 use super::{Fate, into, plan, with_rig};
 use crate::Config;
 use crate::rig::Rig;
-use crate::router::Router;
+use crate::router::{Router, Update};
+use crate::xdp::Identity;
 
 const SIX: &str = include_str!("../../../../examples/six.toml");
 
@@ -27,6 +28,10 @@ fn exits(rig: &Rig) -> [u8; 2] {
     })
 }
 
+fn program(rig: &Rig) -> Identity {
+    rig.router.store().program().unwrap().identity.clone()
+}
+
 /// Replaces the router as a restarted agent would, while its interfaces and pins stay.
 fn restart(rig: &mut Rig, config: Config) {
     let scratch = tempfile::tempdir().unwrap();
@@ -41,14 +46,14 @@ fn staged_rules_serve_only_their_epoch_even_across_a_restart() {
     with_rig(3, |mut rig, folder| {
         let [old, new] = old_and_new();
         rig.load(&old).unwrap();
-        rig.router.stage(0, Delta::between(Some(&old), &new)).unwrap();
+        let epoch = rig.stage(&new).unwrap();
         assert_eq!(exits(&rig), [2, 1]);
 
-        let program = rig.router.saved.program.clone();
+        let first = program(&rig);
         restart(&mut rig, Config::new(folder.into()));
-        assert_eq!((exits(&rig), &rig.router.saved.program), ([2, 1], &program));
-        rig.router.commit(0).unwrap();
-        rig.router.settle().unwrap();
+        assert_eq!((exits(&rig), program(&rig)), ([2, 1], first));
+        rig.router.apply(Update::Commit(epoch)).unwrap();
+        rig.router.apply(Update::Settle).unwrap();
         assert_eq!(exits(&rig), [2, 2]);
     });
 }
@@ -59,23 +64,14 @@ fn another_build_replaces_the_program_and_keeps_the_rules() {
         rig.load(&old_and_new()[1]).unwrap();
         for port in [1, 2] {
             let neighbour = [169, 254, 9, port as u8].into();
-            rig.router
-                .netlink
-                .add_neighbour(Rig::ifindex(port), neighbour, Rig::peer_mac(port))
-                .unwrap();
+            rig.netlink.add_neighbour(Rig::ifindex(port), neighbour, Rig::peer_mac(port)).unwrap();
         }
-        let old = rig.router.saved.program.clone().unwrap().id;
+        let old = program(&rig).id;
         restart(&mut rig, Config { max_rules: 100, ..Config::new(folder.into()) });
 
-        let new = rig.router.saved.program.clone().unwrap().id;
-        let attached: Vec<_> = rig
-            .router
-            .netlink
-            .interfaces()
-            .unwrap()
-            .iter()
-            .filter_map(|i| Some(i.program?.0))
-            .collect();
+        let new = program(&rig).id;
+        let attached: Vec<_> =
+            rig.netlink.interfaces().unwrap().iter().filter_map(|i| Some(i.program?.0)).collect();
         // The three ports, and the edge.
         assert_eq!((attached, exits(&rig)), (vec![new; 4], [2, 2]));
         assert_ne!(old, new);

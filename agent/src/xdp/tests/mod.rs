@@ -54,9 +54,9 @@ impl Rig {
     /// The frame's fate, and the counters that it raised, by name, other than those of reception.
     fn run(&self, port: u32, frame: &[u8]) -> (Fate, Vec<String>) {
         let program =
-            Xdp::from_pin(self.router.config.pins().join("sidestep"), XdpAttachType::Interface)
+            Xdp::from_pin(self.router.config().pins().join("sidestep"), XdpAttachType::Interface)
                 .unwrap();
-        let edge = self.router.board.state().edge_ifindex.get();
+        let edge = self.router.port_states().state().edge_ifindex.get();
         let ifindex = if port == EDGE { edge } else { Self::ifindex(port) };
         let context = [0, frame.len() as u32, 0, ifindex, 0, 0].map(u32::to_ne_bytes);
         let (mut out, before) = (vec![0; MAX_FRAME], self.counters());

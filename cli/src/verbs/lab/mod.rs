@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::json;
 use sidestep_lab::{Capture, Daemon, Fault, Lab, Options, Part, catch_interrupts};
+use sidestep_planner::ids::RouterIndex;
 use sidestep_planner::topology::{Node, Topology};
 
 use crate::bad_request;
@@ -217,7 +218,7 @@ pub(crate) fn parts(topology: &Topology, named: &Parts) -> Result<Vec<Part>> {
             [from, _] => {
                 let links = select::links_between(topology, a, b)?;
                 parts.extend(
-                    links.into_iter().map(|link| Part::Link(link, topology.router_of(from))),
+                    links.into_iter().map(|link| Part::link(link, topology.router_of(from))),
                 );
             }
         }
@@ -226,10 +227,10 @@ pub(crate) fn parts(topology: &Topology, named: &Parts) -> Result<Vec<Part>> {
         named
             .checked_ids(topology)?
             .iter()
-            .map(|&link| Part::Link(link, topology.links[link].ends[0].router)),
+            .map(|&link| Part::link(link, topology.links[link].ends[0].router)),
     );
     for name in &named.routers {
-        parts.push(Part::Router(select::router(topology, name)?));
+        parts.push(Part::Router(RouterIndex::new(select::router(topology, name)?)));
     }
     Ok(parts)
 }

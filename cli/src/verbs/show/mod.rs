@@ -1,3 +1,4 @@
+mod plan;
 mod tables;
 
 use std::io::Write;
@@ -6,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sidestep_agent::api::{self, Address, Client, Empty, Status, Tls};
+use sidestep_api::agent::{self as api, Client, Empty, Status};
+use sidestep_api::{Address, Tls};
 use sidestep_lab::Lab;
 use sidestep_planner::ir::RouterRules;
 use sidestep_planner::read;
@@ -19,9 +21,10 @@ use crate::{Finding, bad_request, select};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Ask running routers for their ports, rules, counters, active repairs or events
+/// Ask running routers for their ports, rules, counters, active repairs or events, or a controller for its plan
 ///
-/// With none of --lab, --agent and --topology, it asks the agent on this machine.
+/// With none of --lab, --agent and --topology, it asks the agent on this machine. `plan` asks the
+/// controller of a --lab, the one at --controller, or the one on this machine.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo sidestep show ports --lab demo
@@ -34,6 +37,9 @@ pub(crate) struct Args {
     /// Ask the agent at this address: unix:PATH or HOST:PORT
     #[arg(long, group = "whom", value_name = "ADDRESS")]
     agent: Option<Address>,
+    /// For `plan`, ask the controller at this address: unix:PATH or HOST:PORT
+    #[arg(long, group = "whom", value_name = "ADDRESS")]
+    controller: Option<Address>,
     /// Ask the agents that this topology names
     #[arg(long, group = "whom", value_name = "FILE")]
     topology: Option<String>,
@@ -55,6 +61,8 @@ enum What {
     Repairs,
     /// Port, rule and message events as they happen, until Ctrl-C
     Events,
+    /// The controller's state: its plan, the links that are down, and the routers not reached
+    Plan,
 }
 
 struct Answer {
@@ -64,7 +72,11 @@ struct Answer {
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
-        let (agents, tls) = (self.agents()?, load_tls(self.tls.as_deref())?);
+        let tls = load_tls(self.tls.as_deref())?;
+        if self.what == What::Plan {
+            return plan::show(&self.controller()?, tls.as_ref(), out);
+        }
+        let agents = self.agents()?;
         if tls.is_none() && agents.iter().any(|(_, address)| matches!(address, Address::Tcp(..))) {
             return Err(bad_request(
                 "an agent on TCP needs --tls, with the controller's certificates",
@@ -97,8 +109,22 @@ impl Args {
         Ok(finding)
     }
 
+    fn controller(&self) -> Result<Address> {
+        if self.agent.is_some() || self.topology.is_some() || !self.routers.is_empty() {
+            return Err(bad_request("`show plan` asks a controller: pass --lab or --controller"));
+        }
+        match (&self.lab, &self.controller) {
+            (Some(lab), _) => Ok(Lab::open(lab)?.controller_address()),
+            (None, Some(address)) => Ok(address.clone()),
+            (None, None) => Ok(Address::Unix(sidestep_controller::SOCKET.into())),
+        }
+    }
+
     /// Each agent's name for messages, and its address.
     fn agents(&self) -> Result<Vec<(String, Address)>> {
+        if self.controller.is_some() {
+            return Err(bad_request("--controller is for `show plan`"));
+        }
         let topology: Topology = match (&self.lab, &self.topology) {
             (Some(lab), _) => Lab::open(lab)?.topology().clone(),
             (_, Some(file)) => read::load(file, &read::Options::default())?.topology,
@@ -138,7 +164,7 @@ impl Args {
                 What::Rules => tables::rules(answers),
                 What::Counters => tables::counters(answers),
                 What::Repairs => tables::repairs(answers),
-                What::Ports | What::Events => tables::ports(answers),
+                What::Ports | What::Events | What::Plan => tables::ports(answers),
             });
         }
         let by_name = |counters: &[api::Counter]| {
@@ -157,7 +183,9 @@ impl Args {
             What::Repairs => {
                 json!({"router": status.router, "failover": answer.active_failover().collect::<Vec<_>>(), "advice": status.advice})
             }
-            What::Ports | What::Events => json!({"router": status.router, "ports": status.ports}),
+            What::Ports | What::Events | What::Plan => {
+                json!({"router": status.router, "ports": status.ports})
+            }
         };
         out.json(&json!({"routers": answers.iter().map(one).collect::<Vec<_>>()}))
     }
@@ -170,11 +198,7 @@ fn complain(error: &anyhow::Error) -> Finding {
 
 async fn ask(mut client: Client, with_rules: bool) -> Result<Answer> {
     let status = client.get_status(Empty {}).await?.into_inner();
-    let json =
-        if with_rules { client.get_rules(Empty {}).await?.into_inner().rules } else { Vec::new() };
-    let rules: Option<RouterRules> =
-        (!json.is_empty()).then(|| serde_json::from_slice(&json)).transpose()?;
-    rules.iter().try_for_each(RouterRules::check)?;
+    let rules = if with_rules { client.get_rules(Empty {}).await?.get_ref().read()? } else { None };
     Ok(Answer { status, rules })
 }
 

@@ -1,6 +1,6 @@
 //! The tables of `show`.
 
-use sidestep_agent::api::{Advice, Event};
+use sidestep_api::agent::{Advice, AdviceKind, Event, EventKind};
 use sidestep_planner::ir::{Failover, LabelAction, PortId, RouterRules};
 
 use super::Answer;
@@ -168,11 +168,11 @@ fn advised(advice: &Advice) -> String {
         prefix => prefix,
     };
     let stack: Vec<_> = advice.labels.iter().map(u32::to_string).collect();
-    match &*advice.kind {
-        "blocked" => format!("keep {traffic} off this link"),
-        "detour" => format!("send {traffic} with {}", stack.join(" ")),
-        "use_igp" => format!("leave {traffic} to the IGP"),
-        other => format!("{other} for {traffic}"),
+    match AdviceKind::named(&advice.kind) {
+        AdviceKind::Blocked => format!("keep {traffic} off this link"),
+        AdviceKind::Detour => format!("send {traffic} with {}", stack.join(" ")),
+        AdviceKind::UseIgp => format!("leave {traffic} to the IGP"),
+        AdviceKind::Unspecified => format!("{} for {traffic}", advice.kind),
     }
 }
 
@@ -204,17 +204,16 @@ pub(super) fn repairs(answers: &[Answer]) -> Table {
     Table::new(&["Router", "Port", "Why", "Label", "Instead"], rows)
 }
 
+pub(super) fn time_of_day(unix_us: u64) -> String {
+    let (seconds, micros) = (unix_us / 1_000_000, unix_us % 1_000_000);
+    format!("{:02}:{:02}:{:02}.{micros:06}Z", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60)
+}
+
 pub(super) fn event_line(event: &Event) -> String {
-    let (seconds, micros) = (event.unix_us / 1_000_000, event.unix_us % 1_000_000);
-    let time = format!(
-        "{:02}:{:02}:{:02}.{micros:06}Z",
-        seconds / 3600 % 24,
-        seconds / 60 % 60,
-        seconds % 60
-    );
-    let detail = match (&*event.kind, &event.failed[..]) {
-        ("ports", []) => "none failed".into(),
-        ("ports", failed) => format!("failed: {}", failed.join(" ")),
+    let time = time_of_day(event.unix_us);
+    let detail = match (event.what(), &event.failed[..]) {
+        (EventKind::Ports, []) => "none failed".into(),
+        (EventKind::Ports, failed) => format!("failed: {}", failed.join(" ")),
         _ => event.detail.clone(),
     };
     let parts = [&time, &event.router, &event.kind, &event.interface, &detail];

@@ -35,7 +35,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn finish_checksum(&mut self) -> bool {
         let flow = &self.work.flow;
-        let is_tunnel = TUNNEL_PORTS.iter().any(|&port| port == flow.udp_port);
+        let is_tunnel = TUNNEL_PORTS.contains(&flow.udp_port);
         match flow.protocol as u8 {
             ICMP | ICMPV6 | FRAGMENT => return true,
             TCP | UDP if !is_tunnel => {}

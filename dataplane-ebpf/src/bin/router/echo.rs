@@ -56,7 +56,7 @@ impl Job {
         if flow.ttl == 255 {
             // A neighbour that says otherwise does not hear us.
             if probe.be16::<CONTROL>() == ALL_IS_WELL {
-                self.keep_vigil();
+                self.watch_passively();
             }
             let Some(sender) = self.frame.at::<ETHERNET_LEN>(0) else { return XDP_DROP };
             self.set_ethernet(sender.get::<u64, 6>(), port.own_mac.get(), None);
@@ -79,20 +79,20 @@ impl Job {
 
     /// Notes that this neighbour is heard, and if no agent runs, that the others are not.
     #[inline(always)]
-    fn keep_vigil(&mut self) {
-        let (port, vigil) = (self.port(self.work.port_in), &self.state.vigil);
+    fn watch_passively(&mut self) {
+        let (port, passive_watch) = (self.port(self.work.port_in), &self.state.passive_watch);
         port.silence.set(1);
         if port.liveness.get() & liveness::UNHEARD != 0 {
             port.liveness.set_second_byte(0);
         }
         let now = now();
-        if now < vigil.agent_until.get() || now < vigil.next_round.get() {
+        if now < passive_watch.agent_until.get() || now < passive_watch.next_round.get() {
             return;
         }
         // A little under an interval, so that each of one neighbour's probes makes a round.
-        vigil.next_round.set(now + 900 * u64::from(vigil.interval_us.get()));
+        passive_watch.next_round.set(now + 900 * u64::from(passive_watch.interval_us.get()));
         for number in 0..MAX_PORTS as u32 {
-            if number >= vigil.port_count.get() {
+            if number >= passive_watch.port_count.get() {
                 break;
             }
             count_silence(number);

@@ -6,30 +6,60 @@ use sidestep_dataplane_ebpf::frame::{
     FIRST_LABEL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT,
 };
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Drop, Event, Labels, MAX_ALTERNATIVES, MAX_DEPTH, MAX_LOOKUPS, MAX_NEXT_HOPS,
-    MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, advice, row,
+    AdviceKey, AdviceKind, Drop, Event, Labels, MAX_ALTERNATIVES, MAX_DEPTH, MAX_LOOKUPS,
+    MAX_NEXT_HOPS, MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, row,
 };
 
 use crate::maps::{ADVICE, LISTS, ROWS};
 use crate::support::{now, opaque};
 use crate::work::{Job, NOWHERE};
 
-/// What a lookup leads to, where that is not an XDP verdict.
-const AGAIN: u32 = 16;
-const SEND: u32 = 17;
-const LAST_RUNGS: u32 = 18;
+/// What a lookup leads to.
+#[derive(Clone, Copy, PartialEq)]
+enum Next {
+    Again,
+    Send,
+    LastRungs,
+    /// The frame is dealt with, by this XDP action.
+    Verdict(u32),
+}
 
+/// A call between BPF functions returns one number. XDP's actions are below 16.
+impl Next {
+    #[inline(always)]
+    const fn number(self) -> u32 {
+        match self {
+            Self::Again => 16,
+            Self::Send => 17,
+            Self::LastRungs => 18,
+            Self::Verdict(action) => action,
+        }
+    }
+
+    #[inline(always)]
+    const fn from_number(number: u32) -> Self {
+        match number {
+            16 => Self::Again,
+            17 => Self::Send,
+            18 => Self::LastRungs,
+            action => Self::Verdict(action),
+        }
+    }
+}
+
+/// Returns a [`Next`].
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn look_up(ctx: *mut xdp_md) -> u32 {
-    Job::new(ctx).map_or(0, |mut job| job.look_up())
+    Job::new(ctx).map_or(0, |mut job| job.look_up().number())
 }
 
-/// Returns one of [`advice`]. With `follow`, also takes a detour, and returns `AGAIN` if it did.
+/// Returns the [`AdviceKind`] that applies. Only with `follow` is that a detour, which it has then
+/// taken, or the IGP.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn consult_advice(ctx: *mut xdp_md, port: u32, follow: u32) -> u32 {
-    Job::new(ctx).map_or(0, |mut job| job.consult_advice(port, follow != 0))
+    Job::new(ctx).map_or(0, |mut job| job.consult_advice(port, follow != 0) as u32)
 }
 
 #[inline(always)]
@@ -50,30 +80,31 @@ pub(crate) fn find_row(slot: &Slot, key: u32) -> Option<&'static Row> {
 impl Job {
     #[inline(always)]
     pub(crate) fn follow_rules(&mut self) -> u32 {
-        let mut next = AGAIN;
+        // As a number, it takes one register.
+        let mut next = Next::Again.number();
         for _ in 0..MAX_LOOKUPS {
-            if next != AGAIN || self.work.depth == 0 {
+            if next != Next::Again.number() || self.work.depth == 0 {
                 break;
             }
             next = self.call(|ctx| look_up(ctx));
         }
-        match next {
-            SEND => self.send(),
-            LAST_RUNGS => self.last_rungs(),
-            AGAIN if self.work.depth == 0 => self.deliver(),
-            AGAIN => self.dead_end(Drop::TooManyLookups),
-            verdict => verdict,
+        match Next::from_number(next) {
+            Next::Send => self.send(),
+            Next::LastRungs => self.last_rungs(),
+            Next::Again if self.work.depth == 0 => self.deliver(),
+            Next::Again => self.dead_end(Drop::TooManyLookups),
+            Next::Verdict(action) => action,
         }
     }
 
     #[inline(always)]
-    fn look_up(&mut self) -> u32 {
+    fn look_up(&mut self) -> Next {
         let top = *self.work.label(0);
         if top < FIRST_LABEL {
             return self.reserved(top);
         }
         let Some(rule) = find_row(self.slot(), top) else {
-            return self.dead_end(Drop::UnknownLabel);
+            return Next::Verdict(self.dead_end(Drop::UnknownLabel));
         };
         let dead = match rule.kind {
             row::CONTINUE if self.work.tag != 0 && self.has_tagged_port(rule) => {
@@ -90,14 +121,14 @@ impl Job {
             }
             row::POP => {
                 self.work.pop(1);
-                return AGAIN;
+                return Next::Again;
             }
             row::ADJACENCY if self.work.depth > 1 => {
                 let port = u32::from(rule.ports[0]);
                 if self.is_usable(port) {
                     self.work.pop(1);
                     self.work.port_out = port;
-                    return SEND;
+                    return Next::Send;
                 }
                 (self.work.tag, self.work.tagged_port) = (rule.tag.into(), port);
                 port
@@ -110,26 +141,28 @@ impl Job {
                     {
                         self.work.pop(1);
                         self.work.push(labels);
-                        AGAIN
+                        Next::Again
                     }
-                    _ => self.dead_end(Drop::TooDeep),
+                    _ => Next::Verdict(self.dead_end(Drop::TooDeep)),
                 };
             }
-            _ => return self.dead_end(Drop::UnknownLabel),
+            _ => return Next::Verdict(self.dead_end(Drop::UnknownLabel)),
         };
         self.fail_over(dead, top)
     }
 
     /// RFC 3032, section 2.1. RFC 4182 allows an explicit null anywhere in the stack.
     #[inline(always)]
-    fn reserved(&mut self, label: u32) -> u32 {
+    fn reserved(&mut self, label: u32) -> Next {
         match label {
             IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL => {
                 self.work.pop(1);
-                AGAIN
+                Next::Again
             }
-            ROUTER_ALERT if self.work.depth > 1 => self.hand_to_agent(Punt::RouterAlert),
-            _ => self.drop(Drop::ReservedLabel),
+            ROUTER_ALERT if self.work.depth > 1 => {
+                Next::Verdict(self.hand_to_agent(Punt::RouterAlert))
+            }
+            _ => Next::Verdict(self.drop(Drop::ReservedLabel)),
         }
     }
 
@@ -143,36 +176,35 @@ impl Job {
 
     /// `None` if the port is no use.
     #[inline(always)]
-    fn continue_on(&mut self, port: u32) -> Option<u32> {
+    fn continue_on(&mut self, port: u32) -> Option<Next> {
         if !self.is_open(port) {
             return None;
         }
         if self.port(port).advice.get() != 0 {
             let follow = self.work.depth == 1 && self.work.detoured == 0;
-            let advice = self.ask_for_advice(port, follow);
-            if advice == advice::BLOCKED.into() {
-                return None;
-            }
-            if advice == AGAIN || advice == LAST_RUNGS {
-                return Some(advice);
+            match self.ask_for_advice(port, follow) {
+                AdviceKind::Blocked => return None,
+                AdviceKind::Detour => return Some(Next::Again),
+                AdviceKind::UseIgp => return Some(Next::LastRungs),
+                AdviceKind::None => {}
             }
         }
         self.work.port_out = port;
-        Some(SEND)
+        Some(Next::Send)
     }
 
     #[inline(always)]
     pub(crate) fn is_usable(&mut self, port: u32) -> bool {
         self.is_open(port)
             && (self.port(port).advice.get() == 0
-                || self.ask_for_advice(port, false) != advice::BLOCKED.into())
+                || self.ask_for_advice(port, false) != AdviceKind::Blocked)
     }
 
     /// Reads the flow first, which keeps the chain of calls short enough for Linux 6.1's stack.
     #[inline(always)]
-    fn ask_for_advice(&mut self, port: u32, follow: bool) -> u32 {
+    fn ask_for_advice(&mut self, port: u32, follow: bool) -> AdviceKind {
         self.flow();
-        self.call(|ctx| consult_advice(ctx, port, follow.into()))
+        AdviceKind::from_number(self.call(|ctx| consult_advice(ctx, port, follow.into())))
     }
 
     #[inline(always)]
@@ -190,32 +222,35 @@ impl Job {
     }
 
     #[inline(always)]
-    fn consult_advice(&mut self, port: u32, follow: bool) -> u32 {
-        let Some(said) = self.advice(port) else { return advice::NONE.into() };
-        match said.advice {
-            advice::DETOUR if follow && self.work.repairs < MAX_REPAIRS => {
+    fn consult_advice(&mut self, port: u32, follow: bool) -> AdviceKind {
+        let Some(said) = self.advice(port) else { return AdviceKind::None };
+        match AdviceKind::from_number(said.advice.into()) {
+            AdviceKind::Detour if follow && self.work.repairs < MAX_REPAIRS => {
                 self.work.repairs += 1;
                 (self.work.keep_waypoints, self.work.detoured) = (0, 1);
                 self.work.pop(1);
                 self.work.push(said);
                 self.count(Event::Detoured);
-                AGAIN
+                AdviceKind::Detour
             }
-            advice::USE_IGP if follow => {
+            AdviceKind::UseIgp if follow => {
                 // BPF has no recursion, so this cannot ask `is_usable`.
                 let other = self.igp_port();
                 let leads_on = other != NOWHERE
                     && other != port
                     && self.is_open(other)
-                    && self.advice(other).is_none_or(|said| said.advice != advice::BLOCKED);
-                if leads_on { LAST_RUNGS } else { advice::NONE.into() }
+                    && self
+                        .advice(other)
+                        .is_none_or(|said| said.advice != AdviceKind::Blocked as u8);
+                if leads_on { AdviceKind::UseIgp } else { AdviceKind::None }
             }
-            other => other.into(),
+            AdviceKind::Blocked => AdviceKind::Blocked,
+            AdviceKind::None | AdviceKind::Detour | AdviceKind::UseIgp => AdviceKind::None,
         }
     }
 
     #[inline(always)]
-    fn fail_over(&mut self, dead: u32, top: u32) -> u32 {
+    fn fail_over(&mut self, dead: u32, top: u32) -> Next {
         if let Some(entry) = find_row(self.slot(), Row::failover_key(dead, top))
             && let Some(alternative) = self.choose(entry)
         {
@@ -230,13 +265,13 @@ impl Job {
             }
             self.port_counters(dead).repaired += 1;
             self.work.port_out = alternative.port.into();
-            return SEND;
+            return Next::Send;
         }
         if self.work.depth == 1 || self.work.keep_waypoints != 0 {
-            return LAST_RUNGS;
+            return Next::LastRungs;
         }
         self.work.pop(self.work.depth - 1);
-        AGAIN
+        Next::Again
     }
 
     /// The alternative that the tag or the flow picks if it is usable, or else the first that is.

@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::router::{Counters, PortCounters, liveness};
 use sidestep_linux::{Netlink, make_real_time};
 
 use super::detector::Load;
-use super::{Board, probe};
+use super::{PortStates, probe};
 use crate::xdp::CounterTable;
 
 /// Just below the thread that probes.
@@ -21,13 +21,13 @@ const SAMPLE_EVERY: Duration = Duration::from_millis(200);
 const OVERFLOW: u64 = 8;
 
 /// The real-time thread's end.
-pub(super) struct Gauge {
+pub(super) struct Poller {
     questions: Sender<u8>,
     loads: Receiver<(u8, Load)>,
 }
 
 struct Reader {
-    board: Arc<Board>,
+    states: Arc<PortStates>,
     netlink: Netlink,
     counters: Option<CounterTable>,
     loads: Sender<(u8, Load)>,
@@ -42,18 +42,18 @@ struct Reading {
     dropped: Option<u64>,
 }
 
-impl Gauge {
-    pub(super) fn spawn(board: Arc<Board>, counters: Option<CounterTable>) -> Result<Self> {
+impl Poller {
+    pub(super) fn spawn(states: Arc<PortStates>, counters: Option<CounterTable>) -> Result<Self> {
         let ((questions, asked), (answers, loads)) = (channel(), channel());
         let reader = Reader {
-            board,
+            states,
             netlink: Netlink::open()?,
             counters,
             loads: answers,
             sampled: Instant::now(),
             ports: Vec::new(),
         };
-        std::thread::Builder::new().name("gauge".into()).spawn(move || reader.run(&asked))?;
+        std::thread::Builder::new().name("poller".into()).spawn(move || reader.run(&asked))?;
         Ok(Self { questions, loads })
     }
 
@@ -86,10 +86,10 @@ impl Reader {
 
     /// The kernel may hold the notice of a lost carrier back for a second, but it answers truly.
     fn look_at(&mut self, port: u8) {
-        let ifindex = self.board.port(port).ifindex.get();
+        let ifindex = self.states.port(port).ifindex.get();
         let Ok(Some(interface)) = self.netlink.interface(ifindex) else { return };
         if !interface.has_carrier {
-            self.board.set_liveness(port, liveness::CARRIER, false);
+            self.states.set_liveness(port, liveness::CARRIER, false);
         }
         let Some(reading) = self.ports.get_mut(usize::from(port)) else { return };
         let before = reading.dropped.replace(interface.dropped);
@@ -104,10 +104,10 @@ impl Reader {
         let elapsed = std::mem::replace(&mut self.sampled, Instant::now()).elapsed().as_secs_f64();
         let totals =
             self.counters.as_ref().and_then(|table| table.read().ok()).unwrap_or(Counters::ZERO);
-        self.ports.resize(self.board.numbers().count(), Reading::default());
+        self.ports.resize(self.states.numbers().count(), Reading::default());
         // Our own probes come back, and the neighbour's pass through.
-        let probes = 2.0 * probe::SMALL_FRAME as f64 / self.board.pace().interval.as_secs_f64();
-        for (number, reading) in self.board.numbers().zip(&mut self.ports) {
+        let probes = 2.0 * probe::SMALL_FRAME as f64 / self.states.pace().interval.as_secs_f64();
+        for (number, reading) in self.states.numbers().zip(&mut self.ports) {
             let now = totals.ports[usize::from(number)];
             let before = std::mem::replace(&mut reading.counters, now);
             let rate = |now: u64, before: u64| now.saturating_sub(before) as f64 / elapsed;

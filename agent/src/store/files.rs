@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::FORMAT;
 
 use crate::rules::Rules;
@@ -15,10 +16,10 @@ use crate::xdp::Identity;
 
 /// It is written before the maps are switched, so it is never behind them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(super) struct Saved {
     pub election_id: u64,
     pub version: u64,
-    pub ingress_epoch: u32,
+    pub ingress_epoch: Epoch,
     /// The slot that serves each epoch; absent before the first plan.
     pub slots: Option<[u32; 2]>,
     pub program: Option<Identity>,
@@ -38,7 +39,7 @@ struct Header {
     format: u32,
 }
 
-pub(crate) struct Store {
+pub(super) struct Files {
     folder: PathBuf,
     _lock: File,
 }
@@ -48,45 +49,40 @@ fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
 }
 
-impl Store {
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
+impl Files {
+    pub(super) fn open(folder: &Path) -> Result<Self> {
         let lock = fs::create_dir_all(folder).and_then(|()| create_private(&folder.join("lock")));
         let lock = lock.with_context(|| format!("cannot write in {}", folder.display()))?;
         ensure!(lock.try_lock().is_ok(), "another agent is using {}", folder.display());
         Ok(Self { folder: folder.to_owned(), _lock: lock })
     }
 
-    pub(crate) fn load(&self) -> Result<Saved> {
+    pub(super) fn load(&self) -> Result<Saved> {
         if !self.folder.join("state.json").exists() {
             return Ok(Saved::default());
         }
         let saved: Saved = self.read("state.json")?;
-        let is_sound =
-            saved.slots.into_iter().flatten().chain([saved.ingress_epoch]).all(|bit| bit < 2);
-        ensure!(
-            is_sound,
-            "{} names a slot or epoch past 1",
-            self.folder.join("state.json").display()
-        );
+        let is_sound = saved.slots.into_iter().flatten().all(|slot| slot < 2);
+        ensure!(is_sound, "{} names a slot past 1", self.folder.join("state.json").display());
         Ok(saved)
     }
 
-    pub(crate) fn save(&self, saved: &Saved) -> Result<()> {
+    pub(super) fn save(&self, saved: &Saved) -> Result<()> {
         self.write("state.json", saved)
     }
 
-    pub(crate) fn load_rules(&self, slot: u32) -> Result<Rules> {
+    pub(super) fn load_rules(&self, slot: u32) -> Result<Rules> {
         let name = format!("slot{slot}.json");
         let rules: Rules = self.read(&name)?;
         rules.check().with_context(|| self.folder.join(name).display().to_string())?;
         Ok(rules)
     }
 
-    pub(crate) fn save_rules(&self, slot: u32, rules: &Rules) -> Result<()> {
+    pub(super) fn save_rules(&self, slot: u32, rules: &Rules) -> Result<()> {
         self.write(&format!("slot{slot}.json"), rules)
     }
 
-    pub(crate) fn clear(&self) {
+    pub(super) fn clear(&self) {
         for name in ["state.json", "slot0.json", "slot1.json"] {
             _ = fs::remove_file(self.folder.join(name));
         }

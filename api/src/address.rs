@@ -14,6 +14,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A machine that dies sends no reset, so an idle connection is pinged.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
+/// What is at an address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Server {
+    Agent,
+    Controller,
+    Switch,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Unix(PathBuf),
@@ -52,17 +60,28 @@ impl fmt::Display for Address {
 
 impl Address {
     /// Opens a gRPC channel. TCP is in the clear without `tls`, which no agent accepts.
-    pub async fn connect(&self, tls: Option<&Tls>) -> Result<Channel> {
+    pub async fn connect(&self, server: Server, tls: Option<&Tls>) -> Result<Channel> {
         let endpoint = match (self, tls) {
             (Self::Unix(_), _) => Endpoint::from_shared(self.to_string())?,
             (Self::Tcp(..), None) => Endpoint::from_shared(format!("http://{self}"))?,
             (Self::Tcp(host, _), Some(tls)) => {
+                let name =
+                    if server == Server::Controller { crate::controller::TLS_NAME } else { host };
                 let config =
-                    ClientTlsConfig::new().domain_name(host).ca_certificate(tls.authority.clone());
+                    ClientTlsConfig::new().domain_name(name).ca_certificate(tls.authority.clone());
                 let endpoint = Endpoint::from_shared(format!("https://{self}"))?;
-                let endpoint =
-                    endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE);
                 endpoint.tls_config(config.identity(tls.identity.clone()))?
+            }
+        };
+        let endpoint = match (self, server) {
+            (Self::Unix(_), _) => endpoint,
+            // gRPC's own servers hang up on a client that pings more than once in five minutes.
+            (Self::Tcp(..), Server::Switch) => endpoint
+                .tcp_keepalive(Some(KEEP_ALIVE))
+                .tcp_keepalive_interval(Some(KEEP_ALIVE / 5))
+                .tcp_keepalive_retries(Some(5)),
+            (Self::Tcp(..), Server::Agent | Server::Controller) => {
+                endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE)
             }
         };
         let endpoint = endpoint.connect_timeout(CONNECT_TIMEOUT);
@@ -93,7 +112,7 @@ impl Tls {
         Ok(Self { authority, identity: Identity::from_pem(read("cert.pem")?, read("key.pem")?) })
     }
 
-    pub(super) fn for_server(&self) -> ServerTlsConfig {
+    pub(crate) fn for_server(&self) -> ServerTlsConfig {
         let config = ServerTlsConfig::new().identity(self.identity.clone());
         config.client_ca_root(self.authority.clone()).timeout(2 * CONNECT_TIMEOUT)
     }

@@ -12,16 +12,17 @@ use tokio::sync::Notify;
 use super::detector::{Detector, Doubt, Figures, Pace, Verdict};
 use crate::Config;
 use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_linux::{Mac, Netlink, PacketSocket, word_mac};
+use sidestep_linux::{Mac, Netlink, PacketSocket, since_boot, word_mac};
 
 /// In the order of their numbers in the maps, from 1.
 const DOUBTS: [Doubt; 4] = [Doubt::Late, Doubt::HeldDown, Doubt::Lossy, Doubt::LosesLargeFrames];
 /// A neighbour's probes leave on time only as far as its machine allows.
 const NEIGHBOURS_LAG: Duration = Duration::from_millis(10);
+const STUCK_AFTER: Duration = Duration::from_secs(1);
 /// So much that the queues of the interfaces fill first, and a stuck one holds up no other.
 const SEND_BUFFER: usize = 1 << 29;
 
-pub(crate) struct Board {
+pub(crate) struct PortStates {
     state: Mapped<State>,
     multiplier: Word,
     figures: Vec<SharedFigures>,
@@ -30,7 +31,7 @@ pub(crate) struct Board {
     pub(super) switch_ports: [Word; MAX_PORTS],
     /// Raised after a write to the liveness map.
     pub changed: Notify,
-    pub socket: PacketSocket,
+    pub(super) socket: PacketSocket,
     switch: Option<SwitchLink>,
 }
 
@@ -50,8 +51,9 @@ struct SwitchLink {
     port_frame: fn(u16, PortState, Mac, Mac) -> Vec<u8>,
 }
 
-impl Board {
-    pub(crate) fn new(state: Mapped<State>, config: &Config, netlink: &Netlink) -> Result<Self> {
+impl PortStates {
+    pub(crate) fn new(state: Mapped<State>, config: &Config) -> Result<Self> {
+        let netlink = Netlink::open()?;
         let switch = config.switch.as_ref().map(|switch| {
             let name = &switch.control_interface;
             let interface = netlink.interface_named(name)?;
@@ -60,7 +62,7 @@ impl Board {
             netlink.set_mac(ifindex, switch.control_mac)?;
             anyhow::Ok(SwitchLink { ifindex, port_frame: switch.port_frame })
         });
-        let board = Self {
+        let states = Self {
             state,
             figures: std::iter::repeat_with(SharedFigures::default).take(MAX_PORTS).collect(),
             multiplier: Word::default(),
@@ -70,10 +72,10 @@ impl Board {
             socket: PacketSocket::open(0)?,
             switch: switch.transpose()?,
         };
-        board.state().ports.iter().for_each(|port| port.advice.set(0));
-        board.set_probes(Probes::default());
-        board.socket.set_send_buffer(SEND_BUFFER)?;
-        Ok(board)
+        states.state().ports.iter().for_each(|port| port.advice.set(0));
+        states.set_probes(Probes::default());
+        states.socket.set_send_buffer(SEND_BUFFER)?;
+        Ok(states)
     }
 
     pub(crate) fn state(&self) -> &State {
@@ -151,12 +153,12 @@ impl Board {
     }
 
     pub(super) fn pace(&self) -> Pace {
-        let interval = Duration::from_micros(self.state().vigil.interval_us.get().into());
+        let interval = Duration::from_micros(self.state().passive_watch.interval_us.get().into());
         Pace { interval, multiplier: self.multiplier.get() }
     }
 
     pub(crate) fn numbers(&self) -> impl Iterator<Item = u8> + use<> {
-        (0..=u8::MAX).take(self.state().vigil.port_count.get() as usize)
+        (0..=u8::MAX).take(self.state().passive_watch.port_count.get() as usize)
     }
 
     pub(crate) fn number_of(&self, ifindex: u32) -> Option<u8> {
@@ -164,8 +166,14 @@ impl Board {
     }
 
     pub(crate) fn set_probes(&self, probes: Probes) {
-        self.state().vigil.interval_us.set(probes.interval_us);
+        self.state().passive_watch.interval_us.set(probes.interval_us);
         self.multiplier.set(probes.multiplier.into());
+    }
+
+    /// Whether the thread that probes is still at work.
+    pub(crate) fn is_watched(&self) -> bool {
+        let promised = Duration::from_nanos(self.state().passive_watch.agent_until.get());
+        since_boot() < promised + STUCK_AFTER
     }
 
     pub(super) fn has_switch(&self) -> bool {
@@ -180,6 +188,16 @@ impl Board {
         if !is_so && word.set_bits(bits, on) {
             self.tell_switch(number);
             self.changed.notify_one();
+        }
+    }
+
+    pub(crate) fn send_frame(&self, number: u8, ether_type: u16, parts: &[&[u8]]) {
+        let port = self.port(number);
+        let mut frame = [word_mac(port.peer_mac.get()), word_mac(port.own_mac.get())].concat();
+        frame.extend(ether_type.to_be_bytes());
+        frame.extend(parts.iter().copied().flatten());
+        if let Err(error) = self.socket.send(port.ifindex.get(), &frame) {
+            tracing::debug!(port = number, %error, "a frame was not sent");
         }
     }
 

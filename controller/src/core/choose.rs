@@ -5,15 +5,18 @@
 //! cannot be reached.
 
 use anyhow::{Result, bail};
+use petgraph::unionfind::UnionFind;
 use sidestep_planner::ir::{Plan, RouterRules};
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
-use sidestep_planner::verify::{Failures, Fault, Verifier};
+use sidestep_planner::verify::{Failures, Report, Verifier};
 use sidestep_planner::{Balancer, Planner};
 
 pub(crate) struct Situation<'a> {
     pub topology: &'a Topology,
     pub down: &'a [LinkId],
-    /// The last known rules of every router that has any.
+    /// The last known rules of every router that has any, for their SIDs.
+    pub last_seen: &'a [&'a RouterRules],
+    /// Those that are certain to serve both epochs.
     pub running: &'a [&'a RouterRules],
     pub unreachable: &'a [RouterId],
     /// It knows of the links that are down.
@@ -21,19 +24,18 @@ pub(crate) struct Situation<'a> {
 }
 
 impl Situation<'_> {
-    pub(crate) fn choose(&self) -> Result<Plan> {
+    /// `None` if no plan is known to be safe until some router can be reached again.
+    pub(crate) fn choose(&self) -> Result<Option<Plan>> {
         let best = match self.balancer {
             Some(balancer) => self.planner().with_balancer(balancer).plan()?,
             None => self.planner().with_links_down(self.down).plan()?,
         };
-        let plan = if self.unreachable.is_empty() {
-            best
-        } else if self.is_known_to_be_safe(&best) {
-            return Ok(best);
-        } else {
-            self.planner().with_links_down(&self.links_to_avoid()).plan()?
+        if !self.unreachable.is_empty() {
+            return self.choose_around_unreachable(best);
+        }
+        let Some(fault) = self.verify(&best).faults.into_iter().next() else {
+            return Ok(Some(best));
         };
-        let Some(fault) = self.first_fault(&plan) else { return Ok(plan) };
         let path: Vec<_> =
             fault.path.hops.iter().map(|hop| &*self.topology.routers[hop.router].name).collect();
         bail!(
@@ -44,8 +46,19 @@ impl Situation<'_> {
         )
     }
 
+    fn choose_around_unreachable(&self, best: Plan) -> Result<Option<Plan>> {
+        if self.is_known_to_be_safe(&best) {
+            return Ok(Some(best));
+        }
+        if self.needs_transit_by_unknown_rules(&best) {
+            return Ok(None);
+        }
+        let detour = self.planner().with_links_down(&self.links_to_avoid()).plan()?;
+        Ok(self.is_safe(&detour).then_some(detour))
+    }
+
     fn planner(&self) -> Planner<'_> {
-        Planner::new(self.topology).keeping_sids_of(self.running)
+        Planner::new(self.topology).keeping_sids_of(self.last_seen)
     }
 
     /// Old rules cannot start a loop on a router that no other sends transit traffic to.
@@ -57,6 +70,32 @@ impl Situation<'_> {
         theirs.map(|(id, _)| id).chain(self.down.iter().copied()).collect()
     }
 
+    /// Whether some routers have no way to each other but through one whose rules are unknown. The
+    /// running plan is then the safer choice, if they all have one.
+    fn needs_transit_by_unknown_rules(&self, plan: &Plan) -> bool {
+        let routers = plan.routers.iter().enumerate();
+        let lacks_rules = routers.filter(|(_, planned)| self.rules_of(planned).is_none());
+        let unknown: Vec<_> = lacks_rules.map(|(router, _)| router).collect();
+        let splits = |left_out| self.pieces_without(left_out) > self.pieces_without(&[]);
+        // A detour avoids all that cannot be reached alike, so it may cross any of them.
+        !unknown.is_empty()
+            && unknown.iter().all(|router| self.unreachable.contains(router))
+            && (splits(&unknown) || splits(self.unreachable))
+    }
+
+    /// How many pieces the links that are up make of the other routers.
+    fn pieces_without(&self, left_out: &[RouterId]) -> usize {
+        let mut joined = UnionFind::new(self.topology.routers.len());
+        let mut pieces = (0..joined.len()).filter(|router| !left_out.contains(router)).count();
+        for (id, link) in self.topology.links.iter().enumerate() {
+            let [a, b] = link.routers();
+            let is_usable =
+                !self.down.contains(&id) && !left_out.contains(&a) && !left_out.contains(&b);
+            pieces -= usize::from(is_usable && joined.union(a, b));
+        }
+        pieces
+    }
+
     /// Where a router's rules are unknown, only the plan that the others already run is.
     fn is_known_to_be_safe(&self, plan: &Plan) -> bool {
         let are_known =
@@ -66,7 +105,7 @@ impl Situation<'_> {
             routers
                 .all(|(id, rules)| self.unreachable.contains(&id) || self.running.contains(&rules))
         };
-        (are_known || is_running()) && self.first_fault(plan).is_none()
+        (are_known || is_running()) && self.is_safe(plan)
     }
 
     /// Rules for other ports cannot be placed in this topology.
@@ -75,7 +114,24 @@ impl Situation<'_> {
         self.running.iter().copied().find(fits)
     }
 
-    fn first_fault(&self, plan: &Plan) -> Option<Fault> {
+    /// Old rules may have no way around the links that are down, which is no fault of the plan. But
+    /// it must not drop more than the running rules do.
+    fn is_safe(&self, plan: &Plan) -> bool {
+        let dropped = |report: &Report| report.rows.iter().map(|row| row.dropped).sum::<u64>();
+        let dropped_now = || {
+            let mut running = plan.clone();
+            for rules in &mut running.routers {
+                *rules = self.rules_of(rules)?.clone();
+            }
+            Some(dropped(&self.verify(&running)))
+        };
+        let report = self.verify(plan);
+        report.faults.is_empty()
+            && (dropped(&report) == 0 || dropped_now().is_none_or(|now| dropped(&report) <= now))
+    }
+
+    /// With their old rules on the routers that cannot be reached.
+    fn verify(&self, plan: &Plan) -> Report {
         let mut mixed = std::borrow::Cow::Borrowed(plan);
         for &router in self.unreachable {
             let planned = &plan.routers[router];
@@ -90,7 +146,7 @@ impl Situation<'_> {
             }
         }
         let failures = Failures::new(self.down.to_vec(), Vec::new());
-        Verifier::new(&mixed).under(&failures).run().faults.into_iter().next()
+        Verifier::new(&mixed).under(&failures).run()
     }
 }
 
@@ -115,10 +171,17 @@ mod tests {
         ring.links[dear].ends.iter_mut().for_each(|end| end.metric = Metric::new(50).unwrap());
 
         let path_from_r2 = |unreachable: &[RouterId], running: &[&RouterRules]| {
-            let plan =
-                Situation { topology: &ring, down: &[], running, unreachable, balancer: None }
-                    .choose()
-                    .unwrap();
+            let plan = Situation {
+                topology: &ring,
+                down: &[],
+                last_seen: running,
+                running,
+                unreachable,
+                balancer: None,
+            }
+            .choose()
+            .unwrap()
+            .unwrap();
             let traced = trace(
                 &plan,
                 1,

@@ -1,0 +1,21 @@
+/// JSON has these as the strings that stand beside them.
+const BESIDE_STRINGS: [&str; 4] =
+    ["Port.cause", "Port.xdp_mode", "Advice.advice_kind", "Event.event_kind"];
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let descriptors = protox::compile(["agent.proto", "controller.proto"], ["proto"])?;
+    let mut builder = tonic_prost_build::configure()
+        .type_attribute(".", "#[derive(serde::Serialize)]")
+        .enum_attribute(".", r#"#[serde(rename_all = "snake_case")]"#);
+    for field in BESIDE_STRINGS {
+        builder = builder.field_attribute(format!(".sidestep.agent.v1.{field}"), "#[serde(skip)]");
+    }
+    for (field, kind) in
+        [("Status.role", "Role"), ("Status.phase", "Phase"), ("Event.kind", "EventKind")]
+    {
+        let by_name = format!(r#"#[serde(serialize_with = "crate::by_name::<{kind}, _>")]"#);
+        builder = builder.field_attribute(format!(".sidestep.controller.v1.{field}"), by_name);
+    }
+    Ok(builder.compile_fds(descriptors)?)
+}

@@ -1,0 +1,36 @@
+//! What a topology asks of a router that its agent, or its switch, may not be able to do.
+
+use std::time::Duration;
+
+use sidestep_api::agent::Feature;
+use sidestep_planner::topology::Topology;
+
+use super::device::Device;
+
+/// Why this agent cannot run the topology's plan, if it cannot.
+pub(super) fn lack(topology: &Topology, agent: &Device) -> Option<String> {
+    if agent.features.contains(&Feature::LearnsLinks) {
+        return None;
+    }
+    // It takes a link for dead, and drops its traffic, at the first gap between answers.
+    let probes = topology.settings.probes.unwrap_or_default();
+    let longest_gap =
+        Duration::from_micros(probes.interval_us.into()) * (u32::from(probes.multiplier) - 1);
+    let mut links =
+        topology.links.iter().filter(|link| link.routers().contains(&agent.router.get()));
+    let link = links.find(|link| 2 * link.impairment.jitter > longest_gap)?;
+    let [a, b] = link.routers().map(|router| &topology.routers[router].name);
+    Some(format!(
+        "its agent is too old for the jitter of the link {a}-{b}; upgrade it, or raise probe_interval"
+    ))
+}
+
+/// What is turned off on BMv2 switches.
+pub(super) fn warnings(topology: &Topology) -> impl Iterator<Item = String> {
+    let has_switch = topology.routers.iter().any(|router| router.switch.is_some());
+    let settings = &topology.settings;
+    [("failure_messages", settings.failure_messages), ("cut_u_turns", settings.cut_u_turns)]
+        .into_iter()
+        .filter(move |(_, is_on)| has_switch && *is_on)
+        .map(|(name, _)| format!("BMv2 does not support {name}, so it is off on those routers"))
+}

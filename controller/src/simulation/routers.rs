@@ -1,0 +1,170 @@
+//! Model routers: the steps of `agent.proto`, the real lease, and the reference interpreter.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use sidestep_api::lease::Lease;
+use sidestep_planner::Label;
+use sidestep_planner::ids::Epoch;
+use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
+use sidestep_planner::ir::{PortId, RouterRules};
+use sidestep_planner::topology::{LinkId, RouterId, Topology};
+
+use crate::core::{Error, Holding, Outcome, Step, Time};
+
+pub(super) struct Router {
+    pub rules: [Option<Arc<RouterRules>>; 2],
+    pub epoch: Epoch,
+    pub is_settled: bool,
+    pub version: u64,
+    pub lease: Lease,
+    pub has_agent: bool,
+    /// Its agent is of the first release, and has no leases.
+    pub is_old: bool,
+    /// A controller has lost touch with it since the network was last at rest.
+    pub is_left_behind: bool,
+}
+
+impl Router {
+    pub(super) fn new(is_old: bool) -> Self {
+        Self {
+            rules: [None, None],
+            epoch: Epoch::Zero,
+            is_settled: true,
+            version: 0,
+            lease: Lease::new(Time::ZERO, 0),
+            has_agent: true,
+            is_old,
+            is_left_behind: false,
+        }
+    }
+
+    pub(super) fn running(&self) -> Option<&Arc<RouterRules>> {
+        self.rules[self.epoch.index()].as_ref()
+    }
+
+    pub(super) fn holding(&self) -> Holding {
+        Holding { epoch: self.epoch, is_settled: self.is_settled, rules: self.running().cloned() }
+    }
+
+    pub(super) fn failed(&self, cut: Option<LinkId>) -> Vec<String> {
+        let ports = self.running().into_iter().flat_map(|rules| &rules.ports);
+        let failed =
+            ports.filter(|port| port.peer.as_ref().is_some_and(|peer| Some(peer.link) == cut));
+        failed.map(|port| port.interface.clone()).collect()
+    }
+
+    /// `base` is the version that the caller last saw.
+    pub(super) fn take(&mut self, step: &Step, base: u64) -> Result<Outcome, Error> {
+        match step {
+            Step::Stage { plan, router, epoch } => {
+                if self.running().is_some_and(|running| **running == plan[*router]) {
+                    return Ok(Outcome::Done);
+                }
+                if base != self.version || !self.is_settled {
+                    return Err(Error::Unreachable("out of step".into()));
+                }
+                let rules = Arc::new(plan[*router].clone());
+                self.rules[epoch.other().index()].get_or_insert_with(|| {
+                    let mut idle = plan[*router].clone();
+                    idle.prefixes.clear();
+                    Arc::new(idle)
+                });
+                self.rules[epoch.index()] = Some(rules);
+                (self.epoch, self.is_settled) = (epoch.other(), false);
+                self.version += 1;
+                return Ok(Outcome::Staged(1));
+            }
+            Step::Commit(epoch) => self.epoch = *epoch,
+            Step::Settle => {
+                self.rules[self.epoch.other().index()] = self.running().cloned();
+                self.is_settled = true;
+            }
+            Step::CountBytes { .. } => {}
+        }
+        Ok(Outcome::Done)
+    }
+}
+
+/// A host's packet on its way.
+#[derive(Clone, Debug)]
+pub(super) struct Journey {
+    epoch: Epoch,
+    hash: u32,
+    to: RouterId,
+    /// Each router that it has come to, and how it came. It is at the last.
+    trail: Vec<(RouterId, Packet)>,
+}
+
+pub(super) enum Progress {
+    Moved,
+    Over,
+}
+
+struct Links<'a> {
+    rules: &'a RouterRules,
+    cut: Option<LinkId>,
+}
+
+impl Conditions for Links<'_> {
+    fn is_live(&self, port: PortId) -> bool {
+        self.rules.ports[port.index()].peer.as_ref().is_none_or(|peer| Some(peer.link) != self.cut)
+    }
+
+    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
+        None
+    }
+
+    fn igp_next_hop(&self) -> Option<PortId> {
+        None
+    }
+}
+
+impl Journey {
+    /// `None` if the ingress has no rule for the prefix yet.
+    pub(super) fn start(
+        routers: &[Router],
+        from: RouterId,
+        (to, prefix): (RouterId, IpNet),
+        hash: u32,
+    ) -> Option<Self> {
+        let rule = routers[from].running()?.prefix_rule(prefix)?;
+        let packet = Packet { stack: rule.push.clone(), ..Packet::default() };
+        Some(Self { epoch: routers[from].epoch, hash, to, trail: vec![(from, packet)] })
+    }
+
+    pub(super) fn routers(&self) -> impl Iterator<Item = RouterId> {
+        self.trail.iter().map(|&(router, _)| router)
+    }
+
+    /// Every network here stays in one piece with any one link cut, so any drop is avoidable.
+    pub(super) fn step(
+        &mut self,
+        topology: &Topology,
+        routers: &[Router],
+        cut: Option<LinkId>,
+    ) -> Result<Progress, String> {
+        let (at, packet) = self.trail[self.trail.len() - 1].clone();
+        let rules = routers[at].rules[self.epoch.index()].as_ref().ok_or("meets no rules")?;
+        let visit = Visit {
+            rules,
+            conditions: &Links { rules, cut },
+            flow: Flow::Hashed(self.hash),
+            from: None,
+        };
+        let mut action = Action::NotOurs;
+        visit.labelled(packet, &mut |verdict| action = verdict.action);
+        match action {
+            Action::Deliver if at == self.to => Ok(Progress::Over),
+            Action::Forward(port, packet) => {
+                let link = rules.ports[port.index()].peer.as_ref().ok_or("is sent to a host")?.link;
+                let [a, b] = topology.links[link].routers();
+                let hop = (if a == at { b } else { a }, packet);
+                let has_looped = self.trail.contains(&hop);
+                self.trail.push(hop);
+                if has_looped { Err("loops".into()) } else { Ok(Progress::Moved) }
+            }
+            other => Err(format!("ends with {other:?}")),
+        }
+    }
+}
