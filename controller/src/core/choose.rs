@@ -6,7 +6,7 @@
 
 use anyhow::{Result, bail};
 use petgraph::unionfind::UnionFind;
-use sidestep_planner::ir::{Plan, RouterRules};
+use sidestep_planner::ir::{LabelAction, Plan, PortId, RouterRules};
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 use sidestep_planner::verify::{Failures, Report, Verifier};
 use sidestep_planner::{Balancer, Planner};
@@ -50,11 +50,8 @@ impl Situation<'_> {
         if self.is_known_to_be_safe(&best) {
             return Ok(Some(best));
         }
-        if self.needs_transit_by_unknown_rules(&best) {
-            return Ok(None);
-        }
         let detour = self.planner().with_links_down(&self.links_to_avoid()).plan()?;
-        Ok(self.is_safe(&detour).then_some(detour))
+        Ok((!self.needs_transit_by_unknown_rules(&detour) && self.is_safe(&detour)).then_some(detour))
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -77,10 +74,14 @@ impl Situation<'_> {
         let lacks_rules = routers.filter(|(_, planned)| self.rules_of(planned).is_none());
         let unknown: Vec<_> = lacks_rules.map(|(router, _)| router).collect();
         let splits = |left_out| self.pieces_without(left_out) > self.pieces_without(&[]);
+        let reachable = plan.routers.iter().enumerate().filter(|(id, _)| !self.unreachable.contains(id));
+        let sends_through = |&through: &RouterId| {
+            reachable.clone().any(|(_, rules)| sends_transit(rules, &plan.routers[through]))
+        };
         // A detour avoids all that cannot be reached alike, so it may cross any of them.
         !unknown.is_empty()
             && unknown.iter().all(|router| self.unreachable.contains(router))
-            && (splits(&unknown) || splits(self.unreachable))
+            && (splits(&unknown) || splits(self.unreachable) || unknown.iter().any(sends_through))
     }
 
     /// How many pieces the links that are up make of the other routers.
@@ -148,6 +149,15 @@ impl Situation<'_> {
         let failures = Failures::new(self.down.to_vec(), Vec::new());
         Verifier::new(&mixed).under(&failures).run()
     }
+}
+
+/// Whether a router's primary paths to any other lead through this neighbour.
+fn sends_transit(rules: &RouterRules, neighbour: &RouterRules) -> bool {
+    let leads_there = |port: &PortId| {
+        rules.ports[port.index()].peer.as_ref().is_some_and(|peer| peer.router == neighbour.name)
+    };
+    let mut to_others = rules.labels.iter().filter(|rule| rule.label != neighbour.sid);
+    to_others.any(|rule| matches!(&rule.action, LabelAction::Continue(ports) if ports.iter().any(leads_there)))
 }
 
 #[cfg(test)]
