@@ -40,6 +40,8 @@ pub struct State {
     pub edge_ifindex: Word,
     /// The interface on which frames for ports that take no redirects arrive, in envelopes.
     pub relay_ifindex: Word,
+    /// Set while the main table alone says where a packet for a host goes.
+    pub has_plain_routing: Word,
     /// A bit for each [`local_bit`] that is in `LOCAL`, which spares most packets that lookup.
     pub local_filter: [Long; 64],
     /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.

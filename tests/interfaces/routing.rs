@@ -87,3 +87,22 @@ fn an_unlisted_vlan_on_a_listed_interface_is_not_labelled() {
         ip_on ha link set tagged netns ${P}hx name eth0",
     );
 }
+
+#[test]
+fn the_egress_heeds_the_users_routing_rules_and_local_routes() {
+    let Some(_turn) = needs_tools() else { return };
+    let mut triangle = Triangle::with_lan(NATIVE_LAN);
+    triangle.start_routers("");
+    let reaches_host = || {
+        let reply = triangle.shell("on hb ping -c1 -W1 10.10.0.2").stdout;
+        reply.contains("ttl=62")
+    };
+    for (object, what) in
+        [("rule", "to 10.10.0.2 blackhole"), ("route", "local 10.10.0.2/31 dev lo")]
+    {
+        eventually("the host answers", reaches_host);
+        triangle.run(&format!("ip_on a {object} add {what}"));
+        eventually(&format!("the {object} takes its packets"), || !reaches_host());
+        triangle.run(&format!("ip_on a {object} delete {what}"));
+    }
+}

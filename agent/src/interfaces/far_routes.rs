@@ -209,6 +209,17 @@ impl FarRoutes {
     }
 }
 
+/// Whether a packet for none of the router's addresses can be routed by the main table alone.
+pub(super) fn is_routing_plain(netlink: &Netlink) -> std::io::Result<bool> {
+    let is_local_range = |route: &TableRoute| {
+        let first = route.to.addr();
+        route.to.prefix_len() < route.to.max_prefix_len()
+            && !first.is_loopback()
+            && !first.is_multicast()
+    };
+    Ok(!netlink.has_other_rules()? && netlink.routes(TableRoute::LOCAL, is_local_range)?.is_empty())
+}
+
 fn set_rules(netlink: &Netlink, rules: &BTreeSet<Rule>) -> Result<()> {
     for is_ipv6 in families() {
         let family = if is_ipv6 { "IPv6" } else { "IPv4" };

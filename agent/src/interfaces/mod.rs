@@ -15,7 +15,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_dataplane_ebpf::router::wiring;
-use sidestep_linux::{Change, Interface, Kind, Netlink, Offload, XdpMode};
+use sidestep_linux::{Change, Interface, Kind, Netlink, Offload, TableRoute, XdpMode};
 
 pub(crate) use self::choice::Choice;
 use self::choice::Facts;
@@ -62,6 +62,8 @@ pub(crate) struct Interfaces {
     ledger: Ledger,
     redirects: Redirects,
     routes: FarRoutes,
+    /// Whether the kernel's routing rules, or its local routes, may have changed.
+    is_routing_stale: bool,
     stale_hosts: StaleHosts,
     /// The MTU at which each driver agreed to run the program.
     agreed_mtus: BTreeMap<u32, u32>,
@@ -83,6 +85,7 @@ impl Interfaces {
             relay: None,
             redirects: Redirects::open()?,
             routes: FarRoutes::default(),
+            is_routing_stale: true,
             stale_hosts: StaleHosts::default(),
             agreed_mtus: BTreeMap::new(),
         })
@@ -313,11 +316,17 @@ impl Interfaces {
     }
 
     pub(crate) fn hear(&mut self, change: Change) {
+        self.is_routing_stale |=
+            !matches!(change, Change::Route(route) if route.table != TableRoute::LOCAL);
         self.routes.hear(change);
     }
 
     /// Returns whether there are more to write.
     pub(crate) fn write_routes(&mut self) -> bool {
+        if std::mem::take(&mut self.is_routing_stale) {
+            let is_plain = far_routes::is_routing_plain(&self.netlink).unwrap_or(false);
+            self.tables.state().has_plain_routing.set(is_plain.into());
+        }
         if let Err(error) = self.routes.write_some(&self.netlink) {
             tracing::error!("{error:#}");
         }

@@ -51,7 +51,8 @@ impl Situation<'_> {
             return Ok(Some(best));
         }
         let detour = self.planner().with_links_down(&self.links_to_avoid()).plan()?;
-        Ok((!self.needs_transit_by_unknown_rules(&detour) && self.is_safe(&detour)).then_some(detour))
+        Ok((!self.needs_transit_by_unknown_rules(&detour) && self.is_safe(&detour))
+            .then_some(detour))
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -74,7 +75,8 @@ impl Situation<'_> {
         let lacks_rules = routers.filter(|(_, planned)| self.rules_of(planned).is_none());
         let unknown: Vec<_> = lacks_rules.map(|(router, _)| router).collect();
         let splits = |left_out| self.pieces_without(left_out) > self.pieces_without(&[]);
-        let reachable = plan.routers.iter().enumerate().filter(|(id, _)| !self.unreachable.contains(id));
+        let reachable =
+            plan.routers.iter().enumerate().filter(|(id, _)| !self.unreachable.contains(id));
         let sends_through = |&through: &RouterId| {
             reachable.clone().any(|(_, rules)| sends_transit(rules, &plan.routers[through]))
         };

@@ -46,6 +46,7 @@ pub enum Target {
 
 impl TableRoute {
     pub const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
+    pub const LOCAL: u32 = libc::RT_TABLE_LOCAL as u32;
 }
 
 fn about(table: u32, to: IpNet) -> RouteMessage {

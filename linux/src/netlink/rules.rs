@@ -84,6 +84,20 @@ impl Netlink {
         Ok(held != *wanted)
     }
 
+    /// Whether there are rules besides ours and those that every namespace starts with.
+    pub fn has_other_rules(&self) -> io::Result<bool> {
+        let other = |reply| {
+            let Message::NewRule(RuleMessage { header, attributes, .. }) = reply else {
+                return None;
+            };
+            let is_from = |protocol| attributes.contains(&RuleAttribute::Protocol(protocol));
+            // The kernel also adds a rule of its own for VRFs, which names no table.
+            let is_usual = is_from(RouteProtocol::Kernel) && header.table != 0;
+            (!is_from(PROTOCOL) && !is_usual).then_some(())
+        };
+        Ok(!self.dump(&Message::GetRule(RuleMessage::default()), other)?.is_empty())
+    }
+
     /// Stops the kernel forwarding what comes in by an interface, or only its UDP to one port.
     pub fn forbid_forwarding(&self, interface: &str, udp_port: Option<u16>) -> io::Result<()> {
         [AddressFamily::Inet, AddressFamily::Inet6].into_iter().try_for_each(|family| {

@@ -3,7 +3,8 @@
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
-    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT, xdp_md,
+    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT,
+    BPF_FIB_LOOKUP_DIRECT, xdp_md,
 };
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN};
@@ -79,7 +80,7 @@ impl Job {
 
     /// Leaves the answer in `work`. A `length` of 0 skips the check of the MTU.
     #[inline(always)]
-    fn route(&mut self, from: u32, length: u32) -> u32 {
+    fn route(&mut self, from: u32, length: u32, flags: u32) -> u32 {
         let flow = &self.work.flow;
         self.work.route = Route {
             family: if flow.family == 4 { AF_INET } else { AF_INET6 },
@@ -99,7 +100,7 @@ impl Job {
                 self.frame.0.cast(),
                 (&raw mut self.work.route).cast(),
                 size_of::<Route>() as i32,
-                0,
+                flags,
             )
         };
         result as u32
@@ -119,7 +120,7 @@ impl Job {
             return NOWHERE;
         }
         let from = self.past_far_routes();
-        let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH) = self.route(from, 0) else {
+        let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH) = self.route(from, 0, 0) else {
             return NOWHERE;
         };
         let port = self.port_of(self.work.route.ifindex);
@@ -163,10 +164,13 @@ impl Job {
                 Drop::Truncated
             });
         }
-        let mut result = self.route(self.frame.ifindex(), self.work.flow.length);
+        // The agent's routing rules never apply here, and walking them would double the cost.
+        let is_plain = self.state.has_plain_routing.get() != 0 && !self.is_local();
+        let flags = if is_plain { BPF_FIB_LOOKUP_DIRECT } else { 0 };
+        let mut result = self.route(self.frame.ifindex(), self.work.flow.length, flags);
         // For IPv6, the helper stops at the `throw` route that leads out of the far prefixes' table.
         if result == BPF_FIB_LKUP_RET_NOT_FWDED && self.work.depth_in == 0 {
-            result = self.route(self.past_far_routes(), self.work.flow.length);
+            result = self.route(self.past_far_routes(), self.work.flow.length, 0);
         }
         let exit = self.port_of(self.work.route.ifindex);
         let is_routed = matches!(result, BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH);
