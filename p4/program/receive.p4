@@ -110,6 +110,10 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
                 work.ttl = hdr.labels_in[0].ttl;
                 work.repairs = hdr.labels_in[0].class[1:0];
                 work.keep_waypoints = work.depth_in > 1 ? work.bottom_class[0:0] : 0;
+                // Its stack may have no room for another repair.
+                if (work.keep_waypoints == 1 && work.repairs > 0) {
+                    work.takes_suspects = 1;
+                }
                 work.step = Step.LOOK_UP;
             } else if (work.depth_in == MAX_DEPTH) {
                 DROP_AS(ENDLESS_STACK);

@@ -175,10 +175,14 @@ impl<C: Conditions> Visit<'_, C> {
     /// starts again as it came, as if they were sound.
     pub fn labelled(&self, packet: Packet, emit: Emit) {
         let has_suspects = || self.rules.port_ids().any(|(id, _)| self.conditions.is_suspect(id));
+        let Self { rules, flow, from, .. } = *self;
+        let trusting = Visit { rules, conditions: &Trusting(self.conditions), flow, from };
+        // A plan leaves room for one repair above the waypoints, and a second could be too deep.
+        if packet.keep_waypoints && packet.stack.len() > 1 && packet.repairs > 0 {
+            return trusting.attempt(packet, 1.0, emit);
+        }
         self.attempt(packet.clone(), 1.0, &mut |verdict| {
             if matches!(verdict.action, Action::Drop(_)) && has_suspects() {
-                let Self { rules, flow, from, .. } = *self;
-                let trusting = Visit { rules, conditions: &Trusting(self.conditions), flow, from };
                 trusting.attempt(packet.clone(), verdict.share, emit);
             } else {
                 emit(verdict);

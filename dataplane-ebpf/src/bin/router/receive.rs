@@ -110,6 +110,10 @@ impl Job {
             *self.work.label(index as u32) = entry.label();
             if entry.is_bottom() {
                 self.work.keep_waypoints = u32::from(index > 0 && entry.keeps_waypoints());
+                // Its stack may have no room for another repair.
+                if self.work.keep_waypoints != 0 && self.work.repairs != 0 {
+                    self.work.suspects = suspects::TAKEN;
+                }
                 (self.work.depth, self.work.depth_in) = (index as u32 + 1, index as u32 + 1);
                 return Ok(());
             }
