@@ -61,6 +61,22 @@ fn no_packet_is_lost_across_a_hundred_plan_changes_and_two_kills() {
 }
 
 #[test]
+fn a_router_is_drained_for_maintenance_with_no_loss() {
+    let Some(_turn) = needs_alone(&["ping"]) else { return };
+    let lab = Lab::up(SIX, "--no-igp");
+    assert!(lab.reaches("h1", &["h4"]));
+    let traffic = lab.start_traffic("h1", "h4", 20_000);
+    let path = lab.file("topology.toml");
+    let file = std::fs::read_to_string(&path).unwrap();
+    std::fs::write(path, file.replace("name = \"P2\"", "name = \"P2\"\ntransit = false")).unwrap();
+    lab.next_plan(|| drop(lab.lab("reload", "")));
+    assert_eq!(lab.routers_on_the_way_back("h1", "h4"), Some(5));
+    lab.lab("fail", "--router P2 --silent");
+    lab.wait_for_ports_down(6);
+    assert_eq!(traffic.sent_and_lost().1, 0);
+}
+
+#[test]
 fn after_reconvergence_the_next_failure_is_repaired_too() {
     let Some(_turn) = needs(&["ping"]) else { return };
     let lab = Lab::up("mesh:4", "--no-igp");

@@ -25,6 +25,7 @@ fn arcs(topology: &Topology) -> Vec<(usize, usize, usize, u64)> {
 struct Search {
     arcs: Vec<(usize, usize, usize, u64)>,
     routers: usize,
+    no_transit: Vec<bool>,
     before: Vec<Vec<Option<u64>>>,
     failed: Vec<usize>,
 }
@@ -33,7 +34,10 @@ impl Search {
     fn costs(&self, from: usize, without: &[usize]) -> Vec<Option<u64>> {
         let mut graph = DiGraph::<(), u64>::new();
         (0..self.routers).for_each(|_| _ = graph.add_node(()));
-        for &(_, a, b, cost) in self.arcs.iter().filter(|arc| !without.contains(&arc.0)) {
+        let is_open = |arc: &&(usize, usize, usize, u64)| {
+            !without.contains(&arc.0) && (arc.1 == from || !self.no_transit[arc.1])
+        };
+        for &(_, a, b, cost) in self.arcs.iter().filter(is_open) {
             graph.add_edge(NodeIndex::new(a), NodeIndex::new(b), cost);
         }
         let costs =
@@ -44,12 +48,17 @@ impl Search {
     /// Walks every equal-cost branch.
     fn is_safe(&self, at: usize, to: usize) -> bool {
         let mut next_hops = self.arcs.iter().filter(|&&(_, a, b, cost)| {
-            a == at && self.before[b][to].map(|rest| cost + rest) == self.before[at][to]
+            a == at
+                && (b == to || !self.no_transit[b])
+                && self.before[b][to].map(|rest| cost + rest) == self.before[at][to]
         });
         next_hops.all(|&(id, _, b, _)| !self.failed.contains(&id) && self.is_safe(b, to))
     }
 
     fn follow(&self, (at, spent): (usize, u64), segment: Segment) -> Option<(usize, u64)> {
+        if spent > 0 && self.no_transit[at] && segment != Segment::Node(at) {
+            return None;
+        }
         match segment {
             Segment::Node(to) => {
                 Some((to, spent + self.before[at][to]?)).filter(|_| self.is_safe(at, to))
@@ -88,13 +97,20 @@ fn links_failing_with(topology: &Topology, row: &RepairRow, protect: Protection)
 
 fn check(topology: &Topology) -> usize {
     let routers = topology.routers.len();
-    let mut search =
-        Search { arcs: arcs(topology), routers, before: Vec::new(), failed: Vec::new() };
+    let no_transit = topology.routers.iter().map(|router| router.no_transit).collect();
+    let mut search = Search {
+        arcs: arcs(topology),
+        routers,
+        no_transit,
+        before: Vec::new(),
+        failed: Vec::new(),
+    };
     search.before = (0..routers).map(|from| search.costs(from, &[])).collect();
     let rows = Planner::new(topology).repairs().unwrap().rows;
     let primaries = search.arcs.iter().flat_map(|&(_, a, b, cost)| {
         let before = &search.before;
         (0..routers)
+            .filter(move |&to| to == b || !topology.routers[b].no_transit)
             .filter(move |&to| before[b][to].is_some_and(|rest| before[a][to] == Some(cost + rest)))
     });
     assert_eq!(rows.len(), primaries.count());
@@ -132,8 +148,11 @@ fn check(topology: &Topology) -> usize {
 fn repairs_are_shortest_safe_and_minimal_on_random_multigraphs() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut rows = 0;
-    for _ in 0..300 {
+    for round in 0..600 {
         let mut topology = random_topology(&mut random);
+        if round >= 300 {
+            topology.routers.iter_mut().for_each(|router| router.no_transit = random.u8(..4) == 0);
+        }
         for protect in [Protection::Link, Protection::Node, Protection::Srlg] {
             topology.settings.protect = protect;
             rows += check(&topology);

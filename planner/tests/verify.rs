@@ -189,3 +189,36 @@ fn traffic_avoids_a_suspect_link_only_while_it_has_another_way() {
     assert_eq!(path_with(vec![direct, other], vec![]), "R1 R2");
     assert_eq!(path_with(vec![other], vec![direct]), "R1 R4 R3 R2");
 }
+
+#[test]
+fn no_packet_crosses_a_router_without_transit_whatever_fails() {
+    let mut random = fastrand::Rng::with_seed(8);
+    for round in 0..60 {
+        let mut topology = random_topology(&mut random);
+        topology.routers.iter_mut().for_each(|router| router.no_transit = random.u8(..3) == 0);
+        topology.settings.balance = (round % 2 == 0).then(Default::default);
+        let plan = plan(&topology);
+        let report = Verifier::new(&plan).with_failures(2, 0).run();
+        assert_eq!(report.faults, []);
+        assert!(report.rows.iter().all(|row| row.dropped == 0));
+
+        let routers = 0..topology.routers.len();
+        for (from, to) in routers.clone().flat_map(|from| routers.clone().map(move |to| (from, to)))
+        {
+            let failures = Failures::new(vec![random.usize(..topology.links.len())], Vec::new());
+            let traced = verify::trace(
+                &plan,
+                from,
+                topology.prefixes_of(Node::Router(to))[0],
+                Flow::All,
+                &failures,
+            );
+            let mut crossed =
+                traced.paths.iter().flat_map(|path| &path.hops[1..]).map(|hop| hop.router);
+            assert!(
+                crossed.all(|router| router == to || !topology.routers[router].no_transit),
+                "{traced:?}"
+            );
+        }
+    }
+}

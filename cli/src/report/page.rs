@@ -48,6 +48,7 @@ impl Report<'_> {
             "size": self.layout.size,
             "clearance": self.layout.clearance,
             "routers": self.routers(),
+            "noTransit": self.plan.no_transit,
             "links": self.links(),
             "endpoints": self.endpoints(),
             "view": {"pair": self.first_pair(), "failures": self.view.failures},

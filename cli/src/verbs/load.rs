@@ -68,18 +68,25 @@ fn to_json(topology: &Topology, shortest: &Loads, balanced: &Loads) -> serde_jso
     })
 }
 
+/// In one row of the table. The JSON has them all.
+const OVERLOADS_NAMED: usize = 2;
+
 fn print(plan: &Plan, shortest: &Loads, balanced: &Loads, out: &mut Output) -> Result<()> {
     if shortest.relative {
         out.say("No link has a capacity, so 100% is the load on the busiest link with nothing failed.\n")?;
     }
     let remark = |case: &LoadCase| {
-        let overloads = case.overloads.iter().map(|overload| {
+        let mut worst: Vec<_> = case.overloads.iter().collect();
+        worst.sort_by(|a, b| b.excess.total_cmp(&a.excess));
+        let rest = worst.split_off(worst.len().min(OVERLOADS_NAMED));
+        let more = (!rest.is_empty()).then(|| format!("{} more", rest.len()));
+        let overloads = worst.iter().map(|overload| {
             let [from, to] = [overload.from, 1 - overload.from]
                 .map(|end| &plan.routers[plan.links[overload.link].routers[end]].name);
             format!("{from} to {to} over by {}", rate(overload.excess))
         });
         let cut_off = (case.cut_off > 0.0).then(|| format!("{} cut off", rate(case.cut_off)));
-        overloads.chain(cut_off).collect::<Vec<_>>().join("; ")
+        overloads.chain(more).chain(cut_off).collect::<Vec<_>>().join("; ")
     };
     let before = shortest.utilisations(None);
     let intact = row![

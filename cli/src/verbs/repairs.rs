@@ -91,11 +91,13 @@ fn keyed<'a, T>(topology: &'a Topology, row: &RepairRow, rest: T) -> Row<'a, T> 
 
 fn write_json(topology: &Topology, repairs: &Repairs, out: &mut Output) -> Result<()> {
     let name = |router: usize| &*topology.routers[router].name;
-    let routers = repairs
-        .sids
-        .iter()
-        .enumerate()
-        .map(|(router, sid)| json!({"name": name(router), "sid": sid}));
+    let routers = repairs.sids.iter().zip(&topology.routers).map(|(sid, router)| {
+        let mut entry = json!({"name": router.name, "sid": sid});
+        if router.no_transit {
+            entry["transit"] = false.into();
+        }
+        entry
+    });
     let links = topology.links.iter().enumerate().map(|(id, link)| {
         let [a, b] = &link.ends;
         json!({"id": id, "a": name(a.router), "b": name(b.router), "metric_ab": a.metric, "metric_ba": b.metric})

@@ -68,10 +68,11 @@ fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
             text,
             "protocol kernel {{ {family} {{ export where defined(gw) && gw != ::; }}; }}"
         )?;
-        writeln!(
-            text,
-            "protocol ospf {version} {{\n  {family} {{ import all; }};\n  ecmp no;\n  area 0 {{"
-        )?;
+        writeln!(text, "protocol ospf {version} {{\n  {family} {{ import all; }};\n  ecmp no;")?;
+        if topology.routers[router].no_transit {
+            writeln!(text, "  stub router yes;")?;
+        }
+        writeln!(text, "  area 0 {{")?;
         let own = attached.iter().copied().chain([IpNet::from(loopback)]);
         for prefix in own.filter(|prefix| prefix.addr().is_ipv4() == loopback.is_ipv4()) {
             writeln!(text, "    stubnet {prefix};")?;

@@ -74,7 +74,7 @@ impl<'a> Routes<'a> {
         // Floats that are not negative sort as their bits do.
         let mut heap = BinaryHeap::from([Reverse((0, root))]);
         while let Some(Reverse((bits, from))) = heap.pop() {
-            if bits != prices[from].to_bits() {
+            if bits != prices[from].to_bits() || !graph.admits(from, root) {
                 continue;
             }
             for &edge in graph.edges(from).iter().filter(|edge| edge.cost < DOWN) {

@@ -41,8 +41,14 @@ pub(super) fn compile(
     router: RouterId,
     rules: &mut RouterRules,
 ) -> Tables {
-    let (entries, lists, tables) = Default::default();
-    let mut builder = Builder { network, labels_below, router, entries, lists, tables };
+    let mut builder = Builder {
+        network,
+        labels_below,
+        router,
+        entries: Vec::new(),
+        lists: Vec::new(),
+        tables: Tables::default(),
+    };
     let mut alternatives = Vec::new();
     for edge in network.distances.graph.edges(router) {
         let repairer = network.repairer(router, edge);

@@ -116,7 +116,9 @@ impl<'a> Planner<'a> {
         routers.par_iter_mut().for_each(RouterRules::sort);
 
         let protect = self.topology.settings.protect;
-        let mut plan = Plan { format: FORMAT, protect, links: links.clone(), routers };
+        let no_transit =
+            (0..routers.len()).filter(|&id| self.topology.routers[id].no_transit).collect();
+        let mut plan = Plan { format: FORMAT, protect, links: links.clone(), routers, no_transit };
         if let Some(settings) = self.topology.settings.balance.filter(|_| protect.has_repairs()) {
             let (network, steered, folder) = (&network, &steered, &folder);
             let Self { down, steering, .. } = *self;
@@ -153,9 +155,10 @@ impl<'a> Planner<'a> {
         let topology = self.topology;
         let limits =
             (0..topology.routers.len()).map(|router| (router, ports::max_depth(topology, router)));
+        let no_transit = topology.routers.iter().map(|router| router.no_transit);
         Network {
             topology,
-            distances: Distances::new(Graph::new(topology.routers.len(), links, self.down)),
+            distances: Distances::new(Graph::new(no_transit.collect(), links, self.down)),
             groups: RiskGroups::new(links),
             links,
             sids: Sids::assign(topology, ports, self.running),

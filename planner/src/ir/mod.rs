@@ -54,6 +54,9 @@ pub struct Plan {
     pub protect: Protection,
     pub links: Vec<PlanLink>,
     pub routers: Vec<RouterRules>,
+    /// The positions of the routers that no path may cross.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub no_transit: Vec<usize>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

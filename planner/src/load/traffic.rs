@@ -63,7 +63,7 @@ impl<'a> Traffic<'a> {
         down: &'a [LinkId],
         packet_of: impl Fn(&Stream) -> Option<Packet>,
     ) -> Self {
-        let graph = Graph::new(plan.routers.len(), &plan.links, &[]);
+        let graph = Graph::of(plan);
         let walk = Walk::new(plan, &graph, down.to_vec());
         let mut outcome = walk.nothing();
         let mut parcels = Parcels::default();
@@ -234,10 +234,11 @@ impl<'a> Walk<'a> {
     fn igp_next_hop(&self, router: RouterId, egress: RouterId) -> Option<PortId> {
         let mut known = self.igp_costs.borrow_mut();
         let costs = known.entry(egress).or_insert_with(|| self.graph.costs_to(egress, &self.dead));
-        let edge =
-            self.graph.edges(router).iter().find(|edge| {
-                !self.dead.blocks(edge) && edge.cost + costs[edge.to] == costs[router]
-            })?;
+        let edge = self.graph.edges(router).iter().find(|edge| {
+            !self.dead.blocks(edge)
+                && self.graph.admits(edge.to, egress)
+                && edge.cost + costs[edge.to] == costs[router]
+        })?;
         (costs[router] < UNREACHABLE).then_some(edge.port)
     }
 }

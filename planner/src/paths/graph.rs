@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use petgraph::unionfind::UnionFind;
 use rayon::prelude::*;
 
-use crate::ir::{PlanLink, PortId};
+use crate::ir::{Plan, PlanLink, PortId};
 use crate::topology::{LinkId, RouterId};
 
 pub(crate) type Cost = u64;
@@ -34,6 +34,7 @@ pub(crate) struct Graph {
     edges: Vec<Vec<Edge>>,
     /// Each link's first router, and the link as that router sees it.
     links: Vec<(RouterId, Edge)>,
+    no_transit: Vec<bool>,
 }
 
 /// What a path must stay off.
@@ -54,8 +55,15 @@ impl Obstacle {
 }
 
 impl Graph {
-    pub(crate) fn new(routers: usize, links: &[PlanLink], down: &[LinkId]) -> Self {
-        let mut graph = Self { edges: vec![Vec::new(); routers], links: Vec::new() };
+    pub(crate) fn of(plan: &Plan) -> Self {
+        let no_transit = (0..plan.routers.len()).map(|router| plan.no_transit.contains(&router));
+        Self::new(no_transit.collect(), &plan.links, &[])
+    }
+
+    /// `no_transit` has an entry for each router.
+    pub(crate) fn new(no_transit: Vec<bool>, links: &[PlanLink], down: &[LinkId]) -> Self {
+        let edges = vec![Vec::new(); no_transit.len()];
+        let mut graph = Self { edges, links: Vec::new(), no_transit };
         for (id, link) in links.iter().enumerate() {
             let cost =
                 |end: usize| if down.contains(&id) { DOWN } else { link.metrics[end].get().into() };
@@ -79,6 +87,11 @@ impl Graph {
 
     pub(crate) fn edges(&self, router: RouterId) -> &[Edge] {
         &self.edges[router]
+    }
+
+    /// Whether a path that starts or ends at `end` may have `router` on it.
+    pub(crate) fn admits(&self, router: RouterId, end: RouterId) -> bool {
+        router == end || !self.no_transit[router]
     }
 
     /// The cost from `source` to each router, and the reachable routers, nearest first.
@@ -113,6 +126,9 @@ impl Graph {
                 continue;
             }
             order.push(at);
+            if !self.admits(at, root) {
+                continue;
+            }
             for edge in &self.edges[at] {
                 let further = cost + cost_of(edge);
                 if further < costs[edge.to] && !obstacle.blocks(edge) {
@@ -124,15 +140,50 @@ impl Graph {
         (costs, order)
     }
 
-    /// Two routers have the same number if a path joins them.
-    pub(crate) fn components(&self, obstacle: &Obstacle) -> Vec<usize> {
+    pub(crate) fn components(&self, obstacle: &Obstacle) -> Components {
+        let is_open = |(from, edge): &&(RouterId, Edge)| {
+            !obstacle.blocks(edge) && !obstacle.routers.contains(from)
+        };
         let mut sets = UnionFind::new(self.len());
-        for (from, edge) in &self.links {
-            if !obstacle.blocks(edge) && !obstacle.routers.contains(from) {
+        let mut dead_ends = Vec::new();
+        for (from, edge) in self.links.iter().filter(is_open) {
+            if self.no_transit[*from] || self.no_transit[edge.to] {
+                dead_ends.push([*from, edge.to]);
+            } else {
                 sets.union(*from, edge.to);
             }
         }
-        sets.into_labeling()
+        let numbers = sets.into_labeling();
+        let both_ways = dead_ends.into_iter().flat_map(|[a, b]| [(a, b), (b, a)]);
+        let touching = both_ways.filter(|&(router, _)| self.no_transit[router]);
+        let mut borders: Vec<_> = touching
+            .map(|(router, other)| (router, numbers[other], !self.no_transit[other]))
+            .collect();
+        borders.sort_unstable();
+        borders.dedup();
+        Components { numbers, borders }
+    }
+}
+
+/// Which routers a path joins.
+pub(crate) struct Components {
+    /// Equal for routers that are joined and carry transit. Any other has a number of its own.
+    numbers: Vec<usize>,
+    /// In order: a router without transit, a neighbour's number, and whether paths go on from there.
+    borders: Vec<(RouterId, usize, bool)>,
+}
+
+impl Components {
+    pub(crate) fn joins(&self, a: RouterId, b: RouterId) -> bool {
+        let borders_of = |router: RouterId| {
+            let first = self.borders.partition_point(|border| border.0 < router);
+            self.borders[first..].iter().take_while(move |border| border.0 == router)
+        };
+        let touches = |router, number| borders_of(router).any(|border| border.1 == number);
+        self.numbers[a] == self.numbers[b]
+            || touches(a, self.numbers[b])
+            || touches(b, self.numbers[a])
+            || borders_of(a).any(|&(_, number, goes_on)| goes_on && touches(b, number))
     }
 }
 
@@ -156,6 +207,7 @@ impl Distances {
     /// Whether `edge` of `from` starts a shortest path to `to`.
     pub(crate) fn is_primary(&self, from: RouterId, edge: &Edge, to: RouterId) -> bool {
         edge.cost + self.between(edge.to, to) == self.between(from, to)
+            && self.graph.admits(edge.to, to)
     }
 
     pub(crate) fn next_hops(&self, from: RouterId, to: RouterId) -> impl Iterator<Item = &Edge> {
@@ -165,15 +217,19 @@ impl Distances {
     /// Whether some shortest path from `from` to `to` passes `router`.
     pub(crate) fn passes(&self, from: RouterId, router: RouterId, to: RouterId) -> bool {
         self.between(from, router) + self.between(router, to) == self.between(from, to)
+            && (router == from || self.graph.admits(router, to))
     }
 
     /// Whether every shortest path from `from` to `to` stays off the obstacle.
     pub(crate) fn is_safe(&self, from: RouterId, to: RouterId, obstacle: &Obstacle) -> bool {
         let crosses = |&link: &LinkId| {
             let (a, Edge { to: b, cost, back, .. }) = self.graph.links[link];
-            let forward = self.between(from, a) + cost + self.between(b, to);
-            let backward = self.between(from, b) + back + self.between(a, to);
-            forward.min(backward) == self.between(from, to)
+            let leads_over = |near, far, cost| {
+                self.between(from, near) + cost + self.between(far, to) == self.between(from, to)
+                    && self.graph.admits(near, from)
+                    && self.graph.admits(far, to)
+            };
+            leads_over(a, b, cost) || leads_over(b, a, back)
         };
         !obstacle.routers.iter().any(|&router| self.passes(from, router, to))
             && !obstacle.links.iter().any(crosses)

@@ -4,7 +4,7 @@ mod graph;
 mod repair;
 mod segments;
 
-pub(crate) use graph::{Cost, DOWN, Distances, Edge, Graph, Obstacle, UNREACHABLE};
+pub(crate) use graph::{Components, Cost, DOWN, Distances, Edge, Graph, Obstacle, UNREACHABLE};
 pub use repair::{Repair, RepairRow};
 pub(crate) use repair::{Repairer, RiskGroups};
 pub use segments::Segment;

@@ -73,7 +73,8 @@ impl SegmentTree {
             let mut best = (Price::MAX, Step::Root);
             arriving.clear();
             for edge in distances.graph.edges(at) {
-                if costs[edge.to] + edge.back != costs[at] || obstacle.blocks(edge) {
+                let is_last_hop = costs[edge.to] + edge.back == costs[at];
+                if !is_last_hop || obstacle.blocks(edge) || !distances.graph.admits(edge.to, root) {
                     continue;
                 }
                 let hop = if free_first_hop && edge.to == root {

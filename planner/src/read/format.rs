@@ -4,8 +4,11 @@ use std::path::Path;
 
 use super::error::{Fault, Parsed};
 use super::foreign::{self, Draft};
-use super::syntax::lines;
+use super::syntax::{dot, lines};
 use super::{Loaded, MetricSource, metrics, native};
+
+pub(super) const KNOWN: &str = "Sidestep reads TOML, GML, GraphML, DOT, node-link JSON, a table of links, \
+    SNDlib, Rocketfuel weights, REPETITA, pyNTM, containerlab and p4app.json";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Format {
@@ -18,6 +21,9 @@ pub(super) enum Format {
     Repetita,
     RepetitaDemands,
     Rocketfuel,
+    Dot,
+    Pyntm,
+    LinkTable,
 }
 
 impl Format {
@@ -31,18 +37,19 @@ impl Format {
             "yml" | "yaml" => Some(Self::Yaml),
             "graph" => Some(Self::Repetita),
             "intra" | "weights" => Some(Self::Rocketfuel),
+            "dot" | "gv" => Some(Self::Dot),
             _ => None,
         };
-        Self::announced(text).or(hinted).or_else(|| Self::guessed(text)).ok_or_else(|| {
-            Fault::whole(
-                "not a topology in a known format: TOML, GML, GraphML, node-link JSON, SNDlib, \
-                 Rocketfuel weights, REPETITA, containerlab or p4app.json",
-            )
-        })
+        let table = (extension == "csv" || extension == "tsv").then_some(Self::LinkTable);
+        let format = Self::announced(text).or(hinted).or_else(|| Self::guessed(text)).or(table);
+        format.ok_or_else(|| Fault::whole(format!("not a topology in a known format; {KNOWN}")))
     }
 
     /// Formats whose opening leaves no doubt.
     pub(super) fn announced(text: &str) -> Option<Self> {
+        if dot::is_dot(text) {
+            return Some(Self::Dot);
+        }
         let (_, line) = lines::significant(text).next()?;
         let (word, rest) = line.split_at(line.find([' ', '\t', '[', '(']).unwrap_or(line.len()));
         let rest = rest.trim_start();
@@ -50,6 +57,7 @@ impl Format {
             _ if line.starts_with('<') => Some(Self::Xml),
             _ if line.starts_with('{') => Some(Self::Json),
             _ if line.starts_with("[[") => Some(Self::Toml),
+            _ if line.starts_with("INTERFACES_TABLE") => Some(Self::Pyntm),
             "?SNDlib" => Some(Self::Sndlib),
             "META" | "NODES" if rest.starts_with('(') => Some(Self::Sndlib),
             "NODES" if rest.parse::<u64>().is_ok() => Some(Self::Repetita),
@@ -67,8 +75,11 @@ impl Format {
         match words[..] {
             _ if has_line("topology:") => Some(Self::Yaml),
             _ if has_line("graph [") => Some(Self::Gml),
-            _ if first.starts_with('[') || first.contains('=') => Some(Self::Toml),
-            [_, _, weight] if weight.parse::<f64>().is_ok() => Some(Self::Rocketfuel),
+            _ if first.starts_with('[') || is_assignment(first) => Some(Self::Toml),
+            [a, b, weight] if weight.parse::<f64>().is_ok() && !ends_cell(a) && !ends_cell(b) => {
+                Some(Self::Rocketfuel)
+            }
+            _ if foreign::is_link_table(text) => Some(Self::LinkTable),
             _ => None,
         }
     }
@@ -89,9 +100,22 @@ impl Format {
             Self::Sndlib => foreign::sndlib,
             Self::Repetita => foreign::repetita,
             Self::Rocketfuel => foreign::rocketfuel,
+            Self::Dot => foreign::dot,
+            Self::Pyntm => foreign::pyntm,
+            Self::LinkTable => foreign::link_table,
         };
         let mut draft = Draft::new(metric);
         read(text, &mut draft)?;
         draft.finish()
     }
+}
+
+/// Whether a line starts as TOML's `key = value` does.
+fn is_assignment(line: &str) -> bool {
+    let is_of_key = |c: char| c.is_alphanumeric() || "_-.\"' \t".contains(c);
+    line.split_once('=').is_some_and(|(key, _)| key.chars().all(is_of_key))
+}
+
+fn ends_cell(word: &str) -> bool {
+    word.ends_with([',', ';', '|'])
 }

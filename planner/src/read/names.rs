@@ -32,13 +32,17 @@ impl Names {
         Err(Fault::new(at, format!("repeated name: there is already a {owner} {}", quote(name))))
     }
 
+    pub(super) fn all(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
     pub(super) fn get(&self, name: &str) -> Option<Node> {
         self.0.get(&*composed(name)).copied()
     }
 
     pub(super) fn node(&self, name: &str, at: usize) -> Parsed<Node> {
         self.get(name).ok_or_else(|| {
-            let hint = suggest(name, self.0.keys().map(String::as_str));
+            let hint = suggest(name, self.all());
             Fault::new(at, format!("unknown router or host {}{hint}", quote(name)))
         })
     }

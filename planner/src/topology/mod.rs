@@ -50,6 +50,8 @@ pub struct Router {
     pub agent: Option<String>,
     /// Set if the router is a BMv2 switch rather than XDP.
     pub switch: Option<Switch>,
+    /// It carries only traffic that starts or ends here, as with IS-IS's overload bit.
+    pub no_transit: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -63,7 +63,7 @@ impl<'a> Verifier<'a> {
 
     pub fn run(&self) -> Report {
         let plan = &*destination::with_every_router_addressed(self.plan);
-        let graph = Graph::new(plan.routers.len(), &plan.links, &[]);
+        let graph = Graph::of(plan);
         let (mut families, suspect) = match self.scope {
             Scope::Claimed => {
                 (Family::claimed(plan, &graph), Some(Family::suspect(plan, &graph, None)))

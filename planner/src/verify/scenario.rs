@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use crate::ir::Plan;
-use crate::paths::{Graph, Obstacle, RiskGroups};
+use crate::paths::{Components, Graph, Obstacle, RiskGroups};
 use crate::topology::{LinkId, Protection, RouterId};
 
 /// Source and destination pairs, times sets of failures, past which a family is sampled.
@@ -44,7 +44,7 @@ pub(super) struct Scenario {
     pub dead_links: Vec<LinkId>,
     /// In order.
     pub suspect_links: Vec<LinkId>,
-    components: Vec<usize>,
+    components: Components,
 }
 
 impl Scenario {
@@ -59,7 +59,7 @@ impl Scenario {
     }
 
     pub(super) fn joins(&self, a: RouterId, b: RouterId) -> bool {
-        self.components[a] == self.components[b] && !self.obstacle.routers.contains(&a)
+        self.components.joins(a, b) && !self.obstacle.routers.contains(&a)
     }
 
     pub(super) fn failures(&self) -> Failures {

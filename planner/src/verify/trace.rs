@@ -89,7 +89,7 @@ pub fn trace(
     else {
         return Trace { paths: vec![Path::stuck_at(from)], has_more_paths: false, settled: None };
     };
-    let graph = Graph::new(plan.routers.len(), &plan.links, &[]);
+    let graph = Graph::of(plan);
     let scenario = Scenario::new(&graph, failures.clone());
     on_deep_stacks(|| {
         let mut walk = Walk::new(plan, &graph, &scenario, owner).following_advice(true);

@@ -177,6 +177,7 @@ impl<'a> Walk<'a> {
     pub(super) fn igp_next_hop(&self, router: RouterId) -> Option<&'a Edge> {
         let leads_there = |edge: &&Edge| {
             !self.scenario.obstacle.blocks(edge)
+                && self.graph.admits(edge.to, self.owner)
                 && edge.cost + self.shortest_cost(edge.to) == self.shortest_cost(router)
         };
         self.scenario

@@ -87,6 +87,47 @@ fn p4app_gives_ports_and_hosts() {
 }
 
 #[test]
+fn dot_has_defaults_subgraphs_and_directions() {
+    let topology = sample("drawing.dot").topology;
+    assert_eq!(
+        links(&topology),
+        ["Zürich Bern 10 10 1G", "Bern Basel 2 2", "Zürich Basel 7 7", "Zürich St. Gallen 7 7"]
+    );
+    assert_eq!(topology.routers[0].position, Some([8.5, 47.4]));
+    let read = |text| links(&parse("g", text).unwrap());
+    assert_eq!(read("digraph{a->b[cost=2] b->a[cost=3]}"), ["a b 2 3"]);
+    assert_eq!(read("strict graph\n{ a -- b -- a }"), ["a b 1 1"]);
+}
+
+#[test]
+fn a_table_of_links_is_read_by_heading_or_by_position() {
+    assert_eq!(
+        links(&sample("links.csv").topology),
+        ["Zürich Bern 10 10 2.5G", "Bern Basel 20 20 10G"]
+    );
+    for table in [
+        "A, B, 10\nB, C, 5",
+        "a,b,metric\nA,B,10\nB,C,5",
+        "cost\tfrom\tto\n10\tA\tB\n5\tB\tC",
+        "Von;Nach;Weight\nA;B;10\nB;C;5",
+        "A,B,10\nB,C,5\nB,A,10\nC,B,5",
+    ] {
+        assert_eq!(links(&parse("table", table).unwrap()), ["A B 10 10", "B C 5 5"], "{table}");
+    }
+    assert_eq!(links(&parse("t.csv", "A,B\nB,C,2,1G").unwrap()), ["A B 1 1", "B C 2 2 1G"]);
+    assert_refused(parse("t.csv", "from,to,metric\nA,B,ten"), "t.csv:2:5: expected a weight");
+    assert_refused(parse("t.csv", "from,to\nA,B\nC,"), "t.csv:3:");
+}
+
+#[test]
+fn pyntm_pairs_interfaces_by_circuit() {
+    let topology = sample("model.pyntm.csv").topology;
+    assert_eq!(links(&topology), ["Zürich Bern 10 11 100M", "Zürich Bern 20 21 50M"]);
+    assert_eq!(demands(&topology), ["Bern Zürich 12M"]);
+    assert_eq!(parse("m", text("model.pyntm.csv").replace('\t', ",")), Ok(topology));
+}
+
+#[test]
 fn errors_in_other_formats_have_lines() {
     for (name, good, bad, wanted) in [
         ("zoo.gml", "target 5", "target 6", ":9:26: unknown node \"6\""),

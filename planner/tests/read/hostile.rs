@@ -75,6 +75,7 @@ fn deep_nesting_is_refused() {
         ("a.json", "{\"nodes\":", "["),
         ("a.xml", "<graphml>", "<a b='/>'><!-- </a> -->"),
         ("a.yml", "topology:\n", "- "),
+        ("a.dot", "graph {", "{"),
     ] {
         assert_refused(
             parse(name, start.to_owned() + &opening.repeat(100_000)),
@@ -100,6 +101,9 @@ fn sizes_have_limits() {
     let nodes: String = (0..4001).map(|id| format!("node [ id {id} ] ")).collect();
     let error = parse("a.gml", format!("graph [ {nodes}]")).unwrap_err();
     assert!(error.contains("more than 4000 routers") && error.len() < 400, "{error}");
+    let side: String = (0..3000).map(|node| format!("n{node} ")).collect();
+    let every_pair = format!("strict graph {{ {{ {side} }} -- {{ {side} }} }}");
+    assert_refused(parse("a.dot", every_pair), "more than 4000000 values");
     let attributes: String = (0..65).map(|n| format!(" a{n}=''")).collect();
     assert_refused(parse("a.xml", format!("<graphml{attributes}/>")), "more than 64 attributes");
 }

@@ -3,13 +3,14 @@
 mod demands;
 mod formats;
 mod generators;
+mod guesses;
 mod hostile;
 mod native;
 
 use sidestep_planner::read::{self, Loaded, Options};
 use sidestep_planner::topology::Topology;
 
-const TOPOLOGIES: [&str; 10] = [
+const TOPOLOGIES: [&str; 13] = [
     "full.toml",
     "zoo.gml",
     "directed.graphml",
@@ -20,6 +21,9 @@ const TOPOLOGIES: [&str; 10] = [
     "repetita.graph",
     "lab.clab.yml",
     "p4app.json",
+    "drawing.dot",
+    "links.csv",
+    "model.pyntm.csv",
 ];
 
 fn path(name: &str) -> String {

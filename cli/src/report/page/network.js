@@ -37,6 +37,9 @@ function deadLinks(failures) {
   return new Set([...failures.links, ...ofRouters]);
 }
 
+/** Whether a path that ends at `target` may have `router` on it. */
+const admits = (router, target) => router === target || !data.noTransit.includes(router);
+
 /** Each router's cost to `target`, over links that are not dead. */
 function costsTo(target, dead) {
   const costs = routers.map((_, router) => (router === target ? 0 : Infinity));
@@ -44,6 +47,7 @@ function costsTo(target, dead) {
   while (frontier.size > 0) {
     const nearest = [...frontier].reduce((a, b) => (costs[b] < costs[a] ? b : a));
     frontier.delete(nearest);
+    if (!admits(nearest, target)) continue;
     for (const { link, to, back } of edges[nearest]) {
       if (!dead.has(link) && costs[nearest] + back < costs[to]) {
         costs[to] = costs[nearest] + back;

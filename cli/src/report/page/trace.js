@@ -14,7 +14,8 @@ class Walk {
 
   igpNextHop(router) {
     const costs = (this.costs ??= costsTo(this.owner, this.dead));
-    const leadsThere = ({ link, to, cost }) => !this.dead.has(link) && cost + costs[to] === costs[router];
+    const leadsThere = ({ link, to, cost }) =>
+      !this.dead.has(link) && admits(to, this.owner) && cost + costs[to] === costs[router];
     return costs[router] < Infinity ? edges[router].find(leadsThere) : undefined;
   }
 

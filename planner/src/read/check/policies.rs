@@ -70,6 +70,16 @@ pub(super) fn check(topology: &Topology, owners: &Owners) -> Checked<Vec<String>
             let cause = format!("policy {} already steers this prefix from {from}", quote(rival));
             return place("to").refuse(cause);
         }
+        let (key, stops) = match &policy.route {
+            Route::Strict(path) => ("path", path),
+            Route::Loose { via, .. } => ("via", via),
+        };
+        let is_crossed =
+            |stop: &_| ![policy.from, egress].contains(stop) && topology.routers[*stop].no_transit;
+        if let Some(stop) = stops.iter().position(is_crossed) {
+            let name = quote(&topology.routers[stops[stop]].name);
+            return place(key).item(stop).refuse(format!("{name} carries no transit"));
+        }
         if let Route::Strict(path) = &policy.route {
             if path.first() != Some(&policy.from) {
                 let cause = format!("the path must start at the ingress, {from}");

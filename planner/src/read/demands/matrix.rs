@@ -1,11 +1,13 @@
 //! A traffic matrix in CSV: a square, or rows of from, to and rate.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
-use super::sheet::{Row, Sheet};
-use super::{Demands, numbers};
+use super::Demands;
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::names::Names;
+use crate::read::syntax::numbers;
+use crate::read::syntax::sheet::{Row, Sheet, decimal_mark};
 use crate::topology::{Demand, Node};
 
 const FROM: [&str; 5] = ["from", "source", "src", "origin", "ingress"];
@@ -17,7 +19,7 @@ const NOTHING: [&str; 6] = ["", "-", "–", "—", "n/a", "x"];
 enum Layout {
     /// The column of each field, and the number of columns that have a meaning.
     List { from: usize, to: usize, rate: usize, unit: Option<usize>, width: usize },
-    /// The destination of each column; `None` for a total or a blank.
+    /// The destination of each column; `None` for a total, a blank or remarks.
     Square(Vec<Option<Node>>),
 }
 
@@ -54,19 +56,13 @@ impl Layout {
     }
 }
 
-fn decimal_mark<'a, Rows: Iterator<Item = Row<'a>>>(
-    body: impl Fn() -> Rows,
-    columns: Range<usize>,
-    separator: u8,
-) -> Option<char> {
-    let in_any_cell = |test: fn(&str) -> Option<char>| {
-        body().find_map(|row| row.cells().take(columns.end).skip(columns.start).find_map(test))
-    };
-    // Without proof, a point is decimal unless something suggests a locale of decimal commas.
-    in_any_cell(numbers::decimal_mark).or_else(|| {
-        let comma = in_any_cell(|cell| cell.contains(',').then_some(','));
-        (separator != b';' && comma.is_none()).then_some('.')
-    })
+fn columns_with_numbers<'a>(rows: impl Iterator<Item = Row<'a>>) -> HashSet<usize> {
+    let mut columns = HashSet::new();
+    for row in rows {
+        let numeric = row.cells().enumerate().filter(|(_, cell)| numbers::is_number(cell));
+        columns.extend(numeric.map(|(column, _)| column));
+    }
+    columns
 }
 
 fn is_nothing(cell: &str) -> bool {
@@ -98,6 +94,8 @@ impl Reader<'_> {
 
     /// Skips title rows, noting a unit in them, and returns the number of the first row of data.
     fn layout(&mut self, sheet: &Sheet) -> Parsed<(Layout, usize)> {
+        // A heading in the wrong case is still a heading, and gets the blame.
+        let in_any_case: HashSet<_> = self.names.all().map(str::to_lowercase).collect();
         for (index, row) in sheet.rows().enumerate() {
             if self.is_list_row(&row) {
                 let unit = numbers::unit(row.cell(3)).map(|_| 3);
@@ -109,9 +107,16 @@ impl Reader<'_> {
             if let Some(layout) = self.list_header(&row) {
                 return Ok((layout, index + 1));
             }
-            if row.cells().skip(1).any(|cell| self.knows(cell)) {
+            if row
+                .cells()
+                .skip(1)
+                .any(|cell| self.knows(cell) || in_any_case.contains(&cell.to_lowercase()))
+            {
+                let with_numbers = columns_with_numbers(sheet.rows().skip(index + 1));
                 let destination = |(column, cell): (usize, &str)| {
-                    let skipped = column == 0 || cell.is_empty() || self.is_total(cell);
+                    let is_remark = !self.knows(cell) && !with_numbers.contains(&column);
+                    let skipped =
+                        column == 0 || cell.is_empty() || self.is_total(cell) || is_remark;
                     (!skipped).then(|| self.node(&row, column)).transpose()
                 };
                 let columns = row.cells().enumerate().map(destination).collect::<Parsed<_>>()?;

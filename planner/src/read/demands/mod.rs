@@ -1,8 +1,6 @@
 //! Demands that come in a file of their own.
 
 mod matrix;
-mod numbers;
-mod sheet;
 
 use std::path::{Path, PathBuf};
 

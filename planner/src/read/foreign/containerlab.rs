@@ -1,6 +1,7 @@
 //! containerlab's `topology` section.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 
 use super::Draft;
 use super::edge::Edge;
@@ -14,6 +15,15 @@ const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
 /// A `linux` node whose image has one of these in its name is a router, even with one link.
 const ROUTING_IMAGES: [&str; 8] =
     ["frr", "bird", "quagga", "bgp", "vyos", "holo", "router", "sidestep"];
+
+const TAKEN_FOR_SERVER: &str = "containers taken for servers, which carry no transit (to change that, \
+    `convert` the file and remove `transit = false`)";
+
+struct Servers<'a> {
+    /// Each has a single link.
+    hosts: HashSet<&'a str>,
+    multihomed: HashSet<&'a str>,
+}
 
 struct End<'a> {
     at: usize,
@@ -42,9 +52,26 @@ impl Role {
 pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
     let nodes = topology.require("nodes")?.entries()?;
     let wires = wires(topology, nodes, draft)?;
-    let hosts = hosts(topology, nodes, &wires);
+    let Servers { hosts, multihomed } = servers(topology, nodes, &wires);
+    let linked: HashSet<_> = wires.iter().flat_map(|(_, ends)| ends).map(|end| end.node).collect();
     for node in nodes.iter().filter(|node| !hosts.contains(&*node.key)) {
-        draft.add_router(&Value::word(node.at, &node.key), None, position(&node.value))?;
+        if !linked.is_empty() && !linked.contains(&*node.key) {
+            draft.warn("nodes without a link dropped", &node.key);
+            continue;
+        }
+        let router =
+            draft.add_router(&Value::word(node.at, &node.key), None, position(&node.value))?;
+        if multihomed.contains(&*node.key) {
+            draft.forbid_transit(router);
+            draft.warn(TAKEN_FOR_SERVER, &node.key);
+        }
+        if node
+            .value
+            .get("kind")
+            .is_some_and(|kind| matches!(kind.text(), Ok("bridge" | "ovs-bridge")))
+        {
+            draft.warn("bridges planned as routers", &node.key);
+        }
     }
     for (link, [a, b]) in wires {
         let router = |end: &End| draft.router(&Value::word(end.at, end.node));
@@ -59,6 +86,9 @@ pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
             let mut edge = Edge::new(link.at, router(&a)?, router(&b)?);
             edge.link.ends[0].interface = a.interface;
             edge.link.ends[1].interface = b.interface;
+            for (side, end) in edge.link.ends.iter_mut().enumerate() {
+                end.address = address(link, side);
+            }
             draft.add_edge(edge, link.find(&["vars", "labels"]).unwrap_or(link))?;
         }
     }
@@ -108,12 +138,8 @@ fn end(value: &Value) -> Parsed<End<'_>> {
     Ok(End { at: value.at, node, interface })
 }
 
-/// Plain Linux containers with a single link, to something that is not one too.
-fn hosts<'a>(
-    topology: &Value,
-    nodes: &'a [Entry],
-    wires: &[(&Value, [End; 2])],
-) -> HashSet<&'a str> {
+/// Plain Linux containers at the edge. One that has another for a neighbour may route for it.
+fn servers<'a>(topology: &Value, nodes: &'a [Entry], wires: &[(&Value, [End; 2])]) -> Servers<'a> {
     let mut peers: HashMap<&str, Vec<&str>> = HashMap::new();
     for (_, [a, b]) in wires {
         peers.entry(a.node).or_default().push(b.node);
@@ -130,13 +156,28 @@ fn hosts<'a>(
         layers.iter().find_map(|layer| layer.is_linux) == Some(true)
             && layers.iter().find_map(|layer| layer.routes) != Some(true)
     };
-    let stubs: HashSet<&str> = nodes
-        .iter()
-        .filter(|node| peers.get(&*node.key).is_some_and(|peers| peers.len() == 1))
-        .filter(|node| is_plain_linux(&node.value))
-        .map(|node| &*node.key)
-        .collect();
-    stubs.iter().copied().filter(|&stub| !stubs.contains(peers[stub][0])).collect()
+    let plain =
+        nodes.iter().filter(|node| peers.contains_key(&*node.key) && is_plain_linux(&node.value));
+    let plain: HashSet<&str> = plain.map(|node| &*node.key).collect();
+    let (stubs, others): (HashSet<&str>, HashSet<&str>) =
+        plain.iter().partition(|&node| peers[node].len() == 1);
+    Servers {
+        hosts: stubs.iter().copied().filter(|&stub| !stubs.contains(peers[stub][0])).collect(),
+        multihomed: others
+            .into_iter()
+            .filter(|node| !peers[node].iter().any(|peer| plain.contains(peer)))
+            .collect(),
+    }
+}
+
+/// From the link's `ipv4` or `ipv6`, which lists both ends', or from the endpoint's own.
+fn address(link: &Value, side: usize) -> Option<IpAddr> {
+    let of_family = |family| {
+        let listed = |key| link.get(key)?.list().ok()?.get(side);
+        let value = listed(family).or_else(|| listed("endpoints")?.get(family))?;
+        value.text().ok()?.split('/').next()?.trim().parse().ok()
+    };
+    of_family("ipv4").or_else(|| of_family("ipv6"))
 }
 
 fn position(node: &Value) -> Option<[f64; 2]> {

@@ -16,6 +16,8 @@ use crate::topology::{Demand, Host, MAX_LINKS, MAX_ROUTERS, Node, Router, Router
 /// Leaves room for the suffix that makes a name unique.
 const LONGEST_STEM: usize = MAX_NAME_BYTES - 8;
 
+const MOST_NOTES: usize = 50;
+
 pub(crate) struct Draft<'a> {
     metric: &'a MetricSource,
     pub(super) edges: Vec<Edge>,
@@ -29,13 +31,15 @@ pub(crate) struct Draft<'a> {
 
 /// Warnings, each counted rather than repeated.
 #[derive(Default)]
-pub(super) struct Notes(Vec<(&'static str, usize, String)>);
+pub(super) struct Notes(Vec<(String, usize, String)>);
 
 impl Notes {
-    pub(super) fn add(&mut self, what: &'static str, example: &str) {
+    pub(super) fn add(&mut self, what: &str, example: &str) {
+        let has_room = self.0.len() < MOST_NOTES;
         match self.0.iter_mut().find(|(known, ..)| *known == what) {
             Some((_, count, _)) => *count += 1,
-            None => self.0.push((what, 1, quote(example))),
+            None if has_room => self.0.push((what.into(), 1, quote(example))),
+            None => {}
         }
     }
 
@@ -62,11 +66,11 @@ impl<'a> Draft<'a> {
         }
     }
 
-    pub(super) fn warn(&mut self, what: &'static str, example: &str) {
+    pub(super) fn warn(&mut self, what: &str, example: &str) {
         self.notes.add(what, example);
     }
 
-    pub(super) fn warn_at(&mut self, what: &'static str, router: RouterId) {
+    pub(super) fn warn_at(&mut self, what: &str, router: RouterId) {
         self.notes.add(what, &self.topology.routers[router].name);
     }
 
@@ -88,6 +92,15 @@ impl<'a> Draft<'a> {
         self.topology.routers.push(Router { name, position, ..Router::default() });
         self.router_offsets.push(id.at);
         Ok(router)
+    }
+
+    /// For a file that has no list of routers.
+    pub(super) fn router_or_new(&mut self, id: &Value) -> Parsed<RouterId> {
+        self.known(&id.id()?).map_or_else(|| self.add_router(id, None, None), Ok)
+    }
+
+    pub(super) fn forbid_transit(&mut self, router: RouterId) {
+        self.topology.routers[router].no_transit = true;
     }
 
     pub(super) fn known(&self, id: &str) -> Option<RouterId> {
@@ -118,6 +131,15 @@ impl<'a> Draft<'a> {
             return Err(Fault::new(edge.at, format!("more than {MAX_LINKS} links")));
         }
         edge.weigh(attributes, self.metric)?;
+        if *self.metric == MetricSource::File {
+            for name in edge.unused_weights(attributes) {
+                let what = format!(
+                    "links whose {name:?} is unused; `--metric attribute:{}` takes it",
+                    name.escape_debug()
+                );
+                self.warn_at(&what, a);
+            }
+        }
         edge.link.capacity = edge.link.capacity.filter(|capacity| capacity.get() > 0.0);
         self.edges.push(edge);
         Ok(())

@@ -5,9 +5,12 @@ use std::collections::{HashMap, VecDeque};
 use super::draft::Notes;
 use crate::Metric;
 use crate::read::error::{Parsed, quote};
-use crate::read::syntax::Value;
+use crate::read::syntax::{Entry, Value};
 use crate::read::{Loaded, MetricSource, metrics};
 use crate::topology::{Link, RouterId, Topology};
+
+const LONGEST_KEY: usize = 64;
+const MOST_KEYS: usize = 256;
 
 pub(super) struct Edge {
     pub(super) at: usize,
@@ -29,7 +32,7 @@ impl Edge {
             MetricSource::Attribute(name) => attributes.find(&[name]),
             MetricSource::Hops | MetricSource::InverseCapacity => None,
         };
-        let Some(value) = value else { return Ok(()) };
+        let Some(value) = value.filter(|value| !value.is_nan()) else { return Ok(()) };
         match value.numeric() {
             // Two routers may stand in one place.
             Ok(weight) if weight > 0.0 || (weight == 0.0 && *source == MetricSource::Distance) => {
@@ -39,6 +42,34 @@ impl Edge {
             _ => value.expected("a weight above zero (the metric \"hops\" ignores weights)"),
         }
     }
+
+    /// The attributes that look like weights, and are not the weight that it has been given.
+    pub(super) fn unused_weights<'a>(&self, attributes: &'a Value) -> Vec<&'a str> {
+        let is_unused = |entry: &&Entry| {
+            let differs = |number: f64| number > 0.0 && self.weights != Some([number; 2]);
+            let may_be_weight =
+                || self.weights.is_none() && ["value", "label", "w"].contains(&&*entry.key);
+            entry.key.len() <= LONGEST_KEY
+                && (names_a_weight(&entry.key) || may_be_weight())
+                && entry.value.numeric().is_ok_and(differs)
+        };
+        let entries = attributes.entries().unwrap_or_default().iter();
+        // GraphML's defaults follow an edge's own values, under the same keys.
+        let is_first = |entry: &&Entry| {
+            attributes.get(&entry.key).is_some_and(|first| first.at == entry.value.at)
+        };
+        entries
+            .take(MOST_KEYS)
+            .filter(is_unused)
+            .filter(is_first)
+            .map(|entry| &*entry.key)
+            .collect()
+    }
+}
+
+pub(super) fn names_a_weight(key: &str) -> bool {
+    let key = key.to_lowercase();
+    ["metric", "weight", "cost"].iter().any(|word| key.contains(word))
 }
 
 /// Joins each directed edge to the first unpaired one that runs the other way.

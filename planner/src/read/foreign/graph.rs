@@ -35,7 +35,32 @@ pub(super) fn read_node_link(file: &Value, draft: &mut Draft) -> Parsed<()> {
         add_edge(draft, [edge.require("source")?, edge.require("target")?], directed, edge)?;
     }
     let demands = file.get("graph").and_then(|graph| graph.find(&["demands"]));
-    for row in demands.map(Value::entries).transpose()?.unwrap_or_default() {
+    match demands.or_else(|| file.find(&["demands"])) {
+        Some(list @ Value { kind: Kind::List(_), .. }) => read_demand_list(list, draft),
+        Some(matrix) => read_demand_matrix(matrix, draft),
+        None => Ok(()),
+    }
+}
+
+fn read_demand_list(list: &Value, draft: &mut Draft) -> Parsed<()> {
+    for demand in list.list()? {
+        let from = demand.find(&["source", "from", "src"]);
+        let to = demand.find(&["target", "to", "dst", "destination"]);
+        match (from, to, demand.find(&["demand_value", "value", "rate", "demand", "traffic"])) {
+            (Some(from), Some(to), Some(rate)) => {
+                draft.add_demand(from, to, rate.rate_in(MEGABIT)?)?
+            }
+            _ => draft.warn(
+                "demands without a source, target and value ignored; pass --demands",
+                "demands",
+            ),
+        }
+    }
+    Ok(())
+}
+
+fn read_demand_matrix(matrix: &Value, draft: &mut Draft) -> Parsed<()> {
+    for row in matrix.entries()? {
         let from = Value::word(row.at, &row.key);
         for cell in row.value.entries()? {
             draft.add_demand(
@@ -65,7 +90,10 @@ pub(super) fn add_edge(
 ) -> Parsed<()> {
     let mut edge = Edge::new(attributes.at, draft.router(source)?, draft.router(target)?);
     edge.directed = directed;
-    if let Some(capacity) = attributes.find(&CAPACITY_KEYS) {
+    if let Some(capacity) = attributes.find(&["pre_installed_capacity"]) {
+        edge.link.capacity = capacity.rate_in(MEGABIT).ok();
+    }
+    if let Some(capacity) = attributes.find(&CAPACITY_KEYS).filter(|value| !value.is_nan()) {
         edge.link.capacity = capacity.rate().ok();
         if edge.link.capacity.is_none() {
             draft.warn_at("capacities ignored, as they are not rates", draft.router(source)?);
@@ -74,7 +102,7 @@ pub(super) fn add_edge(
     draft.add_edge(edge, attributes)
 }
 
-fn position(node: &Value) -> Option<[f64; 2]> {
+pub(super) fn position(node: &Value) -> Option<[f64; 2]> {
     let pair = |table: &Value, x: &[&str], y: &[&str]| {
         Some([table.find(x)?.numeric().ok()?, table.find(y)?.numeric().ok()?])
     };

@@ -1,22 +1,29 @@
 //! Formats of other tools. Each reader fills a [`Draft`], which tidies up after all of them.
 
 mod containerlab;
+mod dot;
 mod draft;
 mod edge;
 mod graph;
 mod graphml;
+mod link_table;
 mod p4app;
+mod pyntm;
 mod repetita;
 mod rocketfuel;
 mod sndlib;
 
+pub(super) use dot::read as dot;
 pub(super) use draft::Draft;
 pub(super) use graph::read_gml as gml;
+pub(super) use link_table::{is_link_table, read as link_table};
+pub(super) use pyntm::read as pyntm;
 pub(super) use repetita::{read as repetita, read_demands as repetita_demands};
 pub(super) use rocketfuel::read as rocketfuel;
 pub(super) use sndlib::read_native as sndlib;
 
 use super::error::{Fault, Parsed, quote};
+use super::format::KNOWN;
 use super::syntax;
 
 const MEGABIT: f64 = 1e6;
@@ -36,6 +43,13 @@ pub(super) fn xml(text: &str, draft: &mut Draft) -> Parsed<()> {
 
 pub(super) fn json(text: &str, draft: &mut Draft) -> Parsed<()> {
     let file = syntax::json::parse(text)?;
+    let first_node =
+        file.get("topology").and_then(|topology| topology.get("nodes")?.list().ok()?.first());
+    if file.get("project_id").is_some()
+        || first_node.is_some_and(|node| node.get("node_id").is_some())
+    {
+        return Err(Fault::whole(format!("this is a GNS3 project, which is not read; {KNOWN}")));
+    }
     match file.get("topology") {
         Some(topology) if topology.get("nodes").is_some() => containerlab::read(topology, draft),
         Some(topology) => p4app::read(topology, draft),
@@ -50,7 +64,14 @@ pub(super) fn yaml(text: &str, draft: &mut Draft) -> Parsed<()> {
         Some(at) => Fault::new(at, "this is a Go template, not YAML; render it first"),
         None => fault,
     })?;
-    containerlab::read(file.require("topology")?, draft)
+    match file.get("topology") {
+        Some(topology) => containerlab::read(topology, draft),
+        None if file.get("nodes").is_some() && file.get("links").is_some() => Err(Fault::whole(
+            "this looks like a netlab topology, which is not read; name the clab.yml that `netlab create -p clab` makes of it",
+        )),
+        None => Err(file
+            .fault(format!("missing key \"topology\", which containerlab's files have; {KNOWN}"))),
+    }
 }
 
 /// A line that starts with `{{`. Braces within a value may be a command's own.

@@ -11,11 +11,7 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
         let Ok([from, to, weight]) = <[Value; 3]>::try_from(words) else {
             return Err(Fault::new(at, "expected two routers and a weight"));
         };
-        let mut router = |name: &Value| match draft.known(name.text()?) {
-            Some(router) => Ok(router),
-            None => draft.add_router(name, None, None),
-        };
-        let mut edge = Edge::new(at, router(&from)?, router(&to)?);
+        let mut edge = Edge::new(at, draft.router_or_new(&from)?, draft.router_or_new(&to)?);
         edge.directed = true;
         draft.add_edge(edge, &Value::table(at, vec![Entry::new("weight", weight)]))?;
     }

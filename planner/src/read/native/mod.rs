@@ -75,6 +75,13 @@ fn locate(Flaw { place, cause }: Flaw, file: &Value) -> Fault {
 }
 
 fn router(table: &Value) -> Parsed<Router> {
+    let is_overload = |key: &str| key.starts_with("overload") || key.starts_with("stub");
+    if let Some(entry) = table.entries()?.iter().find(|entry| is_overload(&entry.key)) {
+        return Err(Fault::new(
+            entry.at,
+            "unknown key; to keep transit off a router, write `transit = false`",
+        ));
+    }
     table.only(&[
         "name",
         "sid",
@@ -86,6 +93,7 @@ fn router(table: &Value) -> Parsed<Router> {
         "backend",
         "p4runtime",
         "device_id",
+        "transit",
     ])?;
     Ok(Router {
         name: table.require("name")?.string()?,
@@ -96,6 +104,7 @@ fn router(table: &Value) -> Parsed<Router> {
         interfaces: table.each("interfaces", Value::string)?,
         agent: table.optional("agent", fields::endpoint)?,
         switch: switch(table)?,
+        no_transit: table.optional("transit", Value::boolean)? == Some(false),
     })
 }
 

@@ -116,6 +116,7 @@ impl Writer<'_> {
         self.set("name", string(&router.name));
         self.maybe("sid", router.sid);
         self.maybe("max_depth", router.max_depth);
+        self.unless_default("transit", !router.no_transit, true);
         self.list("position", router.position.into_iter().flatten().map(number));
         self.list("prefixes", router.prefixes.iter().map(string));
         self.list("interfaces", router.interfaces.iter().map(string));

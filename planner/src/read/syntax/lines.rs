@@ -29,6 +29,6 @@ pub(crate) fn words(at: usize, line: &str, brackets: bool) -> impl Iterator<Item
 /// More than any record has, so that a reader still sees that the line is too long.
 const MAX_WORDS: usize = 1000;
 
-fn offset(whole: &str, part: &str) -> usize {
+pub(crate) fn offset(whole: &str, part: &str) -> usize {
     part.as_ptr().addr() - whole.as_ptr().addr()
 }

@@ -1,9 +1,12 @@
 //! Syntaxes, parsed into values that know where they came from.
 
 mod cursor;
+pub(super) mod dot;
 pub(super) mod gml;
 pub(super) mod json;
 pub(super) mod lines;
+pub(super) mod numbers;
+pub(super) mod sheet;
 pub(super) mod toml;
 mod value;
 pub(super) mod xml;

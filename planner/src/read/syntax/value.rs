@@ -94,6 +94,12 @@ impl Value {
         entry.map(|entry| &entry.value)
     }
 
+    /// How tools write a number that is missing.
+    pub(crate) fn is_nan(&self) -> bool {
+        self.text().is_ok_and(|text| text.trim().eq_ignore_ascii_case("nan"))
+            || matches!(self.kind, Kind::Float(number) if number.is_nan())
+    }
+
     fn is_blank(&self) -> bool {
         matches!(self.kind, Kind::Null) || self.text().is_ok_and(|text| text.trim().is_empty())
     }

@@ -13,13 +13,13 @@ fn split(cell: &str) -> (&str, &str) {
     (cell[..cell.len() - rest.len()].trim_end(), rest)
 }
 
-pub(super) fn is_number(cell: &str) -> bool {
+pub(in crate::read) fn is_number(cell: &str) -> bool {
     let (digits, rest) = split(cell.strip_prefix(['-', '+']).unwrap_or(cell));
     digits.contains(|c: char| c.is_ascii_digit()) && format!("1{rest}").parse::<Rate>().is_ok()
 }
 
 /// The decimal mark, if this cell leaves no doubt about it. `1,500` does leave some.
-pub(super) fn decimal_mark(cell: &str) -> Option<char> {
+pub(in crate::read) fn decimal_mark(cell: &str) -> Option<char> {
     let (digits, rest) = split(cell);
     let (whole, fraction) = digits.rsplit_once(['.', ','])?;
     let (mark, other) =
@@ -35,19 +35,19 @@ pub(super) fn decimal_mark(cell: &str) -> Option<char> {
 }
 
 /// The bits a second in a unit such as `Mbit/s` or `G`.
-pub(super) fn unit(text: &str) -> Option<f64> {
+pub(in crate::read) fn unit(text: &str) -> Option<f64> {
     let rate: Rate = format!("1 {text}").parse().ok()?;
     text.starts_with(char::is_alphabetic).then_some(rate.get())
 }
 
 /// A unit within a title or a heading, as in `rate (Mbit/s)` or `rate_mbps`.
-pub(super) fn mentioned_unit(text: &str) -> Option<f64> {
+pub(in crate::read) fn mentioned_unit(text: &str) -> Option<f64> {
     let words = text.split(|c: char| !c.is_alphabetic() && c != '/');
     words.filter(|word| word.len() >= 3).find_map(unit)
 }
 
 /// `unit` applies if the cell has none of its own.
-pub(super) fn rate(cell: &str, decimal: Option<char>, unit: f64) -> Result<Rate, String> {
+pub(in crate::read) fn rate(cell: &str, decimal: Option<char>, unit: f64) -> Result<Rate, String> {
     let refused = || format!("{} is not a rate, such as 1500 or 2.5 Mbit/s", quote(cell));
     let (digits, rest) = split(cell.strip_prefix('+').unwrap_or(cell));
     if decimal.is_none() && digits.contains(['.', ',']) {

@@ -1,7 +1,10 @@
 //! CSV as a grid of cells, whatever separates them.
 
+use std::ops::Range;
+
 use csv::{ReaderBuilder, StringRecord};
 
+use super::numbers;
 use crate::read::error::{Fault, Parsed};
 use crate::read::limits::MAX_DEMANDS;
 use crate::read::names::Names;
@@ -10,14 +13,14 @@ const SEPARATORS: [u8; 4] = *b"|,;\t";
 /// Enough rows to get past any title.
 const SAMPLE_ROWS: usize = 50;
 
-pub(super) struct Sheet<'a> {
+pub(in crate::read) struct Sheet<'a> {
     text: &'a str,
-    pub(super) separator: u8,
+    pub(in crate::read) separator: u8,
     /// Columns on the left that are blank in every row.
     margin: usize,
 }
 
-pub(super) struct Row<'a> {
+pub(in crate::read) struct Row<'a> {
     text: &'a str,
     record: StringRecord,
     margin: usize,
@@ -25,7 +28,7 @@ pub(super) struct Row<'a> {
 
 impl<'a> Sheet<'a> {
     /// Takes the separator that lays bare the most known names, and then the most cells.
-    pub(super) fn new(text: &'a str, names: &Names) -> Parsed<Self> {
+    pub(in crate::read) fn new(text: &'a str, names: &Names) -> Parsed<Self> {
         let score = |&separator: &u8| {
             let sheet = Self { text, separator, margin: 0 };
             sheet.rows().take(SAMPLE_ROWS).fold((0, 0), |(known, cells), row| {
@@ -48,7 +51,7 @@ impl<'a> Sheet<'a> {
     }
 
     /// Every row but blank ones and `#` comments.
-    pub(super) fn rows(&self) -> impl Iterator<Item = Row<'a>> + use<'a> {
+    pub(in crate::read) fn rows(&self) -> impl Iterator<Item = Row<'a>> + use<'a> {
         let (text, margin) = (self.text, self.margin);
         let mut builder = ReaderBuilder::new();
         builder.has_headers(false).flexible(true).delimiter(self.separator);
@@ -62,24 +65,24 @@ impl<'a> Sheet<'a> {
 
 impl Row<'_> {
     /// Every cell, the margin's too.
-    pub(super) fn whole(&self) -> impl Iterator<Item = &str> {
+    pub(in crate::read) fn whole(&self) -> impl Iterator<Item = &str> {
         self.record.iter().map(bare)
     }
 
-    pub(super) fn cells(&self) -> impl Iterator<Item = &str> {
+    pub(in crate::read) fn cells(&self) -> impl Iterator<Item = &str> {
         self.whole().skip(self.margin)
     }
 
-    pub(super) fn cell(&self, column: usize) -> &str {
+    pub(in crate::read) fn cell(&self, column: usize) -> &str {
         bare(self.record.get(self.margin + column).unwrap_or_default())
     }
 
-    pub(super) fn filled(&self) -> usize {
+    pub(in crate::read) fn filled(&self) -> usize {
         self.cells().filter(|cell| !cell.is_empty()).count()
     }
 
     /// Where a cell starts in the text. It searches, so it is for errors only.
-    pub(super) fn at(&self, column: usize) -> usize {
+    pub(in crate::read) fn at(&self, column: usize) -> usize {
         let mut at = self.start();
         let mut start = at;
         for cell in self.whole().take(self.margin + column + 1).filter(|cell| !cell.is_empty()) {
@@ -91,9 +94,24 @@ impl Row<'_> {
         start
     }
 
-    pub(super) fn start(&self) -> usize {
+    pub(in crate::read) fn start(&self) -> usize {
         self.text.floor_char_boundary(self.record.position().map_or(0, |at| at.byte() as usize))
     }
+}
+
+pub(in crate::read) fn decimal_mark<'a, Rows: Iterator<Item = Row<'a>>>(
+    body: impl Fn() -> Rows,
+    columns: Range<usize>,
+    separator: u8,
+) -> Option<char> {
+    let in_any_cell = |test: fn(&str) -> Option<char>| {
+        body().find_map(|row| row.cells().take(columns.end).skip(columns.start).find_map(test))
+    };
+    // Without proof, a point is decimal unless something suggests a locale of decimal commas.
+    in_any_cell(numbers::decimal_mark).or_else(|| {
+        let comma = in_any_cell(|cell| cell.contains(',').then_some(','));
+        (separator != b';' && comma.is_none()).then_some('.')
+    })
 }
 
 /// Quotes outlive the CSV parser when a space comes before them.

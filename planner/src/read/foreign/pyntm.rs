@@ -1,0 +1,74 @@
+//! pyNTM's model files: tables of interfaces, nodes and demands.
+
+use std::collections::HashMap;
+
+use super::edge::Edge;
+use super::{Draft, MEGABIT};
+use crate::read::error::{Fault, Parsed};
+use crate::read::limits::MAX_DEMANDS;
+use crate::read::syntax::{Entry, Value, lines};
+
+/// Its offset, and its cells.
+type Row = (usize, Vec<Value>);
+
+pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
+    for (at, row) in table(text, "NODES_TABLE")? {
+        let number = |column: usize| row.get(column)?.numeric().ok();
+        let name = row.first().ok_or_else(|| Fault::new(at, "expected a node's name"))?;
+        draft.add_router(name, None, number(1).zip(number(2)).map(Into::into))?;
+    }
+    for (at, row) in by_circuit(table(text, "INTERFACES_TABLE")?) {
+        let [from, to, _, cost, capacity, ..] = &row[..] else {
+            return Err(Fault::new(at, "expected two nodes, a name, a cost and a capacity"));
+        };
+        let mut edge = Edge::new(at, draft.router_or_new(from)?, draft.router_or_new(to)?);
+        edge.directed = true;
+        edge.link.capacity = Some(capacity.rate_in(MEGABIT)?);
+        draft.add_edge(edge, &Value::table(at, vec![Entry::new("cost", cost.clone())]))?;
+    }
+    for (at, row) in table(text, "DEMANDS_TABLE")? {
+        let [from, to, traffic, ..] = &row[..] else {
+            return Err(Fault::new(at, "expected two nodes and their traffic"));
+        };
+        draft.add_demand(from, to, traffic.rate_in(MEGABIT)?)?;
+    }
+    for (_, row) in table(text, "RSVP_LSP_TABLE")? {
+        draft.warn("RSVP LSPs ignored", row.get(2).map_or(Ok(""), Value::text)?);
+    }
+    Ok(())
+}
+
+/// The rows under a table's title and its headings. Commas part the cells, or else blanks.
+fn table(text: &str, title: &str) -> Parsed<Vec<Row>> {
+    const MOST_CELLS: usize = 8;
+    let is_title = |line: &str| line.trim_end_matches([',', '\t', ' ']).ends_with("_TABLE");
+    let from_title = lines::significant(text).skip_while(|(_, line)| !line.starts_with(title));
+    let body = from_title.skip(1).take_while(|(_, line)| !is_title(line));
+    let filled = body.filter(|(_, line)| !line.trim_matches(',').is_empty());
+    let mut rows = Vec::new();
+    for (at, line) in filled.skip(1) {
+        if rows.len() == MAX_DEMANDS {
+            return Err(Fault::new(at, format!("more than {MAX_DEMANDS} rows")));
+        }
+        let cells = if line.contains(',') {
+            let cell = |cell: &str| Value::word(at + lines::offset(line, cell), cell.trim());
+            line.split(',').take(MOST_CELLS).map(cell).collect()
+        } else {
+            lines::words(at, line, false).take(MOST_CELLS).collect()
+        };
+        rows.push((at, cells));
+    }
+    Ok(rows)
+}
+
+/// Puts each circuit's two directions side by side, so that they become one link.
+fn by_circuit(interfaces: Vec<Row>) -> Vec<Row> {
+    let mut first_rows = HashMap::new();
+    let mut place = |(at, cells): &Row| {
+        let circuit = cells.get(5).and_then(|id| id.string().ok()).filter(|id| !id.is_empty());
+        circuit.map_or(*at, |circuit| *first_rows.entry(circuit).or_insert(*at))
+    };
+    let mut placed: Vec<_> = interfaces.into_iter().map(|row| (place(&row), row)).collect();
+    placed.sort_by_key(|(place, _)| *place);
+    placed.into_iter().map(|(_, row)| row).collect()
+}
