@@ -50,7 +50,9 @@ impl Lab {
     }
 
     pub fn wait_for_agent(&self, router: RouterId) -> Result<()> {
-        wait_for(self.patience(), || {
+        // All the agents have the kernel verify their programs at once, which takes an emulated
+        // machine half a minute. One that has ended is noticed at once.
+        wait_for(5 * self.patience(), || {
             self.expect_running(Daemon::Agent(router))?;
             Ok(self.status(router).err().map(|error| format!("{error:#}")))
         })

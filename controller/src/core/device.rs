@@ -175,7 +175,12 @@ impl Device {
     pub(super) fn lose(&mut self, now: Time, error: &Error, outbox: &mut Outbox) {
         let trouble = error.to_string();
         if self.trouble.as_ref() != Some(&trouble) {
-            let detail = format!("{}: {trouble}", self.target.address);
+            let address = self.target.address.to_string();
+            let detail = if trouble.contains(&address) {
+                trouble.clone()
+            } else {
+                format!("{address}: {trouble}")
+            };
             outbox.report(EventKind::RouterLost, &self.target.router, detail);
         }
         self.trouble = Some(trouble);
