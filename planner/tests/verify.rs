@@ -200,7 +200,6 @@ fn no_packet_crosses_a_router_without_transit_whatever_fails() {
         let plan = plan(&topology);
         let report = Verifier::new(&plan).with_failures(2, 0).run();
         assert_eq!(report.faults, []);
-        assert!(report.rows.iter().all(|row| row.dropped == 0));
 
         let routers = 0..topology.routers.len();
         for (from, to) in routers.clone().flat_map(|from| routers.clone().map(move |to| (from, to)))
@@ -221,4 +220,16 @@ fn no_packet_crosses_a_router_without_transit_whatever_fails() {
             );
         }
     }
+}
+
+#[test]
+fn a_dual_homed_server_is_no_backup_and_is_told_to_use_its_other_link() {
+    // S hangs from A and B, which each have one link to C.
+    let mut topology = sketch("AC BC SA SB:2", "");
+    topology.routers[3].no_transit = true;
+    assert_eq!(Verifier::new(&plan(&topology)).run().faults, []);
+    let stranded = &trace(&topology, "A", "C", &[["A", "C"]]).paths[0];
+    assert_eq!(stranded.end, End::Dropped(DropReason::NoPath));
+    let settled = trace(&topology, "S", "C", &[["A", "C"]]).settled.unwrap();
+    assert_eq!(routers(&topology, &settled[0]), "S B C");
 }

@@ -110,10 +110,10 @@ impl Format {
     }
 }
 
-/// Whether a line starts as TOML's `key = value` does.
+/// Whether a line starts as TOML's `key = value` does. `sep=;` is Excel's.
 fn is_assignment(line: &str) -> bool {
     let is_of_key = |c: char| c.is_alphanumeric() || "_-.\"' \t".contains(c);
-    line.split_once('=').is_some_and(|(key, _)| key.chars().all(is_of_key))
+    line.split_once('=').is_some_and(|(key, _)| key.chars().all(is_of_key) && key != "sep")
 }
 
 fn ends_cell(word: &str) -> bool {

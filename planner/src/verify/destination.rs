@@ -13,7 +13,7 @@ use super::{Failures, Fault, FaultKind, Report, Scope, Tally};
 use crate::Depth;
 use crate::interpret::DropReason;
 use crate::ir::{Plan, PrefixRule};
-use crate::paths::Graph;
+use crate::paths::{Edge, Graph};
 use crate::topology::{Protection, RouterId};
 
 /// A router with no prefix is still a destination: its SID is tried by way of its first address.
@@ -152,6 +152,7 @@ impl Check<'_> {
         let falls_short = fate.dropped || fate.uses_igp;
         if !walk.scenario.joins(start.router, walk.owner)
             || falls_short && self.has_lost_a_waypoint(walk, start)
+            || fate.dropped && self.may_be_stranded(walk, start)
         {
             Duty::NotLoop
         } else if claim.is_some_and(|claim| claim != Protection::Srlg || !fate.link_only) {
@@ -161,6 +162,17 @@ impl Check<'_> {
         } else {
             Duty::NotLoop
         }
+    }
+
+    /// A router without transit may hand a packet to a neighbour whose only way on is back.
+    fn may_be_stranded(&self, walk: &Walk, start: &State) -> bool {
+        let is_dead_end = |edge: &Edge| {
+            self.graph.admits(edge.to, walk.owner)
+                && !walk.scenario.obstacle.blocks(edge)
+                && !walk.scenario.joins(edge.to, walk.owner)
+        };
+        !self.graph.admits(start.router, walk.owner)
+            && self.graph.edges(start.router).iter().any(is_dead_end)
     }
 
     /// A policy that keeps its waypoints has no repair while one of them is cut off.

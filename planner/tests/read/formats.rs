@@ -97,6 +97,7 @@ fn dot_has_defaults_subgraphs_and_directions() {
     let read = |text| links(&parse("g", text).unwrap());
     assert_eq!(read("digraph{a->b[cost=2] b->a[cost=3]}"), ["a b 2 3"]);
     assert_eq!(read("strict graph\n{ a -- b -- a }"), ["a b 1 1"]);
+    assert_eq!(read("graph { ü --\u{a0}b; u\u{308} -- c }"), ["ü b 1 1", "ü c 1 1"]);
 }
 
 #[test]
@@ -115,6 +116,8 @@ fn a_table_of_links_is_read_by_heading_or_by_position() {
         assert_eq!(links(&parse("table", table).unwrap()), ["A B 10 10", "B C 5 5"], "{table}");
     }
     assert_eq!(links(&parse("t.csv", "A,B\nB,C,2,1G").unwrap()), ["A B 1 1", "B C 2 2 1G"]);
+    let from_excel = "sep=;\nbandwidth (Gbit/s);from;to;cost\n2,5;A;B;10.0";
+    assert_eq!(links(&parse("t.csv", from_excel).unwrap()), ["A B 10 10 2.5G"]);
     assert_refused(parse("t.csv", "from,to,metric\nA,B,ten"), "t.csv:2:5: expected a weight");
     assert_refused(parse("t.csv", "from,to\nA,B\nC,"), "t.csv:3:");
 }

@@ -104,7 +104,10 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
         .ok_or_else(|| Fault::whole("no links here: expected rows that name two routers"))?;
     let columns = Columns::of(&first);
     let body = || rows(&sheet).skip(columns.is_headed.into());
-    let decimal = decimal_mark(body, 2..MAX_COLUMNS, sheet.separator);
+    let mark_of = |column: usize| decimal_mark(body, column..column + 1, sheet.separator);
+    let capacity_mark = columns.capacity.and_then(|(column, _)| mark_of(column));
+    let metric_mark =
+        columns.names.iter().position(|name| name == "metric").map_or(Some('.'), mark_of);
     let width = columns.names.len().max(columns.capacity.map_or(0, |(column, _)| column + 1));
     for row in body() {
         let fault = |column, cause: &str| Fault::new(row.at(column), cause);
@@ -116,7 +119,7 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
         if let Some((column, unit)) =
             columns.capacity.filter(|&(column, _)| !row.cell(column).is_empty())
         {
-            let rate = numbers::rate(row.cell(column), decimal, unit);
+            let rate = numbers::rate(row.cell(column), capacity_mark, unit);
             edge.link.capacity = Some(rate.map_err(|cause| fault(column, &cause))?);
         }
         if row.cells().skip(width).any(numbers::is_number) {
@@ -127,7 +130,7 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
         }
         let attribute = |(column, name): (usize, &String)| {
             let at = if name == "metric" { row.at(column) } else { row.start() };
-            let kind = match numbers::rate(row.cell(column), decimal, 1.0) {
+            let kind = match numbers::rate(row.cell(column), metric_mark, 1.0) {
                 Ok(number) => Kind::Float(number.get()),
                 Err(_) => Kind::Text(row.cell(column).into()),
             };

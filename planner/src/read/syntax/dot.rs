@@ -6,6 +6,7 @@ use super::cursor::Cursor;
 use super::{Entry, Value};
 use crate::read::error::{Fault, Parsed};
 use crate::read::limits::MAX_NAME_BYTES;
+use crate::read::names::composed;
 
 /// An edge's attributes are copied to each edge of its statement.
 const MAX_ATTRIBUTES: usize = 64;
@@ -45,7 +46,7 @@ pub(crate) fn parse(text: &str) -> Parsed<Graph> {
 }
 
 fn is_of_word(c: char) -> bool {
-    c.is_alphanumeric() || c == '_' || c == '.' || !c.is_ascii()
+    c.is_alphanumeric() || c == '_' || c == '.' || !c.is_ascii() && !c.is_whitespace()
 }
 
 /// A later value takes the place of an earlier one. Long texts are for drawing, and are left out.
@@ -249,7 +250,10 @@ impl<'a> Parser<'a> {
         while self.eat(":") {
             self.id()?;
         }
-        let position = *self.positions.entry(id.string()?).or_insert(self.graph.nodes.len());
+        let position = *self
+            .positions
+            .entry(composed(id.text()?).into_owned())
+            .or_insert(self.graph.nodes.len());
         if position == self.graph.nodes.len() {
             self.graph.nodes.push((id, Vec::new()));
         }
