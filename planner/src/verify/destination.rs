@@ -152,7 +152,7 @@ impl Check<'_> {
         let falls_short = fate.dropped || fate.uses_igp;
         if !walk.scenario.joins(start.router, walk.owner)
             || falls_short && self.has_lost_a_waypoint(walk, start)
-            || fate.dropped && self.may_be_stranded(walk, start)
+            || falls_short && self.may_be_stranded(walk, start)
         {
             Duty::NotLoop
         } else if claim.is_some_and(|claim| claim != Protection::Srlg || !fate.link_only) {

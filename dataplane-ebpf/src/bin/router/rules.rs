@@ -62,6 +62,15 @@ extern "C" fn consult_advice(ctx: *mut xdp_md, port: u32, follow: u32) -> u32 {
     Job::new(ctx).map_or(0, |mut job| job.consult_advice(port, follow != 0) as u32)
 }
 
+/// Whether the alternative at this place in `LISTS` is usable. Inlined in its loop, it would make
+/// the kernel's verifier take five times as long.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn may_take(ctx: *mut xdp_md, place: u32) -> u32 {
+    let (Some(mut job), Some(alternative)) = (Job::new(ctx), LISTS.get(place)) else { return 0 };
+    job.may_take(alternative).into()
+}
+
 #[inline(always)]
 pub(crate) fn find_row(slot: &Slot, key: u32) -> Option<&'static Row> {
     let home = slot.first_row.get() + Row::home(key, slot.row_shift.get());
@@ -291,9 +300,8 @@ impl Job {
         };
         let mut index = if first_choice < count { first_choice } else { 0 };
         for next in 0..=MAX_ALTERNATIVES as u32 {
-            let alternative = LISTS.get(entry.list + index)?;
-            if self.may_take(alternative) {
-                return Some(alternative);
+            if self.call(|ctx| may_take(ctx, entry.list + index)) != 0 {
+                return LISTS.get(entry.list + index);
             }
             if next >= count {
                 break;
