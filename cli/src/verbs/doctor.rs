@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
@@ -85,8 +85,15 @@ fn xdp() -> Result<String> {
     let lab = Temporary::new("doctor", topology, &Options::new(std::env::current_exe()?))?;
     let mut traffic = Traffic::new(0, 1);
     traffic.per_second = 1000;
-    let delivery = Stream::open(&lab, &traffic)?.run_for(Duration::from_millis(50))?;
-    ensure!(delivery.lost < delivery.sent, "no test packet crossed two routers");
+    // On a slow machine, the first bursts end before the far host's address has been resolved.
+    let started = Instant::now();
+    loop {
+        let delivery = Stream::open(&lab, &traffic)?.run_for(Duration::from_millis(50))?;
+        if delivery.lost < delivery.sent {
+            break;
+        }
+        ensure!(started.elapsed() < Duration::from_secs(10), "no test packet crossed two routers");
+    }
     Ok(format!("two routers forward in {} mode", lab.status(0)?.ports[0].mode))
 }
 
