@@ -9,6 +9,7 @@ mod detection;
 mod interfaces;
 mod lab;
 mod ladder;
+mod lans_and_exits;
 mod machine;
 mod manual;
 mod planning;

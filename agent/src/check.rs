@@ -69,7 +69,7 @@ impl Checker<'_> {
     }
 
     fn own_prefixes(&self) -> impl Iterator<Item = IpNet> {
-        self.rules.prefixes.iter().filter(|rule| rule.push.is_empty()).map(|rule| rule.prefix)
+        self.rules.prefixes.iter().filter(|rule| self.rules.is_exit(rule)).map(|rule| rule.prefix)
     }
 
     fn forwarding(&self) -> Vec<String> {

@@ -182,7 +182,7 @@ async fn take_frames(
 }
 
 fn hear_switch(router: &mut Router, ifindex: u32, report: &[u8]) {
-    let is_from_a_port = router.port_states().number_of(ifindex).is_some();
+    let is_from_a_port = router.port_states().numbers_on(ifindex).next().is_some();
     let expired = router.config().switch.as_ref().and_then(|switch| (switch.expired_frame)(report));
     if let (false, Some((_, frame))) = (is_from_a_port, expired) {
         router.handle_punt(Punted { reason: Punt::TtlExpired, port: Some(0), detail: 0, frame });

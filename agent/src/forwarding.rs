@@ -85,4 +85,8 @@ impl Conditions for Here<'_> {
         let port = self.rules.port_numbered(self.ports.routed_to(self.destination)?)?;
         self.rules.ir.ports[port.index()].peer.is_some().then_some(port)
     }
+
+    fn can_deliver(&self) -> bool {
+        self.ports.can_deliver(self.destination)
+    }
 }

@@ -107,7 +107,8 @@ impl Rig {
     pub(crate) fn number(&self, port: u32) -> Result<u8> {
         self.router
             .port_states()
-            .number_of(Self::ifindex(port))
+            .numbers_on(Self::ifindex(port))
+            .next()
             .with_context(|| format!("eth{port} is not in the rules"))
     }
 }

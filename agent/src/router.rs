@@ -174,7 +174,6 @@ impl Router {
         let mut has_improved = false;
         for (number, before) in self.ports.take_changes() {
             let Some(port) = self.ports.get(number) else { continue };
-            let interface = &port.wanted.interface;
             let was_up = matches!(before, Health::Up | Health::Suspect(_));
             let is_up = !port.has_failed();
             let has_turned = is_up != was_up || before == Health::Starting;
@@ -185,16 +184,18 @@ impl Router {
                 (false, _) => EventKind::PortSuspect,
             };
             let state = port.cause(self.ports.states(), number).map_or("up", Cause::describe);
-            self.publish(kind, interface, state.into());
+            self.publish(kind, &port.wanted.name(), state.into());
             if has_turned && port.faces_router() {
-                self.igp.report_link(interface, is_up);
+                let interface = &port.wanted.interface;
+                let dead = self.ports.interfaces_where(Port::has_failed);
+                self.igp.report_link(interface, !dead.contains(interface));
             }
             has_improved |= kind == EventKind::PortUp;
         }
         if has_improved {
             self.review_advice(true);
         }
-        self.igp.report_silent(self.ports.links_that(|port| port.health == Health::Silent));
+        self.igp.report_silent(self.ports.interfaces_where(|port| port.health == Health::Silent));
     }
 
     pub(crate) fn handle_punt(&mut self, punted: Punted) {
@@ -233,7 +234,7 @@ impl Router {
                 None => EventKind::Withdrawn,
             };
             let detail = format!("{} behind SID {}", subject.prefix, subject.egress);
-            self.publish(kind, &port.wanted.interface, detail);
+            self.publish(kind, &port.wanted.name(), detail);
         }
     }
 
@@ -255,7 +256,7 @@ impl Router {
             event_kind: kind.into(),
             interface: interface.into(),
             detail,
-            failed: self.ports.links_that(Port::has_failed),
+            failed: self.ports.failed_links(),
         }
     }
 

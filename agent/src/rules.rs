@@ -2,15 +2,21 @@
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use sidestep_planner::ir::{PortId, RouterRules};
+use sidestep_planner::ir::{Port, PortId, RouterRules};
 
 /// The IR, and the number that each of its ports has in the maps.
 ///
-/// A number stays with its interface from plan to plan, because liveness is not part of a plan.
+/// A number stays with its port from plan to plan, because liveness is not part of a plan.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Rules {
     pub ir: RouterRules,
     pub numbers: Vec<u8>,
+}
+
+/// On a LAN, a port is its neighbour. Elsewhere it is its interface, whoever is behind that.
+fn is_same(old: &Port, new: &Port) -> bool {
+    let [old_peer, new_peer] = [old, new].map(|port| port.peer.as_ref().map(|peer| &peer.router));
+    old.interface == new.interface && (old.lan().or(new.lan()).is_none() || old_peer == new_peer)
 }
 
 impl Rules {
@@ -31,8 +37,7 @@ impl Rules {
         let taken = running.map_or(&[][..], |running| &running.numbers);
         let mut free = (0..=u8::MAX).filter(|number| !taken.contains(number));
         let numbers = ir.ports.iter().map(|port| {
-            let same = running
-                .and_then(|old| old.ir.ports.iter().position(|p| p.interface == port.interface));
+            let same = running.and_then(|old| old.ir.ports.iter().position(|it| is_same(it, port)));
             same.map(|index| taken[index]).or_else(|| free.next())
         });
         let numbers = numbers

@@ -20,7 +20,7 @@ use tonic::{Code, Request, Response};
 use crate::router::{Shared, Update};
 use crate::store::OutOfStep;
 
-const FEATURES: [Feature; 2] = [Feature::Leases, Feature::LearnsLinks];
+const FEATURES: [Feature; 3] = [Feature::Leases, Feature::LearnsLinks, Feature::LansAndExits];
 
 type Reply<T> = tonic::Result<Response<T>>;
 

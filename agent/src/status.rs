@@ -53,6 +53,7 @@ fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) 
     let [[rx_packets, rx_bytes], [tx_packets, tx_bytes]] = by_kernel.unwrap_or(by_program);
     api::Port {
         interface: port.wanted.interface.clone(),
+        name: port.wanted.name(),
         peer: port.wanted.peer.as_ref().map(|peer| peer.router.clone()).unwrap_or_default(),
         live: states.is_live(number),
         state: cause.map_or("up", Cause::describe).into(),
@@ -86,7 +87,7 @@ fn describe_advice(ports: &Ports, subject: &Subject, notice: &Notice, sent: bool
     };
     let port = ports.get(subject.port);
     api::Advice {
-        interface: port.map(|port| port.wanted.interface.clone()).unwrap_or_default(),
+        interface: port.map(|port| port.wanted.name()).unwrap_or_default(),
         sent,
         kind: kind.name().into(),
         advice_kind: kind.into(),

@@ -100,3 +100,11 @@ impl Event {
         EventKind::named(&self.kind)
     }
 }
+
+impl Port {
+    /// Whether this is the status of a port of the rules. An agent of the first release has no
+    /// LANs, and gives no name.
+    pub fn is(&self, port: &sidestep_planner::ir::Port) -> bool {
+        self.interface == port.interface && (port.lan().is_none() || self.name == port.name())
+    }
+}

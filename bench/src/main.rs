@@ -2,6 +2,7 @@
 
 mod circuit;
 mod detection;
+mod exits;
 mod host_ports;
 mod iperf;
 mod ladder;
@@ -53,6 +54,7 @@ enum Part {
     Speed,
     HostPorts,
     Outage,
+    Exits,
     Detection,
     Ladder,
     Bmv2,
@@ -78,6 +80,7 @@ fn main() -> Result<ExitCode> {
             Part::Speed => speed::run(sheet),
             Part::HostPorts => host_ports::run(&bench, sheet),
             Part::Outage => outage::run(&bench, sheet),
+            Part::Exits => exits::run(&bench, sheet),
             Part::Detection => detection::run(&bench, sheet),
             Part::Ladder => ladder::run(&bench, sheet),
             Part::Bmv2 => outage::run_bmv2(&bench, sheet),

@@ -52,7 +52,17 @@ pub(crate) fn cut(
     fault: Fault,
     trials: usize,
 ) -> Result<Vec<f64>> {
-    let mut experiment = Experiment::new(traffic, Failures::new(links.to_vec(), Vec::new()));
+    fail(lab, traffic, Failures::new(links.to_vec(), Vec::new()), fault, trials)
+}
+
+pub(crate) fn fail(
+    lab: &Lab,
+    traffic: Traffic,
+    failures: Failures,
+    fault: Fault,
+    trials: usize,
+) -> Result<Vec<f64>> {
+    let mut experiment = Experiment::new(traffic, failures);
     (experiment.fault, experiment.trials) = (fault, trials);
     let measurement = lab.measure(&experiment)?;
     ensure!(!is_interrupted(), "interrupted");

@@ -24,6 +24,9 @@ pub(crate) struct Overrides {
     /// A traffic matrix (CSV, SNDlib or REPETITA) to use instead of the file's demands
     #[arg(long, value_name = "FILE")]
     demands: Option<PathBuf>,
+    /// The IS-IS level or OSPF area to take from a database [default: the backbone]
+    #[arg(long, visible_alias = "level", value_name = "N")]
+    area: Option<String>,
     /// What repairs step around: none, link, node, srlg or igp [default: link]
     #[arg(long, value_name = "WHAT")]
     protect: Option<Protection>,
@@ -102,6 +105,7 @@ impl Overrides {
         let mut options = read::Options::default();
         (options.metric, options.demands) =
             (self.metric.clone().unwrap_or_default(), self.demands.clone());
+        options.area.clone_from(&self.area);
         options.delay_by_distance = self.delay == Some(Delay::Distance);
         let loaded = match source {
             Some(source) => match read::load(source, &options) {

@@ -5,6 +5,7 @@ mod logging;
 mod output;
 mod paths;
 mod progress;
+mod repairs;
 mod report;
 mod select;
 mod units;

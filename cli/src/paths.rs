@@ -20,16 +20,23 @@ pub(crate) fn link_name(plan: &Plan, link: LinkId) -> String {
 pub(crate) fn hop_name(topology: &Topology, link: LinkId, from: RouterId) -> String {
     let [a, b] = topology.links[link].routers();
     let [near, far] = [from, a + b - from].map(|router| &topology.routers[router].name);
-    let id = topology.links_between(a, b).nth(1).map(|_| format!(" #{link}"));
-    format!("{near}-{far}{}", id.unwrap_or_default())
+    let lan = topology.links[link].lan.map(|lan| &topology.lans[lan].name);
+    format!("{near}-{far}{}", mark(link, lan, topology.links_between(a, b).count()))
 }
 
-/// The link's id, if another joins the same two routers.
+/// What tells a link from others between the same two routers.
 pub(crate) fn parallel_mark(plan: &Plan, link: LinkId) -> String {
     let [near, far] = plan.links[link].routers.map(|router| &plan.routers[router]);
     let peers = near.ports.iter().filter_map(|port| port.peer.as_ref());
-    let is_parallel = peers.filter(|peer| peer.router == far.name).count() > 1;
-    if is_parallel { format!(" #{link}") } else { String::new() }
+    mark(link, plan.links[link].lan.as_ref(), peers.filter(|peer| peer.router == far.name).count())
+}
+
+fn mark(link: LinkId, lan: Option<&String>, parallel: usize) -> String {
+    match lan {
+        Some(lan) => format!(" on {lan}"),
+        None if parallel > 1 => format!(" #{link}"),
+        None => String::new(),
+    }
 }
 
 pub(crate) fn ending(end: End) -> &'static str {

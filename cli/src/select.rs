@@ -3,15 +3,14 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use ipnet::IpNet;
-use sidestep_planner::topology::{LinkId, Node, RouterId, Topology};
+use sidestep_planner::topology::{LanId, LinkId, Node, RouterId, Topology};
 use sidestep_planner::verify::Failures;
 
 use crate::bad_request;
 
 #[derive(clap::Args)]
 pub(crate) struct Parts {
-    /// The link between two routers; with parallel links, all of them
+    /// The link between two routers, or a router and a host; with parallel links, all of them
     #[arg(long = "link", num_args = 2, value_names = ["A", "B"])]
     pub links: Vec<String>,
     /// One link, by its position in the file, from 0
@@ -20,25 +19,51 @@ pub(crate) struct Parts {
     /// A router, with all its links
     #[arg(long = "router", value_name = "R")]
     pub routers: Vec<String>,
+    /// A whole LAN
+    #[arg(long = "lan", value_name = "NAME")]
+    pub lans: Vec<String>,
+    /// A router's own port toward the destination, if other routers lead there too
+    #[arg(long = "exit", value_name = "R")]
+    pub exits: Vec<String>,
 }
 
 impl Parts {
     pub(crate) fn require_some(&self) -> Result<()> {
-        if self.links.is_empty() && self.link_ids.is_empty() && self.routers.is_empty() {
-            return Err(bad_request("say what to act on, with --link A B or --router R"));
+        let names = [&self.links, &self.routers, &self.lans, &self.exits];
+        if self.link_ids.is_empty() && names.iter().all(|names| names.is_empty()) {
+            return Err(bad_request(
+                "say what to act on, with --link A B, --router R or --lan NAME",
+            ));
         }
         Ok(())
     }
 
-    pub(crate) fn failures(&self, topology: &Topology) -> Result<Failures> {
-        let mut links = Vec::new();
+    /// A host's link counts only if that host is the `destination`.
+    pub(crate) fn failures(
+        &self,
+        topology: &Topology,
+        destination: Option<Node>,
+    ) -> Result<Failures> {
+        let routers = |names: &[String]| -> Result<Vec<_>> {
+            names.iter().map(|name| router(topology, name)).collect()
+        };
+        let (mut links, mut exits) = (Vec::new(), routers(&self.exits)?);
         for [a, b] in self.links.as_chunks().0 {
-            links.extend(links_between(topology, a, b)?);
+            match uplink(topology, a, b) {
+                Some((host, router)) if destination == Some(Node::Host(host)) => exits.push(router),
+                Some(_) => {
+                    return Err(bad_request(
+                        "of the hosts' links, only those of --to can fail here",
+                    ));
+                }
+                None => links.extend(links_between(topology, a, b)?),
+            }
         }
         links.extend(self.checked_ids(topology)?);
-        let routers =
-            self.routers.iter().map(|name| router(topology, name)).collect::<Result<_>>()?;
-        Ok(Failures::new(links, routers))
+        for name in &self.lans {
+            links.extend(topology.links_of_lan(lan(topology, name)?));
+        }
+        Ok(Failures::new(links, routers(&self.routers)?).with_exits(exits))
     }
 
     pub(crate) fn checked_ids(&self, topology: &Topology) -> Result<&[LinkId]> {
@@ -88,10 +113,19 @@ pub(crate) fn node(topology: &Topology, name: &str) -> Result<Node> {
     topology.node_named(name).ok_or_else(|| unknown("host or router", name, names))
 }
 
-/// The address that packets for a host or router are sent to.
-pub(crate) fn address_of(topology: &Topology, node: Node) -> IpNet {
-    let loopback = || Topology::loopbacks(topology.router_of(node))[0].into();
-    topology.prefixes_of(node).first().copied().unwrap_or_else(loopback)
+pub(crate) fn lan(topology: &Topology, name: &str) -> Result<LanId> {
+    let names = topology.lans.iter().map(|lan| &lan.name);
+    topology.lan_named(name).ok_or_else(|| unknown("LAN", name, names))
+}
+
+/// The host and the router, if these two are such and have a link.
+pub(crate) fn uplink(topology: &Topology, a: &str, b: &str) -> Option<(usize, RouterId)> {
+    let ([Node::Host(host), Node::Router(router)] | [Node::Router(router), Node::Host(host)]) =
+        [topology.node_named(a)?, topology.node_named(b)?]
+    else {
+        return None;
+    };
+    topology.hosts[host].routers().any(|it| it == router).then_some((host, router))
 }
 
 /// A router stands for its first host.

@@ -6,7 +6,7 @@
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 2;
+pub const LAYOUT: u32 = 3;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;
@@ -34,7 +34,7 @@ pub struct State {
     pub banks: Word,
     pub slots: [Slot; 2],
     pub ports: [Port; MAX_PORTS],
-    /// A port's number plus one.
+    /// The number of an interface's first port, plus one.
     pub port_of_ifindex: [Word; LOW_IFINDEXES],
     /// The interface on which the kernel's packets for far prefixes arrive.
     pub edge_ifindex: Word,
@@ -126,7 +126,8 @@ pub struct Port {
     pub silence: Word,
     /// The silence that makes it suspect.
     pub patience: Word,
-    pub reserved: Word,
+    /// The next port of this interface, on a LAN: its number plus one, or 0.
+    pub next_on_lan: Word,
 }
 
 /// How the program watches the ports by itself while no agent does.
@@ -177,6 +178,8 @@ pub mod liveness {
 
     /// A port that lacks one of these is dead.
     pub const USABLE: u32 = CARRIER | ANSWERS | READY;
+    /// A port toward hosts that lacks one of these is passed over for another exit.
+    pub const DELIVERS: u32 = CARRIER | ANSWERS | TRUSTED;
     /// A usable port with any other bits than these is suspect.
     pub const LIVE: u32 = USABLE | TRUSTED;
 }
@@ -201,6 +204,7 @@ pub struct Row {
     /// alternative that every flow tries first, if there is such; else [`Row::NO_LIST`].
     pub list: u32,
     /// The sum of the weights. Without `by_flow`, the index of the first choice instead.
+    /// In a label rule, its fallback label, or 0.
     pub weight: u32,
     pub ports: [u8; MAX_NEXT_HOPS],
 }

@@ -24,13 +24,17 @@ pub struct Wire {
     pub overflowed: Long,
     /// Frames that a capture had no room for.
     pub uncaptured: Long,
+    /// A LAN member's interface starts a chain of wires here, one to each other member; 0 ends it.
+    pub next: Long,
+    /// The MAC address whose frames take this wire of a chain, in the first six bytes of memory.
+    pub destination: Long,
 }
 
 /// What precedes the frame in a record of `CAPTURED` or `DELAYED`.
 #[repr(C)]
 pub struct RecordHeader {
     pub nanoseconds_since_boot: u64,
-    /// The interface that received it.
+    /// Its wire's place in `WIRES`.
     pub ifindex: u32,
     /// Whether it may be dropped to make room for probes and routing protocols.
     pub is_data: u32,

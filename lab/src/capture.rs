@@ -1,5 +1,6 @@
 //! Copies a link's frames into a pcap file.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Write;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -47,7 +48,10 @@ impl Lab {
         limits: Capture,
         pcap: &mut dyn Write,
     ) -> Result<(u64, u64)> {
-        let _locks = links.iter().map(|&link| self.claim(link)).collect::<Result<Vec<_>>>()?;
+        let first_of_lan =
+            |link: LinkId| self.topology.links_of_lan(self.topology.links[link].lan?).next();
+        let shared: BTreeSet<_> = links.iter().map(|&it| first_of_lan(it).unwrap_or(it)).collect();
+        let _locks = shared.into_iter().map(|link| self.claim(link)).collect::<Result<Vec<_>>>()?;
         // Each capture puts its own copy of the program, with its own ring, on the link.
         let (wires, mut object) = (self.wires()?, self.load_wire(RING_BYTES)?);
         links.iter().try_for_each(|&link| wires.attach(&object, link))?;
@@ -66,7 +70,10 @@ impl Lab {
     /// A wire feeds one ring, so a second capture would take the first one's frames.
     fn claim(&self, link: LinkId) -> Result<File> {
         let lock = File::create(self.folder.join(format!("capture{link}.lock")))?;
-        ensure!(lock.try_lock().is_ok(), "another capture of this link is running; stop it first");
+        ensure!(
+            lock.try_lock().is_ok(),
+            "another capture of this link or LAN is running; stop it first"
+        );
         Ok(lock)
     }
 

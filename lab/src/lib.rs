@@ -153,10 +153,9 @@ impl Lab {
         let wiring = |topology: &Topology| {
             let name = |router: RouterId| &topology.routers[router].name;
             let routers = topology.routers.iter().map(|router| format!("router {:?}", router.name));
-            let hosts = topology
-                .hosts
-                .iter()
-                .map(|host| format!("host {:?} at {:?}", host.name, name(host.router)));
+            let hosts = topology.hosts.iter().flat_map(|host| {
+                host.routers().map(|at| format!("host {:?} at {:?}", host.name, name(at)))
+            });
             let links = topology.links.iter().map(|link| {
                 let mut ends = link.ends.each_ref().map(|end| {
                     format!(

@@ -1,5 +1,6 @@
 //! The wires between routers: an XDP program in a namespace of the lab's own.
 
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -8,8 +9,8 @@ use aya::maps::MapData;
 use aya::{Ebpf, EbpfLoader};
 use sidestep_dataplane_ebpf::loader::{self, Mapped};
 use sidestep_dataplane_ebpf::wire::Wire;
-use sidestep_linux::{Netlink, XdpMode};
-use sidestep_planner::topology::{Impairment, LinkId};
+use sidestep_linux::{Mac, Netlink, XdpMode, mac_word};
+use sidestep_planner::topology::{Impairment, LinkId, RouterId, Topology};
 
 use crate::{Lab, Namespace};
 
@@ -42,9 +43,42 @@ impl<'a> Record<'a> {
     }
 }
 
-/// The wire's interface that faces one end of a link.
-pub(crate) fn ifindex(link: LinkId, end: usize) -> u32 {
+/// A link's place in the table of wires, for the frames that leave by one of its ends.
+fn place(link: LinkId, end: usize) -> u32 {
     (FIRST_IFINDEX + 2 * link + end) as u32
+}
+
+/// Which interface of the lab's own namespace faces what.
+pub(crate) struct Sockets {
+    /// By link and end. On a LAN, all of a member's links have the same.
+    pub of_links: Vec<[u32; 2]>,
+    /// By host and router, for hosts that have several: toward the router, then toward the host.
+    pub of_uplinks: BTreeMap<(usize, RouterId), [u32; 2]>,
+    /// By LAN.
+    pub bridges: Vec<u32>,
+    past_the_last: u32,
+}
+
+impl Sockets {
+    pub(crate) fn of(topology: &Topology) -> Self {
+        let mut free = place(topology.links.len(), 0);
+        let mut take = || {
+            free += 1;
+            free - 1
+        };
+        let (mut members, mut of_links) = (BTreeMap::new(), Vec::new());
+        for (id, link) in topology.links.iter().enumerate() {
+            of_links.push([0, 1].map(|end| match link.lan {
+                Some(lan) => *members.entry((lan, link.ends[end].router)).or_insert_with(&mut take),
+                None => place(id, end),
+            }));
+        }
+        let hosts = topology.hosts.iter().enumerate().filter(|(_, host)| host.is_multihomed());
+        let uplinks = hosts.flat_map(|(id, host)| host.routers().map(move |router| (id, router)));
+        let of_uplinks = uplinks.map(|uplink| (uplink, [take(), take()])).collect();
+        let bridges = topology.lans.iter().map(|_| take()).collect();
+        Self { of_links, of_uplinks, bridges, past_the_last: take() }
+    }
 }
 
 /// Puts one of the wire object's programs on an interface, in place of any other.
@@ -61,13 +95,31 @@ pub fn load(loader: &mut EbpfLoader) -> Result<Ebpf> {
 
 pub(crate) struct Wires {
     pub netlink: Netlink,
+    pub sockets: Sockets,
     map: Mapped<Wire>,
 }
 
 impl Wires {
     /// The direction that leaves by one end of a link.
     pub(crate) fn from(&self, link: LinkId, end: usize) -> &Wire {
-        &self.map[ifindex(link, end) as usize]
+        self.at(place(link, end))
+    }
+
+    /// What becomes of every frame that an interface receives.
+    pub(crate) fn at(&self, ifindex: u32) -> &Wire {
+        &self.map[ifindex as usize]
+    }
+
+    /// Leads one direction of a link to its far end, which has this address.
+    pub(crate) fn lay(&self, link: LinkId, end: usize, destination: Mac) {
+        let (wire, sockets) = (self.from(link, end), self.sockets.of_links[link]);
+        wire.exit.set(sockets[1 - end]);
+        if sockets[end] != place(link, end) {
+            let member = self.at(sockets[end]);
+            wire.destination.set(mac_word(destination));
+            wire.next.set(member.next.get());
+            member.next.set(place(link, end).into());
+        }
     }
 
     pub(crate) fn all(&self) -> &[Wire] {
@@ -84,11 +136,8 @@ impl Wires {
     }
 
     pub(crate) fn attach(&self, object: &Ebpf, link: LinkId) -> Result<()> {
-        for end in [0, 1] {
-            self.from(link, end).exit.set(ifindex(link, 1 - end));
-            attach(&self.netlink, object, "wire", ifindex(link, end))?;
-        }
-        Ok(())
+        let mut sockets = self.sockets.of_links[link].into_iter();
+        sockets.try_for_each(|socket| attach(&self.netlink, object, "wire", socket))
     }
 }
 
@@ -115,14 +164,15 @@ impl Lab {
 
     pub(crate) fn wires(&self) -> Result<Wires> {
         let netlink = Namespace::open(&self.namespace_file(None))?.run(|| Ok(Netlink::open()?))?;
-        Ok(Wires { netlink, map: Mapped::new(&MapData::from_pin(self.folder.join("bpf/WIRES"))?)? })
+        let map = Mapped::new(&MapData::from_pin(self.folder.join("bpf/WIRES"))?)?;
+        Ok(Wires { netlink, sockets: Sockets::of(&self.topology), map })
     }
 
     /// Loads a copy of the wire program. All copies share the lab's table of wires.
     pub(crate) fn load_wire(&self, capture_bytes: u32) -> Result<Ebpf> {
         load(
             EbpfLoader::new()
-                .map_max_entries("WIRES", ifindex(self.topology.links.len(), 0))
+                .map_max_entries("WIRES", Sockets::of(&self.topology).past_the_last)
                 .map_pin_path("WIRES", self.folder.join("bpf/WIRES"))
                 .map_max_entries("DELAYED", DELAYED_BYTES)
                 .map_pin_path("DELAYED", self.folder.join("bpf/DELAYED"))

@@ -23,6 +23,8 @@ control LookUp(inout Work work) {
     Stack new_labels = 0;
     Depth new_depth = 0;
     bit<1> hides_egress = 0;
+    // The node SID of another exit, or 0.
+    Label fallback = 0;
 
     // What the failover table is asked. BMv2 reads back a range that was left out as if it had
     // been given, unless its field is a whole number of bytes.
@@ -31,15 +33,33 @@ control LookUp(inout Work work) {
 
     // `ports` has a port in each 16 bits, the first lowest.
     @name(".continue_on")
-    action continue_on(bit<256> ports, bit<8> count, PortSet members) {
+    action continue_on(bit<256> ports, bit<8> count, PortSet members, Label other_exit) {
+        fallback = other_exit;
         group = ports;
         group_size = count;
         group_members = members;
     }
 
     @name(".pop")
-    action pop() {
-        work.depth = work.depth - 1;
+    action pop(Label other_exit) {
+        fallback = other_exit;
+    }
+
+    // The ports toward hosts that may lead to the destination.
+    @name(".leads_out_by")
+    action leads_out_by(PortSet ports) {
+        group_members = ports;
+    }
+
+    @name(".exits")
+    table exits {
+        key = {
+            work.slot: exact @name("slot");
+            work.version: exact @name("version");
+            work.destination: lpm @name("destination");
+        }
+        actions = { leads_out_by; }
+        size = 4096;
     }
 
     // `tag` is the backup tag plus one, or 0.
@@ -159,7 +179,16 @@ control LookUp(inout Work work) {
                     replace_top();
                 }
             }
-            pop: {}
+            pop: {
+                work.depth = work.depth - 1;
+                if (work.depth == 0 && fallback != 0) {
+                    live_ports.read(live, TRUSTED);
+                    if (exits.apply().hit && live & group_members == 0) {
+                        work.stack = (Stack)fallback;
+                        work.depth = 1;
+                    }
+                }
+            }
             default: {
                 // RFC 4182 allows an explicit null anywhere in the stack.
                 if (top == IPV4_EXPLICIT_NULL || top == IPV6_EXPLICIT_NULL) {
@@ -198,6 +227,9 @@ control LookUp(inout Work work) {
                 replace_top();
                 work.repairs = work.repairs + 1;
             }
+        } else if (work.depth == 1 && fallback != 0) {
+            work.stack = (Stack)fallback;
+            work.step = Step.LOOK_UP;
         } else if (holds_course) {
             work.step = Step.LAST_RUNGS;
         } else {

@@ -137,10 +137,13 @@ control ChooseIpExit(inout Work work) {
 
 control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t standard) {
     Depth most_labels = 0;
+    Port interface = 0;
 
+    // A neighbour on a LAN has a port of its own, and shares its interface.
     @name(".limit_depth")
-    action limit_depth(Depth depth) {
+    action limit_depth(Depth depth, Port wire) {
         most_labels = depth;
+        interface = wire;
     }
 
     @name(".depth_limits")
@@ -176,6 +179,7 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
                 WriteLabels.apply(hdr, work);
                 address_to_peer();
                 transmit();
+                standard.egress_spec = interface;
                 return;
             }
         }

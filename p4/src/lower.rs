@@ -24,6 +24,7 @@ pub(crate) fn lower(rules: &RouterRules, slot: bool) -> Result<Entries, Error> {
     let mut lowering = Lowering { rules, slot, entries: Entries::default() };
     lowering.settings();
     lowering.ports();
+    lowering.exits();
     lowering.prefixes();
     lowering.labels();
     lowering.failover();
@@ -82,11 +83,16 @@ impl Lowering<'_> {
 
     fn ports(&mut self) {
         for port in &self.rules.ports {
-            let key = self.key("ports").exact("port", port.switch_port);
+            let wire = port.lan().map_or(port.switch_port, |lan| lan.switch_port);
+            let key = self.key("ports").exact("port", wire);
             self.add(key, "face", &[("faces_router", number(port.peer.is_some()))]);
             if let Some(peer) = &port.peer {
                 let key = self.key("depth_limits").exact("port", port.switch_port);
-                self.add(key, "limit_depth", &[("depth", number(peer.max_depth.get()))]);
+                self.add(
+                    key,
+                    "limit_depth",
+                    &[("depth", number(peer.max_depth.get())), ("wire", number(wire))],
+                );
             }
             for &address in port.host.iter().flat_map(|host| &host.addresses) {
                 let (version, bits) = widen(address);
@@ -94,6 +100,36 @@ impl Lowering<'_> {
                 self.add(key, "deliver", &[("port", number(port.switch_port))]);
             }
         }
+    }
+
+    /// A switch cannot see the kernel's routes. So a declared host is behind its own port, and any
+    /// other address behind the `interfaces`, or if there are none, behind any host's port.
+    fn exits(&mut self) {
+        let rules = self.rules;
+        if rules.labels.iter().all(|rule| rule.fallback.is_none()) {
+            return;
+        }
+        let (hosts, others): (Vec<_>, Vec<_>) = rules
+            .port_ids()
+            .filter(|(_, port)| port.peer.is_none())
+            .partition(|(_, port)| port.host.is_some());
+        let usual = if others.is_empty() { &hosts } else { &others };
+        let usual: Vec<_> = usual.iter().map(|(id, _)| *id).collect();
+        let everything = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let mut ways: Vec<_> = everything.map(|all| (all, usual.clone())).into();
+        for (id, port) in hosts {
+            let addresses = port.host.iter().flat_map(|host| &host.addresses);
+            ways.extend(addresses.map(|&address| (address.into(), vec![id])));
+        }
+        for (prefix, ports) in ways.into_iter().filter(|(_, ports)| !ports.is_empty()) {
+            let key = self.prefix_key("exits", prefix);
+            self.add(key, "leads_out_by", &[("ports", self.port_set(&ports))]);
+        }
+    }
+
+    fn prefix_key(&self, table: &'static str, prefix: IpNet) -> Key {
+        let (version, bits) = widen(prefix.addr());
+        self.key(table).exact("version", version).prefix("destination", bits, prefix.prefix_len())
     }
 
     fn prefixes(&mut self) {
@@ -110,16 +146,15 @@ impl Lowering<'_> {
     }
 
     fn push(&mut self, prefix: IpNet, labels: &[Label], keep_waypoints: bool) {
-        let (version, bits) = widen(prefix.addr());
-        let key = self.key("prefixes").exact("version", version);
         let [labels, depth] = stack(labels);
         let params = [labels, depth, ("keep_waypoints", number(keep_waypoints))];
-        self.add(key.prefix("destination", bits, prefix.prefix_len()), "push", &params);
+        self.add(self.prefix_key("prefixes", prefix), "push", &params);
     }
 
     fn labels(&mut self) {
         for rule in &self.rules.labels {
             let key = self.key("label_rules").exact("label", rule.label.get());
+            let other_exit = ("other_exit", number(rule.fallback.map_or(0, Label::get)));
             match &rule.action {
                 LabelAction::Continue(ports) => {
                     let packed =
@@ -128,10 +163,11 @@ impl Lowering<'_> {
                         ("ports", packed.collect()),
                         ("count", number(ports.len() as u8)),
                         ("members", self.port_set(ports)),
+                        other_exit,
                     ];
                     self.add(key, "continue_on", &params);
                 }
-                LabelAction::Pop => self.add(key, "pop", &[]),
+                LabelAction::Pop => self.add(key, "pop", &[other_exit]),
                 LabelAction::Adjacency { port, backup } => {
                     let tag = number(backup.map_or(0, |tag| tag + 1));
                     let params = [("port", number(self.switch_port(*port))), ("tag", tag)];

@@ -52,6 +52,10 @@ pub trait Conditions {
     /// What the neighbour on `port` has said about packets whose bottom label is `egress`.
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice>;
     fn igp_next_hop(&self) -> Option<PortId>;
+    /// False if the router's own way to the destination is dead.
+    fn can_deliver(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,6 +140,10 @@ impl Conditions for Trusting<'_> {
     fn igp_next_hop(&self) -> Option<PortId> {
         self.0.igp_next_hop()
     }
+
+    fn can_deliver(&self) -> bool {
+        self.0.can_deliver()
+    }
 }
 
 /// The half of a flow's hash that makes a choice, so that the two choices are independent.
@@ -207,6 +215,11 @@ impl<C: Conditions> Visit<'_, C> {
         match self.rules.label_action(top) {
             None => emit(branch.end(Action::Drop(DropReason::UnknownLabel))),
             Some(LabelAction::Pop) => {
+                if let Some(other) = self.fallback(&branch.packet)
+                    && !self.conditions.can_deliver()
+                {
+                    return self.fall_back(branch, other, emit);
+                }
                 branch.packet.stack.remove(0);
                 self.look_up(branch, emit);
             }
@@ -314,8 +327,23 @@ impl<C: Conditions> Visit<'_, C> {
         }
     }
 
+    fn fallback(&self, packet: &Packet) -> Option<Label> {
+        let [last] = packet.stack[..] else { return None };
+        self.rules.label_rule(last)?.fallback
+    }
+
+    /// A node SID has no fallback, so two exits cannot pass a packet to and fro.
+    fn fall_back(&self, mut branch: Branch, other_exit: Label, emit: Emit) {
+        branch.packet.stack[0] = other_exit;
+        branch.failover.get_or_insert(Protection::Link);
+        self.look_up(branch, emit);
+    }
+
     /// Pops all but the bottom label, if the packet allows it, or else leaves the label rules.
     fn head_for_destination(&self, mut branch: Branch, emit: Emit) {
+        if let Some(other) = self.fallback(&branch.packet) {
+            return self.fall_back(branch, other, emit);
+        }
         let stack = &mut branch.packet.stack;
         if stack.len() == 1 || branch.packet.keep_waypoints {
             return self.last_rungs(branch, emit);

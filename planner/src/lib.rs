@@ -21,7 +21,7 @@ pub mod verify;
 pub use balance::{Balancer, Change, Decision};
 pub use compile::{PlanError, Planner, Repairs, Summary};
 pub use load::{LoadCase, Loads, Overload, loads};
-pub use paths::{Repair, RepairRow, Segment};
+pub use paths::{ExitRow, LanCover, Repair, RepairRow, Segment, Unprotected};
 pub use units::{Depth, Label, Metric, Rate, ValueError};
 
 /// Hears of long work: units done since the last call, and how many there are in all.

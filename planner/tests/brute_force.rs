@@ -4,8 +4,8 @@ mod support;
 
 use petgraph::graph::{DiGraph, NodeIndex};
 use sidestep_planner::topology::{Protection, Topology};
-use sidestep_planner::{Planner, RepairRow, Segment};
-use support::random_topology;
+use sidestep_planner::{Planner, Repair, Segment};
+use support::{add_lans_and_exits, random_topology};
 
 /// Each direction of each link: id, from, to and cost.
 fn arcs(topology: &Topology) -> Vec<(usize, usize, usize, u64)> {
@@ -83,19 +83,93 @@ impl Search {
     }
 }
 
-fn links_failing_with(topology: &Topology, row: &RepairRow, protect: Protection) -> Vec<usize> {
-    let link = &topology.links[row.link];
-    let neighbour = link.routers().into_iter().find(|&router| router != row.router).unwrap();
-    let fails = |&id: &usize| match protect {
-        _ if id == row.link => true,
-        Protection::Node => topology.links[id].routers().contains(&neighbour),
-        Protection::Srlg => topology.links[id].srlg.iter().any(|group| link.srlg.contains(group)),
-        _ => false,
-    };
-    (0..topology.links.len()).filter(fails).collect()
+/// What a repair of a link should stay off, the widest first, and what it would then protect.
+fn obstacles(
+    topology: &Topology,
+    from: usize,
+    failed: usize,
+    avoids_neighbour: bool,
+) -> Vec<(Protection, Vec<usize>)> {
+    let (link, protect) = (&topology.links[failed], topology.settings.protect);
+    let neighbour = link.routers().into_iter().find(|&router| router != from).unwrap();
+    let mut all = Vec::new();
+    for node in [true, false].into_iter().filter(|node| !node || avoids_neighbour) {
+        for srlg in [true, false].into_iter().filter(|srlg| !srlg || protect == Protection::Srlg) {
+            for reach in ["lan", "neighbour", "pair"] {
+                let fails = |&id: &usize| {
+                    let other = &topology.links[id];
+                    let (is_neighbours, is_on_lan) = (
+                        other.routers().contains(&neighbour),
+                        link.lan.is_some() && other.lan == link.lan,
+                    );
+                    id == failed
+                        || node && is_neighbours
+                        || srlg && other.srlg.iter().any(|group| link.srlg.contains(group))
+                        || is_on_lan && (reach == "lan" || reach == "neighbour" && is_neighbours)
+                };
+                let kind = match (srlg, node) {
+                    (true, _) => Protection::Srlg,
+                    (_, true) => Protection::Node,
+                    _ => Protection::Link,
+                };
+                all.push((kind, (0..topology.links.len()).filter(fails).collect()));
+            }
+        }
+    }
+    all
 }
 
-fn check(topology: &Topology) -> usize {
+impl Search {
+    /// Checks the repair toward the nearest of some routers, each with its metric.
+    fn check(
+        &mut self,
+        topology: &Topology,
+        [from, link]: [usize; 2],
+        exits: &[(usize, u64)],
+        repair: Option<&Repair>,
+    ) {
+        let ends = topology.links[link].routers();
+        let is_exit = |router| exits.iter().find(|exit| exit.0 == router);
+        let avoids_neighbour = topology.settings.protect == Protection::Node
+            || exits.len() > 1 && is_exit(ends[0] + ends[1] - from).is_some();
+        let mut obstacles = obstacles(topology, from, link, avoids_neighbour).into_iter();
+        let expected = obstacles.find_map(|(protect, failed)| {
+            self.failed = failed;
+            let costs = self.costs(from, &self.failed);
+            Some((
+                protect,
+                exits.iter().filter_map(|&(exit, metric)| Some(costs[exit]? + metric)).min()?,
+            ))
+        });
+        let expected = expected.filter(|(_, cost)| is_exit(from).is_none_or(|own| *cost < own.1));
+        let context = format!("from {from} by link {link} to {exits:?}: {repair:?}");
+        assert_eq!(repair.map(|repair| (repair.protects, repair.cost)), expected, "{context}");
+        let Some(repair) = repair else { return };
+
+        let leave_by = |link| self.follow((from, 0), Segment::Adjacency(link));
+        let segments = repair.segments();
+        let (end, spent) = segments
+            .iter()
+            .try_fold(leave_by(repair.via).unwrap(), |at, s| self.follow(at, *s))
+            .unwrap();
+        assert_eq!(spent + is_exit(end).unwrap().1, repair.cost, "{context}");
+        assert_eq!(segments.last(), Some(&Segment::Node(end)));
+        let is_shorter = |at| {
+            let mut near = exits.iter().filter(|exit| exit.1 <= repair.cost);
+            near.any(|&(exit, metric)| {
+                self.can_finish(at, segments.len() - 1, exit, repair.cost - metric)
+            })
+        };
+        let mut first_hops = (0..topology.links.len()).filter_map(leave_by);
+        assert!(
+            segments.len() == 1 || !first_hops.any(is_shorter),
+            "{context} has too many segments"
+        );
+    }
+}
+
+/// Returns how many rows there were toward routers, and toward sets of exits.
+fn check(topology: &Topology) -> [usize; 2] {
     let routers = topology.routers.len();
     let no_transit = topology.routers.iter().map(|router| router.no_transit).collect();
     let mut search = Search {
@@ -106,7 +180,8 @@ fn check(topology: &Topology) -> usize {
         failed: Vec::new(),
     };
     search.before = (0..routers).map(|from| search.costs(from, &[])).collect();
-    let rows = Planner::new(topology).repairs().unwrap().rows;
+    let repairs = Planner::new(topology).repairs().unwrap();
+    let rows = &repairs.rows;
     let primaries = search.arcs.iter().flat_map(|&(_, a, b, cost)| {
         let before = &search.before;
         (0..routers)
@@ -115,48 +190,48 @@ fn check(topology: &Topology) -> usize {
     });
     assert_eq!(rows.len(), primaries.count());
 
-    for row in &rows {
-        let expected =
-            [topology.settings.protect, Protection::Link].into_iter().find_map(|protect| {
-                search.failed = links_failing_with(topology, row, protect);
-                Some((protect, search.costs(row.router, &search.failed)[row.destination]?))
-            });
-        assert_eq!(
-            row.repair.as_ref().map(|repair| (repair.protects, repair.cost)),
-            expected,
-            "{row:?}"
+    for row in rows {
+        search.check(
+            topology,
+            [row.router, row.link],
+            &[(row.destination, 0)],
+            row.repair.as_ref(),
         );
-        let Some(repair) = &row.repair else { continue };
-
-        let leave_by = |link| search.follow((row.router, 0), Segment::Adjacency(link));
-        let end = repair
-            .segments()
-            .iter()
-            .try_fold(leave_by(repair.via).unwrap(), |at, s| search.follow(at, *s));
-        assert_eq!(end, Some((row.destination, repair.cost)), "{row:?}");
-        assert_eq!(repair.segments().last(), Some(&Segment::Node(row.destination)));
-        let shorter = repair.segments().len() - 1;
-        let mut first_hops = (0..topology.links.len()).filter_map(leave_by);
-        let beaten = shorter > 0
-            && first_hops.any(|at| search.can_finish(at, shorter, row.destination, repair.cost));
-        assert!(!beaten, "{row:?} has more segments than it needs");
     }
-    rows.len()
+    for row in &repairs.exit_rows {
+        let exits = repairs.exit_sets[row.exit_set].0.exits.iter();
+        let exits: Vec<_> = exits.map(|exit| (exit.router, u64::from(exit.metric))).collect();
+        let nearest = |from: usize| {
+            let may_leave = |exit: &&(usize, u64)| {
+                from == row.router || !search.no_transit[from] || exit.0 == from
+            };
+            let costs = exits.iter().filter(may_leave);
+            costs.filter_map(|&(exit, metric)| Some(search.before[from][exit]? + metric)).min()
+        };
+        let &(.., next, cost) =
+            search.arcs.iter().find(|arc| (arc.0, arc.1) == (row.link, row.router)).unwrap();
+        assert_eq!(nearest(row.router), nearest(next).map(|rest| cost + rest), "{row:?}");
+        search.check(topology, [row.router, row.link], &exits, row.repair.as_ref());
+    }
+    [rows.len(), repairs.exit_rows.len()]
 }
 
 #[test]
 fn repairs_are_shortest_safe_and_minimal_on_random_multigraphs() {
     let mut random = fastrand::Rng::with_seed(1);
-    let mut rows = 0;
-    for round in 0..600 {
+    let mut rows = [0; 2];
+    for round in 0..900 {
         let mut topology = random_topology(&mut random);
-        if round >= 300 {
+        if round >= 300 && round % 2 == 0 {
             topology.routers.iter_mut().for_each(|router| router.no_transit = random.u8(..4) == 0);
+        }
+        if round >= 500 {
+            add_lans_and_exits(&mut topology, &mut random);
         }
         for protect in [Protection::Link, Protection::Node, Protection::Srlg] {
             topology.settings.protect = protect;
-            rows += check(&topology);
+            rows.iter_mut().zip(check(&topology)).for_each(|(sum, more)| *sum += more);
         }
     }
-    assert!(rows > 10_000, "only {rows} rows were checked");
+    assert!(rows[0] > 10_000 && rows[1] > 2000, "only {rows:?} rows were checked");
 }

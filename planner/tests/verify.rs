@@ -54,7 +54,7 @@ fn each_kind_of_corruption_is_found() {
 fn a_malformed_saved_plan_is_refused() {
     let saved = serde_json::to_string(&plan(&parse(SIX))).unwrap();
     for (from, to, complaint) in [
-        ("\"format\":1", "\"format\":2", "upgrade"),
+        ("\"format\":1", "\"format\":3", "upgrade"),
         ("\"continue\":[0]", "\"continue\":[9]", "missing port"),
         ("\"routers\":[0,1]", "\"routers\":[0,77]", "link 0"),
         ("\"sid\":101", "\"sid\":3", "from 16 to 1048575"),

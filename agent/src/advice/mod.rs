@@ -68,14 +68,16 @@ impl Adviser {
         let advice = forwarding.verdict(&self.exchange, Some(port), headers)?.tell_sender?;
         // Advice that follows from a neighbour's block is no wider than that block.
         let whole_family = IpNet::new(headers.destination, 0).ok()?.trunc();
-        let cause = self.exchange.narrowest_block(egress, headers.destination);
-        Some((advice, cause.map_or(whole_family, |(subject, _)| subject.prefix)))
+        let block = self.exchange.narrowest_block(egress, headers.destination);
+        let own_hosts = || forwarding.ports.cut_off_hosts(headers.destination);
+        let cause = block.map(|(subject, _)| subject.prefix).or_else(own_hosts);
+        Some((advice, cause.unwrap_or(whole_family)))
     }
 
     pub(crate) fn hear(&mut self, forwarding: Forwarding, ifindex: u32, frame: &[u8]) {
         let states = forwarding.ports.states();
-        let port =
-            states.number_of(ifindex).filter(|&port| states.port(port).faces_router.get() != 0);
+        let port = states.sender_of(ifindex, frame);
+        let port = port.filter(|&port| states.port(port).faces_router.get() != 0);
         let message = frame.get(ETHERNET_LEN..).and_then(Message::read);
         let (Some(port), Some(message)) = (port, message) else { return };
         let has_improved = self.exchange.hear(Instant::now(), port, message);

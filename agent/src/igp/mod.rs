@@ -4,6 +4,7 @@ mod bird;
 mod bird_config;
 mod bird_socket;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::mpsc::{Sender, channel};
@@ -19,6 +20,8 @@ pub(crate) struct Igp {
     hook: Option<Sender<(String, bool)>>,
     bird: Option<Sender<Vec<String>>>,
     silent: Option<Vec<String>>,
+    /// What the hook was last told of each interface.
+    told: HashMap<String, bool>,
 }
 
 impl Igp {
@@ -28,10 +31,15 @@ impl Igp {
             hook: config.port_hook.clone().map(spawn_hook),
             bird: bird.transpose()?,
             silent: None,
+            told: HashMap::new(),
         })
     }
 
-    pub(crate) fn report_link(&self, interface: &str, is_up: bool) {
+    /// A LAN is up while any neighbour on it is.
+    pub(crate) fn report_link(&mut self, interface: &str, is_up: bool) {
+        if self.told.insert(interface.into(), is_up) == Some(is_up) {
+            return;
+        }
         // A send fails only while the agent is stopping.
         self.hook.iter().for_each(|hook| _ = hook.send((interface.into(), is_up)));
     }

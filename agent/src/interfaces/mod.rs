@@ -107,14 +107,13 @@ impl Interfaces {
         self.edge.iter().try_for_each(|edge| Pair::Edge.bind(edge, &mut self.tables))
     }
 
-    pub(crate) fn bind(&mut self, number: u8, ifindex: u32) -> Result<()> {
-        self.tables.bind(number, ifindex)
-    }
-
-    pub(crate) fn unbind(&mut self, ifindex: u32) {
-        self.tables.unbind(ifindex);
-        self.redirects.forget(ifindex);
-        self.agreed_mtus.remove(&ifindex);
+    /// With no ports, the interface is forgotten.
+    pub(crate) fn bind(&mut self, numbers: &[u8], ifindex: u32) -> Result<()> {
+        if numbers.is_empty() {
+            self.redirects.forget(ifindex);
+            self.agreed_mtus.remove(&ifindex);
+        }
+        self.tables.bind(numbers, ifindex)
     }
 
     pub(crate) fn runs_outdated_program(&self, interface: &Interface) -> bool {

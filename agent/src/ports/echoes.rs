@@ -54,7 +54,7 @@ impl Echoes {
             Self::Socket(socket) => loop {
                 let mut buffer = [0; probe::SMALL_FRAME];
                 let (ifindex, frame) = socket.receive(&mut buffer)?;
-                if let Some(port) = states.number_of(ifindex)
+                if let Some(port) = states.sender_of(ifindex, frame)
                     && let Some(number) = probe::returned(frame, states.port(port))
                 {
                     return Some(Echo { port, number, arrived: since_boot() });

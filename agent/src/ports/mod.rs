@@ -2,6 +2,7 @@
 
 pub(crate) mod detector;
 mod echoes;
+mod host_probe;
 mod neighbour;
 mod poller;
 mod port;
@@ -13,7 +14,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::liveness;
 use sidestep_linux::{Change, Netlink};
@@ -41,6 +42,9 @@ pub(crate) struct Ports {
     /// Absent beside a software switch.
     interfaces: Option<Interfaces>,
 }
+
+/// How the program runs on an interface, and whether frames are known to leave by it.
+type Attached = (Choice, bool);
 
 /// A port that is in the table, and has yet to get the program.
 struct Placed<'a> {
@@ -81,7 +85,25 @@ impl Ports {
 
     /// The port by which the kernel's own routes lead to an address.
     pub(crate) fn routed_to(&self, address: IpAddr) -> Option<u8> {
-        self.states.number_of(self.netlink.route_to(address, BYPASS_MARK)?)
+        let (ifindex, next_hop) = self.netlink.route_to(address, BYPASS_MARK)?;
+        let has_it = |number: &u8| {
+            let peer = self.get(*number).and_then(|port| port.wanted.peer.as_ref());
+            peer.is_some_and(|peer| peer.address == Some(next_hop))
+        };
+        let on_it = || self.states.numbers_on(ifindex);
+        on_it().find(has_it).or_else(|| on_it().next())
+    }
+
+    /// Whether this router's own way to a shared prefix works, as the XDP program judges it.
+    pub(crate) fn can_deliver(&self, address: IpAddr) -> bool {
+        let mut toward_hosts = self.iter().filter(|(_, port)| !port.faces_router());
+        match self.routed_to(address).and_then(|number| Some((number, self.get(number)?))) {
+            None => self.netlink.route_to(address, BYPASS_MARK).is_some(),
+            Some((_, port)) if port.faces_router() => {
+                toward_hosts.all(|(number, _)| self.states.is_live(number))
+            }
+            Some((number, _)) => self.states.is_live(number),
+        }
     }
 
     /// The packets and bytes that the kernel has received on a port, and those that it has sent.
@@ -154,10 +176,20 @@ impl Ports {
         is_amiss || has_changed || self.trouble.is_some()
     }
 
-    /// The interfaces toward routers that meet a condition.
-    pub(crate) fn links_that(&self, condition: impl Fn(&Port) -> bool) -> Vec<String> {
-        let meeting = self.by_number.values().filter(|port| port.faces_router() && condition(port));
-        meeting.map(|port| port.wanted.interface.clone()).collect()
+    /// The names of the ports toward routers that are down.
+    pub(crate) fn failed_links(&self) -> Vec<String> {
+        let failed =
+            self.by_number.values().filter(|port| port.faces_router() && port.has_failed());
+        failed.map(|port| port.wanted.name()).collect()
+    }
+
+    /// The interfaces toward routers on which all ports meet a condition.
+    pub(crate) fn interfaces_where(&self, condition: impl Fn(&Port) -> bool) -> Vec<String> {
+        let mut verdicts = BTreeMap::new();
+        for port in self.by_number.values().filter(|port| port.faces_router()) {
+            *verdicts.entry(&port.wanted.interface).or_insert(true) &= condition(port);
+        }
+        verdicts.into_iter().filter(|(_, all)| *all).map(|(name, _)| name.clone()).collect()
     }
 
     /// The ports whose health has changed since the last call, each with what it was.
@@ -195,8 +227,10 @@ impl Ports {
     fn follow(&mut self, kernel: &Snapshot) -> Result<()> {
         self.local = kernel.addresses.iter().map(|address| address.net.addr()).collect();
         for (number, port) in std::mem::take(&mut self.retired) {
-            if let (Some(interfaces), Some(interface)) =
-                (&mut self.interfaces, kernel.named(&port.wanted.interface))
+            let name = &port.wanted.interface;
+            let is_in_use = self.by_number.values().any(|port| port.wanted.interface == *name);
+            if let (Some(interfaces), Some(interface), false) =
+                (&mut self.interfaces, kernel.named(name), is_in_use)
             {
                 interfaces.withdraw(interface);
             }
@@ -220,8 +254,9 @@ impl Ports {
         });
         let opened =
             self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.open_edge(kernel, &hosts, &routers));
+        let mut attached = BTreeMap::new();
         for (number, placed) in numbers.into_iter().zip(placed) {
-            let outcome = placed.and_then(|placed| self.start(placed));
+            let outcome = placed.and_then(|placed| self.start(placed, &mut attached));
             self.record(number, outcome);
         }
         prepared.and(opened)
@@ -232,11 +267,17 @@ impl Ports {
         let interface = interface.context("no such interface")?;
         if self.states.port(number).ifindex.get() != interface.index {
             self.release(number);
-            self.interfaces.iter_mut().try_for_each(|xdp| xdp.bind(number, interface.index))?;
             self.states.port(number).discriminator.set(fastrand::u32(1..));
             self.states.port(number).ifindex.set(interface.index);
+            self.bind(interface.index)?;
         }
         let port = self.by_number.get_mut(&number).context("no such port")?;
+        let has_address = port.wanted.peer.as_ref().is_some_and(|peer| peer.address.is_some());
+        ensure!(
+            port.wanted.lan().is_none() || has_address,
+            "a neighbour on a LAN is found by its address; give that in the topology"
+        );
+        let is_probed = port.faces_router() || port.probed_host().is_some();
         let placement = Placement { number, faces_router: port.faces_router(), interface, kernel };
         let knows_neighbour = port.describe(placement, &self.states, &self.netlink);
         let choice = self.interfaces.as_mut().map(|xdp| xdp.choose(placement)).transpose()?;
@@ -247,19 +288,36 @@ impl Ports {
         if takes_over && knows_neighbour && interface.has_carrier {
             self.states.set_liveness(number, liveness::LIVE, true);
         }
-        if !placement.faces_router {
+        // A host that is probed counts as up until it has answered once.
+        if !placement.faces_router && (!is_probed || self.states.port(number).timeout_us.get() == 0)
+        {
             self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }
         self.states.set_liveness(number, liveness::CARRIER, interface.has_carrier);
         Ok(Placed { placement, choice, knows_neighbour })
     }
 
+    /// `done` has, by interface, what came of attaching the program for an earlier port.
     fn start(
         &mut self,
         Placed { placement, choice, knows_neighbour }: Placed,
+        done: &mut BTreeMap<u32, (u8, Option<Attached>)>,
     ) -> Result<Option<Choice>> {
-        let attaching = self.interfaces.as_mut().zip(choice);
-        let attached = attaching.map(|(xdp, choice)| xdp.attach(placement, choice)).transpose()?;
+        let attached = match done.get(&placement.interface.index) {
+            Some((first, attached)) => {
+                self.states
+                    .port(placement.number)
+                    .wiring
+                    .set(self.states.port(*first).wiring.get());
+                attached.clone()
+            }
+            None => {
+                let attaching = self.interfaces.as_mut().zip(choice);
+                let attached = attaching.map(|(xdp, it)| xdp.attach(placement, it)).transpose()?;
+                done.insert(placement.interface.index, (placement.number, attached.clone()));
+                attached
+            }
+        };
         let can_send = attached.as_ref().is_none_or(|(_, can_send)| *can_send);
         self.states.set_liveness(placement.number, liveness::READY, knows_neighbour && can_send);
         self.states.tell_switch(placement.number);
@@ -287,13 +345,23 @@ impl Ports {
         }
     }
 
+    /// Tells the program which ports an interface has.
+    fn bind(&mut self, ifindex: u32) -> Result<()> {
+        let numbers: Vec<_> = self.states.numbers_on(ifindex).collect();
+        self.interfaces.iter_mut().try_for_each(|xdp| xdp.bind(&numbers, ifindex))
+    }
+
     fn release(&mut self, number: u8) {
         let entry = self.states.port(number);
         self.states.set_liveness(number, liveness::LIVE | liveness::UNHEARD, false);
-        self.interfaces.iter_mut().for_each(|xdp| xdp.unbind(entry.ifindex.get()));
+        let ifindex = entry.ifindex.get();
         entry.ifindex.set(0);
         entry.peer_mac.set(0);
         entry.timeout_us.set(0);
         entry.silence.set(0);
+        if ifindex != 0 {
+            // It fails if the interface has gone, and then so will its other ports.
+            _ = self.bind(ifindex);
+        }
     }
 }

@@ -76,6 +76,10 @@ impl<'a> Cause<'a> {
     }
 }
 
+fn as_ipv4(address: IpAddr) -> Option<Ipv4Addr> {
+    if let IpAddr::V4(v4) = address { Some(v4) } else { None }
+}
+
 impl Port {
     pub(super) fn new(wanted: ir::Port) -> Self {
         Self {
@@ -92,6 +96,12 @@ impl Port {
 
     pub(crate) fn faces_router(&self) -> bool {
         self.wanted.peer.is_some()
+    }
+
+    /// A host is probed only if its traffic has another router to go to.
+    pub(super) fn probed_host(&self) -> Option<Ipv4Addr> {
+        let host = self.wanted.host.as_ref().filter(|host| host.is_multihomed)?;
+        host.addresses.iter().copied().find_map(as_ipv4)
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -149,12 +159,14 @@ impl Port {
         entry.faces_router.set(self.faces_router().into());
         entry.own_mac.set(mac_word(interface.mac));
         entry.mtu.set(interface.mtu);
-        let v4 = own.iter().find_map(|net| match net.addr() {
-            IpAddr::V4(v4) => Some(v4),
-            IpAddr::V6(_) => None,
-        });
-        states.probe_addresses[usize::from(number)].set(v4.unwrap_or(UNNUMBERED).to_bits());
-        states.switch_ports[usize::from(number)].set(self.wanted.switch_port.into());
+        let v4 = own.iter().find_map(|net| as_ipv4(net.addr()));
+        let probed = if self.faces_router() { v4.or(Some(UNNUMBERED)) } else { self.probed_host() };
+        let index = usize::from(number);
+        states.probe_addresses[index].set(probed.map_or(0, Ipv4Addr::to_bits));
+        let switch_port = self.wanted.switch_port;
+        states.switch_ports[index].set(switch_port.into());
+        states.switch_interfaces[index]
+            .set(self.wanted.lan().map_or(switch_port, |lan| lan.switch_port).into());
 
         // XDP asks the kernel about hosts for itself.
         let is_switchs_host = states.has_switch() && self.wanted.host.is_some();

@@ -26,9 +26,12 @@ pub(crate) struct PortStates {
     state: Mapped<State>,
     multiplier: Word,
     figures: Vec<SharedFigures>,
-    /// The IPv4 address that each port's probes are from and to.
+    /// The IPv4 address that each port's probes are from and to. On a port toward hosts: that of
+    /// the host to probe, or 0.
     pub(super) probe_addresses: [Word; MAX_PORTS],
     pub(super) switch_ports: [Word; MAX_PORTS],
+    /// The switch's number for each port's interface, which differs on a LAN.
+    pub(super) switch_interfaces: [Word; MAX_PORTS],
     /// Raised after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
@@ -68,6 +71,7 @@ impl PortStates {
             multiplier: Word::default(),
             probe_addresses: std::array::from_fn(|_| Word::default()),
             switch_ports: std::array::from_fn(|_| Word::default()),
+            switch_interfaces: std::array::from_fn(|_| Word::default()),
             changed: Notify::new(),
             socket: PacketSocket::open(0)?,
             switch: switch.transpose()?,
@@ -161,8 +165,17 @@ impl PortStates {
         (0..=u8::MAX).take(self.state().passive_watch.port_count.get() as usize)
     }
 
-    pub(crate) fn number_of(&self, ifindex: u32) -> Option<u8> {
-        self.numbers().find(|&number| self.port(number).ifindex.get() == ifindex)
+    /// On a LAN, there are several.
+    pub(crate) fn numbers_on(&self, ifindex: u32) -> impl Iterator<Item = u8> {
+        self.numbers().filter(move |&number| self.port(number).ifindex.get() == ifindex)
+    }
+
+    /// The port that a frame came in by. On a LAN, its source must be a neighbour.
+    pub(crate) fn sender_of(&self, ifindex: u32, frame: &[u8]) -> Option<u8> {
+        let is_lan = self.numbers_on(ifindex).nth(1).is_some();
+        let is_peer =
+            |number| frame.get(6..12) == Some(&word_mac(self.port(number).peer_mac.get()));
+        self.numbers_on(ifindex).find(|&number| !is_lan || is_peer(number))
     }
 
     pub(crate) fn set_probes(&self, probes: Probes) {
@@ -204,6 +217,12 @@ impl PortStates {
     pub(crate) fn tell_switch(&self, number: u8) {
         let (Some(switch), port) = (&self.switch, self.port(number)) else { return };
         let switch_port = self.switch_ports[usize::from(number)].get() as u16;
+        let interface = self.switch_interfaces[usize::from(number)].get() as u16;
+        if interface != switch_port {
+            let own_mac = word_mac(port.own_mac.get());
+            let frame = (switch.port_frame)(interface, PortState::Dead, own_mac, Mac::default());
+            _ = self.socket.send(switch.ifindex, &frame);
+        }
         // The other thread may change the port while we send, and its frame must not be overtaken.
         loop {
             let bits = port.liveness.get();

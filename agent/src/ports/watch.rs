@@ -1,5 +1,7 @@
 //! The real-time thread: turns carrier events and unanswered probes into liveness.
 
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +9,12 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
-use sidestep_linux::{Netlink, make_real_time, since_boot};
+use sidestep_linux::{Netlink, PacketSocket, make_real_time, since_boot, word_mac};
 
 use super::PortStates;
 use super::detector::{Detector, Pace, Size, Start};
 use super::echoes::Echoes;
+use super::host_probe::{self, HostProbe};
 use super::poller::Poller;
 use super::probe::Probe;
 use crate::xdp::CounterTable;
@@ -32,6 +35,9 @@ pub(crate) struct Watcher {
     max_hold: Duration,
     links: Vec<Option<Box<Link>>>,
     buffer: Vec<u8>,
+    /// By port: the hosts that are probed.
+    hosts: BTreeMap<u8, HostProbe>,
+    host_answers: PacketSocket,
 }
 
 struct Link {
@@ -56,6 +62,8 @@ impl Watcher {
             max_hold,
             links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
             buffer: Vec::new(),
+            hosts: BTreeMap::new(),
+            host_answers: PacketSocket::open(host_probe::ARP)?,
         };
         std::thread::Builder::new().name("watch".into()).spawn(|| watcher.run())?;
         Ok(())
@@ -94,11 +102,11 @@ impl Watcher {
 
     fn wait_until(&mut self, deadline: Duration) {
         while let Some(left) = deadline.checked_sub(since_boot()) {
-            let carriers = self.carriers.as_fd();
-            let sources = [carriers, self.echoes.urgent().unwrap_or(carriers)];
-            let mut events = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
-            let count = 1 + usize::from(self.echoes.urgent().is_some());
-            if ppoll(&mut events[..count], Some(left.into()), None) == Ok(0) {
+            let hosts = (!self.hosts.is_empty()).then(|| self.host_answers.as_fd());
+            let sources = [Some(self.carriers.as_fd()), self.echoes.urgent(), hosts];
+            let sources = sources.into_iter().flatten();
+            let mut events: Vec<_> = sources.map(|it| PollFd::new(it, PollFlags::POLLIN)).collect();
+            if ppoll(&mut events, Some(left.into()), None) == Ok(0) {
                 return;
             }
             self.take_carrier_events();
@@ -110,11 +118,12 @@ impl Watcher {
         let mut header = [0; 32];
         while let Some(notice) = self.carriers.notice(&mut header) {
             let Some((ifindex, has_carrier)) = read_carrier(notice) else { continue };
-            let Some(number) = self.states.number_of(ifindex) else { continue };
-            self.states.set_liveness(number, liveness::CARRIER, has_carrier);
-            if let Some(link) = self.links[usize::from(number)].as_mut().filter(|_| !has_carrier) {
-                link.detector.lose_carrier(since_boot());
-                self.states.publish(number, &link.detector);
+            for number in self.states.numbers_on(ifindex) {
+                self.states.set_liveness(number, liveness::CARRIER, has_carrier);
+                if let (Some(link), false) = (&mut self.links[usize::from(number)], has_carrier) {
+                    link.detector.lose_carrier(since_boot());
+                    self.states.publish(number, &link.detector);
+                }
             }
         }
     }
@@ -127,47 +136,108 @@ impl Watcher {
                 self.states.set_liveness(echo.port, liveness::UNHEARD, false);
             }
         }
+        if !self.hosts.is_empty() {
+            self.take_host_answers();
+        }
+    }
+
+    fn probed_address(&self, number: u8) -> Ipv4Addr {
+        self.states.probe_addresses[usize::from(number)].get().into()
+    }
+
+    fn take_host_answers(&mut self) {
+        let mut buffer = [0; 64];
+        while let Some((ifindex, frame)) = self.host_answers.receive(&mut buffer) {
+            let Some(number) = self.states.numbers_on(ifindex).next() else { continue };
+            let mac = host_probe::answer(frame, self.probed_address(number));
+            let Some(host) = self.hosts.get_mut(&number).filter(|_| mac.is_some()) else {
+                continue;
+            };
+            host.mac = mac;
+            if let Some(link) = &mut self.links[usize::from(number)] {
+                let answered = host.answered(since_boot());
+                answered.for_each(|(probe, arrived)| link.detector.note_answer(probe, arrived));
+            }
+        }
     }
 
     /// Returns whether any port has a neighbour to probe.
     fn send_probes(&mut self, pace: Pace) -> bool {
         let mut has_probed = false;
         for number in self.states.numbers() {
-            let (port, slot) = (self.states.port(number), &mut self.links[usize::from(number)]);
-            if port.faces_router.get() == 0 || port.liveness.get() & liveness::READY == 0 {
-                *slot = None;
+            let port = self.states.port(number);
+            let (faces_router, bits) = (port.faces_router.get() != 0, port.liveness.get());
+            let has_target = !self.probed_address(number).is_unspecified();
+            if bits & liveness::READY == 0 || !has_target {
+                self.links[usize::from(number)] = None;
+                self.hosts.remove(&number);
                 continue;
             }
-            let discriminator = port.discriminator.get();
-            slot.take_if(|link| link.discriminator != discriminator);
-            let Link { detector, .. } = &mut **slot.get_or_insert_with(|| {
-                let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
-                let start = Start {
-                    verdict: self.states.inherited_verdict(number),
-                    timeout: timeout.map(Duration::from_micros),
-                    first_number: fastrand::u16(..),
-                };
-                let detector = Detector::new(since_boot(), start, pace, self.max_hold);
-                Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO })
-            });
-            detector.pace = pace;
-            let large = detector.wants_large_probe().then_some(Size::Large);
-            for size in [Size::Small].into_iter().chain(large) {
-                let address = self.states.probe_addresses[usize::from(number)].get().into();
-                let (is_answered, multiplier) = (detector.is_answering(), pace.multiplier as u8);
-                detector.probe(since_boot(), size, |number| {
-                    Probe { address, number, size, is_answered, multiplier }
-                        .write(port, &mut self.buffer);
-                    // A link that is down loses probes as surely as any. One that is full does not.
-                    let sent = self.states.socket.send(port.ifindex.get(), &self.buffer);
-                    !sent.is_err_and(|error| {
-                        matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN))
-                    })
-                });
+            if faces_router {
+                self.probe_router(number, pace);
+            } else {
+                self.probe_host(number, pace);
             }
             has_probed = true;
         }
         has_probed
+    }
+
+    /// Gives a port its detector, if it has none.
+    fn start_link(&mut self, number: u8, pace: Pace) {
+        let (port, slot) = (self.states.port(number), &mut self.links[usize::from(number)]);
+        let discriminator = port.discriminator.get();
+        slot.take_if(|link| link.discriminator != discriminator);
+        let link = slot.get_or_insert_with(|| {
+            let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
+            let start = Start {
+                verdict: self.states.inherited_verdict(number),
+                timeout: timeout.map(Duration::from_micros),
+                first_number: fastrand::u16(..),
+            };
+            let detector = Detector::new(since_boot(), start, pace, self.max_hold);
+            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO })
+        });
+        link.detector.pace = pace;
+    }
+
+    fn probe_router(&mut self, number: u8, pace: Pace) {
+        self.start_link(number, pace);
+        let (port, address) = (self.states.port(number), self.probed_address(number));
+        let Some(link) = &mut self.links[usize::from(number)] else { return };
+        let large = link.detector.wants_large_probe().then_some(Size::Large);
+        for size in [Size::Small].into_iter().chain(large) {
+            let (is_answered, multiplier) = (link.detector.is_answering(), pace.multiplier as u8);
+            link.detector.probe(since_boot(), size, |number| {
+                Probe { address, number, size, is_answered, multiplier }
+                    .write(port, &mut self.buffer);
+                is_taken(self.states.socket.send(port.ifindex.get(), &self.buffer))
+            });
+        }
+    }
+
+    /// A host that has never answered may not have the address, so it gets no detector.
+    fn probe_host(&mut self, number: u8, pace: Pace) {
+        let mac = self.hosts.entry(number).or_default().mac;
+        if mac.is_some() {
+            self.start_link(number, pace);
+        }
+        let (port, address) = (self.states.port(number), self.probed_address(number));
+        let (link, now) = (self.links[usize::from(number)].as_mut(), since_boot());
+        let host = self.hosts.entry(number).or_default();
+        let send = |to| {
+            let request = host_probe::request(word_mac(port.own_mac.get()), to, address);
+            is_taken(self.states.socket.send(port.ifindex.get(), &request))
+        };
+        let is_answering = link.as_ref().is_some_and(|link| link.detector.is_answering());
+        let everyone = (!is_answering).then(|| host.broadcast_if_due(now)).flatten();
+        match (link, everyone.or(mac)) {
+            (Some(link), Some(to)) => link.detector.probe(now, Size::Small, |probe| {
+                host.note_sent(probe, now);
+                send(to)
+            }),
+            (_, to) => _ = to.map(send),
+        }
     }
 
     fn judge(&mut self) {
@@ -192,6 +262,11 @@ impl Watcher {
             }
         }
     }
+}
+
+/// A link that is down loses probes as surely as any. One that is full does not.
+fn is_taken(sent: std::io::Result<()>) -> bool {
+    !sent.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)))
 }
 
 /// Reads only the fixed `ifinfomsg` header: parsing the attributes would be most of the outage.

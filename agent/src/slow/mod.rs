@@ -14,6 +14,7 @@ use sidestep_dataplane_ebpf::frame::{Entry, MPLS, ROUTER_ALERT};
 use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Packet, flow_hash};
+use sidestep_planner::ir::LabelAction;
 
 use self::icmp::Problem;
 use self::raw_sockets::RawSockets;
@@ -95,8 +96,10 @@ impl SlowPath {
             Punt::UTurn => return Some(FollowUp::AdviseSender(port?, received.headers)),
             Punt::NoPath => {
                 let is_from_host = received.entries.is_empty();
-                let own_sid = forwarding.store.running().map(|rules| rules.ir.sid);
-                let is_egress = own_sid.is_some_and(|sid| headers.packet.stack[..] == [sid]);
+                let is_egress = forwarding.store.running().is_some_and(|rules| {
+                    let ends_here = |label| rules.ir.label_action(label) == Some(&LabelAction::Pop);
+                    matches!(headers.packet.stack[..], [label] if ends_here(label))
+                });
                 if is_from_host || is_egress {
                     self.send_error(view, &received, Problem::Unreachable);
                 }

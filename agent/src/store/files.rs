@@ -68,7 +68,7 @@ impl Files {
     }
 
     pub(super) fn save(&self, saved: &Saved) -> Result<()> {
-        self.write("state.json", saved)
+        self.write("state.json", 1, saved)
     }
 
     pub(super) fn load_rules(&self, slot: u32) -> Result<Rules> {
@@ -79,7 +79,7 @@ impl Files {
     }
 
     pub(super) fn save_rules(&self, slot: u32, rules: &Rules) -> Result<()> {
-        self.write(&format!("slot{slot}.json"), rules)
+        self.write(&format!("slot{slot}.json"), rules.ir.format(), rules)
     }
 
     pub(super) fn clear(&self) {
@@ -102,9 +102,9 @@ impl Files {
         read().with_context(|| format!("cannot read {}; remove it to start afresh", path.display()))
     }
 
-    fn write<T: Serialize>(&self, name: &str, content: &T) -> Result<()> {
+    fn write<T: Serialize>(&self, name: &str, format: u32, content: &T) -> Result<()> {
         let (draft, path) = (self.folder.join("draft"), self.folder.join(name));
-        let bytes = serde_json::to_vec(&Versioned { format: FORMAT, content })?;
+        let bytes = serde_json::to_vec(&Versioned { format, content })?;
         let write = || {
             let mut file = create_private(&draft)?;
             file.write_all(&bytes)?;

@@ -116,7 +116,8 @@ impl Lowering<'_> {
     }
 
     fn label_rule(&mut self, rule: &LabelRule) -> Row {
-        let mut lowered = Row { key: rule.label.get(), ..Row::default() };
+        let weight = rule.fallback.map_or(0, Label::get);
+        let mut lowered = Row { key: rule.label.get(), weight, ..Row::default() };
         match &rule.action {
             LabelAction::Continue(ports) => {
                 (lowered.kind, lowered.count) = (row::CONTINUE, ports.len() as u8);

@@ -71,21 +71,20 @@ impl PortTables {
         Ok(self.exits.set(exit, ifindex, None, 0)?)
     }
 
-    /// Ties an interface to a port.
-    pub(crate) fn bind(&mut self, port: u8, ifindex: u32) -> Result<()> {
-        self.set_exit(port.into(), ifindex)?;
-        match self.state[0].port_of_ifindex.get(ifindex as usize) {
-            Some(entry) => entry.set(u32::from(port) + 1),
-            None => self.high_ports.insert(ifindex, u32::from(port), 0)?,
+    /// Ties an interface to its ports, and to no others.
+    pub(crate) fn bind(&mut self, ports: &[u8], ifindex: u32) -> Result<()> {
+        let mut first = 0;
+        for &port in ports.iter().rev() {
+            self.set_exit(port.into(), ifindex)?;
+            self.state().ports[usize::from(port)].next_on_lan.set(first);
+            first = u32::from(port) + 1;
+        }
+        match (self.state[0].port_of_ifindex.get(ifindex as usize), first.checked_sub(1)) {
+            (Some(entry), _) => entry.set(first),
+            (None, Some(port)) => self.high_ports.insert(ifindex, port, 0)?,
+            // It fails if the interface was never bound.
+            (None, None) => _ = self.high_ports.remove(&ifindex),
         }
         Ok(())
-    }
-
-    pub(crate) fn unbind(&mut self, ifindex: u32) {
-        match self.state[0].port_of_ifindex.get(ifindex as usize) {
-            Some(entry) => entry.set(0),
-            // It fails if the interface was never bound.
-            None => _ = self.high_ports.remove(&ifindex),
-        }
     }
 }

@@ -1,5 +1,7 @@
 //! Joins the page's markup, style, scripts and data into one file.
 
+use std::collections::{BTreeSet, HashSet};
+
 use anyhow::Result;
 use ipnet::IpNet;
 use serde::Serialize;
@@ -12,7 +14,6 @@ use sidestep_planner::topology::{Node, Target};
 use super::measurements::Measured;
 use super::rules::{self, PackedRules};
 use super::{Report, escape_markup, layout, loads};
-use crate::select::address_of;
 
 const STYLE: &str = include_str!("page/style.css");
 const BODY: &str = include_str!("page/body.html");
@@ -50,6 +51,9 @@ impl Report<'_> {
             "routers": self.routers(),
             "noTransit": self.plan.no_transit,
             "links": self.links(),
+            "lans": self.topology.lans.iter().map(|lan| &lan.name).collect::<Vec<_>>(),
+            "exitSets": self.plan.exit_sets,
+            "gaps": self.gaps,
             "endpoints": self.endpoints(),
             "view": {"pair": self.first_pair(), "failures": self.view.failures},
             "summary": {
@@ -95,12 +99,14 @@ impl Report<'_> {
             json!({
                 "routers": link.routers, "ports": link.ports, "metrics": link.metrics,
                 "bend": self.layout.bends[id], "unprotected": self.unprotected[id],
+                "lan": self.topology.links[id].lan,
+                "delayUs": self.topology.links[id].impairment.delay.as_micros() as u64,
             })
         });
         links.collect()
     }
 
-    /// Hosts, then routers, then the prefixes that policies steer.
+    /// Hosts, then routers, then the prefixes that policies steer, and one of each set of exits.
     fn endpoints(&self) -> Value {
         let topology = self.topology;
         let hosts = (0..topology.hosts.len()).map(Node::Host);
@@ -108,14 +114,18 @@ impl Report<'_> {
             json!({
                 "kind": if matches!(node, Node::Host(_)) { "host" } else { "router" },
                 "name": topology.name_of(node), "router": topology.router_of(node),
-                "ingress": rules::ingress(&self.plan, address_of(topology, node)),
+                "ingress": rules::ingress(&self.plan, topology.address_of(node)),
             })
         });
         let steered = topology.policies.iter().filter_map(|policy| match policy.to {
             Target::Prefix(prefix) => Some(prefix),
             _ => None,
         });
-        let prefixes = std::collections::BTreeSet::<IpNet>::from_iter(steered).into_iter().map(
+        let mut sids: HashSet<_> = self.plan.exit_sets.iter().map(|set| set.sid).collect();
+        let rules = self.plan.routers.iter().flat_map(|router| &router.prefixes);
+        let shared = rules.filter(|rule| matches!(rule.push[..], [sid] if sids.remove(&sid)));
+        let listed = steered.chain(shared.map(|rule| rule.prefix));
+        let prefixes = BTreeSet::<IpNet>::from_iter(listed).into_iter().map(
             |prefix| json!({"kind": "prefix", "name": prefix, "ingress": rules::ingress(&self.plan, prefix)}),
         );
         nodes.chain(prefixes).collect()

@@ -3,14 +3,16 @@
 //! A router treats most labels in one of a few ways, so each way is written once. `page/rules.js`
 //! reads this form.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ipnet::IpNet;
 use serde::Serialize;
 use sidestep_planner::Label;
-use sidestep_planner::ir::{LabelAction, LabelRule, Ladder, Plan, PortId, RouterRules, Stack};
+use sidestep_planner::ir::{
+    Exit, LabelAction, LabelRule, Ladder, Plan, PortId, RouterRules, Stack,
+};
 use sidestep_planner::topology::{LinkId, RouterId};
+use sidestep_planner::verify::exits_of;
 
 /// Stands for the label that was looked up, so that repairs to different routers look alike.
 const SAME_LABEL: u32 = 0;
@@ -20,7 +22,7 @@ type PackedAlternative = (PortId, u8, Vec<u32>);
 
 /// All that a router does with one label.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
-struct Treatment(PackedAction, Vec<(PortId, Vec<PackedAlternative>)>);
+struct Treatment(PackedAction, Vec<(PortId, Vec<PackedAlternative>)>, Option<Label>);
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -47,8 +49,10 @@ pub(super) struct PackedRules {
 /// What each router pushes on packets for one address.
 #[derive(Serialize)]
 pub(super) struct Ingress {
-    owner: Option<RouterId>,
-    /// Routers that do not simply push the owner's SID: their stack, and if it keeps waypoints.
+    exits: Vec<Exit>,
+    /// The SID that leads there.
+    sid: Option<Label>,
+    /// Routers that do not simply push that: their stack, and if it keeps waypoints.
     exceptions: BTreeMap<RouterId, Option<(Stack, bool)>>,
 }
 
@@ -66,7 +70,7 @@ fn treatment(router: &RouterRules, rule: &LabelRule) -> Treatment {
             alternatives.map(|a| (a.port, a.weight, a.labels.iter().map(relative).collect()));
         Some((port, packed.collect()))
     });
-    Treatment(action, failover.collect())
+    Treatment(action, failover.collect(), rule.fallback)
 }
 
 pub(super) fn pack(plan: &Plan) -> Vec<PackedRules> {
@@ -97,26 +101,26 @@ pub(super) fn pack(plan: &Plan) -> Vec<PackedRules> {
 }
 
 pub(super) fn ingress(plan: &Plan, address: IpNet) -> Ingress {
-    let rules: Vec<_> = plan.routers.iter().map(|router| router.prefix_rule(address)).collect();
-    let owners = rules.iter().enumerate().filter_map(|(router, rule)| {
-        rule.filter(|rule| rule.push.is_empty())
-            .map(|own| (own.prefix.prefix_len(), Reverse(router)))
-    });
     // As in `trace`, a router with no prefix is reached at its first address, by its SID.
     let is_bare = |router: &RouterRules| {
         router.addresses.first() == Some(&address.addr())
             && router.prefixes.iter().all(|rule| !rule.push.is_empty())
     };
     if let Some(bare) = plan.routers.iter().position(is_bare) {
-        return Ingress { owner: Some(bare), exceptions: BTreeMap::new() };
+        let (exits, sid) = (vec![Exit::at(bare)], Some(plan.routers[bare].sid));
+        return Ingress { exits, sid, exceptions: BTreeMap::new() };
     }
-    let owner = owners.max().map(|(_, Reverse(router))| router);
-    let exceptions = rules.iter().enumerate().filter_map(|(router, rule)| {
-        let usual = owner.filter(|&owner| owner != router).map(|owner| plan.routers[owner].sid);
+    let exits = exits_of(plan, address);
+    let (sid, owner) = match exits[..] {
+        [only] => (Some(plan.routers[only.router].sid), Some(only.router)),
+        _ => (plan.exit_sets.iter().find(|set| set.exits == exits).map(|set| set.sid), None),
+    };
+    let exceptions = plan.routers.iter().enumerate().filter_map(|(router, rules)| {
+        let (rule, usual) = (rules.prefix_rule(address), sid.filter(|_| owner != Some(router)));
         let is_usual = rule.is_some_and(|r| r.push[..] == *usual.as_slice() && !r.keep_waypoints);
         (!is_usual).then(|| (router, rule.map(|rule| (rule.push.clone(), rule.keep_waypoints))))
     });
-    Ingress { owner, exceptions: exceptions.collect() }
+    Ingress { exceptions: exceptions.collect(), exits, sid }
 }
 
 /// By link: how many next hops toward a router cross it and have no alternative.

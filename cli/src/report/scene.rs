@@ -6,7 +6,6 @@ use sidestep_planner::verify::{End, Failures, Path, Way, trace};
 
 use super::Report;
 use crate::paths;
-use crate::select::address_of;
 
 /// One hop of a path.
 pub(super) struct Arrow {
@@ -44,7 +43,7 @@ impl Report<'_> {
         };
         let (topology, failures) = (self.topology, &self.view.failures);
         let follow = |failures| {
-            let (from, to) = (topology.router_of(from), address_of(topology, to));
+            let (from, to) = (topology.router_of(from), topology.address_of(to));
             trace(&self.plan, from, to, Flow::All, failures).paths
         };
         let (before, after) = (follow(&Failures::default()), follow(failures));

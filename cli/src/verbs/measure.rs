@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use sidestep_lab::measure::{Delivery, Experiment, Measurement, Traffic};
 use sidestep_lab::{Fault, Temporary, catch_interrupts, is_interrupted};
-use sidestep_planner::topology::Topology;
+use sidestep_planner::topology::{Node, Topology};
 
 use super::lab::{FaultArgs, LabArgs, parts};
 use crate::bad_request;
@@ -111,8 +111,18 @@ impl Args {
         let mut topology = self.input.topology()?;
         let mut options = self.lab.options(&mut topology)?;
         (options.reconverge, options.max_hold_down) = (self.reconverge, Some(HOLD_DOWN));
-        let mut experiment =
-            Experiment::new(self.traffic.traffic(&topology)?, self.parts.failures(&topology)?);
+        let traffic = self.traffic.traffic(&topology)?;
+        let failures = self.parts.failures(&topology, Some(Node::Host(traffic.to)))?;
+        let receiver = &topology.hosts[traffic.to];
+        let has_wire =
+            |&exit: &usize| receiver.is_multihomed() && receiver.routers().any(|it| it == exit);
+        if !failures.exits.iter().all(has_wire) {
+            return Err(bad_request(format!(
+                "{:?} needs a link to that router, and to another",
+                receiver.name
+            )));
+        }
+        let mut experiment = Experiment::new(traffic, failures);
         (experiment.fault, experiment.trials, experiment.timeout) =
             (self.fault.fault(), self.trials.into(), self.timeout);
         if experiment.fault == Fault::OneWay {
@@ -138,12 +148,18 @@ impl Args {
 
 pub(crate) fn title(topology: &Topology, experiment: &Experiment) -> String {
     let name = |router: usize| &*topology.routers[router].name;
-    let links = experiment
-        .failures
-        .links
-        .iter()
-        .map(|&link| hop_name(topology, link, topology.links[link].ends[0].router));
+    let links = experiment.failures.links.iter().map(|&link| {
+        match topology.links[link].lan.filter(|&lan| experiment.failures.has_lan(topology, lan)) {
+            Some(lan) => topology.lans[lan].name.clone(),
+            None => hop_name(topology, link, topology.links[link].ends[0].router),
+        }
+    });
+    let receiver = &topology.hosts[experiment.traffic.to].name;
+    let exits = experiment.failures.exits.iter().map(|&exit| format!("{}-{receiver}", name(exit)));
+    let mut links: Vec<_> = links.chain(exits).collect();
+    links.dedup();
     let failed: Vec<_> = links
+        .into_iter()
         .chain(experiment.failures.routers.iter().map(|&router| name(router).to_owned()))
         .collect();
     let [from, to] =

@@ -53,7 +53,11 @@ fn figures(plan: &Plan, summary: &Summary) -> Vec<Vec<String>> {
     if matches!(plan.protect, Protection::Node | Protection::Srlg) {
         rows.push(row!["  around the link only", share(summary.link_only)]);
     }
-    let why = if plan.protect.has_repairs() { "Unprotected (bridges)" } else { "Unprotected" };
+    if summary.across_lan > 0 {
+        rows.push(row!["  across the same LAN", share(summary.across_lan)]);
+    }
+    let are_bridges = plan.protect.has_repairs() && plan.no_transit.is_empty();
+    let why = if are_bridges { "Unprotected (bridges)" } else { "Unprotected" };
     rows.push(row![why, share(summary.unprotected)]);
     if !summary.depths.is_empty() {
         let depths: Vec<_> = summary

@@ -1,14 +1,15 @@
 use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
-use serde_json::json;
+use serde_json::{Value, json};
 use sidestep_planner::topology::{LinkId, Protection, Topology};
-use sidestep_planner::{Planner, RepairRow, Repairs, Segment};
+use sidestep_planner::{LanCover, Planner, Repairs, Segment, Unprotected};
 
 use crate::bad_request;
 use crate::input::Input;
 use crate::output::{Output, Table, row};
 use crate::paths::hop_name;
 use crate::progress::Meter;
+use crate::repairs::{Case, Cases, Destination, Outcome, reason};
 
 /// List every repair, and everything that has none
 ///
@@ -30,28 +31,51 @@ impl<I: Iterator<Item: Serialize> + Clone> Serialize for Streamed<I> {
 }
 
 #[derive(Serialize)]
-struct Document<A, B, C, D> {
+struct Document<A, B, C, D, E> {
     routers: A,
     links: B,
     repairs: C,
     unprotected: D,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    exit_sets: Vec<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exit_repairs: Option<E>,
 }
 
 #[derive(Serialize)]
-struct Row<'a, T> {
+struct Row<'a> {
     router: &'a str,
     link: LinkId,
-    destination: &'a str,
     #[serde(flatten)]
-    rest: T,
+    destination: NamedDestination<'a>,
+    #[serde(flatten)]
+    outcome: NamedOutcome<'a>,
 }
 
 #[derive(Serialize)]
-struct Repaired<S> {
-    protects: Protection,
-    via: LinkId,
-    segments: S,
-    cost: u64,
+#[serde(rename_all = "snake_case")]
+enum NamedDestination<'a> {
+    Destination(&'a str),
+    ExitSet(usize),
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum NamedOutcome<'a> {
+    Repaired {
+        protects: Protection,
+        via: LinkId,
+        segments: Vec<NamedSegment<'a>>,
+        cost: u64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        avoids: Option<LanCover>,
+    },
+    OwnExit {
+        own_exit: bool,
+    },
+    Unprotected {
+        reason: Unprotected,
+    },
 }
 
 #[derive(Serialize)]
@@ -83,10 +107,26 @@ impl Args {
     }
 }
 
-fn keyed<'a, T>(topology: &'a Topology, row: &RepairRow, rest: T) -> Row<'a, T> {
-    let [router, destination] =
-        [row.router, row.destination].map(|router| &*topology.routers[router].name);
-    Row { router, link: row.link, destination, rest }
+fn named<'a>(topology: &'a Topology, case: Case) -> Row<'a> {
+    let name = |router: usize| &*topology.routers[router].name;
+    let destination = match case.destination {
+        Destination::Router(router) => NamedDestination::Destination(name(router)),
+        Destination::Exits(set) => NamedDestination::ExitSet(set),
+    };
+    let outcome = match case.outcome {
+        Outcome::Repaired(repair) => {
+            let segments = repair.segments().iter().map(|segment| match *segment {
+                Segment::Node(router) => NamedSegment::Node(name(router)),
+                Segment::Adjacency(link) => NamedSegment::Adjacency(link),
+            });
+            let (protects, via, cost, avoids) =
+                (repair.protects, repair.via, repair.cost, repair.lan);
+            NamedOutcome::Repaired { protects, via, segments: segments.collect(), cost, avoids }
+        }
+        Outcome::OwnExit => NamedOutcome::OwnExit { own_exit: true },
+        Outcome::Unprotected(reason) => NamedOutcome::Unprotected { reason },
+    };
+    Row { router: name(case.router), link: case.link, destination, outcome }
 }
 
 fn write_json(topology: &Topology, repairs: &Repairs, out: &mut Output) -> Result<()> {
@@ -100,27 +140,31 @@ fn write_json(topology: &Topology, repairs: &Repairs, out: &mut Output) -> Resul
     });
     let links = topology.links.iter().enumerate().map(|(id, link)| {
         let [a, b] = &link.ends;
-        json!({"id": id, "a": name(a.router), "b": name(b.router), "metric_ab": a.metric, "metric_ba": b.metric})
+        let mut entry = json!({"id": id, "a": name(a.router), "b": name(b.router), "metric_ab": a.metric, "metric_ba": b.metric});
+        if let Some(lan) = link.lan {
+            entry["lan"] = topology.lans[lan].name.clone().into();
+        }
+        entry
     });
-    let repaired = repairs.rows.iter().filter_map(|row| {
-        let repair = row.repair.as_ref()?;
-        let segments = Streamed(repair.segments().iter().map(move |segment| match *segment {
-            Segment::Node(router) => NamedSegment::Node(name(router)),
-            Segment::Adjacency(link) => NamedSegment::Adjacency(link),
-        }));
-        Some(keyed(
-            topology,
-            row,
-            Repaired { protects: repair.protects, via: repair.via, segments, cost: repair.cost },
-        ))
+    let exit_sets = repairs.exit_sets.iter().map(|(set, prefixes)| {
+        let exits =
+            set.exits.iter().map(|it| json!({"router": name(it.router), "metric": it.metric}));
+        json!({"sid": set.sid, "exits": exits.collect::<Vec<_>>(), "prefixes": prefixes})
     });
-    let unprotected = repairs.rows.iter().filter(|row| row.repair.is_none());
-    let unprotected = unprotected.map(|row| keyed(topology, row, json!({"reason": "bridge"})));
+    let cases = Cases::new(repairs, topology.links.len());
+    let rows = |is_repaired: bool| {
+        let is_wanted =
+            move |case: &Case| matches!(case.outcome, Outcome::Repaired(_)) == is_repaired;
+        Streamed(cases.toward_routers().filter(is_wanted).map(|case| named(topology, case)))
+    };
+    let exit_repairs = Streamed(cases.toward_exits().map(|case| named(topology, case)));
     out.json(&Document {
         routers: Streamed(routers),
         links: Streamed(links),
-        repairs: Streamed(repaired),
-        unprotected: Streamed(unprotected),
+        repairs: rows(true),
+        unprotected: rows(false),
+        exit_sets: exit_sets.collect(),
+        exit_repairs: Some(exit_repairs).filter(|_| !repairs.exit_sets.is_empty()),
     })
 }
 
@@ -139,11 +183,27 @@ fn table(topology: &Topology, repairs: &Repairs) -> Table {
         &hops[link][usize::from(topology.links[link].ends[1].router == from)]
     };
 
-    let rows = repairs.rows.iter().map(|row| {
-        let (router, failed, to) =
-            (name(row.router), hop(row.link, row.router), name(row.destination));
-        let Some(repair) = &row.repair else {
-            return row![router, failed, to, "none: a bridge", "", "", ""];
+    let cases = Cases::new(repairs, topology.links.len());
+    let rows = cases.toward_routers().chain(cases.toward_exits()).map(|row| {
+        let (router, failed) = (name(row.router), hop(row.link, row.router));
+        let to = match row.destination {
+            Destination::Router(router) => name(router).into(),
+            Destination::Exits(set) => match &repairs.exit_sets[set].1[..] {
+                [only] => only.to_string(),
+                all => format!("{} and {} more", all[0], all.len() - 1),
+            },
+        };
+        let repair = match row.outcome {
+            Outcome::Repaired(repair) => repair,
+            Outcome::OwnExit => return row![router, failed, to, "link", "its own exit", "", ""],
+            Outcome::Unprotected(why) => {
+                return row![router, failed, to, format!("none: {}", reason(why)), "", "", ""];
+            }
+        };
+        let protects = match repair.lan {
+            None | Some(LanCover::Lan) => repair.protects.to_string(),
+            Some(LanCover::Neighbour) => format!("{}, not the LAN", repair.protects),
+            Some(_) => format!("{}, not the neighbour's port", repair.protects),
         };
         let mut at = far_end(repair.via, row.router);
         let segments = repair.segments().iter().map(|segment| match *segment {
@@ -158,15 +218,7 @@ fn table(topology: &Topology, repairs: &Repairs) -> Table {
             }
         });
         let segments = segments.collect::<Vec<_>>().join(", ");
-        row![
-            router,
-            failed,
-            to,
-            repair.protects,
-            hop(repair.via, row.router),
-            repair.cost,
-            segments
-        ]
+        row![router, failed, to, protects, hop(repair.via, row.router), repair.cost, segments]
     });
     Table::new(
         &["Router", "Failed link", "Destination", "Protects", "Leaves by", "Cost", "Segments"],

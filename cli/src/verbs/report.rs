@@ -15,13 +15,14 @@ use crate::select::{self, Parts};
 /// paths of a drawing, and the page's first view.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  sidestep report lsdb.txt
   sidestep report grid:4x4 -o report.html
   sidestep report network.toml -o report.html --measurement cut.json
   sidestep report ring:7 -o ring.svg --from R1 --to R4 --link R3 R4")]
 pub(crate) struct Args {
-    /// The file to write; its extension is .html, .svg or .dot
+    /// The file to write; its extension is .html, .svg or .dot. Without it, what is unprotected is listed
     #[arg(short, long, value_name = "OUT")]
-    output: PathBuf,
+    output: Option<PathBuf>,
     /// Results to plot, saved from `measure --format json` or `demo --format json`
     #[arg(long = "measurement", value_name = "SAVED.json")]
     measurements: Vec<PathBuf>,
@@ -60,8 +61,8 @@ impl Kind {
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let kind = Kind::of(&self.output)?;
-        if kind != Kind::Page && !self.measurements.is_empty() {
+        let kind = self.output.as_deref().map(Kind::of).transpose()?;
+        if kind != Some(Kind::Page) && !self.measurements.is_empty() {
             return Err(bad_request("only the page plots measurements; write to a .html file"));
         }
         let mut measured = Vec::new();
@@ -69,7 +70,8 @@ impl Args {
             measured.extend(measurements::read(path)?);
         }
         let topology = self.input.topology()?;
-        let mut view = View { pair: None, failures: self.down.failures(&topology)? };
+        let to = self.to.as_ref().and_then(|name| topology.node_named(name));
+        let mut view = View { pair: None, failures: self.down.failures(&topology, to)? };
         if let (Some(from), Some(to)) = (&self.from, &self.to) {
             let pair = [select::node(&topology, from)?, select::node(&topology, to)?];
             let start = topology.router_of(pair[0]);
@@ -84,16 +86,28 @@ impl Args {
 
         let file = &self.input.file;
         let report = Report::new(file, &topology, view).context(file.clone())?;
+        let Some((kind, path)) = kind.zip(self.output) else {
+            if out.is_json() {
+                return out.json(&report.gaps_as_json());
+            }
+            if report.has_gaps() {
+                out.table(&report.gaps())?;
+                return out.say("\nTo explore the repairs on a page, add -o report.html.");
+            }
+            return out.say(
+                "Every link in use has a repair. To explore them on a page, add -o report.html.",
+            );
+        };
         let text = match kind {
             Kind::Page => report.page(&measured).context(file.clone())?,
             Kind::Svg => report.svg(),
             Kind::Dot => report.dot(),
         };
-        output::save(&self.output, text.as_bytes())?;
+        output::save(&path, text.as_bytes())?;
         if out.is_json() {
-            out.json(&json!({"path": self.output.to_string_lossy(), "bytes": text.len()}))
+            out.json(&json!({"path": path.to_string_lossy(), "bytes": text.len()}))
         } else {
-            out.say(format!("Wrote {}.", self.output.display()))
+            out.say(format!("Wrote {}.", path.display()))
         }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) struct Args {
     /// A host or a router
     #[arg(long, value_name = "X")]
     from: String,
-    /// A host, a router or an IP address
+    /// A host, a router, an IP address or a prefix
     #[arg(long, value_name = "Y")]
     to: String,
     #[command(flatten)]
@@ -33,18 +33,21 @@ pub(crate) struct Args {
 }
 
 fn destination(topology: &Topology, name: &str) -> Result<IpNet> {
-    if let (None, Ok(address)) = (topology.node_named(name), name.parse::<IpAddr>()) {
-        return Ok(address.into());
+    let prefix = name.parse::<IpAddr>().map(IpNet::from).ok().or_else(|| name.parse().ok());
+    match prefix.filter(|_| topology.node_named(name).is_none()) {
+        Some(prefix) => Ok(prefix),
+        None => Ok(topology.address_of(select::node(topology, name)?)),
     }
-    Ok(select::address_of(topology, select::node(topology, name)?))
 }
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         let topology = self.input.topology()?;
         let from = topology.router_of(select::node(&topology, &self.from)?);
-        let (to, mut failures) =
-            (destination(&topology, &self.to)?, self.down.failures(&topology)?);
+        let (to, mut failures) = (
+            destination(&topology, &self.to)?,
+            self.down.failures(&topology, topology.node_named(&self.to))?,
+        );
         for [a, b] in self.suspect.as_chunks().0 {
             failures.suspect.extend(select::links_between(&topology, a, b)?);
         }

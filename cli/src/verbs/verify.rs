@@ -11,8 +11,8 @@ use crate::{Finding, paths};
 
 /// Run the rules under every failure, and report loops, drops and excess depth
 ///
-/// FILE may also be a saved plan. Without --failures, this tries every single link, router and SRLG
-/// failure that the plan claims to protect.
+/// FILE may also be a saved plan. Without --failures, this tries every single failure of a link,
+/// router, SRLG, LAN or exit that the plan claims to protect.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  sidestep verify grid:8x8 --protect node\n  sidestep verify ring:9 --failures 2 --no-igp"
@@ -139,6 +139,13 @@ fn describe(plan: &Plan, fault: &Fault) -> String {
         fault.failures.links.iter().map(|&link| format!("link {}", paths::link_name(plan, link)));
     let down: Vec<_> = links
         .chain(fault.failures.routers.iter().map(|&router| plan.routers[router].name.clone()))
+        .chain(
+            fault
+                .failures
+                .exits
+                .iter()
+                .map(|&exit| format!("the port of {}", plan.routers[exit].name)),
+        )
         .collect();
     let suspect = fault.failures.suspect.iter().map(|&link| paths::link_name(plan, link));
     let suspect = Some(suspect.collect::<Vec<_>>().join(", ")).filter(|names| !names.is_empty());
@@ -163,11 +170,12 @@ fn to_json(plan: &Plan, report: &Report) -> Value {
         })
     };
     let fault = |fault: &Fault| {
-        let routers: Vec<_> =
-            fault.failures.routers.iter().map(|&router| &plan.routers[router].name).collect();
+        let [routers, exits] = [&fault.failures.routers, &fault.failures.exits].map(|failed| {
+            failed.iter().map(|&router| &plan.routers[router].name).collect::<Vec<_>>()
+        });
         json!({
             "kind": fault.kind, "destination": fault.destination, "failed_links": fault.failures.links,
-            "failed_routers": routers, "suspect_links": fault.failures.suspect,
+            "failed_routers": routers, "failed_exits": exits, "suspect_links": fault.failures.suspect,
             "path": paths::to_json(plan, &fault.path),
         })
     };

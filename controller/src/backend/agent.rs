@@ -181,9 +181,7 @@ impl Backend for Agent {
     async fn sent_bytes(&mut self, rules: &RouterRules) -> Result<Vec<Option<u64>>, Error> {
         let ports = call(PATIENCE, self.client.get_status(Empty {})).await?.ports;
         // An agent beside a switch has no program, and so counts nothing.
-        let counted = |interface: &String| {
-            ports.iter().find(|port| port.interface == *interface && !port.mode.is_empty())
-        };
-        Ok(rules.ports.iter().map(|port| Some(counted(&port.interface)?.tx_bytes)).collect())
+        let counted = |wanted| ports.iter().find(|port| port.is(wanted) && !port.mode.is_empty());
+        Ok(rules.ports.iter().map(|port| Some(counted(port)?.tx_bytes)).collect())
     }
 }

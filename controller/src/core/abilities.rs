@@ -9,6 +9,11 @@ use super::device::Device;
 
 /// Why this agent cannot run the topology's plan, if it cannot.
 pub(super) fn lack(topology: &Topology, agent: &Device) -> Option<String> {
+    if !agent.features.contains(&Feature::LansAndExits)
+        && topology.has_lans_or_exits(agent.router.get())
+    {
+        return Some("its agent is too old for LANs and shared prefixes; upgrade it".into());
+    }
     if agent.features.contains(&Feature::LearnsLinks) {
         return None;
     }

@@ -158,7 +158,8 @@ fn sends_transit(rules: &RouterRules, neighbour: &RouterRules) -> bool {
     let leads_there = |port: &PortId| {
         rules.ports[port.index()].peer.as_ref().is_some_and(|peer| peer.router == neighbour.name)
     };
-    let mut to_others = rules.labels.iter().filter(|rule| rule.label != neighbour.sid);
+    let ends_there = |label| neighbour.label_action(label) == Some(&LabelAction::Pop);
+    let mut to_others = rules.labels.iter().filter(|rule| !ends_there(rule.label));
     to_others.any(|rule| matches!(&rule.action, LabelAction::Continue(ports) if ports.iter().any(leads_there)))
 }
 

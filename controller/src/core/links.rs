@@ -15,7 +15,7 @@ pub(super) fn down(topology: &Topology, devices: &[Device]) -> Vec<LinkIndex> {
     let mut down = Vec::new();
     for device in devices.iter().filter(|device| !device.failed.is_empty()) {
         let ports = device.rules().into_iter().flat_map(|rules| &rules.ports);
-        for port in ports.filter(|port| device.failed.contains(&port.interface)) {
+        for port in ports.filter(|port| device.failed.contains(&port.name())) {
             if let Some(peer) =
                 port.peer.as_ref().filter(|peer| device.is_reached() || !can_speak(&peer.router))
             {
@@ -35,6 +35,12 @@ fn find(topology: &Topology, device: &Device, interface: &str, peer: &Peer) -> O
         let mut ends = topology.links[id].ends.iter();
         ends.any(|end| end.router == router && end.interface.as_deref() == Some(interface))
     };
+    let is_on_its_lan = |id: usize| {
+        let lan = topology.links[id].lan.map(|lan| &topology.lans[lan].name);
+        lan == peer.lan.as_ref().map(|lan| &lan.name)
+    };
     let candidates = topology.links_between(router, topology.router_named(&peer.router)?);
-    candidates.max_by_key(|&id| (is_named(id), id == peer.link)).map(LinkIndex::new)
+    candidates
+        .max_by_key(|&id| (is_named(id), is_on_its_lan(id), id == peer.link))
+        .map(LinkIndex::new)
 }

@@ -51,7 +51,7 @@ impl Router {
         let ports = self.running().into_iter().flat_map(|rules| &rules.ports);
         let failed =
             ports.filter(|port| port.peer.as_ref().is_some_and(|peer| Some(peer.link) == cut));
-        failed.map(|port| port.interface.clone()).collect()
+        failed.map(|port| port.name()).collect()
     }
 
     /// `base` is the version that the caller last saw.

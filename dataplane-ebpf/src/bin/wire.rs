@@ -15,7 +15,7 @@ use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
-use sidestep_dataplane_ebpf::router::MAX_FRAME;
+use sidestep_dataplane_ebpf::router::{MAX_FRAME, MAX_PORTS};
 use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, Circuit, RecordHeader, Wire};
 
 use crate::support::{Frame, now, publish};
@@ -51,9 +51,18 @@ static NEXT: DevMap = DevMap::with_max_entries(16, 0);
 #[xdp(frags)]
 fn wire(ctx: XdpContext) -> u32 {
     let frame = Frame(ctx.ctx);
-    let Some(wire) = WIRES.get(frame.ifindex()) else { return XDP_DROP };
-    if wire.is_silent.get() != 0 {
-        return XDP_DROP;
+    let is_open = |wire: &&Wire| wire.is_silent.get() == 0;
+    let mut place = frame.ifindex();
+    let Some(mut wire) = WIRES.get(place).filter(is_open) else { return XDP_DROP };
+    if wire.next.get() != 0 {
+        let Some(head) = frame.at::<8>(0) else { return XDP_DROP };
+        place = wire_toward(place, head.get::<_, 0>());
+        // The LAN's bridge floods what is for no one member.
+        if place == 0 {
+            return XDP_PASS;
+        }
+        let Some(chosen) = WIRES.get(place).filter(is_open) else { return XDP_DROP };
+        wire = chosen;
     }
     let length = frame.len(false);
     if is_lost(wire, length) {
@@ -63,17 +72,32 @@ fn wire(ctx: XdpContext) -> u32 {
         wire.overflowed.set(wire.overflowed.get() + 1);
         return XDP_DROP;
     }
-    if wire.is_captured.get() != 0 && copy_out(&CAPTURED, frame, length).is_none() {
+    if wire.is_captured.get() != 0 && copy_out(&CAPTURED, frame, place, length).is_none() {
         wire.uncaptured.set(wire.uncaptured.get() + 1);
     }
     if wire.delay_us.get() | wire.jitter_us.get() != 0 {
-        if copy_out(&DELAYED, frame, length).is_none() {
+        if copy_out(&DELAYED, frame, place, length).is_none() {
             wire.overflowed.set(wire.overflowed.get() + 1);
         }
         return XDP_DROP;
     }
     // SAFETY: the helper takes only integers.
     unsafe { bpf_redirect(wire.exit.get(), 0) as u32 }
+}
+
+/// The place of the wire to this address, in the chain that starts at `place`; 0 if there is none.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn wire_toward(mut place: u32, mac: u64) -> u32 {
+    for _ in 0..MAX_PORTS {
+        place = WIRES.get(place).map_or(0, |wire| wire.next.get() as u32);
+        if WIRES.get(place).is_none_or(|wire| (wire.destination.get() ^ mac) << 16 == 0)
+            || place == 0
+        {
+            break;
+        }
+    }
+    place
 }
 
 #[inline(always)]
@@ -109,10 +133,10 @@ fn has_room(wire: &Wire, bytes: u32) -> bool {
 }
 
 #[inline(always)]
-fn copy_out(ring: &RingBuf, frame: Frame, length: u32) -> Option<()> {
+fn copy_out(ring: &RingBuf, frame: Frame, ifindex: u32, length: u32) -> Option<()> {
     // SAFETY: the value belongs to this CPU, on which XDP runs to its end.
     let record = unsafe { &mut *RECORD.get_ptr_mut(0)? };
-    let (ifindex, is_data) = (frame.ifindex(), is_data(frame).into());
+    let is_data = is_data(frame).into();
     record.header = RecordHeader { nanoseconds_since_boot: now(), ifindex, is_data };
     let length = frame.copy_to(&mut record.frame, 0, length)?;
     // Its readers look by the clock, which costs less than a wake-up for each frame.

@@ -1,5 +1,6 @@
 //! OSPF for IPv4 and IPv6, in BIRD 2.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 use std::path::Path;
 use std::process::Command;
@@ -7,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_agent::bird_pattern;
+use sidestep_planner::Metric;
 use sidestep_planner::topology::{Protection, RouterId, Topology};
 
 use crate::{Lab, find_program};
@@ -55,6 +57,7 @@ fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
     let all_ends = || topology.links.iter().flat_map(|link| &link.ends);
     let dearest =
         all_ends().map(|end| u64::from(end.metric.get())).max().unwrap_or(1).max(MOST_COST);
+    let cost = |metric: Metric| (u64::from(metric.get()) * MOST_COST / dearest).clamp(1, MOST_COST);
     let loopbacks = Topology::loopbacks(router);
     let attached = topology.attached_prefixes().swap_remove(router);
 
@@ -75,16 +78,27 @@ fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
         writeln!(text, "  area 0 {{")?;
         let own = attached.iter().copied().chain([IpNet::from(loopback)]);
         for prefix in own.filter(|prefix| prefix.addr().is_ipv4() == loopback.is_ipv4()) {
-            writeln!(text, "    stubnet {prefix};")?;
+            match topology.routers[router].prefix_metrics.get(&prefix) {
+                Some(&metric) => {
+                    writeln!(text, "    stubnet {prefix} {{ cost {}; }};", cost(metric))?
+                }
+                None => writeln!(text, "    stubnet {prefix};")?,
+            }
         }
         // The first pattern that matches wins, so the agent's list comes before ours.
         writeln!(text, "include \"silent.conf\";")?;
-        for end in all_ends().filter(|end| end.router == router) {
-            let cost = (u64::from(end.metric.get()) * MOST_COST / dearest).max(1);
+        let ports =
+            topology.links.iter().flat_map(|link| link.ends.iter().map(|end| (link.lan, end)));
+        let mut lans = HashSet::new();
+        let ours = ports.filter(|(_, end)| end.router == router);
+        for (lan, end) in ours.filter(|(lan, _)| lan.is_none_or(|lan| lans.insert(lan))) {
+            // BIRD can be told of a whole interface only, so on a LAN it finds a lost neighbour itself.
+            let kind = if lan.is_some() { "broadcast; wait 2; dead 5" } else { "ptp; dead 40" };
+            let cost = cost(end.metric);
             let pattern = bird_pattern(end.interface.as_deref().unwrap_or_default());
             writeln!(
                 text,
-                "    interface {pattern} {{ type ptp; cost {cost}; hello 1; retransmit 2; dead 40; check link yes; }};"
+                "    interface {pattern} {{ type {kind}; cost {cost}; hello 1; retransmit 2; check link yes; }};"
             )?;
         }
         writeln!(text, "  }};\n}}")?;

@@ -1,13 +1,14 @@
 //! Builds a lab.
 
 pub(crate) mod bird;
+mod hosts;
+mod links;
 mod network;
 mod queues;
 mod switch;
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
-use std::net::Ipv4Addr;
 use std::ops::Deref;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
@@ -30,7 +31,6 @@ use crate::manifest::Manifest;
 use crate::{BadRequest, Daemon, LABS, Lab, folder_of, interrupt};
 
 const LABEL_ROOM: u32 = 4 * Depth::MAX.get() as u32;
-const FIRST_LINK_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 252, 0, 0);
 /// A small lab keeps the usual probe interval, at a cost of up to a quarter of the machine.
 const MOST_PORTS_PER_CORE: usize = 16;
 /// A larger one probes this many ports each millisecond, and leaves more for the controller.
@@ -157,16 +157,16 @@ impl Lab {
 
     /// Makes the topology one that an operator could have written for these machines.
     fn fill_in(&mut self, plan: &Plan) {
-        for (id, (link, planned)) in self.topology.links.iter_mut().zip(&plan.links).enumerate() {
-            for (index, end) in link.ends.iter_mut().enumerate() {
-                let port = &plan.routers[end.router].ports[planned.ports[index].index()];
-                end.interface = Some(port.interface.clone());
-                end.switch_port =
-                    self.topology.routers[end.router].switch.as_ref().map(|_| port.switch_port);
-                end.address = Some(
-                    Ipv4Addr::from_bits(FIRST_LINK_ADDRESS.to_bits() + (2 * id + index) as u32)
-                        .into(),
-                );
+        let is_switch: Vec<_> =
+            self.topology.routers.iter().map(|it| it.switch.is_some()).collect();
+        for (id, planned) in plan.links.iter().enumerate() {
+            for side in [0, 1] {
+                let address = links::address(&self.topology, id, side).addr();
+                let end = &mut self.topology.links[id].ends[side];
+                let port = &plan.routers[end.router].ports[planned.ports[side].index()];
+                let number = port.lan().map_or(port.switch_port, |lan| lan.switch_port);
+                (end.interface, end.address) = (Some(port.interface.clone()), Some(address));
+                end.switch_port = is_switch[end.router].then_some(number);
             }
         }
         let mut host_ports: Vec<_> = plan
@@ -175,13 +175,14 @@ impl Lab {
             .map(|r| r.ports.iter().filter(|port| port.host.is_some()))
             .collect();
         for host in &mut self.topology.hosts {
-            let port = host_ports[host.router].next();
-            host.interface = port.map(|port| port.interface.clone());
-            host.switch_port = self.topology.routers[host.router]
-                .switch
-                .as_ref()
-                .and(port)
-                .map(|port| port.switch_port);
+            let mut uplinks = host.uplinks();
+            for uplink in &mut uplinks {
+                let port = host_ports[uplink.router].next();
+                uplink.interface = port.map(|port| port.interface.clone());
+                uplink.switch_port =
+                    port.filter(|_| is_switch[uplink.router]).map(|it| it.switch_port);
+            }
+            host.set_uplinks(uplinks);
         }
         for id in 0..self.topology.routers.len() {
             let (agent, switch) = (self.agent_address(id).to_string(), self.switch_address(id));

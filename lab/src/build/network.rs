@@ -1,30 +1,23 @@
-//! Makes the namespaces, interfaces, addresses and routes.
+//! Makes the namespaces, and has their links and hosts made.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::os::fd::AsFd;
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::{End, Mac, Netlink, Route, sysctl};
-use sidestep_planner::topology::{LinkId, Node, RouterId, Topology};
+use sidestep_linux::{Mac, Netlink, sysctl};
+use sidestep_planner::topology::{Node, RouterId, Topology};
 
-use super::queues::{self, Sysfs};
-use super::{LABEL_ROOM, Options};
-use crate::wire::{self, Wires};
+use super::Options;
+use super::queues::Sysfs;
+use crate::wire::Wires;
 use crate::{Lab, Namespace, interrupt};
 
 const LOOPBACK: u32 = 1;
-/// Of a host's one interface. Routers' start above it.
-const HOST_IFINDEX: u32 = 2;
+/// Above those of a host's interfaces.
 const FIRST_PORT_IFINDEX: u32 = 10;
-/// Hosts reach everything through these, so their subnets may span routers.
-const GATEWAYS: [IpAddr; 2] = [
-    IpAddr::V4(Ipv4Addr::new(169, 254, 1, 1)),
-    IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1)),
-];
 
-const HOST_SETTINGS: &[(&str, &str)] = &[
+pub(super) const HOST_SETTINGS: &[(&str, &str)] = &[
     ("ipv6/conf/default/accept_dad", "0"),
     ("ipv6/conf/all/accept_dad", "0"),
     ("ipv6/conf/default/router_solicitations", "0"),
@@ -41,9 +34,18 @@ const WIRE_SETTINGS: &[(&str, &str)] = &[("ipv6/conf/default/disable_ipv6", "1")
 
 /// A namespace, with a socket inside it.
 pub(super) struct Machine {
-    namespace: Namespace,
+    pub namespace: Namespace,
     pub netlink: Netlink,
-    sysfs: Option<Sysfs>,
+    pub sysfs: Option<Sysfs>,
+}
+
+/// What links and hosts are made with.
+pub(super) struct Site<'a> {
+    pub middle: &'a Machine,
+    pub routers: &'a [Machine],
+    pub wires: &'a Wires,
+    pub object: &'a aya::Ebpf,
+    pub options: &'a Options,
 }
 
 /// A local address, made of a kind of owner and two numbers.
@@ -67,20 +69,30 @@ impl Lab {
             routers.push(machine);
         }
         let (object, wires) = (self.load_wire(4096)?, self.wires()?);
-        for link in 0..self.topology.links.len() {
-            interrupt::check()?;
-            self.make_link(link, &middle, &routers, &wires, &object, options)
-                .with_context(|| format!("cannot make link {link}"))?;
-        }
+        let site =
+            Site { middle: &middle, routers: &routers, wires: &wires, object: &object, options };
+        self.make_links(&site)?;
         for (host, addresses) in self.topology.host_addresses().into_iter().enumerate() {
             let entry = &self.topology.hosts[host];
-            let made = self.make_host(host, addresses, &routers[entry.router], options.mtu);
+            let made = self.make_host(host, addresses, &site);
             made.with_context(|| format!("cannot make host {}", entry.name))?;
         }
         for (router, address) in self.addresses_among_hosts() {
             routers[router].netlink.add_address(LOOPBACK, address.into(), true)?;
         }
         (0..routers.len()).try_for_each(|router| self.prepare_for_switch(router, &routers[router]))
+    }
+
+    /// A router's links are numbered first, then its hosts. On a LAN, the first link counts.
+    pub(super) fn port_ifindex(
+        &self,
+        router: RouterId,
+        links_before: usize,
+        hosts_before: usize,
+    ) -> u32 {
+        let links = self.topology.links[..links_before].iter().map(|link| link.routers());
+        let hosts = self.topology.hosts[..hosts_before].iter().flat_map(|host| host.routers());
+        FIRST_PORT_IFINDEX + links.flatten().chain(hosts).filter(|&it| it == router).count() as u32
     }
 
     /// The first address of each router's block of hosts, to which far routers can answer.
@@ -100,7 +112,11 @@ impl Lab {
         found
     }
 
-    fn make_machine(&self, node: Option<Node>, settings: &[&[(&str, &str)]]) -> Result<Machine> {
+    pub(super) fn make_machine(
+        &self,
+        node: Option<Node>,
+        settings: &[&[(&str, &str)]],
+    ) -> Result<Machine> {
         interrupt::check()?;
         let namespace = Namespace::create(&self.namespace_file(node))?;
         let (netlink, sysfs) = namespace.run(|| {
@@ -110,128 +126,5 @@ impl Lab {
         })?;
         netlink.set_up(LOOPBACK, true)?;
         Ok(Machine { namespace, netlink, sysfs })
-    }
-
-    /// A router's links are numbered first, then its hosts.
-    fn port_ifindex(&self, router: RouterId, links_before: LinkId, hosts_before: usize) -> u32 {
-        let links = self.topology.links[..links_before]
-            .iter()
-            .filter(|link| link.routers().contains(&router));
-        let hosts = self.topology.hosts[..hosts_before].iter().filter(|host| host.router == router);
-        FIRST_PORT_IFINDEX + (links.count() + hosts.count()) as u32
-    }
-
-    fn make_link(
-        &self,
-        id: LinkId,
-        middle: &Machine,
-        routers: &[Machine],
-        wires: &Wires,
-        object: &aya::Ebpf,
-        options: &Options,
-    ) -> Result<()> {
-        let link = &self.topology.links[id];
-        for (side, end) in link.ends.iter().enumerate() {
-            let (router, index) = (&routers[end.router], self.port_ifindex(end.router, id, 0));
-            let name = end.interface.as_deref().unwrap_or_default();
-            let ends = [
-                End {
-                    name: &format!("w{id}{}", ["a", "b"][side]),
-                    index: wire::ifindex(id, side),
-                    mac: mac(0, id, side as u32),
-                    namespace: None,
-                },
-                End {
-                    name,
-                    index,
-                    mac: mac(1, end.router, index),
-                    namespace: Some(router.namespace.as_fd()),
-                },
-            ];
-            middle.netlink.add_veth(ends, options.mtu + LABEL_ROOM, queues::count() as u32)?;
-            // Without it the lab still works, and reorders a frame now and then.
-            if let Some(Err(error)) = router.sysfs.as_ref().map(|sysfs| sysfs.steer_by_cpu(name)) {
-                tracing::debug!("cannot steer by CPU: {error:#}");
-            }
-            // A switch must see frames as they were sent, and libpcap keeps only 32 while GRO is on.
-            let is_switch = self.topology.routers[end.router].switch.is_some();
-            router.netlink.set_offloads(name, !is_switch)?;
-            if is_switch {
-                wire::attach(&router.netlink, object, "pass", index)?;
-            }
-            end.address.iter().try_for_each(|&address| {
-                router.netlink.add_address(index, IpNet::new_assert(address, 31), true)
-            })?;
-            router.netlink.set_up(index, true)?;
-            if let Some(capacity) = link.capacity.filter(|_| options.enforce_capacity) {
-                wires
-                    .from(id, side)
-                    .picoseconds_per_byte
-                    .set(((8e12 / capacity.get()) as u64).clamp(1, 1 << 44));
-            }
-        }
-        wires.attach(object, id)?;
-        Ok([0, 1]
-            .into_iter()
-            .try_for_each(|side| middle.netlink.set_up(wire::ifindex(id, side), true))?)
-    }
-
-    fn make_host(
-        &self,
-        id: usize,
-        addresses: [IpNet; 2],
-        router: &Machine,
-        mtu: u32,
-    ) -> Result<()> {
-        let entry = &self.topology.hosts[id];
-        let host = self.make_machine(Some(Node::Host(id)), &[HOST_SETTINGS])?;
-        let (name, index) =
-            (entry.interface.as_deref().unwrap_or_default(), self.host_port_ifindex(id));
-        let ends = [
-            End { name, index, mac: mac(1, entry.router, index), namespace: None },
-            End {
-                name: "eth0",
-                index: HOST_IFINDEX,
-                mac: entry.mac.unwrap_or(mac(2, id, (id >> 16) as u32)),
-                namespace: Some(host.namespace.as_fd()),
-            },
-        ];
-        router.netlink.add_veth(ends, mtu, 1)?;
-        router.netlink.set_offloads(name, false)?;
-        host.netlink.set_offloads("eth0", true)?;
-        host.netlink.set_up(HOST_IFINDEX, true)?;
-        self.serve_host(id, addresses, &router.netlink)?;
-        for (address, gateway) in addresses.into_iter().zip(GATEWAYS) {
-            host.netlink.add_address(HOST_IFINDEX, address, false)?;
-            let to = IpNet::new_assert(gateway, 0).trunc();
-            host.netlink.add_route(Route { to, ifindex: HOST_IFINDEX, gateway: Some(gateway) })?;
-        }
-        Ok(())
-    }
-
-    fn host_port_ifindex(&self, host: usize) -> u32 {
-        self.port_ifindex(self.topology.hosts[host].router, self.topology.links.len(), host)
-    }
-
-    fn serve_host(&self, host: usize, addresses: [IpNet; 2], router: &Netlink) -> Result<()> {
-        let ifindex = self.host_port_ifindex(host);
-        router.set_up(ifindex, true)?;
-        for (address, gateway) in addresses.into_iter().zip(GATEWAYS) {
-            router.add_address(ifindex, gateway.into(), false)?;
-            router.add_route(Route { to: address.addr().into(), ifindex, gateway: None })?;
-        }
-        Ok(())
-    }
-
-    /// An interface that goes down loses its routes, so they are made again with it.
-    pub(crate) fn set_host_port(&self, host: usize, up: bool) -> Result<()> {
-        let router = self
-            .namespace(Node::Router(self.topology.hosts[host].router))?
-            .run(|| Ok(Netlink::open()?))?;
-        if up {
-            self.serve_host(host, self.topology.host_addresses()[host], &router)
-        } else {
-            Ok(router.set_up(self.host_port_ifindex(host), false)?)
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! Routers that are BMv2 switches.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -37,19 +38,14 @@ impl Lab {
     }
 
     /// Each port's interface and number, and whether it faces a router.
-    fn switch_ports(&self, router: RouterId) -> impl Iterator<Item = (&str, u16, bool)> {
-        let ends = self
-            .topology
-            .links
-            .iter()
-            .flat_map(|link| &link.ends)
-            .filter(move |end| end.router == router);
-        let hosts = self.topology.hosts.iter().filter(move |host| host.router == router);
-        let ports = ends.map(|end| (&end.interface, end.switch_port, true));
-        let ports = ports.chain(hosts.map(|host| (&host.interface, host.switch_port, false)));
-        ports.filter_map(|(interface, number, faces_router)| {
-            Some((interface.as_deref()?, number?, faces_router))
-        })
+    fn switch_ports(&self, router: RouterId) -> BTreeSet<(String, u16, bool)> {
+        let ends = self.topology.links.iter().flat_map(|link| &link.ends);
+        let ends = ends.map(|end| (end.router, end.interface.clone(), end.switch_port, true));
+        let uplinks = self.topology.hosts.iter().flat_map(|host| host.uplinks());
+        let ports = ends.chain(uplinks.map(|it| (it.router, it.interface, it.switch_port, false)));
+        let ours = ports.filter(|port| port.0 == router);
+        ours.filter_map(|(_, name, number, faces_router)| Some((name?, number?, faces_router)))
+            .collect()
     }
 
     /// The kernel sees every frame that the switch does. It must leave hosts' packets and the
@@ -64,7 +60,7 @@ impl Lab {
         ends.iter().try_for_each(|end| machine.netlink.set_offloads(end.name, false))?;
         ends.iter().try_for_each(|end| machine.netlink.set_up(end.index, true))?;
         for (interface, _, faces_router) in self.switch_ports(router) {
-            machine.netlink.forbid_forwarding(interface, faces_router.then_some(BFD_ECHO_PORT))?;
+            machine.netlink.forbid_forwarding(&interface, faces_router.then_some(BFD_ECHO_PORT))?;
         }
         Ok(())
     }
@@ -77,8 +73,8 @@ impl Lab {
             .device_id;
         let mut command = Command::new(program()?);
         command.args(["--no-p4", "--device-id", &device_id.to_string()]);
-        for (interface, number, _) in self.switch_ports(router).chain([(
-            CONTROL_PORT_INTERFACE,
+        for (interface, number, _) in self.switch_ports(router).into_iter().chain([(
+            CONTROL_PORT_INTERFACE.into(),
             sidestep_p4::CONTROL_PORT,
             false,
         )]) {

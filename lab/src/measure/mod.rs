@@ -88,10 +88,7 @@ impl Lab {
         let needs_igp = repaired.hops.iter().any(|hop| hop.way == Way::Igp);
         let timeout =
             experiment.timeout.unwrap_or(Duration::from_secs(if needs_igp { 15 } else { 2 }));
-        let parts = experiment
-            .directions
-            .clone()
-            .unwrap_or_else(|| self.parts(&experiment.failures, entry));
+        let parts = experiment.directions.clone().unwrap_or_else(|| self.parts(experiment, entry));
 
         let _awake = stream::keep_cpus_awake();
         self.warm_up(&traffic)?;
@@ -142,11 +139,10 @@ impl Lab {
                     .any(|end| failures.routers.contains(end))
         };
         let meets = |port| {
-            let entry = path(port, &Failures::default())
-                .hops
-                .iter()
-                .find_map(|hop| Some((hop.link.filter(is_dead)?, hop.router)))?;
-            Some((port, entry))
+            let hops = path(port, &Failures::default()).hops;
+            let entry = hops.iter().find_map(|hop| Some((hop.link.filter(is_dead)?, hop.router)));
+            let loses_exit = hops.last().is_some_and(|exit| failures.exits.contains(&exit.router));
+            (entry.is_some() || loses_exit).then_some((port, entry))
         };
         let found = SOURCE_PORTS.take(512).find_map(meets);
         if found.is_none() {
@@ -155,22 +151,28 @@ impl Lab {
         let port = found.map_or(SOURCE_PORTS.start, |(port, _)| port);
         Ok((
             Traffic { port, ..experiment.traffic },
-            found.map(|(_, entry)| entry),
+            found.and_then(|(_, entry)| entry),
             path(port, failures),
         ))
     }
 
     /// What to fail, starting at the far end of the veth on which the test packets meet the failure.
-    fn parts(&self, failures: &Failures, entry: Option<Entry>) -> Vec<Part> {
+    fn parts(&self, experiment: &Experiment, entry: Option<Entry>) -> Vec<Part> {
+        let (topology, failures) = (&self.topology, &experiment.failures);
+        let is_whole = |lan: &usize| failures.has_lan(topology, *lan);
+        let part = |(link, from): Entry| match topology.links[link].lan.filter(is_whole) {
+            Some(lan) => Part::Lan(lan, RouterIndex::new(from)),
+            None => Part::link(link, from),
+        };
         let others =
             failures.links.iter().filter(|&&link| entry.is_none_or(|(first, _)| first != link));
         let links = entry
             .into_iter()
-            .chain(others.map(|&link| (link, self.topology.links[link].ends[0].router)));
-        links
-            .map(|(link, from)| Part::link(link, from))
-            .chain(failures.routers.iter().map(|&router| Part::Router(RouterIndex::new(router))))
-            .collect()
+            .chain(others.map(|&link| (link, topology.links[link].ends[0].router)));
+        let routers = failures.routers.iter().map(|&router| Part::Router(RouterIndex::new(router)));
+        let host = experiment.traffic.to;
+        let exits = failures.exits.iter().map(|&router| Part::uplink(topology, host, router));
+        links.map(part).chain(routers).chain(exits).collect()
     }
 
     /// Sends a few test packets until none is lost, so that no trial starts with an ARP request.

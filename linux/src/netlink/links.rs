@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-    LinkMessage, LinkXdp, XdpAttached,
+    InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
 
 use super::Netlink;
@@ -130,6 +130,21 @@ impl Netlink {
         let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far)));
         near.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), peer]));
         self.request(Message::NewLink(near), NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+
+    /// It has no spanning tree, and floods all multicast.
+    pub fn add_bridge(&self, name: &str, ifindex: u32) -> io::Result<()> {
+        let mut message = about(ifindex);
+        let data = LinkInfo::Data(InfoData::Bridge(vec![InfoBridge::MulticastSnooping(false)]));
+        message.attributes = vec![
+            LinkAttribute::IfName(name.into()),
+            LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bridge), data]),
+        ];
+        self.request(Message::NewLink(message), NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+
+    pub fn set_master(&self, ifindex: u32, master: u32) -> io::Result<()> {
+        self.change_link(ifindex, LinkAttribute::Controller(master))
     }
 
     pub fn delete_interface(&self, ifindex: u32) -> io::Result<()> {

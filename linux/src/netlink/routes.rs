@@ -89,6 +89,16 @@ impl Netlink {
         self.change_routes(TableRoute::MAIN, &[(to, Some(target))])
     }
 
+    /// Adds a route that serves while those with a lower `metric` have no carrier.
+    pub fn add_spare_route(&self, route: Route, metric: u32) -> io::Result<()> {
+        let target = Target::Out { ifindex: route.ifindex, gateway: route.gateway, source: None };
+        let (mut message, flags) = change(TableRoute::MAIN, route.to, Some(target));
+        if let Message::NewRoute(route) = &mut message {
+            route.attributes.push(RouteAttribute::Priority(metric));
+        }
+        self.request(message, flags).map(drop)
+    }
+
     /// Sets each route that has a target, and removes the others.
     pub fn change_routes(&self, table: u32, routes: &[(IpNet, Option<Target>)]) -> io::Result<()> {
         self.request_all(routes.iter().map(|&(to, target)| change(table, to, target)))
@@ -118,15 +128,16 @@ impl Netlink {
         Ok(routes)
     }
 
-    /// The interface by which the kernel would send a packet of its own that has this mark.
-    pub fn route_to(&self, destination: IpAddr, mark: u32) -> Option<u32> {
+    /// The interface by which the kernel would send a packet of its own that has this mark, and
+    /// the address that it would hand the packet to.
+    pub fn route_to(&self, destination: IpAddr, mark: u32) -> Option<(u32, IpAddr)> {
         let mut message = RouteMessage::default();
         message.header.address_family = family(destination);
         message.header.destination_prefix_length = IpNet::from(destination).prefix_len();
         message.attributes =
             vec![RouteAttribute::Destination(destination.into()), RouteAttribute::Mark(mark)];
         match read(self.request(Message::GetRoute(message), 0).ok()?.pop()?)?.target {
-            Target::Out { ifindex, .. } => Some(ifindex),
+            Target::Out { ifindex, gateway, .. } => Some((ifindex, gateway.unwrap_or(destination))),
             Target::Throw | Target::Other => None,
         }
     }

@@ -211,7 +211,7 @@ impl Problem<'_> {
             router,
             port: edge.port,
             destination,
-            obstacle: repairer.obstacle(repair.protects)?.clone(),
+            obstacle: repairer.obstacle(&repair)?.clone(),
             unbalanced: backups.len(),
             backups,
             parts: (rate > 0.0).then_some(Part { flow: None, rate, units }).into_iter().collect(),

@@ -171,7 +171,7 @@ impl Balancing<'_> {
                 taken.insert((router, label));
                 labels.push(label);
                 let action = LabelAction::Adjacency { port, backup: Some(tag as u8) };
-                plan.routers[router].labels.push(LabelRule { label, action });
+                plan.routers[router].labels.push(LabelRule::new(label, action));
             }
         }
         labels

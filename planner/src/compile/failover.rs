@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::fold::{Folder, Leg, unfolded};
 use super::{Network, Summary, share};
-use crate::ir::{Alternative, Failover, PortId, RouterRules, Stack};
+use crate::ir::{Alternative, Exit, Failover, PortId, RouterRules, Stack};
+use crate::paths::{Edge, Repairer};
 use crate::topology::RouterId;
-use crate::{Label, Repair, Segment};
+use crate::{Label, LanCover, Repair, Segment};
 
 /// A repair that is too deep, and waits for binding SIDs.
 struct Deep {
@@ -24,6 +26,13 @@ struct Deep {
 pub(super) struct Tables {
     deep: Vec<Deep>,
     summary: Summary,
+}
+
+/// The port whose table is being filled.
+#[derive(Clone, Copy)]
+struct Protected<'a> {
+    id: PortId,
+    repairer: &'a Repairer<'a>,
 }
 
 struct Builder<'a> {
@@ -49,39 +58,8 @@ pub(super) fn compile(
         lists: Vec::new(),
         tables: Tables::default(),
     };
-    let mut alternatives = Vec::new();
     for edge in network.distances.graph.edges(router) {
-        let repairer = network.repairer(router, edge);
-        let protected = network.topology.settings.protect.has_repairs();
-        for to in network.destinations_behind(router, edge) {
-            let repair = protected.then(|| repairer.repair(to)).flatten();
-            let primary_cost = network.distances.between(router, to);
-            builder.tables.summary.count(
-                network.topology.settings.protect,
-                repair.as_ref(),
-                primary_cost,
-            );
-            let Some(repair) = repair else { continue };
-            alternatives.clear();
-            let siblings = network.group(router, to).filter(|&port| port != edge.port);
-            alternatives.extend(siblings.map(|port| Alternative {
-                port,
-                labels: Stack::new(),
-                weight: 1,
-            }));
-            if network.group(router, to).any(|port| port == edge.port) {
-                builder.add(edge.port, network.sids.nodes[to], &mut alternatives, &repair);
-            }
-        }
-        // An adjacency is repaired to its far end, where the next segment starts.
-        if let Some(repair) = protected.then(|| repairer.repair(edge.to)).flatten() {
-            builder.add(
-                edge.port,
-                network.sids.adjacency(router, edge.port),
-                &mut Vec::new(),
-                &repair,
-            );
-        }
+        builder.protect(edge);
     }
     rules.failover = builder.entries;
     rules.failover.shrink_to_fit();
@@ -89,27 +67,78 @@ pub(super) fn compile(
 }
 
 impl Builder<'_> {
+    fn protect(&mut self, edge: &Edge) {
+        let (network, router) = (self.network, self.router);
+        let protect = network.topology.settings.protect;
+        let repairer = network.repairer(router, edge);
+        let port = Protected { id: edge.port, repairer: &repairer };
+        let repair_to = |to| protect.has_repairs().then(|| repairer.repair(to)).flatten();
+        let mut group = Vec::new();
+        for to in network.destinations_behind(router, edge) {
+            let repair = repair_to(to);
+            let primary_cost = network.distances.between(router, to);
+            self.tables.summary.count(protect, repair.as_ref(), primary_cost);
+            group.clear();
+            group.extend(network.group(router, to));
+            if repair.is_some() && group.contains(&edge.port) {
+                let exits = [Exit::at(to)];
+                self.add(port, network.sids.nodes[to], &group, repair.as_ref(), &exits);
+            }
+        }
+        // An adjacency is repaired to its far end, where the next segment starts.
+        if let Some(repair) = repair_to(edge.to) {
+            let (label, exit) = (network.sids.adjacency(router, edge.port), edge.to);
+            self.add(port, label, &[], Some(&repair), &[Exit::at(exit)]);
+        }
+        for anycast in network.anycasts.iter().filter(|_| protect.has_repairs()) {
+            let group = network.anycast_group(router, anycast);
+            if group.contains(&edge.port) {
+                let repair = repairer.repair_to_nearest(&anycast.set.exits);
+                self.add(port, anycast.set.sid, &group, repair.as_ref(), &anycast.set.exits);
+            }
+        }
+    }
+
+    /// `group` has the label's next hops, and `exits` the routers at which it ends.
     fn add(
         &mut self,
-        port: PortId,
+        port: Protected,
         label: Label,
-        alternatives: &mut Vec<Alternative>,
-        repair: &Repair,
+        group: &[PortId],
+        repair: Option<&Repair>,
+        exits: &[Exit],
     ) {
-        let (via, neighbour) = self.network.across(self.router, repair.via);
-        let is_sibling =
-            repair.segments.len() == 1 && alternatives.iter().any(|sibling| sibling.port == via);
-        if !is_sibling {
-            let labels = self.stack_for(label, neighbour, repair.segments(), alternatives.len());
-            alternatives.push(Alternative {
-                port: via,
-                labels,
-                weight: alternatives.is_empty().into(),
-            });
+        let siblings = group.iter().filter(|&&sibling| sibling != port.id);
+        let mut alternatives: SmallVec<[_; 4]> =
+            siblings.map(|&port| Alternative { port, labels: Stack::new(), weight: 1 }).collect();
+        let crosses_lan = repair.is_some_and(|it| it.lan.is_some_and(|lan| lan != LanCover::Lan));
+        let without_carrier = crosses_lan.then(|| port.repairer.without_carrier(exits)).flatten();
+        let mut has_labels = false;
+        for repair in repair.into_iter().chain(&without_carrier) {
+            let (via, neighbour) = self.network.across(self.router, repair.via);
+            let is_sibling = repair.segments.len() == 1 && exits.len() == 1 && group.contains(&via);
+            if !is_sibling {
+                let labels =
+                    self.stack_for(label, neighbour, repair.segments(), alternatives.len());
+                alternatives.push(Alternative {
+                    port: via,
+                    labels,
+                    weight: alternatives.is_empty().into(),
+                });
+                has_labels = true;
+            }
         }
-        let alternatives =
-            if is_sibling { share(&mut self.lists, alternatives) } else { alternatives[..].into() };
-        self.entries.push(Failover { port, label, protects: repair.protects, alternatives });
+        if alternatives.is_empty() {
+            return;
+        }
+        let alternatives = if has_labels {
+            alternatives[..].into()
+        } else {
+            share(&mut self.lists, &alternatives)
+        };
+        // With no repair, the router's own exit is the way out, whatever else has failed.
+        let protects = repair.map_or(self.network.topology.settings.protect, |it| it.protects);
+        self.entries.push(Failover { port: port.id, label, protects, alternatives });
     }
 
     /// The labels for the next entry's alternative number `alternative`; empty until folded.

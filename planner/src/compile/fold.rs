@@ -162,7 +162,7 @@ impl<'a> Folder<'a> {
         for (router, label) in self.uninstalled.drain(..) {
             let expansion = self.expansions[&(router, label)].clone();
             let action = LabelAction::Binding(Box::new(expansion));
-            routers[router].labels.push(LabelRule { label, action });
+            routers[router].labels.push(LabelRule::new(label, action));
         }
     }
 }

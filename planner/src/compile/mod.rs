@@ -1,5 +1,6 @@
 //! From a topology to the rule IR.
 
+mod anycast;
 mod balanced;
 mod failover;
 mod fold;
@@ -15,15 +16,19 @@ use rayon::prelude::*;
 
 pub use summary::Summary;
 
+use self::anycast::Anycast;
 use self::balanced::Balancing;
 use self::fold::Folder;
 use self::sids::Sids;
 use crate::balance::{Balancer, Steering};
 use crate::ir::{
-    FORMAT, LabelAction, LabelRule, Ladder, MAX_NEXT_HOPS, Plan, PlanLink, Port, PortId,
+    ExitSet, FORMAT, LabelAction, LabelRule, Ladder, MAX_NEXT_HOPS, Plan, PlanLink, Port, PortId,
     PrefixRule, RouterRules, Stack,
 };
-use crate::paths::{Distances, Edge, Graph, RepairRow, Repairer, RiskGroups, UNREACHABLE};
+use crate::paths::{
+    Distances, Edge, ExitRow, Graph, Obstacle, RepairRow, Repairer, RiskGroups, UNREACHABLE,
+    Unprotected,
+};
 use crate::topology::{LinkId, Protection, RouterId, Topology};
 use crate::{Depth, Label, Progress};
 
@@ -52,7 +57,9 @@ struct Network<'a> {
     groups: RiskGroups<'a>,
     links: &'a [PlanLink],
     sids: Sids,
+    /// By router: the prefixes that it alone has.
     attached: Vec<Vec<IpNet>>,
+    anycasts: Vec<Anycast>,
     /// The routers whose stacks are bounded more tightly than the network's.
     shallow: Vec<(RouterId, Depth)>,
 }
@@ -118,7 +125,10 @@ impl<'a> Planner<'a> {
         let protect = self.topology.settings.protect;
         let no_transit =
             (0..routers.len()).filter(|&id| self.topology.routers[id].no_transit).collect();
-        let mut plan = Plan { format: FORMAT, protect, links: links.clone(), routers, no_transit };
+        let exit_sets = network.anycasts.iter().map(|anycast| anycast.set.clone()).collect();
+        let links = links.clone();
+        let mut plan = Plan { format: FORMAT, protect, links, routers, no_transit, exit_sets };
+        plan.format = plan.least_format();
         if let Some(settings) = self.topology.settings.balance.filter(|_| protect.has_repairs()) {
             let (network, steered, folder) = (&network, &steered, &folder);
             let Self { down, steering, .. } = *self;
@@ -132,7 +142,7 @@ impl<'a> Planner<'a> {
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
         let rows_of = |router| {
-            let mut rows = Vec::new();
+            let (mut rows, mut exit_rows) = (Vec::new(), Vec::new());
             for edge in network.distances.graph.edges(router) {
                 let repairer = network.repairer(router, edge);
                 rows.extend(network.destinations_behind(router, edge).map(|destination| {
@@ -143,12 +153,26 @@ impl<'a> Planner<'a> {
                         repair: repairer.repair(destination),
                     }
                 }));
+                for (exit_set, anycast) in network.anycasts.iter().enumerate() {
+                    if network.anycast_hops(router, anycast).any(|hop| hop.link == edge.link) {
+                        let repair = repairer.repair_to_nearest(&anycast.set.exits);
+                        exit_rows.push(ExitRow { router, link: edge.link, exit_set, repair });
+                    }
+                }
             }
             (self.progress)(1, network.len() as u64);
-            rows
+            (rows, exit_rows)
         };
-        let rows = (0..network.len()).into_par_iter().flat_map_iter(rows_of).collect();
-        Ok(Repairs { sids: network.sids.nodes, rows })
+        let (rows, exit_rows): (Vec<_>, Vec<_>) =
+            (0..network.len()).into_par_iter().map(rows_of).unzip();
+        let exit_sets = network.anycasts.into_iter().map(|it| (it.set, it.prefixes)).collect();
+        Ok(Repairs {
+            sids: network.sids.nodes,
+            rows: rows.into_iter().flatten().collect(),
+            exit_sets,
+            open_graph: Graph::new(vec![false; ports.len()], &links, &[]),
+            exit_rows: exit_rows.into_iter().flatten().collect(),
+        })
     }
 
     fn network<'n>(&'n self, ports: &[Vec<Port>], links: &'n [PlanLink]) -> Network<'n> {
@@ -156,13 +180,16 @@ impl<'a> Planner<'a> {
         let limits =
             (0..topology.routers.len()).map(|router| (router, ports::max_depth(topology, router)));
         let no_transit = topology.routers.iter().map(|router| router.no_transit);
+        let graph = Graph::new(no_transit.collect(), links, self.down);
+        let (exits, mut sids) = (topology.exits(), Sids::assign(topology, ports, self.running));
         Network {
             topology,
-            distances: Distances::new(Graph::new(no_transit.collect(), links, self.down)),
+            anycasts: Anycast::all(exits.shared, topology, &graph, &mut sids),
+            distances: Distances::new(graph),
             groups: RiskGroups::new(links),
             links,
-            sids: Sids::assign(topology, ports, self.running),
-            attached: topology.attached_prefixes(),
+            sids,
+            attached: exits.own,
             shallow: limits.filter(|&(_, limit)| limit < topology.settings.max_depth).collect(),
         }
     }
@@ -174,6 +201,22 @@ pub struct Repairs {
     /// Each router's node SID.
     pub sids: Vec<Label>,
     pub rows: Vec<RepairRow>,
+    /// Each with its prefixes.
+    pub exit_sets: Vec<(ExitSet, Vec<IpNet>)>,
+    pub exit_rows: Vec<ExitRow>,
+    /// As it would be if every router carried transit.
+    open_graph: Graph,
+}
+
+impl Repairs {
+    /// Gives the reason why a row of this link has no repair toward these routers.
+    pub fn reasons(&self, link: LinkId) -> impl Fn(RouterId, &[RouterId]) -> Unprotected + use<> {
+        let components = self.open_graph.components(&Obstacle::links(vec![link]));
+        move |from, to| match to.iter().any(|&to| components.joins(from, to)) {
+            true => Unprotected::NoTransit,
+            false => Unprotected::Bridge,
+        }
+    }
 }
 
 impl Network<'_> {
@@ -215,13 +258,24 @@ impl Network<'_> {
                 group.extend(self.group(router, to));
                 (LabelAction::Continue(share(&mut groups, &group)), Stack::from_slice(&[label]))
             };
-            labels.push(LabelRule { label, action });
+            labels.push(LabelRule::new(label, action));
             let rule = |&prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints: false };
             prefixes.extend(self.attached[to].iter().map(rule));
         }
-        labels.extend(self.distances.graph.edges(router).iter().map(|edge| LabelRule {
-            label: self.sids.adjacency(router, edge.port),
-            action: LabelAction::Adjacency { port: edge.port, backup: None },
+        for anycast in self.anycasts.iter().filter(|anycast| anycast.costs[router] < UNREACHABLE) {
+            let (label, group) = (anycast.set.sid, self.anycast_group(router, anycast));
+            let action = match group[..] {
+                [] => LabelAction::Pop,
+                _ => LabelAction::Continue(share(&mut groups, &group)),
+            };
+            labels.push(LabelRule { label, action, fallback: self.fallback(router, anycast) });
+            let push = Stack::from_slice(&[label]);
+            let rule = |&prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints: false };
+            prefixes.extend(anycast.prefixes.iter().map(rule));
+        }
+        labels.extend(self.distances.graph.edges(router).iter().map(|edge| {
+            let action = LabelAction::Adjacency { port: edge.port, backup: None };
+            LabelRule::new(self.sids.adjacency(router, edge.port), action)
         }));
 
         let settings = &self.topology.settings;

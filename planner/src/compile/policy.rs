@@ -7,7 +7,7 @@ use super::fold::Folder;
 use super::{Network, PlanError};
 use crate::ir::{PrefixRule, RouterRules, Stack};
 use crate::paths::{DOWN, Edge, Obstacle, SegmentTree, Segments, encode_strict};
-use crate::topology::{LinkId, Policy, Route, RouterId, Target};
+use crate::topology::{LinkId, Node, Policy, Route, RouterId, Target};
 use crate::{Label, Segment};
 
 /// The prefix rules that policies add or replace.
@@ -24,9 +24,13 @@ pub(super) fn compile(network: &Network, folder: &mut Folder) -> Result<Steered,
     let mut steered = Steered::default();
     for policy in &topology.policies {
         let refused = |cause| PlanError::Policy { policy: policy.name.clone(), cause };
-        let (egress, prefixes) = match policy.to {
-            Target::Node(node) => (Some(topology.router_of(node)), topology.prefixes_of(node)),
-            Target::Prefix(prefix) => (topology.owner_of(prefix), vec![prefix]),
+        let prefixes = match policy.to {
+            Target::Node(node) => topology.prefixes_of(node),
+            Target::Prefix(prefix) => vec![prefix],
+        };
+        let egress = match policy.to {
+            Target::Node(Node::Router(router)) => Some(router),
+            _ => prefixes.first().and_then(|&prefix| exit_for(network, policy, prefix)),
         };
         let egress = egress.filter(|_| !prefixes.is_empty()).ok_or_else(|| {
             refused("its destination has no prefix; give that router a host or a prefix".into())
@@ -41,6 +45,23 @@ pub(super) fn compile(network: &Network, folder: &mut Folder) -> Result<Steered,
         }));
     }
     Ok(steered)
+}
+
+/// A policy keeps to one exit: the end of its path, or the nearest to its last waypoint.
+fn exit_for(network: &Network, policy: &Policy, prefix: IpNet) -> Option<RouterId> {
+    let (start, obstacle) = match &policy.route {
+        Route::Strict(path) => (*path.last()?, Obstacle::default()),
+        Route::Loose { via, avoid } => {
+            (*via.last().unwrap_or(&policy.from), Obstacle::links(avoid.clone()))
+        }
+    };
+    let exits = network.topology.exits_to(prefix);
+    if matches!(policy.route, Route::Strict(_)) && exits.iter().any(|it| it.router == start) {
+        return Some(start);
+    }
+    let costs = network.distances.graph.costs_from(start, &obstacle).0;
+    let others = exits.iter().filter(|exit| exit.router != policy.from || exits.len() == 1);
+    others.min_by_key(|exit| costs[exit.router] + u64::from(exit.metric)).map(|exit| exit.router)
 }
 
 impl Steered {

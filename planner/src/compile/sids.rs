@@ -1,20 +1,26 @@
 //! Hands out labels: node SIDs for the whole network, the rest for one router.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use std::hash::BuildHasher;
+
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use crate::Label;
-use crate::ir::{LabelAction, Port, PortId, RouterRules};
+use crate::ir::{Exit, LabelAction, Port, PortId, RouterRules};
 use crate::topology::{RouterId, Topology};
 
 /// The customary starts of the global block and of the adjacency labels.
 const FIRST_NODE: u32 = 16_001;
 const FIRST_ADJACENCY: u32 = 24_001;
+/// Anycast SIDs come from a hash of their exits' names, so most survive a new plan.
+const ANYCAST: std::ops::Range<u32> = 40_000..100_000;
 
 pub(super) struct Sids {
     pub nodes: Vec<Label>,
     /// By router and port. A router's links come first among its ports.
     adjacencies: Vec<Vec<Label>>,
     global: FxHashSet<Label>,
+    /// Those that are some router's adjacency SID.
+    local: FxHashSet<Label>,
 }
 
 /// The first label from `wanted` on that is free, wrapping at the end of the range.
@@ -44,8 +50,8 @@ fn assign(
     slots.into_iter().enumerate().map(fill).collect()
 }
 
-fn adjacency_on(rules: &RouterRules, interface: &str) -> Option<Label> {
-    let (port, _) = rules.port_ids().find(|(_, port)| port.interface == interface)?;
+fn adjacency_on(rules: &RouterRules, name: &str) -> Option<Label> {
+    let (port, _) = rules.port_ids().find(|(_, port)| port.name() == name)?;
     let wanted = LabelAction::Adjacency { port, backup: None };
     rules.labels.iter().find(|rule| rule.action == wanted).map(|rule| rule.label)
 }
@@ -65,11 +71,24 @@ impl Sids {
         let global = nodes.iter().copied().collect();
         let adjacencies_of = |(router, ports): (RouterId, &Vec<Port>)| {
             let links = ports.iter().take_while(|port| port.peer.is_some()).count();
-            let previous = |port: usize| adjacency_on(running(router)?, &ports[port].interface);
+            let previous = |port: usize| adjacency_on(running(router)?, &ports[port].name());
             assign(vec![None; links], previous, FIRST_ADJACENCY, &global)
         };
-        let adjacencies = ports.iter().enumerate().map(adjacencies_of).collect();
-        Self { nodes, adjacencies, global }
+        let adjacencies: Vec<Vec<_>> = ports.iter().enumerate().map(adjacencies_of).collect();
+        let local = adjacencies.iter().flatten().copied().collect();
+        Self { nodes, adjacencies, global, local }
+    }
+
+    /// A new label that means the same on every router.
+    pub(super) fn add_anycast(&mut self, topology: &Topology, exits: &[Exit]) -> Label {
+        let named = exits.iter().map(|exit| (&topology.routers[exit.router].name, exit.metric));
+        let hash = FxBuildHasher.hash_one(named.collect::<Vec<_>>());
+        let wanted = ANYCAST.start + (hash % ANYCAST.len() as u64) as u32;
+        let label = first_free(wanted, |label| {
+            !self.global.contains(&label) && !self.local.contains(&label)
+        });
+        self.global.insert(label);
+        label
     }
 
     pub(super) fn adjacency(&self, router: RouterId, port: PortId) -> Label {

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::Repair;
 use crate::topology::Protection;
+use crate::{LanCover, Repair};
 
 /// Counts over every router, primary link and destination.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -14,6 +14,8 @@ pub struct Summary {
     /// Repaired around the link only, where more was asked.
     pub link_only: u64,
     pub unprotected: u64,
+    /// Repairs, of either kind, that still cross the LAN of the failed link.
+    pub across_lan: u64,
     /// How many repairs have each number of segments, before folding.
     pub depths: BTreeMap<usize, u64>,
     /// The most that a repair costs, as a multiple of the path that it replaces.
@@ -28,6 +30,7 @@ impl Summary {
             return;
         };
         *(if repair.protects == asked { &mut self.protected } else { &mut self.link_only }) += 1;
+        self.across_lan += u64::from(repair.lan.is_some_and(|lan| lan != LanCover::Lan));
         *self.depths.entry(repair.segments.len()).or_default() += 1;
         let stretch = repair.cost as f64 / primary_cost as f64;
         self.total_stretch += stretch;
@@ -38,6 +41,7 @@ impl Summary {
         self.protected += other.protected;
         self.link_only += other.link_only;
         self.unprotected += other.unprotected;
+        self.across_lan += other.across_lan;
         for (depth, count) in &other.depths {
             *self.depths.entry(*depth).or_default() += count;
         }

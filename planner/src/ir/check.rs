@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use serde::Deserialize;
 
 use super::{
-    FORMAT, LabelAction, MAX_ALTERNATIVES, MAX_BACKUPS, MAX_NEXT_HOPS, MAX_PORTS, Plan, PortId,
-    RouterRules, Stack,
+    Exit, ExitSet, FORMAT, LabelAction, MAX_ALTERNATIVES, MAX_BACKUPS, MAX_NEXT_HOPS, MAX_PORTS,
+    Plan, PortId, RouterRules, Stack,
 };
-use crate::Depth;
 use crate::topology::Probes;
+use crate::{Depth, Label};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -22,6 +22,8 @@ pub enum IrError {
     Router { router: String, fault: String },
     #[error("link {0} and the ports at its ends do not agree")]
     Link(usize),
+    #[error("the exit set with SID {0} is empty, or names a missing router")]
+    ExitSet(Label),
 }
 
 #[derive(Deserialize)]
@@ -47,6 +49,11 @@ impl Plan {
             router.check()?;
         }
         plan.check_links()?;
+        let is_missing = |exit: &Exit| exit.router >= plan.routers.len();
+        let is_unsound = |set: &&ExitSet| set.exits.is_empty() || set.exits.iter().any(is_missing);
+        if let Some(set) = plan.exit_sets.iter().find(is_unsound) {
+            return Err(IrError::ExitSet(set.sid));
+        }
         Ok(plan)
     }
 
@@ -86,11 +93,13 @@ impl RouterRules {
     }
 
     fn first_fault(&self) -> Option<String> {
-        let mut interfaces = HashSet::new();
         if self.ports.len() > MAX_PORTS {
             return Some(format!("it has more than {MAX_PORTS} ports"));
         }
-        if let Some(port) = self.ports.iter().find(|port| !interfaces.insert(&port.interface)) {
+        let mut names = HashSet::new();
+        let on_lans = self.ports.iter().filter(|port| port.lan().is_some());
+        names.extend(on_lans.map(|port| port.interface.clone()));
+        if let Some(port) = self.ports.iter().find(|port| !names.insert(port.name())) {
             return Some(format!("interface {:?} is on two ports", port.interface));
         }
         if let Err(error) =

@@ -17,8 +17,8 @@ pub use delta::Delta;
 use crate::topology::{LinkId, Probes, Protection};
 use crate::{Depth, Label, Metric};
 
-/// The version that saved plans and agent state carry.
-pub const FORMAT: u32 = 1;
+/// The latest version of saved plans and agent state. Each is written in the earliest that holds it.
+pub const FORMAT: u32 = 2;
 /// A packet is repaired at most this often, which is what rules out loops between repairs.
 pub const MAX_REPAIRS: u8 = 3;
 pub const MAX_PORTS: usize = 256;
@@ -57,6 +57,25 @@ pub struct Plan {
     /// The positions of the routers that no path may cross.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub no_transit: Vec<usize>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub exit_sets: Vec<ExitSet>,
+}
+
+/// Routers that have the same prefixes, and the anycast SID that leads to the nearest of them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ExitSet {
+    pub sid: Label,
+    pub exits: Vec<Exit>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Exit {
+    /// A position in [`Plan::routers`].
+    pub router: usize,
+    /// What leaving here adds to a path's cost.
+    pub metric: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,6 +88,9 @@ pub struct PlanLink {
     pub metrics: [Metric; 2],
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub srlg: Vec<String>,
+    /// The LAN that it crosses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lan: Option<String>,
 }
 
 /// One router. Each table is sorted by its key.
@@ -99,8 +121,9 @@ pub struct Ladder {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Port {
+    /// On a LAN, each neighbour has a port, and all of them this interface.
     pub interface: String,
-    /// Its number, if the router is a BMv2 switch.
+    /// Its number, if the router is a BMv2 switch. On a LAN, one that no interface has.
     pub switch_port: u16,
     /// Absent on a port that faces hosts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -120,6 +143,17 @@ pub struct Peer {
     pub address: Option<IpAddr>,
     /// The deepest stack that both ends can take.
     pub max_depth: Depth,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lan: Option<PeerLan>,
+}
+
+/// The LAN on which a neighbour is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerLan {
+    pub name: String,
+    /// The number of the interface, if the router is a BMv2 switch.
+    pub switch_port: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -128,6 +162,9 @@ pub struct PortHost {
     pub addresses: Vec<IpAddr>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mac: Option<[u8; 6]>,
+    /// Another router reaches it too, so a silent failure of this port is worth finding.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_multihomed: bool,
 }
 
 /// What happens to a packet from a host. The longest matching prefix wins.
@@ -135,7 +172,7 @@ pub struct PortHost {
 #[non_exhaustive]
 pub struct PrefixRule {
     pub prefix: IpNet,
-    /// Empty if the prefix is this router's own.
+    /// Empty if this router alone has the prefix.
     pub push: Stack,
     /// Repair to the next segment rather than to the destination.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -147,6 +184,10 @@ pub struct PrefixRule {
 pub struct LabelRule {
     pub label: Label,
     pub action: LabelAction,
+    /// The node SID of another exit. It replaces this label, if that is the last, where a `Pop`
+    /// cannot deliver or a `Continue` has no alternative left.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fallback: Option<Label>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -193,6 +234,12 @@ impl Plan {
         self.routers.iter().position(|router| router.name == name)
     }
 
+    /// The earliest version of the IR that can hold this plan.
+    pub(crate) fn least_format(&self) -> u32 {
+        let of_routers = self.routers.iter().map(RouterRules::format).max().unwrap_or(1);
+        of_routers.max(if self.exit_sets.is_empty() { 1 } else { 2 })
+    }
+
     /// The link on a router's port, and which of its two ends is the far one.
     pub(crate) fn across(&self, router: usize, port: PortId) -> Option<(LinkId, usize)> {
         let link = self.routers[router].ports.get(port.index())?.peer.as_ref()?.link;
@@ -200,10 +247,59 @@ impl Plan {
     }
 }
 
+impl Exit {
+    /// The one exit of a prefix that is not shared.
+    pub fn at(router: usize) -> Self {
+        Self { router, metric: 0 }
+    }
+}
+
+impl Port {
+    /// The LAN that its neighbour is on.
+    pub fn lan(&self) -> Option<&PeerLan> {
+        self.peer.as_ref()?.lan.as_ref()
+    }
+
+    /// What tells it from its router's other ports: `eth1`, or on a LAN, `eth1/NEIGHBOUR`.
+    pub fn name(&self) -> String {
+        match &self.peer {
+            Some(Peer { router, lan: Some(_), .. }) => format!("{}/{router}", self.interface),
+            _ => self.interface.clone(),
+        }
+    }
+}
+
+impl LabelRule {
+    pub(crate) fn new(label: Label, action: LabelAction) -> Self {
+        Self { label, action, fallback: None }
+    }
+}
+
 impl RouterRules {
+    /// The earliest version of the IR that can hold these rules.
+    pub fn format(&self) -> u32 {
+        let is_new = self.ports.iter().any(|port| port.lan().is_some())
+            || self.labels.iter().any(|rule| rule.fallback.is_some());
+        if is_new { 2 } else { 1 }
+    }
+
+    pub fn label_rule(&self, label: Label) -> Option<&LabelRule> {
+        Some(&self.labels[self.labels.binary_search_by_key(&label, |rule| rule.label).ok()?])
+    }
+
     pub fn label_action(&self, label: Label) -> Option<&LabelAction> {
-        let found = self.labels.binary_search_by_key(&label, |rule| rule.label).ok()?;
-        Some(&self.labels[found].action)
+        self.label_rule(label).map(|rule| &rule.action)
+    }
+
+    /// Whether this router is one of those that have a prefix.
+    pub fn is_exit(&self, rule: &PrefixRule) -> bool {
+        let ends_here =
+            |rule: &LabelRule| rule.action == LabelAction::Pop || rule.fallback == Some(self.sid);
+        match rule.push[..] {
+            [] => true,
+            [label] => self.label_rule(label).is_some_and(ends_here),
+            _ => false,
+        }
     }
 
     pub fn failover_entry(&self, port: PortId, label: Label) -> Option<&Failover> {

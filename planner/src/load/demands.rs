@@ -25,7 +25,7 @@ pub(crate) struct Demands {
 
 impl Demands {
     pub(crate) fn of(topology: &Topology) -> Self {
-        let mut attached = topology.attached_prefixes();
+        let mut attached = topology.exits().own;
         for prefixes in &mut attached {
             // The two families mostly name the same hosts, so one stands for both.
             if prefixes.iter().any(|prefix| prefix.addr().is_ipv4()) {

@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use petgraph::unionfind::UnionFind;
 use rayon::prelude::*;
 
-use crate::ir::{Plan, PlanLink, PortId};
+use crate::ir::{Exit, Plan, PlanLink, PortId};
 use crate::topology::{LinkId, RouterId};
 
 pub(crate) type Cost = u64;
@@ -100,38 +100,64 @@ impl Graph {
         source: RouterId,
         obstacle: &Obstacle,
     ) -> (Vec<Cost>, Vec<RouterId>) {
-        self.dijkstra(source, obstacle, |edge| edge.cost)
+        self.dijkstra(&[Exit::at(source)], obstacle, |edge| edge.cost)
     }
 
     pub(crate) fn costs_to(&self, destination: RouterId, obstacle: &Obstacle) -> Vec<Cost> {
-        if obstacle.routers.contains(&destination) {
-            return vec![UNREACHABLE; self.len()];
-        }
-        self.dijkstra(destination, obstacle, |edge| edge.back).0
+        self.costs_to_nearest(&[Exit::at(destination)], obstacle)
+    }
+
+    /// An exit without transit takes no other, as it could not pass on what is sent to it.
+    pub(crate) fn costs_to_nearest(&self, exits: &[Exit], obstacle: &Obstacle) -> Vec<Cost> {
+        let is_up = |exit: &&Exit| !obstacle.routers.contains(&exit.router);
+        let exits: Vec<_> = exits.iter().filter(is_up).copied().collect();
+        self.dijkstra(&exits, obstacle, |edge| edge.back).0
+    }
+
+    /// Whether `edge` starts a shortest path to the nearest of `exits`, by their `costs`.
+    pub(crate) fn leads_to_nearest(
+        &self,
+        from: RouterId,
+        edge: &Edge,
+        exits: &[Exit],
+        costs: &[Cost],
+    ) -> bool {
+        let stays = |exit: &Exit| exit.router == from && Cost::from(exit.metric) == costs[from];
+        edge.cost + costs[edge.to] == costs[from]
+            && self.admits_toward(edge.to, exits)
+            && !exits.iter().any(stays)
+    }
+
+    pub(crate) fn admits_toward(&self, router: RouterId, exits: &[Exit]) -> bool {
+        !self.no_transit[router] || exits.iter().any(|exit| exit.router == router)
     }
 
     // petgraph's version returns a hash map and no order, and this runs once for each port.
     fn dijkstra(
         &self,
-        root: RouterId,
+        roots: &[Exit],
         obstacle: &Obstacle,
         cost_of: impl Fn(&Edge) -> Cost,
     ) -> (Vec<Cost>, Vec<RouterId>) {
         let mut costs = vec![UNREACHABLE; self.len()];
         let mut order = Vec::with_capacity(self.len());
-        let mut heap = BinaryHeap::from([Reverse((0, root))]);
-        costs[root] = 0;
+        let mut heap = BinaryHeap::new();
+        for root in roots {
+            costs[root.router] = root.metric.into();
+            heap.push(Reverse((costs[root.router], root.router)));
+        }
+        let is_pinned = |router| self.no_transit[router] && self.admits_toward(router, roots);
         while let Some(Reverse((cost, at))) = heap.pop() {
             if cost > costs[at] {
                 continue;
             }
             order.push(at);
-            if !self.admits(at, root) {
+            if !self.admits_toward(at, roots) {
                 continue;
             }
             for edge in &self.edges[at] {
                 let further = cost + cost_of(edge);
-                if further < costs[edge.to] && !obstacle.blocks(edge) {
+                if further < costs[edge.to] && !obstacle.blocks(edge) && !is_pinned(edge.to) {
                     costs[edge.to] = further;
                     heap.push(Reverse((further, edge.to)));
                 }

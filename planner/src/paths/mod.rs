@@ -5,7 +5,7 @@ mod repair;
 mod segments;
 
 pub(crate) use graph::{Components, Cost, DOWN, Distances, Edge, Graph, Obstacle, UNREACHABLE};
-pub use repair::{Repair, RepairRow};
+pub use repair::{ExitRow, LanCover, Repair, RepairRow, Unprotected};
 pub(crate) use repair::{Repairer, RiskGroups};
 pub use segments::Segment;
 pub(crate) use segments::{SegmentTree, Segments, encode_strict};

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use super::{Distances, Edge, Obstacle, Segment, SegmentTree, Segments};
-use crate::ir::PlanLink;
+use crate::ir::{Exit, PlanLink};
 use crate::topology::{LinkId, Protection, RouterId};
 
 /// One router's way to one destination when one of its primary links fails.
@@ -14,7 +14,30 @@ pub struct RepairRow {
     pub router: RouterId,
     pub link: LinkId,
     pub destination: RouterId,
-    /// Absent if the link is a bridge: nothing else leads there.
+    /// Absent if nothing else leads there.
+    pub repair: Option<Repair>,
+}
+
+/// Why a link has no repair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Unprotected {
+    /// It is the only way.
+    Bridge,
+    /// Every other way crosses a router that carries no transit.
+    NoTransit,
+}
+
+/// Like a [`RepairRow`], toward the prefixes that several routers have.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ExitRow {
+    pub router: RouterId,
+    pub link: LinkId,
+    /// A position in [`crate::Repairs::exit_sets`].
+    pub exit_set: usize,
+    /// Absent if no exit is left, or if the router is an exit and had best deliver by itself.
     pub repair: Option<Repair>,
 }
 
@@ -26,6 +49,20 @@ pub struct Repair {
     pub via: LinkId,
     pub(crate) segments: Segments,
     pub cost: u64,
+    /// Set if the failed link is part of a LAN.
+    pub lan: Option<LanCover>,
+}
+
+/// How much of a LAN a repair stays off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LanCover {
+    Lan,
+    /// The neighbour's port on it.
+    Neighbour,
+    /// Only the way between the two routers: another member passes the packet on.
+    Pair,
 }
 
 impl Repair {
@@ -35,21 +72,42 @@ impl Repair {
     }
 }
 
-/// The links of each shared-risk group, by name.
+/// The links of each shared-risk group and of each LAN, by name.
 pub(crate) struct RiskGroups<'a> {
     links: &'a [PlanLink],
     pub members: BTreeMap<&'a str, Vec<LinkId>>,
+    pub lans: BTreeMap<&'a str, Vec<LinkId>>,
 }
 
 impl<'a> RiskGroups<'a> {
     pub(crate) fn new(links: &'a [PlanLink]) -> Self {
-        let mut members = BTreeMap::<_, Vec<_>>::new();
+        let (mut members, mut lans) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
         for (id, link) in links.iter().enumerate() {
+            link.lan.iter().for_each(|lan| lans.entry(&**lan).or_default().push(id));
             for group in &link.srlg {
                 members.entry(&**group).or_default().push(id);
             }
         }
-        Self { links, members }
+        Self { links, members, lans }
+    }
+
+    fn lan_of(&self, link: LinkId) -> Option<&[LinkId]> {
+        Some(&self.lans[self.links[link].lan.as_deref()?])
+    }
+
+    /// Those of `links` that end at a router.
+    pub(crate) fn ending_at(&self, links: &[LinkId], router: RouterId) -> Vec<LinkId> {
+        links.iter().copied().filter(|&link| self.links[link].routers.contains(&router)).collect()
+    }
+
+    /// What a repair of this edge would like to stay off, the widest first.
+    fn covers(&self, edge: &Edge) -> Vec<(Option<LanCover>, Vec<LinkId>)> {
+        let Some(whole) = self.lan_of(edge.link) else { return vec![(None, vec![edge.link])] };
+        vec![
+            (Some(LanCover::Lan), whole.to_vec()),
+            (Some(LanCover::Neighbour), self.ending_at(whole, edge.to)),
+            (Some(LanCover::Pair), vec![edge.link]),
+        ]
     }
 
     /// A link, and all that may have failed with it.
@@ -67,8 +125,20 @@ impl<'a> RiskGroups<'a> {
 pub(crate) struct Repairer<'a> {
     distances: &'a Distances,
     router: RouterId,
-    /// What to step around, the widest first. A tree is grown only if a destination needs it.
-    attempts: Vec<(Protection, Obstacle, OnceCell<SegmentTree>)>,
+    neighbour: RouterId,
+    protect: Protection,
+    /// What to step around, the widest first.
+    attempts: Vec<Attempt>,
+    /// On a LAN: all of this router's links across it.
+    own_port: Option<Attempt>,
+}
+
+struct Attempt {
+    protects: Protection,
+    lan: Option<LanCover>,
+    obstacle: Obstacle,
+    /// It is grown only if a destination needs it.
+    tree: OnceCell<SegmentTree>,
 }
 
 impl<'a> Repairer<'a> {
@@ -79,29 +149,83 @@ impl<'a> Repairer<'a> {
         router: RouterId,
         edge: &Edge,
     ) -> Self {
-        let wider = match protect {
-            Protection::Node => Some(Obstacle { links: Vec::new(), routers: vec![edge.to] }),
-            Protection::Srlg => Some(Obstacle::links(groups.sharing_risk_with(edge.link))),
-            _ => None,
-        };
-        let link_only = (Protection::Link, Obstacle::links(vec![edge.link]));
-        let attempts = wider.map(|obstacle| (protect, obstacle)).into_iter().chain([link_only]);
-        let attempts = attempts.map(|(kind, obstacle)| (kind, obstacle, OnceCell::new())).collect();
-        Self { distances, router, attempts }
+        let shared = (protect == Protection::Srlg).then(|| groups.sharing_risk_with(edge.link));
+        let mut attempts = Vec::new();
+        for routers in [vec![edge.to], Vec::new()] {
+            let narrow = if routers.is_empty() { Protection::Link } else { Protection::Node };
+            let wide = shared.iter().map(|links| (Protection::Srlg, &links[..]));
+            for (protects, risky) in wide.chain([(narrow, &[][..])]) {
+                attempts.extend(groups.covers(edge).into_iter().map(|(lan, links)| {
+                    let links = [&links, risky].concat();
+                    let obstacle = Obstacle { links, routers: routers.clone() };
+                    Attempt { protects, lan, obstacle, tree: OnceCell::new() }
+                }));
+            }
+        }
+        let own_port = groups.lan_of(edge.link).map(|lan| Attempt {
+            protects: Protection::Link,
+            lan: None,
+            obstacle: Obstacle::links(groups.ending_at(lan, router)),
+            tree: OnceCell::new(),
+        });
+        Self { distances, router, neighbour: edge.to, protect, attempts, own_port }
     }
 
-    /// What a repair that gives this protection stays off.
-    pub(crate) fn obstacle(&self, protects: Protection) -> Option<&Obstacle> {
-        self.attempts.iter().find(|(kind, ..)| *kind == protects).map(|(_, obstacle, _)| obstacle)
+    fn attempts(&self, avoids_neighbour: bool) -> impl Iterator<Item = &Attempt> {
+        let may_avoid = avoids_neighbour || self.protect == Protection::Node;
+        self.attempts.iter().filter(move |it| may_avoid || it.obstacle.routers.is_empty())
+    }
+
+    fn tree<'t>(&self, attempt: &'t Attempt) -> &'t SegmentTree {
+        let grow = || SegmentTree::for_repair(self.distances, self.router, &attempt.obstacle);
+        attempt.tree.get_or_init(grow)
+    }
+
+    /// What a repair stays off.
+    pub(crate) fn obstacle(&self, repair: &Repair) -> Option<&Obstacle> {
+        let is_it = |it: &&Attempt| (it.protects, it.lan) == (repair.protects, repair.lan);
+        self.attempts(false).find(is_it).map(|attempt| &attempt.obstacle)
     }
 
     pub(crate) fn repair(&self, destination: RouterId) -> Option<Repair> {
-        self.attempts.iter().find_map(|(protects, obstacle, tree)| {
-            let tree =
-                tree.get_or_init(|| SegmentTree::for_repair(self.distances, self.router, obstacle));
-            let cost = tree.cost(destination)?;
-            let (via, segments) = tree.ending_at(destination);
-            Some(Repair { protects: *protects, via: via?, segments, cost })
-        })
+        self.attempts(false).find_map(|attempt| self.try_for(attempt, destination))
+    }
+
+    /// For a repair that crosses the failed link's LAN: the one to take when the carrier is lost.
+    /// It stays off the whole LAN, or else off this router's own port on it.
+    pub(crate) fn without_carrier(&self, exits: &[Exit]) -> Option<Repair> {
+        let whole = self.attempts.iter().rfind(|it| it.lan == Some(LanCover::Lan));
+        whole.into_iter().chain(&self.own_port).find_map(|attempt| self.try_nearest(attempt, exits))
+    }
+
+    /// To the nearest exit that is left, with its metric in the cost (RFC 8518). A neighbour that
+    /// is an exit may itself have failed, so it is avoided whatever the protection.
+    ///
+    /// `None` too where the router had best use its own exit.
+    pub(crate) fn repair_to_nearest(&self, exits: &[Exit]) -> Option<Repair> {
+        let is_exit = |router| exits.iter().find(|exit| exit.router == router);
+        let mut attempts = self.attempts(is_exit(self.neighbour).is_some());
+        match is_exit(self.router) {
+            None => attempts.find_map(|attempt| self.try_nearest(attempt, exits)),
+            Some(own) => {
+                let repair = self.try_nearest(attempts.next()?, exits);
+                repair.filter(|repair| repair.cost < own.metric.into())
+            }
+        }
+    }
+
+    fn try_nearest(&self, attempt: &Attempt, exits: &[Exit]) -> Option<Repair> {
+        let repairs = exits.iter().filter_map(|exit| {
+            let repair = self.try_for(attempt, exit.router)?;
+            Some(Repair { cost: repair.cost + u64::from(exit.metric), ..repair })
+        });
+        repairs.min_by_key(|repair| (repair.cost, repair.segments.len()))
+    }
+
+    fn try_for(&self, attempt: &Attempt, destination: RouterId) -> Option<Repair> {
+        let tree = self.tree(attempt);
+        let cost = tree.cost(destination)?;
+        let (via, segments) = tree.ending_at(destination);
+        Some(Repair { protects: attempt.protects, via: via?, segments, cost, lan: attempt.lan })
     }
 }

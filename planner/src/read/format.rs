@@ -5,10 +5,11 @@ use std::path::Path;
 use super::error::{Fault, Parsed};
 use super::foreign::{self, Draft};
 use super::syntax::{dot, lines};
-use super::{Loaded, MetricSource, metrics, native};
+use super::{Loaded, Options, lsdb, metrics, native};
 
 pub(super) const KNOWN: &str = "Sidestep reads TOML, GML, GraphML, DOT, node-link JSON, a table of links, \
-    SNDlib, Rocketfuel weights, REPETITA, pyNTM, containerlab and p4app.json";
+    SNDlib, Rocketfuel weights, REPETITA, pyNTM, containerlab, p4app.json, and IS-IS and OSPF \
+    databases";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Format {
@@ -24,6 +25,7 @@ pub(super) enum Format {
     Dot,
     Pyntm,
     LinkTable,
+    Database,
 }
 
 impl Format {
@@ -41,7 +43,12 @@ impl Format {
             _ => None,
         };
         let table = (extension == "csv" || extension == "tsv").then_some(Self::LinkTable);
-        let format = Self::announced(text).or(hinted).or_else(|| Self::guessed(text)).or(table);
+        let database = || lsdb::is_database(text).then_some(Self::Database);
+        let format = Self::announced(text)
+            .or(hinted)
+            .or_else(database)
+            .or_else(|| Self::guessed(text))
+            .or(table);
         format.ok_or_else(|| Fault::whole(format!("not a topology in a known format; {KNOWN}")))
     }
 
@@ -84,8 +91,17 @@ impl Format {
         }
     }
 
-    pub(super) fn read(self, text: &str, metric: &MetricSource) -> Parsed<Loaded> {
+    pub(super) fn read(self, text: &str, options: &Options) -> Parsed<Loaded> {
+        let metric = &options.metric;
+        let mut draft = Draft::new(metric);
         let read = match self {
+            Self::Database => {
+                foreign::database(text, options.area.as_deref(), &mut draft)?;
+                return draft.finish();
+            }
+            _ if options.area.is_some() => {
+                return Err(Fault::whole("only a link-state database has levels or areas"));
+            }
             Self::Toml => {
                 let mut loaded = native::read(text)?;
                 return metrics::derive(&mut loaded, metric).map(|()| loaded);
@@ -104,7 +120,6 @@ impl Format {
             Self::Pyntm => foreign::pyntm,
             Self::LinkTable => foreign::link_table,
         };
-        let mut draft = Draft::new(metric);
         read(text, &mut draft)?;
         draft.finish()
     }

@@ -11,3 +11,5 @@ pub(super) const MAX_PORTS: usize = 256;
 pub(super) const MAX_DEMANDS: usize = 1_000_000;
 /// BMv2 has nine bits for a port, and 511 means drop.
 pub(super) const MAX_SWITCH_PORT: u16 = 510;
+/// Sets of routers that share prefixes. Each takes a label, and a rule on every router.
+pub(super) const MAX_EXIT_SETS: usize = 50_000;

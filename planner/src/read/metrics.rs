@@ -154,6 +154,7 @@ pub(super) fn assign(loaded: &mut Loaded, weights: &[[f64; 2]]) {
     for (end, weight) in ends.zip(weights) {
         end.metric = Metric::new((weight * scale).round().max(1.0) as i64).unwrap_or(Metric::MAX);
     }
+    loaded.topology.level_lan_metrics();
 }
 
 /// A factor that makes every weight a metric: a small whole number, or else a power of ten.

@@ -8,6 +8,8 @@ mod foreign;
 mod format;
 mod generate;
 mod limits;
+#[doc(hidden)]
+pub mod lsdb;
 mod metrics;
 mod names;
 mod native;
@@ -39,6 +41,8 @@ pub struct Options {
     pub demands: Option<PathBuf>,
     /// Whether each link gets the delay of a fibre between its routers' positions.
     pub delay_by_distance: bool,
+    /// The IS-IS level or the OSPF area to take from a database. Unset means the backbone.
+    pub area: Option<String>,
 }
 
 /// Reads a file or, if there is none of that name, runs a generator such as `ring:9`.
@@ -53,7 +57,7 @@ pub fn load(source: &str, options: &Options) -> Result<Loaded, Error> {
         return with_demands(with_delays(loaded, source, options)?, options.demands.as_deref());
     }
     let bytes = decode::read_bounded(path, MAX_FILE_BYTES)?;
-    let (loaded, format) = topology(source, &bytes, &options.metric)?;
+    let (loaded, format) = topology(source, &bytes, options)?;
     let beside = || demands::beside(path).filter(|_| format == Format::Repetita);
     with_demands(
         with_delays(loaded, source, options)?,
@@ -66,7 +70,7 @@ pub fn parse(name: &str, bytes: &[u8], options: &Options) -> Result<Loaded, Erro
     if bytes.len() > MAX_FILE_BYTES {
         return Err(decode::too_large(name, MAX_FILE_BYTES));
     }
-    let (loaded, _) = topology(name, bytes, &options.metric)?;
+    let (loaded, _) = topology(name, bytes, options)?;
     with_demands(with_delays(loaded, name, options)?, options.demands.as_deref())
 }
 
@@ -75,9 +79,9 @@ pub fn text(path: &Path) -> Result<String, Error> {
     decode::decode(&path.to_string_lossy(), &decode::read_bounded(path, MAX_SAVED_BYTES)?)
 }
 
-fn topology(name: &str, bytes: &[u8], metric: &MetricSource) -> Result<(Loaded, Format), Error> {
+fn topology(name: &str, bytes: &[u8], options: &Options) -> Result<(Loaded, Format), Error> {
     let text = decode::decode(name, bytes)?;
-    let read = |format: Format| Ok((format.read(&text, metric)?, format));
+    let read = |format: Format| Ok((format.read(&text, options)?, format));
     let (mut loaded, format) =
         Format::detect(name, &text).and_then(read).map_err(|fault| fault.locate(name, &text))?;
     loaded.warnings.extend(decode::doubt(name, bytes));

@@ -59,19 +59,17 @@ impl Topology {
     /// The prefixes that end at each router, in order.
     ///
     /// Hosts that we number share their router's block. One that the file numbers counts alone,
-    /// because its subnet may span routers.
+    /// because its subnet may span routers. So does one that hangs from several.
     pub fn attached_prefixes(&self) -> Vec<Vec<IpNet>> {
         let mut attached: Vec<_> = self.routers.iter().map(|r| r.prefixes.clone()).collect();
         let declared: HashSet<IpNet> = attached.iter().flatten().copied().collect();
         for (host, addresses) in self.hosts.iter().zip(self.host_addresses()) {
             for address in addresses {
-                let alone =
-                    host.addresses.contains(&address) || declared.contains(&address.trunc());
-                attached[host.router].push(if alone {
-                    address.addr().into()
-                } else {
-                    address.trunc()
-                });
+                let alone = host.is_multihomed()
+                    || host.addresses.contains(&address)
+                    || declared.contains(&address.trunc());
+                let prefix = if alone { address.addr().into() } else { address.trunc() };
+                host.routers().for_each(|router| attached[router].push(prefix));
             }
         }
         for prefixes in &mut attached {
@@ -89,15 +87,13 @@ impl Topology {
         }
     }
 
-    /// The router with the longest prefix that covers `prefix`.
-    pub(crate) fn owner_of(&self, prefix: IpNet) -> Option<RouterId> {
-        let attached = self.attached_prefixes();
-        let owned = attached.iter().enumerate().flat_map(|(router, nets)| {
-            nets.iter()
-                .filter(|net| net.contains(&prefix))
-                .map(move |net| (net.prefix_len(), router))
-        });
-        owned.max().map(|(_, router)| router)
+    /// An address that leads to this node and to no other.
+    pub fn address_of(&self, node: Node) -> IpNet {
+        let own = match node {
+            Node::Router(router) => self.exits().own.swap_remove(router),
+            Node::Host(_) => self.prefixes_of(node),
+        };
+        own.first().copied().unwrap_or_else(|| Self::loopbacks(self.router_of(node))[0].into())
     }
 
     /// The addresses that a lab gives a router, and that it prefers for its ICMP errors.

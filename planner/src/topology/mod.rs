@@ -1,14 +1,18 @@
 //! A network as its owner describes it.
 
 mod addressing;
+mod exits;
 mod impairment;
+mod lans;
 mod settings;
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
 pub use impairment::Impairment;
+pub use lans::{Lan, LanId};
 pub use settings::{Balance, BalanceMethod, Probes, Protection, Settings};
 
 use crate::{Depth, Label, Metric, Rate};
@@ -28,7 +32,9 @@ pub(crate) const MAX_HOSTS_PER_ROUTER: usize = 250;
 pub struct Topology {
     pub settings: Settings,
     pub routers: Vec<Router>,
+    /// The plain links, then one for each pair of members of each LAN.
     pub links: Vec<Link>,
+    pub lans: Vec<Lan>,
     pub hosts: Vec<Host>,
     pub policies: Vec<Policy>,
     pub demands: Vec<Demand>,
@@ -44,6 +50,8 @@ pub struct Router {
     pub position: Option<[f64; 2]>,
     /// Networks behind this router, besides those of its hosts.
     pub prefixes: Vec<IpNet>,
+    /// What is added to a path's cost for leaving here, for those prefixes where it is not 0.
+    pub prefix_metrics: BTreeMap<IpNet, Metric>,
     /// Interfaces that face those networks.
     pub interfaces: Vec<String>,
     /// Where its agent listens: `unix:PATH` or `HOST:PORT`.
@@ -70,6 +78,8 @@ pub struct Link {
     pub capacity: Option<Rate>,
     pub srlg: Vec<String>,
     pub impairment: Impairment,
+    /// Set if it stands for two members of a LAN.
+    pub lan: Option<LanId>,
 }
 
 /// Where a link meets a router.
@@ -96,6 +106,17 @@ pub struct Host {
     /// The router's interface toward it.
     pub interface: Option<String>,
     /// The router's port toward it, on a BMv2 switch.
+    pub switch_port: Option<u16>,
+    /// Its links to other routers than `router`.
+    pub more_uplinks: Vec<Uplink>,
+}
+
+/// Where a host meets a router.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Uplink {
+    pub router: RouterId,
+    pub interface: Option<String>,
     pub switch_port: Option<u16>,
 }
 
@@ -146,12 +167,42 @@ pub struct Demand {
     pub rate: Rate,
 }
 
+impl End {
+    pub fn new(router: RouterId, metric: Metric) -> Self {
+        Self { router, metric, interface: None, address: None, switch_port: None }
+    }
+}
+
+impl Host {
+    /// That to `router` comes first.
+    pub fn uplinks(&self) -> Vec<Uplink> {
+        let (router, switch_port) = (self.router, self.switch_port);
+        let first = Uplink { router, interface: self.interface.clone(), switch_port };
+        [first].into_iter().chain(self.more_uplinks.iter().cloned()).collect()
+    }
+
+    /// Does nothing with none.
+    pub fn set_uplinks(&mut self, uplinks: impl IntoIterator<Item = Uplink>) {
+        let mut uplinks = uplinks.into_iter();
+        let Some(first) = uplinks.next() else { return };
+        Uplink { router: self.router, interface: self.interface, switch_port: self.switch_port } =
+            first;
+        self.more_uplinks = uplinks.collect();
+    }
+
+    pub fn routers(&self) -> impl Iterator<Item = RouterId> {
+        [self.router].into_iter().chain(self.more_uplinks.iter().map(|uplink| uplink.router))
+    }
+
+    pub fn is_multihomed(&self) -> bool {
+        !self.more_uplinks.is_empty()
+    }
+}
+
 impl Link {
     pub fn new(a: RouterId, b: RouterId, metric: Metric) -> Self {
-        let end =
-            |router| End { router, metric, interface: None, address: None, switch_port: None };
-        let impairment = Impairment::default();
-        Self { ends: [end(a), end(b)], capacity: None, srlg: Vec::new(), impairment }
+        let (ends, impairment) = ([a, b].map(|at| End::new(at, metric)), Impairment::default());
+        Self { ends, capacity: None, srlg: Vec::new(), impairment, lan: None }
     }
 
     pub fn routers(&self) -> [RouterId; 2] {
@@ -176,7 +227,7 @@ impl Topology {
         }
     }
 
-    /// The router itself, or the one that a host hangs from.
+    /// The router itself, or the first that a host hangs from.
     pub fn router_of(&self, node: Node) -> RouterId {
         match node {
             Node::Router(router) => router,

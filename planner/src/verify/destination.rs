@@ -12,7 +12,7 @@ use super::walk::{Baseline, Fate, State, Walk};
 use super::{Failures, Fault, FaultKind, Report, Scope, Tally};
 use crate::Depth;
 use crate::interpret::DropReason;
-use crate::ir::{Plan, PrefixRule};
+use crate::ir::{Exit, Plan, PrefixRule, RouterRules};
 use crate::paths::{Edge, Graph};
 use crate::topology::{Protection, RouterId};
 
@@ -38,13 +38,23 @@ pub(super) fn with_every_router_addressed(plan: &Plan) -> Cow<'_, Plan> {
     plan
 }
 
-/// The router with the longest prefix of its own that covers `prefix`.
-pub(super) fn owner_of(plan: &Plan, prefix: IpNet) -> Option<RouterId> {
-    let own = |router: RouterId| {
-        let rule = plan.routers[router].prefix_rule(prefix).filter(|rule| rule.push.is_empty())?;
-        Some((rule.prefix.prefix_len(), std::cmp::Reverse(router)))
+/// The routers with the longest prefix that covers `prefix`.
+pub fn exits_of(plan: &Plan, prefix: IpNet) -> Vec<Exit> {
+    let claim = |(router, rules): (RouterId, &RouterRules)| {
+        let rule = rules.prefix_rule(prefix)?;
+        let set = match rule.push[..] {
+            [] => None,
+            [label] => Some(plan.exit_sets.iter().find(|set| set.sid == label)?),
+            _ => return None,
+        };
+        Some((rule.prefix.prefix_len(), router, set))
     };
-    (0..plan.routers.len()).filter_map(own).max().map(|(_, router)| router.0)
+    let claims = plan.routers.iter().enumerate().filter_map(claim);
+    match claims.min_by_key(|&(length, router, _)| (std::cmp::Reverse(length), router)) {
+        Some((.., Some(set))) => set.exits.clone(),
+        Some((_, router, None)) => vec![Exit::at(router)],
+        None => Vec::new(),
+    }
 }
 
 /// One prefix for each way of being treated: prefixes that every router pushes alike share a walk.
@@ -74,14 +84,15 @@ impl Check<'_> {
     pub(super) fn run(&self, &destination: &IpNet) -> Report {
         let mut report = Report::new(self.families);
         let intact = Scenario::new(self.graph, Failures::default());
-        let Some(owner) = owner_of(self.plan, destination) else {
+        let exits = &exits_of(self.plan, destination)[..];
+        if exits.is_empty() {
             report
                 .fault(|| Fault::new(FaultKind::NoOwner, destination, &intact, Path::stuck_at(0)));
             return report;
-        };
-        let mut walk = Walk::new(self.plan, self.graph, &intact, owner);
+        }
+        let mut walk = Walk::new(self.plan, self.graph, &intact, exits);
         let mut sources = Vec::new();
-        for router in (0..self.graph.len()).filter(|&router| intact.joins(router, owner)) {
+        for router in (0..self.graph.len()).filter(|&router| intact.has_way_out(router, exits)) {
             report.pairs += 1;
             let Some(start) = Walk::start(self.plan, router, destination) else {
                 report.fault(|| {
@@ -97,9 +108,9 @@ impl Check<'_> {
         if report.fault_count == 0 {
             let baseline = walk.into_baseline();
             for (row, family) in self.families.iter().enumerate() {
-                for scenario in &family.scenarios {
+                for scenario in family.toward(exits) {
                     let walk =
-                        Walk::new(self.plan, self.graph, scenario, owner).skipping(&baseline);
+                        Walk::new(self.plan, self.graph, scenario, exits).skipping(&baseline);
                     let case = Case { destination, row, claim: family.claim };
                     self.try_scenario(&mut report, walk, &baseline, &sources, &case);
                 }
@@ -142,7 +153,7 @@ impl Check<'_> {
         }
         let (first, settled) = (&rounds[0], &rounds[rounds.len() - 1]);
         for ((start, first), settled) in affected.iter().zip(first).zip(settled) {
-            let connected = scenario.joins(start.router, walk.owner);
+            let connected = scenario.has_way_out(start.router, walk.exits);
             let shortest = (whole_ladder && connected).then(|| walk.shortest_cost(start.router));
             Tally::count(&mut report.rows[case.row], connected, first, settled, shortest);
         }
@@ -150,14 +161,18 @@ impl Check<'_> {
 
     fn duty(&self, walk: &Walk, start: &State, fate: Fate, claim: Option<Protection>) -> Duty {
         let falls_short = fate.dropped || fate.uses_igp;
-        if !walk.scenario.joins(start.router, walk.owner)
+        if !walk.scenario.has_way_out(start.router, walk.exits)
+            || falls_short && self.has_lost_its_exit(walk, start)
             || falls_short && self.has_lost_a_waypoint(walk, start)
             || falls_short && self.may_be_stranded(walk, start)
         {
             Duty::NotLoop
         } else if claim.is_some_and(|claim| claim != Protection::Srlg || !fate.link_only) {
             Duty::Repair
-        } else if self.has_igp || walk.scenario.dead_links.is_empty() {
+        } else if walk.exits.len() > 1 && !walk.scenario.is_intact() {
+            // A repair names one exit, which another failure may have cut off.
+            Duty::NotLoop
+        } else if self.has_igp || walk.scenario.is_intact() {
             Duty::Deliver
         } else {
             Duty::NotLoop
@@ -167,12 +182,32 @@ impl Check<'_> {
     /// A router without transit may hand a packet to a neighbour whose only way on is back.
     fn may_be_stranded(&self, walk: &Walk, start: &State) -> bool {
         let is_dead_end = |edge: &Edge| {
-            self.graph.admits(edge.to, walk.owner)
+            self.graph.admits_toward(edge.to, walk.exits)
                 && !walk.scenario.obstacle.blocks(edge)
-                && !walk.scenario.joins(edge.to, walk.owner)
+                && !walk.scenario.has_way_out(edge.to, walk.exits)
         };
-        !self.graph.admits(start.router, walk.owner)
-            && self.graph.edges(start.router).iter().any(is_dead_end)
+        let is_stranded_exit = |&exit: &RouterId| {
+            !walk.scenario.has_way_out(exit, walk.exits) && walk.scenario.joins(start.router, exit)
+        };
+        walk.scenario.dead_exits.iter().any(is_stranded_exit)
+            || !self.graph.admits_toward(start.router, &[])
+                && self.graph.edges(start.router).iter().any(is_dead_end)
+    }
+
+    /// A policy keeps to one exit of several.
+    fn has_lost_its_exit(&self, walk: &Walk, start: &State) -> bool {
+        let is_anycast = |label| self.plan.exit_sets.iter().any(|set| set.sid == label);
+        if walk.exits.len() == 1 || start.packet.stack.last().is_none_or(|&it| is_anycast(it)) {
+            return false;
+        }
+        let path = self.intact_path(walk, start);
+        let exit = path.hops.last().map(|hop| Exit::at(hop.router));
+        !walk.scenario.has_way_out(start.router, exit.as_slice())
+    }
+
+    fn intact_path(&self, walk: &Walk, start: &State) -> Path {
+        let intact = Scenario::new(self.graph, Failures::default());
+        first_path(&Walk::new(self.plan, self.graph, &intact, walk.exits), start)
     }
 
     /// A policy that keeps its waypoints has no repair while one of them is cut off.
@@ -180,8 +215,7 @@ impl Check<'_> {
         if !start.packet.keep_waypoints {
             return false;
         }
-        let intact = Scenario::new(self.graph, Failures::default());
-        let path = first_path(&Walk::new(self.plan, self.graph, &intact, walk.owner), start);
+        let path = self.intact_path(walk, start);
         let mut arriving = &start.packet.stack;
         let mut came_by_adjacency = false;
         path.hops.iter().any(|hop| {
@@ -243,7 +277,7 @@ impl Check<'_> {
         {
             peer.max_depth = Depth::MAX;
         }
-        !breaks_duty(Walk::new(&roomy, self.graph, walk.scenario, walk.owner).fate(start))
+        !breaks_duty(Walk::new(&roomy, self.graph, walk.scenario, walk.exits).fate(start))
     }
 }
 

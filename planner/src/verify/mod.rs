@@ -8,6 +8,8 @@ mod walk;
 
 use rayon::prelude::*;
 
+#[doc(hidden)]
+pub use destination::exits_of;
 pub use report::{Fault, FaultKind, Report, Stretch, Tally};
 pub use scenario::Failures;
 pub use trace::{End, Hop, Path, Trace, Way, trace};

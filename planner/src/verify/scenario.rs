@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use crate::ir::Plan;
+use crate::ir::{Exit, Plan};
 use crate::paths::{Components, Graph, Obstacle, RiskGroups};
-use crate::topology::{LinkId, Protection, RouterId};
+use crate::topology::{LanId, LinkId, Protection, RouterId, Topology};
 
 /// Source and destination pairs, times sets of failures, past which a family is sampled.
 const CASE_BUDGET: u128 = 20_000_000;
@@ -25,15 +25,27 @@ pub struct Failures {
     /// Links that work, and that the routers at both ends doubt.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub suspect: Vec<LinkId>,
+    /// Routers that work, and whose own port toward the destination is dead.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub exits: Vec<RouterId>,
 }
 
 impl Failures {
     pub fn new(links: Vec<LinkId>, routers: Vec<RouterId>) -> Self {
-        Self { links, routers, suspect: Vec::new() }
+        Self { links, routers, ..Self::default() }
     }
 
     pub fn with_suspect(self, suspect: Vec<LinkId>) -> Self {
         Self { suspect, ..self }
+    }
+
+    /// Whether all of a LAN is down.
+    pub fn has_lan(&self, topology: &Topology, lan: LanId) -> bool {
+        topology.links_of_lan(lan).all(|link| self.links.contains(&link))
+    }
+
+    pub fn with_exits(self, exits: Vec<RouterId>) -> Self {
+        Self { exits, ..self }
     }
 }
 
@@ -44,18 +56,31 @@ pub(super) struct Scenario {
     pub dead_links: Vec<LinkId>,
     /// In order.
     pub suspect_links: Vec<LinkId>,
+    pub dead_exits: Vec<RouterId>,
     components: Components,
 }
 
 impl Scenario {
     pub(super) fn new(graph: &Graph, failures: Failures) -> Self {
-        let Failures { links, routers, suspect: mut suspect_links } = failures;
+        let Failures { links, routers, suspect: mut suspect_links, exits: dead_exits } = failures;
         suspect_links.sort_unstable();
         let of_routers =
             routers.iter().flat_map(|&router| graph.edges(router)).map(|edge| edge.link);
         let dead_links = links.iter().copied().chain(of_routers).collect();
         let obstacle = Obstacle { links, routers };
-        Self { components: graph.components(&obstacle), obstacle, dead_links, suspect_links }
+        let components = graph.components(&obstacle);
+        Self { components, obstacle, dead_links, suspect_links, dead_exits }
+    }
+
+    pub(super) fn is_intact(&self) -> bool {
+        self.dead_links.is_empty() && self.dead_exits.is_empty()
+    }
+
+    /// Whether a path leads to an exit that still works.
+    pub(super) fn has_way_out(&self, from: RouterId, exits: &[Exit]) -> bool {
+        exits
+            .iter()
+            .any(|exit| self.joins(from, exit.router) && !self.dead_exits.contains(&exit.router))
     }
 
     pub(super) fn joins(&self, a: RouterId, b: RouterId) -> bool {
@@ -65,6 +90,7 @@ impl Scenario {
     pub(super) fn failures(&self) -> Failures {
         Failures::new(self.obstacle.links.clone(), self.obstacle.routers.clone())
             .with_suspect(self.suspect_links.clone())
+            .with_exits(self.dead_exits.clone())
     }
 }
 
@@ -76,6 +102,8 @@ pub(super) struct Family {
     pub scenarios: Vec<Scenario>,
     /// How many such sets there are; more than were taken, if they were sampled.
     pub possible: u128,
+    /// Each scenario is the failure of one exit, and concerns only the prefixes that it shares.
+    pub is_of_exits: bool,
 }
 
 impl Family {
@@ -86,7 +114,43 @@ impl Family {
         sets: impl Iterator<Item = Failures>,
     ) -> Self {
         let scenarios: Vec<_> = sets.map(|failures| Scenario::new(graph, failures)).collect();
-        Self { name: name.into(), claim, possible: scenarios.len() as u128, scenarios }
+        let possible = scenarios.len() as u128;
+        Self { name: name.into(), claim, possible, scenarios, is_of_exits: false }
+    }
+
+    /// Those that a destination with these exits is tried under.
+    pub(super) fn toward<'a>(&'a self, exits: &'a [Exit]) -> impl Iterator<Item = &'a Scenario> {
+        self.scenarios.iter().filter(move |scenario| {
+            let mut failed = scenario.obstacle.routers.iter().chain(&scenario.dead_exits);
+            !self.is_of_exits
+                || exits.len() > 1 && failed.any(|&at| exits.iter().any(|exit| exit.router == at))
+        })
+    }
+
+    fn of_lans(plan: &Plan, graph: &Graph, claim: Option<Protection>) -> [Self; 2] {
+        let groups = RiskGroups::new(&plan.links);
+        let cut = |links| Failures::new(links, Vec::new());
+        let ports = groups.lans.values().flat_map(|lan| {
+            let members: BTreeSet<_> = lan.iter().flat_map(|&it| plan.links[it].routers).collect();
+            members.into_iter().map(|member| cut(groups.ending_at(lan, member)))
+        });
+        [
+            Self::all("1 LAN", claim, graph, groups.lans.values().cloned().map(cut)),
+            Self::all("1 port on a LAN", claim, graph, ports),
+        ]
+    }
+
+    fn of_exits(plan: &Plan, graph: &Graph, claim: Option<Protection>) -> [Self; 2] {
+        let exits = plan.exit_sets.iter().flat_map(|set| &set.exits);
+        let exits: BTreeSet<_> = exits.map(|exit| exit.router).collect();
+        let routers = exits.iter().filter(|_| plan.protect != Protection::Node);
+        let routers = routers.map(|&exit| Failures::new(Vec::new(), vec![exit]));
+        let ports = exits.iter().map(|&exit| Failures::default().with_exits(vec![exit]));
+        [
+            Self::all("1 exit", claim, graph, routers),
+            Self::all("1 exit's port", claim, graph, ports),
+        ]
+        .map(|family| Self { is_of_exits: true, ..family })
     }
 
     pub(super) fn just(graph: &Graph, failures: &Failures) -> Self {
@@ -128,6 +192,8 @@ impl Family {
             let groups = groups.map(|links| Failures::new(links, Vec::new()));
             families.push(Self::all("1 SRLG", Some(Protection::Srlg), graph, groups));
         }
+        let others = [Self::of_lans(plan, graph, claim), Self::of_exits(plan, graph, claim)];
+        families.extend(others.into_iter().flatten().filter(|family| family.possible > 0));
         families
     }
 

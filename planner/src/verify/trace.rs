@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::destination::{owner_of, with_every_router_addressed};
+use super::destination::{exits_of, with_every_router_addressed};
 use super::scenario::Scenario;
 use super::walk::{Fate, State, Walk};
 use super::{Failures, on_deep_stacks};
@@ -84,15 +84,14 @@ pub fn trace(
     failures: &Failures,
 ) -> Trace {
     let plan = &*with_every_router_addressed(plan);
-    let (Some(start), Some(owner)) =
-        (Walk::start(plan, from, destination), owner_of(plan, destination))
-    else {
+    let exits = exits_of(plan, destination);
+    let Some(start) = Walk::start(plan, from, destination).filter(|_| !exits.is_empty()) else {
         return Trace { paths: vec![Path::stuck_at(from)], has_more_paths: false, settled: None };
     };
     let graph = Graph::of(plan);
     let scenario = Scenario::new(&graph, failures.clone());
     on_deep_stacks(|| {
-        let mut walk = Walk::new(plan, &graph, &scenario, owner).following_advice(true);
+        let mut walk = Walk::new(plan, &graph, &scenario, &exits).following_advice(true);
         walk.flow = flow;
         let mut paths = branches(&walk, &start, MOST_PATHS + 1);
         let has_more_paths = paths.len() > MOST_PATHS;
@@ -138,6 +137,7 @@ impl Trail {
             Action::Forward(port, packet) => {
                 let way = match verdict.failover {
                     _ if packet.repairs > state.packet.repairs => Way::Repair,
+                    Some(_) if packet.stack.last() != state.packet.stack.last() => Way::Repair,
                     Some(_) => Way::EqualCost,
                     None => Way::Primary,
                 };

@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::scenario::Scenario;
 use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Verdict, Visit};
-use crate::ir::{MAX_REPAIRS, Plan, PortId};
+use crate::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit};
+use crate::ir::{Exit, MAX_REPAIRS, Plan, PortId};
 use crate::paths::{Cost, Edge, Graph};
 use crate::topology::{LinkId, Protection, RouterId};
 
@@ -32,7 +32,7 @@ pub(super) struct Fate {
     pub dropped: bool,
     pub misdelivered: bool,
     pub uses_igp: bool,
-    /// It met a failover entry that protects only the link.
+    /// It met a failover entry that does not protect a whole SRLG.
     pub link_only: bool,
     /// The cost of the dearest branch.
     pub cost: Cost,
@@ -88,11 +88,12 @@ pub(super) struct Walk<'a> {
     pub plan: &'a Plan,
     graph: &'a Graph,
     pub scenario: &'a Scenario,
-    pub owner: RouterId,
+    /// The routers that have the destination.
+    pub exits: &'a [Exit],
     pub flow: Flow,
     baseline: Option<&'a Baseline>,
     /// The IGP is taken to have converged.
-    igp_costs: OnceCell<Vec<Cost>>,
+    igp: OnceCell<(Vec<Exit>, Vec<Cost>)>,
     follows_advice: bool,
     advice: FxHashMap<(RouterId, PortId, Label), Advice>,
     heard: Vec<((RouterId, PortId, Label), Advice)>,
@@ -101,6 +102,11 @@ pub(super) struct Walk<'a> {
     /// `None` marks a state on the current path.
     fates: FxHashMap<State, Option<Fate>>,
     hops: usize,
+}
+
+/// Among the links that a packet crosses, this stands for a router's port toward the destination.
+fn exit_link(plan: &Plan, router: RouterId) -> LinkId {
+    plan.links.len() + router
 }
 
 struct AtRouter<'a>(&'a Walk<'a>, RouterId);
@@ -127,6 +133,10 @@ impl Conditions for AtRouter<'_> {
     fn igp_next_hop(&self) -> Option<PortId> {
         self.0.igp_next_hop(self.1).map(|edge| edge.port)
     }
+
+    fn can_deliver(&self) -> bool {
+        !self.0.scenario.dead_exits.contains(&self.1)
+    }
 }
 
 impl<'a> Walk<'a> {
@@ -134,20 +144,22 @@ impl<'a> Walk<'a> {
         plan: &'a Plan,
         graph: &'a Graph,
         scenario: &'a Scenario,
-        owner: RouterId,
+        exits: &'a [Exit],
     ) -> Self {
+        let dead_exits = scenario.dead_exits.iter().map(|&exit| exit_link(plan, exit));
+        let links = scenario.dead_links.iter().chain(&scenario.suspect_links).copied();
         Self {
             plan,
             graph,
             scenario,
-            owner,
+            exits,
             flow: Flow::All,
             baseline: None,
-            igp_costs: OnceCell::new(),
+            igp: OnceCell::new(),
             follows_advice: false,
             advice: FxHashMap::default(),
             heard: Vec::new(),
-            changed_links: [&scenario.dead_links[..], &scenario.suspect_links].concat(),
+            changed_links: links.chain(dead_exits).collect(),
             fates: FxHashMap::default(),
             hops: 0,
         }
@@ -169,20 +181,29 @@ impl<'a> Walk<'a> {
         Some(State { router, from: None, packet })
     }
 
+    /// The exits that still work, and each router's cost to the nearest.
+    fn igp(&self) -> &(Vec<Exit>, Vec<Cost>) {
+        self.igp.get_or_init(|| {
+            let works = |exit: &&Exit| !self.scenario.dead_exits.contains(&exit.router);
+            let exits: Vec<_> = self.exits.iter().filter(works).copied().collect();
+            let costs = self.graph.costs_to_nearest(&exits, &self.scenario.obstacle);
+            (exits, costs)
+        })
+    }
+
     pub(super) fn shortest_cost(&self, router: RouterId) -> Cost {
-        self.igp_costs.get_or_init(|| self.graph.costs_to(self.owner, &self.scenario.obstacle))
-            [router]
+        self.igp().1[router]
     }
 
     pub(super) fn igp_next_hop(&self, router: RouterId) -> Option<&'a Edge> {
-        let leads_there = |edge: &&Edge| {
+        if !self.scenario.has_way_out(router, self.exits) {
+            return None;
+        }
+        let (exits, costs) = self.igp();
+        self.graph.edges(router).iter().find(|edge| {
             !self.scenario.obstacle.blocks(edge)
-                && self.graph.admits(edge.to, self.owner)
-                && edge.cost + self.shortest_cost(edge.to) == self.shortest_cost(router)
-        };
-        self.scenario
-            .joins(router, self.owner)
-            .then(|| self.graph.edges(router).iter().find(leads_there))?
+                && self.graph.leads_to_nearest(router, edge, exits, costs)
+        })
     }
 
     pub(super) fn verdicts(&self, state: &State) -> SmallVec<[Verdict; 2]> {
@@ -190,7 +211,12 @@ impl<'a> Walk<'a> {
         let conditions = AtRouter(self, state.router);
         let rules = &self.plan.routers[state.router];
         let visit = Visit { rules, conditions: &conditions, flow: self.flow, from: state.from };
-        visit.labelled(state.packet.clone(), &mut |verdict| verdicts.push(verdict));
+        visit.labelled(state.packet.clone(), &mut |mut verdict| {
+            if verdict.action == Action::Deliver && !conditions.can_deliver() {
+                verdict.action = Action::Drop(DropReason::NoPath);
+            }
+            verdicts.push(verdict);
+        });
         verdicts
     }
 
@@ -226,7 +252,7 @@ impl<'a> Walk<'a> {
         self.hops += 1;
         let mut fate = Fate::default();
         for verdict in self.verdicts(state) {
-            fate.link_only |= verdict.failover == Some(Protection::Link);
+            fate.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
             self.hear(state, &verdict);
             fate.include(self.fate_after(state.router, verdict.action));
         }
@@ -250,7 +276,10 @@ impl<'a> Walk<'a> {
     pub(super) fn fate_after(&mut self, router: RouterId, action: Action) -> Fate {
         let dropped = Fate { dropped: true, ..Fate::default() };
         match action {
-            Action::Deliver => Fate { misdelivered: router != self.owner, ..Fate::default() },
+            Action::Deliver => match self.exits.iter().find(|exit| exit.router == router) {
+                Some(exit) => Fate { cost: exit.metric.into(), ..Fate::default() },
+                None => Fate { misdelivered: true, ..Fate::default() },
+            },
             Action::Igp(_) => {
                 Fate { uses_igp: true, cost: self.shortest_cost(router), ..Fate::default() }
             }
@@ -308,6 +337,9 @@ impl<'a> Walk<'a> {
         }
         let mut links = LinkSet::default();
         for verdict in self.verdicts(state) {
+            if verdict.action == Action::Deliver {
+                links.insert(exit_link(self.plan, state.router));
+            }
             if let Action::Forward(port, packet) = verdict.action
                 && let Some((link, _, next)) = self.cross(state.router, port, packet)
             {

@@ -1,5 +1,6 @@
 //! The topology readers, through their public interface.
 
+mod databases;
 mod demands;
 mod formats;
 mod generators;
@@ -10,7 +11,7 @@ mod native;
 use sidestep_planner::read::{self, Loaded, Options};
 use sidestep_planner::topology::Topology;
 
-const TOPOLOGIES: [&str; 13] = [
+const TOPOLOGIES: [&str; 17] = [
     "full.toml",
     "zoo.gml",
     "directed.graphml",
@@ -24,6 +25,10 @@ const TOPOLOGIES: [&str; 13] = [
     "drawing.dot",
     "links.csv",
     "model.pyntm.csv",
+    "frr-isis.txt",
+    "frr-ospf.txt",
+    "xr-isis.txt",
+    "ios-ospf.txt",
 ];
 
 fn path(name: &str) -> String {

@@ -81,7 +81,7 @@ fn bad_routers_are_refused_at_their_line() {
         ("sid = 15", "from 16 to 1048575"),
         ("sid = '17'", "expected a whole number"),
         ("position = [1, nan]", "expected a number"),
-        ("prefixes = ['192.0.2.0/24']", "on both \"A\" and \"B\""),
+        ("prefixes = [{ prefix = '192.0.2.0/24', metric = -1 }]", "a metric from 0 to"),
         ("prefixes = ['192.0.2.9/24']", "did you mean 192.0.2.0/24"),
         ("interfaces = ['a/b']", "not a Linux interface name"),
         ("interfaces = ['e0', 'e0']", "interface \"e0\" twice"),

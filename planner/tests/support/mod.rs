@@ -4,9 +4,9 @@
 
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
-use sidestep_planner::topology::{Node, Topology};
+use sidestep_planner::topology::{End, Node, Topology};
 use sidestep_planner::verify::{self, Failures, Path, Trace};
-use sidestep_planner::{Planner, read};
+use sidestep_planner::{Metric, Planner, read};
 
 pub(crate) const SIX: &str = include_str!("../../../examples/six.toml");
 
@@ -88,4 +88,28 @@ pub(crate) fn random_topology(random: &mut fastrand::Rng) -> Topology {
             ["x", "y", "z"].into_iter().filter(|_| random.u8(..5) == 0).map(Into::into).collect();
     }
     topology
+}
+
+/// Adds up to two LANs, and up to two prefixes that several routers have.
+pub(crate) fn add_lans_and_exits(topology: &mut Topology, random: &mut fastrand::Rng) {
+    let some_routers = |random: &mut fastrand::Rng, count: usize| {
+        let mut routers: Vec<_> = (0..count).collect();
+        random.shuffle(&mut routers);
+        routers.truncate(random.usize(2..=4));
+        routers
+    };
+    for name in ["one", "two"].into_iter().take(random.usize(..=2)) {
+        let members = some_routers(random, topology.routers.len()).into_iter();
+        let members: Vec<_> =
+            members.map(|router| End::new(router, Metric::new(random.u8(1..4)).unwrap())).collect();
+        topology.add_lan(name, &members);
+    }
+    for prefix in ["0.0.0.0/0", "192.0.2.0/24"].into_iter().take(random.usize(1..=2)) {
+        let prefix = prefix.parse().unwrap();
+        for router in some_routers(random, topology.routers.len()) {
+            let metric = Metric::new(random.u8(..12).saturating_sub(5));
+            topology.routers[router].prefixes.push(prefix);
+            topology.routers[router].prefix_metrics.extend(metric.map(|metric| (prefix, metric)));
+        }
+    }
 }

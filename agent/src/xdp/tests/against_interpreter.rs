@@ -38,6 +38,13 @@ fn random_rules(random: &mut Rng) -> RouterRules {
     topology.settings.protect = ["link", "node"][random.usize(..2)].parse().unwrap();
     topology.settings.max_depth =
         sidestep_planner::Depth::new([3, 4, 16][random.usize(..3)]).unwrap();
+    topology.add_default_hosts();
+    let shared: IpNet = "198.18.0.0/15".parse().unwrap();
+    for router in topology.routers.iter_mut().take(4).skip(random.usize(..2)) {
+        router.prefixes.push(shared);
+        let metric = sidestep_planner::Metric::new(random.u32(..4));
+        router.prefix_metrics.extend(metric.map(|metric| (shared, metric)));
+    }
     let mut toml = read::to_toml(&topology);
     for to in 2..=routers {
         let via: Vec<_> =
@@ -45,7 +52,7 @@ fn random_rules(random: &mut Rng) -> RouterRules {
         let repair = ["destination", "next-segment"][random.usize(..2)];
         if !via.is_empty() {
             toml += &format!(
-                "\n[[policy]]\nfrom = 'R1'\nto = 'R{to}'\nvia = {via:?}\nrepair = '{repair}'\n"
+                "\n[[policy]]\nfrom = 'R1'\nto = 'h{to}'\nvia = {via:?}\nrepair = '{repair}'\n"
             );
         }
     }
@@ -80,6 +87,7 @@ struct Situation {
     suspect: Vec<PortId>,
     advice: HashMap<(PortId, Label), Advice>,
     igp: Option<PortId>,
+    has_lost_own_way: bool,
 }
 
 impl Conditions for Situation {
@@ -97,6 +105,10 @@ impl Conditions for Situation {
 
     fn igp_next_hop(&self) -> Option<PortId> {
         self.igp
+    }
+
+    fn can_deliver(&self) -> bool {
+        !self.has_lost_own_way
     }
 }
 
@@ -147,9 +159,13 @@ impl Situation {
 fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     let links: Vec<_> =
         rules.port_ids().filter(|(_, port)| port.peer.is_some()).map(|(id, _)| id).collect();
-    let situation = Situation::random(random, rules, &links);
+    let mut situation = Situation::random(random, rules, &links);
     let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
-    let [source, destination] = [(); 2].map(|()| prefix.hosts().nth(random.usize(1..200)).unwrap());
+    let [source, destination] =
+        [(); 2].map(|()| prefix.hosts().take(random.usize(2..200)).last().unwrap());
+    let is_host_up = random.bool();
+    let is_pushed = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
+    situation.has_lost_own_way = !is_host_up && is_pushed && situation.igp.is_some();
     let (ports, ttl) = ([random.u16(9000..), random.u16(9000..)], random.u8(2..));
     let packet_with = |ttl| udp(source, destination, ports, ttl, 18);
 
@@ -187,6 +203,7 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     let [verdict] = &verdicts[..] else { panic!("one flow got {verdicts:?}") };
 
     links.iter().for_each(|&port| rig.set_live(rig_port(port), situation.is_live(port)).unwrap());
+    rig.set_live(links.len() as u32 + 1, is_host_up).unwrap();
     situation.suspect.iter().for_each(|&port| rig.set_suspect(rig_port(port)).unwrap());
     rig.route(destination, situation.igp.map_or(PORTS, rig_port), false).unwrap();
     situation.set_advice(rig, destination, true);
@@ -200,6 +217,7 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
                 out_of(rig_port(*port), MPLS, &[&label_stack(out, epoch, ttl - 1, false), &ip]);
             (Fate::Redirected(frame), format!("tx eth{}", rig_port(*port)))
         }
+        Action::Deliver if situation.has_lost_own_way => (Fate::Dropped, "no_path".into()),
         Action::Deliver => {
             let by_edge = Fate::Redirected(on_edge(ether_type(destination), &ip));
             (if from.is_some() { by_edge } else { unlabelled }, "delivered".into())
@@ -219,6 +237,14 @@ fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
     match &verdict.action {
         Action::Forward(port, _) if situation.is_suspect(*port) => "suspect".into(),
         Action::Forward(..) if counters.contains(&"detoured".into()) => "detour".into(),
+        Action::Forward(_, out)
+            if rules.labels.iter().any(|rule| {
+                packet.stack.last() == Some(&rule.label)
+                    && rule.fallback == out.stack.last().copied()
+            }) =>
+        {
+            "other_exit".into()
+        }
         Action::Forward(..) if verdict.failover.is_some() => "failover".into(),
         Action::Forward(..) => "forward".into(),
         _ => counter,
@@ -241,6 +267,7 @@ fn the_program_does_what_the_interpreter_says() {
             "forward",
             "failover",
             "detour",
+            "other_exit",
             "suspect",
             "delivered",
             "to_igp",

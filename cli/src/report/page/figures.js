@@ -28,9 +28,13 @@ function coverageCard(actions) {
     ["Unprotected", summary.unprotected],
   ].filter(([, value], index) => index !== 1 || value > 0);
   const name = (kind, id, words) => textButton(words, () => actions.reveal(kind, id));
-  const bare = range(links.length).filter((link) => links[link].unprotected > 0);
+  const partName = ({ link, lan, port }) => {
+    if (link !== undefined) return name("link", link, linkName(link));
+    if (port) return name("router", port[1], `${routers[port[1]].name} on ${lans[port[0]]}`);
+    return name("lan", lan, lans[lan]);
+  };
   const rows = [
-    ...bare.map((link) => [name("link", link, linkName(link)), `no backup for ${count(links[link].unprotected, "next hop")}`]),
+    ...data.gaps.map(({ part, why, cases }) => [partName(part), `no backup for ${count(cases, "next hop")}: ${why}`]),
     ...[...cutRouters].map((router) => [name("router", router, routers[router].name), "no way around it"]),
   ];
   return card(

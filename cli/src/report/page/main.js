@@ -1,20 +1,23 @@
 // What the reader has chosen, and the controls that change it.
 
+const failuresOf = ({ links, routers, exits }) => ({ links: new Set(links), routers: new Set(routers), exits: new Set(exits) });
+
 const state = {
   pair: data.view.pair,
-  failures: { links: new Set(data.view.failures.links), routers: new Set(data.view.failures.routers) },
+  failures: failuresOf(data.view.failures),
   /** Which branches to show; forgotten when the paths change. */
   choice: {},
 };
 
 const actions = {
   toggle(kind, id) {
-    const failed = state.failures[`${kind}s`];
-    if (!failed.delete(id)) failed.add(id);
+    const [failed, ids] = kind === "lan" ? [state.failures.links, linksOfLan(id)] : [state.failures[`${kind}s`], [id]];
+    const isDown = ids.every((each) => failed.has(each));
+    ids.forEach((each) => (isDown ? failed.delete(each) : failed.add(each)));
     update();
   },
   failOnly(...failed) {
-    state.failures = { links: new Set(failed), routers: new Set() };
+    state.failures = failuresOf({ links: failed });
     update();
   },
   choose(what, value) {
@@ -27,16 +30,28 @@ const actions = {
 };
 
 const map = new NetworkMap(byId("map"), actions.toggle);
-const partName = (kind, id) => (kind === "link" ? linkName(id) : routers[id].name);
+const partName = (kind, id) =>
+  kind === "link" ? linkName(id) : kind === "lan" ? lans[id] : `${routers[id].name}${kind === "exit" ? "'s own port" : ""}`;
 
 function showFailures() {
   const chip = (kind) => (id) => {
     const name = partName(kind, id);
     return html("button", { class: "chip", "aria-label": `Restore ${name}`, click: () => actions.toggle(kind, id) }, `${name} ✕`);
   };
-  const chips = ["link", "router"].flatMap((kind) => [...state.failures[`${kind}s`]].map(chip(kind)));
+  const wholeLans = range(lans.length).filter((lan) => linksOfLan(lan).every((link) => state.failures.links.has(link)));
+  const down = {
+    link: [...state.failures.links].filter((link) => !wholeLans.includes(links[link].lan)),
+    lan: wholeLans,
+    router: [...state.failures.routers],
+    exit: [...state.failures.exits],
+  };
+  const chips = Object.entries(down).flatMap(([kind, ids]) => ids.map(chip(kind)));
   const restore = textButton("Restore all", () => actions.failOnly(), { id: "restore" });
   fill(byId("failures"), chips.length > 0 && ["Down:", chips, restore]);
+  const { exits } = endpoints[state.pair[1]].ingress;
+  const exit = ({ router, metric }) =>
+    textButton(`${routers[router].name}${metric ? ` (+${metric})` : ""}`, () => actions.toggle("exit", router));
+  fill(byId("exits"), exits.length > 1 && ["Exits; click to fail one's own port: ", exits.flatMap((it) => [exit(it), " "])]);
 }
 
 function update(choice = {}) {
@@ -45,7 +60,7 @@ function update(choice = {}) {
   const chosen = choosePaths(state);
   const [from, to] = state.pair.map((index) => endpoints[index]);
   const ends = new Map([[from.router, `from ${from.name}`]]);
-  if (to.ingress.owner !== null) ends.set(to.ingress.owner, `to ${to.name}`);
+  to.ingress.exits.forEach(({ router }) => ends.set(router, `to ${to.name}`));
   map.show({
     failures: state.failures,
     primary: crossings(chosen.primary.path),
@@ -61,7 +76,7 @@ function update(choice = {}) {
 }
 
 function setUpEndpoints() {
-  const groups = { host: "Hosts", router: "Routers", prefix: "Prefixes with a policy" };
+  const groups = { host: "Hosts", router: "Routers", prefix: "Prefixes" };
   ["from", "to"].forEach((id, end) => {
     const group = ([kind, label]) => {
       const words = ({ name, router }) => (kind === "host" ? `${name} at ${routers[router].name}` : name);
@@ -79,7 +94,7 @@ function setUpEndpoints() {
 }
 
 function setUpSearch() {
-  const parts = Object.entries({ router: routers, link: links }).flatMap(([kind, list]) =>
+  const parts = Object.entries({ router: routers, link: links, lan: lans }).flatMap(([kind, list]) =>
     list.map((_, id) => ({ kind, id, name: partName(kind, id) })),
   );
   fill(byId("parts"), parts.map(({ name }) => html("option", { value: name })));

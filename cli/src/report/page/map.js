@@ -18,10 +18,11 @@ class NetworkMap {
   constructor(element, toggle) {
     Object.assign(this, { element, scale: 1, shift: [0, 0], scene: null, found: null });
     const clickable = (kind, id) => ({ [`data-${kind}`]: id, click: () => this.dragged || toggle(kind, id) });
-    this.links = links.map(({ metrics: [there, back], unprotected }, id) => {
+    this.links = links.map(({ metrics: [there, back], unprotected, lan, delayUs }, id) => {
       const metric = `metric ${there}${there === back ? "" : ` and ${back}`}`;
-      const title = svg("title", {}, `${linkName(id)}, ${metric}${unprotected ? ", unprotected" : ""}`);
-      return svg("g", clickable("link", id), svg("path", { class: "target" }), svg("path", {}), title);
+      const words = [linkName(id), metric, delayUs > 0 && `${delayName(delayUs)} each way`, unprotected > 0 && "unprotected"];
+      const title = svg("title", {}, words.filter(Boolean).join(", "));
+      return svg("g", lan === null ? clickable("link", id) : clickable("lan", lan), svg("path", { class: "target" }), svg("path", {}), title);
     });
     this.routers = routers.map(({ name, sid, tables }, id) => {
       const title = svg("title", {}, `${name}, SID ${sid}, ${count(sum(tables), "rule")}`);
@@ -89,9 +90,9 @@ class NetworkMap {
   }
 
   reveal(kind, id) {
-    const [a, b] = (kind === "link" ? links[id].routers : [id, id]).map((router) => routers[router].point);
+    const around = kind === "link" ? links[id].routers : kind === "lan" ? lanMembers[id] : [id];
     this.found = { kind, id };
-    this.centreOn([(a[0] + b[0]) / 2, (a[1] + b[1]) / 2], Math.max(this.scale, 1));
+    this.centreOn(centreOf(around.map((router) => routers[router].point)), Math.max(this.scale, 1));
   }
 
   zoom(wanted, around = this.size.map((side) => side / 2)) {
@@ -110,9 +111,31 @@ class NetworkMap {
     return routers[router].point.map((value, axis) => value * this.scale + this.shift[axis]);
   }
 
+  /** Where a LAN's members meet. Two are given a bend, to tell the LAN from a link. */
+  hub(lan) {
+    const places = lanMembers[lan].map((router) => this.place(router));
+    return centreOf(places).map((value) => value + (places.length === 2 ? LANE / 2 : 0));
+  }
+
+  /** A way across a LAN goes by its hub. */
+  acrossLan(link, from) {
+    const { routers: ends, lan } = links[link];
+    const [a, hub, b] = [this.place(from), this.hub(lan), this.place(ends[0] + ends[1] - from)];
+    const length = Math.max(Math.hypot(b[0] - a[0], b[1] - a[1]), 1);
+    const right = [(a[1] - b[1]) / length, (b[0] - a[0]) / length];
+    const at = (part, aside = 0) =>
+      hub.map((middle, axis) => middle + Math.abs(2 * part - 1) * ((part < 0.5 ? a : b)[axis] - middle) + aside * right[axis]);
+    const path = (trim = 0, aside = 0) => {
+      const part = Math.min(trim / length, 0.3);
+      return `M${at(part, aside)}L${at(0.5, aside)} ${at(1 - part, aside)}`;
+    };
+    return { at, path, right, length };
+  }
+
   /** A link as `from` sees it: points along it and to its right, and path data. */
   curve(link, from = links[link].routers[0]) {
-    const { routers: ends, bend } = links[link];
+    const { routers: ends, bend, lan } = links[link];
+    if (lan !== null) return this.acrossLan(link, from);
     const sense = from === ends[0] ? 1 : -1;
     const [a, b] = [this.place(from), this.place(ends[0] + ends[1] - from)];
     const length = Math.max(Math.hypot(b[0] - a[0], b[1] - a[1]), 1);
@@ -160,9 +183,17 @@ class NetworkMap {
     fill(this.under, primary.map(band));
     const marks = this.marks(radius, crowd);
     const tags = [...ends].map(([router, words]) => this.endTag(router, words, radius, crowd));
+    const hubs = lans.map((name, lan) => this.note(this.hub(lan), name, crowd));
     const shares = loads ? this.shares(loads, dead, crowd) : [];
     const [arrows, stacks] = this.arrows(repaired ?? primary, repaired ? "repaired" : "flow", radius, crowd);
-    fill(this.over, arrows, this.names(isRoomy, radius, crowd), stacks, shares, tags, marks);
+    const names = this.names(isRoomy, radius, crowd);
+    const delays = links.map(({ delayUs }, link) => delayUs > 0 && this.note(this.curve(link).at(0.5), delayName(delayUs), crowd));
+    fill(this.over, hubs, delays, arrows, names, stacks, shares, tags, marks);
+  }
+
+  /** Left out where there is no room. */
+  note(point, words, crowd) {
+    return crowd.claim(point, tagWidth(words), 20) && this.tag(point, words, "share");
   }
 
   marks(radius, crowd) {
@@ -173,7 +204,7 @@ class NetworkMap {
       return svg("path", { class: "cross", d: `M${x - reach} ${y - reach}l${side} ${side}m0 ${-side}l${-side} ${side}` });
     };
     const { kind, id } = this.found ?? {};
-    const [cx, cy] = kind === "link" ? this.curve(id).at(0.5) : kind ? this.place(id) : [];
+    const [cx, cy] = kind === "link" ? this.curve(id).at(0.5) : kind === "lan" ? this.hub(id) : kind ? this.place(id) : [];
     return [
       [...failures.links].map((link) => cross(this.curve(link).at(0.5), 7)),
       [...failures.routers].map((router) => cross(this.place(router), radius + 2)),
@@ -227,8 +258,7 @@ class NetworkMap {
   shares(loads, dead, crowd) {
     const busiest = range(links.length).filter((link) => !dead.has(link)).sort((a, b) => loads[b] - loads[a]);
     return busiest.slice(0, 10).map((link) => {
-      const [point, words] = [this.curve(link).at(0.5), `${Math.round(100 * loads[link])}%`];
-      return crowd.claim(point, tagWidth(words), 20) && this.tag(point, words, "share");
+      return this.note(this.curve(link).at(0.5), `${Math.round(100 * loads[link])}%`, crowd);
     });
   }
 
@@ -250,4 +280,6 @@ class NetworkMap {
   }
 }
 
+const centreOf = (points) => [0, 1].map((axis) => sum(points.map((point) => point[axis])) / points.length);
+const delayName = (microseconds) => `${number(microseconds / 1000)} ms`;
 const tagWidth = (words) => 7.3 * words.length + 12;

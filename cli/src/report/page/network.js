@@ -1,7 +1,7 @@
 // The report's data, and questions about its graph.
 
 const data = JSON.parse(byId("data").textContent);
-const { routers, links, endpoints, limits } = data;
+const { routers, links, lans, endpoints, limits } = data;
 
 /** For each router, its links as it sees them, in file order. */
 const edges = routers.map(() => []);
@@ -28,7 +28,9 @@ const isParallel = (link) => {
 
 function linkName(link, sender = 0, joint = "–") {
   const [a, b] = [sender, 1 - sender].map((end) => routers[links[link].routers[end]].name);
-  return `${a} ${joint} ${b}${isParallel(link) ? ` (link ${link})` : ""}`;
+  const { lan } = links[link];
+  const mark = lan !== null ? ` (${lans[lan]})` : isParallel(link) ? ` (link ${link})` : "";
+  return `${a} ${joint} ${b}${mark}`;
 }
 
 /** The failed links, and those of the failed routers. */
@@ -37,19 +39,24 @@ function deadLinks(failures) {
   return new Set([...failures.links, ...ofRouters]);
 }
 
-/** Whether a path that ends at `target` may have `router` on it. */
-const admits = (router, target) => router === target || !data.noTransit.includes(router);
+const linksOfLan = (lan) => range(links.length).filter((link) => links[link].lan === lan);
+const lanMembers = lans.map((_, lan) => [...new Set(linksOfLan(lan).flatMap((link) => links[link].routers))]);
 
-/** Each router's cost to `target`, over links that are not dead. */
-function costsTo(target, dead) {
-  const costs = routers.map((_, router) => (router === target ? 0 : Infinity));
-  const frontier = new Set([target]);
+/** Whether a path that ends at one of `exits` may have `router` on it. */
+const admits = (router, exits) => !data.noTransit.includes(router) || exits.some((exit) => exit.router === router);
+
+/** Each router's cost to the nearest of `exits`, over links that are not dead. */
+function costsTo(exits, dead) {
+  const costs = routers.map(() => Infinity);
+  exits.forEach(({ router, metric }) => (costs[router] = metric));
+  const frontier = new Set(exits.map(({ router }) => router));
+  const isPinned = (router) => data.noTransit.includes(router) && admits(router, exits);
   while (frontier.size > 0) {
     const nearest = [...frontier].reduce((a, b) => (costs[b] < costs[a] ? b : a));
     frontier.delete(nearest);
-    if (!admits(nearest, target)) continue;
+    if (!admits(nearest, exits)) continue;
     for (const { link, to, back } of edges[nearest]) {
-      if (!dead.has(link) && costs[nearest] + back < costs[to]) {
+      if (!dead.has(link) && costs[nearest] + back < costs[to] && !isPinned(to)) {
         costs[to] = costs[nearest] + back;
         frontier.add(to);
       }

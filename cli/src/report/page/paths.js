@@ -33,7 +33,7 @@ function choosePaths({ pair, failures, choice }) {
   if (failures.routers.has(from.router)) {
     return { primary, remark: `Nothing is sent: ${routers[from.router].name} is down.` };
   }
-  if (dead.size === 0) return { primary, remark: "Fail a link or a router to see the repair." };
+  if (dead.size + failures.exits.size === 0) return { primary, remark: "Fail a link or a router to see the repair." };
 
   const after = trace(from, to, failures);
   if (!after.settled && JSON.stringify(after.paths) === JSON.stringify(before.paths)) {
@@ -50,6 +50,8 @@ function choosePaths({ pair, failures, choice }) {
 
 function labelMeaning(label) {
   const owner = routers[routerWithSid.get(label)];
+  const exits = data.exitSets.find(({ sid }) => sid === label)?.exits;
+  if (exits) return `Anycast SID of ${exits.map(({ router }) => routers[router].name).join(", ")}`;
   return owner ? `Node SID of ${owner.name}` : "Adjacency or binding SID";
 }
 

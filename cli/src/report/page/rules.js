@@ -21,17 +21,19 @@ class Visit {
 
   treatment(label) {
     const { treatments, byNode, byLabel } = this.rules;
-    const [action, failover] = treatments[byNode[routerWithSid.get(label)] ?? byLabel[label]] ?? [];
-    return { action, failover };
+    const [action, failover, fallback] = treatments[byNode[routerWithSid.get(label)] ?? byLabel[label]] ?? [];
+    return { action, failover, fallback };
   }
 
   lookUp(before) {
     const { stack } = before;
-    if (stack.length === 0) return this.end(before, { deliver: true });
+    const canDeliver = !this.walk.deadExits.has(this.router);
+    if (stack.length === 0) return this.end(before, canDeliver ? { deliver: true } : { drop: "no_path" });
     const branch = { ...before, lookups: before.lookups + 1 };
     if (branch.lookups > limits.lookups) return this.end(branch, { drop: "too_many_lookups" });
     const { action } = this.treatment(stack[0]);
     if (!action) return this.end(branch, { drop: "unknown_label" });
+    if (action.pop && !canDeliver && this.fallback(stack)) return this.headForDestination(branch);
     if (action.pop) return this.lookUp({ ...branch, stack: stack.slice(1) });
     if (action.binding) {
       const keepsWaypoints = branch.keepsWaypoints || stack.length === 1;
@@ -100,7 +102,13 @@ class Visit {
     else weighted.forEach(take);
   }
 
+  fallback(stack) {
+    return stack.length === 1 && this.treatment(stack[0]).fallback;
+  }
+
   headForDestination(branch) {
+    const otherExit = this.fallback(branch.stack);
+    if (otherExit) return this.lookUp({ ...branch, stack: [otherExit], failedOver: true });
     if (branch.stack.length === 1 || branch.keepsWaypoints) return this.lastRungs(branch);
     this.lookUp({ ...branch, stack: branch.stack.slice(-1) });
   }

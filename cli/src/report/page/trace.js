@@ -8,14 +8,17 @@ const stateKey = ({ router, from, packet }) =>
 
 /** One destination under one set of failures. Paths can be too long to follow by recursion. */
 class Walk {
-  constructor(owner, failures) {
-    Object.assign(this, { owner, dead: deadLinks(failures), advice: new Map(), costs: null });
+  constructor(all, failures) {
+    const [deadExits, deadRouters] = [new Set(failures.exits ?? []), new Set(failures.routers)];
+    const exits = all.filter(({ router }) => !deadExits.has(router) && !deadRouters.has(router));
+    Object.assign(this, { exits, deadExits, dead: deadLinks(failures), advice: new Map(), costs: null });
   }
 
   igpNextHop(router) {
-    const costs = (this.costs ??= costsTo(this.owner, this.dead));
+    const costs = (this.costs ??= costsTo(this.exits, this.dead));
+    if (this.exits.some((exit) => exit.router === router && exit.metric === costs[router])) return undefined;
     const leadsThere = ({ link, to, cost }) =>
-      !this.dead.has(link) && admits(to, this.owner) && cost + costs[to] === costs[router];
+      !this.dead.has(link) && admits(to, this.exits) && cost + costs[to] === costs[router];
     return costs[router] < Infinity ? edges[router].find(leadsThere) : undefined;
   }
 
@@ -34,7 +37,8 @@ class Walk {
     if (action.drop) return { hops: [lastHop(router)], outcome: "dropped", reason: action.drop };
     if (action.packet) {
       const { link, next } = this.cross(router, action);
-      const isRepair = action.packet.repairs > state.packet.repairs;
+      const changesExit = failedOver && action.packet.stack.at(-1) !== state.packet.stack.at(-1);
+      const isRepair = action.packet.repairs > state.packet.repairs || changesExit;
       const way = isRepair ? "repair" : failedOver ? "equal_cost" : "primary";
       return { hops: [{ router, link, stack: action.packet.stack, way }], next };
     }
@@ -98,9 +102,9 @@ class Walk {
   }
 }
 
-function firstPacket(router, { owner, exceptions }) {
-  if (owner === null || exceptions[router] === null) return null;
-  const [stack, keepsWaypoints] = exceptions[router] ?? [router === owner ? [] : [routers[owner].sid], false];
+function firstPacket(router, { sid, exceptions }) {
+  if (sid === null || exceptions[router] === null) return null;
+  const [stack, keepsWaypoints] = exceptions[router] ?? [sid === routers[router].sid ? [] : [sid], false];
   return { stack, repairs: 0, keepsWaypoints };
 }
 
@@ -111,7 +115,7 @@ function trace(from, to, failures) {
     const stuck = { hops: [lastHop(from.router)], outcome: "dropped", reason: "no_rule" };
     return { paths: [stuck], hasMore: false, settled: null };
   }
-  const [walk, start] = [new Walk(to.ingress.owner, failures), { router: from.router, from: null, packet }];
+  const [walk, start] = [new Walk(to.ingress.exits, failures), { router: from.router, from: null, packet }];
   const found = walk.branches(start, MOST_PATHS + 1);
   const paths = found.slice(0, MOST_PATHS);
   while (walk.takeAdvice(start));

@@ -40,7 +40,7 @@ impl Args {
     pub(super) fn run(self) -> Result<()> {
         let lab = Lab::open(&self.lab)?;
         self.parts.require_some()?;
-        let named = self.parts.failures(lab.topology())?;
+        let named = self.parts.failures(lab.topology(), None)?;
         let is_named = |&id: &usize| {
             let ends = lab.topology().links[id].routers();
             named.links.contains(&id) || ends.iter().any(|end| named.routers.contains(end))

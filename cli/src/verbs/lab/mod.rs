@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use sidestep_lab::{Capture, Daemon, Fault, Lab, Options, Part, catch_interrupts};
 use sidestep_planner::ids::RouterIndex;
-use sidestep_planner::topology::{Node, Topology};
+use sidestep_planner::topology::Topology;
 
 use crate::bad_request;
 use crate::input::{Backend, Input};
@@ -68,7 +68,7 @@ enum Verb {
         )]
         command: Vec<OsString>,
     },
-    /// Make links or routers fail; a link may also be a host's
+    /// Make links, LANs or routers fail; a link may also be a host's
     Fail {
         lab: String,
         #[command(flatten)]
@@ -209,19 +209,19 @@ pub(crate) fn parts(topology: &Topology, named: &Parts) -> Result<Vec<Part>> {
     named.require_some()?;
     let mut parts = Vec::new();
     for [a, b] in named.links.as_chunks().0 {
-        match [select::node(topology, a)?, select::node(topology, b)?] {
-            [Node::Host(host), Node::Router(router)] | [Node::Router(router), Node::Host(host)]
-                if topology.hosts[host].router == router =>
-            {
-                parts.push(Part::Host(host));
-            }
-            [from, _] => {
-                let links = select::links_between(topology, a, b)?;
-                parts.extend(
-                    links.into_iter().map(|link| Part::link(link, topology.router_of(from))),
-                );
-            }
+        if let Some((host, router)) = select::uplink(topology, a, b) {
+            parts.push(Part::uplink(topology, host, router));
+            continue;
         }
+        let (links, from) = (select::links_between(topology, a, b)?, select::router(topology, a)?);
+        parts.extend(links.into_iter().map(|link| Part::link(link, from)));
+    }
+    if !named.exits.is_empty() {
+        return Err(bad_request("in a lab, name the exit's link: --link ROUTER HOST"));
+    }
+    for name in &named.lans {
+        let lan = select::lan(topology, name)?;
+        parts.push(Part::Lan(lan, RouterIndex::new(topology.members_of(lan)[0].router)));
     }
     parts.extend(
         named
@@ -266,7 +266,7 @@ impl Args {
                     && parts.iter().any(|part| matches!(part, Part::Host(_)))
                 {
                     return Err(bad_request(
-                        "a host's link has no wire, so it cannot fail silently",
+                        "a host with one link has no wire, so that cannot fail silently",
                     ));
                 }
                 lab.fail(&parts, fault.fault())
@@ -326,11 +326,13 @@ fn describe(lab: &Lab, out: &mut Output) -> Result<()> {
     let topology = lab.topology();
     let hosts = topology.hosts.iter().zip(topology.host_addresses());
     let hosts = hosts.map(|(host, [v4, v6])| {
-        (&host.name, &topology.routers[host.router].name, v4.addr(), v6.addr())
+        let routers: Vec<_> =
+            host.routers().map(|router| &*topology.routers[router].name).collect();
+        (&host.name, routers, v4.addr(), v6.addr())
     });
     if out.is_json() {
         let hosts = hosts.map(
-            |(name, router, v4, v6)| json!({"name": name, "router": router, "addresses": [v4, v6]}),
+            |(name, routers, v4, v6)| json!({"name": name, "router": routers[0], "routers": routers, "addresses": [v4, v6]}),
         );
         return out.json(&json!({"name": lab.name(), "topology": lab.topology_file(), "hosts": hosts.collect::<Vec<_>>()}));
     }
@@ -342,7 +344,7 @@ fn describe(lab: &Lab, out: &mut Output) -> Result<()> {
     ))?;
     out.table(&Table::new(
         &["Host", "Router", "IPv4", "IPv6"],
-        hosts.map(|(name, router, v4, v6)| row![name, router, v4, v6]),
+        hosts.map(|(name, routers, v4, v6)| row![name, routers.join(", "), v4, v6]),
     ))
 }
 

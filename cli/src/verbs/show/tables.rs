@@ -17,10 +17,7 @@ impl Answer {
     }
 
     fn is_live(&self, rules: &RouterRules, port: PortId) -> bool {
-        self.status
-            .ports
-            .iter()
-            .any(|live| live.live && live.interface == rules.ports[port.index()].interface)
+        self.status.ports.iter().any(|live| live.live && live.is(&rules.ports[port.index()]))
     }
 }
 
@@ -189,7 +186,7 @@ pub(super) fn repairs(answers: &[Answer]) -> Table {
                 ]
             });
             let advice = answer.status.advice.iter().map(|advice| {
-                let port = rules.port_ids().find(|(_, port)| port.interface == advice.interface);
+                let port = rules.port_ids().find(|(_, port)| port.name() == advice.interface);
                 row![
                     rules.name,
                     port.map_or(advice.interface.clone(), |(id, _)| port_name(rules, id)),

@@ -28,12 +28,21 @@ pub(crate) struct Route {
     ports: [u16; 2],
     /// The packet's length going in, and the MTU coming out if it is too long.
     length: u16,
-    ifindex: u32,
+    pub ifindex: u32,
     class: u32,
     source: Address,
     destination: Address,
     vlan: u32,
     macs: [u32; 3],
+}
+
+impl Route {
+    /// The source address, then the destination, as the helper writes them.
+    #[inline(always)]
+    fn macs(&self) -> (u64, u64) {
+        let [low, middle, high] = self.macs.map(u64::from);
+        (low | middle << 32, middle >> 16 | high << 16)
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -80,7 +89,7 @@ impl Job {
 
     /// Leaves the answer in `work`. A `length` of 0 skips the check of the MTU.
     #[inline(always)]
-    fn route(&mut self, from: u32, length: u32, flags: u32) -> u32 {
+    pub(crate) fn route(&mut self, from: u32, length: u32, flags: u32) -> u32 {
         let flow = &self.work.flow;
         self.work.route = Route {
             family: if flow.family == 4 { AF_INET } else { AF_INET6 },
@@ -108,7 +117,7 @@ impl Job {
 
     /// An interface for which the kernel does not use the routes into the edge, as a host's does.
     #[inline(always)]
-    fn past_far_routes(&self) -> u32 {
+    pub(crate) fn past_far_routes(&self) -> u32 {
         let edge = self.state.edge_ifindex.get();
         let is_from_host = self.port(self.work.port_in).faces_router.get() == 0;
         if is_from_host && edge != 0 { edge } else { self.frame.ifindex() }
@@ -124,7 +133,10 @@ impl Job {
             return NOWHERE;
         };
         let port = self.port_of(self.work.route.ifindex);
-        if port != NOWHERE && self.port(port).faces_router.get() != 0 { port } else { NOWHERE }
+        if port == NOWHERE || self.port(port).faces_router.get() == 0 {
+            return NOWHERE;
+        }
+        self.port_with_peer(port, || self.work.route.macs().1)
     }
 
     #[inline(always)]
@@ -187,7 +199,10 @@ impl Job {
             };
         }
         let port = self.port(exit);
-        if exit != NOWHERE && port.liveness.get() & liveness::CARRIER == 0 {
+        let is_lost = exit != NOWHERE
+            && (port.liveness.get() & liveness::CARRIER == 0
+                || port.faces_router.get() != 0 && self.has_lost_own_way());
+        if is_lost {
             return self.give_up();
         }
         let ttl = self.work.ttl.min(self.work.flow.ttl);
@@ -200,9 +215,7 @@ impl Job {
         if !is_direct || result == BPF_FIB_LKUP_RET_NO_NEIGH {
             return self.deliver_by_kernel();
         }
-        // The helper writes the source address, then the destination.
-        let [low, middle, high] = self.work.route.macs.map(u64::from);
-        let (source, destination) = (low | middle << 32, middle >> 16 | high << 16);
+        let (source, destination) = self.work.route.macs();
         // The helper takes a stale neighbour as it is, where the kernel would start to check it.
         let slot = stale_slot(destination);
         if self.state.stale_hosts[slot].get() != 0 {

@@ -8,9 +8,11 @@
 
 mod checksum;
 mod echo;
+mod exits;
 mod express;
 mod flow;
 mod kernel;
+mod lan;
 mod maps;
 mod punt;
 mod receive;

@@ -52,7 +52,8 @@ impl Job {
 
     /// This and the other readers give a verdict as their error, if the rules have no say.
     #[inline(always)]
-    fn read_from_port(&mut self, number: u32, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
+    fn read_from_port(&mut self, first: u32, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
+        let number = self.port_with_peer(first, || ethernet.get::<u64, 6>());
         let port = self.port(number);
         let from_router = port.faces_router.get() != 0;
         let is_for_us = (ethernet.get::<u64, 0>() ^ port.own_mac.get()) << 16 == 0;

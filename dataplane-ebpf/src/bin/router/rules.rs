@@ -129,6 +129,10 @@ impl Job {
                 }
             }
             row::POP => {
+                if self.work.depth == 1 && rule.weight != 0 && !self.can_deliver() {
+                    *self.work.label(0) = rule.weight;
+                    return Next::Again;
+                }
                 self.work.pop(1);
                 return Next::Again;
             }
@@ -157,7 +161,7 @@ impl Job {
             }
             _ => return Next::Verdict(self.dead_end(Drop::UnknownLabel)),
         };
-        self.fail_over(dead, top)
+        self.fail_over(dead, rule)
     }
 
     /// RFC 3032, section 2.1. RFC 4182 allows an explicit null anywhere in the stack.
@@ -259,8 +263,8 @@ impl Job {
     }
 
     #[inline(always)]
-    fn fail_over(&mut self, dead: u32, top: u32) -> Next {
-        if let Some(entry) = find_row(self.slot(), Row::failover_key(dead, top))
+    fn fail_over(&mut self, dead: u32, rule: &Row) -> Next {
+        if let Some(entry) = find_row(self.slot(), Row::failover_key(dead, rule.key))
             && let Some(alternative) = self.choose(entry)
         {
             if alternative.depth > 0 {
@@ -275,6 +279,10 @@ impl Job {
             self.port_counters(dead).repaired += 1;
             self.work.port_out = alternative.port.into();
             return Next::Send;
+        }
+        if self.work.depth == 1 && rule.weight != 0 {
+            *self.work.label(0) = rule.weight;
+            return Next::Again;
         }
         if self.work.depth == 1 || self.work.keep_waypoints != 0 {
             return Next::LastRungs;

@@ -1,4 +1,4 @@
-//! Every prefix and host address has one owner.
+//! Every host address has one owner, and prefixes have a bounded number of sets of them.
 
 use std::collections::HashMap;
 
@@ -6,20 +6,34 @@ use ipnet::IpNet;
 
 use super::{Checked, Place};
 use crate::read::error::quote;
+use crate::read::limits::MAX_EXIT_SETS;
 use crate::topology::{RouterId, Topology};
 
-/// The router of each attached prefix.
-pub(super) type Owners = HashMap<IpNet, RouterId>;
+/// The routers of each attached prefix.
+pub(super) type Owners = HashMap<IpNet, Vec<RouterId>>;
 
 pub(super) fn check(topology: &Topology) -> Checked<Owners> {
     hosts(topology)?;
     let mut owners = Owners::new();
     for (router, prefixes) in topology.attached_prefixes().into_iter().enumerate() {
-        for prefix in prefixes {
-            if let Some(other) = owners.insert(prefix, router) {
-                return clash(topology, prefix, [other, router]);
-            }
+        prefixes.into_iter().for_each(|prefix| owners.entry(prefix).or_default().push(router));
+    }
+    for (host, addresses) in topology.hosts.iter().zip(topology.host_addresses()) {
+        let automatic = addresses.into_iter().filter(|address| !host.addresses.contains(address));
+        for prefix in automatic.map(|address| IpNet::from(address.addr())) {
+            let mut others = owners.get(&prefix).into_iter().flatten();
+            let Some(&other) = others.find(|&&it| !host.routers().any(|own| own == it)) else {
+                continue;
+            };
+            let item = topology.routers[other].prefixes.iter().position(|&net| net == prefix);
+            let cause =
+                format!("{} has {prefix} through automatic host addresses", quote(&host.name));
+            return Place::new("router", other, "prefixes").item(item.unwrap_or(0)).refuse(cause);
         }
+    }
+    if topology.exits().shared.len() > MAX_EXIT_SETS {
+        let cause = format!("prefixes are shared by more than {MAX_EXIT_SETS} sets of routers");
+        return Place::new("router", 0, "prefixes").refuse(cause);
     }
     Ok(owners)
 }
@@ -43,27 +57,4 @@ fn hosts(topology: &Topology) -> Checked {
         }
     }
     Ok(())
-}
-
-/// Blames the later of the two routers, unless only the earlier one wrote the prefix down.
-fn clash<T>(topology: &Topology, prefix: IpNet, routers: [RouterId; 2]) -> Checked<T> {
-    let written = |router: RouterId| {
-        let declared = topology.routers[router].prefixes.iter().position(|&net| net == prefix);
-        declared.map(|item| Place::new("router", router, "prefixes").item(item)).or_else(|| {
-            let host = topology.hosts.iter().position(|host| {
-                host.router == router
-                    && host.addresses.iter().any(|net| prefix == net.addr().into())
-            });
-            host.map(|host| Place::new("host", host, "addresses"))
-        })
-    };
-    let [first, second] = routers.map(|router| quote(&topology.routers[router].name));
-    let cause = format!("{prefix} is on both {first} and {second}");
-    match routers.map(written) {
-        [Some(_), Some(place)] => place.refuse(cause),
-        [earlier, later] => later
-            .or(earlier)
-            .unwrap_or(Place::new("router", routers[1], "name"))
-            .refuse(format!("{cause}, one of which has it through automatic host addresses")),
-    }
 }

@@ -4,10 +4,10 @@ mod addresses;
 mod policies;
 mod ports;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::error::quote;
-use super::limits::{MAX_DEMANDS, MAX_NAME_BYTES};
+use super::limits::{MAX_DEMANDS, MAX_NAME_BYTES, MAX_PORTS};
 use crate::topology::{MAX_LINKS, MAX_ROUTERS, Topology};
 
 pub(super) use ports::is_interface_name;
@@ -57,6 +57,17 @@ pub(super) fn check(topology: &Topology) -> Checked<Vec<String>> {
     policies::check(&topology, &owners)
 }
 
+/// Asked before a LAN is added, since its links grow with the square of its members.
+pub(super) fn room_for_lan(topology: &Topology, members: usize) -> Result<(), String> {
+    if members > MAX_PORTS {
+        Err(format!("a LAN has at most {MAX_PORTS} members"))
+    } else if topology.links.len() + members * members.saturating_sub(1) / 2 > MAX_LINKS {
+        Err(format!("more than {MAX_LINKS} links, counting each pair of members of a LAN"))
+    } else {
+        Ok(())
+    }
+}
+
 fn sizes(topology: &Topology) -> Checked {
     if topology.routers.is_empty() {
         return Place::new("router", 0, "").refuse("there are no routers");
@@ -91,6 +102,14 @@ fn names(topology: &Topology) -> Checked {
     }
     for (id, host) in topology.hosts.iter().enumerate() {
         name(&host.name, Place::new("host", id, "name"))?;
+    }
+    let mut lans = HashSet::new();
+    for (id, lan) in topology.lans.iter().enumerate() {
+        let place = Place::new("lan", id, "name");
+        name(&lan.name, place)?;
+        if !lans.insert(&lan.name) {
+            return place.refuse(format!("repeated LAN name {}", quote(&lan.name)));
+        }
     }
     for (id, policy) in topology.policies.iter().enumerate() {
         name(&policy.name, Place::new("policy", id, "name"))?;

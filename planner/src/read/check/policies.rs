@@ -29,9 +29,9 @@ impl<'a> Claims<'a> {
 
     fn prefix(&mut self, policy: &'a Policy, prefix: IpNet, owners: &Owners) -> Option<&'a str> {
         self.prefixes.insert((policy.from, prefix), &policy.name).or_else(|| {
-            let key = (policy.from, *owners.get(&prefix)?);
-            self.partial_routers.insert(key, &policy.name);
-            self.whole_routers.get(&key).copied()
+            let keys = owners.get(&prefix)?.iter().map(|&owner| (policy.from, owner));
+            self.partial_routers.extend(keys.clone().map(|key| (key, &*policy.name)));
+            keys.into_iter().find_map(|key| self.whole_routers.get(&key).copied())
         })
     }
 }
@@ -39,29 +39,32 @@ impl<'a> Claims<'a> {
 pub(super) fn check(topology: &Topology, owners: &Owners) -> Checked<Vec<String>> {
     let neighbours = Neighbours::of(topology);
     let host_addresses = topology.host_addresses();
-    let with_prefixes: HashSet<RouterId> = owners.values().copied().collect();
+    let with_prefixes: HashSet<RouterId> = owners.values().flatten().copied().collect();
     let (mut claims, mut names, mut warnings) = (Claims::default(), HashSet::new(), Vec::new());
     for (id, policy) in topology.policies.iter().enumerate() {
         let place = |key| Place::new("policy", id, key);
         if !names.insert(&policy.name) {
             return place("name").refuse(format!("repeated policy name {}", quote(&policy.name)));
         }
-        let (egress, rival) = match policy.to {
-            Target::Node(Node::Router(router)) => (router, claims.router(policy, router)),
+        let (exits, rival) = match policy.to {
+            Target::Node(Node::Router(router)) => (vec![router], claims.router(policy, router)),
             Target::Node(Node::Host(host)) => {
                 let [v4, v6] = host_addresses[host]
                     .map(|net| claims.prefix(policy, net.addr().into(), owners));
-                (topology.hosts[host].router, v4.or(v6))
+                (topology.hosts[host].routers().collect(), v4.or(v6))
             }
             Target::Prefix(prefix) => {
                 match successors(Some(prefix), IpNet::supernet).find_map(|net| owners.get(&net)) {
-                    Some(&owner) => (owner, claims.prefix(policy, prefix, owners)),
+                    Some(exits) => (exits.clone(), claims.prefix(policy, prefix, owners)),
                     None => {
                         return place("to").refuse(format!("no router has the prefix {prefix}"));
                     }
                 }
             }
         };
+        let end_of_path = if let Route::Strict(path) = &policy.route { path.last() } else { None };
+        let rank = |&exit: &RouterId| (exit == policy.from, Some(&exit) != end_of_path);
+        let egress = exits.into_iter().min_by_key(rank).unwrap_or(policy.from);
         let [from, to] = [policy.from, egress].map(|router| quote(&topology.routers[router].name));
         if egress == policy.from {
             return place("to").refuse(format!("the policy starts at its own egress, {from}"));

@@ -8,7 +8,7 @@ use super::error::{Fault, Parsed};
 use super::format::Format;
 use super::limits::MAX_DEMANDS;
 use super::names::Names;
-use super::{MetricSource, foreign};
+use super::{MetricSource, Options, foreign};
 use crate::topology::{Demand, Topology};
 
 /// Collects demands, less the zeros and the diagonal that fill out a matrix.
@@ -43,7 +43,9 @@ pub(super) fn read(text: &str, topology: &Topology) -> Parsed<Vec<Demand>> {
     match Format::announced(text) {
         Some(Format::RepetitaDemands) => foreign::repetita_demands(text, topology.routers.len()),
         Some(format @ (Format::Sndlib | Format::Xml)) => {
-            let other = format.read(text, &MetricSource::Hops)?.topology;
+            let other = format
+                .read(text, &Options { metric: MetricSource::Hops, ..Options::default() })?
+                .topology;
             let ours = |node| {
                 let name = other.name_of(node);
                 names.get(name).map_or_else(|| names.node(name, text.find(name).unwrap_or(0)), Ok)

@@ -1,14 +1,18 @@
 //! containerlab's `topology` section.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
+
+use petgraph::unionfind::UnionFind;
 
 use super::Draft;
 use super::edge::Edge;
+use crate::Metric;
 use crate::read::check::is_interface_name;
 use crate::read::error::{Fault, Parsed, quote, suggest};
+use crate::read::limits::MAX_PORTS;
 use crate::read::syntax::{Entry, Value};
-use crate::topology::Host;
+use crate::topology::{self, Host, Uplink};
 
 /// Ends that lead out of the lab.
 const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
@@ -19,12 +23,16 @@ const ROUTING_IMAGES: [&str; 8] =
 const TAKEN_FOR_SERVER: &str = "containers taken for servers, which carry no transit (to change that, \
     `convert` the file and remove `transit = false`)";
 
+const HOST_ON_LAN: &str = "hosts on a LAN given a link to each of its routers (to change that, \
+    `convert` the file and edit `router`)";
+
 struct Servers<'a> {
     /// Each has a single link.
     hosts: HashSet<&'a str>,
     multihomed: HashSet<&'a str>,
 }
 
+#[derive(Clone)]
 struct End<'a> {
     at: usize,
     node: &'a str,
@@ -49,12 +57,22 @@ impl Role {
     }
 }
 
+/// What hangs from one bridge, or from several that are joined.
+#[derive(Default)]
+struct Segment<'a> {
+    routers: Vec<topology::End>,
+    hosts: Vec<End<'a>>,
+}
+
 pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
     let nodes = topology.require("nodes")?.entries()?;
     let wires = wires(topology, nodes, draft)?;
     let Servers { hosts, multihomed } = servers(topology, nodes, &wires);
+    let bridges = bridges(topology, nodes, &wires);
     let linked: HashSet<_> = wires.iter().flat_map(|(_, ends)| ends).map(|end| end.node).collect();
-    for node in nodes.iter().filter(|node| !hosts.contains(&*node.key)) {
+    let is_router =
+        |node: &&Entry| !hosts.contains(&*node.key) && !bridges.contains_key(&*node.key);
+    for node in nodes.iter().filter(is_router) {
         if !linked.is_empty() && !linked.contains(&*node.key) {
             draft.warn("nodes without a link dropped", &node.key);
             continue;
@@ -62,37 +80,98 @@ pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
         let router =
             draft.add_router(&Value::word(node.at, &node.key), None, position(&node.value))?;
         if multihomed.contains(&*node.key) {
-            draft.forbid_transit(router);
+            draft.router_mut(router).no_transit = true;
             draft.warn(TAKEN_FOR_SERVER, &node.key);
         }
-        if node
-            .value
-            .get("kind")
-            .is_some_and(|kind| matches!(kind.text(), Ok("bridge" | "ovs-bridge")))
-        {
-            draft.warn("bridges planned as routers", &node.key);
-        }
     }
-    for (link, [a, b]) in wires {
-        let router = |end: &End| draft.router(&Value::word(end.at, end.node));
-        if hosts.contains(a.node) || hosts.contains(b.node) {
-            let (host, port) = if hosts.contains(a.node) { (a, b) } else { (b, a) };
-            let (name, router) = (host.node.to_owned(), router(&port)?);
-            draft.add_host(
-                link.at,
-                Host { name, router, interface: port.interface, ..Host::default() },
-            );
-        } else {
-            let mut edge = Edge::new(link.at, router(&a)?, router(&b)?);
-            edge.link.ends[0].interface = a.interface;
-            edge.link.ends[1].interface = b.interface;
-            for (side, end) in edge.link.ends.iter_mut().enumerate() {
-                end.address = address(link, side);
+    let mut segments = BTreeMap::<_, Segment>::new();
+    for (link, ends) in wires {
+        let attach = |side: usize| {
+            let End { at, node, interface } = ends[side].clone();
+            let plain = topology::End::new(draft.router(&Value::word(at, node))?, Metric::MIN);
+            Ok(topology::End { interface, address: address(link, side), ..plain })
+        };
+        let is_host = ends.each_ref().map(|end| hosts.contains(end.node));
+        match ends.each_ref().map(|end| bridges.get(end.node)) {
+            [Some(_), Some(_)] => {}
+            [Some(&bridge), None] | [None, Some(&bridge)] => {
+                let side = usize::from(bridges.contains_key(ends[0].node));
+                let segment = segments.entry(bridge).or_default();
+                if is_host[side] {
+                    segment.hosts.push(ends[side].clone());
+                } else {
+                    segment.routers.push(attach(side)?);
+                }
             }
-            draft.add_edge(edge, link.find(&["vars", "labels"]).unwrap_or(link))?;
+            [None, None] if is_host.contains(&true) => {
+                let side = usize::from(is_host[1]);
+                let (name, port) = (ends[side].node.to_owned(), attach(1 - side)?);
+                let (router, interface) = (port.router, port.interface);
+                draft.add_host(link.at, Host { name, router, interface, ..Host::default() });
+            }
+            [None, None] => {
+                let mut edge = Edge::new(link.at, 0, 0);
+                edge.link.ends = [attach(0)?, attach(1)?];
+                draft.add_edge(edge, link.find(&["vars", "labels"]).unwrap_or(link))?;
+            }
         }
     }
+    segments.into_iter().for_each(|(bridge, segment)| segment.add_to(draft, &nodes[bridge]));
     Ok(())
+}
+
+impl Segment<'_> {
+    fn add_to(mut self, draft: &mut Draft, bridge: &Entry) {
+        let mut seen = HashSet::new();
+        self.routers.retain(|member| seen.insert(member.router));
+        // A port faces routers or hosts, so hosts on a LAN get ports of their own.
+        let mut interface = match &mut self.routers[..] {
+            [] => return draft.warn("bridges with no router dropped", &bridge.key),
+            [only] => only.interface.take(),
+            _ => None,
+        };
+        for End { at, node, .. } in self.hosts {
+            let uplink = |member: &topology::End| Uplink {
+                router: member.router,
+                interface: interface.take(),
+                switch_port: None,
+            };
+            let mut host = Host { name: node.into(), ..Host::default() };
+            host.set_uplinks(self.routers.iter().take(MAX_PORTS).map(uplink));
+            if host.is_multihomed() {
+                draft.warn(HOST_ON_LAN, node);
+            }
+            draft.add_host(at, host);
+        }
+        if self.routers.len() > 1 {
+            draft.add_lan(bridge.at, &bridge.key, self.routers);
+        }
+    }
+}
+
+/// For each bridge, the position among the nodes of one that stands for all that are joined to it.
+fn bridges<'a>(
+    topology: &Value,
+    nodes: &'a [Entry],
+    wires: &[(&Value, [End; 2])],
+) -> HashMap<&'a str, usize> {
+    let is_bridge = |node: &Value| {
+        let group =
+            node.get("group").and_then(|name| topology.get("groups")?.get(name.text().ok()?));
+        let mut layers = [Some(node), group, topology.get("defaults")].into_iter().flatten();
+        let kind = layers.find_map(|layer| layer.get("kind")?.text().ok());
+        matches!(kind, Some("bridge" | "ovs-bridge"))
+    };
+    let bridges = nodes.iter().zip(0..).filter(|(node, _)| is_bridge(&node.value));
+    let mut bridges: HashMap<&str, usize> = bridges.map(|(node, at)| (&*node.key, at)).collect();
+    let mut joined = UnionFind::new(nodes.len());
+    for (_, ends) in wires {
+        if let [Some(&a), Some(&b)] = ends.each_ref().map(|end| bridges.get(end.node)) {
+            joined.union(a, b);
+        }
+    }
+    bridges.values_mut().for_each(|bridge| *bridge = joined.find(*bridge));
+    bridges
 }
 
 /// The links that join two of the lab's nodes.

@@ -4,14 +4,16 @@ use std::collections::{HashMap, HashSet};
 
 use super::edge::{self, Edge};
 use crate::Rate;
-use crate::read::check::{Flaw, check};
+use crate::read::check::{Flaw, check, room_for_lan};
 use crate::read::demands::Demands;
 use crate::read::error::{Fault, Parsed, quote, suggest};
 use crate::read::limits::MAX_NAME_BYTES;
 use crate::read::names::composed;
 use crate::read::syntax::Value;
 use crate::read::{Loaded, MetricSource};
-use crate::topology::{Demand, Host, MAX_LINKS, MAX_ROUTERS, Node, Router, RouterId, Topology};
+use crate::topology::{
+    Demand, End, Host, MAX_LINKS, MAX_ROUTERS, Node, Router, RouterId, Topology,
+};
 
 /// Leaves room for the suffix that makes a name unique.
 const LONGEST_STEM: usize = MAX_NAME_BYTES - 8;
@@ -25,6 +27,9 @@ pub(crate) struct Draft<'a> {
     ids: HashMap<String, RouterId>,
     router_offsets: Vec<usize>,
     host_offsets: Vec<usize>,
+    /// Each with its offset and its name.
+    lans: Vec<(usize, String, Vec<End>)>,
+    remarks: Vec<String>,
     demands: Demands,
     notes: Notes,
 }
@@ -61,6 +66,8 @@ impl<'a> Draft<'a> {
             ids: HashMap::new(),
             router_offsets: Vec::new(),
             host_offsets: Vec::new(),
+            lans: Vec::new(),
+            remarks: Vec::new(),
             demands: Demands::default(),
             notes: Notes::default(),
         }
@@ -99,8 +106,25 @@ impl<'a> Draft<'a> {
         self.known(&id.id()?).map_or_else(|| self.add_router(id, None, None), Ok)
     }
 
-    pub(super) fn forbid_transit(&mut self, router: RouterId) {
-        self.topology.routers[router].no_transit = true;
+    /// A warning about the file as a whole.
+    pub(super) fn remark(&mut self, text: &str) {
+        self.remarks.push(text.into());
+    }
+
+    pub(super) fn router_mut(&mut self, router: RouterId) -> &mut Router {
+        &mut self.topology.routers[router]
+    }
+
+    pub(super) fn add_lan(&mut self, at: usize, name: &str, members: Vec<End>) {
+        self.lans.push((at, tidy(name), members));
+    }
+
+    /// For an edge whose ends have their metrics.
+    pub(super) fn add_weighed_edge(&mut self, mut edge: Edge) -> Parsed<()> {
+        if *self.metric == MetricSource::File {
+            edge.keep_metrics();
+        }
+        self.add_edge(edge, &Value::table(0, Vec::new()))
     }
 
     pub(super) fn known(&self, id: &str) -> Option<RouterId> {
@@ -154,42 +178,52 @@ impl<'a> Draft<'a> {
         self.make_names_unique();
         let edges = edge::fold(self.edges, &self.topology, &mut self.notes);
         self.topology.links = edges.iter().map(|edge| edge.link.clone()).collect();
+        for (at, name, members) in &self.lans {
+            room_for_lan(&self.topology, members.len()).map_err(|cause| Fault::new(*at, cause))?;
+            self.topology.add_lan(name, members);
+        }
         self.topology.demands = self.demands.into_vec();
         check(&self.topology).map_err(|Flaw { place, cause }| {
             let at = match place.section {
                 "router" => self.router_offsets.get(place.index),
                 "host" => self.host_offsets.get(place.index),
+                "lan" => self.lans.get(place.index).map(|(at, ..)| at),
                 "link" => edges.get(place.index).map(|edge| &edge.at),
                 _ => None,
             };
             at.map_or_else(|| Fault::whole(&cause), |&at| Fault::new(at, &cause))
         })?;
-        let mut loaded = Loaded { topology: self.topology, warnings: self.notes.into_warnings() };
+        let warnings = [self.remarks, self.notes.into_warnings()].concat();
+        let mut loaded = Loaded { topology: self.topology, warnings };
         edge::set_metrics(&mut loaded, &edges, self.metric)?;
         Ok(loaded)
     }
 
-    /// The first to have a name keeps it; the others get `-2`, `-3` and so on.
     fn make_names_unique(&mut self) {
         let routers = self.topology.routers.iter_mut().map(|router| &mut router.name);
         let hosts = self.topology.hosts.iter_mut().map(|host| &mut host.name);
-        let names: Vec<&mut String> = routers.chain(hosts).collect();
-        let mut taken: HashSet<String> = names.iter().map(|name| name.to_string()).collect();
-        let mut last_suffix: HashMap<String, usize> = HashMap::new();
-        for name in names {
-            let Some(suffix) = last_suffix.get_mut(name) else {
-                last_suffix.insert(name.clone(), 1);
-                continue;
-            };
-            self.notes.add("repeated names given a number", name);
-            *name = loop {
-                *suffix += 1;
-                let candidate = format!("{name}-{suffix}");
-                if taken.insert(candidate.clone()) {
-                    break candidate;
-                }
-            };
-        }
+        number_repeats(routers.chain(hosts).collect(), &mut self.notes);
+        number_repeats(self.lans.iter_mut().map(|(_, name, _)| name).collect(), &mut self.notes);
+    }
+}
+
+/// The first to have a name keeps it; the others get `-2`, `-3` and so on.
+fn number_repeats(names: Vec<&mut String>, notes: &mut Notes) {
+    let mut taken: HashSet<String> = names.iter().map(|name| name.to_string()).collect();
+    let mut last_suffix: HashMap<String, usize> = HashMap::new();
+    for name in names {
+        let Some(suffix) = last_suffix.get_mut(name) else {
+            last_suffix.insert(name.clone(), 1);
+            continue;
+        };
+        notes.add("repeated names given a number", name);
+        *name = loop {
+            *suffix += 1;
+            let candidate = format!("{name}-{suffix}");
+            if taken.insert(candidate.clone()) {
+                break candidate;
+            }
+        };
     }
 }
 

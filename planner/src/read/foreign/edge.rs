@@ -25,6 +25,11 @@ impl Edge {
         Self { at, link: Link::new(a, b, Metric::MIN), directed: false, weights: None }
     }
 
+    /// Takes its ends' metrics for its weights.
+    pub(super) fn keep_metrics(&mut self) {
+        self.weights = Some(self.link.ends.each_ref().map(|end| end.metric.get().into()));
+    }
+
     pub(super) fn weigh(&mut self, attributes: &Value, source: &MetricSource) -> Parsed<()> {
         let value = match source {
             MetricSource::File => attributes.find(&["metric", "weight", "cost"]),

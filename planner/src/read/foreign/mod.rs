@@ -1,6 +1,7 @@
 //! Formats of other tools. Each reader fills a [`Draft`], which tidies up after all of them.
 
 mod containerlab;
+mod database;
 mod dot;
 mod draft;
 mod edge;
@@ -13,6 +14,7 @@ mod repetita;
 mod rocketfuel;
 mod sndlib;
 
+pub(super) use database::read as database;
 pub(super) use dot::read as dot;
 pub(super) use draft::Draft;
 pub(super) use graph::read_gml as gml;

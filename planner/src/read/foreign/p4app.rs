@@ -117,6 +117,7 @@ fn host(name: &str, settings: &Value, side: u8, port: Port, options: &Value) -> 
     Ok(Host {
         name: name.to_owned(),
         router: port.router,
+        more_uplinks: Vec::new(),
         addresses: address.into_iter().map(host_address).collect::<Parsed<_>>()?,
         mac: hardware.map(mac).transpose()?,
         interface: port.interface,

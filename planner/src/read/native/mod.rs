@@ -1,6 +1,7 @@
 //! Our own TOML format.
 
 mod fields;
+mod lan;
 mod policy;
 mod settings;
 mod write;
@@ -8,13 +9,16 @@ mod write;
 pub(super) use fields::{host_address, mac, switch_port};
 pub use write::to_toml;
 
+use ipnet::IpNet;
+
 use super::Loaded;
 use super::check::{Flaw, check};
 use super::error::{Fault, Parsed};
+use super::limits::MAX_PORTS;
 use super::names::Names;
 use super::syntax::{Value, toml};
 use crate::Metric;
-use crate::topology::{Demand, Host, Link, Node, Router, Switch, Topology};
+use crate::topology::{Demand, Host, Link, Node, Router, Switch, Topology, Uplink};
 
 const VERSION: i64 = 1;
 
@@ -22,7 +26,9 @@ pub(super) fn read(text: &str) -> Parsed<Loaded> {
     let file = toml::parse(text)?;
     // The version comes first: a later one may have keys that we would call misspelt.
     file.optional("version", version)?;
-    file.only(&["version", "network", "balance", "router", "link", "host", "policy", "demand"])?;
+    file.only(&[
+        "version", "network", "balance", "router", "link", "lan", "host", "policy", "demand",
+    ])?;
     let mut topology = Topology { settings: settings::read(&file)?, ..Topology::default() };
     let mut names = Names::default();
     for table in tables(&file, "router")? {
@@ -41,6 +47,9 @@ pub(super) fn read(text: &str) -> Parsed<Loaded> {
     }
     for table in tables(&file, "link")? {
         topology.links.push(link(table, &names)?);
+    }
+    for table in tables(&file, "lan")? {
+        lan::read(table, &names, &mut topology)?;
     }
     for table in tables(&file, "demand")? {
         topology.demands.push(demand(table, &names)?);
@@ -95,17 +104,34 @@ fn router(table: &Value) -> Parsed<Router> {
         "device_id",
         "transit",
     ])?;
+    let prefixes = table.each("prefixes", prefix_with_metric)?;
     Ok(Router {
         name: table.require("name")?.string()?,
         sid: table.optional("sid", Value::bounded)?,
         max_depth: table.optional("max_depth", Value::bounded)?,
         position: table.optional("position", fields::position)?,
-        prefixes: table.each("prefixes", fields::prefix)?,
+        prefix_metrics: prefixes.iter().filter_map(|&(net, metric)| Some((net, metric?))).collect(),
+        prefixes: prefixes.into_iter().map(|(prefix, _)| prefix).collect(),
         interfaces: table.each("interfaces", Value::string)?,
         agent: table.optional("agent", fields::endpoint)?,
         switch: switch(table)?,
         no_transit: table.optional("transit", Value::boolean)? == Some(false),
     })
+}
+
+/// With no metric for one of 0.
+fn prefix_with_metric(value: &Value) -> Parsed<(IpNet, Option<Metric>)> {
+    if value.entries().is_err() {
+        return Ok((fields::prefix(value)?, None));
+    }
+    value.only(&["prefix", "metric"])?;
+    let metric = value.optional("metric", |metric| match metric.integer()? {
+        0 => Ok(None),
+        other => Metric::new(other)
+            .map(Some)
+            .or_else(|_| metric.expected(&format!("a metric from 0 to {}", Metric::MAX))),
+    })?;
+    Ok((fields::prefix(value.require("prefix")?)?, metric.flatten()))
 }
 
 fn switch(table: &Value) -> Parsed<Option<Switch>> {
@@ -163,14 +189,40 @@ fn host(table: &Value, names: &Names) -> Parsed<Host> {
         (Some(one), None) => vec![host_address(one)?],
         (None, _) => table.each("addresses", host_address)?,
     };
-    Ok(Host {
-        name: table.require("name")?.string()?,
-        router: fields::router(table.require("router")?, names)?,
-        addresses,
-        mac: table.optional("mac", mac)?,
-        interface: table.optional("interface", Value::string)?,
-        switch_port: table.optional("port", switch_port)?,
-    })
+    let name = table.require("name")?.string()?;
+    let mut host = Host { name, addresses, mac: table.optional("mac", mac)?, ..Host::default() };
+    host.set_uplinks(uplinks(table, names)?);
+    Ok(host)
+}
+
+/// A host that hangs from several routers has lists for these keys.
+fn uplinks(table: &Value, names: &Names) -> Parsed<Vec<Uplink>> {
+    fn items(value: &Value) -> &[Value] {
+        value.list().unwrap_or(std::slice::from_ref(value))
+    }
+    let routers = items(table.require("router")?);
+    if routers.is_empty() {
+        return table.require("router")?.expected("a router, or a list of them");
+    }
+    let nth = |key, index| match table.get(key) {
+        Some(value) if items(value).len() != routers.len() => {
+            Err(value.fault(format!("give one {key} for each router of the host")))
+        }
+        value => Ok(value.and_then(|value| items(value).get(index))),
+    };
+    let mut uplinks: Vec<Uplink> = Vec::new();
+    for (index, value) in routers.iter().enumerate().take(MAX_PORTS + 1) {
+        let router = fields::router(value, names)?;
+        if index == MAX_PORTS || uplinks.iter().any(|known| known.router == router) {
+            return Err(
+                value.fault(format!("a host hangs from up to {MAX_PORTS} routers, once each"))
+            );
+        }
+        let interface = nth("interface", index)?.map(Value::string).transpose()?;
+        let switch_port = nth("port", index)?.map(switch_port).transpose()?;
+        uplinks.push(Uplink { router, interface, switch_port });
+    }
+    Ok(uplinks)
 }
 
 fn demand(table: &Value, names: &Names) -> Parsed<Demand> {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::Metric;
 use crate::read::names::Neighbours;
 use crate::topology::{
-    Balance, BalanceMethod, Host, Link, LinkId, Policy, Route, Router, RouterId, Settings, Target,
-    Topology,
+    Balance, BalanceMethod, End, Host, LanId, Link, LinkId, Policy, Route, Router, RouterId,
+    Settings, Target, Topology,
 };
 
 /// Writes TOML that reads back as the same topology.
@@ -16,7 +16,8 @@ pub fn to_toml(topology: &Topology) -> String {
     out.network(&topology.settings);
     topology.settings.balance.iter().for_each(|balance| out.balance(balance));
     topology.routers.iter().for_each(|router| out.router(router));
-    topology.links.iter().for_each(|link| out.link(link));
+    topology.links.iter().filter(|link| link.lan.is_none()).for_each(|link| out.link(link));
+    (0..topology.lans.len()).for_each(|lan| out.lan(lan));
     topology.hosts.iter().for_each(|host| out.host(host));
     let neighbours = Neighbours::of(topology);
     topology.policies.iter().for_each(|policy| out.policy(policy, &neighbours));
@@ -118,7 +119,11 @@ impl Writer<'_> {
         self.maybe("max_depth", router.max_depth);
         self.unless_default("transit", !router.no_transit, true);
         self.list("position", router.position.into_iter().flatten().map(number));
-        self.list("prefixes", router.prefixes.iter().map(string));
+        let prefix = |prefix| match router.prefix_metrics.get(prefix) {
+            Some(metric) => format!("{{ prefix = {}, metric = {metric} }}", string(prefix)),
+            None => string(prefix),
+        };
+        self.list("prefixes", router.prefixes.iter().map(prefix));
         self.list("interfaces", router.interfaces.iter().map(string));
         self.maybe("agent", router.agent.as_ref().map(string));
         if let Some(switch) = &router.switch {
@@ -152,15 +157,42 @@ impl Writer<'_> {
         }
     }
 
+    fn lan(&mut self, lan: LanId) {
+        let topology = self.topology;
+        let member = |end: &End| {
+            let keys = [
+                ("router", Some(router_name(topology, end.router))),
+                ("metric", (end.metric != Metric::MIN).then(|| end.metric.to_string())),
+                ("interface", end.interface.as_ref().map(string)),
+                ("address", end.address.map(string)),
+                ("port", end.switch_port.map(|port| port.to_string())),
+            ];
+            let given = keys.into_iter().filter_map(|(key, it)| Some(format!("{key} = {}", it?)));
+            format!("{{ {} }}", given.collect::<Vec<_>>().join(", "))
+        };
+        self.header("[[lan]]");
+        self.set("name", string(&topology.lans[lan].name));
+        self.list("members", topology.members_of(lan).into_iter().map(member));
+    }
+
+    /// One value for each of a host's routers, unless any is missing.
+    fn for_uplinks(&mut self, key: &str, values: impl Iterator<Item = Option<String>>) {
+        match values.collect::<Option<Vec<_>>>().unwrap_or_default() {
+            one if one.len() == 1 => self.set(key, &one[0]),
+            values => self.list(key, values),
+        }
+    }
+
     fn host(&mut self, host: &Host) {
+        let (topology, uplinks) = (self.topology, host.uplinks());
         self.header("[[host]]");
         self.set("name", string(&host.name));
-        self.set("router", router_name(self.topology, host.router));
+        self.for_uplinks("router", host.routers().map(|it| Some(router_name(topology, it))));
         self.list("addresses", host.addresses.iter().map(string));
         let mac = host.mac.map(|mac| mac.map(|octet| format!("{octet:02x}")).join(":"));
         self.maybe("mac", mac.map(string));
-        self.maybe("interface", host.interface.as_ref().map(string));
-        self.maybe("port", host.switch_port);
+        self.for_uplinks("interface", uplinks.iter().map(|it| it.interface.as_ref().map(string)));
+        self.for_uplinks("port", uplinks.iter().map(|it| Some(it.switch_port?.to_string())));
     }
 
     fn policy(&mut self, policy: &Policy, neighbours: &Neighbours) {

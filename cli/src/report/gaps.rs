@@ -1,0 +1,76 @@
+//! What a plan leaves unprotected, and why.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use serde::Serialize;
+use sidestep_planner::topology::{LinkId, Topology};
+use sidestep_planner::{LanCover, Planner, Unprotected};
+
+use crate::paths::hop_name;
+use crate::repairs::{Cases, Outcome};
+
+/// Something that fails, and takes traffic with it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Part {
+    Link(LinkId),
+    Lan(usize),
+    /// A LAN, and a member.
+    Port(usize, usize),
+}
+
+#[derive(Serialize)]
+pub(super) struct Gap {
+    pub part: Part,
+    pub why: &'static str,
+    /// How many next hops have no repair around it.
+    pub cases: usize,
+}
+
+impl Gap {
+    /// What fails, in words.
+    pub(super) fn name(&self, topology: &Topology) -> String {
+        match self.part {
+            Part::Link(link) => {
+                format!("link {}", hop_name(topology, link, topology.links[link].ends[0].router))
+            }
+            Part::Lan(lan) => format!("LAN {}", topology.lans[lan].name),
+            Part::Port(lan, router) => {
+                format!(
+                    "the port of {} on {}",
+                    topology.routers[router].name, topology.lans[lan].name
+                )
+            }
+        }
+    }
+}
+
+pub(super) fn find(topology: &Topology) -> Result<Vec<Gap>> {
+    let repairs = Planner::new(topology).repairs()?;
+    let cases = Cases::new(&repairs, topology.links.len());
+    let mut gaps = BTreeMap::new();
+    for case in cases.toward_routers() {
+        let link = &topology.links[case.link];
+        let neighbour = link.routers().iter().sum::<usize>() - case.router;
+        let (part, why) = match (case.outcome, link.lan) {
+            _ if !topology.settings.protect.has_repairs() => {
+                (Part::Link(case.link), "repairs are off")
+            }
+            (Outcome::Unprotected(Unprotected::NoTransit), _) => {
+                (Part::Link(case.link), "every other way crosses a router that carries no transit")
+            }
+            (Outcome::Unprotected(_), _) => (Part::Link(case.link), "it is the only way"),
+            (Outcome::Repaired(repair), Some(lan)) => match repair.lan {
+                Some(LanCover::Neighbour) => {
+                    (Part::Lan(lan), "every other way crosses this LAN too")
+                }
+                Some(LanCover::Pair) => (Part::Port(lan, neighbour), "every way ends at this port"),
+                _ => continue,
+            },
+            _ => continue,
+        };
+        gaps.entry((part, why)).or_insert(Gap { part, why, cases: 0 }).cases += 1;
+    }
+    Ok(gaps.into_values().collect())
+}

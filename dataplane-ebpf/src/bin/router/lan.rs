@@ -1,0 +1,33 @@
+//! Tells the neighbours on one interface apart, by their MAC addresses.
+
+use sidestep_dataplane_ebpf::router::MAX_PORTS;
+
+use crate::maps::STATE;
+use crate::work::{Job, NOWHERE};
+
+/// A stranger counts as the first neighbour. Only the low six bytes of `mac` matter.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
+    let Some(state) = STATE.get(0) else { return first };
+    let mut number = first;
+    for _ in 0..MAX_PORTS {
+        let port = &state.ports[number as usize % MAX_PORTS];
+        if (port.peer_mac.get() ^ mac) << 16 == 0 {
+            return number;
+        }
+        number = port.next_on_lan.get().wrapping_sub(1);
+        if number >= NOWHERE {
+            break;
+        }
+    }
+    first
+}
+
+impl Job {
+    /// `first` is the interface's first port.
+    #[inline(always)]
+    pub(crate) fn port_with_peer(&self, first: u32, mac: impl FnOnce() -> u64) -> u32 {
+        if self.port(first).next_on_lan.get() == 0 { first } else { port_on_lan(first, mac()) }
+    }
+}

@@ -1,0 +1,55 @@
+//! The lines of a terminal's log, without what the terminal and the pager added.
+
+use std::borrow::Cow;
+use std::str::FromStr;
+
+use crate::read::error::{Fault, Parsed, quote};
+use crate::read::syntax::lines::offset;
+
+const PAGER_MARKS: [&str; 5] =
+    ["<--- More --->", "-- More --", "--More--", "---(more)---", "(END)"];
+
+/// Each line that is not blank, trimmed, with its offset.
+pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, Cow<'_, str>)> {
+    let lines = text.lines().map(str::trim).map(|line| (offset(text, line), clean(line)));
+    lines.filter(|(_, line)| !line.is_empty())
+}
+
+fn clean(line: &str) -> Cow<'_, str> {
+    if !line.contains(['\x08', '\x1b']) && !line.starts_with(['-', '<', '(', ':']) {
+        return line.into();
+    }
+    let (mut shown, mut characters) = (String::new(), line.chars());
+    while let Some(character) = characters.next() {
+        match character {
+            '\x08' => _ = shown.pop(),
+            // ECMA-48: a control sequence ends with a character from `@` to `~`.
+            '\x1b' if characters.next() == Some('[') => {
+                _ = characters.find(|last| ('@'..='~').contains(last));
+            }
+            '\x1b' => {}
+            _ => shown.push(character),
+        }
+    }
+    let rest = shown.trim().trim_start_matches(':');
+    let rest = match PAGER_MARKS.iter().find_map(|mark| rest.strip_prefix(mark)) {
+        // `more` adds how far it has got, as in `(12%)`.
+        Some(rest) => rest.split_once("%)").filter(|(n, _)| n.len() <= 4).map_or(rest, |it| it.1),
+        None => rest,
+    };
+    rest.trim().to_owned().into()
+}
+
+/// The word that follows `key`, up to a space, a comma or a bracket.
+pub(super) fn word_after<'a>(line: &'a str, key: &str) -> Option<&'a str> {
+    line.split_once(key)?.1.trim_start().split([' ', '\t', ',', ')']).next()
+}
+
+/// Like [`word_after`], for a word that must be there.
+pub(super) fn value_after<T: FromStr>(at: usize, line: &str, key: &str, what: &str) -> Parsed<T> {
+    parse(at, word_after(line, key).unwrap_or_default(), what)
+}
+
+pub(super) fn parse<T: FromStr>(at: usize, word: &str, what: &str) -> Parsed<T> {
+    word.parse().map_err(|_| Fault::new(at, format!("expected {what}, found {}", quote(word))))
+}

@@ -1,0 +1,156 @@
+//! Finds the LSP that a neighbour's name stands for.
+//!
+//! FRR heads an LSP with a hostname and lists neighbours by system id, and only `show isis
+//! hostname` joins the two. Without that, the order tells: LSPs are printed by system id.
+
+use std::collections::{BTreeSet, HashMap};
+
+use rustc_hash::FxHashSet;
+
+use super::isis::Lsp;
+
+/// Adjacencies that are looked at in search of the best match, in all.
+const MOST_WORK: usize = 30_000_000;
+
+pub(super) fn is_system_id(word: &str) -> bool {
+    let is_group = |group: &str| group.len() == 4 && group.bytes().all(|it| it.is_ascii_hexdigit());
+    word.len() == 14 && word.split('.').all(is_group)
+}
+
+pub(super) struct Directory {
+    /// By stem, hostname or system id.
+    routers: HashMap<String, usize>,
+    /// For each LSP, that of its router: itself, unless it is a LAN's.
+    owners: Vec<usize>,
+    /// By router and pseudonode.
+    lans: HashMap<(usize, u8), usize>,
+    ids: HashMap<usize, String>,
+    is_in_doubt: bool,
+}
+
+impl Directory {
+    pub(super) fn of(lsps: &[Lsp], names_by_id: &HashMap<String, String>) -> Self {
+        let (routers, lans, ids) = (HashMap::new(), HashMap::new(), HashMap::new());
+        let mut directory = Self { routers, owners: Vec::new(), lans, ids, is_in_doubt: false };
+        let mut last = 0;
+        for (index, lsp) in lsps.iter().enumerate() {
+            if lsp.pseudonode == 0 {
+                last = index;
+                let names = lsp.hostname.iter().chain([&lsp.stem]);
+                directory.routers.extend(names.map(|name| (name.clone(), index)));
+            }
+            let owner = if lsps[last].stem == lsp.stem { last } else { index };
+            directory.owners.push(owner);
+            directory.lans.insert((owner, lsp.pseudonode), index);
+        }
+        let mut namesakes = HashMap::<_, usize>::new();
+        names_by_id.values().for_each(|name| *namesakes.entry(name).or_default() += 1);
+        for (id, name) in names_by_id.iter().filter(|(_, name)| namesakes[name] == 1) {
+            if let Some(&router) = directory.routers.get(name) {
+                directory.name(router, id);
+            }
+        }
+        directory.match_by_order(lsps);
+        directory
+    }
+
+    fn name(&mut self, router: usize, id: &str) {
+        self.routers.insert(id.into(), router);
+        self.ids.insert(router, id.into());
+    }
+
+    pub(super) fn find(&self, stem: &str, pseudonode: u8) -> Option<usize> {
+        self.lans.get(&(*self.routers.get(stem)?, pseudonode)).copied()
+    }
+
+    pub(super) fn owner_of(&self, lsp: usize) -> usize {
+        self.owners[lsp]
+    }
+
+    pub(super) fn id_of(&self, router: usize) -> Option<String> {
+        self.ids.get(&router).cloned()
+    }
+
+    pub(super) fn doubts(&self) -> Vec<String> {
+        let doubt = "some system ids were matched to hostnames by guess; add the output of \
+                     `show isis hostname` to be sure";
+        self.is_in_doubt.then(|| doubt.into()).into_iter().collect()
+    }
+
+    /// Pairs the routers that have no id with the ids that have no router, in order. Where one
+    /// has no partner, leaving it out makes more adjacencies mutual.
+    fn match_by_order(&mut self, lsps: &[Lsp]) {
+        let stems = lsps.iter().flat_map(|lsp| &lsp.neighbours).map(|it| &*it.stem);
+        let unknown = stems.filter(|stem| is_system_id(stem) && !self.routers.contains_key(*stem));
+        let ids = Vec::from_iter(unknown.collect::<BTreeSet<_>>());
+        let needs_id = |&index: &usize| {
+            let lsp = &lsps[index];
+            lsp.pseudonode == 0 && !is_system_id(&lsp.stem) && !self.ids.contains_key(&index)
+        };
+        let routers: Vec<_> = (0..lsps.len()).filter(needs_id).collect();
+        if ids.is_empty() || routers.is_empty() {
+            return;
+        }
+        let claims = Claims::of(self, lsps, &ids);
+        let mut sides = [routers, (0..ids.len()).collect()];
+        let (mut best, mut work) = (claims.mutual(&sides), 0);
+        self.is_in_doubt = sides[0].len() != sides[1].len();
+        while best < claims.listed.len() && work < MOST_WORK {
+            let mut better = None;
+            for (side, place) in [0, 1]
+                .into_iter()
+                .flat_map(|side| (0..sides[side].len()).map(move |at| (side, at)))
+                .collect::<Vec<_>>()
+            {
+                work += claims.listed.len() + lsps.len();
+                if work > MOST_WORK {
+                    break;
+                }
+                let left_out = sides[side].remove(place);
+                let score = claims.mutual(&sides);
+                sides[side].insert(place, left_out);
+                if score > best {
+                    (best, better) = (score, Some((side, place)));
+                }
+            }
+            let Some((side, place)) = better else { break };
+            sides[side].remove(place);
+            self.is_in_doubt = true;
+        }
+        for (&router, &id) in sides[0].iter().zip(&sides[1]) {
+            self.name(router, ids[id]);
+        }
+    }
+}
+
+/// Who lists whom. A LAN counts as the router that speaks for it.
+struct Claims {
+    /// A router, and a neighbour: a router, or past the LSPs, one of the unknown ids.
+    listed: Vec<(usize, usize)>,
+    lsps: usize,
+    ids: usize,
+}
+
+impl Claims {
+    fn of(directory: &Directory, lsps: &[Lsp], ids: &[&str]) -> Self {
+        let mut listed = BTreeSet::new();
+        for (index, lsp) in lsps.iter().enumerate() {
+            let position = |stem: &str| {
+                let unknown = || Some(lsps.len() + ids.binary_search(&stem).ok()?);
+                directory.routers.get(stem).copied().or_else(unknown)
+            };
+            let neighbours = lsp.neighbours.iter().filter_map(|it| position(&it.stem));
+            listed.extend(neighbours.map(|to| (directory.owners[index], to)));
+        }
+        Self { listed: listed.into_iter().collect(), lsps: lsps.len(), ids: ids.len() }
+    }
+
+    /// How many are returned, if these routers have these ids.
+    fn mutual(&self, [routers, ids]: &[Vec<usize>; 2]) -> usize {
+        let mut router_of: Vec<_> = (0..self.lsps + self.ids).collect();
+        routers.iter().zip(ids).for_each(|(&router, &id)| router_of[self.lsps + id] = router);
+        let pairs = || self.listed.iter().map(|&(from, to)| (from, router_of[to]));
+        let all: FxHashSet<_> = pairs().collect();
+        pairs().filter(|&(from, to)| all.contains(&(to, from))).count()
+    }
+}
