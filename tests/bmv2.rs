@@ -125,7 +125,7 @@ fn a_visitor_with_a_higher_id_has_one_switch_only_until_it_leaves() {
     let lab = Lab::up("ring:3", "--backend bmv2 --no-igp");
     let topology = read::load(lab.file("topology.toml").to_str().unwrap(), &Default::default());
     let switch = topology.unwrap().topology.routers.swap_remove(2).switch.unwrap();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = sidestep_api::runtime().unwrap();
     let visitor = runtime.block_on(async {
         let address: Address = switch.address.unwrap().parse().unwrap();
         let channel = address.connect(Server::Switch, None).await.unwrap();

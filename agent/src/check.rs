@@ -6,9 +6,11 @@ use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_linux::{Interface, Kind, Netlink, TableRoute, read_sysctl};
 use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
+use sidestep_planner::standard::{Planned, plan_router};
 
-use crate::MAX_MTU;
-use crate::interfaces::{Snapshot, is_routable, source};
+use crate::frr::{Isisd, read_database};
+use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
+use crate::{Frr, MAX_MTU};
 
 const USUAL_MTU: u32 = 1500;
 const STRICT: i64 = 1;
@@ -23,7 +25,8 @@ pub struct Finding {
 }
 
 struct Checker<'a> {
-    plan: &'a Plan,
+    /// Those of every router that are known.
+    routers: &'a [RouterRules],
     rules: &'a RouterRules,
     kernel: Snapshot,
     routes: Vec<TableRoute>,
@@ -31,14 +34,7 @@ struct Checker<'a> {
 
 /// Checks the namespace of the calling thread as the plan's router at this position.
 pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
-    let netlink = Netlink::open()?;
-    let checker = Checker {
-        plan,
-        rules: &plan.routers[router],
-        kernel: Snapshot::read(&netlink)?,
-        routes: netlink.routes(TableRoute::MAIN, |_| true)?,
-    };
-    let finding = |subject, faults, warnings| Finding { subject, faults, warnings };
+    let checker = Checker::new(&plan.routers, router)?;
     Ok(vec![
         finding("forwarding", checker.forwarding(), Vec::new()),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
@@ -46,6 +42,41 @@ pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
         finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
         finding("addresses", checker.addresses(), checker.sources()),
     ])
+}
+
+/// Checks it as a router that follows FRR.
+pub fn check_beside_frr(frr: &Frr) -> Result<Vec<Finding>> {
+    let plan = || {
+        let mut isisd = Isisd::connect(&frr.folder)?;
+        let levels = read_database(&isisd.changed_database()?.unwrap_or_default())?;
+        let neighbours = isisd.neighbours()?;
+        anyhow::ensure!(
+            !neighbours.is_empty(),
+            "no IS-IS adjacency is up: see `show isis neighbor`"
+        );
+        let own = levels.iter().flat_map(|level| &level.nodes).filter(|node| node.is_own);
+        let has_block = own.into_iter().any(|node| node.block.is_some());
+        Ok((plan_router(&levels, &neighbours, frr.protect, frr.probes)?, has_block))
+    };
+    let (Planned { rules, .. }, has_block) = match plan() {
+        Ok(planned) => planned,
+        Err(error) => return Ok(vec![finding("FRR", vec![format!("{error:#}")], Vec::new())]),
+    };
+    let no_block = "this router advertises no SRGB: add `segment-routing on` under `router isis`";
+    let routers = [rules];
+    let checker = Checker::new(&routers, 0)?;
+    Ok(vec![
+        finding("FRR", Vec::new(), Vec::from_iter((!has_block).then(|| no_block.into()))),
+        finding("repairs", Vec::new(), checker.unprotected()),
+        finding("forwarding", checker.forwarding(), Vec::new()),
+        finding("rp_filter", checker.reverse_path_filters(), Vec::new()),
+        finding("interfaces", checker.interfaces(), Vec::new()),
+        finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
+    ])
+}
+
+fn finding(subject: &'static str, faults: Vec<String>, warnings: Vec<String>) -> Finding {
+    Finding { subject, faults, warnings }
 }
 
 /// A name as a shell would need it.
@@ -60,7 +91,31 @@ fn set_rp_filter(interface: &str, value: u8) -> String {
     format!("sysctl -w {}", quoted(&setting))
 }
 
-impl Checker<'_> {
+impl<'a> Checker<'a> {
+    fn new(routers: &'a [RouterRules], own: usize) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let (kernel, routes) =
+            (Snapshot::read(&netlink)?, netlink.routes(TableRoute::MAIN, |_| true)?);
+        Ok(Self { routers, rules: &routers[own], kernel, routes })
+    }
+
+    fn unprotected(&self) -> Vec<String> {
+        let of_port = |(id, port): (_, &Port)| {
+            let lacks_repair = |&label| {
+                matches!(self.rules.label_action(label), Some(LabelAction::Continue(ports)) if ports.contains(&id))
+                    && self.rules.failover_entry(id, label).is_none()
+            };
+            let mut bare = self
+                .rules
+                .prefixes
+                .iter()
+                .filter(|rule| rule.push.first().is_some_and(lacks_repair));
+            let (first, more) = (bare.next()?.prefix, bare.count());
+            Some(format!("no other way if {} fails, for {first} and {more} more", port.name()))
+        };
+        self.rules.port_ids().filter_map(of_port).collect()
+    }
+
     /// The interfaces that exist, of the ports toward routers or toward hosts.
     fn ports(&self, toward_routers: bool) -> impl Iterator<Item = (&Port, &Interface)> {
         let ports =
@@ -81,9 +136,7 @@ impl Checker<'_> {
             .collect()
     }
 
-    /// The kernel uses the larger of `all` and the interface's own value, so loose beats strict.
     fn reverse_path_filters(&self) -> Vec<String> {
-        let read = |name: &str| read_sysctl(&format!("ipv4/conf/{name}/rp_filter")).unwrap_or(0);
         let links = self.ports(true).map(|(_, link)| (link, "what the IGP reroutes"));
         let virtual_macs =
             self.ports(false).flat_map(|(_, port)| self.kernel.above(port.index, Kind::Macvlan));
@@ -92,7 +145,7 @@ impl Checker<'_> {
             let name = &interface.name;
             let own = self.kernel.addresses_on(interface.index);
             let has_ipv4 = own.iter().any(|net| net.addr().is_ipv4());
-            let (cause, mend) = match read("all").max(read(name)) {
+            let (cause, mend) = match reverse_path_filter(name) {
                 STRICT if has_ipv4 => ("is strict", set_rp_filter(name, 2)),
                 1.. if !has_ipv4 => {
                     let mend = format!("{}; {}", set_rp_filter("all", 0), set_rp_filter(name, 0));
@@ -154,13 +207,16 @@ impl Checker<'_> {
         let deepest_of = |rules: &RouterRules| {
             let pushes = rules.prefixes.iter().map(|rule| rule.push.len());
             let repairs = rules.failover.iter().flat_map(|entry| &*entry.alternatives);
+            // The control word takes as much room as a label.
+            let copies = rules.hitless.iter().flat_map(|it| it.copies.iter().flatten());
+            let pushes = pushes.chain(copies.map(|copy| copy.labels.len() + 1));
             let bindings = rules.labels.iter().map(|rule| match &rule.action {
                 LabelAction::Binding(stack) => stack.len(),
                 _ => 1,
             });
             pushes.chain(repairs.map(|repair| repair.labels.len())).chain(bindings).max()
         };
-        self.plan.routers.iter().filter_map(deepest_of).max().unwrap_or(1)
+        self.routers.iter().filter_map(deepest_of).max().unwrap_or(1)
     }
 
     fn addresses(&self) -> Vec<String> {

@@ -1,4 +1,4 @@
-//! What an agent is started with. Its ports and rules come from the controller.
+//! What an agent is started with. Its ports and rules come from the controller, or from FRR.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use sidestep_api::{Address, Tls};
 use sidestep_planner::interpret::PortState;
+use sidestep_planner::topology::{Probes, Protection};
 
 /// Of a link between routers. The agent must get a frame whole to fragment it.
 pub const MAX_MTU: u32 = 16_000;
@@ -23,6 +24,9 @@ pub struct Config {
     /// Label rules and failover entries.
     pub max_rules: u32,
     pub max_prefixes: u32,
+    /// Up to this many prefixes are looked up in the program's own index.
+    pub fast_prefixes: u32,
+    pub max_hitless: u32,
     pub max_hold_down: Duration,
     /// Whether to take over an interface that runs someone else's XDP program.
     pub replace_xdp: bool,
@@ -32,10 +36,25 @@ pub struct Config {
     pub hosts_via_kernel: bool,
     /// BIRD's control socket. Silent ports are listed in `silent.conf` in `run_dir`.
     pub bird_socket: Option<PathBuf>,
+    /// The folder of the vty sockets of an FRR that is to hear of silent ports.
+    pub tell_frr: Option<PathBuf>,
+    /// Set if the rules come from FRR's database, and not from a controller.
+    pub frr: Option<Frr>,
     /// Run with an interface that faces a router, and `up` or `down`.
     pub port_hook: Option<PathBuf>,
     /// Set if a software switch forwards instead of XDP.
     pub switch: Option<Switch>,
+}
+
+/// How to follow an FRR.
+#[derive(Clone)]
+pub struct Frr {
+    /// Where its vty sockets are.
+    pub folder: PathBuf,
+    pub protect: Protection,
+    pub probes: Probes,
+    /// How long a repair stays once the database shows the failure (RFC 8333).
+    pub microloop_delay: Duration,
 }
 
 /// How to talk to a software switch over a veth.
@@ -67,11 +86,15 @@ impl Config {
             metrics: None,
             max_rules: 8192,
             max_prefixes: 1 << 20,
+            fast_prefixes: 1 << 17,
+            max_hitless: 16,
             max_hold_down: Duration::from_millis(1500),
             replace_xdp: false,
             generic_xdp: false,
             hosts_via_kernel: false,
             bird_socket: None,
+            tell_frr: None,
+            frr: None,
             port_hook: None,
             switch: None,
         }

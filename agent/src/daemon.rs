@@ -13,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::frr::Following;
 use crate::ports::{Echoes, Watcher};
 use crate::router::{Router, Shared};
 use crate::slow::Punted;
@@ -47,8 +48,7 @@ pub fn run(config: Config) -> Result<()> {
         None => (Echoes::from_socket()?, None),
     };
     Watcher::spawn(router.port_states().clone(), echoes, counters, router.config().max_hold_down)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(serve(Shared::new(router)))
+    sidestep_api::block_on(serve(Shared::new(router)))
 }
 
 /// Takes the XDP program off the interfaces, and removes its pins and the saved rules.
@@ -81,11 +81,14 @@ async fn serve(router: Shared) -> Result<()> {
 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let following =
+        config.frr.clone().map(|frr| Following::start(router.clone(), frr)).transpose()?;
     tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-        Some(ended) = tasks.join_next() => ended?,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+        Some(ended) = tasks.join_next() => ended??,
     }
+    following.map_or(Ok(()), |following| following.stop(&mut router.lock()))
 }
 
 fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {

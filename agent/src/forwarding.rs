@@ -46,7 +46,11 @@ impl Forwarding<'_> {
         let from = from.and_then(|number| rules.port_numbered(number));
         let visit = Visit { rules: &rules.ir, conditions, flow: Flow::Hashed(headers.hash), from };
         let mut verdict = None;
-        if headers.packet.stack.is_empty() {
+        let rule = rules.ir.prefix_rule(headers.destination.into());
+        if let Some(rule) = rule.filter(|_| headers.packet.stack.is_empty()) {
+            // Only the program has sequence numbers, so what the agent sends is not replicated.
+            visit.labelled(Packet::pushed(rule), &mut |only| verdict = Some(only));
+        } else if headers.packet.stack.is_empty() {
             visit.ingress(headers.destination.into(), &mut |only| verdict = Some(only));
         } else {
             visit.labelled(headers.packet.clone(), &mut |only| verdict = Some(only));

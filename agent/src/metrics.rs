@@ -1,6 +1,6 @@
 //! The router's status, as metrics.
 
-use sidestep_api::agent::{Counter, Port, Status};
+use sidestep_api::agent::{Counter, Hitless, HitlessPath, Port, Status};
 use sidestep_api::metrics::Value::{self, Count, Level, Measure};
 use sidestep_api::metrics::{Labels, Metrics};
 
@@ -52,6 +52,8 @@ pub(crate) fn of(status: &Status) -> Metrics {
     let handled = status.counters.iter().map(by("action"));
     metrics.add("handled_packets", "Frames handled other than by plain transit.", handled);
 
+    add_hitless(&mut metrics, status);
+
     let one = |level: i64| [(labels(&[]), Level(level))];
     metrics.add("rules_version", "Rule sets staged so far.", one(status.version as i64));
     metrics.add(
@@ -60,6 +62,47 @@ pub(crate) fn of(status: &Status) -> Metrics {
         one(status.advice.len() as i64),
     );
     metrics
+}
+
+fn add_hitless(metrics: &mut Metrics, status: &Status) {
+    let labels = |hitless: &Hitless| -> Labels {
+        let end = if hitless.ingress { "ingress" } else { "egress" };
+        let values = [("router", &*status.router), ("policy", &hitless.policy), ("end", end)];
+        values.into_iter().map(|(key, value)| (key, value.to_owned())).collect()
+    };
+    let of_policies =
+        |read: fn(&Hitless) -> Value| status.hitless.iter().map(move |it| (labels(it), read(it)));
+    metrics.add(
+        "hitless_packets",
+        "Packets replicated, or delivered.",
+        of_policies(|it| Count(it.packets)),
+    );
+    metrics.add(
+        "hitless_whole",
+        "Whether both paths work and share nothing.",
+        of_policies(|it| Level(it.whole.into())),
+    );
+
+    let of_paths = |read: fn(&HitlessPath) -> Value| {
+        status.hitless.iter().flat_map(move |hitless| {
+            hitless.paths.iter().zip(1..).map(move |(path, number): (_, u8)| {
+                let labels = labels(hitless).into_iter().chain([("path", number.to_string())]);
+                (labels.collect::<Labels>(), read(path))
+            })
+        })
+    };
+    metrics.add(
+        "hitless_path_packets",
+        "Copies sent, or received.",
+        of_paths(|it| Count(it.packets)),
+    );
+    // It falls back while the slower copies arrive, so it is no counter.
+    metrics.add(
+        "hitless_path_saved_packets",
+        "Packets that only the other path carried.",
+        of_paths(|it| Level(it.saved as i64)),
+    );
+    metrics.add("hitless_path_up", "Whether the path works.", of_paths(|it| Level(it.live.into())));
 }
 
 #[cfg(test)]

@@ -10,12 +10,12 @@ use sidestep_dataplane_ebpf::router::Counters;
 use sidestep_linux::Change;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::Advice;
-use sidestep_planner::ir::Delta;
+use sidestep_planner::ir::{Delta, RouterRules};
 use tokio::sync::broadcast;
 
 use crate::advice::Adviser;
 use crate::forwarding::Forwarding;
-use crate::igp::Igp;
+use crate::igp::{Igp, Silent};
 use crate::interfaces::Interfaces;
 use crate::ports::{Cause, Health, Port, PortStates, Ports};
 use crate::slow::{FollowUp, Punted, SlowPath};
@@ -134,6 +134,20 @@ impl Router {
         Ok(())
     }
 
+    /// Takes all the steps at once, for rules that no other router's depend on.
+    pub(crate) fn replace_rules(&mut self, rules: &RouterRules) -> Result<()> {
+        self.apply(Update::Settle)?;
+        let running = self.store.running().map(|running| &running.ir);
+        if running == Some(rules) {
+            return Ok(());
+        }
+        let delta = Box::new(Delta::between(running, rules));
+        let (epoch, base) = (self.store.ingress_epoch().other(), self.store.version());
+        self.apply(Update::Stage { epoch, base, delta })?;
+        self.apply(Update::Commit(epoch))?;
+        self.apply(Update::Settle)
+    }
+
     fn follow_rules(&mut self) {
         let epochs = [self.store.ingress_epoch(), self.store.ingress_epoch().other()];
         let in_use: Vec<_> =
@@ -195,7 +209,8 @@ impl Router {
         if has_improved {
             self.review_advice(true);
         }
-        self.igp.report_silent(self.ports.interfaces_where(|port| port.health == Health::Silent));
+        let interfaces = self.ports.interfaces_where(|port| port.health == Health::Silent);
+        self.igp.report_silent(Silent { interfaces, on_lans: self.ports.silent_on_lans() });
     }
 
     pub(crate) fn handle_punt(&mut self, punted: Punted) {
@@ -240,7 +255,12 @@ impl Router {
 
     pub(crate) fn status(&self) -> Result<Status> {
         let counters = self.counters.as_ref().map_or(Ok(Counters::ZERO), CounterTable::read)?;
-        Ok(status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters))
+        let mut status =
+            status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters);
+        if let Some((rules, table)) = self.store.running().zip(self.counters.as_ref()) {
+            status.hitless = status::describe_hitless(rules, &self.ports, table)?;
+        }
+        Ok(status)
     }
 
     /// An event that tells of the ports now, and those that follow it.

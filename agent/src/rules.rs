@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use sidestep_planner::ir::{Port, PortId, RouterRules};
+use sidestep_dataplane_ebpf::router::MAX_SERVICES;
+use sidestep_planner::ir::{Hitless, Port, PortId, RouterRules};
 
 /// The IR, and the number that each of its ports has in the maps.
 ///
@@ -11,6 +12,9 @@ use sidestep_planner::ir::{Port, PortId, RouterRules};
 pub(crate) struct Rules {
     pub ir: RouterRules,
     pub numbers: Vec<u8>,
+    /// Likewise for its hitless policies, which keep their sequence numbers and their history.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<u8>,
 }
 
 /// On a LAN, a port is its neighbour. Elsewhere it is its interface, whoever is behind that.
@@ -30,19 +34,43 @@ impl Rules {
 
     pub(crate) fn check(&self) -> Result<()> {
         ensure!(self.numbers.len() == self.ir.ports.len(), "not every port has a number");
+        let are_in_range = self.services.iter().all(|&it| usize::from(it) < MAX_SERVICES);
+        ensure!(
+            self.services.len() == self.ir.hitless.len() && are_in_range,
+            "not every hitless policy has a number"
+        );
         Ok(self.ir.check()?)
     }
 
     pub(crate) fn numbered(ir: RouterRules, running: Option<&Self>) -> Result<Self> {
-        let taken = running.map_or(&[][..], |running| &running.numbers);
-        let mut free = (0..=u8::MAX).filter(|number| !taken.contains(number));
-        let numbers = ir.ports.iter().map(|port| {
-            let same = running.and_then(|old| old.ir.ports.iter().position(|it| is_same(it, port)));
-            same.map(|index| taken[index]).or_else(|| free.next())
-        });
-        let numbers = numbers
-            .collect::<Option<_>>()
-            .context("the old and new rules have over 256 ports between them")?;
-        Ok(Self { ir, numbers })
+        let ports = running.map(|old| (&old.ir.ports[..], &old.numbers[..]));
+        let numbers = renumber(&ir.ports, ports, is_same);
+        let numbers = numbers.context("the old and new rules have over 256 ports between them")?;
+        let is_same_end = |old: &Hitless, new: &Hitless| {
+            old.policy == new.policy && old.copies.is_some() == new.copies.is_some()
+        };
+        let services = running.map(|old| (&old.ir.hitless[..], &old.services[..]));
+        let services =
+            renumber(&ir.hitless, services, is_same_end).context("too many hitless policies")?;
+        Ok(Self { ir, numbers, services })
     }
+
+    /// The numbers of the ports on which each pair of copies starts.
+    pub(crate) fn forks(&self) -> impl Iterator<Item = [u8; 2]> {
+        self.ir.forks().into_iter().map(|pair| pair.map(|port| self.number(port)))
+    }
+}
+
+/// Gives each item the number that it had, or one that none of the old ones has.
+fn renumber<T>(
+    new: &[T],
+    old: Option<(&[T], &[u8])>,
+    is_same: impl Fn(&T, &T) -> bool,
+) -> Option<Vec<u8>> {
+    let (old, taken) = old.unwrap_or_default();
+    let mut free = (0..=u8::MAX).filter(|number| !taken.contains(number));
+    let number = |item| {
+        old.iter().position(|it| is_same(it, item)).map(|at| taken[at]).or_else(|| free.next())
+    };
+    new.iter().map(number).collect()
 }

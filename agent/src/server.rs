@@ -20,7 +20,8 @@ use tonic::{Code, Request, Response};
 use crate::router::{Shared, Update};
 use crate::store::OutOfStep;
 
-const FEATURES: [Feature; 3] = [Feature::Leases, Feature::LearnsLinks, Feature::LansAndExits];
+const FEATURES: [Feature; 4] =
+    [Feature::Leases, Feature::LearnsLinks, Feature::LansAndExits, Feature::Hitless];
 
 type Reply<T> = tonic::Result<Response<T>>;
 
@@ -64,6 +65,11 @@ impl Server {
     }
 
     fn admit(&self, caller: Caller, granted: Result<(), Refusal>) -> tonic::Result<()> {
+        if self.router.lock().config().frr.is_some() {
+            return Err(tonic::Status::failed_precondition(
+                "this agent follows FRR, and takes no controller",
+            ));
+        }
         granted.map_err(|refusal| tonic::Status::permission_denied(refusal.to_string()))?;
         self.router.lock().raise_election_id(caller.election_id).map_err(internal)
     }

@@ -1,15 +1,20 @@
 //! The router's state, as the API gives it.
 
+use anyhow::Result;
 use sidestep_api::agent::{self as api, AdviceKind, Counter, Status, XdpMode};
-use sidestep_dataplane_ebpf::router::{self as layout, Counters, PortCounters};
-use sidestep_linux::{format_mac, word_mac};
+use sidestep_dataplane_ebpf::router::{
+    self as layout, Counters, LONGEST_SKEW, PortCounters, ticks,
+};
+use sidestep_linux::{format_mac, since_boot, word_mac};
 use sidestep_planner::interpret::{Advice, PortState};
+use sidestep_planner::ir::Hitless;
 
 use crate::advice::{Exchange, Notice};
 use crate::interfaces::Choice;
 use crate::ports::{Cause, Port, Ports};
+use crate::rules::Rules;
 use crate::store::RuleStore;
-use crate::xdp::Subject;
+use crate::xdp::{CounterTable, Subject};
 
 pub(crate) fn describe(
     store: &RuleStore,
@@ -38,7 +43,45 @@ pub(crate) fn describe(
         drops: drops.collect(),
         counters: events.collect(),
         advice: heard.chain(told).collect(),
+        hitless: Vec::new(),
     }
+}
+
+pub(crate) fn describe_hitless(
+    rules: &Rules,
+    ports: &Ports,
+    table: &CounterTable,
+) -> Result<Vec<api::Hitless>> {
+    let (states, now) = (ports.states(), ticks(since_boot().as_nanos() as u64));
+    let describe = |(hitless, &number): (&Hitless, &u8)| {
+        let counted = table.of_service(number)?;
+        let path = |copy: usize| {
+            let port = hitless.copies.as_ref().and_then(|copies| rules.ir.port_of(&copies[copy]));
+            let since = states.state().services[usize::from(number)].missed_since[copy].get();
+            api::HitlessPath {
+                port: port.map(|port| rules.ir.ports[port.index()].name()).unwrap_or_default(),
+                packets: counted.copies[copy],
+                saved: counted.packets.saturating_sub(counted.copies[copy]),
+                live: match port {
+                    Some(port) => states.state_of(rules.number(port)) != PortState::Dead,
+                    None => {
+                        since == 0
+                            || now.wrapping_sub(since).cast_signed() <= LONGEST_SKEW.cast_signed()
+                    }
+                },
+            }
+        };
+        let paths = vec![path(0), path(1)];
+        Ok(api::Hitless {
+            policy: hitless.policy.clone(),
+            ingress: hitless.copies.is_some(),
+            packets: counted.packets,
+            whole: hitless.shared.is_empty() && paths.iter().all(|path| path.live),
+            shared: hitless.shared.len() as u32,
+            paths,
+        })
+    };
+    rules.ir.hitless.iter().zip(&rules.services).map(describe).collect()
 }
 
 fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) -> api::Port {

@@ -92,6 +92,7 @@ named!(Cause {
     HeldDown = "held down",
     LosesFrames = "loses frames",
     LosesLargeFrames = "loses large frames",
+    NoAdjacency = "no adjacency",
 });
 
 impl Event {

@@ -1,5 +1,7 @@
 //! The controller's service.
 
+use std::time::Duration;
+
 pub use proto::*;
 
 use crate::{Address, Server, Tls};
@@ -16,6 +18,15 @@ pub type Client = controller_client::ControllerClient<tonic::transport::Channel>
 
 pub async fn connect(address: &Address, tls: Option<&Tls>) -> anyhow::Result<Client> {
     Ok(Client::new(address.connect(Server::Controller, tls).await?))
+}
+
+pub async fn status(
+    address: &Address,
+    tls: Option<&Tls>,
+    patience: Duration,
+) -> anyhow::Result<Status> {
+    let mut client = connect(address, tls).await?;
+    Ok(tokio::time::timeout(patience, client.get_status(Empty {})).await??.into_inner())
 }
 
 impl std::fmt::Display for Link {

@@ -17,6 +17,15 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub use address::{Address, Server, Tls};
 pub use listen::listen;
 
+/// Each of our programs does its asynchronous work on one thread.
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    runtime()?.block_on(work)
+}
+
 /// The time, as events carry it.
 pub fn unix_us() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64

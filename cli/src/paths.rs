@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use sidestep_planner::Label;
 use sidestep_planner::interpret::DropReason;
-use sidestep_planner::ir::Plan;
+use sidestep_planner::ir::{Hitless, Plan, Risk};
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 use sidestep_planner::verify::{End, Path, Way};
 
@@ -37,6 +37,36 @@ fn mark(link: LinkId, lan: Option<&String>, parallel: usize) -> String {
         None if parallel > 1 => format!(" #{link}"),
         None => String::new(),
     }
+}
+
+/// `None` if there are none.
+pub(crate) fn risk_names(
+    risks: &[Risk],
+    link: impl Fn(LinkId) -> String,
+    router: impl Fn(RouterId) -> String,
+) -> Option<String> {
+    let name = |risk: &Risk| match risk {
+        Risk::Link(id) => format!("link {}", link(*id)),
+        Risk::Router(id) => format!("router {}", router(*id)),
+        Risk::Srlg(name) => format!("SRLG {name}"),
+        Risk::Lan(name) => format!("LAN {name}"),
+        _ => "something else".into(),
+    };
+    (!risks.is_empty()).then(|| risks.iter().map(name).collect::<Vec<_>>().join(", "))
+}
+
+/// A sentence for each hitless policy whose paths are not disjoint.
+pub(crate) fn shared_risks(plan: &Plan) -> Vec<String> {
+    let policies = plan.routers.iter().flat_map(|router| &router.hitless);
+    let describe = |hitless: &Hitless| {
+        let shared = risk_names(
+            &hitless.shared,
+            |it| link_name(plan, it),
+            |it| plan.routers[it].name.clone(),
+        )?;
+        Some(format!("Both paths of hitless policy {:?} need {shared}.", hitless.policy))
+    };
+    policies.filter(|hitless| hitless.copies.is_some()).filter_map(describe).collect()
 }
 
 pub(crate) fn ending(end: End) -> &'static str {

@@ -2,6 +2,8 @@
 
 pub const ETHERNET_LEN: usize = 14;
 pub const LABEL_LEN: usize = 4;
+/// RFC 8964, section 4.2.1.
+pub const CONTROL_WORD_LEN: usize = 4;
 
 pub const IPV4: u16 = 0x0800;
 pub const IPV6: u16 = 0x86dd;
@@ -34,7 +36,7 @@ pub const fn envelope(port: u8) -> [u8; ETHERNET_LEN] {
 
 /// One entry of a label stack, in host byte order (RFC 3032, section 2.1).
 ///
-/// The traffic class of the top entry carries the packet's epoch and its number of repairs. That
+/// On our own wire, the traffic class of the top entry carries the packet's epoch and its number of repairs. That
 /// of the bottom entry, in a stack of two or more, says whether to keep the waypoints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry(pub u32);
@@ -53,6 +55,11 @@ impl Entry {
     #[inline(always)]
     pub const fn label(self) -> u32 {
         self.0 >> 12
+    }
+
+    #[inline(always)]
+    pub const fn class(self) -> u32 {
+        self.0 >> 9 & 7
     }
 
     #[inline(always)]

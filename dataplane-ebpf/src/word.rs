@@ -49,7 +49,7 @@ macro_rules! shared_integer {
                 }
             }
 
-            fn atomic(&self) -> &$atomic {
+            pub fn atomic(&self) -> &$atomic {
                 // SAFETY: the cell is aligned, lives as long as `self`, and is only used atomically.
                 unsafe { $atomic::from_ptr(self.0.get()) }
             }

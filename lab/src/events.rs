@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sidestep_api::agent::{self as api, Empty, Event};
 use sidestep_planner::topology::RouterId;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tonic::Streaming;
 
 use crate::Lab;
@@ -18,7 +18,7 @@ pub struct Events {
 
 impl Lab {
     pub fn events(&self, routers: impl IntoIterator<Item = RouterId>) -> Result<Events> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = sidestep_api::runtime()?;
         let open = async |router| {
             let mut client = api::connect(&self.agent_address(router), None).await?;
             Ok(client.watch(Empty {}).await?.into_inner())

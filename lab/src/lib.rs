@@ -32,7 +32,7 @@ use sidestep_linux::require_root;
 use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
-pub use build::{Options, Temporary};
+pub use build::{Control, Options, Temporary};
 pub use capture::Capture;
 pub use events::Events;
 pub use faults::{Fault, Part};
@@ -114,6 +114,7 @@ impl Lab {
             .map(|entry| entry.path())
             .collect();
         process::kill_all_in(&namespaces)?;
+        process::clear_up_after_frr(&folder);
         for mounted in namespaces.iter().chain([&folder.join("bpf"), &folder]) {
             // It fails where a crash came before the mount.
             _ = umount2(mounted, MntFlags::MNT_DETACH);

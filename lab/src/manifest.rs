@@ -5,15 +5,23 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-#[derive(Serialize, Deserialize)]
+use crate::Control;
+
+/// What an earlier release has not written takes its default.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Manifest {
     /// The `sidestep` binary that runs its daemons.
     pub program: PathBuf,
     pub reconverge: bool,
     pub max_hold_down_ms: Option<u64>,
     pub max_rules: usize,
+    pub fast_prefixes: usize,
+    pub max_hitless: usize,
     /// Its processes end with the one that started it.
     pub is_temporary: bool,
+    pub control: Control,
+    pub igp_is_frr: bool,
 }
 
 impl Manifest {

@@ -12,9 +12,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{Pid, setsid};
 use sidestep_planner::read;
-use sidestep_planner::topology::{Node, RouterId};
+use sidestep_planner::topology::{Node, RouterId, Topology};
 
-use crate::{BadRequest, Lab, Namespace};
+use crate::build::frr;
+use crate::{BadRequest, Control, Lab, Namespace};
+
+const FRR_DAEMONS: [&str; 3] = ["zebra", "isisd", "bfdd"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -22,6 +25,9 @@ pub enum Daemon {
     Controller,
     Agent(RouterId),
     Bird(RouterId),
+    Zebra(RouterId),
+    Isis(RouterId),
+    Bfd(RouterId),
     Switch(RouterId),
     /// What delays frames.
     Relay,
@@ -82,6 +88,16 @@ pub(crate) fn kill_all_in(namespaces: &[PathBuf]) -> Result<()> {
     }
 }
 
+pub(crate) fn clear_up_after_frr(lab: &Path) {
+    for router in fs::read_dir(lab).into_iter().flatten().flatten() {
+        for daemon in FRR_DAEMONS {
+            if let Ok(pid) = fs::read_to_string(router.path().join(format!("{daemon}.pid"))) {
+                frr::remove_crash_log(daemon, &pid);
+            }
+        }
+    }
+}
+
 /// Does nothing unless the process is our child.
 fn reap(pid: Pid) {
     _ = waitpid(pid, Some(WaitPidFlag::__WALL));
@@ -97,6 +113,9 @@ impl Lab {
             Daemon::Relay => return (self.namespace_file(None), self.folder.join("relay")),
             Daemon::Agent(router) => (router, "agent"),
             Daemon::Bird(router) => (router, "bird"),
+            Daemon::Zebra(router) => (router, "zebra"),
+            Daemon::Isis(router) => (router, "isisd"),
+            Daemon::Bfd(router) => (router, "bfdd"),
             Daemon::Switch(router) => (router, "switch"),
         };
         (self.namespace_file(Some(Node::Router(router))), self.router_folder(router).join(name))
@@ -144,7 +163,24 @@ impl Lab {
             Ok(holds_files(pid).then(|| format!("process {pid} has not ended")))
         })?;
         reap(pid);
+        if let Some(name) = self
+            .home(daemon)
+            .1
+            .file_name()
+            .and_then(|it| it.to_str())
+            .filter(|it| FRR_DAEMONS.contains(it))
+        {
+            frr::remove_crash_log(name, &pid.to_string());
+        }
         Ok(())
+    }
+
+    /// Puts another topology with the same wiring in place.
+    pub fn replan(&self, topology: &Topology) -> Result<()> {
+        let before = self.controller_status()?.plan.map(|plan| plan.number);
+        fs::write(self.topology_file(), read::to_toml(topology))?;
+        self.reload()?;
+        self.wait_for_plan(|plan| Some(plan.number) > before)
     }
 
     /// Has the controller read [`Self::topology_file`] again.
@@ -169,6 +205,9 @@ impl Lab {
                 Daemon::Relay => "the relay of the delayed wires".into(),
                 Daemon::Agent(router) => format!("the agent of {}", name(router)),
                 Daemon::Bird(router) => format!("BIRD on {}", name(router)),
+                Daemon::Zebra(router) | Daemon::Isis(router) | Daemon::Bfd(router) => {
+                    format!("FRR on {}", name(router))
+                }
                 Daemon::Switch(router) => format!("the switch of {}", name(router)),
             };
             bail!("{who} has ended: {}", self.end_of_log(daemon));
@@ -186,6 +225,9 @@ impl Lab {
     fn command(&self, daemon: Daemon) -> Result<Command> {
         let mut command = Command::new(&self.manifest.program);
         match daemon {
+            Daemon::Controller if self.manifest.control != Control::Controller => {
+                return Err(BadRequest("a lab of FRR has no controller".into()).into());
+            }
             Daemon::Controller => {
                 let has_switch = self.topology.routers.iter().any(|router| router.switch.is_some());
                 command.arg("controller").arg(self.topology_file());
@@ -194,27 +236,48 @@ impl Lab {
                 command.arg(format!("--drain={drain}ms"));
                 command.args((!self.manifest.reconverge).then_some("--no-reconverge"));
             }
-            Daemon::Agent(router) => {
-                let folder = self.router_folder(router);
-                command.arg("agent").arg("--state-dir").arg(&folder);
-                command.arg("--pin-dir").arg(self.folder.join(format!("bpf/r{router}")));
-                command.arg(format!("--max-rules={}", self.manifest.max_rules));
-                command.args(
-                    self.manifest.max_hold_down_ms.map(|most| format!("--max-hold-down={most}ms")),
-                );
-                if self.has_igp() {
-                    command.arg("--bird-socket").arg(folder.join("bird.sock"));
-                }
-                if self.topology.routers[router].switch.is_some() {
-                    command.args(["--bmv2", crate::build::CONTROL_INTERFACE]);
-                }
-            }
+            Daemon::Agent(router) => self.add_agent_arguments(router, &mut command),
             Daemon::Relay => _ = command.args(["lab", "relay", &self.name]),
             Daemon::Bird(router) => {
                 return crate::build::bird::command(&self.router_folder(router));
             }
+            Daemon::Zebra(router) => return frr::command(&self.router_folder(router), "zebra"),
+            Daemon::Isis(router) => return frr::command(&self.router_folder(router), "isisd"),
+            Daemon::Bfd(router) => return frr::command(&self.router_folder(router), "bfdd"),
             Daemon::Switch(router) => return self.switch_command(router),
         }
         Ok(command)
+    }
+
+    fn add_agent_arguments(&self, router: RouterId, command: &mut Command) {
+        let (folder, manifest) = (self.router_folder(router), &self.manifest);
+        command.arg("agent").arg("--state-dir").arg(&folder);
+        command.arg("--pin-dir").arg(self.folder.join(format!("bpf/r{router}")));
+        command.args(manifest.max_hold_down_ms.map(|most| format!("--max-hold-down={most}ms")));
+        let sizes = [
+            ("max-rules", manifest.max_rules),
+            ("fast-prefixes", manifest.fast_prefixes),
+            ("max-hitless", manifest.max_hitless),
+        ];
+        command.args(
+            sizes
+                .iter()
+                .filter(|(_, size)| *size > 0)
+                .map(|(flag, size)| format!("--{flag}={size}")),
+        );
+        if manifest.control == Control::Frr {
+            let settings = &self.topology.settings;
+            let probes = settings.probes.unwrap_or_default();
+            command.arg("--frr").arg(&folder).arg(format!("--protect={}", settings.protect));
+            command.arg(format!("--probe-interval={}us", probes.interval_us));
+            command.arg(format!("--probe-multiplier={}", probes.multiplier));
+        } else if self.runs_frr() {
+            command.arg("--tell-frr").arg(&folder);
+        } else if self.has_igp() {
+            command.arg("--bird-socket").arg(folder.join("bird.sock"));
+        }
+        if self.topology.routers[router].switch.is_some() {
+            command.args(["--bmv2", crate::build::CONTROL_INTERFACE]);
+        }
     }
 }

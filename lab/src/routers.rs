@@ -5,16 +5,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use petgraph::unionfind::UnionFind;
 use sidestep_api::agent::{self as api, Cause, Empty, Status};
-use sidestep_api::controller;
+use sidestep_api::{block_on, controller};
 use sidestep_linux::Netlink;
 use sidestep_planner::topology::{Node, RouterId};
 
 use crate::interrupt::wait_for;
-use crate::{Daemon, Lab};
-
-fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
-}
+use crate::{Control, Daemon, Lab};
 
 /// A wire that loses frames is as ready as it will ever be.
 fn is_impaired(port: &api::Port) -> bool {
@@ -24,6 +20,10 @@ fn is_impaired(port: &api::Port) -> bool {
 impl Lab {
     pub fn has_igp(&self) -> bool {
         self.topology.settings.igp == Some(true)
+    }
+
+    pub(crate) fn has_agents(&self) -> bool {
+        !matches!(self.manifest.control, Control::FrrAlone { .. })
     }
 
     pub fn status(&self, router: RouterId) -> Result<Status> {
@@ -36,16 +36,11 @@ impl Lab {
         block_on(ask)
     }
 
-    fn controller_status(&self) -> Result<controller::Status> {
-        block_on(async {
-            let mut client = controller::connect(&self.controller_address(), None).await?;
-            let answer =
-                tokio::time::timeout(self.patience(), client.get_status(controller::Empty {}));
-            Ok(answer.await??.into_inner())
-        })
+    pub(crate) fn controller_status(&self) -> Result<controller::Status> {
+        block_on(controller::status(&self.controller_address(), None, self.patience()))
     }
 
-    fn patience(&self) -> Duration {
+    pub(crate) fn patience(&self) -> Duration {
         Duration::from_secs(30) + Duration::from_millis(500) * self.topology.routers.len() as u32
     }
 
@@ -81,7 +76,7 @@ impl Lab {
 
     /// Waits until every router's rules are settled, and all its ports are live.
     pub fn wait_until_ready(&self) -> Result<()> {
-        let mut waiting = (0..self.topology.routers.len()).peekable();
+        let mut waiting = (0..self.topology.routers.len()).filter(|_| self.has_agents()).peekable();
         wait_for(self.patience(), || {
             while let Some(&router) = waiting.peek() {
                 let (name, status) = (&self.topology.routers[router].name, self.status(router)?);
@@ -104,6 +99,9 @@ impl Lab {
 
     /// Waits until every router's kernel has a route to every other that it is joined to.
     pub fn wait_for_igp(&self) -> Result<()> {
+        if self.runs_frr() {
+            return self.wait_for_frr();
+        }
         let count = self.topology.routers.len();
         let mut joined = UnionFind::new(count);
         for [a, b] in self.topology.links.iter().map(|link| link.routers()) {

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use sidestep_planner::Label;
-use sidestep_planner::ir::{Failover, LabelAction, MAX_ALTERNATIVES, PortId, RouterRules};
+use sidestep_planner::ir::{Failover, LabelAction, MAX_ALTERNATIVES, PortId, RouterRules, Wire};
 
 use crate::entries::{Bytes, Entries, Key, number};
 use crate::{CONTROL_PORT, Error};
@@ -32,6 +32,12 @@ pub(crate) fn lower(rules: &RouterRules, slot: bool) -> Result<Entries, Error> {
 }
 
 fn unsupported(rules: &RouterRules) -> Option<String> {
+    if let Some(hitless) = rules.hitless.first() {
+        return Some(format!("an end of the hitless policy {:?}", hitless.policy));
+    }
+    if rules.wire != Wire::Own {
+        return Some("the standard wire".into());
+    }
     if rules.ladder.failure_messages {
         return Some("failure_messages".into());
     }

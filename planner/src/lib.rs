@@ -13,12 +13,16 @@ pub mod ir;
 mod load;
 mod paths;
 pub mod read;
+#[doc(hidden)]
+pub mod standard;
 pub mod topology;
 mod units;
 pub mod verify;
 
 #[doc(hidden)]
 pub use balance::{Balancer, Change, Decision};
+#[doc(hidden)]
+pub use compile::Sizes;
 pub use compile::{PlanError, Planner, Repairs, Summary};
 pub use load::{LoadCase, Loads, Overload, loads};
 pub use paths::{ExitRow, LanCover, Repair, RepairRow, Segment, Unprotected};

@@ -63,6 +63,21 @@ bounded! {
     Label(u32), "a label", 16..=1_048_575
 }
 
+impl Label {
+    /// RFC 3032's explicit nulls, which only a rule for the standard wire may send.
+    pub(crate) const IPV4_NULL: Self = Self(0);
+    pub(crate) const IPV6_NULL: Self = Self(2);
+
+    pub(crate) const fn is_null(self) -> bool {
+        self.0 < Self::MIN.0
+    }
+
+    pub(crate) fn or_null(value: i64) -> Result<Self, ValueError> {
+        let nulls = [Self::IPV4_NULL, Self::IPV6_NULL];
+        nulls.into_iter().find(|null| i64::from(null.0) == value).map_or(Self::new(value), Ok)
+    }
+}
+
 bounded! {
     /// The cost of one direction of a link, in the range of an IS-IS wide metric.
     Metric(u32), "a metric", 1..=16_777_215

@@ -76,7 +76,7 @@ fn control(architecture: &str) -> Result<String> {
     Ok(format!(
         "Package: sidestep\nVersion: {}\nArchitecture: {architecture}\nMaintainer: The Sidestep developers\n\
          Section: net\nPriority: optional\nDepends: libc6 (>= {}), libgcc-s1\nRecommends: bird2\n\
-         Suggests: iperf3, traceroute, tshark\n\
+         Suggests: frr, iperf3, traceroute, tshark\n\
          Description: segment-routing fast reroute for Linux\n \
          A controller computes SR-MPLS primary and TI-LFA backup rules. An XDP program\n \
          forwards by them and steps around a dead link by itself. A lab measures it.\n",

@@ -14,7 +14,8 @@ pub(crate) const IGP: &[Tool] = &[("bird", "bird2")];
 
 pub(crate) const BUILD: &[Tool] = &[("cc", "build-essential")];
 
-pub(crate) const PEERS: &[Tool] = &[("ovs-vswitchd", "openvswitch-switch"), ("iperf3", "iperf3")];
+pub(crate) const PEERS: &[Tool] =
+    &[("ovs-vswitchd", "openvswitch-switch"), ("iperf3", "iperf3"), ("vtysh", "frr")];
 
 /// What tests build networks with, here and in the guests.
 pub(crate) const NETWORKING: &[Tool] = &[

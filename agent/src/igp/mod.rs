@@ -3,6 +3,7 @@
 mod bird;
 mod bird_config;
 mod bird_socket;
+mod frr;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -15,11 +16,20 @@ use self::bird::Bird;
 pub use self::bird_config::pattern;
 use crate::Config;
 
+/// What is dead, and has its carrier.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Silent {
+    pub interfaces: Vec<String>,
+    /// Routers, on LANs that still work.
+    pub on_lans: Vec<String>,
+}
+
 /// Each way of telling has a thread, so that a slow daemon does not hold the agent up.
 pub(crate) struct Igp {
     hook: Option<Sender<(String, bool)>>,
     bird: Option<Sender<Vec<String>>>,
-    silent: Option<Vec<String>>,
+    frr: Option<Sender<Silent>>,
+    silent: Option<Silent>,
     /// What the hook was last told of each interface.
     told: HashMap<String, bool>,
 }
@@ -30,6 +40,7 @@ impl Igp {
         Ok(Self {
             hook: config.port_hook.clone().map(spawn_hook),
             bird: bird.transpose()?,
+            frr: config.tell_frr.clone().map(frr::spawn).transpose()?,
             silent: None,
             told: HashMap::new(),
         })
@@ -44,11 +55,11 @@ impl Igp {
         self.hook.iter().for_each(|hook| _ = hook.send((interface.into(), is_up)));
     }
 
-    /// These interfaces are dead, and have their carrier.
-    pub(crate) fn report_silent(&mut self, interfaces: Vec<String>) {
-        if self.silent.as_ref() != Some(&interfaces) {
-            self.bird.iter().for_each(|bird| _ = bird.send(interfaces.clone()));
-            self.silent = Some(interfaces);
+    pub(crate) fn report_silent(&mut self, silent: Silent) {
+        if self.silent.as_ref() != Some(&silent) {
+            self.bird.iter().for_each(|bird| _ = bird.send(silent.interfaces.clone()));
+            self.frr.iter().for_each(|frr| _ = frr.send(silent.clone()));
+            self.silent = Some(silent);
         }
     }
 }

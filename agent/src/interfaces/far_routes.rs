@@ -4,23 +4,19 @@
 //! The routes are in a table of our own, so the main one stays the IGP's. A `throw` route stands
 //! for each route of the main table that should win.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::{Change, Kind, Netlink, Rule, TableRoute, Target, read_sysctl};
+use sidestep_linux::{Change, Netlink, TableRoute, Target, read_sysctl};
 use sidestep_planner::ir::RouterRules;
 
 use super::{Snapshot, is_routable};
 use crate::rules::Rules;
 
-const TABLE: u32 = 7470;
-/// Keeps a packet of the agent's own out of that table.
-pub(crate) const BYPASS_MARK: u32 = 7470;
-/// Just before the main table's rule, so that the user's own rules come first.
-const FIRST_PRIORITY: u32 = 32_700;
+pub(super) const TABLE: u32 = 7470;
 /// Nothing has these addresses. Without a gateway, each destination would take a neighbour entry.
 const GATEWAYS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(169, 254, 74, 70)),
@@ -48,12 +44,8 @@ struct Surroundings {
     tunnel_ends: Vec<IpAddr>,
 }
 
-fn has_ipv6() -> bool {
+pub(super) fn has_ipv6() -> bool {
     read_sysctl("ipv6/conf/all/forwarding").is_some()
-}
-
-fn families() -> impl Iterator<Item = bool> {
-    [false].into_iter().chain(has_ipv6().then_some(true))
 }
 
 /// The router's address that far routers have a rule for, and so can answer.
@@ -96,14 +88,7 @@ impl FarRoutes {
         };
     }
 
-    /// Has the kernel use the table for the router's own packets, and those from host ports.
-    pub(super) fn steer(
-        &mut self,
-        netlink: &Netlink,
-        kernel: &Snapshot,
-        edge: u32,
-        [toward_hosts, toward_routers]: [&[&str]; 2],
-    ) -> Result<()> {
+    pub(super) fn survey(&mut self, kernel: &Snapshot, edge: u32, toward_routers: &[&str]) {
         let usable = kernel.addresses.iter().filter(|address| !address.is_tentative);
         let up = kernel.interfaces.iter().filter(|interface| interface.is_up);
         let surroundings = Surroundings {
@@ -120,20 +105,6 @@ impl FarRoutes {
         };
         self.is_stale |= surroundings != self.surroundings;
         self.surroundings = surroundings;
-
-        // VRRP puts its virtual MAC address on a macvlan.
-        let ports = toward_hosts.iter().filter_map(|name| kernel.named(name));
-        let macvlans = ports.flat_map(|port| kernel.above(port.index, Kind::Macvlan));
-        let senders = macvlans.map(|macvlan| &*macvlan.name).chain(toward_hosts.iter().copied());
-        let [first, middle, last] = [0, 1, 2].map(|step| FIRST_PRIORITY + step);
-        let mut rules = BTreeSet::from([
-            Rule::Skip { priority: first, mark: BYPASS_MARK, to: last },
-            Rule::Label { priority: last },
-        ]);
-        for from in senders.chain(["lo"]).filter(|name| !toward_routers.contains(name)) {
-            rules.insert(Rule::Lookup { priority: middle, from: from.into(), table: TABLE });
-        }
-        set_rules(netlink, &rules)
     }
 
     pub(super) fn has_work(&self) -> bool {
@@ -202,34 +173,8 @@ impl FarRoutes {
     }
 
     pub(super) fn remove(netlink: &Netlink) -> Result<()> {
-        set_rules(netlink, &BTreeSet::new())?;
         let held = netlink.routes(TABLE, |_| true)?;
         let removals: Vec<_> = held.iter().map(|route| (route.to, None)).collect();
         Ok(netlink.change_routes(TABLE, &removals)?)
     }
-}
-
-/// Whether a packet for none of the router's addresses can be routed by the main table alone.
-pub(super) fn is_routing_plain(netlink: &Netlink) -> std::io::Result<bool> {
-    let is_local_range = |route: &TableRoute| {
-        let first = route.to.addr();
-        route.to.prefix_len() < route.to.max_prefix_len()
-            && !first.is_loopback()
-            && !first.is_multicast()
-    };
-    Ok(!netlink.has_other_rules()? && netlink.routes(TableRoute::LOCAL, is_local_range)?.is_empty())
-}
-
-fn set_rules(netlink: &Netlink, rules: &BTreeSet<Rule>) -> Result<()> {
-    for is_ipv6 in families() {
-        let family = if is_ipv6 { "IPv6" } else { "IPv4" };
-        let has_changed = netlink.set_rules(is_ipv6, rules);
-        if has_changed.with_context(|| format!("cannot set the {family} routing rules"))? {
-            let count = rules.len();
-            tracing::info!(
-                "changed: {count} {family} routing rules, from priority {FIRST_PRIORITY}"
-            );
-        }
-    }
-    Ok(())
 }

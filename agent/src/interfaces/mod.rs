@@ -6,6 +6,7 @@ mod ledger;
 mod redirects;
 mod snapshot;
 mod stale_hosts;
+mod steering;
 mod veths;
 
 use std::collections::BTreeMap;
@@ -20,15 +21,16 @@ use sidestep_linux::{Change, Interface, Kind, Netlink, Offload, TableRoute, XdpM
 pub(crate) use self::choice::Choice;
 use self::choice::Facts;
 use self::far_routes::FarRoutes;
-pub(crate) use self::far_routes::{BYPASS_MARK, source};
+pub(crate) use self::far_routes::source;
 use self::ledger::Ledger;
 use self::redirects::{ONE_PAGE_MTU, Redirects};
 pub(crate) use self::snapshot::Snapshot;
 use self::stale_hosts::StaleHosts;
+pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
 use self::veths::{Ends, Pair};
 use crate::Config;
 use crate::rules::Rules;
-use crate::xdp::PortTables;
+use crate::xdp::{Forks, PortTables};
 
 /// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
 const ORDINARY_MTU: u32 = 1600;
@@ -160,21 +162,27 @@ impl Interfaces {
     ) -> Result<()> {
         // So the kernel itself fragments, or refuses, what is too long for any link with one label.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
-        let mtu =
-            widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
+        // Beside FRR, a packet may leave with none.
+        let label = if self.config.frr.is_some() { 0 } else { LABEL_LEN as u32 };
+        let mtu = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(label);
         let mtu = mtu.max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);
+        self.tables.state().is_edge_generic.set((!can_redirect).into());
         for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
             let Some(ends) = ends else { continue };
             let mode = if can_redirect { pair.mode() } else { XdpMode::Generic };
             ends.run_program(&self.netlink, &self.tables, mode)?;
         }
-        let Some(Ends { bare, .. }) = &self.edge else { return Ok(()) };
+        let Some(Ends { bare, xdp }) = &self.edge else { return Ok(()) };
         if bare.mtu != mtu {
             self.netlink.set_mtu(bare.index, mtu)?;
         }
-        self.routes.steer(&self.netlink, kernel, bare.index, [hosts, routers])?;
+        self.routes.survey(kernel, bare.index, routers);
+        match self.config.frr {
+            Some(_) => steering::steer_all(&self.netlink, &xdp.name, routers)?,
+            None => steering::steer_hosts(&self.netlink, kernel, [hosts, routers])?,
+        }
         self.routes.write_some(&self.netlink)
     }
 
@@ -254,8 +262,13 @@ impl Interfaces {
         }
     }
 
+    /// The index of the kernel's end.
+    pub(crate) fn edge(&self) -> Option<u32> {
+        self.edge.as_ref().map(|edge| edge.bare.index)
+    }
+
     fn takes_redirects(&mut self, placement: Placement) -> Option<bool> {
-        let edge = self.edge.as_ref().map(|edge| edge.bare.index);
+        let edge = self.edge();
         self.redirects.are_taken(&self.netlink, edge, placement.number, placement.interface)
     }
 
@@ -285,6 +298,13 @@ impl Interfaces {
         Ok(is_direct)
     }
 
+    /// Comes after the ports have their interfaces.
+    pub(crate) fn set_forks(&self, pairs: &[[u8; 2]]) -> Result<()> {
+        let relay = self.relay.as_ref().map(|relay| relay.bare.index);
+        Forks::set(&self.tables.program, self.tables.state(), pairs, relay)
+            .context("cannot set up replication")
+    }
+
     /// Leaves an interface as it was before it became a port.
     pub(crate) fn withdraw(&mut self, interface: &Interface) {
         let mut current = interface.program;
@@ -296,13 +316,14 @@ impl Interfaces {
 
     /// Removes the routes, the rules and the veths.
     pub(crate) fn dismantle(&mut self) -> Result<()> {
+        steering::stop(&self.netlink)?;
         FarRoutes::remove(&self.netlink)?;
         [Pair::Edge, Pair::Relay].into_iter().try_for_each(|pair| pair.remove(&self.netlink))
     }
 
     /// Whether some interface has begun or ceased to take redirects, which no notice tells.
     pub(crate) fn have_redirects_changed(&mut self) -> bool {
-        self.redirects.review(&self.netlink, self.edge.as_ref().map(|edge| edge.bare.index))
+        self.redirects.review(&self.netlink, self.edge())
     }
 
     pub(crate) fn check_stale_hosts(&mut self, slot: u32) {
@@ -323,7 +344,7 @@ impl Interfaces {
     /// Returns whether there are more to write.
     pub(crate) fn write_routes(&mut self) -> bool {
         if std::mem::take(&mut self.is_routing_stale) {
-            let is_plain = far_routes::is_routing_plain(&self.netlink).unwrap_or(false);
+            let is_plain = steering::is_routing_plain(&self.netlink).unwrap_or(false);
             self.tables.state().has_plain_routing.set(is_plain.into());
         }
         if let Err(error) = self.routes.write_some(&self.netlink) {

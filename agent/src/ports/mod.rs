@@ -16,8 +16,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use sidestep_dataplane_ebpf::router::liveness;
-use sidestep_linux::{Change, Netlink};
+use sidestep_dataplane_ebpf::frame::IPV4;
+use sidestep_dataplane_ebpf::router::{EDGE_MAC, liveness};
+use sidestep_linux::{Change, Netlink, word_mac};
 use sidestep_planner::ir;
 
 pub(crate) use self::echoes::Echoes;
@@ -37,6 +38,8 @@ pub(crate) struct Ports {
     are_inherited: bool,
     /// What last went wrong that concerns no one port.
     trouble: Option<String>,
+    /// The pairs of ports on which hitless policies start, those of the newest rules first.
+    forks: Vec<[u8; 2]>,
     states: Arc<PortStates>,
     netlink: Netlink,
     /// Absent beside a software switch.
@@ -61,6 +64,7 @@ impl Ports {
             local: Vec::new(),
             are_inherited: interfaces.is_none(),
             trouble: None,
+            forks: Vec::new(),
             states,
             netlink: Netlink::open()?,
             interfaces,
@@ -112,6 +116,16 @@ impl Ports {
         Some([interface.received, interface.sent])
     }
 
+    /// Hands the program an IPv4 packet, as the kernel's routes do.
+    pub(crate) fn send_into_edge(&self, packet: &[u8]) {
+        let mac = word_mac(EDGE_MAC);
+        let frame = [&mac[..], &mac, &IPV4.to_be_bytes(), packet].concat();
+        let edge = self.interfaces.as_ref().and_then(Interfaces::edge);
+        if let Some(Err(error)) = edge.map(|edge| self.states.socket.send(edge, &frame)) {
+            tracing::debug!(%error, "a frame was not sent");
+        }
+    }
+
     /// Keeps the ports of these rules in service, and no others. The running rules come first.
     pub(crate) fn follow_rules(&mut self, in_use: &[&Arc<Rules>]) {
         if let Some(newest) = in_use.last() {
@@ -122,7 +136,12 @@ impl Ports {
         }
         let wanted =
             in_use.iter().flat_map(|rules| rules.numbers.iter().copied().zip(&rules.ir.ports));
+        let forks = in_use.iter().rev().flat_map(|rules| rules.forks());
+        let old_forks = std::mem::replace(&mut self.forks, forks.collect());
         self.want(wanted.collect());
+        if old_forks != self.forks {
+            self.reconcile();
+        }
         self.write_routes();
     }
 
@@ -192,6 +211,17 @@ impl Ports {
         verdicts.into_iter().filter(|(_, all)| *all).map(|(name, _)| name.clone()).collect()
     }
 
+    /// The neighbours on LANs that are silent, while some other there is not.
+    pub(crate) fn silent_on_lans(&self) -> Vec<String> {
+        let is_silent = |port: &Port| port.health == Health::Silent;
+        let whole = self.interfaces_where(is_silent);
+        let ports = self
+            .by_number
+            .values()
+            .filter(|it| is_silent(it) && !whole.contains(&it.wanted.interface));
+        ports.filter_map(|port| Some(port.wanted.peer.as_ref()?.router.clone())).collect()
+    }
+
     /// The ports whose health has changed since the last call, each with what it was.
     pub(crate) fn take_changes(&mut self) -> Vec<(u8, Health)> {
         let has_changed = |(&number, port): (&u8, &mut Port)| {
@@ -259,7 +289,8 @@ impl Ports {
             let outcome = placed.and_then(|placed| self.start(placed, &mut attached));
             self.record(number, outcome);
         }
-        prepared.and(opened)
+        let forked = self.interfaces.as_ref().map_or(Ok(()), |xdp| xdp.set_forks(&self.forks));
+        prepared.and(opened).and(forked)
     }
 
     fn place<'a>(&mut self, number: u8, kernel: &'a Snapshot) -> Result<Placed<'a>> {
@@ -288,9 +319,9 @@ impl Ports {
         if takes_over && knows_neighbour && interface.has_carrier {
             self.states.set_liveness(number, liveness::LIVE, true);
         }
-        // A host that is probed counts as up until it has answered once.
-        if !placement.faces_router && (!is_probed || self.states.port(number).timeout_us.get() == 0)
-        {
+        // A host, or a stranger, counts as up until it has answered once.
+        let may_not_answer = !placement.faces_router || self.states.has_strangers;
+        if may_not_answer && (!is_probed || self.states.port(number).timeout_us.get() == 0) {
             self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }
         self.states.set_liveness(number, liveness::CARRIER, interface.has_carrier);
@@ -353,7 +384,7 @@ impl Ports {
 
     fn release(&mut self, number: u8) {
         let entry = self.states.port(number);
-        self.states.set_liveness(number, liveness::LIVE | liveness::UNHEARD, false);
+        self.states.set_liveness(number, u32::MAX, false);
         let ifindex = entry.ifindex.get();
         entry.ifindex.set(0);
         entry.peer_mac.set(0);

@@ -54,6 +54,7 @@ pub(crate) enum Cause<'a> {
     NoCarrier,
     NeighbourUnknown,
     NoAnswer,
+    NoAdjacency,
     Doubt(Doubt),
 }
 
@@ -68,6 +69,7 @@ impl<'a> Cause<'a> {
             Self::NoCarrier => api::Cause::NoCarrier,
             Self::NeighbourUnknown => api::Cause::NeighbourUnknown,
             Self::NoAnswer => api::Cause::ProbesUnanswered,
+            Self::NoAdjacency => api::Cause::NoAdjacency,
             Self::Doubt(Doubt::Late) => api::Cause::ProbesOverdue,
             Self::Doubt(Doubt::HeldDown) => api::Cause::HeldDown,
             Self::Doubt(Doubt::Lossy) => api::Cause::LosesFrames,
@@ -116,6 +118,7 @@ impl Port {
             None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
+            None if bits == liveness::LIVE | liveness::NO_ADJACENCY => Some(Cause::NoAdjacency),
             None => (bits != liveness::LIVE).then(|| Cause::Doubt(states.doubt(number))),
         }
     }
@@ -123,7 +126,7 @@ impl Port {
     /// Looks at its liveness, and returns what its health was if that has changed.
     pub(super) fn assess(&mut self, states: &PortStates, number: u8) -> Option<Health> {
         let health = match (self.cause(states, number), self.health) {
-            (None, _) => Health::Up,
+            (None | Some(Cause::NoAdjacency), _) => Health::Up,
             // A link that flaps is not reported as back until its hold-down is over.
             (
                 Some(Cause::Doubt(Doubt::Late | Doubt::HeldDown)),

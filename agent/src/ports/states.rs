@@ -35,6 +35,8 @@ pub(crate) struct PortStates {
     /// Raised after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
+    /// The neighbours may not be ours, and may never return a probe.
+    pub(super) has_strangers: bool,
     switch: Option<SwitchLink>,
 }
 
@@ -74,6 +76,7 @@ impl PortStates {
             switch_interfaces: std::array::from_fn(|_| Word::default()),
             changed: Notify::new(),
             socket: PacketSocket::open(0)?,
+            has_strangers: config.frr.is_some(),
             switch: switch.transpose()?,
         };
         states.state().ports.iter().for_each(|port| port.advice.set(0));
@@ -110,14 +113,23 @@ impl PortStates {
     /// What the maps say of a port that has no detector yet.
     pub(super) fn inherited_verdict(&self, number: u8) -> Verdict {
         match self.state_of(number) {
+            _ if self.is_taken_on_trust(number) => Verdict::Dead,
             PortState::Up => Verdict::Trusted,
             PortState::Suspect => Verdict::Suspect(self.doubt(number)),
             PortState::Dead => Verdict::Dead,
         }
     }
 
+    /// Whether it leads to a stranger that has never returned a probe.
+    fn is_taken_on_trust(&self, number: u8) -> bool {
+        self.has_strangers && self.port(number).timeout_us.get() == 0
+    }
+
     /// Acts on a detector's verdict, and shares its figures.
     pub(super) fn publish(&self, number: u8, detector: &Detector) {
+        if self.is_taken_on_trust(number) && !detector.is_answering() {
+            return;
+        }
         let (port, verdict) = (self.port(number), detector.verdict());
         let doubt = DOUBTS.iter().position(|&doubt| verdict == Verdict::Suspect(doubt));
         let doubt = doubt.map_or(0, |index| index as u32 + 1);

@@ -10,11 +10,11 @@ mod received;
 use std::io;
 use std::time::{Duration, Instant};
 
-use sidestep_dataplane_ebpf::frame::{Entry, MPLS, ROUTER_ALERT};
+use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, IPV4, IPV6, MPLS, ROUTER_ALERT};
 use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Packet, flow_hash};
-use sidestep_planner::ir::LabelAction;
+use sidestep_planner::ir::{LabelAction, RouterRules, Wire};
 
 use self::icmp::Problem;
 use self::raw_sockets::RawSockets;
@@ -77,17 +77,27 @@ impl SlowPath {
         // The kernel has counted this router already.
         received.ttl = received.ttl.saturating_add(port.is_none().into());
         let (headers, has_expired) = (&received.headers, received.ttl <= 1);
+        // Only the first copy of a hitless packet is answered, so traceroute shows one path.
+        let is_copy = headers.packet.is_copy;
+        let is_second_copy = is_copy && headers.packet.stack.last()?.get() % 2 == 1;
         match reason {
+            Punt::TtlExpired if is_second_copy => {}
             Punt::TtlExpired => self.send_error(view, &received, Problem::TimeExceeded),
-            Punt::TooBig => match fragment::split(received.ip, detail as usize) {
-                None => self.send_error(view, &received, Problem::TooBig(detail)),
-                Some(_) if has_expired => self.send_error(view, &received, Problem::TimeExceeded),
-                Some(pieces) => {
-                    for piece in pieces {
-                        self.forward(view, headers, received.ttl - 1, false, &piece);
+            Punt::TooBig => {
+                let is_in_transit = is_copy && !ends_here(forwarding, &headers.packet);
+                let room =
+                    detail.saturating_sub(if is_in_transit { CONTROL_WORD_LEN as u32 } else { 0 });
+                match fragment::split(received.ip, room as usize) {
+                    None => self.send_error(view, &received, Problem::TooBig(room)),
+                    Some(_) if is_second_copy && is_in_transit => {}
+                    Some(_) if has_expired => {
+                        self.send_error(view, &received, Problem::TimeExceeded)
+                    }
+                    Some(pieces) => {
+                        pieces.iter().for_each(|it| self.send_fragment(view, &received, it))
                     }
                 }
-            },
+            }
             Punt::RouterAlert if has_expired => {
                 self.send_error(view, &received, Problem::TimeExceeded)
             }
@@ -96,19 +106,30 @@ impl SlowPath {
             Punt::UTurn => return Some(FollowUp::AdviseSender(port?, received.headers)),
             Punt::NoPath => {
                 let is_from_host = received.entries.is_empty();
-                let is_egress = forwarding.store.running().is_some_and(|rules| {
-                    let ends_here = |label| rules.ir.label_action(label) == Some(&LabelAction::Pop);
-                    matches!(headers.packet.stack[..], [label] if ends_here(label))
-                });
-                if is_from_host || is_egress {
+                if is_from_host || ends_here(forwarding, &headers.packet) {
                     self.send_error(view, &received, Problem::Unreachable);
                 }
-                if !is_from_host {
+                if !is_from_host && !is_copy {
                     return Some(FollowUp::AdviseSender(port?, received.headers));
                 }
             }
         }
         None
+    }
+
+    fn send_fragment(&self, view: View, of: &Received, piece: &[u8]) {
+        let mut headers = of.headers.clone();
+        let rules = view.0.store.running().filter(|_| of.entries.is_empty());
+        let rule = rules.and_then(|rules| rules.ir.prefix_rule(headers.destination.into()));
+        if rule.is_some_and(|rule| rule.hitless.is_some()) {
+            // The program gives each piece a sequence number of its own.
+            return view.0.ports.send_into_edge(&received::with_ttl(piece, of.ttl - 1));
+        }
+        if headers.packet.is_copy {
+            headers.packet.stack.pop();
+            (headers.packet.is_copy, headers.packet.repairs) = (false, 0);
+        }
+        self.forward(view, &headers, of.ttl - 1, false, piece);
     }
 
     /// RFC 3032, section 2.1: a router alert label goes back on top of a packet that travels on.
@@ -122,8 +143,17 @@ impl SlowPath {
     ) {
         let Some(rules) = forwarding.store.rules_for(headers.epoch) else { return };
         match forwarding.verdict(heard, None, headers).map(|verdict| verdict.action) {
+            Some(Action::Forward(port, packet)) if packet.stack.is_empty() => {
+                let ether_type = if headers.destination.is_ipv4() { IPV4 } else { IPV6 };
+                let packet = received::with_ttl(ip, ttl);
+                forwarding.ports.states().send_frame(rules.number(port), ether_type, &[&packet]);
+            }
             Some(Action::Forward(port, packet)) => {
-                let stack = label_stack(&packet, headers.epoch, ttl, has_alert);
+                // On the standard wire, a class is kept but none is made up.
+                let has_no_class =
+                    rules.ir.wire == Wire::Standard && headers.packet.stack.is_empty();
+                let epoch = if has_no_class { Epoch::Zero } else { headers.epoch };
+                let stack = label_stack(&packet, epoch, ttl, has_alert);
                 forwarding.ports.states().send_frame(rules.number(port), MPLS, &[&stack, ip]);
             }
             Some(Action::Deliver | Action::Igp(_) | Action::NotOurs) => {
@@ -159,6 +189,13 @@ impl SlowPath {
         }
         allowed
     }
+}
+
+/// Whether a packet has labels, and all are this router's own.
+fn ends_here(forwarding: Forwarding, packet: &Packet) -> bool {
+    let pops = |rules: &RouterRules, label| rules.label_action(label) == Some(&LabelAction::Pop);
+    let rules = forwarding.store.running().filter(|_| !packet.stack.is_empty());
+    rules.is_some_and(|rules| packet.stack.iter().all(|&label| pops(&rules.ir, label)))
 }
 
 /// The labels of a packet as they go on the wire.

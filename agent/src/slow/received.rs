@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use etherparse::{IpNumber, IpSlice};
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS};
+use etherparse::{IpNumber, IpSlice, Ipv4HeaderSlice};
+use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, ETHERNET_LEN, Entry, LABEL_LEN, MPLS};
 use sidestep_planner::Label;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Packet, flow_hash};
@@ -31,6 +31,8 @@ impl<'a> Received<'a> {
         let stack: Vec<_> = all.take(depth).collect();
         let (entries, payload) = rest.split_at(depth * LABEL_LEN);
 
+        let is_copy = depth > 0 && payload.first().is_some_and(|first| first >> 4 == 0);
+        let payload = payload.get(if is_copy { CONTROL_WORD_LEN } else { 0 }..)?;
         let slice = IpSlice::from_slice(payload).ok()?;
         let (length, header_length, ip_ttl, protocol) = match &slice {
             IpSlice::Ipv4(v4) => {
@@ -57,6 +59,7 @@ impl<'a> Received<'a> {
             stack: stack.iter().filter_map(|entry| Label::new(entry.label()).ok()).collect(),
             repairs: stack.first().map_or(0, |top| top.repairs() as u8),
             keep_waypoints: depth > 1 && stack[depth - 1].keeps_waypoints(),
+            is_copy,
         };
         let headers = Headers {
             packet,
@@ -73,12 +76,15 @@ impl<'a> Received<'a> {
     }
 }
 
-/// A copy for a raw socket, which fills in the IPv4 checksum.
 pub(super) fn with_ttl(ip: &[u8], ttl: u8) -> Vec<u8> {
     let mut copy = ip.to_vec();
     let at = if ip.first().is_some_and(|first| first >> 4 == 4) { 8 } else { 7 };
     if let Some(field) = copy.get_mut(at) {
         *field = ttl.min(*field);
+    }
+    if let Ok(header) = Ipv4HeaderSlice::from_slice(&copy) {
+        let checksum = header.to_header().calc_header_checksum();
+        copy[10..12].copy_from_slice(&checksum.to_be_bytes());
     }
     copy
 }

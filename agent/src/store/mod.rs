@@ -64,6 +64,7 @@ impl RuleStore {
             for (slot, rules) in (0..).zip(&self.slots) {
                 if let Some(rules) = rules {
                     tables.fill(&state[0], slot, None, rules)?;
+                    tables.start_services(&state[0], None, rules)?;
                 }
             }
             self.saved.replaced = self.saved.program.replace(program.identity.clone());
@@ -134,6 +135,7 @@ impl RuleStore {
         let held = self.slots[spare as usize].take();
         if let Some(Maps { tables, state, .. }) = &mut self.maps {
             tables.fill(&state[0], spare, held.as_deref(), &rules)?;
+            tables.start_services(&state[0], running.as_deref(), &rules)?;
         }
         self.files.save_rules(spare, &rules)?;
         self.slots[spare as usize] = Some(Arc::new(rules));

@@ -2,21 +2,35 @@
 
 use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
-use sidestep_dataplane_ebpf::router::{Counters, PortCounters};
+use sidestep_dataplane_ebpf::router::{Counters, PortCounters, ServiceCounters};
 
 use super::Program;
 
-pub(crate) struct CounterTable(PerCpuArray<MapData, Counters>);
+pub(crate) struct CounterTable {
+    of_router: PerCpuArray<MapData, Counters>,
+    of_services: PerCpuArray<MapData, ServiceCounters>,
+}
 
 impl CounterTable {
     pub(crate) fn new(program: &Program) -> Result<Self> {
-        Ok(Self(program.map("COUNTERS")?))
+        Ok(Self {
+            of_router: program.map("COUNTERS")?,
+            of_services: program.map("SERVICE_COUNTS")?,
+        })
+    }
+
+    pub(crate) fn of_service(&self, number: u8) -> Result<ServiceCounters> {
+        let cpus = self.of_services.get(&number.into(), 0)?;
+        Ok(ServiceCounters {
+            packets: cpus.iter().map(|cpu| cpu.packets).sum(),
+            copies: [0, 1].map(|copy| cpus.iter().map(|cpu| cpu.copies[copy]).sum()),
+        })
     }
 
     /// Summed over the CPUs.
     pub(crate) fn read(&self) -> Result<Counters> {
         let mut total = Counters::ZERO;
-        for cpu in self.0.get(&0, 0)?.iter() {
+        for cpu in self.of_router.get(&0, 0)?.iter() {
             let named = total
                 .drops
                 .iter_mut()

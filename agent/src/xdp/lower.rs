@@ -4,8 +4,12 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
-use sidestep_dataplane_ebpf::router::{self as layout, Address, Labels, MAX_PROBES, Row, row};
-use sidestep_planner::ir::{self, Failover, LabelAction, LabelRule};
+use sidestep_dataplane_ebpf::router::{
+    self as layout, Address, Labels, MAX_PROBES, Row, Span, row,
+};
+use sidestep_planner::ir::{
+    self, Alternative, Failover, LabelAction, LabelRule, PortId, PrefixRule, Wire,
+};
 use sidestep_planner::{Depth, Label, interpret};
 
 use crate::rules::Rules;
@@ -17,6 +21,8 @@ const _: () = assert!(
         && layout::MAX_ALTERNATIVES == ir::MAX_ALTERNATIVES
         && layout::MAX_REPAIRS == ir::MAX_REPAIRS as u32
         && layout::MAX_LOOKUPS == interpret::MAX_LOOKUPS
+        && layout::MAX_FORKS == ir::MAX_FORKS
+        && layout::MAX_SERVICES == 2 * ir::MAX_HITLESS
 );
 
 /// The size of one slot.
@@ -41,6 +47,8 @@ pub(super) struct Image {
     pub rows: Vec<Row>,
     pub shift: u32,
     pub lists: Vec<Labels>,
+    /// Each service that starts here, and where in `LISTS` its copies are.
+    pub copies: Vec<(u8, u32)>,
 }
 
 pub(super) fn labels(stack: &[Label]) -> Labels {
@@ -49,6 +57,21 @@ pub(super) fn labels(stack: &[Label]) -> Labels {
         *to = label.get();
     }
     lowered
+}
+
+/// A prefix's entry in the trie.
+pub(super) fn prefix(rules: &Rules, rule: &PrefixRule) -> Labels {
+    let service = rule.hitless.map_or(0, |index| u16::from(rules.services[usize::from(index)]) + 1);
+    Labels { keep_waypoints: rule.keep_waypoints.into(), service, ..labels(&rule.push) }
+}
+
+/// What the index says of it.
+pub(super) fn span_action(rules: &Rules, rule: &PrefixRule) -> u32 {
+    match (rule.hitless, &rule.push[..]) {
+        (Some(index), _) => Span::HITLESS + u32::from(rules.services[usize::from(index)]),
+        (None, [label]) => label.get(),
+        (None, _) => 0,
+    }
 }
 
 /// The family and the words of an address.
@@ -74,6 +97,7 @@ pub(super) fn lower(rules: &Rules, capacity: Capacity, first_list: u32) -> Resul
     let mut rows: Vec<_> = rules.ir.labels.iter().map(|rule| lowering.label_rule(rule)).collect();
     rows.extend(rules.ir.failover.iter().map(|entry| lowering.failover(entry)));
 
+    let copies = lowering.copies();
     let needed = rows.len().max(lowering.lists.len());
     let sizes =
         std::iter::successors(Some(table_size(rows.len() as u32)), |size| size.checked_mul(2));
@@ -86,7 +110,7 @@ pub(super) fn lower(rules: &Rules, capacity: Capacity, first_list: u32) -> Resul
         (2 * needed).next_power_of_two()
     );
     let (rows, shift) = placed.unwrap_or_default();
-    Ok(Image { rows, shift, lists: lowering.lists })
+    Ok(Image { rows, shift, lists: lowering.lists, copies })
 }
 
 /// Placing rows in the order of their homes keeps the longest search as short as it can be.
@@ -115,6 +139,37 @@ impl Lowering<'_> {
         })
     }
 
+    fn way(&self, way: &Alternative) -> Labels {
+        let (port, needs_last_label) = (self.rules.number(way.port), way.needs_last_label.into());
+        Labels { port, needs_last_label, ..labels(&way.labels) }
+    }
+
+    fn copies(&mut self) -> Vec<(u8, u32)> {
+        let Rules { ir, services, .. } = self.rules;
+        let of_service = |(hitless, &service): (&ir::Hitless, &u8)| {
+            let copies = hitless.copies.as_ref()?.iter().map(|copy| {
+                Some(Labels { port: self.rules.number(ir.port_of(copy)?), ..labels(&copy.labels) })
+            });
+            let copies = copies.collect::<Option<_>>()?;
+            Some((service, self.list(copies)))
+        };
+        ir.hitless.iter().zip(services).filter_map(of_service).collect()
+    }
+
+    /// The number of the service that ends with this label, and which copy it marks.
+    fn service(&self, label: Label) -> Option<(u8, u8)> {
+        let ends = self.rules.ir.hitless.iter().zip(&self.rules.services);
+        ends.filter(|(hitless, _)| hitless.copies.is_none()).find_map(|(hitless, &number)| {
+            Some((number, hitless.services.iter().position(|&it| it == label)? as u8))
+        })
+    }
+
+    /// Where in `LISTS` the alternative is that every flow tries first.
+    fn sole_choice(&mut self, port: PortId, label: Label) -> u32 {
+        let entry = self.rules.ir.failover_entry(port, label).map(|entry| self.failover(entry));
+        entry.filter(|entry| entry.by_flow == 0).map_or(Row::NO_LIST, |it| it.list + it.weight)
+    }
+
     fn label_rule(&mut self, rule: &LabelRule) -> Row {
         let weight = rule.fallback.map_or(0, Label::get);
         let mut lowered = Row { key: rule.label.get(), weight, ..Row::default() };
@@ -124,15 +179,26 @@ impl Lowering<'_> {
                 for (to, &port) in lowered.ports.iter_mut().zip(ports.iter()) {
                     *to = self.rules.number(port);
                 }
-                let entry = self
-                    .rules
-                    .ir
-                    .failover_entry(ports[0], rule.label)
-                    .map(|entry| self.failover(entry));
-                let sole_choice = entry.filter(|entry| entry.by_flow == 0);
-                lowered.list = sole_choice.map_or(Row::NO_LIST, |entry| entry.list + entry.weight);
+                lowered.list = self.sole_choice(ports[0], rule.label);
+                if let Some(swaps) = &rule.swaps {
+                    let swaps = swaps.iter().map(|swap| self.way(swap)).collect();
+                    (lowered.kind, lowered.swaps) = (row::SWAP, self.list(swaps));
+                }
             }
-            LabelAction::Pop => lowered.kind = row::POP,
+            LabelAction::Pop => match self.service(rule.label) {
+                Some((number, copy)) => {
+                    (lowered.kind, lowered.service, lowered.tag) =
+                        (row::SERVICE, number.into(), copy);
+                }
+                None => lowered.kind = row::POP,
+            },
+            // There, an adjacency is a swap for nothing.
+            &LabelAction::Adjacency { port, .. } if self.rules.ir.wire == Wire::Standard => {
+                (lowered.kind, lowered.count) = (row::SWAP, 1);
+                lowered.swaps =
+                    self.list(vec![Labels { port: self.rules.number(port), ..Labels::default() }]);
+                lowered.list = self.sole_choice(port, rule.label);
+            }
             LabelAction::Adjacency { port, backup } => {
                 (lowered.kind, lowered.tag) = (row::ADJACENCY, backup.map_or(0, |tag| tag + 1));
                 lowered.ports[0] = self.rules.number(*port);
@@ -149,14 +215,13 @@ impl Lowering<'_> {
         let alternatives = entry.alternatives.iter().map(|alternative| {
             total += u32::from(alternative.weight);
             Labels {
-                port: self.rules.number(alternative.port),
                 keep_waypoints: alternative
                     .labels
                     .last()
                     .is_some_and(|last| *last != entry.label)
                     .into(),
                 weight_so_far: total,
-                ..labels(&alternative.labels)
+                ..self.way(alternative)
             }
         });
         let alternatives = alternatives.collect();

@@ -60,7 +60,10 @@ impl PortTables {
             }
         }
         let mut filter = vec![0; self.state().local_filter.len()];
-        for (word, bit) in wanted.iter().map(|(_, key)| local_bit(&key.address)) {
+        for (word, bit) in wanted
+            .iter()
+            .map(|(_, key)| local_bit(key.address.iter().fold(0, |all, word| all ^ word)))
+        {
             filter[word] |= bit;
         }
         self.state().local_filter.iter().zip(filter).for_each(|(word, bits)| word.set(bits));

@@ -6,15 +6,17 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use aya::EbpfLoader;
-use aya::maps::{Map, MapData};
+use aya::maps::{DevMap, Map, MapData};
 use aya::programs::{ProgramFd, ProgramInfo, Xdp, loaded_programs};
+use aya::{Ebpf, EbpfLoader};
 use serde::{Deserialize, Serialize};
 use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
-use sidestep_dataplane_ebpf::router::{LAYOUT, State};
+use sidestep_dataplane_ebpf::router::{
+    COPY_PROGRAM_EXITS, HISTORY_WORDS, LAYOUT, MAX_FORKS, State,
+};
 
-use super::MAX_ADVICE;
 use super::lower::Capacity;
+use super::{MAX_ADVICE, spans};
 use crate::Config;
 
 const NAME: &str = "sidestep";
@@ -56,7 +58,11 @@ impl Program {
     ) -> Result<Self> {
         let mut hasher = DefaultHasher::new();
         hasher.write(ROUTER_OBJECT);
-        hasher.write_u64(u64::from(config.max_rules) << 32 | u64::from(config.max_prefixes));
+        for size in
+            [config.max_rules, config.max_prefixes, config.fast_prefixes, config.max_hitless]
+        {
+            hasher.write_u32(size);
+        }
         let build = hasher.finish();
 
         let same = earlier.filter(|earlier| (earlier.layout, earlier.build) == (LAYOUT, build));
@@ -69,8 +75,11 @@ impl Program {
             .map_max_entries("ROWS", 2 * capacity.rows)
             .map_max_entries("LISTS", 2 * capacity.lists)
             .map_max_entries("PREFIXES", 2 * config.max_prefixes)
+            .map_max_entries("SPANS", 2 * spans::room_for(config.fast_prefixes))
+            .map_max_entries("HISTORY", 2 * config.max_hitless * HISTORY_WORDS)
             .map_max_entries("ADVICE", MAX_ADVICE as u32);
         let mut object = load(&mut loader, ROUTER_OBJECT)?;
+        keep_copy_programs(&mut object)?;
         let program: &mut Xdp =
             object.program_mut(NAME).context("the object has no program")?.try_into()?;
         let loaded = Self::describe(&program.info()?, build, false)?;
@@ -115,10 +124,24 @@ impl Program {
     }
 }
 
+/// An entry of a devmap keeps its program loaded, even where the pins go with the agent.
+fn keep_copy_programs(object: &mut Ebpf) -> Result<()> {
+    const LOOPBACK: u32 = 1;
+    for (name, exit) in ["first_copy", "second_copy"].into_iter().zip(COPY_PROGRAM_EXITS) {
+        let program =
+            object.program(name).context("the object lacks a program")?.fd()?.try_clone()?;
+        let mut exits = DevMap::try_from(object.map_mut("EXITS").context("no map EXITS")?)?;
+        exits.set(exit, LOOPBACK, Some(&program), 0)?;
+    }
+    Ok(())
+}
+
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
-    const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS";
-    for name in MAPS.split(' ').chain([NAME]) {
+    const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
+                        SPANS DELIVERIES HISTORY SERVICE_COUNTS";
+    let forks = (0..MAX_FORKS).map(|fork| format!("FORK{fork}"));
+    for name in MAPS.split(' ').chain([NAME]).map(String::from).chain(forks) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
             _ => {}

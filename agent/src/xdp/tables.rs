@@ -4,13 +4,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use aya::maps::lpm_trie::Key;
-use aya::maps::{LpmTrie, MapData};
+use aya::maps::{LpmTrie, MapData, PerCpuArray, PerCpuValues};
 use ipnet::IpNet;
-use sidestep_dataplane_ebpf::router::{Labels, PrefixKey, Row, State, ladder};
-use sidestep_planner::ir::PrefixRule;
+use sidestep_dataplane_ebpf::router::{
+    Labels, PrefixKey, Row, ServiceCounters, Slot, Span, State, ladder,
+};
+use sidestep_planner::ir::{MAX_HITLESS, PrefixRule, Wire};
 
 use super::Program;
 use super::lower::{self, Capacity};
+use super::spans::{self, Index};
 use crate::Config;
 use crate::rules::Rules;
 use sidestep_dataplane_ebpf::loader::Mapped;
@@ -25,6 +28,11 @@ pub(crate) struct Tables {
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
     retired: Instant,
+    /// Mapped only while it is written, since it is large and mostly empty.
+    spans: MapData,
+    fast_prefixes: u32,
+    max_hitless: u32,
+    service_counts: PerCpuArray<MapData, ServiceCounters>,
 }
 
 pub(super) fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
@@ -42,6 +50,10 @@ impl Tables {
             lists: Mapped::new(&program.map_data("LISTS")?)?,
             prefixes: program.map("PREFIXES")?,
             retired: Instant::now() - idle_for,
+            spans: program.map_data("SPANS")?,
+            fast_prefixes: config.fast_prefixes,
+            max_hitless: config.max_hitless,
+            service_counts: program.map("SERVICE_COUNTS")?,
         })
     }
 
@@ -77,6 +89,13 @@ impl Tables {
             self.max_prefixes
         );
 
+        let count = rules.ir.hitless.len();
+        ensure!(
+            count <= self.max_hitless as usize
+                && rules.services.iter().all(|&it| u32::from(it) < 2 * self.max_hitless),
+            "the plan has {count} hitless policies here, and the maps hold {}; restart the agent with --max-hitless {MAX_HITLESS}",
+            self.max_hitless
+        );
         self.wait_for_readers();
         self.rows.write(first_row as usize, &image.rows);
         self.lists.write(first_list as usize, &image.lists);
@@ -84,6 +103,10 @@ impl Tables {
         settings.first_row.set(first_row);
         settings.row_shift.set(image.shift);
         settings.sid.set(rules.ir.sid.get());
+        settings.is_standard.set((rules.ir.wire == Wire::Standard).into());
+        for (service, list) in image.copies {
+            settings.copies[usize::from(service)].set(list);
+        }
         settings.ladder.set_bits(ladder::IGP, rules.ir.ladder.igp);
         settings.ladder.set_bits(ladder::FAILURE_MESSAGES, rules.ir.ladder.failure_messages);
         settings.ladder.set_bits(ladder::CUT_U_TURNS, rules.ir.ladder.cut_u_turns);
@@ -91,24 +114,64 @@ impl Tables {
             let limit = port.peer.as_ref().map_or(0, |peer| peer.max_depth.get());
             settings.max_depth[usize::from(rules.number(id))].set(limit.into());
         }
-        self.fill_prefixes(slot, held.map(|held| &held.ir.prefixes[..]), &rules.ir.prefixes)
+        self.fill_spans(settings, slot, rules)?;
+        self.fill_prefixes(slot, held, rules)
     }
 
-    fn fill_prefixes(
+    /// Starts afresh the services of `rules` that `running` does not have.
+    pub(crate) fn start_services(
         &mut self,
-        slot: u32,
-        held: Option<&[PrefixRule]>,
-        wanted: &[PrefixRule],
+        state: &State,
+        running: Option<&Rules>,
+        rules: &Rules,
     ) -> Result<()> {
-        let find = |table: &[PrefixRule], rule: &PrefixRule| {
-            table.binary_search_by_key(&rule.prefix, |r| r.prefix).ok()
+        let is_new =
+            |number: &&u8| running.is_none_or(|running| !running.services.contains(number));
+        for &number in rules.services.iter().filter(is_new) {
+            let service = &state.services[usize::from(number)];
+            // At random, or the egress might take the packets after a reboot for old ones.
+            service.next_number.set(fastrand::u64(..));
+            service.missed_since.iter().for_each(|since| since.set(0));
+            let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+            let zeros = PerCpuValues::try_from(vec![ServiceCounters::default(); cpus])?;
+            self.service_counts.set(number.into(), zeros, 0)?;
+        }
+        Ok(())
+    }
+
+    fn fill_spans(&self, settings: &Slot, slot: u32, rules: &Rules) -> Result<()> {
+        let count = rules.ir.prefixes.len();
+        if count > self.fast_prefixes as usize {
+            tracing::warn!(
+                "{count} prefixes are looked up slowly; restart the agent with --fast-prefixes {count}"
+            );
+            settings.spans.iter().for_each(|table| table.buckets.set(0));
+            return Ok(());
+        }
+        let (mut map, mut first) =
+            (Mapped::<Span>::new(&self.spans)?, slot * spans::room_for(self.fast_prefixes));
+        for (table, is_ipv6) in settings.spans.iter().zip([false, true]) {
+            let prefixes =
+                rules.ir.prefixes.iter().filter(|rule| rule.prefix.addr().is_ipv6() == is_ipv6);
+            let index =
+                Index::new(first, prefixes.map(|it| (it.prefix, lower::span_action(rules, it))));
+            map.write(first as usize, &index.spans);
+            index.describe(first, table);
+            first += index.spans.len() as u32;
+        }
+        Ok(())
+    }
+
+    fn fill_prefixes(&mut self, slot: u32, held: Option<&Rules>, wanted: &Rules) -> Result<()> {
+        let entry = |rules: &Rules, rule: &PrefixRule| {
+            let at = rules.ir.prefixes.binary_search_by_key(&rule.prefix, |it| it.prefix).ok()?;
+            Some(lower::prefix(rules, &rules.ir.prefixes[at]))
         };
         let stale: Vec<_> = match held {
-            Some(held) => held
-                .iter()
-                .filter(|rule| find(wanted, rule).is_none())
-                .map(|rule| prefix_key(slot, rule.prefix))
-                .collect(),
+            Some(held) => {
+                let gone = held.ir.prefixes.iter().filter(|rule| entry(wanted, rule).is_none());
+                gone.map(|rule| prefix_key(slot, rule.prefix)).collect()
+            }
             None => self
                 .prefixes
                 .keys()
@@ -119,13 +182,11 @@ impl Tables {
         for key in stale {
             self.prefixes.remove(&key)?;
         }
-        let held = held.unwrap_or_default();
-        for rule in
-            wanted.iter().filter(|rule| find(held, rule).is_none_or(|at| held[at] != **rule))
-        {
-            let push =
-                Labels { keep_waypoints: rule.keep_waypoints.into(), ..lower::labels(&rule.push) };
-            self.prefixes.insert(&prefix_key(slot, rule.prefix), push, 0)?;
+        for rule in &wanted.ir.prefixes {
+            let push = lower::prefix(wanted, rule);
+            if held.and_then(|held| entry(held, rule)) != Some(push) {
+                self.prefixes.insert(&prefix_key(slot, rule.prefix), push, 0)?;
+            }
         }
         Ok(())
     }

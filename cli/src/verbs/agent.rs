@@ -3,24 +3,28 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_agent::{Config, Switch};
+use sidestep_agent::{Config, Frr, Switch};
 use sidestep_api::{Address, Tls};
+
+use sidestep_planner::ir::MAX_HITLESS;
+use sidestep_planner::topology::{Probes, Protection};
 
 use crate::bad_request;
 use crate::logging::LogArgs;
 use crate::units::parse_duration;
 
+pub(crate) const FRR_DIR: &str = "/var/run/frr";
 pub(crate) const RUN_DIR: &str = "/run/sidestep/agent";
 /// A router that reboots with no controller in reach still needs its rules.
 const STATE_DIR: &str = "/var/lib/sidestep";
 
 /// Run one router: forward by XDP, and fail over by itself (needs root)
 ///
-/// It gets its ports and rules from the controller. When it stops, the XDP program goes on
-/// forwarding, and the next agent adopts it.
+/// It gets its ports and rules from the controller, or with --frr, from FRR's IS-IS database. When it
+/// stops, the XDP program goes on forwarding, and the next agent adopts it.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  sudo sidestep agent --listen 192.0.2.1:7470 --tls /etc/sidestep/tls"
+    after_help = "Examples:\n  sudo sidestep agent --frr\n  sudo sidestep agent --listen 192.0.2.1:7470 --tls /etc/sidestep/tls"
 )]
 pub(crate) struct Args {
     /// Also listen here: HOST:PORT, with --tls, or unix:PATH. It always listens on its agent.sock
@@ -38,12 +42,18 @@ pub(crate) struct Args {
     /// Where to pin the program and its maps [default: bpf, beside agent.sock]
     #[arg(long, value_name = "DIR")]
     pin_dir: Option<PathBuf>,
-    /// Room for label rules and failover entries
-    #[arg(long, value_name = "N", default_value_t = 8192, value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
-    max_rules: u32,
+    /// Room for label rules and failover entries [default: 8192, or 32768 with --frr]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
+    max_rules: Option<u32>,
     /// Room for prefixes; they take memory only when used
     #[arg(long, value_name = "N", default_value_t = 1 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
     max_prefixes: u32,
+    /// Up to this many prefixes are looked up in a faster index, which takes 96 bytes for each
+    #[arg(long, value_name = "N", default_value_t = 1 << 17, value_parser = clap::value_parser!(u32).range(..=1 << 20))]
+    fast_prefixes: u32,
+    /// Room for hitless policies that start or end here
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=MAX_HITLESS as i64))]
+    max_hitless: u32,
     /// The longest that a flapping link is held down
     #[arg(long, value_name = "TIME", default_value = "1500ms", value_parser = parse_duration)]
     max_hold_down: Duration,
@@ -59,17 +69,54 @@ pub(crate) struct Args {
     /// Tell this BIRD of silent failures
     #[arg(long, value_name = "PATH")]
     bird_socket: Option<PathBuf>,
+    /// Tell the FRR whose vty sockets are in this folder of silent failures; --frr does that too
+    #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR)]
+    tell_frr: Option<PathBuf>,
     /// Run this with an interface's name and "up" or "down", whenever a link to a router changes
     #[arg(long, value_name = "PROGRAM")]
     port_hook: Option<PathBuf>,
     /// Watch the ports of a BMv2 switch instead of forwarding; this veth leads to its port 510
-    #[arg(long, value_name = "INTERFACE")]
+    #[arg(long, value_name = "INTERFACE", conflicts_with = "frr")]
     bmv2: Option<String>,
     /// Take the XDP program off, undo every change to the router, forget the rules, and exit
     #[arg(long)]
     detach: bool,
     #[command(flatten)]
     pub log: LogArgs,
+    #[command(flatten)]
+    frr: FrrArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Beside FRR")]
+struct FrrArgs {
+    /// Follow the IS-IS database of the FRR whose vty sockets are in this folder, with no controller
+    #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR)]
+    frr: Option<PathBuf>,
+    /// What repairs step around: link, node or none
+    #[arg(long, value_name = "WHAT", default_value = "link", requires = "frr")]
+    protect: Protection,
+    /// The time between two probes of a link, from 200us
+    #[arg(long, value_name = "TIME", default_value = "1ms", value_parser = parse_duration, requires = "frr")]
+    probe_interval: Duration,
+    /// How many probes in a row a link may lose
+    #[arg(long, value_name = "N", default_value_t = 3, requires = "frr")]
+    probe_multiplier: u8,
+    /// How long a repair stays once FRR knows of the failure, so that the neighbours converge first
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration, requires = "frr")]
+    microloop_delay: Duration,
+}
+
+impl FrrArgs {
+    fn settings(self) -> Result<Option<Frr>> {
+        let Self { frr, protect, microloop_delay, .. } = self;
+        if protect == Protection::Srlg {
+            return Err(bad_request("FRR advertises no SRLGs; pass --protect link or node"));
+        }
+        let interval = self.probe_interval.as_micros().try_into().unwrap_or(i64::MAX);
+        let probes = Probes::new(interval, self.probe_multiplier.into()).map_err(bad_request)?;
+        Ok(frr.map(|folder| Frr { folder, protect, probes, microloop_delay }))
+    }
 }
 
 pub(super) fn parse_metrics(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
@@ -83,7 +130,12 @@ pub(crate) fn load_tls(folder: Option<&std::path::Path>) -> Result<Option<Tls>> 
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
         let mut config = Config::new(self.state_dir.clone().unwrap_or_else(|| RUN_DIR.into()));
-        config.state_dir = self.state_dir.unwrap_or_else(|| STATE_DIR.into());
+        config.frr = self.frr.settings()?;
+        // Beside FRR, rules from before a reboot would only be stale.
+        let (usual_dir, usual_rules) =
+            if config.frr.is_some() { (RUN_DIR, 32_768) } else { (STATE_DIR, config.max_rules) };
+        config.state_dir = self.state_dir.unwrap_or_else(|| usual_dir.into());
+        config.tell_frr = self.tell_frr.or_else(|| Some(config.frr.as_ref()?.folder.clone()));
         config.tls = load_tls(self.tls.as_deref())?;
         if config.tls.is_none()
             && self.listen.iter().any(|address| matches!(address, Address::Tcp(..)))
@@ -96,7 +148,9 @@ impl Args {
             self.listen.into_iter().filter(|address| !config.listen.contains(address)).collect();
         config.listen.extend(more);
         (config.pin_dir, config.metrics) = (self.pin_dir, self.metrics);
-        (config.max_rules, config.max_prefixes) = (self.max_rules, self.max_prefixes);
+        (config.max_rules, config.max_prefixes) =
+            (self.max_rules.unwrap_or(usual_rules), self.max_prefixes);
+        (config.fast_prefixes, config.max_hitless) = (self.fast_prefixes, self.max_hitless);
         (config.max_hold_down, config.replace_xdp) = (self.max_hold_down, self.replace_xdp);
         (config.generic_xdp, config.hosts_via_kernel) = (self.generic_xdp, self.hosts_via_kernel);
         (config.bird_socket, config.port_hook) = (self.bird_socket, self.port_hook);

@@ -3,8 +3,8 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
-use sidestep_lab::measure::Experiment;
-use sidestep_lab::{Temporary, catch_interrupts, is_interrupted};
+use sidestep_lab::measure::{Delivery, Experiment, Measurement, Traffic};
+use sidestep_lab::{Control, Lab, Temporary, catch_interrupts, is_interrupted};
 use sidestep_planner::Planner;
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
@@ -71,6 +71,11 @@ impl Args {
         topology.add_default_hosts();
         let mut options = self.lab.options(&mut topology)?;
         (options.reconverge, options.max_hold_down) = (false, Some(HOLD_DOWN));
+        if options.control != Control::Controller {
+            return Err(bad_request(
+                "the demo shows the controller's labels; for FRR, use `measure --control frr`",
+            ));
+        }
         let hosts = self.hosts(&topology, &Planner::new(&topology).plan()?)?;
 
         catch_interrupts()?;
@@ -114,34 +119,36 @@ impl Args {
             }
             results.push(Saved { title: title(&topology, &experiment), measurement });
         }
+        let survivable = backups.iter().filter(|(_, backup)| backup.end == End::Delivered);
+        let cuts: Vec<_> = survivable.map(|(link, _)| *link).collect();
+        let hitless = self.measure_hitless(&lab, traffic, &cuts)?;
         drop(lab);
 
         if out.is_json() {
             out.json(
-                &json!({"primary": paths::to_json(&plan, &primary), "measurements": results}),
+                &json!({"primary": paths::to_json(&plan, &primary), "measurements": results, "hitless": hitless}),
             )?;
         } else {
-            let rows =
-                backups.iter().zip(&results).map(|((link, _), Saved { measurement, .. })| {
-                    let total = |part: fn(&sidestep_lab::measure::Delivery) -> u64| {
-                        measurement.trials.iter().map(|t| part(&t.delivery)).sum::<u64>()
-                    };
-                    let [median, most] =
-                        [measurement.median_us, measurement.max_us].map(|us| outage_cell(us, out));
-                    row![
-                        paths::link_name(&plan, *link),
-                        median,
-                        most,
-                        total(|d| d.lost),
-                        total(|d| d.sent)
-                    ]
-                });
+            let cuts = backups.iter().map(|(link, _)| paths::link_name(&plan, *link)).zip(&results);
+            let all = cuts.chain(hitless.iter().map(|saved| ("the same, hitless".into(), saved)));
+            let rows = all.map(|(cut, Saved { measurement, .. })| {
+                let total = |part: fn(&Delivery) -> u64| {
+                    measurement.trials.iter().map(|trial| part(&trial.delivery)).sum::<u64>()
+                };
+                let [median, most] =
+                    [measurement.median_us, measurement.max_us].map(|us| outage_cell(us, out));
+                row![cut, median, most, total(|it| it.lost), total(|it| it.sent)]
+            });
             let headings = match out.format {
                 Format::Csv => ["cut", "median_us", "max_us", "lost", "sent"],
                 _ => ["Cut", "Median outage", "Longest", "Lost", "Sent"],
             };
             out.table(&Table::new(&headings, rows))?;
         }
+        if hitless.is_some() {
+            out.say("\nHitless traffic takes two paths at once. With no loss, its outage is the longest gap.")?;
+        }
+        results.extend(hitless);
         out.say("\nThe lab is removed.")?;
         if !self.no_report {
             out.flush()?;
@@ -155,6 +162,34 @@ impl Args {
             }
         }
         Ok(finding)
+    }
+
+    /// The same cuts as one measurement. `None` if there are none, or an end is a BMv2 switch.
+    fn measure_hitless(
+        &self,
+        lab: &Lab,
+        traffic: Traffic,
+        cuts: &[LinkId],
+    ) -> Result<Option<Saved>> {
+        let mut topology = lab.topology().clone();
+        let ends = [traffic.from, traffic.to].map(|host| topology.hosts[host].router);
+        if ends.iter().any(|&end| topology.routers[end].switch.is_some()) {
+            return Ok(None);
+        }
+        topology.make_hitless(ends[0], Node::Host(traffic.to));
+        lab.replan(&topology)?;
+        let (mut trials, mut noise) = (Vec::new(), None);
+        for &link in cuts {
+            let mut experiment = Experiment::new(traffic, Failures::new(vec![link], Vec::new()));
+            experiment.trials = self.trials.into();
+            let measurement = lab.measure(&experiment)?;
+            ensure!(!is_interrupted(), "interrupted");
+            trials.extend(measurement.trials);
+            noise = Some(measurement.noise);
+        }
+        let measurement = noise.map(|noise| Measurement::new(trials, traffic.per_second, noise));
+        Ok(measurement
+            .map(|measurement| Saved { title: "the same cuts, hitless".into(), measurement }))
     }
 
     fn hosts(&self, topology: &Topology, plan: &Plan) -> Result<[usize; 2]> {

@@ -1,13 +1,17 @@
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use sidestep_agent::Frr;
 use sidestep_dataplane_ebpf::loader::{OLDEST_KERNEL, try_every_program};
 use sidestep_lab::measure::{Stream, Traffic};
 use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
 use sidestep_linux::{make_real_time, missing_capabilities};
+use sidestep_planner::topology::{Probes, Protection};
 use sidestep_planner::{Planner, read};
 
+use super::agent::FRR_DIR;
 use crate::input::Overrides;
 use crate::output::{Output, Table, row};
 use crate::{Finding, select};
@@ -15,7 +19,8 @@ use crate::{Finding, select};
 /// The kernel's default, shared by all namespaces. A router in a lab needs about ten entries.
 const FEW_NEIGHBOURS: u32 = 1024;
 
-const OPTIONAL: [(&str, &str, &str); 6] = [
+const OPTIONAL: [(&str, &str, &str); 7] = [
+    ("vtysh", "--control frr and --igp frr", "apt install frr"),
     ("bird", "the IGP in labs", "apt install bird2"),
     ("simple_switch_grpc", "--backend bmv2", "install BMv2 1.15 with P4Runtime support"),
     ("ping", "trying a lab", "apt install iputils-ping"),
@@ -27,7 +32,7 @@ const OPTIONAL: [(&str, &str, &str); 6] = [
 /// Check that this machine can run Sidestep, and say how to mend what it lacks
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --topology network.toml --router a"
+    after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --frr\n  sudo sidestep doctor --topology network.toml --router a"
 )]
 pub(crate) struct Args {
     /// Check this machine as a router of this topology, instead of as a place for labs
@@ -36,6 +41,9 @@ pub(crate) struct Args {
     /// Which router of the topology this machine is
     #[arg(long, value_name = "NAME", requires = "topology")]
     router: Option<String>,
+    /// Check this machine as a router that follows the FRR whose vty sockets are in this folder
+    #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR, conflicts_with = "topology")]
+    frr: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -133,10 +141,23 @@ fn for_labs(can_try: bool) -> Vec<Check> {
     checks
 }
 
-fn for_router(file: &str, name: &str) -> Result<Vec<Check>> {
+fn for_router(file: &str, name: &str) -> Result<Vec<sidestep_agent::Finding>> {
     let topology = Overrides::default().read(Some(file))?;
     let router = select::router(&topology, name)?;
-    let findings = sidestep_agent::check_router(&Planner::new(&topology).plan()?, router)?;
+    sidestep_agent::check_router(&Planner::new(&topology).plan()?, router)
+}
+
+fn for_frr(folder: PathBuf) -> Result<Vec<sidestep_agent::Finding>> {
+    let (protect, probes) = (Protection::Link, Probes::default());
+    sidestep_agent::check_beside_frr(&Frr {
+        folder,
+        protect,
+        probes,
+        microloop_delay: Duration::ZERO,
+    })
+}
+
+fn to_checks(findings: Vec<sidestep_agent::Finding>) -> Vec<Check> {
     let to_check = |finding: sidestep_agent::Finding| {
         let is_fault = !finding.faults.is_empty();
         let problems = [finding.faults, finding.warnings].concat();
@@ -144,7 +165,7 @@ fn for_router(file: &str, name: &str) -> Result<Vec<Check>> {
             if problems.is_empty() { Ok(String::new()) } else { Err(problems.join("\n")) };
         check(finding.subject, is_fault, outcome)
     };
-    Ok(findings.into_iter().map(to_check).collect())
+    findings.into_iter().map(to_check).collect()
 }
 
 /// Each further line of a detail gets a row of its own.
@@ -161,7 +182,8 @@ impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         catch_interrupts()?;
         let router = self.topology.zip(self.router);
-        let of_router = router.map(|(file, name)| for_router(&file, &name)).transpose()?;
+        let of_router = router.map(|(file, name)| for_router(&file, &name));
+        let of_router = of_router.or(self.frr.map(for_frr)).transpose()?.map(to_checks);
         let lacks = missing_capabilities();
         let is_root = lacks.is_empty();
         let lacking =

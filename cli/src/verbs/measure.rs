@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use sidestep_lab::measure::{Delivery, Experiment, Measurement, Traffic};
 use sidestep_lab::{Fault, Temporary, catch_interrupts, is_interrupted};
-use sidestep_planner::topology::{Node, Topology};
+use sidestep_planner::topology::{Node, Target, Topology};
 
 use super::lab::{FaultArgs, LabArgs, parts};
 use crate::bad_request;
@@ -46,6 +46,9 @@ pub(crate) struct Args {
     /// Let the controller react to the failure
     #[arg(long)]
     reconverge: bool,
+    /// Send each test packet over two disjoint paths
+    #[arg(long)]
+    hitless: bool,
     #[command(flatten)]
     lab: LabArgs,
     #[command(flatten)]
@@ -112,6 +115,9 @@ impl Args {
         let mut options = self.lab.options(&mut topology)?;
         (options.reconverge, options.max_hold_down) = (self.reconverge, Some(HOLD_DOWN));
         let traffic = self.traffic.traffic(&topology)?;
+        if self.hitless {
+            topology.make_hitless(topology.hosts[traffic.from].router, Node::Host(traffic.to));
+        }
         let failures = self.parts.failures(&topology, Some(Node::Host(traffic.to)))?;
         let receiver = &topology.hosts[traffic.to];
         let has_wire =
@@ -169,7 +175,16 @@ pub(crate) fn title(topology: &Topology, experiment: &Experiment) -> String {
         Fault::OneWay => "silent one way",
         _ => "silent",
     };
-    format!("{from} to {to} with {} {how}", failed.join(" and "))
+    let hitless = if topology
+        .policies
+        .iter()
+        .any(|it| it.hitless && it.to == Target::Node(Node::Host(experiment.traffic.to)))
+    {
+        ", hitless"
+    } else {
+        ""
+    };
+    format!("{from} to {to} with {} {how}{hitless}", failed.join(" and "))
 }
 
 /// In CSV, a bare number of microseconds.

@@ -1,10 +1,11 @@
 use anyhow::{Context, Result};
-use sidestep_planner::ir::{LabelAction, Plan, RouterRules};
-use sidestep_planner::topology::Protection;
-use sidestep_planner::{Planner, Summary};
+use sidestep_planner::ir::Hitless;
+use sidestep_planner::topology::{LinkId, Protection, RouterId, Topology};
+use sidestep_planner::{Planner, Sizes, Summary};
 
 use crate::input::Input;
 use crate::output::{Output, Table, row};
+use crate::paths::{hop_name, risk_names};
 use crate::progress::Meter;
 use crate::units::{count, percent};
 
@@ -24,39 +25,52 @@ impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
         let topology = self.input.topology()?;
         let meter = Meter::new("Planning");
-        let planned = Planner::new(&topology)
-            .with_progress(&|more, total| meter.advance(more, total))
-            .plan_with_summary();
-        let (plan, summary) = planned.context(self.input.file)?;
-        drop(meter);
+        let progress = |more, total| meter.advance(more, total);
+        let planner = Planner::new(&topology).with_progress(&progress);
         if out.is_json() {
+            let plan = planner.plan().context(self.input.file)?;
+            drop(meter);
             return out.json(&plan);
         }
-        let (routers, links) =
-            (count(plan.routers.len(), "router"), count(plan.links.len(), "link"));
+        let (sizes, summary) = planner.sizes_with_summary().context(self.input.file)?;
+        drop(meter);
         out.say(format!(
-            "{routers}, {links}, {}; protection: {}\n",
+            "{}, {}, {}; protection: {}\n",
+            count(topology.routers.len(), "router"),
+            count(topology.links.len(), "link"),
             count(topology.hosts.len(), "host"),
-            plan.protect
+            topology.settings.protect
         ))?;
-        out.table(&Table::new(&["Measure", "Value"], figures(&plan, &summary)))
+        let hitless = sizes.iter().flat_map(|it| &it.hitless).map(|it| hitless_row(&topology, it));
+        out.table(&Table::new(
+            &["Measure", "Value"],
+            figures(&topology, &sizes, &summary).into_iter().chain(hitless),
+        ))
     }
 }
 
-type Size<'a> = &'a dyn Fn(&RouterRules) -> usize;
+fn hitless_row(topology: &Topology, hitless: &Hitless) -> Vec<String> {
+    let link = |link: LinkId| hop_name(topology, link, topology.links[link].ends[0].router);
+    let router = |router: RouterId| topology.routers[router].name.clone();
+    let shared = risk_names(&hitless.shared, link, router).unwrap_or("nothing".into());
+    row![format!("Hitless {}", hitless.policy), format!("its two paths share {shared}")]
+}
 
-fn figures(plan: &Plan, summary: &Summary) -> Vec<Vec<String>> {
+type Size = fn(&Sizes) -> usize;
+
+fn figures(topology: &Topology, sizes: &[Sizes], summary: &Summary) -> Vec<Vec<String>> {
+    let protect = topology.settings.protect;
     let cases = summary.protected + summary.link_only + summary.unprotected;
     let share = |part| format!("{part} of {cases} ({})", percent(part, cases));
     let mut rows =
         vec![row!["Next hops with a repair", share(summary.protected + summary.link_only)]];
-    if matches!(plan.protect, Protection::Node | Protection::Srlg) {
+    if matches!(protect, Protection::Node | Protection::Srlg) {
         rows.push(row!["  around the link only", share(summary.link_only)]);
     }
     if summary.across_lan > 0 {
         rows.push(row!["  across the same LAN", share(summary.across_lan)]);
     }
-    let are_bridges = plan.protect.has_repairs() && plan.no_transit.is_empty();
+    let are_bridges = protect.has_repairs() && topology.routers.iter().all(|it| !it.no_transit);
     let why = if are_bridges { "Unprotected (bridges)" } else { "Unprotected" };
     rows.push(row![why, share(summary.unprotected)]);
     if !summary.depths.is_empty() {
@@ -76,20 +90,17 @@ fn figures(plan: &Plan, summary: &Summary) -> Vec<Vec<String>> {
         );
         rows.push(row!["Repair stretch", stretch]);
     }
-    let bindings = |router: &RouterRules| {
-        router.labels.iter().filter(|rule| matches!(rule.action, LabelAction::Binding(_))).count()
-    };
     let tables: [(_, Size); 5] = [
-        ("Rules per router", &RouterRules::rule_count),
-        ("  prefixes", &|router| router.prefixes.len()),
-        ("  labels", &|router| router.labels.len()),
-        ("    of which binding SIDs", &bindings),
-        ("  failover entries", &|router| router.failover.len()),
+        ("Rules per router", |it| it.prefixes + it.labels + it.failover),
+        ("  prefixes", |it| it.prefixes),
+        ("  labels", |it| it.labels),
+        ("    of which binding SIDs", |it| it.bindings),
+        ("  failover entries", |it| it.failover),
     ];
     rows.extend(tables.map(|(name, size)| {
-        let sizes = || plan.routers.iter().map(size);
-        let mean = sizes().sum::<usize>() as f64 / plan.routers.len() as f64;
-        row![name, format!("mean {mean:.1}, most {}", sizes().max().unwrap_or(0))]
+        let each = || sizes.iter().map(size);
+        let mean = each().sum::<usize>() as f64 / sizes.len() as f64;
+        row![name, format!("mean {mean:.1}, most {}", each().max().unwrap_or(0))]
     }));
     rows
 }

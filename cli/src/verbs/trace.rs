@@ -65,9 +65,12 @@ impl Args {
                 list.iter().map(|path| paths::to_json(&plan, path)).collect::<Vec<_>>()
             };
             let settled = traced.settled.as_ref().map(list);
-            out.json(&json!({"destination": to, "paths": list(&traced.paths), "more_paths": traced.has_more_paths, "settled": settled}))?;
+            out.json(&json!({"destination": to, "paths": list(&traced.paths), "more_paths": traced.has_more_paths, "settled": settled, "hitless": traced.is_hitless}))?;
         } else {
             out.table(&table(&plan, &traced.paths))?;
+            if traced.is_hitless {
+                out.say("\nThe packet is hitless: each path is one copy's, and the first to arrive is delivered.")?;
+            }
             if traced.has_more_paths {
                 out.say("\nThere are more equal-cost paths.")?;
             }

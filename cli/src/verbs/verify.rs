@@ -58,7 +58,7 @@ impl Args {
             count(report.deepest, "label")
         ))?;
         out.say("A case is a pair whose traffic meets the failures.\n")?;
-        let rows = report.rows.iter().chain(&report.suspect).map(|row| {
+        let rows = report.rows.iter().chain(&report.suspect).chain(&report.hitless).map(|row| {
             let tried = if row.is_exhaustive() {
                 format!("all {}", row.tried)
             } else if row.possible > u64::MAX.into() {
@@ -117,6 +117,9 @@ impl Args {
                 paths::one_line(plan, &fault.path)
             ))?;
         }
+        for line in paths::shared_risks(plan) {
+            out.say(format!("\n{line}"))?;
+        }
         let is_lossy = report.rows.iter().any(|row| row.dropped > 0);
         out.say(match report.fault_count {
             0 if is_lossy => "\nNo faults. The drops are under failures that this plan does not claim to protect.".into(),
@@ -133,6 +136,8 @@ fn describe(plan: &Plan, fault: &Fault) -> String {
         FaultKind::Unrepaired => "No working repair",
         FaultKind::Misdelivery => "Delivery by the wrong router",
         FaultKind::NoOwner => "No router delivers",
+        FaultKind::Duplicate => "Both copies are delivered",
+        FaultKind::StrayCopy => "A copy may leave its path",
         _ => "An avoidable drop",
     };
     let links =
@@ -182,7 +187,7 @@ fn to_json(plan: &Plan, report: &Report) -> Value {
     json!({
         "pairs": report.pairs, "deepest_stack": report.deepest, "fault_count": report.fault_count,
         "scenarios": report.rows.iter().map(row).collect::<Vec<_>>(),
-        "suspect": report.suspect.as_ref().map(row),
+        "suspect": report.suspect.as_ref().map(row), "hitless": report.hitless.as_ref().map(row),
         "faults": report.faults.iter().map(fault).collect::<Vec<_>>(),
     })
 }

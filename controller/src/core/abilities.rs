@@ -14,6 +14,9 @@ pub(super) fn lack(topology: &Topology, agent: &Device) -> Option<String> {
     {
         return Some("its agent is too old for LANs and shared prefixes; upgrade it".into());
     }
+    if !agent.features.contains(&Feature::Hitless) && topology.is_hitless_end(agent.router.get()) {
+        return Some("its agent is too old for hitless policies; upgrade it".into());
+    }
     if agent.features.contains(&Feature::LearnsLinks) {
         return None;
     }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use sidestep_api::controller::Phase;
 use sidestep_api::{Address, systemd};
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -46,7 +46,7 @@ struct Driver {
 
 /// Runs until SIGTERM or SIGINT. Unless it is a standby, also until a newer controller takes over.
 pub fn run(config: Config) -> Result<()> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let runtime = sidestep_api::runtime()?;
     let (inbox, inputs) = channel();
     // Before the first plan, which may take a while: until now, SIGHUP would end the process.
     runtime.block_on(async { forward_signals(&inbox) })?;

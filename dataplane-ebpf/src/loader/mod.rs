@@ -10,7 +10,7 @@ use aya::programs::{ProgramError, Xdp};
 use aya::{Ebpf, EbpfLoader};
 pub use mapped::{Mapped, Zeroed};
 
-use crate::router::{AdviceKey, Counters, Labels, PrefixKey};
+use crate::router::{AdviceKey, Counters, Labels, PrefixKey, ServiceCounters};
 
 /// The oldest kernel that the programs are tested on.
 pub const OLDEST_KERNEL: [u32; 2] = [6, 1];
@@ -30,7 +30,7 @@ macro_rules! plain_data {
     )*};
 }
 
-plain_data!(AdviceKey, Counters, Labels, PrefixKey);
+plain_data!(AdviceKey, Counters, Labels, PrefixKey, ServiceCounters);
 
 /// Creates an object's maps, and has the kernel verify each of its programs.
 pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {

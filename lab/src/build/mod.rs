@@ -1,6 +1,7 @@
 //! Builds a lab.
 
 pub(crate) mod bird;
+pub(crate) mod frr;
 mod hosts;
 mod links;
 mod network;
@@ -18,9 +19,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use serde::{Deserialize, Serialize};
 use sidestep_agent::MAX_MTU;
 use sidestep_linux::{mount_bpffs, require_root};
-use sidestep_planner::ir::{Plan, RouterRules};
+use sidestep_planner::ir::{MAX_HITLESS, Plan, RouterRules};
 use sidestep_planner::topology::{Impairment, Probes, Protection, Topology};
 use sidestep_planner::{Depth, Planner, read};
 
@@ -38,6 +40,18 @@ const SCALED_PORTS_PER_CORE: usize = 6;
 /// How much less often a slow machine probes.
 const SLOW_MACHINE: usize = 200;
 
+/// Where the routers' rules come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Control {
+    #[default]
+    Controller,
+    /// Each agent follows an FRR of its own.
+    Frr,
+    /// There are no agents: FRR and the kernel do it all, as a benchmark's peer.
+    FrrAlone { bfd_ms: u32 },
+}
+
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
@@ -49,8 +63,11 @@ pub struct Options {
     /// Whether wires drop what exceeds their link's capacity.
     pub enforce_capacity: bool,
     pub max_hold_down: Option<Duration>,
-    /// Whether OSPF must have converged too before the lab counts as up.
+    /// Whether the IGP must have converged too before the lab counts as up.
     pub wait_for_igp: bool,
+    pub control: Control,
+    /// Whether the IGP under a controller is FRR's IS-IS, rather than BIRD's OSPF.
+    pub igp_is_frr: bool,
 }
 
 impl Options {
@@ -62,6 +79,8 @@ impl Options {
             enforce_capacity: false,
             max_hold_down: None,
             wait_for_igp: false,
+            control: Control::Controller,
+            igp_is_frr: false,
         }
     }
 }
@@ -120,7 +139,14 @@ impl Lab {
         }
         require_root("a lab")?;
         topology.add_default_hosts();
-        bird::decide(&mut topology)?;
+        if options.igp_is_frr || options.control != Control::Controller {
+            frr::check(&topology, options.control)?;
+            let settings = &mut topology.settings;
+            settings.igp =
+                Some(settings.igp != Some(false) && settings.protect != Protection::None);
+        } else {
+            bird::decide(&mut topology)?;
+        }
         switch::check(&topology)?;
         scale_probes(&mut topology);
         let plan = Planner::new(&topology).plan()?;
@@ -147,7 +173,13 @@ impl Lab {
             reconverge: options.reconverge,
             max_hold_down_ms: options.max_hold_down.map(|most| most.as_millis() as u64),
             max_rules: (4 * plan.routers.iter().map(rules).max().unwrap_or(0)).max(2048),
+            fast_prefixes: (4 * plan.routers.iter().map(|it| it.prefixes.len()).max().unwrap_or(0))
+                .max(4096),
+            max_hitless: (plan.routers.iter().map(|it| it.hitless.len()).max().unwrap_or(0) + 4)
+                .min(MAX_HITLESS),
             is_temporary,
+            control: options.control,
+            igp_is_frr: options.igp_is_frr,
         };
         let mut lab = Self { name: name.into(), folder, manifest, topology };
         lab.fill_in(&plan);
@@ -214,23 +246,38 @@ impl Lab {
             }
         }
 
+        self.start_daemons(options)
+    }
+
+    fn start_daemons(&self, options: &Options) -> Result<()> {
         let routers = 0..self.topology.routers.len();
         for router in routers.clone() {
             interrupt::check()?;
             fs::create_dir(self.router_folder(router))?;
-            if self.has_igp() {
+            if self.runs_frr() {
+                self.write_frr_files(router)?;
+            } else if self.has_igp() {
                 self.write_bird_files(router)?;
             }
             if self.topology.routers[router].switch.is_some() {
                 self.start(Daemon::Switch(router))?;
             }
-            self.start(Daemon::Agent(router))?;
+            if self.has_agents() {
+                self.start(Daemon::Agent(router))?;
+            }
         }
-        routers.clone().try_for_each(|router| self.wait_for_agent(router))?;
+        routers.clone().filter(|_| self.has_agents()).try_for_each(|it| self.wait_for_agent(it))?;
+        if options.control != Control::Controller {
+            self.start_frr(routers)?;
+            self.wait_for_frr()?;
+            return self.wait_until_ready();
+        }
         self.start(Daemon::Controller)?;
         self.wait_for_plan(|_| true)?;
         self.wait_until_ready()?;
-        if self.has_igp() {
+        if self.runs_frr() {
+            self.start_frr(routers)?;
+        } else if self.has_igp() {
             routers.clone().try_for_each(|router| self.start(Daemon::Bird(router)))?;
         }
         if self.has_igp() && options.wait_for_igp

@@ -18,12 +18,13 @@ use sidestep_planner::verify::{Failures, Path, Way, trace};
 pub use outage::{Delivery, Trial};
 pub use stream::{Stream, Traffic};
 
-use crate::{Fault, Lab, Part, interrupt};
+use crate::{Control, Fault, Lab, Part, interrupt};
 
 /// Test packets flow this long before a cut, and at least twice as long after it.
 const LEAD_IN: Duration = Duration::from_millis(100);
 /// What the lab gets to calm down in, after a link returns.
 const REST: Duration = Duration::from_millis(60);
+const MISSES: &str = "The test packets do not cross what fails, so expect no outage.";
 const SOURCE_PORTS: std::ops::Range<u16> = 40_000..44_096;
 
 /// The link on which test packets first meet a failure, and the router that sends them onto it.
@@ -85,13 +86,17 @@ impl Lab {
     /// After an interrupt, it returns the trials that were finished, if any were.
     pub fn measure(&self, experiment: &Experiment) -> Result<Measurement> {
         let (traffic, entry, repaired) = self.aim(experiment)?;
-        let needs_igp = repaired.hops.iter().any(|hop| hop.way == Way::Igp);
+        let follows_frr = self.manifest.control != Control::Controller;
+        let needs_igp = follows_frr || repaired.hops.iter().any(|hop| hop.way == Way::Igp);
         let timeout =
             experiment.timeout.unwrap_or(Duration::from_secs(if needs_igp { 15 } else { 2 }));
         let parts = experiment.directions.clone().unwrap_or_else(|| self.parts(experiment, entry));
 
         let _awake = stream::keep_cpus_awake();
         self.warm_up(&traffic)?;
+        let traffic = entry
+            .filter(|_| follows_frr)
+            .map_or(Ok(traffic), |it| self.aim_by_trying(traffic, it))?;
         let noise = Stream::open(self, &traffic)?.run_for(3 * LEAD_IN)?;
         let mut trials = Vec::new();
         let mut run_trial = || {
@@ -104,7 +109,7 @@ impl Lab {
             self.restore(&parts)?;
             trials.push(trial?);
             self.wait_until_ready()?;
-            if self.manifest.reconverge {
+            if self.manifest.reconverge && !follows_frr {
                 self.wait_for_plan(|plan| plan.links_down.is_empty())?;
             }
             std::thread::sleep(REST);
@@ -122,14 +127,15 @@ impl Lab {
     fn aim(&self, experiment: &Experiment) -> Result<(Traffic, Option<Entry>, Path)> {
         let (plan, failures) = (Planner::new(&self.topology).plan()?, &experiment.failures);
         let [source, destination]: [IpAddr; 2] = experiment.traffic.addresses(self);
-        let path = |port: u16, failures: &Failures| {
+        // A hitless flow has two.
+        let paths = |port: u16, failures: &Failures| {
             let flow = Flow::Hashed(flow_hash(
                 source,
                 destination,
                 u32::from(port) << 16 | u32::from(port),
             ));
             let ingress = self.topology.hosts[experiment.traffic.from].router;
-            trace(&plan, ingress, destination.into(), flow, failures).paths.swap_remove(0)
+            trace(&plan, ingress, destination.into(), flow, failures).paths
         };
         let is_dead = |link: &LinkId| {
             failures.links.contains(link)
@@ -139,21 +145,43 @@ impl Lab {
                     .any(|end| failures.routers.contains(end))
         };
         let meets = |port| {
-            let hops = path(port, &Failures::default()).hops;
+            let hops: Vec<_> =
+                paths(port, &Failures::default()).into_iter().flat_map(|it| it.hops).collect();
             let entry = hops.iter().find_map(|hop| Some((hop.link.filter(is_dead)?, hop.router)));
             let loses_exit = hops.last().is_some_and(|exit| failures.exits.contains(&exit.router));
             (entry.is_some() || loses_exit).then_some((port, entry))
         };
         let found = SOURCE_PORTS.take(512).find_map(meets);
         if found.is_none() {
-            tracing::warn!("The test packets do not cross what fails, so expect no outage.");
+            tracing::warn!("{MISSES}");
         }
         let port = found.map_or(SOURCE_PORTS.start, |(port, _)| port);
         Ok((
             Traffic { port, ..experiment.traffic },
             found.and_then(|(_, entry)| entry),
-            path(port, failures),
+            paths(port, failures).swap_remove(0),
         ))
+    }
+
+    /// FRR's routers share flows by other hashes than a plan's, so only trying tells the way.
+    fn aim_by_trying(&self, traffic: Traffic, (link, from): Entry) -> Result<Traffic> {
+        const SAMPLE: Duration = Duration::from_millis(20);
+        let wires = self.wires()?;
+        let socket = wires.sockets.of_links[link]
+            [usize::from(self.topology.links[link].ends[0].router != from)];
+        let received =
+            || anyhow::Ok(wires.netlink.interface(socket)?.map_or(0, |it| it.received[1]));
+        for port in SOURCE_PORTS.take(64) {
+            // Long frames, so that probes and hellos hardly count.
+            let sample = Traffic { port, per_second: 5000, frame_bytes: 1200, ..traffic };
+            let before = received()?;
+            let sent = Stream::open(self, &sample)?.run_for(SAMPLE)?.sent;
+            if received()? - before >= sent * sample.frame_bytes as u64 {
+                return Ok(Traffic { port, ..traffic });
+            }
+        }
+        tracing::warn!("{MISSES}");
+        Ok(traffic)
     }
 
     /// What to fail, starting at the far end of the veth on which the test packets meet the failure.
@@ -176,7 +204,7 @@ impl Lab {
     }
 
     /// Sends a few test packets until none is lost, so that no trial starts with an ARP request.
-    fn warm_up(&self, traffic: &Traffic) -> Result<()> {
+    pub fn warm_up(&self, traffic: &Traffic) -> Result<()> {
         let gentle = Traffic { per_second: traffic.per_second.min(1000), ..*traffic };
         let started = Instant::now();
         while Stream::open(self, &gentle)?.run_for(Duration::from_millis(10))?.lost > 0 {

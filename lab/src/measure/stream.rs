@@ -120,6 +120,24 @@ impl Stream {
         Ok(arrivals.delivery())
     }
 
+    /// Sends while `work` runs, and for no longer than `most`.
+    pub fn during(
+        self,
+        most: Duration,
+        work: impl FnOnce() -> Result<()> + Send,
+    ) -> Result<Delivery> {
+        let arrivals = self.while_sending(self.packets_in(most), |arrivals| {
+            std::thread::scope(|scope| {
+                let worker = scope.spawn(work);
+                while !worker.is_finished() {
+                    self.drain_for(DRAIN_EVERY, arrivals);
+                }
+                worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
+        })?;
+        Ok(arrivals.delivery())
+    }
+
     /// Makes a cut while test packets flow, and goes on until they have come back or `timeout` is over.
     pub fn trial(self, timeout: Duration, cut: impl FnOnce() -> Result<()>) -> Result<Trial> {
         let count = |time| self.packets_in(time).max(2);

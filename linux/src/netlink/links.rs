@@ -7,7 +7,7 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
     InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+    LinkLayerType, LinkMessage, LinkXdp, State, XdpAttached,
 };
 
 use super::Netlink;
@@ -158,6 +158,13 @@ impl Netlink {
     /// Has the kernel send to the interface's own MAC address, and never ask for a neighbour's.
     pub fn set_no_arp(&self, ifindex: u32) -> io::Result<()> {
         self.set_flag(ifindex, LinkFlags::Noarp, true)
+    }
+
+    /// Tells routing daemons that the interface has stopped, and at once that it runs again. Its
+    /// carrier, its addresses and its traffic are untouched.
+    pub fn blink(&self, ifindex: u32) -> io::Result<()> {
+        self.change_link(ifindex, LinkAttribute::OperState(State::Dormant))?;
+        self.change_link(ifindex, LinkAttribute::OperState(State::Up))
     }
 
     pub fn set_mac(&self, ifindex: u32, mac: Mac) -> io::Result<()> {

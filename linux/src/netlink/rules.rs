@@ -20,7 +20,9 @@ pub enum Rule {
     Label { priority: u32 },
     /// Packets with this mark go on at a later rule.
     Skip { priority: u32, mark: u32, to: u32 },
-    /// Packets from this interface try this table.
+    /// So do those from this interface.
+    SkipFrom { priority: u32, from: String, to: u32 },
+    /// Packets from this interface, or with no name from any, try this table.
     Lookup { priority: u32, from: String, table: u32 },
 }
 
@@ -34,10 +36,14 @@ impl Rule {
             Self::Skip { priority, mark, to } => {
                 (RuleAction::Goto, vec![Priority(priority), FwMark(mark), Goto(to)])
             }
+            Self::SkipFrom { priority, from, to } => {
+                (RuleAction::Goto, vec![Priority(priority), Iifname(from), Goto(to)])
+            }
             Self::Lookup { priority, from, table } => {
                 (RuleAction::ToTable, vec![Priority(priority), Iifname(from), Table(table)])
             }
         };
+        message.attributes.retain(|attribute| *attribute != Iifname(String::new()));
         message.attributes.push(Protocol(PROTOCOL));
         message
     }
@@ -60,7 +66,8 @@ impl Rule {
         match rule.header.action {
             _ if !is_ours || rule.header.family != family => None,
             RuleAction::Nop => Some(Self::Label { priority }),
-            RuleAction::Goto => Some(Self::Skip { priority, mark, to }),
+            RuleAction::Goto if from.is_empty() => Some(Self::Skip { priority, mark, to }),
+            RuleAction::Goto => Some(Self::SkipFrom { priority, from, to }),
             RuleAction::ToTable => Some(Self::Lookup { priority, from, table }),
             _ => None,
         }

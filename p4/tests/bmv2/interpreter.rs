@@ -128,7 +128,9 @@ impl Router {
         } else {
             let stack = labels.stack.iter().map(|&label| Label::new(label).unwrap()).collect();
             let (repairs, keep_waypoints) = (labels.repairs, labels.keep_waypoints);
-            visit.labelled(Packet { stack, repairs, keep_waypoints }, &mut |v| verdicts.push(v));
+            visit.labelled(Packet { stack, repairs, keep_waypoints, is_copy: false }, &mut |v| {
+                verdicts.push(v)
+            });
         }
         let [verdict] = &verdicts[..] else { panic!("one flow has one verdict") };
 

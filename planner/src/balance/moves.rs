@@ -144,7 +144,8 @@ fn backups(plan: &Plan, walk: &Walk, flow: &Tagged) -> Vec<Option<Vec<f64>>> {
             let stack =
                 if is_repair { alternative.labels.clone() } else { Stack::from_slice(&[sid]) };
             let keep_waypoints = stack.last() != Some(&sid);
-            let packet = Packet { stack, repairs: is_repair.into(), keep_waypoints };
+            let packet =
+                Packet { stack, repairs: is_repair.into(), keep_waypoints, is_copy: false };
             let mut outcome = walk.follow(Parcel { router, egress, packet });
             outcome.load[lane] += 1.0;
             (outcome.lost == 0.0).then_some(outcome.load)

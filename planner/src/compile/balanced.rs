@@ -108,7 +108,7 @@ impl Balancing<'_> {
             let push = unfolded(&legs).unwrap_or_else(|| folder.fold_above_destination(&legs));
             let rules = &mut plan.routers[flow.ingress].prefixes;
             for prefix in flow.addresses {
-                let rule = PrefixRule { prefix, push: push.clone(), keep_waypoints: false };
+                let rule = PrefixRule::new(prefix, push.clone());
                 match rules.binary_search_by_key(&prefix, |rule| rule.prefix) {
                     Ok(at) => rules[at] = rule,
                     Err(at) => rules.insert(at, rule),
@@ -147,7 +147,7 @@ impl Balancing<'_> {
                 leg.room -= below;
             }
             let labels = unfolded(&legs).unwrap_or_else(|| folder.fold_repair(&legs, below > 0));
-            Alternative { port, labels, weight }
+            Alternative::new(port, labels, weight)
         };
         table[at].alternatives = order.iter().map(alternative).collect();
     }

@@ -110,7 +110,7 @@ impl Builder<'_> {
     ) {
         let siblings = group.iter().filter(|&&sibling| sibling != port.id);
         let mut alternatives: SmallVec<[_; 4]> =
-            siblings.map(|&port| Alternative { port, labels: Stack::new(), weight: 1 }).collect();
+            siblings.map(|&port| Alternative::new(port, Stack::new(), 1)).collect();
         let crosses_lan = repair.is_some_and(|it| it.lan.is_some_and(|lan| lan != LanCover::Lan));
         let without_carrier = crosses_lan.then(|| port.repairer.without_carrier(exits)).flatten();
         let mut has_labels = false;
@@ -120,11 +120,7 @@ impl Builder<'_> {
             if !is_sibling {
                 let labels =
                     self.stack_for(label, neighbour, repair.segments(), alternatives.len());
-                alternatives.push(Alternative {
-                    port: via,
-                    labels,
-                    weight: alternatives.is_empty().into(),
-                });
+                alternatives.push(Alternative::new(via, labels, alternatives.is_empty().into()));
                 has_labels = true;
             }
         }
@@ -164,9 +160,19 @@ impl Builder<'_> {
 
 impl Tables {
     pub(super) fn finish(self, folder: &mut Folder, rules: &mut RouterRules) -> Summary {
+        self.fold(folder, |[entry, alternative], labels| {
+            Arc::make_mut(&mut rules.failover[entry].alternatives)[alternative].labels = labels;
+        })
+    }
+
+    /// `set` gets the positions of each entry and alternative that was too deep, and its labels.
+    pub(super) fn fold(
+        self,
+        folder: &mut Folder,
+        mut set: impl FnMut([usize; 2], Stack),
+    ) -> Summary {
         for deep in self.deep {
-            let alternatives = Arc::make_mut(&mut rules.failover[deep.entry].alternatives);
-            alternatives[deep.alternative].labels = folder.fold_repair(&deep.legs, deep.fold_whole);
+            set([deep.entry, deep.alternative], folder.fold_repair(&deep.legs, deep.fold_whole));
         }
         self.summary
     }

@@ -157,6 +157,11 @@ impl<'a> Folder<'a> {
         label
     }
 
+    /// The router of each binding that has yet to be installed.
+    pub(super) fn owners(&self) -> impl Iterator<Item = RouterId> {
+        self.uninstalled.iter().map(|&(router, _)| router)
+    }
+
     /// Adds the rules of the bindings made since the last call.
     pub(super) fn install(&mut self, routers: &mut [RouterRules]) {
         for (router, label) in self.uninstalled.drain(..) {

@@ -4,33 +4,30 @@ mod anycast;
 mod balanced;
 mod failover;
 mod fold;
+mod hitless;
+mod network;
 mod policy;
 mod ports;
 mod sids;
 mod summary;
 
-use std::sync::Arc;
-
 use ipnet::IpNet;
 use rayon::prelude::*;
 
-pub use summary::Summary;
+pub use summary::{Sizes, Summary};
 
 use self::anycast::Anycast;
 use self::balanced::Balancing;
+use self::failover::Tables;
 use self::fold::Folder;
+use self::network::{Network, share};
+use self::policy::Steered;
 use self::sids::Sids;
 use crate::balance::{Balancer, Steering};
-use crate::ir::{
-    ExitSet, FORMAT, LabelAction, LabelRule, Ladder, MAX_NEXT_HOPS, Plan, PlanLink, Port, PortId,
-    PrefixRule, RouterRules, Stack,
-};
-use crate::paths::{
-    Distances, Edge, ExitRow, Graph, Obstacle, RepairRow, Repairer, RiskGroups, UNREACHABLE,
-    Unprotected,
-};
-use crate::topology::{LinkId, Protection, RouterId, Topology};
-use crate::{Depth, Label, Progress};
+use crate::ir::{ExitSet, FORMAT, Plan, PlanLink, Port, RouterRules};
+use crate::paths::{Distances, ExitRow, Graph, Obstacle, RepairRow, RiskGroups, Unprotected};
+use crate::topology::{LinkId, RouterId, Topology};
+use crate::{Label, Progress};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,20 +45,6 @@ pub struct Planner<'a> {
     running: &'a [&'a RouterRules],
     steering: Option<&'a Steering>,
     progress: Progress<'a>,
-}
-
-/// What every part of the planning reads.
-struct Network<'a> {
-    topology: &'a Topology,
-    distances: Distances,
-    groups: RiskGroups<'a>,
-    links: &'a [PlanLink],
-    sids: Sids,
-    /// By router: the prefixes that it alone has.
-    attached: Vec<Vec<IpNet>>,
-    anycasts: Vec<Anycast>,
-    /// The routers whose stacks are bounded more tightly than the network's.
-    shallow: Vec<(RouterId, Depth)>,
 }
 
 impl<'a> Planner<'a> {
@@ -101,14 +84,9 @@ impl<'a> Planner<'a> {
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
         let mut folder = Folder::new(&network);
-        let steered = policy::compile(&network, &mut folder)?;
+        let steered = policy::compile(&network, &mut folder, self.running)?;
 
-        let compile = |(router, ports)| {
-            let mut rules = network.primary_rules(router, ports);
-            let tables = failover::compile(&network, &steered.labels_below, router, &mut rules);
-            (self.progress)(1, network.len() as u64);
-            (rules, tables)
-        };
+        let compile = |(router, ports)| self.compile_router(&network, &steered, router, ports);
         let compiled: Vec<_> = ports.into_par_iter().enumerate().map(compile).collect();
 
         // Bindings are shared between routers, so they are made in a fixed order on one thread.
@@ -118,9 +96,10 @@ impl<'a> Planner<'a> {
             summary.add(&tables.finish(&mut folder, &mut rules));
             routers.push(rules);
         }
-        steered.install(&mut routers);
+
         folder.install(&mut routers);
         routers.par_iter_mut().for_each(RouterRules::sort);
+        routers.iter().try_for_each(hitless::check_limits)?;
 
         let protect = self.topology.settings.protect;
         let no_transit =
@@ -135,6 +114,55 @@ impl<'a> Planner<'a> {
             plan = Balancing { network, steered, folder, settings, down, steering }.apply_to(&plan);
         }
         Ok((plan, summary))
+    }
+
+    /// The summary, and how many rules each router has. It keeps no router's rules, which in a large
+    /// network take gigabytes.
+    #[doc(hidden)]
+    pub fn sizes_with_summary(&self) -> Result<(Vec<Sizes>, Summary), PlanError> {
+        if self.topology.settings.balance.is_some() {
+            let (plan, summary) = self.plan_with_summary()?;
+            return Ok((plan.routers.iter().map(Sizes::of).collect(), summary));
+        }
+        let (ports, links) = ports::lay_out(self.topology)?;
+        let network = self.network(&ports, &links);
+        let mut folder = Folder::new(&network);
+        let steered = policy::compile(&network, &mut folder, self.running)?;
+        let measure = |(router, ports)| {
+            let (mut rules, tables) = self.compile_router(&network, &steered, router, ports);
+            if !rules.hitless.is_empty() {
+                rules.sort();
+                hitless::check_limits(&rules)?;
+            }
+            Ok((Sizes::of(&rules), tables))
+        };
+        let measured: Vec<_> =
+            ports.into_par_iter().enumerate().map(measure).collect::<Result<_, _>>()?;
+
+        let (mut all, mut summary) = (Vec::new(), Summary::default());
+        for (sizes, tables) in measured {
+            summary.add(&tables.fold(&mut folder, |_, _| ()));
+            all.push(sizes);
+        }
+        for router in folder.owners() {
+            all[router].labels += 1;
+            all[router].bindings += 1;
+        }
+        Ok((all, summary))
+    }
+
+    fn compile_router(
+        &self,
+        network: &Network,
+        steered: &Steered,
+        router: RouterId,
+        ports: Vec<Port>,
+    ) -> (RouterRules, Tables) {
+        let mut rules = network.primary_rules(router, ports);
+        let tables = failover::compile(network, &steered.labels_below, router, &mut rules);
+        steered.install(router, &mut rules);
+        (self.progress)(1, network.len() as u64);
+        (rules, tables)
     }
 
     /// One row for each router, each of its primary links, and each destination behind that link.
@@ -190,6 +218,7 @@ impl<'a> Planner<'a> {
             links,
             sids,
             attached: exits.own,
+            has_links_down: !self.down.is_empty(),
             shallow: limits.filter(|&(_, limit)| limit < topology.settings.max_depth).collect(),
         }
     }
@@ -217,98 +246,4 @@ impl Repairs {
             false => Unprotected::Bridge,
         }
     }
-}
-
-impl Network<'_> {
-    fn len(&self) -> usize {
-        self.topology.routers.len()
-    }
-
-    fn repairer(&self, router: RouterId, edge: &Edge) -> Repairer<'_> {
-        Repairer::new(&self.distances, &self.groups, self.topology.settings.protect, router, edge)
-    }
-
-    fn destinations_behind(&self, router: RouterId, edge: &Edge) -> impl Iterator<Item = RouterId> {
-        (0..self.len()).filter(move |&to| self.distances.is_primary(router, edge, to))
-    }
-
-    /// The port by which `router` meets `link`, and the router at the other end.
-    fn across(&self, router: RouterId, link: LinkId) -> (PortId, RouterId) {
-        let link = &self.links[link];
-        let near = usize::from(link.routers[1] == router);
-        (link.ports[near], link.routers[1 - near])
-    }
-
-    /// The equal-cost ports that carry traffic from `router` to `destination`.
-    fn group(&self, router: RouterId, destination: RouterId) -> impl Iterator<Item = PortId> {
-        self.distances.next_hops(router, destination).map(|edge| edge.port).take(MAX_NEXT_HOPS)
-    }
-
-    fn primary_rules(&self, router: RouterId, ports: Vec<Port>) -> RouterRules {
-        let mut labels = Vec::with_capacity(self.len() + ports.len());
-        let mut prefixes = Vec::with_capacity(self.attached.iter().map(Vec::len).sum());
-        let mut groups: Vec<Arc<[PortId]>> = Vec::new();
-        let mut group = Vec::new();
-        for to in (0..self.len()).filter(|&to| self.distances.between(router, to) < UNREACHABLE) {
-            let label = self.sids.nodes[to];
-            let (action, push) = if to == router {
-                (LabelAction::Pop, Stack::new())
-            } else {
-                group.clear();
-                group.extend(self.group(router, to));
-                (LabelAction::Continue(share(&mut groups, &group)), Stack::from_slice(&[label]))
-            };
-            labels.push(LabelRule::new(label, action));
-            let rule = |&prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints: false };
-            prefixes.extend(self.attached[to].iter().map(rule));
-        }
-        for anycast in self.anycasts.iter().filter(|anycast| anycast.costs[router] < UNREACHABLE) {
-            let (label, group) = (anycast.set.sid, self.anycast_group(router, anycast));
-            let action = match group[..] {
-                [] => LabelAction::Pop,
-                _ => LabelAction::Continue(share(&mut groups, &group)),
-            };
-            labels.push(LabelRule { label, action, fallback: self.fallback(router, anycast) });
-            let push = Stack::from_slice(&[label]);
-            let rule = |&prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints: false };
-            prefixes.extend(anycast.prefixes.iter().map(rule));
-        }
-        labels.extend(self.distances.graph.edges(router).iter().map(|edge| {
-            let action = LabelAction::Adjacency { port: edge.port, backup: None };
-            LabelRule::new(self.sids.adjacency(router, edge.port), action)
-        }));
-
-        let settings = &self.topology.settings;
-        let is_switch = self.topology.routers[router].switch.is_some();
-        let ladder = match settings.protect {
-            Protection::None => Ladder::default(),
-            // A switch's agent cannot write its tables, so it could not act on advice.
-            protect => Ladder {
-                igp: protect == Protection::Igp || settings.igp != Some(false),
-                failure_messages: settings.failure_messages && !is_switch,
-                cut_u_turns: settings.cut_u_turns && !is_switch,
-            },
-        };
-        RouterRules {
-            name: self.topology.routers[router].name.clone(),
-            sid: self.sids.nodes[router],
-            addresses: Topology::loopbacks(router).to_vec(),
-            ladder,
-            probes: settings.probes.unwrap_or_default(),
-            ports,
-            prefixes,
-            labels,
-            failover: Vec::new(),
-        }
-    }
-}
-
-/// Most of a router's rules repeat a few lists, so the latest ones are kept once and shared.
-fn share<T: Clone + PartialEq>(known: &mut Vec<Arc<[T]>>, list: &[T]) -> Arc<[T]> {
-    const REMEMBERED: usize = 32;
-    if let Some(shared) = known.iter().rev().take(REMEMBERED).find(|shared| ***shared == *list) {
-        return Arc::clone(shared);
-    }
-    known.push(list.into());
-    Arc::clone(&known[known.len() - 1])
 }

@@ -4,8 +4,9 @@ use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
 use super::fold::Folder;
+use super::hitless::{self, Pair, Request};
 use super::{Network, PlanError};
-use crate::ir::{PrefixRule, RouterRules, Stack};
+use crate::ir::{Hitless, LabelAction, LabelRule, PrefixRule, RouterRules, Stack};
 use crate::paths::{DOWN, Edge, Obstacle, SegmentTree, Segments, encode_strict};
 use crate::topology::{LinkId, Node, Policy, Route, RouterId, Target};
 use crate::{Label, Segment};
@@ -14,12 +15,17 @@ use crate::{Label, Segment};
 #[derive(Default)]
 pub(super) struct Steered {
     rules: Vec<(RouterId, PrefixRule)>,
+    pairs: Vec<Pair>,
     /// For each label of a policy that keeps its waypoints: the most labels that lie below it.
     /// A repair of that label must leave room for them.
     pub labels_below: FxHashMap<Label, usize>,
 }
 
-pub(super) fn compile(network: &Network, folder: &mut Folder) -> Result<Steered, PlanError> {
+pub(super) fn compile(
+    network: &Network,
+    folder: &mut Folder,
+    running: &[&RouterRules],
+) -> Result<Steered, PlanError> {
     let topology = network.topology;
     let mut steered = Steered::default();
     for policy in &topology.policies {
@@ -37,12 +43,16 @@ pub(super) fn compile(network: &Network, folder: &mut Folder) -> Result<Steered,
         })?;
         let segments = segments_of(network, policy, egress).map_err(refused)?;
         let push = steered.stack_for(network, folder, policy, &segments);
-        steered.rules.extend(prefixes.into_iter().map(|prefix| {
-            (
-                policy.from,
-                PrefixRule { prefix, push: push.clone(), keep_waypoints: policy.keep_waypoints },
-            )
-        }));
+        let mut hitless = None;
+        if policy.hitless {
+            let is_here = |pair: &&Pair| [pair.ingress, pair.egress].contains(&policy.from);
+            hitless = u8::try_from(steered.pairs.iter().filter(is_here).count()).ok();
+            let request = Request { policy, egress, running, earlier: &steered.pairs };
+            steered.pairs.push(hitless::compile(network, folder, request).map_err(refused)?);
+        }
+        let keep_waypoints = policy.keep_waypoints;
+        let rule = |prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints, hitless };
+        steered.rules.extend(prefixes.into_iter().map(|prefix| (policy.from, rule(prefix))));
     }
     Ok(steered)
 }
@@ -96,12 +106,21 @@ impl Steered {
         self.rules.iter().any(|(from, rule)| *from == ingress && rule.prefix.contains(&destination))
     }
 
-    pub(super) fn install(&self, routers: &mut [RouterRules]) {
-        for (router, rule) in self.rules.iter().cloned() {
-            let prefixes = &mut routers[router].prefixes;
-            match prefixes.iter_mut().find(|plain| plain.prefix == rule.prefix) {
-                Some(plain) => *plain = rule,
-                None => prefixes.push(rule),
+    pub(super) fn install(&self, router: RouterId, rules: &mut RouterRules) {
+        for (_, rule) in self.rules.iter().filter(|(ingress, _)| *ingress == router) {
+            match rules.prefixes.iter_mut().find(|plain| plain.prefix == rule.prefix) {
+                Some(plain) => plain.clone_from(rule),
+                None => rules.prefixes.push(rule.clone()),
+            }
+        }
+        for Pair { ingress, egress, hitless } in &self.pairs {
+            if *ingress == router {
+                rules.hitless.push(hitless.clone());
+            } else if *egress == router {
+                rules.hitless.push(Hitless { copies: None, ..hitless.clone() });
+                rules
+                    .labels
+                    .extend(hitless.services.map(|it| LabelRule::new(it, LabelAction::Pop)));
             }
         }
     }
@@ -119,7 +138,9 @@ fn segments_of(network: &Network, policy: &Policy, egress: RouterId) -> Result<S
                     .copied()
             };
             match path.windows(2).map(hop).collect::<Option<Vec<Edge>>>() {
-                Some(edges) => Ok(encode_strict(&network.distances, policy.from, &edges)),
+                Some(edges) => {
+                    Ok(encode_strict(&network.distances, policy.from, &edges, |a, b| a.to == b.to))
+                }
                 // While a link of the path is down, its routers serve as waypoints.
                 None => loose(network, policy, path, &[], egress),
             }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::ir::{Hitless, LabelAction, RouterRules};
 use crate::topology::Protection;
 use crate::{LanCover, Repair};
 
@@ -61,5 +62,31 @@ impl Summary {
 
     fn per_repair(&self, total: f64) -> f64 {
         total / (self.protected + self.link_only).max(1) as f64
+    }
+}
+
+/// How many rules one router has.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sizes {
+    pub prefixes: usize,
+    pub labels: usize,
+    /// Of the labels.
+    pub bindings: usize,
+    pub failover: usize,
+    /// The hitless policies that start here.
+    pub hitless: Vec<Hitless>,
+}
+
+impl Sizes {
+    pub fn of(rules: &RouterRules) -> Self {
+        let bindings =
+            rules.labels.iter().filter(|rule| matches!(rule.action, LabelAction::Binding(_)));
+        Self {
+            prefixes: rules.prefixes.len(),
+            labels: rules.labels.len(),
+            bindings: bindings.count(),
+            failover: rules.failover.len(),
+            hitless: rules.hitless.iter().filter(|it| it.copies.is_some()).cloned().collect(),
+        }
     }
 }

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use serde::Deserialize;
 
 use super::{
-    Exit, ExitSet, FORMAT, LabelAction, MAX_ALTERNATIVES, MAX_BACKUPS, MAX_NEXT_HOPS, MAX_PORTS,
-    Plan, PortId, RouterRules, Stack,
+    Alternative, Exit, ExitSet, FORMAT, LabelAction, LabelRule, MAX_ALTERNATIVES, MAX_BACKUPS,
+    MAX_NEXT_HOPS, MAX_PORTS, Plan, PortId, Risk, RouterRules, Stack, Wire,
 };
 use crate::topology::Probes;
 use crate::{Depth, Label};
@@ -54,6 +54,21 @@ impl Plan {
         if let Some(set) = plan.exit_sets.iter().find(is_unsound) {
             return Err(IrError::ExitSet(set.sid));
         }
+        let is_missing = |risk: &Risk| match *risk {
+            Risk::Link(link) => link >= plan.links.len(),
+            Risk::Router(router) => router >= plan.routers.len(),
+            Risk::Srlg(_) | Risk::Lan(_) => false,
+        };
+        for rules in &plan.routers {
+            let fault = if rules.wire != Wire::Own {
+                "its rules are for the standard wire, which no plan has"
+            } else if rules.hitless.iter().flat_map(|it| &it.shared).any(is_missing) {
+                "a hitless policy names a missing link or router"
+            } else {
+                continue;
+            };
+            return Err(IrError::Router { router: rules.name.clone(), fault: fault.into() });
+        }
         Ok(plan)
     }
 
@@ -86,7 +101,7 @@ impl Plan {
 impl RouterRules {
     /// Checks the form of the rules. Whether they forward well is for the verifier.
     pub fn check(&self) -> Result<(), IrError> {
-        match self.first_fault() {
+        match self.first_fault().or_else(|| self.hitless_fault()) {
             Some(fault) => Err(IrError::Router { router: self.name.clone(), fault }),
             None => Ok(()),
         }
@@ -134,10 +149,24 @@ impl RouterRules {
         if let Some(rule) = self.labels.iter().find(|rule| !sound(&rule.action)) {
             return Some(format!("label {} names a missing port or passes a limit", rule.label));
         }
+        let can_send = |way: &Alternative| {
+            let is_standard = way.needs_last_label || way.labels.iter().any(|it| it.is_null());
+            core(&way.port) && fits(&way.labels) && (self.wire == Wire::Standard || !is_standard)
+        };
+        let suits_wire = |rule: &LabelRule| match (&rule.action, &rule.swaps, self.wire) {
+            (LabelAction::Continue(ports), Some(swaps), Wire::Standard) => {
+                ports.iter().eq(swaps.iter().map(|swap| &swap.port)) && swaps.iter().all(can_send)
+            }
+            (LabelAction::Continue(_), None, Wire::Standard) | (_, Some(_), _) => false,
+            _ => true,
+        };
+        if let Some(rule) = self.labels.iter().find(|rule| !suits_wire(rule)) {
+            return Some(format!("the swaps of label {} do not suit its next hops", rule.label));
+        }
         let entry = self.failover.iter().find(|entry| {
             !core(&entry.port)
                 || !(1..=MAX_ALTERNATIVES).contains(&entry.alternatives.len())
-                || entry.alternatives.iter().any(|alt| !core(&alt.port) || !fits(&alt.labels))
+                || !entry.alternatives.iter().all(can_send)
         })?;
         Some(format!(
             "the failover for label {} names a missing port or passes a limit",

@@ -54,6 +54,7 @@ impl Delta {
             name: new.name.clone(),
             addresses: new.addresses.clone(),
             ports: new.ports.clone(),
+            hitless: new.hitless.clone(),
             prefixes,
             labels,
             failover,

@@ -4,6 +4,7 @@
 
 mod check;
 mod delta;
+mod hitless;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::IrError;
 pub use delta::Delta;
+pub use hitless::{CopyPath, Hitless, MAX_FORKS, MAX_HITLESS, Risk};
 
 use crate::topology::{LinkId, Probes, Protection};
 use crate::{Depth, Label, Metric};
@@ -31,6 +33,8 @@ pub const MAX_ALTERNATIVES: usize = MAX_BACKUPS + MAX_NEXT_HOPS;
 
 /// Labels, top first.
 pub type Stack = smallvec::SmallVec<[Label; 4]>;
+/// One for each next hop of a label, in the same order.
+pub type Swaps = smallvec::SmallVec<[Alternative; 1]>;
 
 /// A position in [`RouterRules::ports`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -107,6 +111,26 @@ pub struct RouterRules {
     pub prefixes: Vec<PrefixRule>,
     pub labels: Vec<LabelRule>,
     pub failover: Vec<Failover>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub wire: Wire,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hitless: Vec<Hitless>,
+}
+
+/// What a router's neighbours expect of its frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Wire {
+    /// All run one plan. A label is the same everywhere, and the traffic class is ours.
+    #[default]
+    Own,
+    /// RFC 8660. Each has labels of its own, and the traffic class is the user's.
+    Standard,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// The rungs below the failover tables.
@@ -177,6 +201,10 @@ pub struct PrefixRule {
     /// Repair to the next segment rather than to the destination.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub keep_waypoints: bool,
+    /// A position in [`RouterRules::hitless`]. `push` then serves only while both copies' ports
+    /// are dead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hitless: Option<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -188,6 +216,9 @@ pub struct LabelRule {
     /// cannot deliver or a `Continue` has no alternative left.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fallback: Option<Label>,
+    /// On the standard wire: what each next hop of a `Continue` gets in place of this label.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swaps: Option<Box<Swaps>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,10 +254,35 @@ pub struct Failover {
 #[non_exhaustive]
 pub struct Alternative {
     pub port: PortId,
-    /// What replaces the top label. Empty for an equal-cost next hop, which is no repair.
-    #[serde(default, skip_serializing_if = "Stack::is_empty")]
+    /// What replaces the top label. On our own wire it is empty for an equal-cost next hop, which
+    /// keeps the label and is no repair. On the standard wire, that pops.
+    #[serde(default, skip_serializing_if = "Stack::is_empty", deserialize_with = "with_nulls")]
     pub labels: Stack,
     pub weight: u8,
+    /// It leads to a router that takes no labels, so it serves only a packet's last label.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub needs_last_label: bool,
+}
+
+fn with_nulls<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Stack, D::Error> {
+    let values = smallvec::SmallVec::<[i64; 4]>::deserialize(deserializer)?;
+    values
+        .into_iter()
+        .map(|value| Label::or_null(value).map_err(serde::de::Error::custom))
+        .collect()
+}
+
+impl Alternative {
+    pub(crate) fn new(port: PortId, labels: Stack, weight: u8) -> Self {
+        Self { port, labels, weight, needs_last_label: false }
+    }
+}
+
+impl PrefixRule {
+    #[doc(hidden)]
+    pub fn new(prefix: IpNet, push: Stack) -> Self {
+        Self { prefix, push, keep_waypoints: false, hitless: None }
+    }
 }
 
 impl Plan {
@@ -271,20 +327,26 @@ impl Port {
 
 impl LabelRule {
     pub(crate) fn new(label: Label, action: LabelAction) -> Self {
-        Self { label, action, fallback: None }
+        Self { label, action, fallback: None, swaps: None }
     }
 }
 
 impl RouterRules {
     /// The earliest version of the IR that can hold these rules.
     pub fn format(&self) -> u32 {
-        let is_new = self.ports.iter().any(|port| port.lan().is_some())
+        let is_new = self.wire != Wire::Own
+            || !self.hitless.is_empty()
+            || self.ports.iter().any(|port| port.lan().is_some())
             || self.labels.iter().any(|rule| rule.fallback.is_some());
         if is_new { 2 } else { 1 }
     }
 
     pub fn label_rule(&self, label: Label) -> Option<&LabelRule> {
-        Some(&self.labels[self.labels.binary_search_by_key(&label, |rule| rule.label).ok()?])
+        // Node SIDs are mostly consecutive, which spares a large table's search.
+        let guess = label.get().wrapping_sub(self.labels.first()?.label.get()) as usize;
+        self.labels.get(guess).filter(|rule| rule.label == label).or_else(|| {
+            Some(&self.labels[self.labels.binary_search_by_key(&label, |rule| rule.label).ok()?])
+        })
     }
 
     pub fn label_action(&self, label: Label) -> Option<&LabelAction> {

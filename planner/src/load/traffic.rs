@@ -43,9 +43,12 @@ pub(crate) struct Traffic<'a> {
 impl<'a> Traffic<'a> {
     pub(crate) fn new(plan: &'a Plan, streams: &[Stream], down: &'a [LinkId]) -> Self {
         Self::entering(plan, streams, down, |stream| {
-            let rule = plan.routers.get(stream.ingress)?.prefix_rule(stream.prefix)?;
-            let stack = rule.push.clone();
-            Some(Packet { stack, repairs: 0, keep_waypoints: rule.keep_waypoints })
+            let rules = plan.routers.get(stream.ingress)?;
+            let rule = rules.prefix_rule(stream.prefix)?;
+            Some(match rules.copies(rule) {
+                Some(copies) => copies.iter().map(Packet::copy).collect(),
+                None => vec![Packet::pushed(rule)],
+            })
         })
     }
 
@@ -53,7 +56,7 @@ impl<'a> Traffic<'a> {
     pub(super) fn unsteered(plan: &'a Plan, streams: &[Stream]) -> Self {
         Self::entering(plan, streams, &[], |stream| {
             plan.routers.get(stream.ingress)?;
-            Some(plain(plan.routers.get(stream.egress)?.sid))
+            Some(vec![plain(plan.routers.get(stream.egress)?.sid)])
         })
     }
 
@@ -61,17 +64,20 @@ impl<'a> Traffic<'a> {
         plan: &'a Plan,
         streams: &[Stream],
         down: &'a [LinkId],
-        packet_of: impl Fn(&Stream) -> Option<Packet>,
+        packets_of: impl Fn(&Stream) -> Option<Vec<Packet>>,
     ) -> Self {
         let graph = Graph::of(plan);
         let walk = Walk::new(plan, &graph, down.to_vec());
         let mut outcome = walk.nothing();
         let mut parcels = Parcels::default();
         for stream in streams {
-            match packet_of(stream).filter(|_| stream.egress < plan.routers.len()) {
-                Some(packet) => {
-                    let parcel = Parcel { router: stream.ingress, egress: stream.egress, packet };
-                    *parcels.entry(parcel).or_default() += stream.rate;
+            match packets_of(stream).filter(|_| stream.egress < plan.routers.len()) {
+                Some(packets) => {
+                    for packet in packets {
+                        let parcel =
+                            Parcel { router: stream.ingress, egress: stream.egress, packet };
+                        *parcels.entry(parcel).or_default() += stream.rate;
+                    }
                 }
                 None => outcome.lost += stream.rate,
             }
@@ -218,6 +224,12 @@ impl<'a> Walk<'a> {
                     while let Some((lane, at)) = hop {
                         outcome.load[lane] += rate;
                         hop = self.igp_next_hop(at, egress).and_then(|port| self.cross(at, port));
+                    }
+                }
+                // Both copies are lost only where the egress is cut off.
+                Action::Drop(_) if parcel.packet.is_copy => {
+                    if self.igp_next_hop(parcel.router, egress).is_none() {
+                        outcome.lost += rate / 2.0;
                     }
                 }
                 Action::NotOurs | Action::Drop(_) => outcome.lost += rate,

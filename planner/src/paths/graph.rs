@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use petgraph::unionfind::UnionFind;
-use rayon::prelude::*;
 
 use crate::ir::{Exit, Plan, PlanLink, PortId};
 use crate::topology::{LinkId, RouterId};
@@ -83,6 +82,15 @@ impl Graph {
 
     pub(crate) fn len(&self) -> usize {
         self.edges.len()
+    }
+
+    /// A link's first router, and the link as that router sees it.
+    pub(crate) fn link(&self, link: LinkId) -> (RouterId, Edge) {
+        self.links[link]
+    }
+
+    pub(crate) fn is_symmetric(&self) -> bool {
+        self.links.iter().all(|(_, edge)| edge.cost == edge.back)
     }
 
     pub(crate) fn edges(&self, router: RouterId) -> &[Edge] {
@@ -210,54 +218,5 @@ impl Components {
             || touches(a, self.numbers[b])
             || touches(b, self.numbers[a])
             || borders_of(a).any(|&(_, number, goes_on)| goes_on && touches(b, number))
-    }
-}
-
-/// A graph with the cost between every two routers.
-pub(crate) struct Distances {
-    pub graph: Graph,
-    rows: Vec<Vec<Cost>>,
-}
-
-impl Distances {
-    pub(crate) fn new(graph: Graph) -> Self {
-        let row = |router| graph.costs_from(router, &Obstacle::default()).0;
-        let rows = (0..graph.len()).into_par_iter().map(row).collect();
-        Self { graph, rows }
-    }
-
-    pub(crate) fn between(&self, from: RouterId, to: RouterId) -> Cost {
-        self.rows[from][to]
-    }
-
-    /// Whether `edge` of `from` starts a shortest path to `to`.
-    pub(crate) fn is_primary(&self, from: RouterId, edge: &Edge, to: RouterId) -> bool {
-        edge.cost + self.between(edge.to, to) == self.between(from, to)
-            && self.graph.admits(edge.to, to)
-    }
-
-    pub(crate) fn next_hops(&self, from: RouterId, to: RouterId) -> impl Iterator<Item = &Edge> {
-        self.graph.edges(from).iter().filter(move |edge| self.is_primary(from, edge, to))
-    }
-
-    /// Whether some shortest path from `from` to `to` passes `router`.
-    pub(crate) fn passes(&self, from: RouterId, router: RouterId, to: RouterId) -> bool {
-        self.between(from, router) + self.between(router, to) == self.between(from, to)
-            && (router == from || self.graph.admits(router, to))
-    }
-
-    /// Whether every shortest path from `from` to `to` stays off the obstacle.
-    pub(crate) fn is_safe(&self, from: RouterId, to: RouterId, obstacle: &Obstacle) -> bool {
-        let crosses = |&link: &LinkId| {
-            let (a, Edge { to: b, cost, back, .. }) = self.graph.links[link];
-            let leads_over = |near, far, cost| {
-                self.between(from, near) + cost + self.between(far, to) == self.between(from, to)
-                    && self.graph.admits(near, from)
-                    && self.graph.admits(far, to)
-            };
-            leads_over(a, b, cost) || leads_over(b, a, back)
-        };
-        !obstacle.routers.iter().any(|&router| self.passes(from, router, to))
-            && !obstacle.links.iter().any(crosses)
     }
 }

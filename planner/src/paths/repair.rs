@@ -136,6 +136,7 @@ pub(crate) struct Repairer<'a> {
 struct Attempt {
     protects: Protection,
     lan: Option<LanCover>,
+    avoids_neighbour: bool,
     obstacle: Obstacle,
     /// It is grown only if a destination needs it.
     tree: OnceCell<SegmentTree>,
@@ -158,22 +159,42 @@ impl<'a> Repairer<'a> {
                 attempts.extend(groups.covers(edge).into_iter().map(|(lan, links)| {
                     let links = [&links, risky].concat();
                     let obstacle = Obstacle { links, routers: routers.clone() };
-                    Attempt { protects, lan, obstacle, tree: OnceCell::new() }
+                    let avoids_neighbour = !routers.is_empty();
+                    Attempt { protects, lan, avoids_neighbour, obstacle, tree: OnceCell::new() }
                 }));
             }
         }
         let own_port = groups.lan_of(edge.link).map(|lan| Attempt {
             protects: Protection::Link,
             lan: None,
+            avoids_neighbour: false,
             obstacle: Obstacle::links(groups.ending_at(lan, router)),
             tree: OnceCell::new(),
         });
         Self { distances, router, neighbour: edge.to, protect, attempts, own_port }
     }
 
+    /// Keeps every repair off these routers too.
+    pub(crate) fn avoiding(mut self, routers: &[RouterId]) -> Self {
+        for attempt in self.attempts.iter_mut().chain(&mut self.own_port) {
+            attempt.obstacle.routers.extend(routers);
+        }
+        self
+    }
+
+    /// What a repair would like to stay off, the widest first.
+    pub(crate) fn obstacles(&self) -> impl Iterator<Item = (Protection, &Obstacle)> {
+        self.attempts(false).map(|attempt| (attempt.protects, &attempt.obstacle))
+    }
+
+    /// The best repair around each of [`Self::obstacles`], if there is one.
+    pub(crate) fn repairs(&self, exits: &[Exit]) -> impl Iterator<Item = Option<Repair>> {
+        self.attempts(false).map(|attempt| self.try_nearest(attempt, exits))
+    }
+
     fn attempts(&self, avoids_neighbour: bool) -> impl Iterator<Item = &Attempt> {
         let may_avoid = avoids_neighbour || self.protect == Protection::Node;
-        self.attempts.iter().filter(move |it| may_avoid || it.obstacle.routers.is_empty())
+        self.attempts.iter().filter(move |it| may_avoid || !it.avoids_neighbour)
     }
 
     fn tree<'t>(&self, attempt: &'t Attempt) -> &'t SegmentTree {

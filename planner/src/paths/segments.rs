@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::distances::Crossing;
 use super::{Cost, Distances, Edge, Obstacle, UNREACHABLE};
 use crate::topology::{LinkId, RouterId};
 
@@ -68,6 +69,7 @@ impl SegmentTree {
         let mut starts_of = vec![0..0; costs.len()];
         starts_of[root] = 0..starts.len();
         let mut arriving = Vec::new();
+        let crossings: Vec<_> = distances.crossings(obstacle).collect();
 
         for &at in &order[1..] {
             let mut best = (Price::MAX, Step::Root);
@@ -89,10 +91,10 @@ impl SegmentTree {
                     best = hop;
                 }
                 for &start in &starts[starts_of[edge.to].clone()] {
-                    if !arriving.contains(&start)
-                        && costs[start] + distances.between(start, at) == costs[at]
-                        && distances.is_safe(start, at, obstacle)
-                    {
+                    // The tree's path is the best that stays clear, so only a crossing can rival it.
+                    let is_rival =
+                        |it: &Crossing| it.is_within(costs[at] - costs[start], start, at);
+                    if !arriving.contains(&start) && !crossings.iter().any(is_rival) {
                         arriving.push(start);
                     }
                 }
@@ -141,10 +143,16 @@ impl SegmentTree {
     }
 }
 
-/// The fewest segments that hold a packet to exactly these routers, from `start`.
+/// The fewest segments that hold a packet to a path from `start`, and to such other edges as
+/// `is_alike` takes for its own.
 ///
 /// Any part of a sole shortest path is one too, so the longest segment first is never wrong.
-pub(crate) fn encode_strict(distances: &Distances, start: RouterId, path: &[Edge]) -> Segments {
+pub(crate) fn encode_strict(
+    distances: &Distances,
+    start: RouterId,
+    path: &[Edge],
+    is_alike: fn(&Edge, &Edge) -> bool,
+) -> Segments {
     let mut segments = Segments::new();
     let (mut at, mut rest) = (start, path);
     while let Some(first) = rest.first() {
@@ -154,7 +162,7 @@ pub(crate) fn encode_strict(distances: &Distances, start: RouterId, path: &[Edge
             rest[..*count].iter().all(|edge| {
                 let mut hops = distances.next_hops(from, end).peekable();
                 from = edge.to;
-                hops.peek().is_some() && hops.all(|hop| hop.to == edge.to)
+                hops.peek().is_some() && hops.all(|hop| is_alike(hop, edge))
             })
         };
         let covered = (1..=rest.len()).take_while(is_sole_way).last();

@@ -138,6 +138,8 @@ pub struct Policy {
     pub route: Route,
     /// Repair to the next segment rather than to the destination.
     pub keep_waypoints: bool,
+    /// Send every packet over two disjoint paths.
+    pub hitless: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -233,6 +235,38 @@ impl Topology {
             Node::Router(router) => router,
             Node::Host(host) => self.hosts[host].router,
         }
+    }
+
+    /// Whether a hitless policy starts at a router, or may end there.
+    #[doc(hidden)]
+    pub fn is_hitless_end(&self, router: RouterId) -> bool {
+        let ends_here = |policy: &Policy| match policy.to {
+            Target::Node(Node::Router(to)) => to == router,
+            Target::Node(Node::Host(to)) => self.hosts[to].routers().any(|it| it == router),
+            Target::Prefix(to) => self.exits_to(to).iter().any(|exit| exit.router == router),
+        };
+        self.policies.iter().any(|it| it.hitless && (it.from == router || ends_here(it)))
+    }
+
+    /// Makes the traffic from a router to a node hitless, in place of any other policy for it.
+    #[doc(hidden)]
+    pub fn make_hitless(&mut self, from: RouterId, to: Node) {
+        let covers = |policy: &Policy| {
+            [to, Node::Router(self.router_of(to))].map(Target::Node).contains(&policy.to)
+        };
+        let others = self.policies.iter().filter(|policy| policy.from != from || !covers(policy));
+        self.policies = others.cloned().collect();
+        if self.router_of(to) == from {
+            return;
+        }
+        self.policies.push(Policy {
+            name: format!("hitless from {} to {}", self.routers[from].name, self.name_of(to)),
+            from,
+            to: Target::Node(to),
+            route: Route::Loose { via: Vec::new(), avoid: Vec::new() },
+            keep_waypoints: false,
+            hitless: true,
+        });
     }
 
     /// The links that join two routers, in file order.

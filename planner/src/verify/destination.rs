@@ -1,75 +1,17 @@
 //! Checks one destination from every source, under every scenario.
 
-use std::borrow::Cow;
-use std::collections::BTreeSet;
-
 use ipnet::IpNet;
-use rustc_hash::FxHashSet;
 
+use super::baseline::Baseline;
 use super::scenario::{Family, Scenario};
 use super::trace::{End, Path, faulty_path, first_path};
-use super::walk::{Baseline, Fate, State, Walk};
-use super::{Failures, Fault, FaultKind, Report, Scope, Tally};
+use super::walk::{Fate, State, Walk};
+use super::{Failures, Fault, FaultKind, Report, Scope, Tally, exits_of};
 use crate::Depth;
 use crate::interpret::DropReason;
-use crate::ir::{Exit, Plan, PrefixRule, RouterRules};
+use crate::ir::{Exit, Plan};
 use crate::paths::{Edge, Graph};
 use crate::topology::{Protection, RouterId};
-
-/// A router with no prefix is still a destination: its SID is tried by way of its first address.
-pub(super) fn with_every_router_addressed(plan: &Plan) -> Cow<'_, Plan> {
-    let bare = plan
-        .routers
-        .iter()
-        .filter(|router| !router.prefixes.iter().any(|rule| rule.push.is_empty()));
-    let bare: Vec<_> = bare
-        .filter_map(|router| Some((IpNet::from(*router.addresses.first()?), router.sid)))
-        .collect();
-    let mut plan = Cow::Borrowed(plan);
-    if !bare.is_empty() {
-        for router in &mut plan.to_mut().routers {
-            router.prefixes.extend(bare.iter().map(|&(prefix, sid)| {
-                let push = Some(sid).filter(|&sid| sid != router.sid).into_iter().collect();
-                PrefixRule { prefix, push, keep_waypoints: false }
-            }));
-            router.sort();
-        }
-    }
-    plan
-}
-
-/// The routers with the longest prefix that covers `prefix`.
-pub fn exits_of(plan: &Plan, prefix: IpNet) -> Vec<Exit> {
-    let claim = |(router, rules): (RouterId, &RouterRules)| {
-        let rule = rules.prefix_rule(prefix)?;
-        let set = match rule.push[..] {
-            [] => None,
-            [label] => Some(plan.exit_sets.iter().find(|set| set.sid == label)?),
-            _ => return None,
-        };
-        Some((rule.prefix.prefix_len(), router, set))
-    };
-    let claims = plan.routers.iter().enumerate().filter_map(claim);
-    match claims.min_by_key(|&(length, router, _)| (std::cmp::Reverse(length), router)) {
-        Some((.., Some(set))) => set.exits.clone(),
-        Some((_, router, None)) => vec![Exit::at(router)],
-        None => Vec::new(),
-    }
-}
-
-/// One prefix for each way of being treated: prefixes that every router pushes alike share a walk.
-pub(super) fn distinct(plan: &Plan) -> Vec<IpNet> {
-    let mut prefixes = FxHashSet::default();
-    for router in &plan.routers {
-        prefixes.extend(router.prefixes.iter().map(|rule| rule.prefix));
-    }
-    let mut seen = FxHashSet::default();
-    let is_new = |&prefix: &IpNet| {
-        let rules = plan.routers.iter().map(|router| router.prefix_rule(prefix));
-        seen.insert(rules.map(|rule| rule.map(|r| (&r.push, r.keep_waypoints))).collect::<Vec<_>>())
-    };
-    BTreeSet::from_iter(prefixes).into_iter().filter(is_new).collect()
-}
 
 pub(super) struct Check<'a> {
     pub plan: &'a Plan,
@@ -81,7 +23,8 @@ pub(super) struct Check<'a> {
 }
 
 impl Check<'_> {
-    pub(super) fn run(&self, &destination: &IpNet) -> Report {
+    /// `number` is the destination's position among all.
+    pub(super) fn run(&self, number: usize, destination: IpNet) -> Report {
         let mut report = Report::new(self.families);
         let intact = Scenario::new(self.graph, Failures::default());
         let exits = &exits_of(self.plan, destination)[..];
@@ -106,9 +49,9 @@ impl Check<'_> {
             sources.push(start);
         }
         if report.fault_count == 0 {
-            let baseline = walk.into_baseline();
+            let baseline = Baseline::of(&mut walk, &sources);
             for (row, family) in self.families.iter().enumerate() {
-                for scenario in family.toward(exits) {
+                for scenario in family.toward(number, exits) {
                     let walk =
                         Walk::new(self.plan, self.graph, scenario, exits).skipping(&baseline);
                     let case = Case { destination, row, claim: family.claim };
@@ -128,12 +71,22 @@ impl Check<'_> {
         case: &Case,
     ) {
         let scenario = walk.scenario;
-        let meets_failure = |start: &&State| {
-            baseline.links_of(start).is_some_and(|links| links.meets(&walk.changed_links))
-                && !scenario.obstacle.routers.contains(&start.router)
-        };
-        let affected: Vec<_> = sources.iter().filter(meets_failure).collect();
+        let mut met = baseline.sources_over(&walk.changed_links);
+        for failed in &scenario.obstacle.routers {
+            sources
+                .binary_search_by_key(failed, |start| start.router)
+                .into_iter()
+                .for_each(|it| met.remove(it));
+        }
+        // Stretch takes the cost of each source's own path.
         let whole_ladder = matches!(self.scope, Scope::UpTo { .. });
+        let may_skip = !whole_ladder && scenario.suspect_links.is_empty();
+        if met.count() == 0 || may_skip && self.is_repaired_on_the_spot(report, &walk, baseline) {
+            report.rows[case.row].repaired += met.count();
+            return;
+        }
+        let affected = sources.iter().enumerate().filter(|(source, _)| met.contains(*source));
+        let affected: Vec<_> = affected.map(|(_, start)| start).collect();
         let mut walk = walk.following_advice(whole_ladder);
 
         // The first round is the first packet. Later ones follow what the routers tell each other.
@@ -157,6 +110,28 @@ impl Check<'_> {
             let shortest = (whole_ladder && connected).then(|| walk.shortest_cost(start.router));
             Tally::count(&mut report.rows[case.row], connected, first, settled, shortest);
         }
+    }
+
+    /// Whether every packet arrives from wherever it meets the failure, and so from every source.
+    fn is_repaired_on_the_spot(
+        &self,
+        report: &mut Report,
+        walk: &Walk,
+        baseline: &Baseline,
+    ) -> bool {
+        let mut brief = Walk::new(self.plan, self.graph, walk.scenario, walk.exits)
+            .skipping(baseline)
+            .keeping_only_forks();
+        let senders = baseline.senders_on(&walk.changed_links);
+        senders.filter(|state| !walk.scenario.obstacle.routers.contains(&state.router)).all(
+            |state| {
+                let fate = brief.fate(state);
+                if fate.is_clean() {
+                    report.deepest = report.deepest.max(fate.deepest);
+                }
+                fate.is_clean()
+            },
+        )
     }
 
     fn duty(&self, walk: &Walk, start: &State, fate: Fate, claim: Option<Protection>) -> Duty {

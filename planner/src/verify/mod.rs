@@ -1,6 +1,9 @@
 //! Runs the rule IR itself: every source, destination and equal-cost branch, under failures.
 
+mod baseline;
 mod destination;
+mod hitless;
+mod prefixes;
 mod report;
 mod scenario;
 mod trace;
@@ -9,7 +12,7 @@ mod walk;
 use rayon::prelude::*;
 
 #[doc(hidden)]
-pub use destination::exits_of;
+pub use prefixes::exits_of;
 pub use report::{Fault, FaultKind, Report, Stretch, Tally};
 pub use scenario::Failures;
 pub use trace::{End, Hop, Path, Trace, Way, trace};
@@ -64,7 +67,7 @@ impl<'a> Verifier<'a> {
     }
 
     pub fn run(&self) -> Report {
-        let plan = &*destination::with_every_router_addressed(self.plan);
+        let plan = &*prefixes::with_every_router_addressed(self.plan);
         let graph = Graph::of(plan);
         let (mut families, suspect) = match self.scope {
             Scope::Claimed => {
@@ -81,13 +84,19 @@ impl<'a> Verifier<'a> {
         let has_igp = plan.routers.iter().all(|router| router.ladder.igp);
         let check = Check { plan, graph: &graph, families: &families, scope: self.scope, has_igp };
         let mut report = on_deep_stacks(|| {
-            let destinations = destination::distinct(plan);
-            let one = |destination| {
-                let report = check.run(destination);
+            let destinations = prefixes::distinct(plan);
+            let one = |(number, &destination)| {
+                let report = check.run(number, destination);
                 (self.progress)(1, destinations.len() as u64);
                 report
             };
-            destinations.par_iter().map(one).reduce(|| Report::new(&families), Report::merge)
+            let mut report = destinations
+                .par_iter()
+                .enumerate()
+                .map(one)
+                .reduce(|| Report::new(&families), Report::merge);
+            hitless::check(plan, &graph, !matches!(self.scope, Scope::Just(_)), &mut report);
+            report
         });
         report.suspect = report.rows.split_off(failure_rows).pop();
         report

@@ -22,6 +22,8 @@ pub struct Report {
     pub rows: Vec<Tally>,
     /// Sets of links that work and are suspect, under which every packet must arrive.
     pub suspect: Option<Tally>,
+    /// The failures that hitless policies claim to hide, where they meet one of the two copies.
+    pub hitless: Option<Tally>,
     pub fault_count: u64,
     /// The first few.
     pub faults: Vec<Fault>,
@@ -50,6 +52,10 @@ pub enum FaultKind {
     Misdelivery,
     /// Some router pushes for a prefix that none delivers.
     NoOwner,
+    /// The egress of a hitless policy would deliver both copies.
+    Duplicate,
+    /// A copy has equal-cost branches, which may lead it onto the other's path.
+    StrayCopy,
 }
 
 /// The cases of one kind of failure. A case is a source and destination whose traffic meets it.
@@ -176,6 +182,7 @@ impl Report {
             deepest: 0,
             rows: families.iter().map(row).collect(),
             suspect: None,
+            hitless: None,
             fault_count: 0,
             faults: Vec::new(),
         }

@@ -14,6 +14,8 @@ const FEWEST_SAMPLES: u128 = 50;
 const MOST_SCENARIOS: u128 = 20_000;
 /// Sets of suspect links that are tried even when only the plan's claims are asked about.
 const USUAL_SUSPECT_SETS: u128 = 8;
+/// Pairs, times those sets, past which the destinations share the sets out.
+const USUAL_SUSPECT_CASES: usize = 100_000;
 const MOST_SUSPECT_SETS: u128 = 4096;
 
 /// Links and routers that are down together.
@@ -104,6 +106,8 @@ pub(super) struct Family {
     pub possible: u128,
     /// Each scenario is the failure of one exit, and concerns only the prefixes that it shares.
     pub is_of_exits: bool,
+    /// Each destination is tried under one in this many of the scenarios, and they take turns.
+    stride: usize,
 }
 
 impl Family {
@@ -115,16 +119,23 @@ impl Family {
     ) -> Self {
         let scenarios: Vec<_> = sets.map(|failures| Scenario::new(graph, failures)).collect();
         let possible = scenarios.len() as u128;
-        Self { name: name.into(), claim, possible, scenarios, is_of_exits: false }
+        Self { name: name.into(), claim, possible, scenarios, is_of_exits: false, stride: 1 }
     }
 
     /// Those that a destination with these exits is tried under.
-    pub(super) fn toward<'a>(&'a self, exits: &'a [Exit]) -> impl Iterator<Item = &'a Scenario> {
-        self.scenarios.iter().filter(move |scenario| {
-            let mut failed = scenario.obstacle.routers.iter().chain(&scenario.dead_exits);
-            !self.is_of_exits
-                || exits.len() > 1 && failed.any(|&at| exits.iter().any(|exit| exit.router == at))
-        })
+    pub(super) fn toward<'a>(
+        &'a self,
+        number: usize,
+        exits: &'a [Exit],
+    ) -> impl Iterator<Item = &'a Scenario> {
+        self.scenarios.iter().skip(number % self.stride).step_by(self.stride).filter(
+            move |scenario| {
+                let mut failed = scenario.obstacle.routers.iter().chain(&scenario.dead_exits);
+                !self.is_of_exits
+                    || exits.len() > 1
+                        && failed.any(|&at| exits.iter().any(|exit| exit.router == at))
+            },
+        )
     }
 
     fn of_lans(plan: &Plan, graph: &Graph, claim: Option<Protection>) -> [Self; 2] {
@@ -176,7 +187,14 @@ impl Family {
             Failures::default().with_suspect((0..links).filter(is_in).collect())
         };
         let sets = (1..=possible.min(most)).map(set);
-        Self { possible, ..Self::all("suspect links", None, graph, sets) }
+        let family = Self::all("suspect links", None, graph, sets);
+        let cases = graph.len().pow(2) * family.scenarios.len();
+        let stride = if seed.is_some() {
+            1
+        } else {
+            cases.div_ceil(USUAL_SUSPECT_CASES).min(family.scenarios.len())
+        };
+        Self { possible, stride: stride.max(1), ..family }
     }
 
     pub(super) fn claimed(plan: &Plan, graph: &Graph) -> Vec<Self> {

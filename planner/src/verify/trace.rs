@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::destination::{exits_of, with_every_router_addressed};
+use super::prefixes::{exits_of, with_every_router_addressed};
 use super::scenario::Scenario;
 use super::walk::{Fate, State, Walk};
 use super::{Failures, on_deep_stacks};
@@ -23,6 +23,8 @@ pub struct Trace {
     pub has_more_paths: bool,
     /// The branches once routers have told each other of U-turns and dead ends, if they differ.
     pub settled: Option<Vec<Path>>,
+    /// The paths are those of a hitless packet's two copies, of which one need arrive.
+    pub is_hitless: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -86,13 +88,24 @@ pub fn trace(
     let plan = &*with_every_router_addressed(plan);
     let exits = exits_of(plan, destination);
     let Some(start) = Walk::start(plan, from, destination).filter(|_| !exits.is_empty()) else {
-        return Trace { paths: vec![Path::stuck_at(from)], has_more_paths: false, settled: None };
+        return Trace {
+            paths: vec![Path::stuck_at(from)],
+            has_more_paths: false,
+            settled: None,
+            is_hitless: false,
+        };
     };
     let graph = Graph::of(plan);
     let scenario = Scenario::new(&graph, failures.clone());
     on_deep_stacks(|| {
         let mut walk = Walk::new(plan, &graph, &scenario, &exits).following_advice(true);
         walk.flow = flow;
+        let copies = Walk::copies(plan, from, destination).into_iter().flatten();
+        let paths: Vec<_> = copies.map(|copy| first_path(&walk, &copy)).collect();
+        if paths.iter().any(|path| path.hops.len() > 1) {
+            return Trace { paths, has_more_paths: false, settled: None, is_hitless: true };
+        }
+
         let mut paths = branches(&walk, &start, MOST_PATHS + 1);
         let has_more_paths = paths.len() > MOST_PATHS;
         paths.truncate(MOST_PATHS);
@@ -101,7 +114,7 @@ pub fn trace(
             walk.fate(&start);
         }
         let settled = Some(branches(&walk, &start, MOST_PATHS)).filter(|settled| *settled != paths);
-        Trace { paths, has_more_paths, settled }
+        Trace { paths, has_more_paths, settled, is_hitless: false }
     })
 }
 
@@ -180,7 +193,7 @@ impl Trail {
     }
 }
 
-fn branches(walk: &Walk, start: &State, most: usize) -> Vec<Path> {
+pub(super) fn branches(walk: &Walk, start: &State, most: usize) -> Vec<Path> {
     let mut paths = Vec::new();
     Trail::default().explore(walk, start, most, &mut paths);
     paths

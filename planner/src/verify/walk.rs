@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::baseline::Baseline;
 use super::scenario::Scenario;
 use crate::Label;
 use crate::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit};
@@ -40,6 +41,11 @@ pub(super) struct Fate {
 }
 
 impl Fate {
+    /// Every branch arrives by the rules alone.
+    pub(super) fn is_clean(self) -> bool {
+        !(self.loops || self.dropped || self.misdelivered || self.uses_igp)
+    }
+
     fn include(&mut self, branch: Self) {
         self.loops |= branch.loops;
         self.dropped |= branch.dropped;
@@ -48,38 +54,6 @@ impl Fate {
         self.link_only |= branch.link_only;
         self.cost = self.cost.max(branch.cost);
         self.deepest = self.deepest.max(branch.deepest);
-    }
-}
-
-/// The fate of each state with nothing failed, and the links that it then crosses. A state that
-/// crosses no failed link needs no second walk.
-#[derive(Default)]
-pub(super) struct Baseline(FxHashMap<State, (Fate, LinkSet)>);
-
-#[derive(Clone, Default)]
-pub(super) struct LinkSet(SmallVec<[u64; 2]>);
-
-impl LinkSet {
-    fn insert(&mut self, link: LinkId) {
-        self.0.resize(self.0.len().max(link / 64 + 1), 0);
-        self.0[link / 64] |= 1 << (link % 64);
-    }
-
-    fn extend(&mut self, other: &Self) {
-        self.0.resize(self.0.len().max(other.0.len()), 0);
-        self.0.iter_mut().zip(&other.0).for_each(|(ours, theirs)| *ours |= theirs);
-    }
-
-    pub(super) fn meets(&self, links: &[LinkId]) -> bool {
-        links
-            .iter()
-            .any(|link| self.0.get(link / 64).is_some_and(|word| word >> (link % 64) & 1 == 1))
-    }
-}
-
-impl Baseline {
-    pub(super) fn links_of(&self, state: &State) -> Option<&LinkSet> {
-        self.0.get(state).map(|(_, links)| links)
     }
 }
 
@@ -98,14 +72,16 @@ pub(super) struct Walk<'a> {
     advice: FxHashMap<(RouterId, PortId, Label), Advice>,
     heard: Vec<((RouterId, PortId, Label), Advice)>,
     /// Links that are dead or suspect, or carry advice.
-    pub changed_links: Vec<LinkId>,
+    pub changed_links: SmallVec<[LinkId; 4]>,
+    /// For walks from few states, whose paths are not worth remembering hop by hop.
+    keeps_only_forks: bool,
     /// `None` marks a state on the current path.
     fates: FxHashMap<State, Option<Fate>>,
     hops: usize,
 }
 
 /// Among the links that a packet crosses, this stands for a router's port toward the destination.
-fn exit_link(plan: &Plan, router: RouterId) -> LinkId {
+pub(super) fn exit_link(plan: &Plan, router: RouterId) -> LinkId {
     plan.links.len() + router
 }
 
@@ -162,11 +138,16 @@ impl<'a> Walk<'a> {
             changed_links: links.chain(dead_exits).collect(),
             fates: FxHashMap::default(),
             hops: 0,
+            keeps_only_forks: false,
         }
     }
 
     pub(super) fn skipping(self, baseline: &'a Baseline) -> Self {
         Self { baseline: Some(baseline), ..self }
+    }
+
+    pub(super) fn keeping_only_forks(self) -> Self {
+        Self { keeps_only_forks: true, ..self }
     }
 
     pub(super) fn following_advice(self, follows_advice: bool) -> Self {
@@ -176,9 +157,14 @@ impl<'a> Walk<'a> {
     /// The state in which a host's packet for `destination` starts, if a rule covers it.
     pub(super) fn start(plan: &Plan, router: RouterId, destination: IpNet) -> Option<State> {
         let rule = plan.routers[router].prefix_rule(destination)?;
-        let packet =
-            Packet { stack: rule.push.clone(), repairs: 0, keep_waypoints: rule.keep_waypoints };
-        Some(State { router, from: None, packet })
+        Some(State { router, from: None, packet: Packet::pushed(rule) })
+    }
+
+    /// Those in which its two copies start, if it is hitless.
+    pub(super) fn copies(plan: &Plan, router: RouterId, destination: IpNet) -> Option<[State; 2]> {
+        let rules = &plan.routers[router];
+        let copies = rules.copies(rules.prefix_rule(destination)?)?;
+        Some(copies.each_ref().map(|copy| State { router, from: None, packet: Packet::copy(copy) }))
     }
 
     /// The exits that still work, and each router's cost to the nearest.
@@ -239,38 +225,39 @@ impl<'a> Walk<'a> {
 
     pub(super) fn fate(&mut self, state: &State) -> Fate {
         let endless = Fate { loops: true, ..Fate::default() };
+        if let Some(fate) =
+            self.baseline.and_then(|it| it.unchanged_fate(state, &self.changed_links))
+        {
+            return fate;
+        }
         if let Some(known) = self.fates.get(state) {
             return known.unwrap_or(endless);
-        }
-        if let Some(fate) = self.unchanged_fate(state) {
-            return fate;
         }
         if self.hops > self.most_hops() || self.fates.len() > MOST_STATES {
             return endless;
         }
-        self.fates.insert(state.clone(), None);
+        let verdicts = self.verdicts(state);
+        let is_kept = verdicts.len() > 1 || !self.keeps_only_forks;
+        if is_kept {
+            self.fates.insert(state.clone(), None);
+        }
         self.hops += 1;
         let mut fate = Fate::default();
-        for verdict in self.verdicts(state) {
+        for verdict in verdicts {
             fate.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
             self.hear(state, &verdict);
             fate.include(self.fate_after(state.router, verdict.action));
         }
         self.hops -= 1;
-        self.fates.insert(state.clone(), Some(fate));
+        if is_kept {
+            self.fates.insert(state.clone(), Some(fate));
+        }
         fate
     }
 
     /// More than any policy's path, with every repair it may get.
     pub(super) fn most_hops(&self) -> usize {
         (usize::from(MAX_REPAIRS) + 8) * self.graph.len() + 1024
-    }
-
-    fn unchanged_fate(&self, state: &State) -> Option<Fate> {
-        let packet = Packet { repairs: 0, ..state.packet.clone() };
-        let (fate, links) =
-            self.baseline?.0.get(&State { router: state.router, from: None, packet })?;
-        (!links.meets(&self.changed_links)).then_some(*fate)
     }
 
     pub(super) fn fate_after(&mut self, router: RouterId, action: Action) -> Fate {
@@ -320,35 +307,5 @@ impl<'a> Walk<'a> {
             self.fates.clear();
         }
         is_new
-    }
-
-    /// Keeps what a walk with no failure and no loop has learnt.
-    pub(super) fn into_baseline(self) -> Baseline {
-        let mut baseline = Baseline::default();
-        for state in self.fates.keys() {
-            self.record(state, &mut baseline);
-        }
-        baseline
-    }
-
-    fn record(&self, state: &State, baseline: &mut Baseline) {
-        if baseline.0.contains_key(state) {
-            return;
-        }
-        let mut links = LinkSet::default();
-        for verdict in self.verdicts(state) {
-            if verdict.action == Action::Deliver {
-                links.insert(exit_link(self.plan, state.router));
-            }
-            if let Action::Forward(port, packet) = verdict.action
-                && let Some((link, _, next)) = self.cross(state.router, port, packet)
-            {
-                self.record(&next, baseline);
-                links.insert(link);
-                links.extend(&baseline.0[&next].1);
-            }
-        }
-        let fate = self.fates.get(state).copied().flatten().unwrap_or_default();
-        baseline.0.insert(state.clone(), (fate, links));
     }
 }

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub(crate) mod database;
+
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
 use sidestep_planner::topology::{End, Node, Topology};

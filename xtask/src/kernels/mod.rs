@@ -25,7 +25,7 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
         _ => bail!("`test --kernels` takes one filter at most"),
     };
     ensure!(cfg!(target_arch = "x86_64"), "the guests run this machine's programs, so need x86-64");
-    setup::tools(&[setup::BUILD, setup::IGP, setup::NETWORKING, setup::GUESTS])?;
+    setup::tools(&[setup::BUILD, setup::IGP, setup::NETWORKING, setup::TESTING, setup::GUESTS])?;
     // The initramfs has no libraries, so Debian's other busybox will not do.
     setup::packages(&["busybox-static"])?;
 

@@ -12,9 +12,11 @@ use crate::shell::{cargo, output};
 const SUITES: [(&str, &[&str]); 2] =
     [("sidestep_agent", &["xdp::tests::"]), ("end_to_end", &["machine::", "interfaces::"])];
 
-/// Its 20,000 random packets take minutes under emulation, and the fixtures cover the same code.
-const TOO_SLOW: &str =
-    "xdp::tests::against_interpreter::the_program_does_what_the_interpreter_says";
+/// Their tens of thousands of packets take minutes under emulation. Other tests cover the same code.
+const TOO_SLOW: [&str; 2] = [
+    "xdp::tests::against_interpreter::the_program_does_what_the_interpreter_says",
+    "xdp::tests::hitless::copies_that_arrive_on_two_cpus",
+];
 
 pub(super) struct Suite {
     pub program: PathBuf,
@@ -35,7 +37,9 @@ pub(super) fn build(filter: &str) -> Result<Vec<Suite>> {
         for module in modules {
             tests.extend(list(program, module)?);
         }
-        tests.retain(|test| test.contains(filter) && test != TOO_SLOW);
+        tests.retain(|test| {
+            test.contains(filter) && !TOO_SLOW.iter().any(|slow| test.starts_with(slow))
+        });
         if !tests.is_empty() {
             suites.push(Suite { program: program.into(), tests });
         }

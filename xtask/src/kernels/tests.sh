@@ -9,8 +9,8 @@ ln -s "$kernel" /run/guest/kernel
 printf '#!/bin/sh\nexec /sbin/modprobe -C /dev/null -d /run/guest/kernel "$@"\n' > /run/guest/modprobe
 chmod +x /run/guest/modprobe
 echo /run/guest/modprobe > /proc/sys/kernel/modprobe
-# Nothing would ask for these: there is no udev to see the NICs, or to make /dev/net/tun.
-/run/guest/modprobe -a virtio_net e1000 tun
+# Nothing would ask for these: there is no udev to see the NICs, to make /dev/net/tun or to add MPLS.
+/run/guest/modprobe -a virtio_net e1000 tun mpls_router mpls_iptunnel mpls_gso
 
 # Tests see that they are in a guest, and which pairs of NICs they may take.
 export SIDESTEP_GUEST=1 SIDESTEP_GUEST_CABLES=

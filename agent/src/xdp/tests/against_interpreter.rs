@@ -2,282 +2,354 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use aya::maps::{MapData, RingBuf};
 use fastrand::Rng;
-use ipnet::IpNet;
-use sidestep_dataplane_ebpf::frame::MPLS;
+use sidestep_dataplane_ebpf::frame::{Entry, MPLS};
+use sidestep_dataplane_ebpf::router::Punt;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{
-    Action, Advice, Conditions, Flow, Packet, Verdict, Visit, flow_hash,
+    Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit, flow_hash,
 };
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use sidestep_planner::{Label, read};
 
-use super::{Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
-use crate::advice::LIFETIME;
+use super::random::{Situation, links_of, random_rules, random_standard_rules, rig_port};
+use super::{EDGE, Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
 use crate::rig::Rig;
-use crate::slow::label_stack;
-use crate::xdp::{AdviceTable, Subject};
+use crate::slow::{Punted, label_stack};
 
 /// More than any random router has. The last is in no rules, so a route by it is no IGP route.
 const PORTS: u32 = 14;
+/// For this long, the program may remember its way to a host.
+const LONGEST_TICK: Duration = Duration::from_millis(11);
 
-fn random_rules(random: &mut Rng) -> RouterRules {
-    let routers = random.usize(4..=9);
-    let generator = format!(
-        "random:{routers},{},{}",
-        random.usize(routers..=(2 * routers).min(routers * (routers - 1) / 2)),
-        random.u32(..)
-    );
-    let mut topology = read::load(&generator, &Default::default()).unwrap().topology;
-    let most_metric = [1, 1, 4][random.usize(..3)];
-    for end in topology.links.iter_mut().flat_map(|link| &mut link.ends) {
-        end.metric = sidestep_planner::Metric::new(random.u32(1..=most_metric)).unwrap();
+/// A UDP flow toward one of the rules' prefixes.
+struct Sample {
+    addresses: [IpAddr; 2],
+    ports: [u16; 2],
+    ttl: u8,
+}
+
+impl Sample {
+    fn new(rules: &RouterRules, random: &mut Rng) -> Self {
+        let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
+        let addresses = [(); 2].map(|()| prefix.hosts().take(random.usize(2..200)).last().unwrap());
+        Self { addresses, ports: [random.u16(9000..), random.u16(9000..)], ttl: random.u8(2..255) }
     }
-    topology.settings.protect = ["link", "node"][random.usize(..2)].parse().unwrap();
-    topology.settings.max_depth =
-        sidestep_planner::Depth::new([3, 4, 16][random.usize(..3)]).unwrap();
-    topology.add_default_hosts();
-    let shared: IpNet = "198.18.0.0/15".parse().unwrap();
-    for router in topology.routers.iter_mut().take(4).skip(random.usize(..2)) {
-        router.prefixes.push(shared);
-        let metric = sidestep_planner::Metric::new(random.u32(..4));
-        router.prefix_metrics.extend(metric.map(|metric| (shared, metric)));
+
+    fn destination(&self) -> IpAddr {
+        self.addresses[1]
     }
-    let mut toml = read::to_toml(&topology);
-    for to in 2..=routers {
-        let via: Vec<_> =
-            (0..random.usize(..5)).map(|_| format!("R{}", random.usize(1..=routers))).collect();
-        let repair = ["destination", "next-segment"][random.usize(..2)];
-        if !via.is_empty() {
-            toml += &format!(
-                "\n[[policy]]\nfrom = 'R1'\nto = 'h{to}'\nvia = {via:?}\nrepair = '{repair}'\n"
-            );
+
+    fn packet(&self, ttl: u8) -> Vec<u8> {
+        udp(self.addresses[0], self.addresses[1], self.ports, ttl, 18)
+    }
+
+    fn verdict(
+        &self,
+        rules: &RouterRules,
+        conditions: &Situation,
+        from: Option<PortId>,
+        packet: &Packet,
+    ) -> Verdict {
+        let ports = u32::from(self.ports[0]) << 16 | u32::from(self.ports[1]);
+        let flow = Flow::Hashed(flow_hash(self.addresses[0], self.addresses[1], ports));
+        let (visit, mut verdicts) = (Visit { rules, conditions, flow, from }, Vec::new());
+        match packet.stack.is_empty() {
+            true => visit.ingress(self.destination().into(), &mut |verdict| verdicts.push(verdict)),
+            false => visit.labelled(packet.clone(), &mut |verdict| verdicts.push(verdict)),
         }
+        assert_eq!(verdicts.len(), 1, "one flow got {verdicts:?}");
+        verdicts.remove(0)
     }
-    let mut rules = plan(&toml).routers.swap_remove(random.usize(..2));
+}
 
-    // Weights and tags as balancing would set them, in any mix.
-    for entry in rules.failover.iter_mut().filter(|_| random.bool()) {
-        entry.alternatives = [&entry.alternatives[..], &entry.alternatives[..1]].concat().into();
-    }
-    let ports: Vec<_> =
-        rules.port_ids().filter(|(_, port)| port.peer.is_some()).map(|(id, _)| id).collect();
-    for alternative in
-        rules.failover.iter_mut().flat_map(|entry| Arc::make_mut(&mut entry.alternatives))
-    {
-        if random.u8(..3) == 0 {
-            (alternative.weight, alternative.port) =
-                (random.u8(..).saturating_sub(60), ports[random.usize(..ports.len())]);
+fn random_stack(rules: &RouterRules, random: &mut Rng, depths: &[usize]) -> Vec<Label> {
+    let depth = depths[random.usize(..depths.len())];
+    (0..depth).map(|_| rules.labels[random.usize(..rules.labels.len())].label).collect()
+}
+
+/// The counters that a verdict raises, other than those of its end.
+fn counters_of(verdict: &Verdict, is_pushed: bool) -> Vec<String> {
+    let mut counters = Vec::from_iter(is_pushed.then(|| "pushed".to_owned()));
+    match verdict.action {
+        Action::Forward(port, _) => {
+            counters.push(format!("tx eth{}", rig_port(port)));
+            counters.extend(verdict.avoided.map(|port| format!("repaired eth{}", rig_port(port))));
+            counters.extend(verdict.took_advice.then(|| "detoured".into()));
         }
+        Action::Drop(reason) => counters.push(serde_json::json!(reason).as_str().unwrap().into()),
+        Action::Igp(_) => counters.push("to_igp".into()),
+        Action::Deliver | Action::NotOurs => {}
     }
-    for rule in &mut rules.labels {
-        if let LabelAction::Adjacency { backup, .. } = &mut rule.action {
-            *backup = random.bool().then(|| random.u8(..3));
-        }
-    }
-    rules.ladder.igp = random.bool();
-    rules
+    counters
 }
 
-#[derive(Default)]
-struct Situation {
-    dead: Vec<PortId>,
-    suspect: Vec<PortId>,
-    advice: HashMap<(PortId, Label), Advice>,
-    igp: Option<PortId>,
-    has_lost_own_way: bool,
+struct Comparison {
+    rig: Rig,
+    punts: RingBuf<MapData>,
+    delivered_at: HashMap<IpAddr, Instant>,
+    random: Rng,
 }
 
-impl Conditions for Situation {
-    fn is_live(&self, port: PortId) -> bool {
-        !self.dead.contains(&port)
-    }
+impl Comparison {
+    /// Returns the name of what happened, for a tally.
+    fn on_own_wire(&mut self, rules: &RouterRules) -> String {
+        let Self { rig, random, .. } = self;
+        let (links, sample) = (links_of(rules), Sample::new(rules, random));
+        let (destination, ttl, host_port) =
+            (sample.destination(), sample.ttl, links.len() as u32 + 1);
+        let (mut situation, is_host_up) = (Situation::random(random, rules, &links), random.bool());
+        let is_far = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
+        situation.has_lost_own_way = !is_host_up && is_far && situation.igp.is_some();
 
-    fn is_suspect(&self, port: PortId) -> bool {
-        self.is_live(port) && self.suspect.contains(&port)
-    }
-
-    fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
-        self.advice.get(&(port, egress))
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        self.igp
-    }
-
-    fn can_deliver(&self) -> bool {
-        !self.has_lost_own_way
-    }
-}
-
-fn rig_port(port: PortId) -> u32 {
-    port.index() as u32 + 1
-}
-
-impl Situation {
-    fn random(random: &mut Rng, rules: &RouterRules, links: &[PortId]) -> Self {
-        let dead = links.iter().copied().filter(|_| random.u8(..3) == 0).collect();
-        let mut situation = Self {
-            dead,
-            suspect: links.iter().copied().filter(|_| random.u8(..4) == 0).collect(),
-            igp: random.choice(links).copied().filter(|_| random.bool()),
-            ..Self::default()
+        let from = random.choice(&links).copied().filter(|_| random.u8(..4) > 0);
+        let stack =
+            random_stack(rules, random, if from.is_some() { &[1, 1, 1, 2, 3, 5] } else { &[0] });
+        let (repairs, keep_waypoints) =
+            (random.u8(..8).saturating_sub(4), stack.len() > 1 && random.bool());
+        let packet = Packet { stack: stack.into(), repairs, keep_waypoints, is_copy: false };
+        let epoch =
+            from.map_or(rig.router.store().ingress_epoch(), |_| Epoch::from_bit(random.bool()));
+        let (port_in, ip, kind) =
+            (from.map_or(host_port, rig_port), sample.packet(ttl), ether_type(destination));
+        let frame = match from {
+            Some(_) => into(port_in, MPLS, &[&label_stack(&packet, epoch, ttl, false), &ip]),
+            None => into(port_in, kind, &[&ip]),
         };
-        for _ in 0..random.usize(..6) {
-            let mut label = || rules.labels[random.usize(..rules.labels.len())].label;
-            let (egress, detour) = (label(), label());
-            let advice = [
-                Advice::Blocked,
-                Advice::UseIgp,
-                Advice::Detour([detour, egress].into_iter().collect()),
-            ];
-            situation.advice.insert(
-                (links[random.usize(..links.len())], egress),
-                random.choice(advice).unwrap(),
-            );
+        let verdict = sample.verdict(rules, &situation, from, &packet);
+
+        let is_direct = verdict.action == Action::Deliver && is_host_up && situation.igp.is_none();
+        if let Some(last) = self.delivered_at.remove(&destination) {
+            std::thread::sleep(LONGEST_TICK.saturating_sub(last.elapsed()));
         }
-        situation
+        situation.set_ports(rig, &links);
+        rig.set_live(host_port, is_host_up).unwrap();
+        rig.route(
+            destination,
+            situation.igp.map_or(if is_direct { host_port } else { PORTS }, rig_port),
+            is_direct,
+        )
+        .unwrap();
+        situation.set_advice(rig, destination, true);
+        let outcome = rig.run(port_in, &frame);
+        if is_direct {
+            // The second packet goes by what the program remembers of the first.
+            assert_eq!(rig.run(port_in, &frame), outcome);
+            self.delivered_at.insert(destination, Instant::now());
+        }
+        situation.set_advice(rig, destination, false);
+
+        let mut counters = counters_of(&verdict, from.is_none() && is_far);
+        let unlabelled = Fate::Passed(into(port_in, kind, &[&ip]));
+        let mut has_no_path = verdict.action == Action::Drop(DropReason::NoPath);
+        let (fate, name) = match &verdict.action {
+            Action::Forward(port, out) => {
+                let frame =
+                    out_of(rig_port(*port), MPLS, &[&label_stack(out, epoch, ttl - 1, false), &ip]);
+                (Fate::Redirected(frame), forward_name(rules, &situation, &packet, &verdict).into())
+            }
+            Action::Deliver if situation.has_lost_own_way => {
+                counters.push("no_path".into());
+                has_no_path = true;
+                (Fate::Dropped, "no_path".into())
+            }
+            Action::Deliver if is_direct => {
+                counters.extend(["delivered".into(), format!("tx eth{host_port}")]);
+                (
+                    Fate::Redirected(out_of(host_port, kind, &[&sample.packet(ttl - 1)])),
+                    "to_host".into(),
+                )
+            }
+            Action::Deliver => {
+                counters.push("delivered".into());
+                (
+                    from.map_or(unlabelled, |_| Fate::Redirected(on_edge(kind, &ip))),
+                    "delivered".into(),
+                )
+            }
+            Action::Igp(_) => (unlabelled, "to_igp".into()),
+            Action::Drop(_) => (Fate::Dropped, counters[counters.len() - 1].clone()),
+            Action::NotOurs => panic!("{destination} has a rule"),
+        };
+        // The agent runs the interpreter on what it is handed, and tells the sender what that says.
+        let punt = match verdict.tell_sender {
+            Some(Advice::Detour(_) | Advice::UseIgp) => Some(Punt::UTurn),
+            _ => (has_no_path && (from.is_none() || rules.ladder.failure_messages))
+                .then_some(Punt::NoPath),
+        };
+        counters.extend(punt.map(|_| "to_agent".into()));
+        counters.sort();
+        let context = format!(
+            "{packet:?} from {from:?}, dead {:?}, suspect {:?}, {:?}: {verdict:?}",
+            situation.dead, situation.suspect, situation.advice
+        );
+        assert_eq!(outcome, (fate, counters), "{context}");
+        let record = self.punts.next();
+        let punted = record
+            .as_ref()
+            .and_then(|it| Punted::read(it))
+            .map(|it| (it.reason, it.port, it.frame.len()));
+        assert_eq!(
+            punted,
+            punt.map(|reason| (reason, rig.number(port_in).ok(), frame.len())),
+            "{context}"
+        );
+        name
     }
 
-    fn set_advice(&self, rig: &mut Rig, destination: IpAddr, is_on: bool) {
-        let mut table = AdviceTable::new(rig.router.store().program().unwrap()).unwrap();
-        for (&(port, egress), advice) in &self.advice {
-            let port = rig.number(rig_port(port)).unwrap();
-            let subject =
-                Subject { port, egress, prefix: IpNet::new(destination, 8).unwrap().trunc() };
-            if is_on {
-                table.set(&subject, Some(advice), LIFETIME).unwrap();
+    fn on_standard_wire(&mut self, rules: &RouterRules) -> String {
+        let Self { rig, random, .. } = self;
+        let (links, sample) = (links_of(rules), Sample::new(rules, random));
+        let situation =
+            Situation { advice: HashMap::new(), ..Situation::random(random, rules, &links) };
+        let stack = random_stack(rules, random, &[0, 0, 1, 1, 2, 3]);
+        let (from, depth) = (
+            random.choice(&links).copied().filter(|_| !stack.is_empty() || random.bool()),
+            stack.len(),
+        );
+        let entry = |(index, label): (usize, &Label)| {
+            Entry::new(label.get(), random.u32(..8), index + 1 == depth, random.u32(2..256))
+        };
+        let entries: Vec<_> = stack.iter().enumerate().map(entry).collect();
+        let (kind, port_in) = (ether_type(sample.destination()), from.map_or(EDGE, rig_port));
+        let bytes = |entries: &[Entry]| {
+            entries.iter().flat_map(|it| it.0.to_be_bytes()).collect::<Vec<_>>()
+        };
+        let with_ttl = |ttl: u32| sample.packet(sample.ttl.min(ttl.min(255) as u8));
+        let frame = match from {
+            None => on_edge(kind, &with_ttl(255)),
+            Some(_) => into(
+                port_in,
+                if depth > 0 { MPLS } else { kind },
+                &[&bytes(&entries), &with_ttl(255)],
+            ),
+        };
+        let verdict = sample.verdict(
+            rules,
+            &situation,
+            from,
+            &Packet { stack: stack.into(), ..Packet::default() },
+        );
+
+        // The kernel has counted this router for a packet from the edge.
+        let (class, ttl) =
+            entries.first().map_or((0, u32::from(sample.ttl) + u32::from(from.is_none())), |it| {
+                (it.class(), it.ttl())
+            });
+        let is_far = !rules.prefix_rule(sample.destination().into()).unwrap().push.is_empty();
+        let mut counters = counters_of(&verdict, depth == 0 && is_far);
+        let (fate, name) = match &verdict.action {
+            Action::Forward(port, out) if out.stack.is_empty() => (
+                Fate::Redirected(out_of(rig_port(*port), kind, &[&with_ttl(ttl - 1)])),
+                "unlabelled",
+            ),
+            Action::Forward(port, out) => {
+                let pops = |entry: &&Entry| {
+                    rules.label_action(Label::new(entry.label()).unwrap())
+                        == Some(&LabelAction::Pop)
+                };
+                let mut kept = entries.iter().skip_while(pops).skip(1).copied().collect::<Vec<_>>();
+                let new = &out.stack[..out.stack.len() - kept.len()];
+                if new.is_empty() {
+                    kept[0] = Entry::new(
+                        kept[0].label(),
+                        kept[0].class(),
+                        kept[0].is_bottom(),
+                        kept[0].ttl().min(ttl - 1),
+                    );
+                }
+                let entry = |(label, count): (&Label, usize)| {
+                    Entry::new(label.get(), class, count == out.stack.len(), ttl - 1)
+                };
+                let entries: Vec<_> = new.iter().zip(1..).map(entry).chain(kept).collect();
+                let name = if verdict.avoided.is_some() {
+                    "repair"
+                } else if new.is_empty() {
+                    "pop"
+                } else {
+                    "swap"
+                };
+                (
+                    Fate::Redirected(out_of(
+                        rig_port(*port),
+                        MPLS,
+                        &[&bytes(&entries), &with_ttl(255)],
+                    )),
+                    name,
+                )
             }
-            rig.router.port_states().port(port).advice.set(is_on.into());
-        }
+            Action::Deliver if depth > 0 => {
+                counters.push("delivered".into());
+                (Fate::Passed(into(port_in, kind, &[&with_ttl(ttl)])), "delivered")
+            }
+            _ if from.is_none() => {
+                (Fate::Passed(on_edge(kind, &sample.packet(ttl as u8))), "handed_back")
+            }
+            _ => (Fate::Passed(frame.clone()), "to_kernel"),
+        };
+        counters.sort();
+        situation.set_ports(rig, &links);
+        let context = format!(
+            "{entries:?} from {from:?}, dead {:?}, suspect {:?}: {verdict:?}",
+            situation.dead, situation.suspect
+        );
+        assert_eq!(rig.run(port_in, &frame), (fate, counters), "{context}");
+        name.into()
     }
 }
 
-/// Returns the name of what happened, for a tally.
-fn compare_one(rig: &mut Rig, rules: &RouterRules, random: &mut Rng) -> String {
-    let links: Vec<_> =
-        rules.port_ids().filter(|(_, port)| port.peer.is_some()).map(|(id, _)| id).collect();
-    let mut situation = Situation::random(random, rules, &links);
-    let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
-    let [source, destination] =
-        [(); 2].map(|()| prefix.hosts().take(random.usize(2..200)).last().unwrap());
-    let is_host_up = random.bool();
-    let is_pushed = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
-    situation.has_lost_own_way = !is_host_up && is_pushed && situation.igp.is_some();
-    let (ports, ttl) = ([random.u16(9000..), random.u16(9000..)], random.u8(2..));
-    let packet_with = |ttl| udp(source, destination, ports, ttl, 18);
+fn forward_name(
+    rules: &RouterRules,
+    situation: &Situation,
+    packet: &Packet,
+    verdict: &Verdict,
+) -> &'static str {
+    let Action::Forward(port, out) = &verdict.action else { return "" };
+    let fallback = packet.stack.last().and_then(|&label| rules.label_rule(label)?.fallback);
+    let names = [
+        (situation.is_suspect(*port), "suspect"),
+        (verdict.took_advice, "detour"),
+        (verdict.tell_sender.is_some(), "u_turn"),
+        (fallback.is_some() && fallback.as_ref() == out.stack.last(), "other_exit"),
+        (verdict.failover.is_some(), "failover"),
+    ];
+    names.into_iter().find(|(is_so, _)| *is_so).map_or("forward", |(_, name)| name)
+}
 
-    let from = random.choice(&links).copied().filter(|_| random.u8(..4) > 0);
-    let depth = [1, 1, 2, 3, 4][random.usize(..5)];
-    let stack =
-        (0..depth).map(|_| rules.labels[random.usize(..rules.labels.len())].label).collect();
-    let packet = Packet {
-        stack,
-        repairs: random.u8(..8).saturating_sub(4),
-        keep_waypoints: depth > 1 && random.bool(),
-    };
-    let epoch = if from.is_some() {
-        Epoch::from_bit(random.u32(..2) == 1)
-    } else {
-        rig.router.store().ingress_epoch()
-    };
-    let (port_in, ip) = (from.map_or(links.len() as u32 + 1, rig_port), packet_with(ttl));
-    let frame = match from {
-        Some(_) => into(port_in, MPLS, &[&label_stack(&packet, epoch, ttl, false), &ip]),
-        None => into(port_in, ether_type(destination), &[&ip]),
-    };
-
-    let flow = Flow::Hashed(flow_hash(
-        source,
-        destination,
-        u32::from(ports[0]) << 16 | u32::from(ports[1]),
-    ));
-    let visit = Visit { rules, conditions: &situation, flow, from };
-    let mut verdicts: Vec<Verdict> = Vec::new();
-    match from {
-        Some(_) => visit.labelled(packet.clone(), &mut |verdict| verdicts.push(verdict)),
-        None => visit.ingress(destination.into(), &mut |verdict| verdicts.push(verdict)),
-    }
-    let [verdict] = &verdicts[..] else { panic!("one flow got {verdicts:?}") };
-
-    links.iter().for_each(|&port| rig.set_live(rig_port(port), situation.is_live(port)).unwrap());
-    rig.set_live(links.len() as u32 + 1, is_host_up).unwrap();
-    situation.suspect.iter().for_each(|&port| rig.set_suspect(rig_port(port)).unwrap());
-    rig.route(destination, situation.igp.map_or(PORTS, rig_port), false).unwrap();
-    situation.set_advice(rig, destination, true);
-    let (fate, counters) = rig.run(port_in, &frame);
-    situation.set_advice(rig, destination, false);
-
-    let unlabelled = Fate::Passed(into(port_in, ether_type(destination), &[&ip]));
-    let (expected, counter) = match &verdict.action {
-        Action::Forward(port, out) => {
-            let frame =
-                out_of(rig_port(*port), MPLS, &[&label_stack(out, epoch, ttl - 1, false), &ip]);
-            (Fate::Redirected(frame), format!("tx eth{}", rig_port(*port)))
+fn compare(
+    rules_of: fn(&mut Rng) -> RouterRules,
+    one: fn(&mut Comparison, &RouterRules) -> String,
+    kinds: &str,
+) {
+    with_rig(PORTS, |rig, _| {
+        let punts = rig.router.store().program().unwrap().map("PUNTS").unwrap();
+        let mut comparison =
+            Comparison { rig, punts, delivered_at: HashMap::new(), random: Rng::with_seed(5) };
+        let mut tally = BTreeMap::<_, u32>::new();
+        for _ in 0..40 {
+            let rules = rules_of(&mut comparison.random);
+            comparison.rig.load(&rules).unwrap();
+            (0..500).for_each(|_| *tally.entry(one(&mut comparison, &rules)).or_default() += 1);
         }
-        Action::Deliver if situation.has_lost_own_way => (Fate::Dropped, "no_path".into()),
-        Action::Deliver => {
-            let by_edge = Fate::Redirected(on_edge(ether_type(destination), &ip));
-            (if from.is_some() { by_edge } else { unlabelled }, "delivered".into())
+        for kind in kinds.split(' ') {
+            assert!(tally.get(kind) > Some(&20), "too few of {kind} in {tally:?}");
         }
-        Action::Igp(_) => (unlabelled, "to_igp".into()),
-        Action::Drop(reason) => {
-            (Fate::Dropped, serde_json::to_value(reason).unwrap().as_str().unwrap().into())
-        }
-        Action::NotOurs => panic!("{prefix} has a rule"),
-    };
-    let context = format!(
-        "{packet:?} from {from:?}, dead {:?}, suspect {:?}, {:?}: {verdict:?}, {counters:?}",
-        situation.dead, situation.suspect, situation.advice
-    );
-    assert_eq!(fate, expected, "{context}");
-    assert!(counters.contains(&counter), "{context}");
-    match &verdict.action {
-        Action::Forward(port, _) if situation.is_suspect(*port) => "suspect".into(),
-        Action::Forward(..) if counters.contains(&"detoured".into()) => "detour".into(),
-        Action::Forward(_, out)
-            if rules.labels.iter().any(|rule| {
-                packet.stack.last() == Some(&rule.label)
-                    && rule.fallback == out.stack.last().copied()
-            }) =>
-        {
-            "other_exit".into()
-        }
-        Action::Forward(..) if verdict.failover.is_some() => "failover".into(),
-        Action::Forward(..) => "forward".into(),
-        _ => counter,
-    }
+    });
 }
 
 #[test]
 fn the_program_does_what_the_interpreter_says() {
-    with_rig(PORTS, |mut rig, _| {
-        let mut random = Rng::with_seed(5);
-        let mut tally = BTreeMap::<_, u32>::new();
-        for _ in 0..40 {
-            let rules = random_rules(&mut random);
-            rig.load(&rules).unwrap();
-            for _ in 0..500 {
-                *tally.entry(compare_one(&mut rig, &rules, &mut random)).or_default() += 1;
-            }
-        }
-        for kind in [
-            "forward",
-            "failover",
-            "detour",
-            "other_exit",
-            "suspect",
-            "delivered",
-            "to_igp",
-            "no_path",
-            "too_deep",
-            "unknown_label",
-        ] {
-            assert!(tally.get(kind) > Some(&20), "too few of {kind} in {tally:?}");
-        }
-    });
+    let kinds = "forward failover detour u_turn other_exit suspect delivered to_host to_igp no_path too_deep unknown_label";
+    compare(random_rules, Comparison::on_own_wire, kinds);
+}
+
+#[test]
+fn the_program_does_what_the_interpreter_says_on_the_standard_wire() {
+    let kinds = "swap pop repair unlabelled delivered handed_back to_kernel";
+    compare(random_standard_rules, Comparison::on_standard_wire, kinds);
 }
 
 #[test]

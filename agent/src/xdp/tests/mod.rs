@@ -1,8 +1,12 @@
 //! Runs frames through the real program, in the kernel.
 
 mod against_interpreter;
+#[path = "../../../../planner/tests/support/database.rs"]
+mod database;
 mod fixtures;
+mod hitless;
 mod lifecycle;
+mod random;
 mod refusal;
 
 use std::collections::BTreeMap;
@@ -50,31 +54,38 @@ fn plan(toml: &str) -> Plan {
 /// Stands for the edge where a port is asked for.
 const EDGE: u32 = 0;
 
+fn test_run(program: &Xdp, ifindex: u32, frame: &[u8]) -> Fate {
+    let context = [0, frame.len() as u32, 0, ifindex, 0, 0].map(u32::to_ne_bytes);
+    let mut out = vec![0; MAX_FRAME];
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        data_out: Some(&mut out),
+        ctx_in: Some(context.as_flattened()),
+        ..Default::default()
+    };
+    let result = program.test_run(options).unwrap();
+    out.truncate(result.data_size_out as usize);
+    match result.return_value {
+        1 => Fate::Dropped,
+        2 => Fate::Passed(out),
+        3 => Fate::Bounced(out),
+        4 => Fate::Redirected(out),
+        other => panic!("verdict {other}"),
+    }
+}
+
 impl Rig {
+    fn program(&self) -> Xdp {
+        Xdp::from_pin(self.router.config().pins().join("sidestep"), XdpAttachType::Interface)
+            .unwrap()
+    }
+
     /// The frame's fate, and the counters that it raised, by name, other than those of reception.
     fn run(&self, port: u32, frame: &[u8]) -> (Fate, Vec<String>) {
-        let program =
-            Xdp::from_pin(self.router.config().pins().join("sidestep"), XdpAttachType::Interface)
-                .unwrap();
         let edge = self.router.port_states().state().edge_ifindex.get();
         let ifindex = if port == EDGE { edge } else { Self::ifindex(port) };
-        let context = [0, frame.len() as u32, 0, ifindex, 0, 0].map(u32::to_ne_bytes);
-        let (mut out, before) = (vec![0; MAX_FRAME], self.counters());
-        let options = TestRunOptions {
-            data_in: Some(frame),
-            data_out: Some(&mut out),
-            ctx_in: Some(context.as_flattened()),
-            ..Default::default()
-        };
-        let result = program.test_run(options).unwrap();
-        out.truncate(result.data_size_out as usize);
-        let fate = match result.return_value {
-            1 => Fate::Dropped,
-            2 => Fate::Passed(out),
-            3 => Fate::Bounced(out),
-            4 => Fate::Redirected(out),
-            other => panic!("verdict {other}"),
-        };
+        let before = self.counters();
+        let fate = test_run(&self.program(), ifindex, frame);
         let raised = self.counters().into_iter().filter(|(name, count)| *count != before[name]);
         (fate, raised.map(|(name, _)| name).collect())
     }

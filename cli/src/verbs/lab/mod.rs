@@ -1,16 +1,14 @@
+mod capture;
 mod impair;
 mod traffic;
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{BufWriter, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sidestep_lab::{Capture, Daemon, Fault, Lab, Options, Part, catch_interrupts};
+use sidestep_lab::{Control, Daemon, Fault, Lab, Options, Part, catch_interrupts};
 use sidestep_planner::ids::RouterIndex;
 use sidestep_planner::topology::Topology;
 
@@ -18,7 +16,7 @@ use crate::bad_request;
 use crate::input::{Backend, Input};
 use crate::output::{Output, Table, row};
 use crate::select::{self, Parts};
-use crate::units::{count, parse_duration};
+use crate::units::count;
 
 /// Run a network in namespaces on this machine, and break it (needs root)
 #[derive(clap::Args)]
@@ -42,7 +40,7 @@ enum Verb {
         /// Keep the controller from reacting to failures
         #[arg(long)]
         no_reconverge: bool,
-        /// Also wait until OSPF has converged, which takes some seconds more
+        /// Also wait until the IGP has converged, which takes some seconds more
         #[arg(long)]
         wait_for_igp: bool,
         #[command(flatten)]
@@ -105,7 +103,7 @@ enum Verb {
         lab: String,
     },
     /// Capture a link's frames, in both directions, until a limit or Ctrl-C
-    Capture(CaptureArgs),
+    Capture(capture::Args),
     #[command(visible_alias = "probe")]
     Send(traffic::Send),
     Traffic(traffic::Demands),
@@ -116,12 +114,32 @@ pub(crate) struct LabArgs {
     /// What every router forwards with [default: as the file says, or xdp]
     #[arg(long, value_enum)]
     backend: Option<Backend>,
+    /// Where the rules come from: our controller, or the IS-IS of an FRR on every router
+    #[arg(long, value_enum, default_value_t)]
+    control: ControlArg,
+    /// The IGP under the controller: BIRD's OSPF, or FRR's IS-IS, which converges faster
+    #[arg(long, value_enum, default_value_t, conflicts_with = "no_igp")]
+    igp: IgpArg,
     /// The hosts' MTU; links between routers have room for labels on top
     #[arg(long, default_value_t = 1500, value_name = "BYTES")]
     mtu: u32,
     /// Make each link drop what exceeds its capacity
     #[arg(long)]
     enforce_capacity: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum ControlArg {
+    #[default]
+    Controller,
+    Frr,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum IgpArg {
+    #[default]
+    Bird,
+    Frr,
 }
 
 #[derive(clap::Args)]
@@ -146,26 +164,9 @@ struct DaemonArgs {
     /// This router's BMv2 switch
     #[arg(long, value_name = "R")]
     switch: Option<String>,
-}
-
-#[derive(clap::Args)]
-struct CaptureArgs {
-    lab: String,
-    /// The link between these routers
-    #[arg(long, required = true, num_args = 2, value_names = ["A", "B"], action = clap::ArgAction::Set)]
-    link: Vec<String>,
-    /// The pcap file to write, or - for standard output
-    #[arg(short = 'w', long, value_name = "OUT.pcap")]
-    write: PathBuf,
-    /// Stop after this many frames
-    #[arg(long, short, value_name = "N")]
-    count: Option<u64>,
-    /// Stop after this long
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    duration: Option<Duration>,
-    /// Leave out the routers' BFD probes
-    #[arg(long)]
-    no_probes: bool,
+    /// This router's FRR
+    #[arg(long, value_name = "R")]
+    frr: Option<String>,
 }
 
 impl LabArgs {
@@ -173,6 +174,10 @@ impl LabArgs {
         self.backend.inspect(|backend| backend.apply(topology));
         let mut options = Options::new(std::env::current_exe()?);
         (options.mtu, options.enforce_capacity) = (self.mtu, self.enforce_capacity);
+        options.igp_is_frr = self.igp == IgpArg::Frr;
+        if self.control == ControlArg::Frr {
+            options.control = Control::Frr;
+        }
         Ok(options)
     }
 }
@@ -188,6 +193,13 @@ impl FaultArgs {
 }
 
 impl DaemonArgs {
+    fn frr(&self, lab: &Lab) -> Result<Option<usize>> {
+        if self.frr.is_some() && !lab.runs_frr() {
+            return Err(bad_request("this lab runs no FRR"));
+        }
+        self.frr.as_ref().map(|name| select::router(lab.topology(), name)).transpose()
+    }
+
     fn daemon(&self, topology: &Topology) -> Result<Daemon> {
         Ok(match (&self.agent, &self.switch) {
             (Some(name), _) => Daemon::Agent(select::router(topology, name)?),
@@ -279,10 +291,18 @@ impl Args {
             Verb::Relay { lab } => Lab::open(&lab)?.relay(),
             Verb::Stop { lab, daemon } => {
                 let lab = Lab::open(&lab)?;
-                lab.stop(daemon.daemon(lab.topology())?)
+                match daemon.frr(&lab)? {
+                    Some(router) => [Daemon::Isis(router), Daemon::Zebra(router)]
+                        .into_iter()
+                        .try_for_each(|it| lab.stop(it)),
+                    None => lab.stop(daemon.daemon(lab.topology())?),
+                }
             }
             Verb::Start { lab, daemon } => {
                 let lab = Lab::open(&lab)?;
+                if let Some(router) = daemon.frr(&lab)? {
+                    return lab.start_frr(router..=router);
+                }
                 let daemon = daemon.daemon(lab.topology())?;
                 lab.start(daemon)?;
                 if let Daemon::Agent(router) = daemon { lab.wait_for_agent(router) } else { Ok(()) }
@@ -292,33 +312,6 @@ impl Args {
             Verb::Send(args) => args.run(out),
             Verb::Traffic(args) => args.run(out),
         }
-    }
-}
-
-impl CaptureArgs {
-    fn run(self, out: &mut Output) -> Result<()> {
-        let lab = Lab::open(&self.lab)?;
-        let links = select::links_between(lab.topology(), &self.link[0], &self.link[1])?;
-        let mut limits = Capture::default();
-        (limits.count, limits.duration, limits.skip_probes) =
-            (self.count, self.duration, self.no_probes);
-        let mut file;
-        let pcap: &mut dyn Write = if self.write.as_os_str() == "-" {
-            out
-        } else {
-            file = BufWriter::new(
-                File::create(&self.write)
-                    .with_context(|| format!("cannot write {}", self.write.display()))?,
-            );
-            &mut file
-        };
-        catch_interrupts()?;
-        let (written, missed) = lab.capture(&links, limits, pcap)?;
-        tracing::info!("Captured {}.", count(written, "frame"));
-        if missed > 0 {
-            tracing::warn!("{missed} more came too fast to capture");
-        }
-        Ok(())
     }
 }
 

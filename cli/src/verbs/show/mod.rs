@@ -21,7 +21,7 @@ use crate::{Finding, bad_request, select};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Ask running routers for their ports, rules, counters, active repairs or events, or a controller for its plan
+/// Ask running routers for their ports, rules, counters, active repairs, hitless paths or events, or a controller for its plan
 ///
 /// With none of --lab, --agent and --topology, it asks the agent on this machine. `plan` asks the
 /// controller of a --lab, the one at --controller, or the one on this machine.
@@ -59,6 +59,8 @@ enum What {
     Counters,
     /// Failover entries of ports that are down, and what neighbours have said
     Repairs,
+    /// Each hitless policy's two paths, at its ingress and its egress
+    Hitless,
     /// Port, rule and message events as they happen, until Ctrl-C
     Events,
     /// The controller's state: its plan, the links that are down, and the routers not reached
@@ -82,7 +84,7 @@ impl Args {
                 "an agent on TCP needs --tls, with the controller's certificates",
             ));
         }
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = sidestep_api::runtime()?;
         if self.what == What::Events {
             return runtime.block_on(follow(agents, tls, out));
         }
@@ -164,6 +166,7 @@ impl Args {
                 What::Rules => tables::rules(answers),
                 What::Counters => tables::counters(answers),
                 What::Repairs => tables::repairs(answers),
+                What::Hitless => tables::hitless(answers),
                 What::Ports | What::Events | What::Plan => tables::ports(answers),
             });
         }
@@ -183,6 +186,7 @@ impl Args {
             What::Repairs => {
                 json!({"router": status.router, "failover": answer.active_failover().collect::<Vec<_>>(), "advice": status.advice})
             }
+            What::Hitless => json!({"router": status.router, "hitless": status.hitless}),
             What::Ports | What::Events | What::Plan => {
                 json!({"router": status.router, "ports": status.ports})
             }

@@ -1,8 +1,8 @@
 //! `show plan`: what a controller is doing.
 
 use anyhow::{Context, Result};
-use sidestep_api::controller::{self as api, Empty, Event, Phase, Plan, Role, Status};
-use sidestep_api::{Address, Tls};
+use sidestep_api::controller::{self as api, Event, Phase, Plan, Role, Status};
+use sidestep_api::{Address, Tls, block_on};
 
 use super::PATIENCE;
 use super::tables::time_of_day;
@@ -17,12 +17,7 @@ pub(super) fn show(address: &Address, tls: Option<&Tls>, out: &mut Output) -> Re
             "a controller on TCP needs --tls, with the controller's certificates",
         ));
     }
-    let ask = async {
-        let mut client = api::connect(address, tls).await?;
-        anyhow::Ok(tokio::time::timeout(PATIENCE, client.get_status(Empty {})).await??.into_inner())
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let status = runtime.block_on(ask).context("the controller")?;
+    let status = block_on(api::status(address, tls, PATIENCE)).context("the controller")?;
     if out.is_json() {
         out.json(&status)?;
     } else {

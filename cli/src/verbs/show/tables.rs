@@ -1,12 +1,12 @@
 //! The tables of `show`.
 
 use sidestep_api::agent::{Advice, AdviceKind, Event, EventKind};
-use sidestep_planner::ir::{Failover, LabelAction, PortId, RouterRules};
+use sidestep_planner::ir::{Alternative, Failover, LabelAction, PortId, RouterRules, Wire};
 
 use super::Answer;
 use crate::output::{Table, row};
 use crate::paths::labels;
-use crate::units::microseconds;
+use crate::units::{count, microseconds};
 
 impl Answer {
     /// The failover entries of the ports that are down.
@@ -32,16 +32,63 @@ fn alternatives(rules: &RouterRules, entry: &Failover) -> String {
     let is_weighted =
         entry.alternatives.iter().filter(|alternative| alternative.weight > 0).count() > 1;
     let alternatives = entry.alternatives.iter().map(|alternative| {
-        let swap = if alternative.labels.is_empty() {
-            String::new()
-        } else {
-            format!(" with {}", labels(&alternative.labels))
-        };
         let weight =
             if is_weighted { format!(", weight {}", alternative.weight) } else { String::new() };
-        format!("{}{swap}{weight}", port_name(rules, alternative.port))
+        way(rules, alternative) + &weight
     });
     alternatives.collect::<Vec<_>>().join("; ")
+}
+
+fn way(rules: &RouterRules, way: &Alternative) -> String {
+    let port = port_name(rules, way.port);
+    match (&way.labels[..], rules.wire) {
+        ([], Wire::Standard) => format!("{port} with no label"),
+        ([], _) => port,
+        (stack, _) => format!("{port} with {}", labels(stack)),
+    }
+}
+
+pub(super) fn hitless(answers: &[Answer]) -> Table {
+    let ends =
+        answers.iter().flat_map(|it| it.status.hitless.iter().map(|end| (&it.status.router, end)));
+    let rows = ends.flat_map(|(router, end)| {
+        let protection = match (end.whole, end.shared) {
+            (true, _) => "whole".into(),
+            (false, shared @ 1..) if end.paths.iter().all(|path| path.live) => {
+                format!("the paths share {}", count(shared, "risk"))
+            }
+            (false, _) => "a path is dead".to_owned(),
+        };
+        end.paths.iter().zip(1..).map(move |(path, number): (_, u8)| {
+            let (role, state) = (
+                if end.ingress { "ingress" } else { "egress" },
+                if path.live { "up" } else { "dead" },
+            );
+            row![
+                router,
+                end.policy,
+                role,
+                number,
+                path.port,
+                state,
+                path.packets,
+                path.saved,
+                protection
+            ]
+        })
+    });
+    let headings = [
+        "Router",
+        "Policy",
+        "End",
+        "Path",
+        "Port",
+        "State",
+        "Packets",
+        "Saved by the other",
+        "Protection",
+    ];
+    Table::new(&headings, rows)
 }
 
 pub(super) fn ports(answers: &[Answer]) -> Table {
@@ -117,7 +164,16 @@ pub(super) fn counters(answers: &[Answer]) -> Table {
 pub(super) fn rules(answers: &[Answer]) -> Table {
     let rows = answers.iter().filter_map(|answer| answer.rules.as_ref()).flat_map(|rules| {
         let prefixes = rules.prefixes.iter().map(|rule| {
-            let action = if rule.push.is_empty() {
+            let action = if let Some(copies) = rules.copies(rule) {
+                let ways = copies.iter().filter_map(|copy| {
+                    Some(format!(
+                        "{} with {}",
+                        port_name(rules, rules.port_of(copy)?),
+                        labels(&copy.labels)
+                    ))
+                });
+                format!("send on {}", ways.collect::<Vec<_>>().join(" and on "))
+            } else if rule.push.is_empty() {
                 "deliver".into()
             } else {
                 format!("push {}", labels(&rule.push))
@@ -126,6 +182,10 @@ pub(super) fn rules(answers: &[Answer]) -> Table {
         });
         let label_rules = rules.labels.iter().map(|rule| {
             let action = match &rule.action {
+                LabelAction::Continue(_) if let Some(swaps) = &rule.swaps => {
+                    let ways: Vec<_> = swaps.iter().map(|swap| way(rules, swap)).collect();
+                    format!("send on {}", ways.join(" or "))
+                }
                 LabelAction::Continue(ports) => {
                     format!(
                         "continue on {}",

@@ -1,18 +1,21 @@
-//! Finishes the checksums that a host behind a veth left to the hardware.
+//! Finishes the checksums that a kernel behind a veth left to the hardware.
 //!
 //! XDP cannot see the kernel's note of that. But such a checksum field holds the sum of the
 //! pseudo-header, and finishing one that holds it by chance changes nothing.
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_csum_diff;
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, FRAGMENT, ICMP, ICMPV6, TCP, UDP};
-use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME};
+use sidestep_dataplane_ebpf::frame::{FRAGMENT, ICMP, ICMPV6, TCP, UDP};
+use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME, wiring};
 
-use crate::support::Bytes;
-use crate::work::Job;
+use crate::flow::{Flow, Halves};
+use crate::support::{Bytes, Frame};
+use crate::work::{Job, NOWHERE};
 
-/// VXLAN's two ports, and Geneve's. The unfinished checksum may be that of the inner packet.
-const TUNNEL_PORTS: [u32; 3] = [4789, 8472, 6081];
+// In a tunnel, the unfinished checksum may be that of the inner packet.
+const VXLAN: u16 = 4789;
+const OLD_VXLAN: u16 = 8472;
+const GENEVE: u16 = 6081;
 const CHUNK: usize = 128;
 
 #[inline(always)]
@@ -23,37 +26,59 @@ fn fold(sum: u64) -> u16 {
     (sum + (sum >> 16)) as u16
 }
 
-/// Returns 1 if it did.
+/// Returns 1 if the checksum is now finished.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn finish_checksum(ctx: *mut xdp_md) -> u32 {
-    Job::new(ctx).and_then(|mut job| job.sum_payload()).is_some().into()
+    let Some(mut job) = Job::new(ctx).filter(|job| job.work.flow.is_ip()) else { return 0 };
+    match job.work.flow.checksum(job.frame, job.work.ip_offset()) {
+        Checksum::Finished => 1,
+        Checksum::Unfinished => job.sum_payload().is_some().into(),
+        Checksum::Unknown => 0,
+    }
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Checksum {
+    Finished,
+    Unfinished,
+    /// Only the kernel can be sure.
+    Unknown,
+}
+
+impl Flow {
+    #[inline(always)]
+    pub(crate) fn checksum(&self, frame: Frame, ip_offset: usize) -> Checksum {
+        match self.protocol as u8 {
+            ICMP | ICMPV6 | FRAGMENT => return Checksum::Finished,
+            TCP | UDP if !matches!(self.udp_port(), VXLAN | OLD_VXLAN | GENEVE) => {}
+            _ => return Checksum::Unknown,
+        }
+        let Some(field) = self.checksum_field(frame, ip_offset) else { return Checksum::Unknown };
+        let words = |Halves(a, b)| (a & 0xffff_ffff) + (a >> 32) + (b & 0xffff_ffff) + (b >> 32);
+        let length_and_protocol = self.length - self.header_length + self.protocol;
+        let pseudo_header =
+            words(self.source) + words(self.destination) + u64::from(length_and_protocol.to_be());
+        if field.get::<u16, 0>() == fold(pseudo_header) {
+            Checksum::Unfinished
+        } else {
+            Checksum::Finished
+        }
+    }
+
+    #[inline(always)]
+    fn checksum_field(&self, frame: Frame, ip_offset: usize) -> Option<Bytes<2>> {
+        let within = if self.protocol == u32::from(TCP) { 16 } else { 6 };
+        frame.at(self.payload_offset(ip_offset) + within)
+    }
 }
 
 impl Job {
     /// False for a packet that only the kernel can be sure of.
     #[inline(always)]
     pub(crate) fn finish_checksum(&mut self) -> bool {
-        let flow = &self.work.flow;
-        let is_tunnel = TUNNEL_PORTS.contains(&flow.udp_port);
-        match flow.protocol as u8 {
-            ICMP | ICMPV6 | FRAGMENT => return true,
-            TCP | UDP if !is_tunnel => {}
-            _ => return false,
-        }
-        let Some(field) = self.checksum_field() else { return false };
-        let words = |address: &[u32; 4]| address.iter().map(|&word| u64::from(word)).sum::<u64>();
-        let length_and_protocol = flow.length - flow.header_length + flow.protocol;
-        let pseudo_header =
-            words(&flow.source) + words(&flow.destination) + u64::from(length_and_protocol.to_be());
-        field.get::<u16, 0>() != fold(pseudo_header) || self.call(|ctx| finish_checksum(ctx)) == 1
-    }
-
-    #[inline(always)]
-    fn checksum_field(&self) -> Option<Bytes<2>> {
-        let flow = &self.work.flow;
-        let within = if flow.protocol == u32::from(TCP) { 16 } else { 6 };
-        self.frame.at(ETHERNET_LEN + (flow.header_length as usize & 63) + within)
+        let is_from_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
+        self.work.port_in == NOWHERE || !is_from_veth || self.call(|ctx| finish_checksum(ctx)) == 1
     }
 
     #[inline(always)]
@@ -65,11 +90,19 @@ impl Job {
             if done >= length {
                 break;
             }
-            sum = sum_chunk(self.frame.0, ETHERNET_LEN as u32 + start + done, length - done, sum);
+            sum = sum_chunk(
+                self.frame.0,
+                self.work.ip_offset() as u32 + start + done,
+                length - done,
+                sum,
+            );
         }
         // RFC 768: a checksum of zero is sent as all ones.
         let checksum = !fold(sum.into());
-        self.checksum_field()?.set::<u16, 0>(if checksum == 0 { 0xffff } else { checksum });
+        self.work
+            .flow
+            .checksum_field(self.frame, self.work.ip_offset())?
+            .set::<u16, 0>(if checksum == 0 { 0xffff } else { checksum });
         self.count(Event::ChecksumFinished);
         Some(())
     }
@@ -82,7 +115,7 @@ extern "C" fn sum_chunk(ctx: *mut xdp_md, offset: u32, length: u32, sum: u32) ->
     #[repr(align(8))]
     struct Chunk([u8; CHUNK]);
     let mut chunk = Chunk([0; CHUNK]);
-    crate::support::Frame(ctx).copy_to(&mut chunk.0, offset, length);
+    Frame(ctx).copy_to(&mut chunk.0, offset, length);
     let bytes = chunk.0.as_mut_ptr().cast();
     // SAFETY: the buffer holds `CHUNK` bytes, and the first may be null if its size is 0.
     unsafe { bpf_csum_diff(core::ptr::null_mut(), 0, bytes, CHUNK as u32, sum) as u32 }

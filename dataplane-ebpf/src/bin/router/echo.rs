@@ -46,7 +46,7 @@ impl Job {
     #[inline(always)]
     fn handle_echo(&mut self) -> u32 {
         let flow = &self.work.flow;
-        let to_itself = flow.family == 4 && flow.source[0] == flow.destination[0];
+        let to_itself = flow.family == 4 && flow.source == flow.destination;
         let Some(probe) = self.frame.at::<PROBE_LEN>(0).filter(|_| to_itself) else {
             // Some other BFD speaker's echo, which the kernel loops as any router would.
             return self.pass();

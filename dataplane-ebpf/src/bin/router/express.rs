@@ -1,94 +1,328 @@
-//! The two commonest hops, done in registers and with no calls: plain transit, and a repair of it.
+//! The usual hops, done in registers and with no calls of our own.
 //!
-//! Each declines, leaving the frame as it was, unless the general path would do just the same. On a
-//! CPU with return-stack mitigations, a call costs as much as all of this.
+//! It declines unless the general path would do just the same, and leaves the frame fit for that.
+//! On a CPU with return-stack mitigations, two calls cost as much as all of this.
 
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, FIRST_LABEL, LABEL_LEN, MPLS};
-use sidestep_dataplane_ebpf::router::{Banks, MAX_REPAIRS, Port, Row, liveness, row};
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use sidestep_dataplane_ebpf::frame::{
+    BFD_ECHO_PORT, CONTROL_WORD_LEN, ETHERNET_LEN, Entry, FIRST_LABEL, IPV4, IPV6, LABEL_LEN, MPLS,
+};
+use sidestep_dataplane_ebpf::router::{
+    Banks, Event, Labels, MAX_DEPTH, MAX_NEXT_HOPS, MAX_PORTS, MAX_REPAIRS, Row, Slot, Span,
+    liveness, row, wiring,
+};
 
-use crate::maps::LISTS;
+use crate::checksum::Checksum;
+use crate::deliveries::Delivery;
+use crate::flow::Flow;
+use crate::maps::{LISTS, SPANS};
 use crate::rules::find_row;
-use crate::support::Bytes;
-use crate::work::Job;
+use crate::support::opaque;
+use crate::work::{Hop, NOWHERE};
 
-const HEAD: usize = ETHERNET_LEN + 2 * LABEL_LEN;
 const TOP: usize = ETHERNET_LEN;
-const SECOND: usize = ETHERNET_LEN + LABEL_LEN;
+const SECOND: usize = TOP + LABEL_LEN;
+const TWO_LABELS: usize = SECOND + LABEL_LEN;
+const IP_HEADER: usize = ETHERNET_LEN + 20;
 
-#[inline(always)]
-fn is_clear(port: &Port, frame_length: u32) -> bool {
-    port.liveness.get() == liveness::LIVE
-        && port.advice.get() == 0
-        && frame_length <= port.mtu.get() + ETHERNET_LEN as u32
+/// A packet as it came. An unlabelled one counts as having had the label of its prefix.
+#[derive(Clone, Copy)]
+struct Arrival {
+    port: u32,
+    /// Of the frame.
+    length: u32,
+    top: Entry,
+    is_labelled: bool,
+    depth: u32,
 }
 
-impl Job {
-    /// For a labelled frame from a router. Stacks of one or two are within any depth limit.
+/// A way out: the port, and up to two labels in place of the top one.
+#[derive(Clone, Copy)]
+struct Way {
+    exit: u32,
+    count: u32,
+    upper: u32,
+    lower: u32,
+    /// What the top entry's traffic class gains, and what the one below has.
+    repairs: u32,
+    lower_class: u32,
+    is_standard: bool,
+}
+
+impl Way {
     #[inline(always)]
-    pub(crate) fn express(&mut self, port_in: u32, length: u32) -> Option<u32> {
-        let head = self.frame.at::<HEAD>(0)?;
-        let top = Entry(u32::from_be(head.get::<_, TOP>()));
-        if top.ttl() <= 1 || top.label() < FIRST_LABEL {
-            return None;
+    fn plain(exit: u8, count: u32, label: u32) -> Self {
+        Self {
+            exit: exit.into(),
+            count,
+            upper: 0,
+            lower: label,
+            repairs: 0,
+            lower_class: 0,
+            is_standard: false,
         }
-        let slot = &self.state.slots[Banks(self.state.banks.get()).slot(top.epoch()) as usize];
-        let rule = find_row(slot, top.label())
-            .filter(|rule| rule.kind == row::CONTINUE && rule.count == 1)?;
-        let exit = u32::from(rule.ports[0]);
-        let port = self.port(exit);
-        if !is_clear(port, length) {
-            let is_plain_and_dead = top.is_bottom() && port.liveness.get() != liveness::LIVE;
-            return if is_plain_and_dead {
-                self.express_repair(rule, top, [port_in, exit], length)
-            } else {
-                None
-            };
-        }
-        if !top.is_bottom() {
-            let second = Some(Entry(u32::from_be(head.get::<_, SECOND>())))
-                .filter(|second| second.is_bottom())?;
-            let second =
-                Entry::new(second.label(), second.keeps_waypoints().into(), true, top.ttl() - 1);
-            head.set::<_, SECOND>(second.0.to_be());
-        }
-        head.set::<_, TOP>((top.0 - 1).to_be());
-        head.set_macs(port.peer_mac.get(), port.own_mac.get());
-        Some(self.redirect(exit, length))
     }
 
     #[inline(always)]
-    fn express_repair(
+    fn of(labels: &Labels, arrival: Arrival) -> Option<Self> {
+        let suits = labels.depth <= 2 && (labels.needs_last_label == 0 || arrival.top.is_bottom());
+        let [lower, upper, ..] = labels.bottom_first;
+        let plain = Self::plain(labels.port, labels.depth.into(), lower);
+        suits.then_some(Self {
+            upper,
+            lower_class: arrival.top.class(),
+            is_standard: true,
+            ..plain
+        })
+    }
+}
+
+/// What the index of prefixes says of a destination: see [`Span::action`].
+#[inline(always)]
+fn find_span(slot: &Slot, flow: &Flow) -> Option<u32> {
+    let address = (u64::from_be(flow.destination.0), u64::from_be(flow.destination.1));
+    let bucket = slot.spans[usize::from(flow.family == 6)].bucket(address.0)?;
+    let (mut low, mut high) =
+        (SPANS.get(bucket)?.bucket_start, SPANS.get(bucket + 1)?.bucket_start);
+    for _ in 0..Span::MAX_STEPS {
+        if low >= high {
+            break;
+        }
+        let middle = (low + high).div_ceil(2);
+        let [first_high, first_low] = SPANS.get(middle)?.first;
+        (low, high) =
+            if (first_high, first_low) <= address { (middle, high) } else { (low, middle - 1) };
+    }
+    Some(SPANS.get(low)?.action)
+}
+
+impl Hop {
+    #[inline(always)]
+    fn slot_of(&self, banks: Banks, epoch: u32) -> &'static Slot {
+        &self.state.slots[banks.slot(epoch) as usize]
+    }
+
+    #[inline(always)]
+    fn is_veth(&self, port: u32) -> bool {
+        port != NOWHERE && self.port(port).wiring.get() & wiring::VETH != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn express_unlabelled(
         &mut self,
-        rule: &Row,
-        top: Entry,
-        [port_in, dead]: [u32; 2],
+        port: u32,
         length: u32,
+        ether_type: u16,
     ) -> Option<u32> {
-        let repair = LISTS.get(rule.list)?;
-        let (exit, has_two) = (u32::from(repair.port), repair.depth == 2);
-        let (port, length) = (self.port(exit), length + if has_two { LABEL_LEN as u32 } else { 0 });
-        let is_simple =
-            (has_two || repair.depth == 1) && exit != port_in && top.repairs() < MAX_REPAIRS;
-        if !is_simple
-            || !is_clear(port, length)
-            || has_two && !self.frame.move_head(-(LABEL_LEN as i32))
-        {
+        let banks = Banks(self.state.banks.get());
+        let slot = self.slot_of(banks, banks.ingress_epoch());
+        let is_standard = slot.is_standard.get() != 0;
+        if port != NOWHERE && self.port(port).faces_router.get() != 0 && !is_standard {
             return None;
         }
-        let head: Bytes<HEAD> = self.frame.at(0)?;
-        let (class, ttl) = (Entry::top_class(top.epoch(), top.repairs() + 1), top.ttl() - 1);
-        let [bottom, above, ..] = repair.bottom_first;
-        if has_two {
-            head.set::<_, 12>(MPLS.to_be());
-            head.set::<_, TOP>(Entry::new(above, class, false, ttl).0.to_be());
-            head.set::<_, SECOND>(
-                Entry::new(bottom, repair.keep_waypoints.into(), true, ttl).0.to_be(),
-            );
-        } else {
-            head.set::<_, TOP>(Entry::new(bottom, class, true, ttl).0.to_be());
+        let flow = Flow::read(self.frame, ETHERNET_LEN, length).ok()?;
+        // The kernel has counted this router already for a packet from the edge.
+        let ttl = flow.ttl + u32::from(port == NOWHERE);
+        let is_usual = flow.ether_type() == ether_type
+            && (2..=255).contains(&ttl)
+            && flow.udp_port() != BFD_ECHO_PORT
+            && !flow.may_be_local(self.state)
+            && (!self.is_veth(port)
+                || flow.checksum(self.frame, ETHERNET_LEN) == Checksum::Finished);
+        let label = if is_usual { find_span(slot, &flow)? } else { return None };
+        if label >= Span::HITLESS {
+            return self.replicate(label - Span::HITLESS, banks, ttl, length);
         }
+        let rule = find_row(slot, Some(label).filter(|&label| label != 0)?)?;
+        let member = if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 };
+        let class = if is_standard { 0 } else { Entry::top_class(banks.ingress_epoch(), 0) };
+        let top = Entry::new(label, class, true, ttl);
+        let arrival = Arrival { port, length, top, is_labelled: false, depth: 1 };
+        let way = self.choose_way(slot, rule, member, arrival)?;
+        self.count(Event::Pushed);
+        Some(self.send_on(way, arrival))
+    }
+
+    #[inline(always)]
+    pub(crate) fn express_labelled(&mut self, port: u32, length: u32) -> Option<u32> {
+        let top = Entry(u32::from_be(self.frame.at::<TWO_LABELS>(0)?.get::<_, TOP>()));
+        if top.ttl() <= 1 || top.label() < FIRST_LABEL || self.port(port).faces_router.get() == 0 {
+            return None;
+        }
+        let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
+        let rule = find_row(slot, top.label())?;
+        if rule.kind == row::POP {
+            return self.express_deliver(slot, top, length);
+        }
+        let is_standard = rule.kind == row::SWAP;
+        let depth = if top.is_bottom() { 1 } else { self.measure_stack(top, is_standard)? };
+
+        let mut member = 0;
+        // On the standard wire, the neighbour may forward in its kernel.
+        let may_be_unfinished = is_standard && self.is_veth(port);
+        if rule.count > 1 || may_be_unfinished {
+            let offset =
+                ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
+            let flow = Flow::read(self.frame, offset, length).ok()?;
+            if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
+                return None;
+            }
+            member = flow.pick(slot, rule.count.into(), 0);
+        }
+        let arrival = Arrival { port, length, top, is_labelled: true, depth };
+        let way = self.choose_way(slot, rule, member, arrival)?;
+        if way.count == 0 && top.is_bottom() {
+            Flow::read(self.frame, SECOND, length).ok()?;
+        }
+        Some(self.send_on(way, arrival))
+    }
+
+    /// On our own wire it also gives each lower entry the new TTL, which nothing reads.
+    #[inline(always)]
+    fn measure_stack(&self, top: Entry, is_standard: bool) -> Option<u32> {
+        for index in 1..MAX_DEPTH {
+            let entry = self.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?;
+            if !is_standard {
+                entry.set::<_, 3>(top.ttl() as u8 - 1);
+            }
+            if entry.get::<u8, 2>() & 1 == 1 {
+                return Some(index as u32 + 1);
+            }
+        }
+        None
+    }
+
+    /// The primary next hop if it is clear, or else the one repair that every flow would take.
+    #[inline(always)]
+    fn choose_way(
+        &mut self,
+        slot: &Slot,
+        rule: &Row,
+        member: u32,
+        arrival: Arrival,
+    ) -> Option<Way> {
+        let top = arrival.top;
+        let primary = match rule.kind {
+            row::CONTINUE => Way::plain(
+                rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS],
+                1,
+                top.label(),
+            ),
+            row::SWAP => Way::of(LISTS.get(rule.swaps + member)?, arrival)?,
+            row::ADJACENCY if !top.is_bottom() => Way::plain(rule.ports[0], 0, 0),
+            _ => return None,
+        };
+        if self.port(primary.exit).liveness.get() == liveness::LIVE {
+            return self.takes(slot, primary, arrival).then_some(primary);
+        }
+
+        let labels = LISTS.get(rule.list).filter(|_| rule.count == 1)?;
+        let mut repair = Way::of(labels, arrival)?;
+        if rule.kind != row::SWAP {
+            // The general path tells the agent of a U-turn.
+            let is_simple = top.is_bottom() && repair.count > 0 && repair.exit != arrival.port;
+            (is_simple && top.repairs() < MAX_REPAIRS).then_some(())?;
+            (repair.repairs, repair.lower_class) = (1, labels.keep_waypoints.into());
+        }
+        let is_live = self.port(repair.exit).liveness.get() == liveness::LIVE;
+        (is_live && self.takes(slot, repair, arrival)).then_some(())?;
+        self.port_counters(primary.exit).repaired += 1;
+        Some(repair)
+    }
+
+    #[inline(always)]
+    fn takes(&self, slot: &Slot, way: Way, arrival: Arrival) -> bool {
+        let port = self.port(way.exit);
+        let depth = arrival.depth - 1 + way.count;
+        port.advice.get() == 0
+            && arrival.length_with(way) <= port.mtu.get() + ETHERNET_LEN as u32
+            // Two labels are within any limit.
+            && (arrival.top.is_bottom() || depth <= slot.max_depth[way.exit as usize % MAX_PORTS].get())
+    }
+
+    #[inline(always)]
+    fn send_on(&mut self, way: Way, arrival: Arrival) -> u32 {
+        let length = arrival.length_with(way);
+        let has_room =
+            length == arrival.length || self.frame.move_head(arrival.length as i32 - length as i32);
+        match has_room.then(|| self.write_head(way, arrival.top)).flatten() {
+            Some(()) => self.redirect(way.exit, length),
+            None => self.fail_to_send(way.exit),
+        }
+    }
+
+    #[inline(always)]
+    fn write_head(&self, way: Way, top: Entry) -> Option<()> {
+        let (class, ttl) = (top.class() + way.repairs, top.ttl() - 1);
+        let head = self.frame.at::<SECOND>(0)?;
+        let port = self.port(way.exit);
         head.set_macs(port.peer_mac.get(), port.own_mac.get());
-        self.port_counters(dead).repaired += 1;
-        Some(self.redirect(exit, length))
+        head.set::<_, 12>(MPLS.to_be());
+        match way.count {
+            1 => head.set::<_, TOP>(Entry::new(way.lower, class, top.is_bottom(), ttl).0.to_be()),
+            2 => {
+                let head = self.frame.at::<TWO_LABELS>(0)?;
+                head.set::<_, TOP>(Entry::new(way.upper, class, false, ttl).0.to_be());
+                head.set::<_, SECOND>(
+                    Entry::new(way.lower, way.lower_class, top.is_bottom(), ttl).0.to_be(),
+                );
+            }
+            _ if top.is_bottom() => {
+                let head = self.frame.at::<IP_HEADER>(0)?;
+                let (family, ether_type, own_ttl) = match head.get::<u8, TOP>() >> 4 {
+                    4 => (4, IPV4, head.get::<u8, { TOP + 8 }>()),
+                    _ => (6, IPV6, head.get::<u8, { TOP + 7 }>()),
+                };
+                head.set::<_, 12>(ether_type.to_be());
+                head.set_ip_ttl(family, ttl.min(own_ttl.into()));
+            }
+            _ => {
+                let next = Entry(u32::from_be(head.get::<_, TOP>()));
+                let class = if way.is_standard { next.class() } else { class };
+                let entry = Entry::new(next.label(), class, next.is_bottom(), ttl.min(next.ttl()));
+                head.set::<_, TOP>(entry.0.to_be());
+            }
+        }
+        Some(())
+    }
+
+    /// For the router's own label: alone, or above a service label.
+    #[inline(always)]
+    fn express_deliver(&mut self, slot: &Slot, top: Entry, length: u32) -> Option<u32> {
+        let (mut offset, mut service) = (SECOND, None);
+        if !top.is_bottom() {
+            let second = Entry(u32::from_be(self.frame.at::<TWO_LABELS>(0)?.get::<_, SECOND>()));
+            let rule = find_row(slot, second.label()).filter(|rule| rule.kind == row::SERVICE)?;
+            service =
+                Some((rule, self.sequence_number(TWO_LABELS).filter(|_| second.is_bottom())?));
+            offset = TWO_LABELS + CONTROL_WORD_LEN;
+        }
+        let flow = Flow::read(self.frame, offset, length).ok()?;
+        let delivery = Delivery::recall(&flow)?;
+        let is_up =
+            self.port(delivery.exit).liveness.get() & liveness::DELIVERS == liveness::DELIVERS;
+        if !is_up || flow.ttl <= 1 {
+            return None;
+        }
+        if service.is_some_and(|(rule, number)| self.is_duplicate(rule, number)) {
+            return Some(XDP_DROP);
+        }
+        self.count(Event::Delivered);
+        let stripped = (offset - ETHERNET_LEN) as u32;
+        let has_moved = self.frame.move_head(stripped as i32);
+        let Some(head) = self.frame.at::<IP_HEADER>(0).filter(|_| has_moved) else {
+            return Some(self.fail_to_send(delivery.exit));
+        };
+        head.set_macs(delivery.macs[0], delivery.macs[1]);
+        head.set::<_, 12>(flow.ether_type().to_be());
+        head.set_ip_ttl(flow.family, top.ttl().min(flow.ttl) - 1);
+        Some(self.redirect(delivery.exit, length - stripped))
+    }
+}
+
+impl Arrival {
+    #[inline(always)]
+    fn length_with(self, way: Way) -> u32 {
+        self.length + LABEL_LEN as u32 * way.count - LABEL_LEN as u32 * u32::from(self.is_labelled)
     }
 }

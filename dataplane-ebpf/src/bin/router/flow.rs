@@ -2,44 +2,49 @@
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::maps::lpm_trie::Key;
-use sidestep_dataplane_ebpf::frame::{FRAGMENT, TCP, UDP};
-use sidestep_dataplane_ebpf::router::{Address, PrefixKey};
+use sidestep_dataplane_ebpf::frame::{FRAGMENT, IPV4, IPV6, TCP, UDP};
+use sidestep_dataplane_ebpf::router::{Address, PrefixKey, Slot, State, local_bit};
 
+use crate::support::Frame;
 use crate::work::Job;
 
 /// What `family` holds for a payload that is not IP, or is cut short.
 pub(crate) const NOT_IP: u32 = 0;
 pub(crate) const TRUNCATED: u32 = 1;
 
+/// An address as it lies in memory. One of IPv4 is followed by zeros.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(C)]
+pub(crate) struct Halves(pub u64, pub u64);
+
+impl Halves {
+    #[inline(always)]
+    pub(crate) fn words(self) -> Address {
+        [self.0 as u32, (self.0 >> 32) as u32, self.1 as u32, (self.1 >> 32) as u32]
+    }
+
+    /// The XOR of its words.
+    #[inline(always)]
+    pub(crate) fn folded(self) -> u32 {
+        let both = self.0 ^ self.1;
+        (both ^ both >> 32) as u32
+    }
+}
+
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub(crate) struct Flow {
+    pub source: Halves,
+    pub destination: Halves,
     /// 4 or 6, if the packet is whole.
     pub family: u32,
-    pub hash: u32,
     pub length: u32,
     pub ttl: u32,
     pub header_length: u32,
     /// What directly follows the IP header; [`FRAGMENT`] for a fragment of either family.
     pub protocol: u32,
-    /// 0 unless it is UDP.
-    pub udp_port: u32,
-    pub source: Address,
-    pub destination: Address,
-}
-
-impl Flow {
-    #[inline(always)]
-    pub(crate) fn is_ip(&self) -> bool {
-        self.family >= 4
-    }
-
-    /// The destination, for a longest-prefix match.
-    #[inline(always)]
-    pub(crate) fn key(&self, slot: u32) -> Key<PrefixKey> {
-        let (slot, family) = (slot as u16, self.family as u16);
-        let bits = 8 * size_of::<PrefixKey>() as u32;
-        Key::new(bits, PrefixKey { slot, family, address: self.destination })
-    }
+    /// The first word of a TCP or UDP header, or 0.
+    ports: u32,
 }
 
 #[inline(always)]
@@ -48,13 +53,112 @@ fn mix(hash: u32, word: u32) -> u32 {
     product ^ (product >> 15)
 }
 
+impl Flow {
+    /// The error is [`NOT_IP`] or [`TRUNCATED`].
+    #[inline(always)]
+    pub(crate) fn read(frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
+        let first: u8 = frame.at::<2>(offset).ok_or(TRUNCATED)?.get::<_, 0>();
+        let mut flow = match first >> 4 {
+            4 => {
+                let ip = frame.at::<20>(offset).ok_or(TRUNCATED)?;
+                // Only a first fragment has ports, and all fragments must take one path.
+                let is_fragment = ip.get::<u16, 6>() & 0x3fff_u16.to_be() != 0;
+                Self {
+                    source: Halves(ip.get::<u32, 12>().into(), 0),
+                    destination: Halves(ip.get::<u32, 16>().into(), 0),
+                    family: 4,
+                    length: ip.be16::<2>().into(),
+                    ttl: ip.get::<u8, 8>().into(),
+                    header_length: u32::from(first & 15) * 4,
+                    protocol: if is_fragment { FRAGMENT } else { ip.get::<u8, 9>() }.into(),
+                    ports: 0,
+                }
+            }
+            6 => {
+                let ip = frame.at::<40>(offset).ok_or(TRUNCATED)?;
+                Self {
+                    source: Halves(ip.get::<_, 8>(), ip.get::<_, 16>()),
+                    destination: Halves(ip.get::<_, 24>(), ip.get::<_, 32>()),
+                    family: 6,
+                    length: u32::from(ip.be16::<4>()) + 40,
+                    ttl: ip.get::<u8, 7>().into(),
+                    header_length: 40,
+                    protocol: ip.get::<u8, 6>().into(),
+                    ports: 0,
+                }
+            }
+            _ => return Err(NOT_IP),
+        };
+        let is_whole = flow.header_length >= 20
+            && flow.header_length <= flow.length
+            && offset as u32 + flow.length <= frame_length;
+        if !is_whole {
+            return Err(TRUNCATED);
+        }
+        if let TCP | UDP = flow.protocol as u8
+            && let Some(ports) = frame.at::<4>(flow.payload_offset(offset))
+        {
+            flow.ports = u32::from_be(ports.get::<_, 0>());
+        }
+        Ok(flow)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ip(&self) -> bool {
+        self.family >= 4
+    }
+
+    #[inline(always)]
+    pub(crate) fn ether_type(&self) -> u16 {
+        if self.family == 4 { IPV4 } else { IPV6 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn payload_offset(&self, ip_offset: usize) -> usize {
+        ip_offset + (crate::support::opaque(self.header_length.into()) as usize & 63)
+    }
+
+    /// 0 unless it is UDP.
+    #[inline(always)]
+    pub(crate) fn udp_port(&self) -> u16 {
+        if self.protocol == UDP.into() { self.ports as u16 } else { 0 }
+    }
+
+    /// The destination, for a longest-prefix match.
+    #[inline(always)]
+    pub(crate) fn key(&self, slot: u32) -> Key<PrefixKey> {
+        let (slot, family) = (slot as u16, self.family as u16);
+        let bits = 8 * size_of::<PrefixKey>() as u32;
+        Key::new(bits, PrefixKey { slot, family, address: self.destination.words() })
+    }
+
+    /// False if the destination is surely none of the router's addresses.
+    #[inline(always)]
+    pub(crate) fn may_be_local(&self, state: &State) -> bool {
+        let (word, bit) = local_bit(self.destination.folded());
+        state.local_filter[word].get() & bit != 0
+    }
+
+    /// A number below `total`, from the 16 bits of the salted flow hash that start at `shift`.
+    #[inline(always)]
+    pub(crate) fn pick(&self, slot: &Slot, total: u32, shift: u32) -> u32 {
+        let [source, destination] =
+            [self.source, self.destination].map(|it| u32::from_be(it.folded()));
+        let hash = if self.is_ip() { mix(mix(mix(0, source), destination), self.ports) } else { 0 };
+        let salted = mix(mix(hash, slot.sid.get()), 0);
+        ((salted >> shift & 0xffff) * total) >> 16
+    }
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn read_flow(ctx: *mut xdp_md) -> u32 {
-    let Some(mut job) = Job::new(ctx) else { return 0 };
+    let Some(job) = Job::new(ctx) else { return 0 };
     job.work.has_flow = 1;
-    job.work.flow.hash = 0;
-    job.work.flow.family = job.read_ip().unwrap_or(TRUNCATED);
+    match Flow::read(job.frame, job.work.ip_offset(), job.work.length) {
+        Ok(flow) => job.work.flow = flow,
+        Err(family) => job.work.flow.family = family,
+    }
     job.work.flow.family
 }
 
@@ -67,59 +171,9 @@ impl Job {
         &self.work.flow
     }
 
-    /// A number below `total`, from the 16 bits of the salted flow hash that start at `shift`.
     #[inline(always)]
     pub(crate) fn pick(&mut self, total: u32, shift: u32) -> u32 {
-        let salted = mix(mix(self.flow().hash, self.slot().sid.get()), 0);
-        ((salted >> shift & 0xffff) * total) >> 16
-    }
-
-    #[inline(always)]
-    fn read_ip(&mut self) -> Option<u32> {
-        let (frame, offset, frame_length) = (self.frame, self.work.ip_offset(), self.work.length);
-        let flow = &mut self.work.flow;
-        let first: u8 = frame.at::<2>(offset)?.get::<_, 0>();
-        let family = u32::from(first >> 4);
-        let (header_length, protocol) = match family {
-            4 => {
-                let ip = frame.at::<20>(offset)?;
-                flow.length = ip.be16::<2>().into();
-                flow.ttl = ip.get::<u8, 8>().into();
-                flow.source = [ip.get::<_, 12>(), 0, 0, 0];
-                flow.destination = [ip.get::<_, 16>(), 0, 0, 0];
-                // Only a first fragment has ports, and all fragments must take one path.
-                let is_fragment = ip.be16::<6>() & 0x3fff != 0;
-                (
-                    usize::from(first & 15) * 4,
-                    if is_fragment { FRAGMENT } else { ip.get::<u8, 9>() },
-                )
-            }
-            6 => {
-                let ip = frame.at::<40>(offset)?;
-                flow.length = u32::from(ip.be16::<4>()) + 40;
-                flow.ttl = ip.get::<u8, 7>().into();
-                flow.source =
-                    [ip.get::<_, 8>(), ip.get::<_, 12>(), ip.get::<_, 16>(), ip.get::<_, 20>()];
-                flow.destination =
-                    [ip.get::<_, 24>(), ip.get::<_, 28>(), ip.get::<_, 32>(), ip.get::<_, 36>()];
-                (40, ip.get::<u8, 6>())
-            }
-            _ => return Some(NOT_IP),
-        };
-        let is_whole = header_length >= 20
-            && header_length as u32 <= flow.length
-            && offset as u32 + flow.length <= frame_length;
-        if !is_whole {
-            return None;
-        }
-        let ports = match (protocol, frame.at::<4>(offset + header_length)) {
-            (TCP | UDP, Some(ports)) => u32::from_be(ports.get::<_, 0>()),
-            _ => 0,
-        };
-        (flow.header_length, flow.protocol) = (header_length as u32, protocol.into());
-        flow.udp_port = if protocol == UDP { ports & 0xffff } else { 0 };
-        let fold = |words: &Address| u32::from_be(words[0] ^ words[1] ^ words[2] ^ words[3]);
-        flow.hash = mix(mix(mix(0, fold(&flow.source)), fold(&flow.destination)), ports);
-        Some(family)
+        let slot = self.slot();
+        self.flow().pick(slot, total, shift)
     }
 }

@@ -7,12 +7,12 @@ use aya_ebpf::bindings::{
     BPF_FIB_LOOKUP_DIRECT, xdp_md,
 };
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN};
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, LABEL_LEN};
 use sidestep_dataplane_ebpf::router::{
-    Address, Drop, EDGE_EXIT, EDGE_MAC, Event, Punt, ladder, liveness, local_bit, stale_slot,
-    wiring,
+    Address, Drop, EDGE_EXIT, EDGE_MAC, Event, Punt, ladder, liveness, stale_slot, wiring,
 };
 
+use crate::deliveries::Delivery;
 use crate::flow::NOT_IP;
 use crate::maps::{EXITS, LOCAL};
 use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
@@ -83,8 +83,7 @@ impl Job {
 
     #[inline(always)]
     pub(crate) fn is_local(&self) -> bool {
-        let (word, bit) = local_bit(&self.work.flow.destination);
-        self.state.local_filter[word].get() & bit != 0 && LOCAL.get(self.work.flow.key(0)).is_some()
+        self.work.flow.may_be_local(self.state) && LOCAL.get(self.work.flow.key(0)).is_some()
     }
 
     /// Leaves the answer in `work`. A `length` of 0 skips the check of the MTU.
@@ -98,8 +97,8 @@ impl Job {
             length: length as u16,
             ifindex: from,
             class: 0,
-            source: flow.source,
-            destination: flow.destination,
+            source: flow.source.words(),
+            destination: flow.destination.words(),
             vlan: 0,
             macs: [0; 3],
         };
@@ -176,6 +175,10 @@ impl Job {
                 Drop::Truncated
             });
         }
+        if self.is_standard() {
+            self.count(Event::Delivered);
+            return self.pass_unlabelled();
+        }
         // The agent's routing rules never apply here, and walking them would double the cost.
         let is_plain = self.state.has_plain_routing.get() != 0 && !self.is_local();
         let flags = if is_plain { BPF_FIB_LOOKUP_DIRECT } else { 0 };
@@ -220,6 +223,9 @@ impl Job {
         let slot = stale_slot(destination);
         if self.state.stale_hosts[slot].get() != 0 {
             self.copy_to_agent(Punt::StaleHost, slot as u32);
+        } else if is_plain && self.work.depth_in > 0 && port.faces_router.get() == 0 {
+            let has_gateway = self.work.route.destination != self.work.flow.destination.words();
+            Delivery::remember(&self.work.flow, has_gateway, exit, [destination, source]);
         }
         if !self.strip_labels(destination, source, ttl - 1) {
             return self.fail_to_send(exit);
@@ -263,11 +269,7 @@ impl Job {
         if labels >= LABEL_LEN && !self.frame.move_head(labels as i32) {
             return false;
         }
-        self.set_ethernet(
-            destination,
-            source,
-            Some(if self.work.flow.family == 4 { IPV4 } else { IPV6 }),
-        );
+        self.set_ethernet(destination, source, Some(self.work.flow.ether_type()));
         self.set_ip_ttl(ttl);
         true
     }

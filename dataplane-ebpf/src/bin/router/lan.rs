@@ -24,7 +24,7 @@ extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
     first
 }
 
-impl Job {
+impl<W> Job<W> {
     /// `first` is the interface's first port.
     #[inline(always)]
     pub(crate) fn port_with_peer(&self, first: u32, mac: impl FnOnce() -> u64) -> u32 {

@@ -6,8 +6,11 @@
 #![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
 #![no_main]
 
+mod atomic;
 mod checksum;
+mod deliveries;
 mod echo;
+mod eliminate;
 mod exits;
 mod express;
 mod flow;
@@ -16,8 +19,10 @@ mod lan;
 mod maps;
 mod punt;
 mod receive;
+mod replicate;
 mod rules;
 mod send;
+mod standard_wire;
 mod work;
 
 #[path = "../support.rs"]
@@ -29,5 +34,15 @@ use aya_ebpf::programs::XdpContext;
 
 #[xdp(frags)]
 fn sidestep(ctx: XdpContext) -> u32 {
-    work::Job::new(ctx.ctx).map_or(XDP_PASS, |mut job| job.receive())
+    work::Hop::open(ctx.ctx).map_or(XDP_PASS, |mut hop| hop.receive())
+}
+
+#[xdp(frags, map = "devmap")]
+fn first_copy(ctx: XdpContext) -> u32 {
+    replicate::finish_on_fork(ctx.ctx, 0)
+}
+
+#[xdp(frags, map = "devmap")]
+fn second_copy(ctx: XdpContext) -> u32 {
+    replicate::finish_on_fork(ctx.ctx, 1)
 }

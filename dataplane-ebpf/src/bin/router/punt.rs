@@ -41,7 +41,7 @@ fn may_spend(paid_until: &mut u64, interval: u64, burst: u64) -> bool {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn punt(ctx: *mut xdp_md, reason: u32, detail: u32) -> u32 {
-    let (Some(mut job), Some(outbox)) = (Job::new(ctx), this_cpu(&OUTBOX)) else { return 0 };
+    let (Some(mut job), Some(outbox)) = (Job::new(ctx), this_cpu(&OUTBOX, 0)) else { return 0 };
     if !may_spend(&mut outbox.punts_paid_until[reason as usize % 8], PUNT_INTERVAL_NS, PUNT_BURST) {
         return 0;
     }
@@ -57,7 +57,7 @@ extern "C" fn punt(ctx: *mut xdp_md, reason: u32, detail: u32) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn log_failure(ctx: *mut xdp_md, port: u32) -> u32 {
-    let Some(outbox) = this_cpu(&OUTBOX) else { return 0 };
+    let Some(outbox) = this_cpu(&OUTBOX, 0) else { return 0 };
     if !may_spend(&mut outbox.log_paid_until, LOG_INTERVAL_NS, 1) {
         return 0;
     }
@@ -85,10 +85,12 @@ impl Job {
         self.copy_to_agent(reason, mtu);
         self.drop(counter)
     }
+}
 
+impl<W> Job<W> {
     #[inline(always)]
     pub(crate) fn fail_to_send(&mut self, port: u32) -> u32 {
-        self.call(|ctx| log_failure(ctx, port));
+        log_failure(self.frame.0, port);
         self.drop(Drop::SendFailed)
     }
 }

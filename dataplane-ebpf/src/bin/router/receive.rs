@@ -9,7 +9,10 @@ use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, Labels, MAX_DEPTH, lad
 
 use crate::maps::PREFIXES;
 use crate::support::Bytes;
-use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
+use crate::work::{Hop, Job, NOWHERE, START_AGAIN, suspects};
+
+/// No XDP verdict: the frame has been read, and its labels lead on.
+const FOLLOW_RULES: u32 = START_AGAIN + 1;
 
 /// Reads the frame afresh, for a walk that takes suspect ports. Returns 1 if it could.
 #[unsafe(no_mangle)]
@@ -23,54 +26,91 @@ extern "C" fn start_again(ctx: *mut xdp_md) -> u32 {
     job.find_prefix().map(|rule| job.work.push_first(rule)).is_some().into()
 }
 
-impl Job {
+/// The general path. `number` is the port that the frame came in by.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn follow_all_rules(ctx: *mut xdp_md, number: u32, length: u32) -> u32 {
+    let Some(mut job) = Job::new(ctx) else { return XDP_PASS };
+    job.work.begin(number, length);
+    let mut verdict = job.call(|ctx| read_frame(ctx));
+    for _ in 0..2 {
+        if verdict != FOLLOW_RULES {
+            return verdict;
+        }
+        verdict = job.follow_rules();
+        if verdict == START_AGAIN {
+            verdict = if job.call(|ctx| start_again(ctx)) == 0 { XDP_DROP } else { FOLLOW_RULES };
+        }
+    }
+    if verdict == FOLLOW_RULES { XDP_DROP } else { verdict }
+}
+
+/// Returns a verdict, or [`FOLLOW_RULES`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn read_frame(ctx: *mut xdp_md) -> u32 {
+    let Some(mut job) = Job::new(ctx) else { return XDP_PASS };
+    let Some(ethernet) = job.frame.at::<ETHERNET_LEN>(0) else { return job.drop(Drop::Truncated) };
+    let read = match job.work.port_in {
+        NOWHERE => job.read_from_kernel(ethernet),
+        _ => job.read_from_port(ethernet),
+    };
+    read.err().unwrap_or(FOLLOW_RULES)
+}
+
+impl Hop {
     #[inline(always)]
     pub(crate) fn receive(&mut self) -> u32 {
-        let number = self.port_of(self.frame.ifindex());
         let Some(ethernet) = self.frame.at::<ETHERNET_LEN>(0) else {
             return self.drop(Drop::Truncated);
         };
-        let read = if number == NOWHERE {
-            self.read_from_kernel(ethernet)
+        let ether_type = ethernet.get::<u16, 12>();
+        let destination = ethernet.get::<u64, 0>();
+        let mut number = self.port_of(self.frame.ifindex());
+        let length;
+        let is_for_us = if number == NOWHERE {
+            length = self.frame.len(false);
+            self.frame.ifindex() == self.state.edge_ifindex.get() && ether_type != MPLS.to_be()
         } else {
-            self.read_from_port(number, ethernet)
+            number = self.port_with_peer(number, || ethernet.get::<u64, 6>());
+            let port = self.port(number);
+            length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
+            let counters = self.port_counters(number);
+            counters.rx_packets += 1;
+            counters.rx_bytes += u64::from(length);
+            (destination ^ port.own_mac.get()) << 16 == 0
         };
-        if let Err(verdict) = read {
-            return verdict;
-        }
-        for _ in 0..2 {
-            let verdict = self.follow_rules();
-            if verdict != START_AGAIN {
-                return verdict;
+        let verdict = match u16::from_be(ether_type) {
+            MPLS if is_for_us => self.express_labelled(number, length),
+            ether_type @ (IPV4 | IPV6) if is_for_us => {
+                self.express_unlabelled(number, length, ether_type)
             }
-            if self.call(|ctx| start_again(ctx)) == 0 {
-                break;
-            }
-        }
-        XDP_DROP
+            _ => None,
+        };
+        verdict.unwrap_or_else(|| follow_all_rules(self.frame.0, number, length))
     }
+}
 
+impl Job {
     /// This and the other readers give a verdict as their error, if the rules have no say.
     #[inline(always)]
-    fn read_from_port(&mut self, first: u32, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
-        let number = self.port_with_peer(first, || ethernet.get::<u64, 6>());
-        let port = self.port(number);
+    fn read_from_port(&mut self, ethernet: Bytes<ETHERNET_LEN>) -> Result<(), u32> {
+        let port = self.port(self.work.port_in);
         let from_router = port.faces_router.get() != 0;
         let is_for_us = (ethernet.get::<u64, 0>() ^ port.own_mac.get()) << 16 == 0;
-        let ether_type = ethernet.be16::<12>();
-        let length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
-        let counters = self.port_counters(number);
-        counters.rx_packets += 1;
-        counters.rx_bytes += u64::from(length);
-
-        let is_labelled = from_router && is_for_us && ether_type == MPLS;
-        if is_labelled && let Some(verdict) = self.express(number, length) {
-            return Err(verdict);
-        }
-        self.work.begin(number, length);
-        match ether_type {
-            MPLS if is_labelled => self.read_labels(),
-            IPV4 | IPV6 if is_for_us => self.read_unlabelled(ether_type, from_router),
+        match ethernet.be16::<12>() {
+            MPLS if from_router && is_for_us => {
+                self.read_labels()?;
+                // The neighbour may forward in its kernel.
+                if self.is_standard() {
+                    self.flow();
+                    self.finish_checksum();
+                }
+                Ok(())
+            }
+            ether_type @ (IPV4 | IPV6) if is_for_us => {
+                self.read_unlabelled(ether_type, from_router)
+            }
             MPLS | MPLS_MULTICAST if !from_router => Err(self.drop(Drop::LabelFromHost)),
             MESSAGES if !from_router => Err(self.drop(Drop::ForgedMessage)),
             _ => Err(self.pass()),
@@ -84,10 +124,7 @@ impl Job {
         let is_relay = self.frame.ifindex() == self.state.relay_ifindex.get();
         match ethernet.be16::<12>() {
             MESSAGES if is_edge || is_relay => Err(self.open_envelope(ethernet)),
-            ether_type @ (IPV4 | IPV6) if is_edge => {
-                self.work.begin(NOWHERE, self.frame.len(false));
-                self.read_unlabelled(ether_type, false)
-            }
+            ether_type @ (IPV4 | IPV6) if is_edge => self.read_unlabelled(ether_type, false),
             _ => Err(XDP_PASS),
         }
     }
@@ -107,15 +144,17 @@ impl Job {
                     banks.slot(entry.epoch()),
                     entry.repairs(),
                 );
+                self.work.class = entry.class();
             }
             *self.work.label(index as u32) = entry.label();
             if entry.is_bottom() {
                 self.work.keep_waypoints = u32::from(index > 0 && entry.keeps_waypoints());
                 // Its stack may have no room for another repair.
-                if self.work.keep_waypoints != 0 && self.work.repairs != 0 {
+                if self.work.keep_waypoints != 0 && self.work.repairs != 0 && !self.is_standard() {
                     self.work.suspects = suspects::TAKEN;
                 }
-                (self.work.depth, self.work.depth_in) = (index as u32 + 1, index as u32 + 1);
+                let depth = index as u32 + 1;
+                (self.work.depth, self.work.depth_in, self.work.kept) = (depth, depth, depth);
                 return Ok(());
             }
         }
@@ -128,7 +167,7 @@ impl Job {
         if self.flow().family != family {
             return Err(self.drop(Drop::Truncated));
         }
-        let is_echo = self.work.flow.udp_port == u32::from(BFD_ECHO_PORT);
+        let is_echo = self.work.flow.udp_port() == BFD_ECHO_PORT;
         if is_echo && from_router {
             return Err(self.echo());
         }
@@ -136,7 +175,10 @@ impl Job {
         if self.is_local() {
             return Err(self.pass());
         }
-        if from_router {
+        if self.is_standard() && rule.depth == 0 {
+            return Err(self.leave_to_kernel());
+        }
+        if from_router && !self.is_standard() {
             // In the core, having no label means that the IGP has taken over.
             let is_transit = rule.depth > 0 && self.has_rung(ladder::IGP);
             if is_transit && self.igp_port() == self.work.port_in {
@@ -148,9 +190,11 @@ impl Job {
             // An echo never travels past one link. One for our own networks is another daemon's.
             return Err(if rule.depth > 0 { self.drop(Drop::ForgedProbe) } else { self.pass() });
         }
-        let is_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
-        if self.work.port_in != NOWHERE && is_veth && !self.finish_checksum() {
+        if !self.finish_checksum() {
             return Err(self.pass());
+        }
+        if rule.service != 0 {
+            self.replicate(u32::from(rule.service) - 1)?;
         }
         self.work.push_first(rule);
         if rule.depth > 0 {

@@ -6,8 +6,8 @@ use sidestep_dataplane_ebpf::frame::{
     FIRST_LABEL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT,
 };
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, AdviceKind, Drop, Event, Labels, MAX_ALTERNATIVES, MAX_DEPTH, MAX_LOOKUPS,
-    MAX_NEXT_HOPS, MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, row,
+    AdviceKey, AdviceKind, Drop, Labels, MAX_ALTERNATIVES, MAX_DEPTH, MAX_LOOKUPS, MAX_NEXT_HOPS,
+    MAX_PORTS, MAX_PROBES, MAX_REPAIRS, Punt, Row, Slot, row,
 };
 
 use crate::maps::{ADVICE, LISTS, ROWS};
@@ -16,7 +16,7 @@ use crate::work::{Job, NOWHERE};
 
 /// What a lookup leads to.
 #[derive(Clone, Copy, PartialEq)]
-enum Next {
+pub(crate) enum Next {
     Again,
     Send,
     LastRungs,
@@ -27,7 +27,7 @@ enum Next {
 /// A call between BPF functions returns one number. XDP's actions are below 16.
 impl Next {
     #[inline(always)]
-    const fn number(self) -> u32 {
+    pub(crate) const fn number(self) -> u32 {
         match self {
             Self::Again => 16,
             Self::Send => 17,
@@ -95,7 +95,11 @@ impl Job {
             if next != Next::Again.number() || self.work.depth == 0 {
                 break;
             }
-            next = self.call(|ctx| look_up(ctx));
+            next = if self.is_standard() {
+                self.look_up_standard()
+            } else {
+                self.call(|ctx| look_up(ctx))
+            };
         }
         match Next::from_number(next) {
             Next::Send => self.send(),
@@ -128,7 +132,8 @@ impl Job {
                     None => port,
                 }
             }
-            row::POP => {
+            row::SERVICE if self.work.depth == 1 => return self.eliminate(rule),
+            row::POP | row::SERVICE => {
                 if self.work.depth == 1 && rule.weight != 0 && !self.can_deliver() {
                     *self.work.label(0) = rule.weight;
                     return Next::Again;
@@ -166,7 +171,7 @@ impl Job {
 
     /// RFC 3032, section 2.1. RFC 4182 allows an explicit null anywhere in the stack.
     #[inline(always)]
-    fn reserved(&mut self, label: u32) -> Next {
+    pub(crate) fn reserved(&mut self, label: u32) -> Next {
         match label {
             IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL => {
                 self.work.pop(1);
@@ -228,7 +233,7 @@ impl Job {
             egress,
             port: port as u16,
             family: flow.family as u16,
-            address: flow.destination,
+            address: flow.destination.words(),
         };
         let said = ADVICE.get(Key::new(8 * size_of::<AdviceKey>() as u32, key))?;
         (now() < u64::from(said.expires) * 1_000_000_000).then_some(said)
@@ -243,7 +248,7 @@ impl Job {
                 (self.work.keep_waypoints, self.work.detoured) = (0, 1);
                 self.work.pop(1);
                 self.work.push(said);
-                self.count(Event::Detoured);
+                self.work.took_advice = 1;
                 AdviceKind::Detour
             }
             AdviceKind::UseIgp if follow => {
@@ -276,7 +281,7 @@ impl Job {
                 self.work.repairs += 1;
                 self.work.detoured = u32::from(entry.by_flow == 0);
             }
-            self.port_counters(dead).repaired += 1;
+            self.work.avoided = dead + 1;
             self.work.port_out = alternative.port.into();
             return Next::Send;
         }
@@ -293,7 +298,7 @@ impl Job {
 
     /// The alternative that the tag or the flow picks if it is usable, or else the first that is.
     #[inline(always)]
-    fn choose(&mut self, entry: &Row) -> Option<&'static Labels> {
+    pub(crate) fn choose(&mut self, entry: &Row) -> Option<&'static Labels> {
         let count = u32::from(entry.count);
         let first_choice = if self.work.tag != 0 && self.work.depth == 1 {
             self.work.tag - 1
@@ -321,6 +326,9 @@ impl Job {
 
     #[inline(always)]
     fn may_take(&mut self, alternative: &Labels) -> bool {
+        if self.is_standard() {
+            return self.can_take(alternative);
+        }
         let (work, port) = (&*self.work, u32::from(alternative.port));
         let may_repair = || {
             work.repairs < MAX_REPAIRS

@@ -8,19 +8,22 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::maps::EXITS;
 use crate::support::Bytes;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Hop, Job, NOWHERE};
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn send(ctx: *mut xdp_md) -> u32 {
+    Job::new(ctx).map_or(0, |mut job| job.rewrite_and_send())
+}
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn relay(ctx: *mut xdp_md, exit: u32) -> u32 {
-    let Some(mut job) = Job::new(ctx) else { return 0 };
-    let has_room = job.frame.move_head(-(ETHERNET_LEN as i32));
-    let Some(header) = job.frame.at::<ETHERNET_LEN>(0).filter(|_| has_room) else {
-        return job.fail_to_send(exit);
-    };
-    header.set::<_, 0>(envelope(exit as u8));
-    job.count(Event::Relayed);
-    EXITS.redirect(RELAY_EXIT, 0).unwrap_or_else(|_| job.fail_to_send(exit))
+    let Some(mut hop) = Hop::open(ctx) else { return 0 };
+    if hop.put_in_envelope(exit).is_none() {
+        return hop.fail_to_send(exit);
+    }
+    EXITS.redirect(RELAY_EXIT, 0).unwrap_or_else(|_| hop.fail_to_send(exit))
 }
 
 impl<const N: usize> Bytes<N> {
@@ -30,11 +33,32 @@ impl<const N: usize> Bytes<N> {
         self.set::<_, 0>(destination & 0xffff_ffff_ffff | source << 48);
         self.set::<_, 8>((source >> 16) as u32);
     }
+
+    /// At the start of a frame that has no labels.
+    #[inline(always)]
+    pub(crate) fn set_ip_ttl(self, family: u32, ttl: u32) {
+        const TTL: usize = ETHERNET_LEN + 8;
+        const CHECKSUM: usize = ETHERNET_LEN + 10;
+        if family == 6 {
+            return self.set::<_, { ETHERNET_LEN + 7 }>(ttl as u8);
+        }
+        // RFC 1624, equation 3. The protocol's byte cancels out.
+        let old = u16::from(self.get::<u8, TTL>()) << 8;
+        let sum = u32::from(!self.be16::<CHECKSUM>()) + u32::from(!old) + (ttl << 8);
+        let sum = (sum & 0xffff) + (sum >> 16);
+        self.set::<_, TTL>(ttl as u8);
+        self.set::<_, CHECKSUM>((!(sum + (sum >> 16)) as u16).to_be());
+    }
 }
 
 impl Job {
     #[inline(always)]
     pub(crate) fn send(&mut self) -> u32 {
+        self.call(|ctx| send(ctx))
+    }
+
+    #[inline(always)]
+    fn rewrite_and_send(&mut self) -> u32 {
         let (exit, depth) = (self.work.port_out, self.work.depth);
         let port = self.port(exit);
         if depth > self.max_depth(exit) {
@@ -42,6 +66,9 @@ impl Job {
         }
         if self.work.ttl <= 1 {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
+        }
+        if depth == 0 && !self.flow().is_ip() {
+            return self.drop(Drop::NotIp);
         }
         let payload = self.work.length.wrapping_sub(self.work.ip_offset() as u32);
         let room = port.mtu.get().saturating_sub(LABEL_LEN as u32 * depth);
@@ -52,12 +79,25 @@ impl Job {
             self.note_u_turn(exit);
         }
 
+        if self.work.avoided != 0 {
+            self.port_counters(self.work.avoided - 1).repaired += 1;
+        }
+        if self.work.took_advice != 0 {
+            self.count(Event::Detoured);
+        }
         let shrink = LABEL_LEN as i32 * (self.work.depth_in as i32 - depth as i32);
         if shrink != 0 && !self.frame.move_head(shrink) {
             return self.fail_to_send(exit);
         }
-        self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), Some(MPLS));
-        self.write_labels();
+        let ether_type = if depth == 0 { self.work.flow.ether_type() } else { MPLS };
+        self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), Some(ether_type));
+        if depth == 0 {
+            self.set_ip_ttl(self.work.flow.ttl.min(self.work.ttl - 1));
+        } else if self.is_standard() {
+            self.write_new_labels();
+        } else {
+            self.write_labels();
+        }
         self.redirect(exit, (ETHERNET_LEN as u32 + LABEL_LEN as u32 * depth) + payload)
     }
 
@@ -77,6 +117,27 @@ impl Job {
                 return;
             }
             class = work.keep_waypoints;
+        }
+    }
+
+    /// On the standard wire, the entries that are left of the stack as it came stay as they are.
+    #[inline(always)]
+    fn write_new_labels(&mut self) {
+        let work = &mut *self.work;
+        let (count, ttl) = (work.depth - work.kept, work.ttl - 1);
+        for index in 0..MAX_DEPTH {
+            let Some(bytes) = self.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index) else {
+                return;
+            };
+            if index as u32 >= count {
+                if index == 0 {
+                    bytes.set::<_, 3>(bytes.get::<u8, 3>().min(ttl as u8));
+                }
+                return;
+            }
+            let is_bottom = index as u32 + 1 == work.depth;
+            let entry = Entry::new(*work.label(index as u32), work.class, is_bottom, ttl);
+            bytes.set::<_, 0>(entry.0.to_be());
         }
     }
 
@@ -103,22 +164,21 @@ impl Job {
     /// Sets the TTL of a frame that has no labels.
     #[inline(always)]
     pub(crate) fn set_ip_ttl(&mut self, ttl: u32) {
-        let Some(ip) = self.frame.at::<20>(ETHERNET_LEN) else { return };
-        if self.work.flow.family == 6 {
-            return ip.set::<_, 7>(ttl as u8);
+        if let Some(head) = self.frame.at::<{ ETHERNET_LEN + 20 }>(0) {
+            head.set_ip_ttl(self.work.flow.family, ttl);
         }
-        // RFC 1624, equation 3.
-        let old = ip.be16::<8>();
-        let new = (ttl as u16) << 8 | old & 0xff;
-        let sum = u32::from(!ip.be16::<10>()) + u32::from(!old) + u32::from(new);
-        let sum = (sum & 0xffff) + (sum >> 16);
-        ip.set::<_, 8>(ttl as u8);
-        ip.set::<_, 10>((!(sum + (sum >> 16)) as u16).to_be());
     }
+}
 
+impl<W> Job<W> {
     #[inline(always)]
     pub(crate) fn redirect(&mut self, exit: u32, length: u32) -> u32 {
         self.count_sent(exit, length);
+        self.leave_by_port(exit)
+    }
+
+    #[inline(always)]
+    pub(crate) fn leave_by_port(&mut self, exit: u32) -> u32 {
         if self.needs_relay(self.port(exit)) {
             return self.relay(exit);
         }
@@ -143,7 +203,15 @@ impl Job {
     /// Sends a finished frame to where this program runs in generic mode, to leave from there.
     #[inline(always)]
     pub(crate) fn relay(&mut self, exit: u32) -> u32 {
-        self.call(|ctx| relay(ctx, exit))
+        relay(self.frame.0, exit)
+    }
+
+    #[inline(always)]
+    pub(crate) fn put_in_envelope(&mut self, exit: u32) -> Option<()> {
+        self.frame.move_head(-(ETHERNET_LEN as i32)).then_some(())?;
+        self.frame.at::<ETHERNET_LEN>(0)?.set::<_, 0>(envelope(exit as u8));
+        self.count(Event::Relayed);
+        Some(())
     }
 
     /// Takes a frame out of its envelope, and sends it as it is.

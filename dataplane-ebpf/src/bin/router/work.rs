@@ -37,6 +37,10 @@ pub(crate) struct Work {
     pub depth: u32,
     /// The labels that the frame came with.
     pub depth_in: u32,
+    /// How many of those, from the bottom, are still in the stack.
+    pub kept: u32,
+    /// On the standard wire: the traffic class of the top label as it came.
+    pub class: u32,
     /// [`NOWHERE`] for a packet from the edge.
     pub port_in: u32,
     /// Of the frame as it came.
@@ -52,6 +56,9 @@ pub(crate) struct Work {
     pub tag: u32,
     pub tagged_port: u32,
     pub port_out: u32,
+    /// The port whose failover table gave the way, plus one.
+    pub avoided: u32,
+    pub took_advice: u32,
     pub has_flow: u32,
     /// One of [`suspects`].
     pub suspects: u32,
@@ -71,6 +78,7 @@ impl Work {
     pub(crate) fn start(&mut self, ttl: u32, epoch: u32, slot: u32, repairs: u32) {
         (self.ttl, self.epoch, self.slot, self.repairs) = (ttl, epoch, slot, repairs);
         (self.top, self.keep_waypoints, self.detoured, self.tag) = (0, 0, 0, 0);
+        (self.avoided, self.took_advice) = (0, 0);
     }
 
     /// The label `below` places under the top.
@@ -83,12 +91,14 @@ impl Work {
     pub(crate) fn pop(&mut self, count: u32) {
         self.top = self.top.wrapping_add(count);
         self.depth -= count;
+        self.kept = self.kept.min(self.depth);
     }
 
     /// Gives an unlabelled packet the labels of its prefix.
     #[inline(always)]
     pub(crate) fn push_first(&mut self, labels: &Labels) {
         (self.depth, self.keep_waypoints) = (0, labels.keep_waypoints.into());
+        (self.kept, self.class) = (0, 0);
         self.push(labels);
     }
 
@@ -116,35 +126,32 @@ impl Work {
 }
 
 /// A frame, and the maps that every step uses.
-pub(crate) struct Job {
+pub(crate) struct Job<W = &'static mut Work> {
     pub frame: Frame,
     pub state: &'static State,
-    pub work: &'static mut Work,
+    pub work: W,
     counters: &'static mut Counters,
 }
 
+/// A job that keeps what it knows in registers.
+pub(crate) type Hop = Job<()>;
+
 #[inline(always)]
-pub(crate) fn this_cpu<T>(map: &PerCpuArray<T>) -> Option<&'static mut T> {
+pub(crate) fn this_cpu<T>(map: &PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
     // SAFETY: a map outlives its program, and XDP runs to its end on one CPU. A caller's reference
     // is idle while a global function uses its own, and `Job::call` has it read afresh afterwards.
-    map.get_ptr_mut(0).map(|value| unsafe { &mut *value })
+    map.get_ptr_mut(index).map(|value| unsafe { &mut *value })
 }
 
-impl Job {
+impl Hop {
     #[inline(always)]
-    pub(crate) fn new(ctx: *mut xdp_md) -> Option<Self> {
-        let (state, work, counters) = (STATE.get(0)?, this_cpu(&WORK)?, this_cpu(&COUNTERS)?);
-        Some(Self { frame: Frame(ctx), state, work, counters })
+    pub(crate) fn open(ctx: *mut xdp_md) -> Option<Self> {
+        let (state, counters) = (STATE.get(0)?, this_cpu(&COUNTERS, 0)?);
+        Some(Self { frame: Frame(ctx), state, work: (), counters })
     }
+}
 
-    /// Calls a global function, which may change `work`.
-    #[inline(always)]
-    pub(crate) fn call(&mut self, function: impl FnOnce(*mut xdp_md) -> u32) -> u32 {
-        // The compiler must assume that the call reaches `work`.
-        opaque(core::ptr::from_mut(self.work) as u64);
-        function(self.frame.0)
-    }
-
+impl<W> Job<W> {
     #[inline(always)]
     pub(crate) fn port(&self, port: u32) -> &'static Port {
         &self.state.ports[port as usize % MAX_PORTS]
@@ -161,16 +168,6 @@ impl Job {
     }
 
     #[inline(always)]
-    pub(crate) fn slot(&self) -> &'static Slot {
-        &self.state.slots[self.work.slot as usize & 1]
-    }
-
-    #[inline(always)]
-    pub(crate) fn has_rung(&self, rung: u32) -> bool {
-        self.slot().ladder.get() & rung != 0
-    }
-
-    #[inline(always)]
     pub(crate) fn port_counters(&mut self, port: u32) -> &mut PortCounters {
         &mut self.counters.ports[port as usize % MAX_PORTS]
     }
@@ -184,6 +181,43 @@ impl Job {
     pub(crate) fn drop(&mut self, reason: Drop) -> u32 {
         self.counters.drops[reason as usize & 15] += 1;
         XDP_DROP
+    }
+
+    #[inline(always)]
+    pub(crate) fn pass(&mut self) -> u32 {
+        self.count(Event::ToKernel);
+        XDP_PASS
+    }
+}
+
+impl Job {
+    #[inline(always)]
+    pub(crate) fn new(ctx: *mut xdp_md) -> Option<Self> {
+        let Hop { frame, state, counters, work: () } = Hop::open(ctx)?;
+        Some(Self { frame, state, work: this_cpu(&WORK, 0)?, counters })
+    }
+
+    /// Calls a global function, which may change `work`.
+    #[inline(always)]
+    pub(crate) fn call(&mut self, function: impl FnOnce(*mut xdp_md) -> u32) -> u32 {
+        // The compiler must assume that the call reaches `work`.
+        opaque(core::ptr::from_mut(self.work) as u64);
+        function(self.frame.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn slot(&self) -> &'static Slot {
+        &self.state.slots[self.work.slot as usize & 1]
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_rung(&self, rung: u32) -> bool {
+        self.slot().ladder.get() & rung != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_standard(&self) -> bool {
+        self.slot().is_standard.get() != 0
     }
 
     /// Drops a packet for which the rules have no way, unless a suspect port may have one.
@@ -204,11 +238,5 @@ impl Job {
             self.work.suspects = suspects::AVOIDED;
         }
         is_suspect && self.work.suspects == suspects::TAKEN
-    }
-
-    #[inline(always)]
-    pub(crate) fn pass(&mut self) -> u32 {
-        self.count(Event::ToKernel);
-        XDP_PASS
     }
 }

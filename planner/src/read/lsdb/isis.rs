@@ -273,7 +273,10 @@ impl Lsp {
         let has = |flags: &[&str]| line.split([' ', ':', ',']).any(|word| flags.contains(&word));
         let sid = PrefixSid {
             index: value_after(at, line, "Index:", "a SID index")?,
-            is_node: has(&["NODE"]) || line.contains(" N:1"),
+            // One that came from another level names a router of that level.
+            is_node: (has(&["NODE"]) || line.contains(" N:1"))
+                && !has(&["READVERTISED"])
+                && !line.contains(" R:1"),
             no_php: has(&["NO-PHP"]) || line.contains(" P:1"),
             explicit_null: has(&["EXPLICIT-NULL"]) || line.contains(" E:1"),
         };
@@ -312,6 +315,7 @@ impl Lsp {
             adjacency.sids.push(AdjacencySid {
                 label,
                 is_ipv6: value.contains("F:1"),
+                is_protected: value.contains("B:1"),
                 member: None,
             });
             members.push(word_after(value, "System ID:").map(Into::into));

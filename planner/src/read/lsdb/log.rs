@@ -6,6 +6,8 @@ use std::str::FromStr;
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::syntax::lines::offset;
 
+/// A paste from a web page or a mail has these for spaces.
+const NO_BREAK_SPACE: char = '\u{a0}';
 const PAGER_MARKS: [&str; 5] =
     ["<--- More --->", "-- More --", "--More--", "---(more)---", "(END)"];
 
@@ -16,7 +18,7 @@ pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, Cow<'_, str>)> {
 }
 
 fn clean(line: &str) -> Cow<'_, str> {
-    if !line.contains(['\x08', '\x1b']) && !line.starts_with(['-', '<', '(', ':']) {
+    if !line.contains(['\x08', '\x1b', NO_BREAK_SPACE]) && !line.starts_with(['-', '<', '(', ':']) {
         return line.into();
     }
     let (mut shown, mut characters) = (String::new(), line.chars());
@@ -28,6 +30,7 @@ fn clean(line: &str) -> Cow<'_, str> {
                 _ = characters.find(|last| ('@'..='~').contains(last));
             }
             '\x1b' => {}
+            NO_BREAK_SPACE => shown.push(' '),
             _ => shown.push(character),
         }
     }

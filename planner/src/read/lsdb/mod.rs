@@ -70,6 +70,8 @@ pub struct Adjacency {
 pub struct AdjacencySid {
     pub label: u32,
     pub is_ipv6: bool,
+    /// The B flag: its traffic may be repaired.
+    pub is_protected: bool,
     /// On a LAN, the member that it leads to.
     pub member: Option<usize>,
 }

@@ -34,14 +34,22 @@ pub(super) fn read_all(
 
 impl Reader<'_> {
     fn policy(&self, table: &Value, default_name: String) -> Parsed<Policy> {
-        table.only(&["name", "from", "to", "path", "via", "avoid", "repair"])?;
+        table.only(&["name", "from", "to", "path", "via", "avoid", "repair", "hitless"])?;
+        let hitless = table.optional("hitless", Value::boolean)?.unwrap_or(false);
+        let steering = ["path", "via", "repair"].into_iter().find_map(|key| table.get(key));
+        if let Some(steering) = steering.filter(|_| hitless) {
+            return Err(
+                steering.fault("a hitless policy finds its own two paths, and takes only avoid")
+            );
+        }
         let repairs = ["destination", "next-segment"];
         let repair = table.optional("repair", |value| value.choice("repair target", &repairs))?;
         Ok(Policy {
             name: table.optional("name", Value::string)?.unwrap_or(default_name),
             from: self.topology.router_of(fields::node(table.require("from")?, self.names)?),
             to: self.target(table.require("to")?)?,
-            route: self.route(table)?,
+            route: self.route(table, hitless)?,
+            hitless,
             keep_waypoints: repair == Some("next-segment"),
         })
     }
@@ -56,15 +64,17 @@ impl Reader<'_> {
         }
     }
 
-    fn route(&self, table: &Value) -> Parsed<Route> {
+    fn route(&self, table: &Value, is_hitless: bool) -> Parsed<Route> {
         let routers = |key| table.each(key, |value| fields::router(value, self.names));
         match (table.get("path"), table.get("via").or(table.get("avoid"))) {
             (Some(_), Some(loose)) => {
                 Err(loose.fault("a strict path leaves no room for via or avoid"))
             }
-            (None, None) => Err(table.fault("a policy needs path, via or avoid")),
+            (None, None) if !is_hitless => {
+                Err(table.fault("a policy needs path, via or avoid, or hitless = true"))
+            }
             (Some(_), None) => routers("path").map(Route::Strict),
-            (None, Some(_)) => {
+            (None, _) => {
                 let (mut avoid, mut seen) = (Vec::new(), HashSet::new());
                 for item in table.optional("avoid", Value::list)?.unwrap_or_default() {
                     avoid.extend(self.links(item)?.into_iter().filter(|&link| seen.insert(link)));

@@ -212,7 +212,9 @@ impl Writer<'_> {
         }
         match &policy.route {
             Route::Strict(path) => self.list("path", path.iter().map(name)),
-            Route::Loose { via, avoid } if via.is_empty() && avoid.is_empty() => {
+            Route::Loose { via, avoid }
+                if via.is_empty() && avoid.is_empty() && !policy.hitless =>
+            {
                 self.set("via", "[]");
             }
             Route::Loose { via, avoid } => {
@@ -221,6 +223,7 @@ impl Writer<'_> {
             }
         }
         self.maybe("repair", policy.keep_waypoints.then(|| string("next-segment")));
+        self.unless_default("hitless", policy.hitless, false);
     }
 }
 

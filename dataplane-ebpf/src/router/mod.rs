@@ -3,10 +3,17 @@
 //! Rules live in two slots. The agent fills the one that no packet uses, then changes one word,
 //! so a packet sees a router's old rules or its new ones and never a mix.
 
+mod counters;
+mod hitless;
+mod spans;
+
+pub use self::counters::{Counters, Drop, Event, PortCounters, Punt, PuntHeader};
+pub use self::hitless::*;
+pub use self::spans::{Span, SpanTable};
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 3;
+pub const LAYOUT: u32 = 4;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;
@@ -23,6 +30,8 @@ pub const MAX_FRAME: usize = 16 << 10;
 /// Where the agent's own veths are in `EXITS`, after the ports.
 pub const EDGE_EXIT: u32 = MAX_PORTS as u32;
 pub const RELAY_EXIT: u32 = EDGE_EXIT + 1;
+/// No frame takes these. They keep the programs of a fork's two copies alive, for the next agent.
+pub const COPY_PROGRAM_EXITS: [u32; 2] = [RELAY_EXIT + 1, RELAY_EXIT + 2];
 /// The MAC address of both ends of the edge, as the maps hold one.
 pub const EDGE_MAC: u64 = u64::from_le_bytes([2, b'S', b'T', b'E', b'P', 0, 0, 0]);
 
@@ -47,12 +56,17 @@ pub struct State {
     /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.
     pub stale_hosts: [Word; 1024],
     pub passive_watch: PassiveWatch,
+    /// The [`fork_key`] of the two ports that each fork leads to, or 0.
+    pub forks: [Word; MAX_FORKS],
+    /// In generic mode, the clones of a frame share its bytes, so they cannot differ.
+    pub is_edge_generic: Word,
+    pub services: [Service; MAX_SERVICES],
 }
 
-/// A word of [`State::local_filter`], and a bit in it.
+/// A word of [`State::local_filter`], and a bit in it, for the XOR of an address's words.
 #[inline(always)]
-pub const fn local_bit(address: &Address) -> (usize, u64) {
-    let hash = (address[0] ^ address[1] ^ address[2] ^ address[3]).wrapping_mul(0x9e37_79b1);
+pub const fn local_bit(folded_address: u32) -> (usize, u64) {
+    let hash = folded_address.wrapping_mul(0x9e37_79b1);
     ((hash >> 26) as usize, 1 << (hash >> 20 & 63))
 }
 
@@ -91,7 +105,13 @@ pub struct Slot {
     pub sid: Word,
     /// Bits from [`ladder`].
     pub ladder: Word,
+    /// Set for the standard wire.
+    pub is_standard: Word,
+    /// For IPv4, then IPv6.
+    pub spans: [SpanTable; 2],
     pub max_depth: [Word; MAX_PORTS],
+    /// Where in `LISTS` the two copies of each service that starts here are.
+    pub copies: [Word; MAX_SERVICES],
 }
 
 pub mod ladder {
@@ -173,6 +193,8 @@ pub mod liveness {
     pub const READY: u32 = 4;
     /// Its probes come back in time, and it is not held down.
     pub const TRUSTED: u32 = 8;
+    /// The IGP beside the agent has no adjacency on it.
+    pub const NO_ADJACENCY: u32 = 16;
     /// The neighbour's probes have stopped while no agent runs. The program writes this byte alone.
     pub const UNHEARD: u32 = 1 << 8;
 
@@ -206,6 +228,10 @@ pub struct Row {
     /// The sum of the weights. Without `by_flow`, the index of the first choice instead.
     /// In a label rule, its fallback label, or 0.
     pub weight: u32,
+    /// On the standard wire: where in `LISTS` the swaps of its next hops start.
+    pub swaps: u32,
+    /// The number of the service that a service label belongs to. `tag` says which copy it marks.
+    pub service: u32,
     pub ports: [u8; MAX_NEXT_HOPS],
 }
 
@@ -215,6 +241,8 @@ pub mod row {
     pub const ADJACENCY: u8 = 3;
     pub const BINDING: u8 = 4;
     pub const FAILOVER: u8 = 5;
+    pub const SWAP: u8 = 6;
+    pub const SERVICE: u8 = 7;
 }
 
 impl Row {
@@ -247,7 +275,10 @@ pub struct Labels {
     pub weight_so_far: u32,
     /// When advice lapses, even if the agent has died, in seconds of the monotonic clock.
     pub expires: u32,
-    pub reserved: u32,
+    /// For a hitless prefix, its service's number plus one.
+    pub service: u16,
+    /// Whether an alternative serves only a packet's last label.
+    pub needs_last_label: u16,
     pub bottom_first: [u32; MAX_DEPTH],
 }
 
@@ -292,112 +323,4 @@ pub struct AdviceKey {
     pub port: u16,
     pub family: u16,
     pub address: Address,
-}
-
-macro_rules! named {
-    ($(#[$doc:meta])* $name:ident { $($(#[$why:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        #[repr(u32)]
-        pub enum $name { $($(#[$why])* $variant,)* }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant,)*];
-
-            pub const fn name(self) -> &'static str {
-                match self { $(Self::$variant => $text,)* }
-            }
-        }
-    };
-}
-
-named! {
-    /// Why a frame was not forwarded.
-    Drop {
-        Truncated = "truncated",
-        EndlessStack = "endless_stack",
-        ReservedLabel = "reserved_label",
-        UnknownLabel = "unknown_label",
-        NotIp = "not_ip",
-        LabelFromHost = "label_from_host",
-        ForgedProbe = "forged_probe",
-        ForgedMessage = "forged_message",
-        NoPath = "no_path",
-        TooDeep = "too_deep",
-        TooManyLookups = "too_many_lookups",
-        TtlExpired = "ttl_expired",
-        /// The agent answers it with an ICMP error, or sends it on in fragments.
-        TooBig = "too_big",
-        /// The kernel's route leads back to the neighbour whose route led here.
-        IgpLoop = "igp_loop",
-        /// The kernel refused to grow or to send the frame.
-        SendFailed = "send_failed",
-    }
-}
-
-named! {
-    /// Something other than a drop that is counted for the whole router.
-    Event {
-        Pushed = "pushed",
-        Delivered = "delivered",
-        ToKernel = "to_kernel",
-        ToIgp = "to_igp",
-        Detoured = "detoured",
-        ProbeLooped = "probe_looped",
-        ProbeReturned = "probe_returned",
-        ToAgent = "to_agent",
-        Relayed = "relayed",
-        ChecksumFinished = "checksum_finished",
-    }
-}
-
-named! {
-    /// Why the agent gets a copy of a frame.
-    Punt {
-        TtlExpired = "ttl_expired",
-        TooBig = "too_big",
-        NoPath = "no_path",
-        UTurn = "u_turn",
-        RouterAlert = "router_alert",
-        StaleHost = "stale_host",
-    }
-}
-
-/// The one value of the per-CPU `COUNTERS` map.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Counters {
-    pub drops: [u64; 16],
-    pub events: [u64; 16],
-    pub ports: [PortCounters; MAX_PORTS],
-}
-
-impl Counters {
-    pub const ZERO: Self = {
-        let port =
-            PortCounters { rx_packets: 0, rx_bytes: 0, tx_packets: 0, tx_bytes: 0, repaired: 0 };
-        Self { drops: [0; 16], events: [0; 16], ports: [port; MAX_PORTS] }
-    };
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct PortCounters {
-    pub rx_packets: u64,
-    pub rx_bytes: u64,
-    pub tx_packets: u64,
-    pub tx_bytes: u64,
-    /// Packets that were meant for this port and left by its failover table.
-    pub repaired: u64,
-}
-
-/// What precedes the frame in a record of `PUNTS`.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct PuntHeader {
-    /// An index into [`Punt::ALL`].
-    pub reason: u32,
-    pub port: u32,
-    /// The longest IP packet that would have fitted, or a stale host's [`stale_slot`].
-    pub detail: u32,
 }

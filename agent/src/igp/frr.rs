@@ -1,0 +1,49 @@
+//! Has FRR drop an adjacency that has fallen silent, and changes none of its configuration.
+//!
+//! The adjacency comes back by its hellos, so there is nothing to undo, even if the agent dies.
+
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{Sender, channel};
+
+use anyhow::{Context, Result, ensure};
+use sidestep_linux::Netlink;
+
+use super::Silent;
+use crate::frr::Vty;
+
+pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
+    let ((sender, reports), netlink) = (channel::<Silent>(), Netlink::open()?);
+    let tell = move || {
+        let mut before = Silent::default();
+        for silent in reports {
+            let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
+            let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
+            let outcomes = interfaces
+                .map(|name| blink(&netlink, name))
+                .chain(neighbours.map(|name| clear(&folder, name)));
+            for error in outcomes.filter_map(Result::err) {
+                tracing::warn!("cannot tell FRR of a silent port: {error:#}");
+            }
+            before = silent;
+        }
+    };
+    std::thread::Builder::new().name("tell-frr".into()).spawn(tell)?;
+    Ok(sender)
+}
+
+/// Every protocol takes that for a link going down. `clear` could not tell parallel links apart.
+fn blink(netlink: &Netlink, interface: &str) -> Result<()> {
+    Ok(netlink
+        .blink(netlink.interface_named(interface)?.context("the interface has gone")?.index)?)
+}
+
+fn clear(folder: &Path, neighbour: &str) -> Result<()> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    ensure!(
+        !neighbour.is_empty() && neighbour.chars().all(is_plain),
+        "{neighbour:?} is no name for a command"
+    );
+    let mut isisd = Vty::connect(folder, "isisd")?;
+    isisd.ask("enable")?;
+    isisd.ask(&format!("clear isis neighbor {neighbour}")).map(drop)
+}

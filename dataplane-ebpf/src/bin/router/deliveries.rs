@@ -1,0 +1,65 @@
+//! Remembers the kernel's way to a host until the next tick of its clock, 10 ms at most.
+//!
+//! Asking takes longer than all the rest of a hop. So short a memory needs no agent to clear it.
+
+use aya_ebpf::helpers::generated::bpf_jiffies64;
+
+use crate::flow::{Flow, Halves};
+use crate::maps::DELIVERIES;
+use crate::work::this_cpu;
+
+pub(crate) const DELIVERY_SLOTS: u32 = 1024;
+
+#[repr(C)]
+pub(crate) struct Delivery {
+    destination: Halves,
+    tick: u64,
+    /// The destination's, then the source's.
+    pub macs: [u64; 2],
+    /// A route with gateways may share sources among them, so the source's fold counts too.
+    source: u32,
+    source_mask: u32,
+    /// The longest packet that is known to fit.
+    longest: u16,
+    family: u16,
+    pub exit: u32,
+}
+
+#[inline(always)]
+fn slot_of(flow: &Flow) -> Option<&'static mut Delivery> {
+    let hash = flow.destination.folded().swap_bytes().wrapping_mul(0x9e37_79b1);
+    this_cpu(&DELIVERIES, hash >> (32 - DELIVERY_SLOTS.ilog2()))
+}
+
+#[inline(always)]
+fn tick() -> u64 {
+    // SAFETY: the helper takes no arguments. The kernel turns it into a load.
+    unsafe { bpf_jiffies64() }
+}
+
+impl Delivery {
+    #[inline(always)]
+    pub(crate) fn remember(flow: &Flow, has_gateway: bool, exit: u32, macs: [u64; 2]) {
+        let Some(slot) = slot_of(flow) else { return };
+        *slot = Self {
+            destination: flow.destination,
+            tick: tick(),
+            macs,
+            source: flow.source.folded(),
+            source_mask: if has_gateway { u32::MAX } else { 0 },
+            longest: flow.length as u16,
+            family: flow.family as u16,
+            exit,
+        };
+    }
+
+    #[inline(always)]
+    pub(crate) fn recall(flow: &Flow) -> Option<&'static Self> {
+        let slot = slot_of(flow)?;
+        let is_same = slot.destination == flow.destination
+            && u32::from(slot.family) == flow.family
+            && (slot.source ^ flow.source.folded()) & slot.source_mask == 0
+            && flow.length <= slot.longest.into();
+        (is_same && slot.tick == tick()).then_some(slot)
+    }
+}

@@ -1,0 +1,118 @@
+//! Lets the first copy of a hitless packet through, and drops the second (RFC 8964).
+//!
+//! A word of the history holds a bit for each of 32 sequence numbers, under a tag that says which
+//! 32. One atomic exchange tests and sets a bit, so copies may arrive on two CPUs at once. There is
+//! no window to keep up with, so the numbers may wrap or jump.
+
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use sidestep_dataplane_ebpf::Long;
+use sidestep_dataplane_ebpf::frame::CONTROL_WORD_LEN;
+use sidestep_dataplane_ebpf::router::{
+    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service, ticks,
+};
+
+use crate::atomic::compare_exchange;
+use crate::maps::{HISTORY, SERVICE_COUNTS, STATE};
+use crate::rules::Next;
+use crate::support::opaque;
+use crate::work::{Job, this_cpu};
+
+/// An exchange fails only if another CPU has set one of the word's bits, or its tag.
+const MOST_TRIES: usize = 34;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn is_first_copy(service: u32, copy: u32, number: u32) -> u32 {
+    let is_first = || {
+        let shared = &STATE.get(0)?.services[opaque(service.into()) as usize % MAX_SERVICES];
+        // SAFETY: the helper takes no arguments.
+        let now = ticks(unsafe { bpf_ktime_get_coarse_ns() });
+        let copy = opaque(copy.into()) as usize & 1;
+        let other = &shared.missed_since[copy ^ 1];
+        // Before the exchange, so that the other copy cannot clear it too early.
+        if other.get() == 0 {
+            other.set(now);
+        }
+        let word = HISTORY.get(service * HISTORY_WORDS + (number >> 5) % HISTORY_WORDS)?;
+        let is_first = mark(word, generation(shared, now) << 23 | number >> 5, 1 << (number & 31));
+        shared.missed_since[copy].set(0);
+        if !is_first {
+            other.set(0);
+        }
+        let counters = this_cpu(&SERVICE_COUNTS, service)?;
+        counters.copies[copy] += 1;
+        counters.packets += u64::from(is_first);
+        Some(is_first)
+    };
+    is_first().unwrap_or(true).into()
+}
+
+/// A pause starts a new generation, which forgets all numbers: the ingress may have rebooted.
+#[inline(always)]
+fn generation(service: &Service, now: u32) -> u32 {
+    let clock = service.clock.get();
+    let (generation, pause) = ((clock >> 32) as u32, now.wrapping_sub(clock as u32));
+    // Another CPU may have read the time just after this one.
+    if pause == 0 || pause.wrapping_neg() < LONGEST_SKEW {
+        return generation;
+    }
+    let next = generation.wrapping_add(u32::from(pause > LONGEST_SKEW));
+    match compare_exchange(&service.clock, clock, u64::from(next) << 32 | u64::from(now)) {
+        found if found == clock => next,
+        found => (found >> 32) as u32,
+    }
+}
+
+/// Returns whether the bit was clear.
+#[inline(always)]
+fn mark(word: &Long, tag: u32, bit: u64) -> bool {
+    let mut expected = word.get();
+    for _ in 0..MOST_TRIES {
+        let marks = if (expected >> 32) as u32 == tag { expected } else { u64::from(tag) << 32 };
+        if marks & bit != 0 {
+            return false;
+        }
+        match compare_exchange(word, expected, marks | bit) {
+            found if found == expected => break,
+            found => expected = found,
+        }
+    }
+    true
+}
+
+impl<W> Job<W> {
+    /// The sequence number in the control word at this offset, if that is one.
+    #[inline(always)]
+    pub(crate) fn sequence_number(&self, offset: usize) -> Option<u32> {
+        let word = u32::from_be(self.frame.at::<CONTROL_WORD_LEN>(offset)?.get::<_, 0>());
+        (word <= SEQUENCE_MASK).then_some(word)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_duplicate(&mut self, rule: &Row, number: u32) -> bool {
+        let is_duplicate = is_first_copy(rule.service, rule.tag.into(), number) == 0;
+        if is_duplicate {
+            self.count(Event::Eliminated);
+        }
+        is_duplicate
+    }
+}
+
+impl Job {
+    /// For a packet whose last label is a service label.
+    #[inline(always)]
+    pub(crate) fn eliminate(&mut self, rule: &Row) -> Next {
+        let Some(number) = self.sequence_number(self.work.ip_offset()) else {
+            return Next::Verdict(self.drop(Drop::NotIp));
+        };
+        // A copy that ends here must not keep out one that may go further.
+        if self.work.ttl > 1 && self.is_duplicate(rule, number) {
+            return Next::Verdict(XDP_DROP);
+        }
+        // The control word goes with the labels.
+        (self.work.depth_in, self.work.has_flow) = (self.work.depth_in + 1, 0);
+        self.work.pop(1);
+        Next::Again
+    }
+}

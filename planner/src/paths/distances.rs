@@ -1,0 +1,106 @@
+//! The cost between any two routers, and what their shortest paths cross.
+
+use std::sync::OnceLock;
+
+use rayon::prelude::*;
+
+use super::{Cost, Edge, Graph, Obstacle};
+use crate::topology::RouterId;
+
+pub(crate) struct Distances {
+    pub graph: Graph,
+    /// The costs from each router.
+    rows: Vec<OnceLock<Vec<Cost>>>,
+    /// The costs to each router. Empty if they are the same.
+    columns: Vec<OnceLock<Vec<Cost>>>,
+}
+
+/// One way of passing through an obstacle: over a link, or with no cost, through a router.
+pub(crate) struct Crossing<'a> {
+    graph: &'a Graph,
+    ends: [RouterId; 2],
+    cost: Cost,
+    to_near_end: &'a [Cost],
+    from_far_end: &'a [Cost],
+}
+
+impl Crossing<'_> {
+    /// Whether a path from `from` to `to` may come this way for no more than `cost`.
+    pub(crate) fn is_within(&self, cost: Cost, from: RouterId, to: RouterId) -> bool {
+        let [near, far] = self.ends;
+        self.to_near_end[from] + self.cost + self.from_far_end[to] <= cost
+            && match near == far {
+                true => near == from || self.graph.admits(near, to),
+                false => self.graph.admits(near, from) && self.graph.admits(far, to),
+            }
+    }
+}
+
+impl Distances {
+    pub(crate) fn new(graph: Graph) -> Self {
+        let distances = Self::on_demand(graph);
+        (0..distances.graph.len()).into_par_iter().for_each(|router| _ = distances.from(router));
+        distances
+    }
+
+    /// For planning one router, which asks about few others.
+    pub(crate) fn on_demand(graph: Graph) -> Self {
+        let rows = vec![OnceLock::new(); graph.len()];
+        let columns = if graph.is_symmetric() { Vec::new() } else { rows.clone() };
+        Self { graph, rows, columns }
+    }
+
+    pub(crate) fn from(&self, router: RouterId) -> &[Cost] {
+        self.rows[router].get_or_init(|| self.graph.costs_from(router, &Obstacle::default()).0)
+    }
+
+    fn to(&self, router: RouterId) -> &[Cost] {
+        match self.columns.get(router) {
+            Some(column) => {
+                column.get_or_init(|| self.graph.costs_to(router, &Obstacle::default()))
+            }
+            None => self.from(router),
+        }
+    }
+
+    pub(crate) fn between(&self, from: RouterId, to: RouterId) -> Cost {
+        self.from(from)[to]
+    }
+
+    /// Whether `edge` of `from` starts a shortest path to `to`.
+    pub(crate) fn is_primary(&self, from: RouterId, edge: &Edge, to: RouterId) -> bool {
+        edge.cost + self.between(edge.to, to) == self.between(from, to)
+            && self.graph.admits(edge.to, to)
+    }
+
+    pub(crate) fn next_hops(&self, from: RouterId, to: RouterId) -> impl Iterator<Item = &Edge> {
+        self.graph.edges(from).iter().filter(move |edge| self.is_primary(from, edge, to))
+    }
+
+    /// Whether some shortest path from `from` to `to` passes `router`.
+    pub(crate) fn passes(&self, from: RouterId, router: RouterId, to: RouterId) -> bool {
+        self.between(from, router) + self.between(router, to) == self.between(from, to)
+            && (router == from || self.graph.admits(router, to))
+    }
+
+    /// Whether every shortest path from `from` to `to` stays off the obstacle.
+    pub(crate) fn is_safe(&self, from: RouterId, to: RouterId, obstacle: &Obstacle) -> bool {
+        let cost = self.between(from, to);
+        !self.crossings(obstacle).any(|crossing| crossing.is_within(cost, from, to))
+    }
+
+    pub(crate) fn crossings(&self, obstacle: &Obstacle) -> impl Iterator<Item = Crossing<'_>> {
+        let routers = obstacle.routers.iter().map(|&router| ([router; 2], 0));
+        let links = obstacle.links.iter().flat_map(|&link| {
+            let (near, edge) = self.graph.link(link);
+            [([near, edge.to], edge.cost), ([edge.to, near], edge.back)]
+        });
+        routers.chain(links).map(|(ends, cost)| Crossing {
+            graph: &self.graph,
+            ends,
+            cost,
+            to_near_end: self.to(ends[0]),
+            from_far_end: self.from(ends[1]),
+        })
+    }
+}

@@ -1,0 +1,54 @@
+//! Finds the interface behind each of the router's own links in the database.
+
+use std::net::IpAddr;
+
+use crate::Depth;
+use crate::ir::{Peer, PeerLan, Port};
+use crate::read::lsdb::{Attachment, Node};
+
+/// An adjacency, as the router's own IS-IS daemon describes it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Neighbour {
+    /// Its hostname, or else its system id.
+    pub name: String,
+    pub interface: String,
+    pub is_on_lan: bool,
+    /// Those of IPv4 first.
+    pub addresses: Vec<IpAddr>,
+    /// Our adjacency SIDs toward it.
+    pub labels: Vec<u32>,
+}
+
+impl Neighbour {
+    pub(super) fn port(&self, link: usize) -> Port {
+        let peer = Peer {
+            router: self.name.clone(),
+            link,
+            address: self.addresses.first().copied(),
+            max_depth: Depth::MAX,
+            lan: self.is_on_lan.then(|| PeerLan { name: self.interface.clone(), switch_port: 0 }),
+        };
+        Port { interface: self.interface.clone(), switch_port: 0, peer: Some(peer), host: None }
+    }
+
+    /// How sure it is that this is the link from `near` to `far`; `None` if it cannot be.
+    pub(super) fn likeness(
+        &self,
+        nodes: &[Node],
+        [near, far]: [Attachment; 2],
+    ) -> Option<[bool; 3]> {
+        let (own, other) = (&nodes[near.router], &nodes[far.router]);
+        let is_named = self.name == other.name || self.name == other.id;
+        if !is_named || self.is_on_lan != nodes[near.adjacency.to].is_lan {
+            return None;
+        }
+        let by_label = near.adjacency.sids.iter().any(|sid| self.labels.contains(&sid.label));
+        let by_address = far.address.is_some_and(|address| self.addresses.contains(&address));
+        // A link's subnet is advertised with the link's metric.
+        let by_subnet = own.prefixes.iter().any(|prefix| {
+            prefix.metric == near.adjacency.metric
+                && self.addresses.iter().any(|address| prefix.net.contains(address))
+        });
+        Some([by_label, by_address, by_subnet])
+    }
+}

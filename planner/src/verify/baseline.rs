@@ -1,0 +1,161 @@
+//! One destination's packets with nothing failed.
+//!
+//! A failure changes what a router does only if that router sends on a failed link. So only those
+//! states are run again, and only until their packets rejoin a path that the failure has spared.
+
+use smallvec::SmallVec;
+
+use super::walk::{Fate, State, Walk, exit_link};
+use crate::interpret::Action;
+use crate::topology::LinkId;
+
+/// Sets of small numbers, all of one width.
+#[derive(Default)]
+struct BitSets {
+    width: usize,
+    words: Vec<u64>,
+}
+
+impl BitSets {
+    fn new(members: usize) -> Self {
+        Self { width: members.div_ceil(64), words: Vec::new() }
+    }
+
+    fn grow_to(&mut self, sets: usize) {
+        self.words.resize(sets * self.width, 0);
+    }
+
+    fn get(&self, set: usize) -> &[u64] {
+        &self.words[set * self.width..][..self.width]
+    }
+
+    fn insert(&mut self, set: usize, member: usize) {
+        self.words[set * self.width + member / 64] |= 1 << (member % 64);
+    }
+
+    fn include(&mut self, set: usize, other: usize) {
+        let ranges = [set, other].map(|it| it * self.width..(it + 1) * self.width);
+        if let Ok([ours, theirs]) = self.words.get_disjoint_mut(ranges) {
+            ours.iter_mut().zip(theirs).for_each(|(ours, theirs)| *ours |= *theirs);
+        }
+    }
+}
+
+fn contains(set: &[u64], member: usize) -> bool {
+    set.get(member / 64).is_some_and(|word| word >> (member % 64) & 1 == 1)
+}
+
+type Positions = SmallVec<[usize; 2]>;
+
+pub(super) struct Baseline {
+    /// Each comes after those that it leads to.
+    states: Vec<(State, Fate, Positions)>,
+    by_router: Vec<Positions>,
+    /// By link: the states that send on it.
+    senders: Vec<Positions>,
+    /// By state: the links that its packets go on to cross, and the sources that they come from.
+    links: BitSets,
+    sources: BitSets,
+}
+
+/// Positions among the sources.
+pub(super) struct Sources(SmallVec<[u64; 16]>);
+
+impl Sources {
+    pub(super) fn remove(&mut self, source: usize) {
+        self.0[source / 64] &= !(1 << (source % 64));
+    }
+
+    pub(super) fn contains(&self, source: usize) -> bool {
+        contains(&self.0, source)
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.0.iter().map(|word| u64::from(word.count_ones())).sum()
+    }
+}
+
+impl Baseline {
+    /// The walk has nothing failed, and has found no loop from these sources.
+    pub(super) fn of(walk: &mut Walk, sources: &[State]) -> Self {
+        let routers = walk.plan.routers.len();
+        let links = exit_link(walk.plan, routers);
+        let mut baseline = Self {
+            states: Vec::with_capacity(routers),
+            by_router: vec![Positions::new(); routers],
+            senders: vec![Positions::new(); links],
+            links: BitSets::new(links),
+            sources: BitSets::new(sources.len()),
+        };
+        let starts: Vec<_> = sources.iter().map(|start| baseline.record(walk, start)).collect();
+        baseline.sources.grow_to(baseline.states.len());
+        for (source, start) in starts.into_iter().enumerate() {
+            baseline.sources.insert(start, source);
+        }
+        for (position, (.., next)) in baseline.states.iter().enumerate().rev() {
+            next.iter().for_each(|&next| baseline.sources.include(next, position));
+        }
+        baseline
+    }
+
+    /// Returns the state's position.
+    fn record(&mut self, walk: &mut Walk, state: &State) -> usize {
+        if let Some(known) = self.find(state) {
+            return known;
+        }
+        let (mut links, mut next) = (Positions::new(), Positions::new());
+        for verdict in walk.verdicts(state) {
+            if verdict.action == Action::Deliver {
+                links.push(exit_link(walk.plan, state.router));
+            }
+            if let Action::Forward(port, packet) = verdict.action
+                && let Some((link, _, after)) = walk.cross(state.router, port, packet)
+            {
+                links.push(link);
+                next.push(self.record(walk, &after));
+            }
+        }
+        let position = self.states.len();
+        self.links.grow_to(position + 1);
+        for link in links {
+            self.links.insert(position, link);
+            self.senders[link].push(position);
+        }
+        next.iter().for_each(|&next| self.links.include(position, next));
+        self.by_router[state.router].push(position);
+        self.states.push((state.clone(), walk.fate(state), next));
+        position
+    }
+
+    /// A packet's count of repairs matters only where it meets a failure.
+    fn find(&self, State { router, packet, .. }: &State) -> Option<usize> {
+        self.by_router[*router].iter().copied().find(|&position| {
+            let known = &self.states[position].0.packet;
+            known.stack == packet.stack && known.keep_waypoints == packet.keep_waypoints
+        })
+    }
+
+    pub(super) fn unchanged_fate(&self, state: &State, changed: &[LinkId]) -> Option<Fate> {
+        let position = self.find(state)?;
+        let links = self.links.get(position);
+        (!changed.iter().any(|&link| contains(links, link))).then_some(self.states[position].1)
+    }
+
+    fn positions_on(&self, links: &[LinkId]) -> impl Iterator<Item = usize> {
+        links.iter().filter_map(|&link| self.senders.get(link)).flatten().copied()
+    }
+
+    /// The states that send on these links.
+    pub(super) fn senders_on(&self, links: &[LinkId]) -> impl Iterator<Item = &State> {
+        self.positions_on(links).map(|position| &self.states[position].0)
+    }
+
+    /// The sources whose packets cross any of these links.
+    pub(super) fn sources_over(&self, links: &[LinkId]) -> Sources {
+        let mut all = SmallVec::from_elem(0, self.sources.width);
+        for position in self.positions_on(links) {
+            all.iter_mut().zip(self.sources.get(position)).for_each(|(all, these)| *all |= these);
+        }
+        Sources(all)
+    }
+}

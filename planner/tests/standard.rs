@@ -1,0 +1,226 @@
+//! Routers that each plan for themselves, from an IS-IS database.
+
+mod support;
+
+use fastrand::Rng;
+use ipnet::IpNet;
+use sidestep_planner::Label;
+use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
+use sidestep_planner::ir::{PortId, RouterRules};
+use sidestep_planner::read::lsdb::isis_levels;
+use sidestep_planner::standard::plan_router;
+use sidestep_planner::topology::{LinkId, Probes, Protection, RouterId, Topology};
+use support::{add_lans_and_exits, database, random_topology, sketch};
+
+struct Network {
+    topology: Topology,
+    rules: Vec<RouterRules>,
+}
+
+struct Ports(Vec<PortId>);
+
+impl Conditions for Ports {
+    fn is_live(&self, port: PortId) -> bool {
+        !self.0.contains(&port)
+    }
+
+    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
+        None
+    }
+
+    fn igp_next_hop(&self) -> Option<PortId> {
+        None
+    }
+}
+
+fn loopback(router: RouterId, family: usize) -> IpNet {
+    Topology::loopbacks(router)[family].into()
+}
+
+impl Network {
+    fn new(topology: Topology, without_sr: &[RouterId], protect: Protection) -> Self {
+        let plan = |router| {
+            let levels =
+                isis_levels("test", &database::text(&topology, router, without_sr)).unwrap();
+            let neighbours = database::neighbours(&topology, router);
+            let rules =
+                plan_router(&levels, &neighbours, protect, Probes::default()).unwrap().rules;
+            rules.check().unwrap();
+            assert_eq!(
+                serde_json::from_value::<RouterRules>(serde_json::json!(rules)).unwrap(),
+                rules
+            );
+            rules
+        };
+        Self { rules: (0..topology.routers.len()).map(plan).collect(), topology }
+    }
+
+    /// The dearest of a packet's branches, if all arrive. A loop fails the test.
+    fn cost(
+        &self,
+        at: RouterId,
+        packet: Packet,
+        to: IpNet,
+        dead: &[LinkId],
+        hops: u32,
+    ) -> Option<u32> {
+        assert!(hops < 40, "a loop toward {to} with {dead:?} down in {:?}", self.topology);
+        let (rules, links) = (&self.rules[at], database::links_of(&self.topology, at));
+        if packet.stack.is_empty()
+            && rules.prefix_rule(to).filter(|it| it.prefix == to)?.push.is_empty()
+        {
+            return Some(
+                self.topology.routers[at].prefix_metrics.get(&to).map_or(0, |it| it.get()),
+            );
+        }
+        let ports = rules.port_ids().filter(|(port, _)| dead.contains(&links[port.index()].0));
+        let conditions = &Ports(ports.map(|(port, _)| port).collect());
+        let (visit, mut actions) =
+            (Visit { rules, conditions, flow: Flow::All, from: None }, Vec::new());
+        match packet.stack.is_empty() {
+            true => visit.ingress(to, &mut |verdict| actions.push(verdict.action)),
+            false => visit.labelled(packet, &mut |verdict| actions.push(verdict.action)),
+        }
+        let follow = |action| match action {
+            Action::Deliver => self.cost(at, Packet::default(), to, dead, hops + 1),
+            Action::Forward(port, packet) => {
+                let (link, near, far) = links[port.index()];
+                Some(
+                    self.topology.links[link].ends[near].metric.get()
+                        + self.cost(far, packet, to, dead, hops + 1)?,
+                )
+            }
+            _ => None,
+        };
+        actions.into_iter().map(follow).collect::<Option<Vec<_>>>()?.into_iter().max()
+    }
+
+    /// By Bellman and Ford's method, with nothing of the planner's.
+    fn shortest(&self, from: RouterId, to: RouterId, dead: &[LinkId]) -> Option<u32> {
+        let mut costs = vec![None; self.rules.len()];
+        costs[from] = Some(0);
+        for _ in 0..costs.len() {
+            for (_, link) in
+                self.topology.links.iter().enumerate().filter(|(id, _)| !dead.contains(id))
+            {
+                for [near, far] in [[0, 1], [1, 0]].map(|ends| ends.map(|end| &link.ends[end])) {
+                    let carries =
+                        near.router == from || !self.topology.routers[near.router].no_transit;
+                    let further =
+                        costs[near.router].filter(|_| carries).map(|cost| cost + near.metric.get());
+                    costs[far.router] = further.into_iter().chain(costs[far.router]).min();
+                }
+            }
+        }
+        costs[to]
+    }
+
+    /// What the router sends toward a prefix, and then what it sends if that port is dead.
+    fn labels(&self, from: RouterId, to: IpNet) -> [Vec<u32>; 2] {
+        let rules = &self.rules[from];
+        let rule = rules.label_rule(rules.prefix_rule(to).unwrap().push[0]).unwrap();
+        let swap = &rule.swaps.as_ref().unwrap()[0];
+        let repair = &rules.failover_entry(swap.port, rule.label).unwrap().alternatives[0];
+        [swap, repair].map(|way| way.labels.iter().map(|label| label.get()).collect())
+    }
+}
+
+#[test]
+fn labels_come_from_the_neighbours_block_and_the_owners_flags() {
+    // A and B want their labels popped, C wants its own, and D wants an explicit null.
+    let ring = Network::new(sketch("AB BC CD DE EA", ""), &[], Protection::Link);
+    assert_eq!(ring.labels(0, loopback(2, 0)), [vec![17_004], vec![20_004]]);
+    assert_eq!(ring.labels(0, loopback(1, 0)), [vec![], vec![20_006, 19_002]]);
+    assert_eq!(ring.labels(1, loopback(2, 0))[0], [18_004]);
+    assert_eq!([0, 1].map(|family| ring.labels(2, loopback(3, family))[0].clone()), [[0], [2]]);
+}
+
+#[test]
+fn every_repair_at_the_failed_link_is_a_shortest_path() {
+    let (mut random, mut repaired) = (Rng::with_seed(16), 0);
+    for _ in 0..150 {
+        let mut topology = random_topology(&mut random);
+        topology.routers.iter_mut().for_each(|router| router.no_transit = random.u8(..8) == 0);
+        let network = Network::new(topology, &[], Protection::Link);
+        let count = network.rules.len();
+        for (from, to) in (0..count).flat_map(|from| (0..count).map(move |to| (from, to))) {
+            let prefix = loopback(to, random.usize(..2));
+            let cuts = database::links_of(&network.topology, from)
+                .into_iter()
+                .map(|(link, ..)| vec![link]);
+            for dead in cuts.chain([Vec::new()]) {
+                let (cost, best) = (
+                    network.cost(from, Packet::default(), prefix, &dead, 0),
+                    network.shortest(from, to, &dead),
+                );
+                assert_eq!(
+                    cost, best,
+                    "{from} to {to} with {dead:?} down in {:?}",
+                    network.topology
+                );
+                repaired += u32::from(best > network.shortest(from, to, &[]));
+            }
+        }
+    }
+    assert!(repaired > 1000, "only {repaired} repairs were tried");
+}
+
+#[test]
+fn lans_anycast_and_prefixes_with_no_sid_survive_any_cut_that_leaves_a_way() {
+    let mut random = Rng::with_seed(17);
+    for round in 0..120 {
+        let mut topology = random_topology(&mut random);
+        add_lans_and_exits(&mut topology, &mut random);
+        let network = Network::new(topology, &[], [Protection::Link, Protection::Node][round % 2]);
+        let topology = &network.topology;
+        let links = (0..topology.links.len()).map(|link| vec![link]);
+        let lans = (0..topology.lans.len()).map(|lan| topology.links_of_lan(lan).collect());
+        for dead in links.chain(lans) {
+            for (from, rules) in network.rules.iter().enumerate() {
+                for to in rules.prefixes.iter().map(|rule| rule.prefix) {
+                    let owns = |rules: &RouterRules| {
+                        rules.prefixes.iter().any(|it| it.prefix == to && it.push.is_empty())
+                    };
+                    let mut owners =
+                        (0..network.rules.len()).filter(|&owner| owns(&network.rules[owner]));
+                    let has_way =
+                        owners.any(|owner| network.shortest(from, owner, &dead).is_some());
+                    let arrives = network.cost(from, Packet::default(), to, &dead, 0).is_some();
+                    assert_eq!(
+                        arrives, has_way,
+                        "{from} to {to} with {dead:?} down in {topology:?}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_router_without_sr_never_gets_a_label() {
+    let (mut random, mut repaired) = (Rng::with_seed(18), 0);
+    for _ in 0..150 {
+        let topology = random_topology(&mut random);
+        let count = topology.routers.len();
+        let without_sr = [random.usize(..count), random.usize(..count)];
+        let network = Network::new(topology, &without_sr, Protection::Link);
+        for (from, to) in (0..count).flat_map(|from| (0..count).map(move |to| (from, to))) {
+            let (prefix, rules) = (loopback(to, 0), &network.rules[from]);
+            assert_eq!(
+                network.cost(from, Packet::default(), prefix, &[], 0),
+                network.shortest(from, to, &[])
+            );
+            let label = rules.prefix_rule(prefix).and_then(|rule| rule.push.first().copied());
+            for entry in rules.failover.iter().filter(|entry| Some(entry.label) == label) {
+                let dead = [database::links_of(&network.topology, from)[entry.port.index()].0];
+                assert!(
+                    network.cost(from, Packet::default(), prefix, &dead, 0).is_some(),
+                    "{from} to {to} without {without_sr:?} in {:?}",
+                    network.topology
+                );
+                repaired += 1;
+            }
+        }
+    }
+    assert!(repaired > 1000, "only {repaired} repairs were tried");
+}
