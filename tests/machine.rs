@@ -19,4 +19,7 @@ fn the_demo_recovers_from_each_cut() {
     for cut in cuts {
         assert_eq!(cut["trials"][0]["recovered"], true, "{cut}");
     }
+    let hitless = list(&report["hitless"]["trials"]);
+    assert_eq!(hitless.len(), cuts.len());
+    assert!(hitless.iter().all(|it| it["lost"] == 0 && it["duplicates"] == 0), "{hitless:?}");
 }

@@ -6,6 +6,8 @@ mod congestion;
 mod control;
 mod deployment;
 mod detection;
+mod frr;
+mod hitless;
 mod interfaces;
 mod lab;
 mod ladder;

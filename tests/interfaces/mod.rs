@@ -1,8 +1,10 @@
 //! The interfaces and settings that users have. Each test builds its own network by the manual.
 
+mod beside_frr;
 mod between_routers;
 mod detection;
 mod doctor;
+mod hitless;
 mod jumbo;
 mod neighbours;
 mod routing;

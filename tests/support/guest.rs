@@ -36,6 +36,15 @@ pub(crate) fn needs_link_type(kind: &str) -> Option<()> {
     Some(())
 }
 
+/// `None`, with the reason printed, if the kernel forwards no labels.
+pub(crate) fn needs_kernel_mpls() -> Option<()> {
+    if !std::path::Path::new("/proc/sys/net/mpls").exists() {
+        skip("a kernel with MPLS, as `cargo xtask test --kernels` has");
+        return None;
+    }
+    Some(())
+}
+
 pub(crate) fn kernel_is_at_least(version: [u32; 2]) -> bool {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     let numbers = release.trim().split(['.', '-']).take(2);

@@ -1,5 +1,6 @@
 //! Runs the binary, and waits for things.
 
+pub(crate) mod frr_ring;
 pub(crate) mod guest;
 mod lab;
 mod site;

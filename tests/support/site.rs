@@ -94,6 +94,12 @@ impl Site {
         self.daemons.push((machine, Background::start(&mut self.command(&line))));
     }
 
+    /// Starts one of FRR's daemons, by `MACHINE-frr/DAEMON.conf`. It ends with the site.
+    pub(crate) fn start_frr(&mut self, machine: &str, daemon: &str) {
+        let line = format!("frr {machine} {daemon} >>{machine}-frr.log 2>&1");
+        self.daemons.push(("frr", Background::start(&mut self.command(&line))));
+    }
+
     pub(crate) fn kill(&mut self, machine: &str) {
         self.daemons.retain(|(other, _)| *other != machine);
     }

@@ -1,0 +1,109 @@
+//! Labs in which every router runs FRR.
+
+use serde_json::json;
+
+use crate::support::{Lab, SIX, eventually, list, needs, needs_alone, sidestep};
+
+const FRR: &str = "--control frr";
+
+fn repaired(lab: &Lab, router: &str, peer: &str) -> u64 {
+    lab.port(router, peer)["repaired"].as_u64().unwrap()
+}
+
+fn adjacencies(lab: &Lab, router: usize) -> usize {
+    let vty = sidestep_agent::Vty::connect(&lab.file(&format!("r{router}")), "isisd");
+    vty.unwrap().ask("show isis neighbor").unwrap().matches(" Up ").count()
+}
+
+#[test]
+fn the_repairing_router_makes_no_microloop_on_a_ring_of_eight() {
+    let Some(_turn) = needs_alone(&["vtysh"]) else { return };
+    let lab = Lab::up("ring:8", FRR);
+    // R8 reaches R2 through R1, and goes on doing so for as long as its agent hears nothing.
+    lab.lab("stop", "--frr R8");
+    lab.lab("fail", "--link R1 R2");
+    lab.wait_for_ports_down(2);
+    let traffic = lab.start_traffic("h1", "h2", 1000);
+    eventually("FRR has the new path", || adjacencies(&lab, 0) == 1);
+    lab.lab("start", "--frr R8");
+    eventually("the repair gives way to the new path", || {
+        let before = repaired(&lab, "R1", "R2");
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        repaired(&lab, "R1", "R2") == before
+    });
+    let (sent, lost) = traffic.sent_and_lost();
+    assert!(sent > 1000 && repaired(&lab, "R1", "R2") > 1000);
+    assert_eq!((lost, lab.total("ttl_expired")), (0, 0));
+}
+
+#[test]
+fn frr_hears_of_a_silent_failure_and_repairs_outlive_frr() {
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    let lab = Lab::up("ring:5", FRR);
+    assert!(lab.reaches("h1", &["h2", "h3", "h4", "h5"]) && lab.reaches("R1", &["R3", "R4"]));
+    let folder = lab.file("r0").display().to_string();
+    let program = crate::support::SIDESTEP;
+    let checked = lab.shell("R1", &format!("{program} doctor --frr {folder}"));
+    assert!(checked.ok().contains("IS-IS"));
+
+    // Its own hold time is 30 s.
+    lab.lab("fail", "--link R1 R2 --silent");
+    let started = std::time::Instant::now();
+    eventually("FRR drops the adjacency", || adjacencies(&lab, 0) == 1);
+    assert!(started.elapsed().as_secs() < 20, "the adjacency only ran out");
+    lab.lab("restore", "--link R1 R2");
+    lab.wait_for_ports_down(0);
+    eventually("the link is in use", || lab.routers_on_the_way_back("h1", "h2") == Some(2));
+
+    lab.lab("stop", "--frr R1");
+    lab.lab("fail", "--link R1 R5");
+    lab.wait_for_ports_down(2);
+    eventually("the repair carries traffic", || lab.reaches("h1", &["h5"]));
+    assert!(repaired(&lab, "R1", "R5") > 0);
+    assert!(sidestep(&format!("show repairs --lab {}", lab.name)).ok().contains("is down"));
+    lab.lab("restore", "--link R1 R5");
+    lab.lab("start", "--frr R1");
+    eventually("FRR is followed again", || lab.routers_on_the_way_back("h1", "h5") == Some(2));
+}
+
+#[test]
+fn a_lan_an_anycast_host_an_overloaded_router_and_a_long_link() {
+    const NETWORK: &str = r#"
+        router = [{ name = "A" }, { name = "B" }, { name = "C" }, { name = "D" }, { name = "E", transit = false }]
+        link = [{ a = "B", b = "D" }, { a = "C", b = "D", metric = 2 }, { a = "A", b = "C", metric = 9, delay = "5ms" },
+                { a = "A", b = "E" }, { a = "E", b = "D" }]
+        lan = [{ name = "core", members = [{ router = "A", metric = 3 }, { router = "B" }, { router = "C" }] }]
+        host = [{ name = "near", router = "A" }, { name = "far", router = "D" }, { name = "both", router = ["B", "C"] }]
+    "#;
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    let lab = Lab::up(NETWORK, FRR);
+    eventually("the hosts talk", || lab.reaches("near", &["far", "both"]));
+    assert_eq!(lab.routers_on_the_way_back("far", "near"), Some(3));
+    for failure in ["--link A B", "--lan core"] {
+        lab.lab("fail", failure);
+        eventually(&format!("they talk with {failure} down"), || {
+            lab.reaches("near", &["far", "both"])
+        });
+        lab.lab("restore", failure);
+        lab.wait_for_ports_down(0);
+    }
+    assert_eq!(lab.port("E", "D")["tx_packets"], 0);
+}
+
+#[test]
+fn measure_sees_a_repair_beside_frr() {
+    let Some(_turn) = needs_alone(&["vtysh"]) else { return };
+    let line = "measure ring:4 --from h1 --to h2 --link R1 R2 --trials 1 --rate 1000 --format json";
+    let measured = sidestep(&format!("{line} {FRR}")).json();
+    assert_eq!(list(&measured["trials"])[0]["recovered"], json!(true));
+}
+
+#[test]
+fn frr_serves_as_the_igp_under_the_controller() {
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    let lab = Lab::headless(SIX, "--igp frr --protect igp");
+    lab.lab("fail", "--link P2 P4 --silent");
+    lab.wait_for_ports_down(2);
+    eventually("IS-IS has the way", || lab.reaches("h1", &["h4"]));
+    assert!(lab.total("to_igp") > 0);
+}

@@ -1,0 +1,5 @@
+//! Agents beside real FRR.
+
+mod by_hand;
+mod labs;
+mod same_labels;
