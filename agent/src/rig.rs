@@ -14,6 +14,9 @@ use crate::Config;
 use crate::router::{Router, Update};
 use sidestep_linux::{End, Mac, Netlink, Offload, Route, mac_word, sysctl};
 
+/// So that two CPUs can forward at once.
+const QUEUES: u32 = 2;
+
 pub struct Rig {
     pub(crate) router: Router,
     pub(crate) netlink: Netlink,
@@ -43,7 +46,7 @@ impl Rig {
                 mac: Self::peer_mac(port),
                 namespace: None,
             };
-            netlink.add_veth([near, far], Self::MTU, 1)?;
+            netlink.add_veth([near, far], Self::MTU, QUEUES)?;
             [near, far].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
             netlink.set_offload(far.name, Offload::Gro, true)?;
         }

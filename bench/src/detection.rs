@@ -15,7 +15,7 @@ use sidestep_planner::topology::{Impairment, Topology};
 use crate::Bench;
 use crate::iperf::tcp_rate;
 use crate::networks::{SIX, cut, link, parse, traffic};
-use crate::sheet::{Sheet, median, spread, worst};
+use crate::sheet::{Sheet, cell, median, spread, worst};
 use crate::triangle::{FAR_HOST, PLAIN_PORT, Triangle};
 
 const MS: Duration = Duration::from_millis(1);
@@ -61,8 +61,13 @@ fn send(
 
 fn report_loss(sheet: &mut Sheet, name: &str, lab: &Lab, delivery: &Delivery) -> Result<()> {
     let alarms: u64 = ports(lab)?.iter().map(|port| port.alarms).sum();
-    let outcome = format!("{} of {} lost; {alarms} alarms so far", delivery.lost, delivery.sent);
-    sheet.target(name, &outcome, "", "no packet lost", delivery.lost == 0);
+    let outcome = cell!(
+        "{lost} of {sent} lost; {alarms} alarms so far",
+        lost = delivery.lost,
+        sent = delivery.sent,
+        alarms = alarms
+    );
+    sheet.target(name, outcome, "", "no packet lost", delivery.lost == 0);
     Ok(())
 }
 
@@ -104,15 +109,20 @@ fn silent_cut_with_delay(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let outages =
         cut(&lab, steady(&lab)?, &[link(lab.topology(), "P2", "P4")?], Fault::Silent, 15)?;
     let name = "A silent cut, with 5 ms and 2 ms of jitter on every link";
-    sheet.target(name, &spread(&outages), "", "30 ms", median(&outages) <= 30.0);
+    sheet.target(name, spread(&outages), "", "30 ms", median(&outages) <= 30.0);
     Ok(())
 }
 
 fn under_tcp(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut report = |wires: &str, rate: f64, [failures, alarms]: [u64; 2]| {
         let name = format!("`iperf3 -P4` for {} s, {wires}", bench.seconds);
-        let outcome = format!("{failures} ports down and {alarms} alarms, at {rate:.1} Gbit/s");
-        sheet.target(&name, &outcome, "", "no port down", failures == 0);
+        let outcome = cell!(
+            "{ports_down} ports down and {alarms} alarms, at {gbit_s:.1} Gbit/s",
+            ports_down = failures,
+            alarms = alarms,
+            gbit_s = rate
+        );
+        sheet.target(&name, outcome, "", "no port down", failures == 0);
     };
     let lab = bench.lab(parse(SIX)?)?;
     let on_host = |host: &str| {
@@ -168,8 +178,11 @@ fn gray_failures(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
             }
             Ok(())
         })?;
-        let outcome = format!("its last packet in 10 s was after {:.2} s", last_used.as_secs_f64());
-        sheet.target(name, &outcome, "", "3 s", last_used.as_secs_f64() <= 3.0);
+        let outcome = cell!(
+            "its last packet in 10 s was after {seconds:.2} s",
+            seconds = last_used.as_secs_f64()
+        );
+        sheet.target(name, outcome, "", "3 s", last_used.as_secs_f64() <= 3.0);
     }
     Ok(())
 }
@@ -190,7 +203,7 @@ fn beside_a_dead_agent(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let outages = crate::networks::outages(&trials);
     sheet.target(
         "A cut beside a dead agent",
-        &spread(&outages),
+        spread(&outages),
         "",
         "50 ms",
         worst(&outages) <= 50.0,
@@ -217,7 +230,7 @@ fn backbone(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         let outages = cut(&lab, flow, &[first_link], fault, 3)?;
         sheet.target(
             &format!("A {name} cut there"),
-            &spread(&outages),
+            spread(&outages),
             "",
             "survived",
             worst(&outages).is_finite(),

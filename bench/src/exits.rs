@@ -28,7 +28,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         {
             let outages = fail(&lab, traffic, failures.clone(), fault, CUTS)?;
             let (measure, target) = (format!("The exit's {what}, {how}"), format!("{most} ms"));
-            sheet.target(&measure, &spread(&outages), "", &target, median(&outages) <= most);
+            sheet.target(&measure, spread(&outages), "", &target, median(&outages) <= most);
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::Bench;
 use crate::iperf::tcp_rate;
-use crate::sheet::{Sheet, median};
+use crate::sheet::{Sheet, cell, median};
 use crate::triangle::{FAR_HOST, PLAIN_PORT, Triangle};
 
 const ROUNDS: usize = 3;
@@ -33,9 +33,14 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("One TCP stream across two routers, by host port");
     let plain = median(&rates[0]);
     for ((name, _), rates) in kinds.iter().zip(&rates).skip(1) {
-        let (rate, peer) = (median(rates), format!("a plain port: {plain:.2} Gbit/s"));
-        let ours = format!("{rate:.2} Gbit/s ({:.0}%)", 100.0 * rate / plain);
-        sheet.target(name, &ours, &peer, "a third", 3.0 * rate >= plain);
+        let (rate, peer) =
+            (median(rates), cell!("a plain port: {gbit_s:.2} Gbit/s", gbit_s = plain));
+        let ours = cell!(
+            "{gbit_s:.2} Gbit/s ({percent:.0}%)",
+            gbit_s = rate,
+            percent = 100.0 * rate / plain
+        );
+        sheet.target(name, ours, peer, "a third", 3.0 * rate >= plain);
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sidestep_api::agent::EventKind;
 use sidestep_lab::measure::Stream;
-use sidestep_lab::{Daemon, Fault, Part};
+use sidestep_lab::{Daemon, Fault, Part, Temporary};
 use sidestep_planner::Planner;
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::topology::{Node, Topology};
@@ -14,7 +14,7 @@ use sidestep_planner::verify::{End, Failures, Stretch, Tally, Verifier, Way, tra
 
 use crate::Bench;
 use crate::networks::{Moment, SIX, cut, load, parse, traffic};
-use crate::sheet::{Sheet, median, spread};
+use crate::sheet::{Cell, Sheet, cell, median, spread, worst};
 
 /// Milliseconds from the cut of a chain's last link until the sixth router upstream has blocked
 /// its traffic.
@@ -40,8 +40,10 @@ pub(crate) fn chain_of_six(bench: &Bench) -> Result<Vec<f64>> {
 
 /// Every pair of links where the second is on the first's repair, and a path is left. Returns the
 /// outages of the pairs that repairs get around, and of those that take the IGP.
-fn double_failures(bench: &Bench) -> Result<[Vec<f64>; 2]> {
-    let lab = bench.lab(parse(SIX)?)?;
+fn double_failures(bench: &Bench, igp_is_frr: bool) -> Result<[Vec<f64>; 2]> {
+    let mut options = bench.options();
+    options.igp_is_frr = igp_is_frr;
+    let lab = Temporary::new("bench", parse(SIX)?, &options)?;
     lab.stop(Daemon::Controller)?;
     let (topology, mut outages) = (lab.topology(), [Vec::new(), Vec::new()]);
     let plan = Planner::new(topology).plan()?;
@@ -82,44 +84,39 @@ pub(crate) fn single_links(topology: &Topology) -> Result<Tally> {
     Ok(Verifier::new(&Planner::new(topology).plan()?).with_failures(1, 1).run().rows.swap_remove(0))
 }
 
-pub(crate) fn describe(stretch: &Stretch) -> String {
-    format!(
-        "mean {:.2} hops, none for {:.0}%, 95% within {}",
-        stretch.mean(),
-        100.0 * stretch.share_without(),
-        stretch.within(0.95)
+pub(crate) fn describe(stretch: &Stretch) -> Cell {
+    cell!(
+        "mean {mean_hops:.2} hops, none for {percent_without:.0}%, 95% within {hops_95}",
+        mean_hops = stretch.mean(),
+        percent_without = 100.0 * stretch.share_without(),
+        hops_95 = stretch.within(0.95),
     )
 }
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("Beyond one failure, with the controller dead");
     let chain = chain_of_six(bench)?;
-    sheet.target("A chain of six is informed", &spread(&chain), "", "5 ms", median(&chain) <= 5.0);
-    let [repaired, by_igp] = double_failures(bench)?;
+    sheet.target("A chain of six is informed", spread(&chain), "", "5 ms", median(&chain) <= 5.0);
+    let [repaired, by_igp] = double_failures(bench, false)?;
     let all = [&repaired[..], &by_igp].concat();
+    sheet.target("Double failure, with BIRD", spread(&all), "", "50 ms", median(&all) < 50.0);
+    sheet.figure("Those that repairs get around", spread(&repaired), "");
+    sheet.figure("Those that take the IGP", spread(&by_igp), "");
+    let all = double_failures(bench, true)?.concat();
     sheet.target(
-        &format!("Double failure, {} cuts", all.len()),
-        &spread(&all),
+        "Double failure, with FRR",
+        spread(&all),
         "",
-        "50 ms",
-        median(&all) < 50.0,
+        "300 ms at worst",
+        worst(&all) <= 300.0,
     );
-    for (name, outages) in [("repairs get around", repaired), ("take the IGP", by_igp)] {
-        if !outages.is_empty() {
-            sheet.figure(
-                &format!("The {} of them that {name}", outages.len()),
-                &spread(&outages),
-                "",
-            );
-        }
-    }
     for (name, source) in [("ring:13", "ring:13".into()), ("germany50", bench.sndlib("germany50"))]
     {
         let tally = single_links(&load(&source)?)?;
         sheet.figure(
             &format!("Stretch on {name}, U-turns cut"),
-            &describe(&tally.settled_stretch),
-            &format!("not cut: {}", describe(&tally.stretch)),
+            describe(&tally.settled_stretch),
+            describe(&tally.stretch).of("not cut"),
         );
     }
     Ok(())

@@ -1,8 +1,12 @@
 //! Measures Sidestep beside its peers and its targets. `docs/benchmarks.md` gives the methods.
 
-mod circuit;
+mod bound;
+#[path = "../../planner/tests/support/database.rs"]
+mod database;
 mod detection;
 mod exits;
+mod frr;
+mod hitless;
 mod host_ports;
 mod iperf;
 mod ladder;
@@ -16,6 +20,7 @@ mod scale;
 mod sheet;
 mod speed;
 mod takeover;
+mod throughput;
 mod triangle;
 
 use std::path::PathBuf;
@@ -37,6 +42,11 @@ struct Bench {
     /// The data folder of the TopoHub package
     #[arg(long, hide = true)]
     topohub: PathBuf,
+    /// A Python that has SciPy
+    #[arg(long, hide = true)]
+    python: PathBuf,
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
     /// How long to watch for false alarms
     #[arg(long, default_value_t = 10)]
     minutes: u64,
@@ -48,13 +58,23 @@ struct Bench {
     files: Vec<String>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+enum Format {
+    #[default]
+    Table,
+    Json,
+}
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     Planner,
     Speed,
+    Throughput,
     HostPorts,
     Outage,
     Exits,
+    Frr,
+    Hitless,
     Detection,
     Ladder,
     Bmv2,
@@ -69,27 +89,37 @@ fn main() -> Result<ExitCode> {
     let bench = Bench::parse();
     sidestep_linux::require_root("a benchmark")?;
     sidestep_lab::catch_interrupts()?;
-    let sheet = &mut Sheet::default();
+    let mut sheet = Sheet::new(bench.format == Format::Json);
     let is_wanted = |part: &&Part| {
         if bench.parts.is_empty() { **part != Part::Papers } else { bench.parts.contains(part) }
     };
-    for part in Part::value_variants().iter().filter(is_wanted) {
+    let outcome = Part::value_variants().iter().filter(is_wanted).try_for_each(|part| {
         anyhow::ensure!(!sidestep_lab::is_interrupted(), "interrupted");
-        match part {
-            Part::Planner => planner::run(&bench, sheet),
-            Part::Speed => speed::run(sheet),
-            Part::HostPorts => host_ports::run(&bench, sheet),
-            Part::Outage => outage::run(&bench, sheet),
-            Part::Exits => exits::run(&bench, sheet),
-            Part::Detection => detection::run(&bench, sheet),
-            Part::Ladder => ladder::run(&bench, sheet),
-            Part::Bmv2 => outage::run_bmv2(&bench, sheet),
-            Part::Scale => scale::run(&bench, sheet),
-            Part::Takeover => takeover::run(&bench, sheet),
-            Part::Idle => quiet::idle(&bench, sheet),
-            Part::FalseAlarms => quiet::false_alarms(&bench, sheet),
-            Part::Papers => papers::run(&bench, sheet),
-        }?;
+        part.run(&bench, &mut sheet)
+    });
+    let is_all_met = sheet.finish();
+    outcome.map(|()| ExitCode::from(u8::from(!is_all_met)))
+}
+
+impl Part {
+    fn run(self, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+        match self {
+            Self::Planner => planner::run(bench, sheet),
+            Self::Speed => speed::run(sheet),
+            Self::Throughput => throughput::run(bench, sheet),
+            Self::HostPorts => host_ports::run(bench, sheet),
+            Self::Outage => outage::run(bench, sheet),
+            Self::Exits => exits::run(bench, sheet),
+            Self::Frr => frr::run(bench, sheet),
+            Self::Hitless => hitless::run(bench, sheet),
+            Self::Detection => detection::run(bench, sheet),
+            Self::Ladder => ladder::run(bench, sheet),
+            Self::Bmv2 => outage::run_bmv2(bench, sheet),
+            Self::Scale => scale::run(bench, sheet),
+            Self::Takeover => takeover::run(bench, sheet),
+            Self::Idle => quiet::idle(bench, sheet),
+            Self::FalseAlarms => quiet::false_alarms(bench, sheet),
+            Self::Papers => papers::run(bench, sheet),
+        }
     }
-    Ok(ExitCode::from(u8::from(sheet.has_missed)))
 }

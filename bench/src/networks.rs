@@ -45,6 +45,21 @@ pub(crate) fn outages(trials: &[Trial]) -> Vec<f64> {
     trials.iter().map(|trial| trial.outage_us.map_or(f64::INFINITY, |us| us / 1000.0)).collect()
 }
 
+/// The outages of this many trials of a peer. One counts only if nothing was lost before its cut.
+pub(crate) fn fair_trials(
+    count: usize,
+    mut trial: impl FnMut() -> Result<Trial>,
+) -> Result<Vec<f64>> {
+    let mut fair = Vec::new();
+    for _ in 0..3 * count {
+        fair.extend(Some(trial()?).filter(|trial| trial.was_clean_before));
+        if fair.len() == count {
+            return Ok(outages(&fair));
+        }
+    }
+    anyhow::bail!("the peer lost packets before the cut in most trials")
+}
+
 pub(crate) fn cut(
     lab: &Lab,
     traffic: Traffic,

@@ -8,9 +8,9 @@ use sidestep_lab::{Fault, Lab, find_program};
 use sidestep_planner::topology::{Probes, Switch, Topology};
 
 use crate::Bench;
-use crate::networks::{SIX, cut, link, outages, parse, traffic};
-use crate::ovs::Ovs;
-use crate::sheet::{Sheet, median, spread};
+use crate::networks::{SIX, cut, link, parse, traffic};
+use crate::ovs::{self, Ovs};
+use crate::sheet::{Sheet, cell, median, spread};
 
 const CUTS: usize = 30;
 /// What the peer carries without loss, on a machine of two cores.
@@ -41,7 +41,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let carrier = along_six(&six, Fault::Carrier, 100_000)?;
     sheet.target(
         "Carrier loss, six routers",
-        &spread(&carrier),
+        spread(&carrier),
         "",
         "0.5 ms",
         median(&carrier) <= 0.5,
@@ -49,7 +49,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let silent = along_six(&six, Fault::Silent, 100_000)?;
     sheet.target(
         "Silent loss, six routers, 1 ms x 3",
-        &spread(&silent),
+        spread(&silent),
         "",
         "4 ms",
         median(&silent) <= 4.0,
@@ -67,25 +67,23 @@ fn beside_ovs(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let (own_interval, silent) = with_tuned_probes(bench, pair, traffic)?;
 
     let ovs = Ovs::start()?;
-    let peer = outages(&ovs.cut(&traffic, Fault::Carrier, CUTS)?);
+    let peer = ovs.cut(&traffic, Fault::Carrier, CUTS)?;
     let ratio = median(&peer) / median(&carrier);
-    let ours = format!("{} ({ratio:.0} times shorter)", spread(&carrier));
+    let ours = spread(&carrier).and(cell!("{times:.0} times shorter", times = ratio));
     sheet.target(
         "Carrier loss, two routers",
-        &ours,
-        &format!("Open vSwitch: {}", spread(&peer)),
+        ours,
+        spread(&peer).of(ovs::NAME),
         "25 times",
         ratio.is_finite() && ratio >= 25.0,
     );
     let interval = ovs.tune_bfd(&traffic)?;
-    let peer = format!(
-        "Open vSwitch, BFD {interval} ms x 3: {}",
-        spread(&outages(&ovs.cut(&traffic, Fault::Silent, CUTS / 3)?))
-    );
+    let peer = spread(&ovs.cut(&traffic, Fault::Silent, CUTS / 3)?);
+    let peer = peer.of(ovs::NAME).and(cell!("BFD at {bfd_ms} ms x 3", bfd_ms = interval));
     sheet.target(
         &format!("Silent loss, two routers, {own_interval} us x 3"),
-        &spread(&silent),
-        &peer,
+        spread(&silent),
+        peer,
         "1 ms",
         median(&silent) <= 1.0,
     );
@@ -139,11 +137,11 @@ fn with_many_prefixes(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     }
     let [few, many] = figures;
     let ratio = median(&many) / median(&few);
-    let ours = format!("{} ({ratio:.2} times)", spread(&many));
+    let ours = spread(&many).and(cell!("{times:.2} times", times = ratio));
     sheet.target(
         "Carrier loss, 100,000 prefixes",
-        &ours,
-        &format!("10 prefixes: {}", spread(&few)),
+        ours,
+        spread(&few).of("10 prefixes"),
         "1.2 times",
         ratio <= 1.2,
     );
@@ -155,7 +153,7 @@ pub(crate) fn run_bmv2(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     if find_program("simple_switch_grpc").is_none() {
         sheet.figure(
             "Carrier loss, six switches",
-            "skipped: simple_switch_grpc is not installed",
+            "skipped: simple_switch_grpc is not installed".into(),
             "",
         );
         return Ok(());
@@ -165,17 +163,17 @@ pub(crate) fn run_bmv2(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     six.routers.iter_mut().for_each(|router| router.switch = Some(Switch::default()));
     let lab = bench.lab(six)?;
     let carrier = along_six(&lab, Fault::Carrier, SWITCH_RATE)?;
-    let peer = format!("XDP, same test packets: {}", spread(&xdp));
+    let peer = spread(&xdp).of("XDP, same test packets");
     sheet.target(
         "Carrier loss, six switches",
-        &spread(&carrier),
-        &peer,
+        spread(&carrier),
+        peer,
         "10 ms",
         median(&carrier) <= 10.0,
     );
     sheet.figure(
         "Silent loss, 20 ms x 3",
-        &spread(&along_six(&lab, Fault::Silent, SWITCH_RATE)?),
+        spread(&along_six(&lab, Fault::Silent, SWITCH_RATE)?),
         "",
     );
     Ok(())

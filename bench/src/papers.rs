@@ -12,12 +12,11 @@ use sidestep_planner::verify::{Failures, trace};
 use sidestep_planner::{Planner, loads};
 
 use crate::networks::{SIX, cut, link, load, parse, traffic};
-use crate::sheet::{Sheet, mean, median, worst};
-use crate::{Bench, ladder, outage};
+use crate::sheet::{Sheet, cell, mean, median, worst};
+use crate::{Bench, bound, ladder, outage};
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    sheet
-        .table("The papers' experiments", &["Experiment", "Sidestep", "Published", "What differs"]);
+    sheet.start("The papers' experiments", ["Experiment", "Sidestep", "Published", "What differs"]);
     recovery(bench, sheet)?;
     rule_counts(sheet)?;
     stack_depths(sheet)?;
@@ -27,15 +26,15 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     congestion(bench, sheet)
 }
 
-fn recovery(bench: &Bench, sheet: &Sheet) -> Result<()> {
+fn recovery(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let differs = "Enan: Open vSwitch in Mininet, a ping each millisecond";
     let six = outage::along_six(&*bench.lab(parse(SIX)?)?, Fault::Carrier, 100_000)?;
-    sheet.row(&[
+    sheet.beside_paper(
         "Mean recovery, six routers",
-        &format!("{:.2} ms", mean(&six)),
+        cell!("{mean_ms:.2} ms", mean_ms = mean(&six)),
         "18.3 ms",
         differs,
-    ]);
+    );
     for (source, to, published) in
         [("ring:5", "h3", "14.7 ms"), ("ring:13", "h7", "26.3 ms"), ("grid:8x8", "h64", "20.3 ms")]
     {
@@ -44,18 +43,18 @@ fn recovery(bench: &Bench, sheet: &Sheet) -> Result<()> {
         let (mut traffic, first) = (traffic(&topology, "h1", to)?, link(&topology, "R1", "R2")?);
         traffic.per_second = 20_000;
         let outages = cut(&*bench.lab(topology)?, traffic, &[first], Fault::Carrier, 10)?;
-        let ours = format!("{:.2} ms", mean(&outages));
-        sheet.row(&[
+        let ours = cell!("{mean_ms:.2} ms", mean_ms = mean(&outages));
+        sheet.beside_paper(
             &format!("Mean recovery, {source}"),
-            &ours,
+            ours,
             published,
             "We cut the first link of the longest path",
-        ]);
+        );
     }
     Ok(())
 }
 
-fn rule_counts(sheet: &Sheet) -> Result<()> {
+fn rule_counts(sheet: &mut Sheet) -> Result<()> {
     for (name, mut topology, each) in
         [("ring of 7", load("ring:7")?, 2), ("six routers", parse(SIX)?, 16)]
     {
@@ -75,12 +74,12 @@ fn rule_counts(sheet: &Sheet) -> Result<()> {
             .sum::<usize>() as f64
             / n as f64;
         let differs = "Enan's formula has a rule a host; we have one a prefix, for IPv4 and IPv6";
-        sheet.row(&[
+        sheet.beside_paper(
             &format!("Rules a router, {name}, {each} hosts each"),
-            &format!("{ours:.0}"),
+            cell!("{rules:.0}", rules = ours),
             &format!("{formula:.0}"),
             differs,
-        ]);
+        );
     }
     Ok(())
 }
@@ -113,7 +112,7 @@ fn mean_repair_depth(topology: &Topology, plan: &Plan, pairs: &[(usize, usize)])
     mean(&depths)
 }
 
-fn stack_depths(sheet: &Sheet) -> Result<()> {
+fn stack_depths(sheet: &mut Sheet) -> Result<()> {
     for (routers, links, published) in
         [(27, 55, "1.45 against 2.01"), (150, 300, "1.63 against 2.15")]
     {
@@ -140,25 +139,26 @@ fn stack_depths(sheet: &Sheet) -> Result<()> {
                 );
             }
             let steered = parse(&toml)?;
-            depths.push(format!(
-                "{:.2}",
-                mean_repair_depth(&steered, &Planner::new(&steered).plan()?, &pairs)
-            ));
+            depths.push(mean_repair_depth(&steered, &Planner::new(&steered).plan()?, &pairs));
         }
         let experiment = format!(
             "Stack depth, repair to the destination against the next segment, {routers} routers"
         );
-        sheet.row(&[
+        sheet.beside_paper(
             &experiment,
-            &depths.join(" against "),
+            cell!(
+                "{destination:.2} against {next_segment:.2}",
+                destination = depths[0],
+                next_segment = depths[1]
+            ),
             published,
             "Giorgetti et al. used other graphs; ours are random, of the same size",
-        ]);
+        );
     }
     Ok(())
 }
 
-fn against_a_reactive_controller(bench: &Bench, sheet: &Sheet) -> Result<()> {
+fn against_a_reactive_controller(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut six = parse(SIX)?;
     let (traffic, link) = (traffic(&six, "h1", "h6")?, link(&six, "P2", "P4")?);
     let protected = cut(&*bench.lab(six.clone())?, traffic, &[link], Fault::Carrier, 10)?;
@@ -166,45 +166,49 @@ fn against_a_reactive_controller(bench: &Bench, sheet: &Sheet) -> Result<()> {
     (six.settings.protect, options.reconverge) = (Protection::None, true);
     let reactive =
         cut(&*Temporary::new("bench", six, &options)?, traffic, &[link], Fault::Carrier, 10)?;
-    let ours = format!("{:.2} ms against {:.1} ms", median(&protected), median(&reactive));
+    let ours = cell!(
+        "{protected_ms:.2} ms against {reactive_ms:.1} ms",
+        protected_ms = median(&protected),
+        reactive_ms = median(&reactive)
+    );
     let published = "42 ms with protection, on hardware; about 1,000 messages without";
-    sheet.row(&[
+    sheet.beside_paper(
         "Outage, protection against a reactive controller",
-        &ours,
+        ours,
         published,
         "Our controller is on the routers' machine",
-    ]);
+    );
     Ok(())
 }
 
-fn stretch(bench: &Bench, sheet: &Sheet) -> Result<()> {
+fn stretch(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut germany = load(&bench.sndlib("germany50"))?;
     germany.settings.protect = Protection::Igp;
     let tally = ladder::single_links(&germany)?;
     let published = "none for 35% to 55%, 95% within 3 to 8";
-    sheet.row(&[
+    sheet.beside_paper(
         "Stretch with the IGP as the backup",
-        &ladder::describe(&tally.stretch),
+        ladder::describe(&tally.stretch),
         published,
         "Tilmans used Rocketfuel maps; we use germany50",
-    ]);
-    sheet.row(&[
+    );
+    sheet.beside_paper(
         "The same with U-turns cut",
-        &ladder::describe(&tally.settled_stretch),
+        ladder::describe(&tally.settled_stretch),
         "left open",
         "",
-    ]);
+    );
     Ok(())
 }
 
-fn failure_messages(bench: &Bench, sheet: &Sheet) -> Result<()> {
-    let chain = format!("{:.1} ms", median(&ladder::chain_of_six(bench)?));
-    sheet.row(&[
+fn failure_messages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    let chain = cell!("{median_ms:.1} ms", median_ms = median(&ladder::chain_of_six(bench)?));
+    sheet.beside_paper(
         "A chain of six is informed",
-        &chain,
+        chain,
         "394 ms",
         "Our messages follow traffic, here 20,000 test packets a second",
-    ]);
+    );
 
     // Every router of the mesh sends to a stub behind R1.
     let mut mesh = load("mesh:6")?;
@@ -224,16 +228,16 @@ fn failure_messages(bench: &Bench, sheet: &Sheet) -> Result<()> {
     let messages =
         statuses.iter().flat_map(|status| &status.advice).filter(|advice| advice.sent).count();
     let differs = "With `--protect igp`; acknowledgements and refreshes are not counted";
-    sheet.row(&[
+    sheet.beside_paper(
         "Messages in a full mesh of six",
-        &messages.to_string(),
+        cell!("{messages}", messages = messages),
         "5, against 25 for flooding",
         differs,
-    ]);
+    );
     Ok(())
 }
 
-fn congestion(bench: &Bench, sheet: &Sheet) -> Result<()> {
+fn congestion(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let peaks = |topology: &mut Topology, method: Option<BalanceMethod>| {
         topology.settings.balance = method.map(|method| {
             let mut balance = Balance::default();
@@ -245,22 +249,27 @@ fn congestion(bench: &Bench, sheet: &Sheet) -> Result<()> {
             loads.failures.iter().map(|case| case.peak / loads.baseline.peak).collect::<Vec<_>>(),
         )
     };
-    for (name, bound) in
-        [("polska", "0.99, 1.10"), ("nobel-us", "1.04, 1.48"), ("germany50", "1.00, 1.25")]
-    {
+    for name in ["polska", "nobel-us", "germany50"] {
         let mut topology = load(&bench.sndlib(name))?;
-        let mut show = |method| {
-            peaks(&mut topology, method)
-                .map(|peaks| format!("{:.2}, {:.2}", mean(&peaks), worst(&peaks)))
-        };
-        let ours = format!(
-            "{}; by the paper's method {}; one shortest repair {}",
-            show(Some(BalanceMethod::Network))?,
-            show(Some(BalanceMethod::Paper))?,
-            show(None)?
-        );
-        let experiment = format!("Peak load after a failure over that before, {name}: mean, worst");
-        sheet.row(&[&experiment, &ours, "", &format!("The bound of a linear program is {bound}")]);
+        let ways = [
+            ("one shortest repair", peaks(&mut topology, None)?, ""),
+            (
+                "`--balance=paper`",
+                peaks(&mut topology, Some(BalanceMethod::Paper))?,
+                "Our reading of the paper's method",
+            ),
+            ("`--balance`", peaks(&mut topology, Some(BalanceMethod::Network))?, ""),
+            ("the bound", bound::peaks(bench, &topology)?, "A linear program, solved by HiGHS"),
+        ];
+        for (way, peaks, differs) in ways {
+            let experiment = format!("Peak load after a failure over that before: {name}, {way}");
+            let ours = cell!(
+                "{mean:.2} mean, {worst:.2} worst",
+                mean = mean(&peaks),
+                worst = worst(&peaks)
+            );
+            sheet.beside_paper(&experiment, ours, "", differs);
+        }
     }
 
     let mut losses = Vec::new();
@@ -278,14 +287,18 @@ fn congestion(bench: &Bench, sheet: &Sheet) -> Result<()> {
         let total = |part: fn(&sidestep_lab::measure::Delivery) -> u64| {
             flows.iter().map(part).sum::<u64>() as f64
         };
-        losses.push(format!("{:.1}%", 100.0 * total(|flow| flow.lost) / total(|flow| flow.sent)));
+        losses.push(100.0 * total(|flow| flow.lost) / total(|flow| flow.sent));
     }
     let published = "backups over 80% full: never, against 87.1% of the time";
-    sheet.row(&[
+    sheet.beside_paper(
         "Loss on a loaded 5x5 grid, balanced against one shortest repair",
-        &losses.join(" against "),
+        cell!(
+            "{balanced_percent:.1}% against {shortest_percent:.1}%",
+            balanced_percent = losses[0],
+            shortest_percent = losses[1]
+        ),
         published,
         "We count loss, for one failure and our own demands",
-    ]);
+    );
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use crate::Bench;
-use crate::sheet::{Sheet, median};
+use crate::sheet::{Sheet, cell, median};
 
 const RUNS: usize = 3;
 
@@ -33,26 +33,48 @@ fn time(bench: &Bench, arguments: &[&str]) -> Result<(f64, f64)> {
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("Planner");
-    let show = |(seconds, megabytes): (f64, f64)| format!("{seconds:.2} s, {megabytes:.0} MB");
-    let (small, large) =
-        (time(bench, &["plan", "grid:16x16"])?, time(bench, &["plan", "grid:32x32"])?);
-    sheet.target(
-        "`plan grid:32x32`",
-        &show(large),
-        "",
-        "2 s and 500 MB",
-        large.0 <= 2.0 && large.1 <= 500.0,
-    );
-    let growth =
-        format!("{}; time grows as routers^{:.1}", show(small), (large.0 / small.0).log(4.0));
-    sheet.figure("`plan grid:16x16`", &growth, "");
-    for file in &bench.files {
-        let (name, figures) =
-            (file.rsplit('/').next().unwrap_or(file), time(bench, &["plan", file])?);
-        sheet.figure(&format!("`plan {name}`"), &show(figures), "");
+    let show = |(seconds, megabytes): (f64, f64)| {
+        cell!("{seconds:.2} s, {megabytes:.0} MB", seconds = seconds, megabytes = megabytes)
+    };
+    for (source, seconds, megabytes) in [("grid:32x32", 2.0, 500.0), ("grid:63x63", 14.0, 1500.0)] {
+        let (took, target) =
+            (time(bench, &["plan", source])?, format!("{seconds} s and {megabytes} MB"));
+        sheet.target(
+            &format!("`plan {source}`"),
+            show(took),
+            "",
+            &target,
+            took.0 <= seconds && took.1 <= megabytes,
+        );
     }
-    let verify = time(bench, &["verify", &bench.sndlib("germany50")])?;
-    sheet.target("`verify` of germany50", &show(verify), "", "1 s", verify.0 <= 1.0);
+    let (plan, verify) =
+        (time(bench, &["plan", "grid:20x20"])?, time(bench, &["verify", "grid:20x20"])?);
+    let ours = show(verify).and(cell!("{times:.1} times", times = verify.0 / plan.0));
+    sheet.target(
+        "`verify grid:20x20`",
+        ours,
+        show(plan).of("`plan`"),
+        "8 times",
+        verify.0 <= 8.0 * plan.0,
+    );
+    for (name, source, seconds) in
+        [("germany50", &*bench.sndlib("germany50"), 1.0), ("grid:32x32", "grid:32x32", 15.0)]
+    {
+        let took = time(bench, &["verify", source])?;
+        sheet.target(
+            &format!("`verify {name}`"),
+            show(took),
+            "",
+            &format!("{seconds} s"),
+            took.0 <= seconds,
+        );
+    }
+    for file in &bench.files {
+        let name = file.rsplit('/').next().unwrap_or(file);
+        for verb in ["plan", "verify"] {
+            sheet.figure(&format!("`{verb} {name}`"), show(time(bench, &[verb, file])?), "");
+        }
+    }
 
     let folder = tempfile::tempdir()?;
     let matrix = folder.path().join("demands.csv");
@@ -67,7 +89,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         time(bench, &["plan", "grid:10x10", "--balance", "--demands", &matrix.to_string_lossy()])?;
     sheet.target(
         "Balanced backups for all of a 10x10 grid, 9,900 demands",
-        &show(balanced),
+        show(balanced),
         "",
         "1 s",
         balanced.0 <= 1.0,

@@ -11,7 +11,7 @@ use sidestep_planner::topology::Probes;
 
 use crate::Bench;
 use crate::networks::{SIX, load, parse};
-use crate::sheet::Sheet;
+use crate::sheet::{Sheet, cell};
 
 fn cpu_time(pid: i32) -> Result<Duration> {
     let of_thread = |thread: std::io::Result<std::fs::DirEntry>| {
@@ -49,12 +49,18 @@ pub(crate) fn idle(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("An idle agent with four ports");
     sheet.target(
         "CPU",
-        &format!("{share:.1}% of a core"),
-        &format!("a thread that only wakes each millisecond: {:.1}%", bare_timer()?),
+        cell!("{percent:.1}% of a core", percent = share),
+        cell!("a thread that only wakes each millisecond: {percent:.1}%", percent = bare_timer()?),
         "3%",
         share < 3.0,
     );
-    sheet.target("Resident memory", &format!("{megabytes:.1} MB"), "", "15 MB", megabytes < 15.0);
+    sheet.target(
+        "Resident memory",
+        cell!("{megabytes:.1} MB", megabytes = megabytes),
+        "",
+        "15 MB",
+        megabytes < 15.0,
+    );
     Ok(())
 }
 
@@ -90,7 +96,11 @@ pub(crate) fn false_alarms(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         format!("{} minutes at 1 ms x 3, every core busy", started.elapsed().as_secs() / 60);
     sheet.target(
         &measure,
-        &format!("{alarms} in {:.1} million probes", probes as f64 / 1e6),
+        cell!(
+            "{alarms} in {million_probes:.1} million probes",
+            alarms = alarms,
+            million_probes = probes as f64 / 1e6
+        ),
         "",
         "none",
         alarms == 0,

@@ -9,7 +9,7 @@ use sidestep_lab::{Fault, Part, Temporary};
 
 use crate::Bench;
 use crate::networks::{Moment, load, traffic};
-use crate::sheet::{Sheet, median, spread, worst};
+use crate::sheet::{Sheet, cell, median, spread, worst};
 
 /// Until OSPF has converged, it has both cores.
 const CALM: Duration = Duration::from_secs(3);
@@ -21,7 +21,13 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let started = Instant::now();
     let lab = Temporary::new("bench", load("grid:8x8")?, &options)?;
     let seconds = started.elapsed().as_secs_f64();
-    sheet.target("`lab up grid:8x8`", &format!("{seconds:.1} s"), "", "10 s", seconds <= 10.0);
+    sheet.target(
+        "`lab up grid:8x8`",
+        cell!("{seconds:.1} s", seconds = seconds),
+        "",
+        "10 s",
+        seconds <= 10.0,
+    );
 
     if lab.has_igp() {
         lab.wait_for_igp()?;
@@ -39,7 +45,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     }
     sheet.target(
         "From a cut there until every router has the new plan",
-        &spread(&times),
+        spread(&times),
         "",
         "100 ms",
         median(&times) <= 100.0,
@@ -52,16 +58,12 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut corners = traffic(lab.topology(), "h1", "h200")?;
     corners.per_second = 1000;
     let delivery = Stream::open(&lab, &corners)?.run_for(Duration::from_secs(1))?;
-    let outcome = format!(
-        "up in {seconds:.0} s; {} of {} test packets lost, corner to corner",
-        delivery.lost, delivery.sent
+    let outcome = cell!(
+        "up in {seconds:.0} s; {lost} of {sent} test packets lost, corner to corner",
+        seconds = seconds,
+        lost = delivery.lost,
+        sent = delivery.sent
     );
-    sheet.target(
-        "200 routers",
-        &outcome,
-        "",
-        "passes traffic",
-        delivery.lost < delivery.sent / 100,
-    );
+    sheet.target("200 routers", outcome, "", "passes traffic", delivery.lost < delivery.sent / 100);
     Ok(())
 }

@@ -10,7 +10,7 @@ use sidestep_lab::{Daemon, Lab};
 
 use crate::Bench;
 use crate::networks::{SIX, parse, traffic};
-use crate::sheet::{Sheet, spread, worst};
+use crate::sheet::{Sheet, cell, spread, worst};
 
 const TAKEOVERS: u32 = 8;
 const WATCH: Duration = Duration::from_secs(3);
@@ -77,7 +77,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("A standby controller");
     let (name, is_met) =
         ("From the active one's death until its plan is in place", worst(&times) <= 2000.0);
-    sheet.target(name, &spread(&times), "", "2 s", is_met);
-    sheet.target("Packets lost meanwhile", &lost.to_string(), "", "none", lost == 0);
+    sheet.target(name, spread(&times), "", "2 s", is_met);
+    sheet.target("Packets lost meanwhile", cell!("{lost}", lost = lost), "", "none", lost == 0);
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
+use sidestep_lab::Namespace;
 
 use crate::Bench;
 
@@ -15,7 +16,6 @@ pub(crate) const FAR_HOST: &str = "10.20.0.2";
 
 /// `$HOSTS` joins a router's interface `lan` to its host's `eth0`.
 const BUILD: &str = r#"
-    set -e
     for n in a b c ha hb; do ip netns add $P$n; ip -n $P$n link set lo up; done
     index=100
     veth() {
@@ -50,30 +50,48 @@ pub(crate) struct Triangle<'a> {
 impl<'a> Triangle<'a> {
     /// Returns once the hosts can talk.
     pub(crate) fn build(bench: &'a Bench, hosts: &str) -> Result<Self> {
+        Self::wire(bench, hosts)?.with_sidestep(1)
+    }
+
+    /// The machines, with nothing that forwards between them.
+    pub(crate) fn wire(bench: &'a Bench, hosts: &str) -> Result<Self> {
         let prefix = format!("sidestep-bench-{}-", std::process::id());
         let (folder, daemons) = (tempfile::tempdir()?, Vec::new());
-        let mut triangle = Self { sidestep: &bench.sidestep, prefix, folder, daemons };
-        let mut shell = Command::new("sh");
-        let built =
-            shell.args(["-c", BUILD]).env("P", &triangle.prefix).env("HOSTS", hosts).output()?;
-        ensure!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+        let triangle = Self { sidestep: &bench.sidestep, prefix, folder, daemons };
+        triangle.run(&format!("HOSTS='{hosts}'\n{BUILD}"))?;
+        Ok(triangle)
+    }
 
-        let mut topology = TOPOLOGY.to_owned();
+    /// In the script, a machine's namespace is `$P` and its name.
+    pub(crate) fn run(&self, script: &str) -> Result<()> {
+        let ran = Command::new("sh").args(["-ec", script]).env("P", &self.prefix).output()?;
+        ensure!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+        Ok(())
+    }
+
+    pub(crate) fn namespace(&self, machine: &str) -> Result<Namespace> {
+        Namespace::open(&Path::new("/run/netns").join(format!("{}{machine}", self.prefix)))
+    }
+
+    /// `metric` is that of the link from `a` to `b`.
+    pub(crate) fn with_sidestep(mut self, metric: u32) -> Result<Self> {
+        let mut topology =
+            TOPOLOGY.replacen("[[link]]", &format!("[[link]]\nmetric = {metric}"), 1);
         for (last, router) in (1..).zip(&MACHINES[..3]) {
             topology = topology
                 .replace(&format!("10.99.0.{last}:7470"), &format!("unix:{router}/agent.sock"));
-            triangle.start(router, &["agent", "--state-dir", router])?;
+            self.start(router, &["agent", "--state-dir", router])?;
         }
-        std::fs::write(triangle.folder.path().join("network.toml"), topology)?;
-        triangle.start("c", &["controller", "network.toml"])?;
+        std::fs::write(self.folder.path().join("network.toml"), topology)?;
+        self.start("c", &["controller", "network.toml"])?;
         let started = Instant::now();
-        while !triangle.is_up() {
+        while !self.is_up() {
             ensure!(started.elapsed().as_secs() < 30, "the triangle does not come up");
             std::thread::sleep(Duration::from_millis(100));
         }
         // Each agent sees by now that its neighbours take redirects.
         std::thread::sleep(Duration::from_secs(1));
-        Ok(triangle)
+        Ok(self)
     }
 
     pub(crate) fn command(&self, machine: &str, program: impl AsRef<Path>) -> Command {

@@ -23,7 +23,8 @@ link = [{a="A",b="B"}, {a="B",b="A"}, {a="B",b="C"}, {a="C",b="D",metric=9,rever
 host = [{name="a",router="A"}, {name="d",router="D"}, {name="f",router="F"}, {name="h",router="H"},
         {name="i",router="I"}]
 policy = [{from="A", to="d", path=["A","F","E","B","C","G","D"], repair="next-segment"},
-          {from="D", to="a", via=["G","F"]}, {from="F", to="h", avoid=[7]}]
+          {from="D", to="a", via=["G","F"]}, {from="F", to="h", avoid=[7]},
+          {from="A", to="f", hitless=true}, {from="F", to="d", hitless=true}]
 "#;
 
 struct Folder(TempDir);
@@ -158,8 +159,8 @@ fn the_page_traces_as_the_command_does() {
                ...path, hops: path.hops.map((hop) => ({{ ...hop, router: routers[hop.router].name }})),
              }}));
              return {}.map((each) => {{
-               const {{ paths, hasMore, settled }} = trace(endpoints[each.from], endpoints[each.to], each);
-               return {{ paths: named(paths), more_paths: hasMore, settled: named(settled) }};
+               const {{ paths, hasMore, settled, isHitless }} = trace(endpoints[each.from], endpoints[each.to], each);
+               return {{ paths: named(paths), more_paths: hasMore, settled: named(settled), hitless: Boolean(isHitless) }};
              }});",
             json!(cases)
         );
@@ -170,9 +171,15 @@ fn the_page_traces_as_the_command_does() {
         }
         seen += &found.to_string();
     }
-    for kind in
-        ["\"repair\"", "equal_cost", "\"igp\"", "no_path", "\"settled\":[", "\"more_paths\":true"]
-    {
+    for kind in [
+        "\"repair\"",
+        "equal_cost",
+        "\"igp\"",
+        "no_path",
+        "\"settled\":[",
+        "\"more_paths\":true",
+        "\"hitless\":true",
+    ] {
         assert!(seen.contains(kind), "no case had {kind}");
     }
 }
@@ -273,7 +280,17 @@ fn bad_input_is_named_and_writes_nothing() {
     folder.write("cut.json", "{\"trials\": [");
     folder.write("other.json", "{}");
     folder.write("empty.json", "{\"trials\": []}");
+    let network = json!({"links": [["P1", "P2"], ["P1", "Q"]]});
+    folder.write(
+        "ring.json",
+        json!({"network": network, "trials": [{"sent": 1, "lost": 1, "recovered": false}]}),
+    );
     let cases = [
+        (
+            "out.html",
+            "--measurement=ring.json",
+            "ring.json: it is a measurement of another network, which has a link P1-Q",
+        ),
         ("out.html", "--measurement=cut.json", "cut.json: EOF"),
         ("out.html", "--measurement=other.json", "other.json: missing field `trials`"),
         ("out.html", "--measurement=empty.json", "empty.json: it has no trials"),

@@ -41,12 +41,21 @@ pub struct RecordHeader {
 }
 
 pub const CIRCUIT_FRAME: usize = 64;
+/// The first CPUs, which may each run a circuit.
+pub const CIRCUIT_CPUS: usize = 2;
 
-/// A loop of interfaces in which the speed benchmark's frames circle: the one value of `CIRCUIT`.
+/// A loop of interfaces in which the speed benchmark's frames circle: a CPU's value of `CIRCUIT`.
 #[repr(C)]
 pub struct Circuit {
     /// The frames stop by themselves when this runs out.
     pub laps_left: Long,
-    /// What the start of each frame is reset to on every lap.
-    pub head: [Long; 4],
+    /// What each frame is reset to on every lap.
+    pub frame: [Long; CIRCUIT_FRAME / 8],
+    /// One word of the frame then changes: the high half of this times `laps_left` is masked, and
+    /// added to it without carry.
+    pub multiplier: Long,
+    pub mask: Word,
+    pub offset: Word,
+    /// Keeps two CPUs off one cache line.
+    _gap: [Long; 21],
 }

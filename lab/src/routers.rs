@@ -54,10 +54,7 @@ impl Lab {
     }
 
     /// Waits until every router has a plan that is `wanted`.
-    pub(crate) fn wait_for_plan(
-        &self,
-        is_wanted: impl Fn(&controller::Plan) -> bool,
-    ) -> Result<()> {
+    pub fn wait_for_plan(&self, is_wanted: impl Fn(&controller::Plan) -> bool) -> Result<()> {
         wait_for(self.patience(), || {
             self.expect_running(Daemon::Controller)?;
             let status = match self.controller_status() {

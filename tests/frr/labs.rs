@@ -1,5 +1,9 @@
 //! Labs in which every router runs FRR.
 
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::json;
 
 use crate::support::{Lab, SIX, eventually, list, needs, needs_alone, sidestep};
@@ -19,16 +23,19 @@ fn adjacencies(lab: &Lab, router: usize) -> usize {
 fn the_repairing_router_makes_no_microloop_on_a_ring_of_eight() {
     let Some(_turn) = needs_alone(&["vtysh"]) else { return };
     let lab = Lab::up("ring:8", FRR);
-    // R8 reaches R2 through R1, and goes on doing so for as long as its agent hears nothing.
-    lab.lab("stop", "--frr R8");
+    // R8 reaches R2 through R1, and goes on doing so for as long as its FRR is held up.
+    let late = std::fs::read_to_string(lab.file("r7/isisd.lock")).unwrap();
+    let signal = |signal| kill(Pid::from_raw(late.trim().parse().unwrap()), signal).unwrap();
+    signal(Signal::SIGSTOP);
     lab.lab("fail", "--link R1 R2");
     lab.wait_for_ports_down(2);
     let traffic = lab.start_traffic("h1", "h2", 1000);
     eventually("FRR has the new path", || adjacencies(&lab, 0) == 1);
-    lab.lab("start", "--frr R8");
+    std::thread::sleep(Duration::from_millis(500));
+    signal(Signal::SIGCONT);
     eventually("the repair gives way to the new path", || {
         let before = repaired(&lab, "R1", "R2");
-        std::thread::sleep(std::time::Duration::from_millis(200));
+        std::thread::sleep(Duration::from_millis(200));
         repaired(&lab, "R1", "R2") == before
     });
     let (sent, lost) = traffic.sent_and_lost();
@@ -44,7 +51,7 @@ fn frr_hears_of_a_silent_failure_and_repairs_outlive_frr() {
     let folder = lab.file("r0").display().to_string();
     let program = crate::support::SIDESTEP;
     let checked = lab.shell("R1", &format!("{program} doctor --frr {folder}"));
-    assert!(checked.ok().contains("IS-IS"));
+    assert!(checked.ok().contains("repairs"));
 
     // Its own hold time is 30 s.
     lab.lab("fail", "--link R1 R2 --silent");

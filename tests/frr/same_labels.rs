@@ -115,7 +115,10 @@ impl Network {
             };
             let (metric, theirs) = routes.get(&prefix).ok_or(format!("FRR lacks {prefix}"))?;
             let ours: BTreeSet<NextHop> = swaps.iter().map(next_hop).collect();
-            if ours != *theirs {
+            // Where the owner is one of several next hops, FRR 8.4 pops toward all of them or none.
+            let is_mixed = ours.len() > 1 && ours.iter().any(|(_, labels)| labels.is_empty());
+            let is_alike = |(a, b): (&NextHop, &NextHop)| a == b || is_mixed && a.0 == b.0;
+            if ours.len() != theirs.len() || !ours.iter().zip(theirs).all(is_alike) {
                 return Err(format!("R{router} to {prefix}: {ours:?} against {theirs:?}"));
             }
 

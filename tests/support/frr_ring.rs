@@ -112,7 +112,9 @@ impl Site {
     pub(crate) fn ask_frr(&self, router: &str, daemon: &str, command: &str) -> String {
         let (folder, mut answer) = (self.path(&format!("{router}-frr")), None);
         eventually(&format!("{daemon} of {router} answers"), || {
-            answer = Vty::connect(&folder, daemon).and_then(|mut vty| vty.ask(command)).ok();
+            answer = Vty::connect(&folder, daemon)
+                .and_then(|mut vty| vty.ask("enable").and_then(|_| vty.ask(command)))
+                .ok();
             answer.is_some()
         });
         answer.unwrap()

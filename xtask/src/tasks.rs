@@ -50,8 +50,9 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
 pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     setup::tools(&[setup::BUILD, setup::IGP, setup::NETWORKING, setup::PEERS])?;
     let locate = "import importlib.resources as r; print(r.files('topohub') / 'data')";
-    let data = output(Command::new(setup::python()?).args(["-c", locate]))
-        .context("TopoHub is not installed")?;
+    let python = setup::python()?;
+    let data =
+        output(Command::new(&python).args(["-c", locate])).context("TopoHub is not installed")?;
     let sidestep = target_dir().join("release/sidestep");
     run(cargo().args([
         "build",
@@ -64,5 +65,6 @@ pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     ]))?;
     let mut command =
         as_root(sidestep.with_file_name("sidestep-bench"), "make network namespaces and load XDP")?;
+    command.arg("--python").arg(python);
     hand_over(command.arg("--sidestep").arg(sidestep).args(["--topohub", &data]).args(arguments))
 }

@@ -75,13 +75,29 @@ fn is_local_failure(old: &[Database], new: &[Database]) -> bool {
         && added.iter().all(|ends| is_renamed_lan(ends) && !removed.contains(ends))
 }
 
-/// Whether a database has all the prefixes, SIDs and adjacencies of another.
+/// Whether a restarted FRR has every router and SID again, and all that is this router's own.
+/// What else is missing has really gone.
 fn has_all_of(new: &[Database], old: &[Database]) -> bool {
-    let prefixes =
-        |levels| nodes(levels).flat_map(|it| &it.prefixes).map(|it| (it.net, it.sid.is_some()));
-    let (known, links): (HashSet<_>, _) = (prefixes(new).collect(), adjacencies(new));
-    prefixes(old).all(|it| known.contains(&it))
-        && adjacencies(old).keys().all(|it| links.contains_key(it))
+    let prefixes = |levels| {
+        let all = nodes(levels).flat_map(|node| node.prefixes.iter().map(move |it| (node, it)));
+        let needed = all.filter(|(node, it)| node.is_own || it.sid.is_some());
+        needed.map(|(_, it)| (it.net, it.sid.is_some())).collect::<HashSet<_>>()
+    };
+    let routers = |levels| {
+        let routers = nodes(levels).filter(|node| !node.is_lan && !node.adjacencies.is_empty());
+        routers.map(|node| &*node.name).collect::<HashSet<_>>()
+    };
+    let own = nodes(old).find(|node| node.is_own && !node.is_lan).map(|node| &*node.name);
+    let own_links = |levels| {
+        let links = adjacencies(levels).into_iter();
+        links
+            .filter(|((_, ends, _), _)| own.is_some_and(|own| ends.contains(&own)))
+            .map(|(_, count)| count)
+            .sum::<usize>()
+    };
+    prefixes(old).is_subset(&prefixes(new))
+        && routers(old).is_subset(&routers(new))
+        && own_links(old) <= own_links(new)
 }
 
 impl Follower {
@@ -235,7 +251,7 @@ mod tests {
     #[test]
     fn a_restarted_frr_is_believed_once_it_knows_as_much_or_has_had_its_time() {
         let now = Instant::now();
-        for (later, cut) in [(now, &[][..]), (now + RESTART_GRACE, &[2])] {
+        for (later, cut) in [(now, &[][..]), (now, &[2]), (now + RESTART_GRACE, &[0, 2])] {
             let mut follower = following(now, &[&[]]);
             follower.lose_frr(now);
             follower.see_database(ring(&[1, 2, 3]));

@@ -24,6 +24,8 @@ use crate::router::{Router, Shared};
 
 const POLL: Duration = Duration::from_millis(40);
 const RECONNECT: Duration = Duration::from_millis(250);
+/// The least time that recursive routes outlive a failure of the router's own link.
+const CONVERGENCE: Duration = Duration::from_secs(3);
 const REVIEW_ROUTES: Duration = Duration::from_secs(5);
 
 /// The thread that follows FRR.
@@ -44,6 +46,9 @@ struct Driver {
     /// When to read those again, and the earliest that a large table allows.
     routes_due: Option<Instant>,
     routes_rest_until: Instant,
+    /// How many ports in use were down at the last look, and until when the last failure is recent.
+    ports_down: usize,
+    is_repairing_until: Instant,
     /// What has been said to be wrong with FRR, the database, the routes and the rules.
     troubles: [Option<String>; 4],
 }
@@ -88,6 +93,8 @@ impl Following {
             routes: OtherRoutes::default(),
             routes_due: Some(now),
             routes_rest_until: now,
+            ports_down: 0,
+            is_repairing_until: now,
             troubles: Default::default(),
         };
         std::thread::Builder::new().name("frr".into()).spawn(|| driver.run())?;
@@ -186,13 +193,31 @@ impl Driver {
             return false;
         }
         let read = OtherRoutes::read(&self.netlink, &self.settings.folder);
-        let read = self.note(Part::Routes, read.context("cannot read the other routes"));
+        let mut read = self.note(Part::Routes, read.context("cannot read the other routes"));
+        if self.is_repairing() {
+            read.iter_mut().for_each(|routes| routes.keep_recursive_of(&self.routes));
+        }
         self.routes_rest_until = now + 5 * now.elapsed();
         self.routes_due = match &read {
             Some(routes) => routes.may_change_unseen().then_some(now + REVIEW_ROUTES),
             None => Some(now + RECONNECT),
         };
         read.filter(|new| *new != self.routes).map(|new| self.routes = new).is_some()
+    }
+
+    /// Whether a link that the rules use has failed lately.
+    fn is_repairing(&mut self) -> bool {
+        let (router, now) = (self.router.lock(), Instant::now());
+        let Some((running, planned)) = router.store().running().zip(self.planned.as_ref()) else {
+            return false;
+        };
+        let linked = running.ir.port_ids().filter(|(id, _)| planned.linked.contains(id));
+        let down =
+            linked.filter(|(id, _)| !router.port_states().is_live(running.number(*id))).count();
+        if std::mem::replace(&mut self.ports_down, down) < down {
+            self.is_repairing_until = now + self.settings.microloop_delay.max(CONVERGENCE);
+        }
+        now < self.is_repairing_until
     }
 
     fn plan(&mut self) {

@@ -41,6 +41,14 @@ impl OtherRoutes {
         Ok(Self { prefixes: routes.iter().map(|route| route.to).collect(), recursive })
     }
 
+    /// zebra withdraws a recursive route when its link fails, until IS-IS has another path.
+    pub(super) fn keep_recursive_of(&mut self, earlier: &Self) {
+        for (&prefix, next_hops) in &earlier.recursive {
+            self.prefixes.insert(prefix);
+            self.recursive.entry(prefix).or_insert_with(|| next_hops.clone());
+        }
+    }
+
     /// A change of BGP's next hop need not change the kernel's route.
     pub(super) fn may_change_unseen(&self) -> bool {
         !self.recursive.is_empty()

@@ -1,10 +1,12 @@
 //! Reads saved measurements, asking only for the fields that scripts can rely on.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use sidestep_planner::topology::{Link, Topology};
 
 use crate::bad_request;
 
@@ -18,6 +20,38 @@ pub(crate) struct Measured {
     title: String,
     trials: Vec<Trial>,
     probes_per_second: Option<u32>,
+    /// The first release did not save it.
+    #[serde(skip_serializing)]
+    network: Option<Network>,
+}
+
+/// What tells one network from another. Its settings may differ, for measurements to be compared.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Network {
+    /// The names of each link's routers, in order.
+    links: Vec<[String; 2]>,
+}
+
+impl Network {
+    pub(crate) fn of(topology: &Topology) -> Self {
+        let ends = |link: &Link| {
+            let mut names = link.routers().map(|router| topology.routers[router].name.clone());
+            names.sort();
+            names
+        };
+        Self { links: topology.links.iter().map(ends).collect() }
+    }
+
+    /// A link that this one has more often than the other.
+    fn surplus(&self, other: &Self) -> Option<String> {
+        let mut spare = HashMap::<_, usize>::new();
+        other.links.iter().for_each(|link| *spare.entry(link).or_default() += 1);
+        let surplus = self.links.iter().find(|link| {
+            let count = spare.entry(link).or_default();
+            std::mem::replace(count, count.saturating_sub(1)) == 0
+        });
+        surplus.map(|ends| ends.join("-"))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -31,23 +65,36 @@ struct Trial {
     arrivals: Vec<(u64, f64)>,
 }
 
-pub(crate) fn read(path: &Path) -> Result<Vec<Measured>> {
+pub(crate) fn read(path: &Path, topology: &Topology) -> Result<Vec<Measured>> {
     let text = sidestep_planner::read::text(path)?;
     let parse = || from_json(serde_json::from_str(&text)?, &super::file_name(path));
-    parse().map_err(|cause| {
+    let list = parse().map_err(|cause| {
         bad_request(format!(
             "{}: {cause}; expected what `sidestep measure --format json` prints",
             path.display()
         ))
-    })
+    })?;
+    let ours = Network::of(topology);
+    for theirs in list.iter().filter_map(|measured| measured.network.as_ref()) {
+        let has = theirs.surplus(&ours).map(|link| ("has a", link));
+        if let Some((verb, link)) = has.or_else(|| Some(("lacks the", ours.surplus(theirs)?))) {
+            let path = path.display();
+            return Err(bad_request(format!(
+                "{path}: it is a measurement of another network, which {verb} link {link}"
+            )));
+        }
+    }
+    Ok(list)
 }
 
 /// One measurement, or the demo's list of them. Those with no title take `name`.
 pub(crate) fn from_json(mut json: Value, name: &str) -> Result<Vec<Measured>> {
+    let hitless = json.get_mut("hitless").map(Value::take).filter(Value::is_object);
     let mut list: Vec<Measured> = match json.get_mut("measurements") {
         Some(list) => serde_json::from_value(list.take())?,
         None => vec![serde_json::from_value(json)?],
     };
+    list.extend(hitless.map(serde_json::from_value).transpose()?);
     ensure!(!list.is_empty(), "it has no measurements");
     for Measured { title, trials, .. } in &mut list {
         ensure!(!trials.is_empty(), "it has no trials");

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ipnet::IpNet;
 use serde::Serialize;
 use sidestep_planner::Label;
+use sidestep_planner::interpret::Packet;
 use sidestep_planner::ir::{
     Exit, LabelAction, LabelRule, Ladder, Plan, PortId, RouterRules, Stack,
 };
@@ -54,6 +55,8 @@ pub(super) struct Ingress {
     sid: Option<Label>,
     /// Routers that do not simply push that: their stack, and if it keeps waypoints.
     exceptions: BTreeMap<RouterId, Option<(Stack, bool)>>,
+    /// Routers that send two copies, and the stack of each.
+    copies: BTreeMap<RouterId, [Stack; 2]>,
 }
 
 fn treatment(router: &RouterRules, rule: &LabelRule) -> Treatment {
@@ -108,7 +111,7 @@ pub(super) fn ingress(plan: &Plan, address: IpNet) -> Ingress {
     };
     if let Some(bare) = plan.routers.iter().position(is_bare) {
         let (exits, sid) = (vec![Exit::at(bare)], Some(plan.routers[bare].sid));
-        return Ingress { exits, sid, exceptions: BTreeMap::new() };
+        return Ingress { exits, sid, exceptions: BTreeMap::new(), copies: BTreeMap::new() };
     }
     let exits = exits_of(plan, address);
     let (sid, owner) = match exits[..] {
@@ -120,7 +123,11 @@ pub(super) fn ingress(plan: &Plan, address: IpNet) -> Ingress {
         let is_usual = rule.is_some_and(|r| r.push[..] == *usual.as_slice() && !r.keep_waypoints);
         (!is_usual).then(|| (router, rule.map(|rule| (rule.push.clone(), rule.keep_waypoints))))
     });
-    Ingress { exceptions: exceptions.collect(), exits, sid }
+    let copies = plan.routers.iter().enumerate().filter_map(|(router, rules)| {
+        let copies = rules.copies(rules.prefix_rule(address)?)?;
+        Some((router, copies.each_ref().map(|copy| Packet::copy(copy).stack)))
+    });
+    Ingress { exceptions: exceptions.collect(), copies: copies.collect(), exits, sid }
 }
 
 /// By link: how many next hops toward a router cross it and have no alternative.

@@ -16,6 +16,7 @@ use super::measure::{HOLD_DOWN, Saved, outage_cell, title, usual_traffic};
 use crate::input::Overrides;
 use crate::output::{Format, Output, Table, row};
 use crate::report;
+use crate::report::measurements::Network;
 use crate::units::count;
 use crate::{Finding, bad_request, paths, select};
 
@@ -117,7 +118,11 @@ impl Args {
             {
                 finding = Finding::Faulty;
             }
-            results.push(Saved { title: title(&topology, &experiment), measurement });
+            results.push(Saved {
+                title: title(&topology, &experiment),
+                network: Network::of(&topology),
+                measurement,
+            });
         }
         let survivable = backups.iter().filter(|(_, backup)| backup.end == End::Delivered);
         let cuts: Vec<_> = survivable.map(|(link, _)| *link).collect();
@@ -188,8 +193,11 @@ impl Args {
             noise = Some(measurement.noise);
         }
         let measurement = noise.map(|noise| Measurement::new(trials, traffic.per_second, noise));
-        Ok(measurement
-            .map(|measurement| Saved { title: "the same cuts, hitless".into(), measurement }))
+        Ok(measurement.map(|measurement| Saved {
+            title: "the same cuts, hitless".into(),
+            network: Network::of(&topology),
+            measurement,
+        }))
     }
 
     fn hosts(&self, topology: &Topology, plan: &Plan) -> Result<[usize; 2]> {

@@ -11,6 +11,7 @@ use crate::bad_request;
 use crate::input::Input;
 use crate::output::{Format, Output, Table, row};
 use crate::paths::hop_name;
+use crate::report::measurements::Network;
 use crate::select::{self, Parts};
 use crate::units::{count, microseconds, parse_duration};
 
@@ -104,6 +105,7 @@ impl TrafficArgs {
 pub(crate) struct Saved {
     /// What was measured, in words.
     pub title: String,
+    pub network: Network,
     #[serde(flatten)]
     pub measurement: Measurement,
 }
@@ -134,7 +136,7 @@ impl Args {
         if experiment.fault == Fault::OneWay {
             experiment.directions = Some(parts(&topology, &self.parts)?);
         }
-        let title = title(&topology, &experiment);
+        let (title, network) = (title(&topology, &experiment), Network::of(&topology));
 
         catch_interrupts()?;
         let lab = Temporary::new("measure", topology, &options)?;
@@ -143,7 +145,7 @@ impl Args {
         drop(lab);
         let done = count(measurement.trials.len(), "trial");
         if out.is_json() {
-            out.json(&Saved { title, measurement })?;
+            out.json(&Saved { title, network, measurement })?;
         } else {
             print(&measurement, out)?;
         }

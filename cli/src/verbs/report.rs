@@ -65,11 +65,11 @@ impl Args {
         if kind != Some(Kind::Page) && !self.measurements.is_empty() {
             return Err(bad_request("only the page plots measurements; write to a .html file"));
         }
+        let topology = self.input.topology()?;
         let mut measured = Vec::new();
         for path in &self.measurements {
-            measured.extend(measurements::read(path)?);
+            measured.extend(measurements::read(path, &topology)?);
         }
-        let topology = self.input.topology()?;
         let to = self.to.as_ref().and_then(|name| topology.node_named(name));
         let mut view = View { pair: None, failures: self.down.failures(&topology, to)? };
         if let (Some(from), Some(to)) = (&self.from, &self.to) {

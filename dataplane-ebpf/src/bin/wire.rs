@@ -9,14 +9,14 @@
 mod support;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP};
-use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_redirect};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_get_smp_processor_id, bpf_redirect};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::{MAX_FRAME, MAX_PORTS};
-use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, Circuit, RecordHeader, Wire};
+use sidestep_dataplane_ebpf::wire::{CIRCUIT_CPUS, CIRCUIT_FRAME, Circuit, RecordHeader, Wire};
 
 use crate::support::{Frame, now, publish};
 
@@ -42,11 +42,15 @@ static DELAYED: RingBuf = RingBuf::with_byte_size(4096, 0);
 static RECORD: PerCpuArray<Record> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
-static CIRCUIT: Array<Circuit> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static CIRCUIT: Array<Circuit> = Array::with_max_entries(CIRCUIT_CPUS as u32, BPF_F_MMAPABLE);
 
 /// By the index of the receiving interface.
 #[map]
 static NEXT: DevMap = DevMap::with_max_entries(16, 0);
+
+/// Where `lap_twice` sends its two copies.
+#[map]
+static BOTH: DevMap = DevMap::with_max_entries(2, 0);
 
 #[xdp(frags)]
 fn wire(ctx: XdpContext) -> u32 {
@@ -155,18 +159,40 @@ fn bare(ctx: XdpContext) -> u32 {
     NEXT.redirect(Frame(ctx.ctx).ifindex(), 0).unwrap_or(XDP_DROP)
 }
 
-/// Closes the benchmark's circuit: undoes what the hop under test did to a frame, and counts a lap.
+/// Ends the copy that the benchmark's circuit does not need.
+#[xdp]
+fn sink(_: XdpContext) -> u32 {
+    XDP_DROP
+}
+
+/// Closes the benchmark's circuit.
 #[xdp]
 fn lap(ctx: XdpContext) -> u32 {
     let frame = Frame(ctx.ctx);
-    let Some(circuit) = CIRCUIT.get(0) else { return XDP_DROP };
-    let Some(laps_left) = circuit.laps_left.get().checked_sub(1) else { return XDP_DROP };
+    start_lap(frame).and_then(|()| NEXT.redirect(frame.ifindex(), 0).ok()).unwrap_or(XDP_DROP)
+}
+
+/// The same, for a hop that gets each packet twice.
+#[xdp]
+fn lap_twice(ctx: XdpContext) -> u32 {
+    let broadcast = |()| BOTH.redirect(0, BPF_F_BROADCAST.into()).ok();
+    start_lap(Frame(ctx.ctx)).and_then(broadcast).unwrap_or(XDP_DROP)
+}
+
+/// Undoes what the hop under test did to a frame, and counts a lap.
+#[inline(always)]
+fn start_lap(frame: Frame) -> Option<()> {
+    // SAFETY: the helper takes no arguments.
+    let circuit = CIRCUIT.get(unsafe { bpf_get_smp_processor_id() })?;
+    let laps_left = circuit.laps_left.get().checked_sub(1)?;
     circuit.laps_left.set(laps_left);
     frame.move_head(frame.linear_len() as i32 - CIRCUIT_FRAME as i32);
-    let Some(head) = frame.at::<32>(0) else { return XDP_DROP };
-    head.set::<_, 0>(circuit.head[0].get());
-    head.set::<_, 8>(circuit.head[1].get());
-    head.set::<_, 16>(circuit.head[2].get());
-    head.set::<_, 24>(circuit.head[3].get());
-    NEXT.redirect(frame.ifindex(), 0).unwrap_or(XDP_DROP)
+    for (index, word) in circuit.frame.iter().enumerate() {
+        frame.at::<8>(8 * index)?.set::<_, 0>(word.get());
+    }
+    let change =
+        (laps_left.wrapping_mul(circuit.multiplier.get()) >> 32) as u32 & circuit.mask.get();
+    let word = frame.at::<4>(circuit.offset.get() as usize % CIRCUIT_FRAME)?;
+    word.set::<_, 0>(word.get::<u32, 0>() ^ change.to_be());
+    Some(())
 }

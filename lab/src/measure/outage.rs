@@ -28,6 +28,9 @@ pub struct Trial {
     pub delivery: Delivery,
     pub recovered: bool,
     pub outage_us: Option<f64>,
+    /// Whether test packets were arriving before the cut, with none lost.
+    #[serde(skip)]
+    pub was_clean_before: bool,
     /// The test packets around the outage: number, and microseconds after the last one before it.
     pub arrivals: Vec<(u64, f64)>,
 }
@@ -116,7 +119,9 @@ impl Arrivals {
         let since =
             |time: Duration| (time.as_nanos() as i128 - origin.as_nanos() as i128) as f64 / 1000.0;
         let arrivals = plotted.filter_map(|number| Some((number as u64, since(time(number)?))));
+        let last_before = self.times.iter().rposition(|time| time.is_some_and(|it| it < cut[0]));
         Trial {
+            was_clean_before: last_before.is_some_and(|last| first_lost.is_none_or(|it| it > last)),
             delivery: self.delivery(),
             recovered: outage_us.is_some(),
             outage_us,
@@ -147,6 +152,13 @@ mod tests {
     fn the_outage_spans_the_first_loss_to_the_last() {
         let trial = trial(&on_time(&[0, 1, 2, 5, 8, 9]));
         assert_eq!((trial.delivery.lost, trial.outage_us), (4, Some(50.0)));
+    }
+
+    #[test]
+    fn a_trial_is_clean_only_if_nothing_was_lost_before_the_cut() {
+        let is_clean = |numbers: &[u64]| trial(&on_time(numbers)).was_clean_before;
+        assert!(is_clean(&[0, 1, 2, 8, 9]));
+        assert!(!is_clean(&[0, 2, 8, 9]) && !is_clean(&[8, 9]));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Random plans, failures, advice and packets, through the program and the reference interpreter.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -36,7 +36,22 @@ impl Sample {
     fn new(rules: &RouterRules, random: &mut Rng) -> Self {
         let prefix = rules.prefixes[random.usize(..rules.prefixes.len())].prefix;
         let addresses = [(); 2].map(|()| prefix.hosts().take(random.usize(2..200)).last().unwrap());
-        Self { addresses, ports: [random.u16(9000..), random.u16(9000..)], ttl: random.u8(2..255) }
+        let sample = Self {
+            addresses,
+            ports: [random.u16(9000..), random.u16(9000..)],
+            ttl: random.u8(2..255),
+        };
+        if sample.looks_unfinished() { Self::new(rules, random) } else { sample }
+    }
+
+    /// Whether its checksum happens to be the sum of its pseudo-header, which is counted.
+    fn looks_unfinished(&self) -> bool {
+        let (packet, is_v4) = (self.packet(1), self.destination().is_ipv4());
+        let (addresses, udp) =
+            packet[if is_v4 { 12 } else { 8 }..].split_at(if is_v4 { 8 } else { 32 });
+        let word = |bytes: &[u8]| u32::from(bytes[0]) << 8 | u32::from(bytes[1]);
+        let sum = addresses.chunks(2).map(word).sum::<u32>() + 17 + udp.len() as u32;
+        sum % 0xffff == word(&udp[6..]) % 0xffff
     }
 
     fn destination(&self) -> IpAddr {
@@ -91,6 +106,8 @@ struct Comparison {
     rig: Rig,
     punts: RingBuf<MapData>,
     delivered_at: HashMap<IpAddr, Instant>,
+    /// The hosts whose MAC addresses the kernel has been given, and on which ports.
+    known: HashSet<(IpAddr, u32)>,
     random: Rng,
 }
 
@@ -102,6 +119,8 @@ impl Comparison {
         let (destination, ttl, host_port) =
             (sample.destination(), sample.ttl, links.len() as u32 + 1);
         let (mut situation, is_host_up) = (Situation::random(random, rules, &links), random.bool());
+        // A router's port may have been a host's under earlier rules.
+        situation.igp.take_if(|port| self.known.contains(&(destination, rig_port(*port))));
         let is_far = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
         situation.has_lost_own_way = !is_host_up && is_far && situation.igp.is_some();
 
@@ -138,6 +157,7 @@ impl Comparison {
         if is_direct {
             // The second packet goes by what the program remembers of the first.
             assert_eq!(rig.run(port_in, &frame), outcome);
+            self.known.insert((destination, host_port));
             self.delivered_at.insert(destination, Instant::now());
         }
         situation.set_advice(rig, destination, false);
@@ -326,8 +346,13 @@ fn compare(
 ) {
     with_rig(PORTS, |rig, _| {
         let punts = rig.router.store().program().unwrap().map("PUNTS").unwrap();
-        let mut comparison =
-            Comparison { rig, punts, delivered_at: HashMap::new(), random: Rng::with_seed(5) };
+        let mut comparison = Comparison {
+            rig,
+            punts,
+            delivered_at: HashMap::new(),
+            known: HashSet::new(),
+            random: Rng::with_seed(5),
+        };
         let mut tally = BTreeMap::<_, u32>::new();
         for _ in 0..40 {
             let rules = rules_of(&mut comparison.random);

@@ -65,6 +65,7 @@ function update(choice = {}) {
     failures: state.failures,
     primary: crossings(chosen.primary.path),
     repaired: chosen.repaired && crossings(chosen.repaired.path),
+    second: chosen.second && crossings(chosen.second.path),
     ends,
     loads: loadsByLink(byId("load-method").value, state.failures),
   });

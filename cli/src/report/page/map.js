@@ -151,7 +151,7 @@ class NetworkMap {
     return { at, path, right, length };
   }
 
-  /** The scene has `failures`, `primary` and `repaired` hops, `ends`, and `loads` by link. */
+  /** The scene has `failures`, the hops of `primary`, `repaired` and a `second` copy, `ends`, and `loads` by link. */
   show(scene) {
     this.scene = scene;
     this.draw();
@@ -159,7 +159,7 @@ class NetworkMap {
 
   draw() {
     this.frame = null;
-    const { failures, primary, repaired, ends, loads } = this.scene;
+    const { failures, primary, repaired, second, ends, loads } = this.scene;
     const isRoomy = HAS_SHORT_NAMES && this.scale * data.clearance >= 70;
     const radius = isRoomy ? 17 : Math.min(Math.max(9 * this.scale, 2.5), 7);
     const [dead, crowd] = [deadLinks(failures), new Crowd()];
@@ -186,9 +186,10 @@ class NetworkMap {
     const hubs = lans.map((name, lan) => this.note(this.hub(lan), name, crowd));
     const shares = loads ? this.shares(loads, dead, crowd) : [];
     const [arrows, stacks] = this.arrows(repaired ?? primary, repaired ? "repaired" : "flow", radius, crowd);
+    const [copyArrows, copyStacks] = this.arrows(second ?? [], "repaired", radius, crowd);
     const names = this.names(isRoomy, radius, crowd);
     const delays = links.map(({ delayUs }, link) => delayUs > 0 && this.note(this.curve(link).at(0.5), delayName(delayUs), crowd));
-    fill(this.over, hubs, delays, arrows, names, stacks, shares, tags, marks);
+    fill(this.over, hubs, delays, arrows, copyArrows, names, stacks, copyStacks, shares, tags, marks);
   }
 
   /** Left out where there is no room. */

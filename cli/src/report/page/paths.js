@@ -22,11 +22,20 @@ function ending(path) {
   return `Delivered in ${count(crossings(path).length, "hop")}, at cost ${number(costOf(path))}.${where}`;
 }
 
+function chooseCopies(paths) {
+  const [primary, second] = paths.map((path) => ({ paths: [path], index: 0, path }));
+  const arriving = paths.filter(({ outcome }) => outcome === "delivered").length;
+  const fates = ["neither copy arrives", "one copy arrives, so nothing is lost", "both copies arrive, and the later is dropped"];
+  return { primary, second, remark: `Hitless: ${fates[arriving]}.` };
+}
+
 /** The paths to show: unless the reader chose, a primary that is cut and the branch nearest it. */
 function choosePaths({ pair, failures, choice }) {
   const [from, to] = pair.map((index) => endpoints[index]);
   const dead = deadLinks(failures);
   const before = trace(from, to, { links: [], routers: [] });
+  const after = trace(from, to, failures);
+  if (after.isHitless && !failures.routers.has(from.router)) return chooseCopies(after.paths);
   const firstCut = before.paths.findIndex((path) => path.hops.some((hop) => dead.has(hop.link)));
   const index = choice.primary ?? Math.max(firstCut, 0);
   const primary = { ...before, index, path: before.paths[index] };
@@ -35,7 +44,6 @@ function choosePaths({ pair, failures, choice }) {
   }
   if (dead.size + failures.exits.size === 0) return { primary, remark: "Fail a link or a router to see the repair." };
 
-  const after = trace(from, to, failures);
   if (!after.settled && JSON.stringify(after.paths) === JSON.stringify(before.paths)) {
     return { primary, remark: `No failure touches ${before.hasMore ? "the paths listed" : "this traffic"}.` };
   }
@@ -52,7 +60,7 @@ function labelMeaning(label) {
   const owner = routers[routerWithSid.get(label)];
   const exits = data.exitSets.find(({ sid }) => sid === label)?.exits;
   if (exits) return `Anycast SID of ${exits.map(({ router }) => routers[router].name).join(", ")}`;
-  return owner ? `Node SID of ${owner.name}` : "Adjacency or binding SID";
+  return owner ? `Node SID of ${owner.name}` : "Adjacency, binding or service label";
 }
 
 function pathSection(kind, title, { paths, path, index, hasMore }, state, actions, extra) {
@@ -83,7 +91,7 @@ function pathSection(kind, title, { paths, path, index, hasMore }, state, action
   );
 }
 
-function showPaths({ primary, repaired, remark }, state, actions) {
+function showPaths({ primary, second, repaired, remark }, state, actions) {
   const box = html("input", {
     type: "checkbox",
     id: "settled",
@@ -97,6 +105,7 @@ function showPaths({ primary, repaired, remark }, state, actions) {
   fill(
     byId("paths"),
     repaired && pathSection("repaired", "Repaired path", repaired, state, actions, settled),
-    pathSection("primary", "Primary path", primary, state, actions),
+    pathSection("primary", second ? "First copy" : "Primary path", primary, state, actions),
+    second && pathSection("repaired", "Second copy", second, state, actions),
   );
 }

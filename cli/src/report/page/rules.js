@@ -1,5 +1,5 @@
 // What one router's rules do to one packet, over every flow. This follows the planner's
-// interpret.rs step for step, and a test holds the two together.
+// interpreter step for step, and a test holds the two together.
 
 const SAME_LABEL = 0;
 
@@ -143,7 +143,7 @@ class Visit {
   }
 
   igpPort(stack) {
-    const edge = this.rules.ladder.igp && this.walk.igpNextHop(this.router);
+    const edge = this.rules.ladder.igp && !this.walk.isOfCopies && this.walk.igpNextHop(this.router);
     return edge && this.isUsable(edge.port, stack) ? edge.port : undefined;
   }
 

@@ -108,6 +108,13 @@ function firstPacket(router, { sid, exceptions }) {
   return { stack, repairs: 0, keepsWaypoints };
 }
 
+/** The path of each copy, if the packet is hitless. */
+function traceCopies({ router }, { ingress }, failures) {
+  const walk = Object.assign(new Walk(ingress.exits, failures), { isOfCopies: true });
+  const start = (stack) => ({ router, from: null, packet: { stack, repairs: limits.repairs, keepsWaypoints: true } });
+  return (ingress.copies[router] ?? []).flatMap((stack) => walk.branches(start(stack), 1));
+}
+
 /** `settled` has the paths once routers have told each other of U-turns, if those differ. */
 function trace(from, to, failures) {
   const packet = firstPacket(from.router, to.ingress);
@@ -116,6 +123,8 @@ function trace(from, to, failures) {
     return { paths: [stuck], hasMore: false, settled: null };
   }
   const [walk, start] = [new Walk(to.ingress.exits, failures), { router: from.router, from: null, packet }];
+  const copies = traceCopies(from, to, failures);
+  if (copies.some(({ hops }) => hops.length > 1)) return { paths: copies, hasMore: false, settled: null, isHitless: true };
   const found = walk.branches(start, MOST_PATHS + 1);
   const paths = found.slice(0, MOST_PATHS);
   while (walk.takeAdvice(start));

@@ -2,22 +2,26 @@
 //!
 //! Two bridges are joined by two links, which run over the same wire program as a lab's do.
 
+mod daemons;
+
 use std::net::IpAddr;
 use std::os::fd::AsFd;
-use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::wire::Wire;
-use sidestep_lab::measure::{Stream, Traffic, Trial};
-use sidestep_lab::{Fault, Namespace, find_program};
+use sidestep_lab::measure::{Stream, Traffic};
+use sidestep_lab::{Fault, Namespace};
 use sidestep_linux::{End, Netlink};
 
 use sidestep_lab::wire::{attach, load};
 
-use crate::circuit::array;
+pub(crate) use self::daemons::Daemons;
+use crate::networks::fair_trials;
+use crate::speed::circuit::array;
 
+pub(crate) const NAME: &str = "Open vSwitch in user space";
 const HOSTS: [[u8; 4]; 2] = [[10, 0, 0, 1], [10, 0, 0, 2]];
 /// The wire's interfaces on the primary link, toward the first bridge and the second.
 const PRIMARY: [u32; 2] = [100, 101];
@@ -26,21 +30,12 @@ const BACKUP: [u32; 2] = [102, 103];
 const PORTS: [[&str; 3]; 2] = [["primary0", "backup0", "host0"], ["primary1", "backup1", "host1"]];
 
 pub(crate) struct Ovs {
-    daemons: Vec<Child>,
-    switches: Namespace,
+    daemons: Daemons,
+    _switches: Namespace,
     hosts: [Namespace; 2],
     _middle: Namespace,
     wire_netlink: Netlink,
     wires: Mapped<Wire>,
-    folder: tempfile::TempDir,
-}
-
-impl Drop for Ovs {
-    fn drop(&mut self) {
-        for daemon in &mut self.daemons {
-            _ = daemon.kill().and_then(|()| daemon.wait());
-        }
-    }
 }
 
 fn end<'a>(name: &'a str, index: u32, namespace: Option<&'a Namespace>) -> End<'a> {
@@ -83,73 +78,25 @@ impl Ovs {
                 end("", 3 - side as u32, None).mac,
             )?;
         }
-        let folder = tempfile::tempdir()?;
-        let mut ovs = Self {
-            daemons: Vec::new(),
-            switches,
-            hosts,
-            _middle: middle,
-            wire_netlink,
-            wires,
-            folder,
-        };
-        ovs.start_daemons()?;
+        let daemons = Daemons::start(&switches)?;
+        let ovs =
+            Self { daemons, _switches: switches, hosts, _middle: middle, wire_netlink, wires };
         ovs.configure()?;
         Ok(ovs)
     }
 
-    /// Every file and socket of this Open vSwitch is in our own folder.
-    fn command(&self, line: &str) -> Result<Command> {
-        let mut words = line.split(' ');
-        let program = words.next().unwrap_or_default();
-        let mut command = Command::new(
-            find_program(program).with_context(|| format!("{program} is not installed"))?,
-        );
-        command.args(words).envs(
-            ["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"]
-                .map(|name| (name, self.folder.path())),
-        );
-        command.current_dir(self.folder.path());
-        Ok(command)
-    }
-
-    fn run(&self, line: &str) -> Result<String> {
-        let output = self.command(line)?.output()?;
-        ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-    }
-
-    fn start_daemons(&mut self) -> Result<()> {
-        self.run("ovsdb-tool create conf.db")?;
-        for daemon in
-            ["ovsdb-server conf.db --remote=punix:db.sock", "ovs-vswitchd --disable-system"]
-        {
-            let mut command = self.command(daemon)?;
-            self.daemons.push(self.switches.run(|| Ok(command.stderr(Stdio::null()).spawn()?))?);
-            self.run("ovs-vsctl --retry --timeout=10 --no-wait init")?;
-        }
-        Ok(())
-    }
-
     fn configure(&self) -> Result<()> {
-        for (side, ports) in PORTS.iter().enumerate() {
-            let settings = "datapath_type=netdev fail_mode=secure protocols=OpenFlow13";
-            self.run(&format!(
-                "ovs-vsctl --timeout=20 add-br s{side} -- set bridge s{side} {settings}"
-            ))?;
-            for (port, number) in ports.iter().zip(1..) {
-                self.run(&format!("ovs-vsctl --timeout=20 add-port s{side} {port} -- set interface {port} ofport_request={number}"))?;
-            }
-            let group =
-                "group_id=1,type=ff,bucket=watch_port:1,output:1,bucket=watch_port:2,output:2";
-            self.run(&format!("ovs-ofctl -O OpenFlow13 add-group s{side} {group}"))?;
-            for flow in [
-                "in_port=3,actions=group:1",
-                "in_port=1,actions=output:3",
-                "in_port=2,actions=output:3",
-            ] {
-                self.run(&format!("ovs-ofctl -O OpenFlow13 add-flow s{side} {flow}"))?;
-            }
+        const GROUP: &str =
+            "group_id=1,type=ff,bucket=watch_port:1,output:1,bucket=watch_port:2,output:2";
+        const FLOWS: [&str; 3] = [
+            "in_port=3,actions=group:1",
+            "in_port=1,actions=output:3",
+            "in_port=2,actions=output:3",
+        ];
+        for (bridge, ports) in ["s0", "s1"].into_iter().zip(PORTS) {
+            self.daemons.add_bridge(bridge, &ports)?;
+            self.daemons.run(&format!("ovs-ofctl -O OpenFlow13 add-group {bridge} {GROUP}"))?;
+            self.daemons.add_flows(bridge, &FLOWS)?;
         }
         std::thread::sleep(Duration::from_secs(1));
         Ok(())
@@ -159,7 +106,7 @@ impl Ovs {
         Stream::between(self.hosts.each_ref(), HOSTS.map(IpAddr::from), traffic)
     }
 
-    pub(crate) fn cut(&self, traffic: &Traffic, fault: Fault, trials: usize) -> Result<Vec<Trial>> {
+    pub(crate) fn cut(&self, traffic: &Traffic, fault: Fault, trials: usize) -> Result<Vec<f64>> {
         let set_working = |is_working: bool| match fault {
             Fault::Carrier => self.wire_netlink.set_up(PRIMARY[0], is_working),
             _ => {
@@ -169,9 +116,8 @@ impl Ovs {
                 Ok(())
             }
         };
-        let trial = |_| {
-            let warm_up = self.stream(traffic)?.run_for(Duration::from_millis(50))?;
-            ensure!(warm_up.lost < warm_up.sent, "Open vSwitch carries nothing");
+        let trial = || {
+            self.stream(traffic)?.run_for(Duration::from_millis(50))?;
             let trial =
                 self.stream(traffic)?.trial(Duration::from_secs(5), || Ok(set_working(false)?));
             set_working(true)?;
@@ -183,7 +129,7 @@ impl Ovs {
             }));
             trial
         };
-        (0..trials).map(trial).collect()
+        fair_trials(trials, trial)
     }
 
     /// Turns BFD on, at the shortest interval in milliseconds that does not flap under the test packets.
@@ -192,7 +138,7 @@ impl Ovs {
         let status = || {
             watched()
                 .map(|port| {
-                    self.run(&format!(
+                    self.daemons.run(&format!(
                         "ovs-vsctl get interface {port} bfd_status:flap_count bfd_status:state"
                     ))
                 })
@@ -200,7 +146,7 @@ impl Ovs {
         };
         for interval in [1, 2, 5, 10, 20, 50, 100] {
             for port in watched() {
-                self.run(&format!("ovs-vsctl set interface {port} bfd:enable=true bfd:min_tx={interval} bfd:min_rx={interval}"))?;
+                self.daemons.run(&format!("ovs-vsctl set interface {port} bfd:enable=true bfd:min_tx={interval} bfd:min_rx={interval}"))?;
             }
             std::thread::sleep(Duration::from_secs(3));
             let before = status()?;

@@ -1,0 +1,146 @@
+//! Frames that circle through one hop under test.
+//!
+//! A frame enters a port, leaves by some other, and reaches that port's peer. There the `lap`
+//! program resets it and sends it in again. It stops by itself after a set number of laps.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::{DevMap, Map, MapData};
+use aya::{Ebpf, EbpfLoader};
+use sidestep_agent::rig::Rig;
+use sidestep_dataplane_ebpf::loader::{Mapped, Zeroed};
+use sidestep_dataplane_ebpf::wire::{CIRCUIT_FRAME, Circuit as Laps};
+use sidestep_lab::wire::{attach, load};
+use sidestep_linux::{Netlink, PacketSocket};
+
+/// Enough to fill each poll's batch, and too few to overflow a veth's ring.
+pub(super) const FRAMES: usize = 128;
+/// Far more than a timing needs. It stops the frames if the benchmark dies.
+const MOST_LAPS: u64 = 50_000_000;
+const TIMED: Duration = Duration::from_millis(25);
+
+/// How a word of the frame changes from lap to lap: at which offset, and in which bits.
+#[derive(Clone, Copy)]
+pub(super) enum Change {
+    None,
+    Scatter(u32, u32),
+    Count(u32, u32),
+}
+
+/// Ports are numbered as the rig's.
+#[derive(Clone, Copy)]
+pub(super) struct Course {
+    pub frame: [u8; CIRCUIT_FRAME],
+    pub entry: u32,
+    /// Each port that frames leave by, and the program on its peer.
+    pub exits: &'static [(u32, &'static str)],
+    pub change: Change,
+}
+
+pub(super) struct Circuit {
+    object: Ebpf,
+    next: DevMap<MapData>,
+    both: DevMap<MapData>,
+    laps: Mapped<Laps>,
+    netlink: Netlink,
+    socket: PacketSocket,
+    /// Each timing starts from another count, so that no sequence number comes again.
+    timings: u64,
+}
+
+pub(crate) fn array<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
+    let Some(Map::Array(data)) = object.map(name) else { anyhow::bail!("no array {name}") };
+    Mapped::new(data)
+}
+
+impl Circuit {
+    pub(super) fn new() -> Result<Self> {
+        let mut object = load(&mut EbpfLoader::new())?;
+        let [next, both] =
+            ["NEXT", "BOTH"].map(|name| object.take_map(name).context("a map is missing"));
+        Ok(Self {
+            laps: array(&object, "CIRCUIT")?,
+            object,
+            next: next?.try_into()?,
+            both: both?.try_into()?,
+            netlink: Netlink::open()?,
+            socket: PacketSocket::open(0)?,
+            timings: 0,
+        })
+    }
+
+    /// Puts one of the wire object's programs on a port, sending to another.
+    pub(super) fn stand_in(&mut self, program: &str, from: u32, to: u32) -> Result<()> {
+        self.next.set(Rig::ifindex(from), Rig::ifindex(to), None, 0)?;
+        attach(&self.netlink, &self.object, program, Rig::ifindex(from))?;
+        attach(&self.netlink, &self.object, "sink", Rig::ifindex(to))
+    }
+
+    /// Nanoseconds for each lap that is counted, on all these CPUs together.
+    pub(super) fn time(&mut self, course: &Course, cpus: &[usize]) -> Result<f64> {
+        let entry = Rig::ifindex(course.entry) + 1;
+        attach(&self.netlink, &self.object, "sink", entry)?;
+        (0..2).try_for_each(|copy| self.both.set(copy, entry, None, 0))?;
+        for &(port, program) in course.exits {
+            self.next.set(Rig::ifindex(port) + 1, entry, None, 0)?;
+            attach(&self.netlink, &self.object, program, Rig::ifindex(port) + 1)?;
+        }
+        self.timings += 1;
+        let is_doubled = course.exits.iter().any(|(_, program)| *program == "lap_twice");
+        for &cpu in cpus {
+            self.prepare(&self.laps[cpu], course);
+            keep_to_cpu(cpu)?;
+            for index in 0..FRAMES >> u8::from(is_doubled) {
+                self.socket.send(entry, &numbered(course, index as u32))?;
+            }
+        }
+        keep_to_cpu(0)?;
+        let nanoseconds = self.rate(cpus);
+        while self.laps.iter().any(|laps| laps.laps_left.get() > 0) {
+            self.laps.iter().for_each(|laps| laps.laps_left.set(0));
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        nanoseconds
+    }
+
+    fn prepare(&self, laps: &Laps, course: &Course) {
+        for (word, bytes) in laps.frame.iter().zip(course.frame.as_chunks().0) {
+            word.set(u64::from_ne_bytes(*bytes));
+        }
+        let (multiplier, offset, mask) = match course.change {
+            Change::None => (0, 0, 0),
+            Change::Scatter(offset, mask) => (0x9e37_79b9_7f4a_7c15, offset, mask),
+            Change::Count(offset, mask) => ((1_u64 << 32).wrapping_neg(), offset, mask),
+        };
+        laps.multiplier.set(multiplier);
+        laps.offset.set(offset);
+        laps.mask.set(mask);
+        laps.laps_left.set(MOST_LAPS - self.timings % 32 * 1_000_000);
+    }
+
+    fn rate(&self, cpus: &[usize]) -> Result<f64> {
+        let counts = || cpus.iter().map(|&cpu| self.laps[cpu].laps_left.get()).collect::<Vec<_>>();
+        let (started, first) = (Instant::now(), counts());
+        std::thread::sleep(TIMED);
+        let (elapsed, last) = (started.elapsed(), counts());
+        let laps: Vec<_> = first.iter().zip(&last).map(|(first, last)| first - last).collect();
+        ensure!(!last.contains(&0) && !laps.contains(&0), "the frames stopped circling");
+        Ok(elapsed.as_nanos() as f64 / laps.iter().sum::<u64>() as f64)
+    }
+}
+
+/// The frames that start a timing differ too, or an egress would take them for duplicates.
+fn numbered(course: &Course, index: u32) -> [u8; CIRCUIT_FRAME] {
+    let mut frame = course.frame;
+    if let Change::Count(offset, _) = course.change {
+        frame[offset as usize..][..4].copy_from_slice(&index.to_be_bytes());
+    }
+    frame
+}
+
+pub(super) fn keep_to_cpu(cpu: usize) -> Result<()> {
+    let mut cpus = nix::sched::CpuSet::new();
+    cpus.set(cpu)?;
+    Ok(nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus)?)
+}

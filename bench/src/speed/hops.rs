@@ -1,0 +1,180 @@
+//! The hops that are timed, and the rules of the router that makes them.
+//!
+//! That is P2 of the six-router network, with a host: ports 1 to 4 lead to P1, P4, P5 and it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use anyhow::{Context, Result};
+use etherparse::PacketBuilder;
+use ipnet::{IpNet, Ipv4Net};
+use sidestep_agent::rig::Rig;
+use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MPLS};
+use sidestep_dataplane_ebpf::router::SEQUENCE_MASK;
+use sidestep_dataplane_ebpf::wire::CIRCUIT_FRAME;
+use sidestep_planner::Planner;
+use sidestep_planner::ir::RouterRules;
+use sidestep_planner::read::lsdb::isis_levels;
+use sidestep_planner::standard::plan_router;
+use sidestep_planner::topology::{Node, Probes, Protection, Topology};
+
+use super::circuit::{Change, Course};
+use crate::database;
+use crate::networks::{SIX, load, parse};
+
+const ROUTER: usize = 1;
+const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 4, 2));
+pub(super) const NEAR: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 2, 2));
+const TO_P4: &[(u32, &str)] = &[(2, "lap")];
+const TO_HOST: &[(u32, &str)] = &[(4, "lap")];
+const TO_EITHER: &[(u32, &str)] = &[(2, "lap"), (3, "lap")];
+
+pub(super) struct Hop {
+    pub name: &'static str,
+    /// The least share of a bare redirect's rate, in percent.
+    pub target: Option<f64>,
+    pub course: Course,
+    pub dead_port: Option<u32>,
+}
+
+/// Rules, and the hops that are timed under them.
+pub(super) type Group = (RouterRules, Vec<Hop>);
+
+/// `shim` lies between the labels and the IP header.
+fn frame(port: u32, labels: &[u32], shim: &[u8], to: IpAddr) -> Result<[u8; CIRCUIT_FRAME]> {
+    let (builder, ether_type) = match to {
+        IpAddr::V4(to) => (PacketBuilder::ipv4([10, 0, 1, 2], to.octets(), 64), IPV4),
+        IpAddr::V6(to) => (PacketBuilder::ipv6([0xfd; 16], to.octets(), 64), IPV6),
+    };
+    let ether_type = if labels.is_empty() { ether_type } else { MPLS };
+    let mut frame =
+        [&Rig::own_mac(port)[..], &Rig::peer_mac(port), &ether_type.to_be_bytes()].concat();
+    for (index, &label) in labels.iter().enumerate() {
+        frame.extend(Entry::new(label, 0, index + 1 == labels.len(), 64).0.to_be_bytes());
+    }
+    frame.extend(shim);
+    let builder = builder.udp(9, 9);
+    let payload = vec![0; CIRCUIT_FRAME - frame.len() - builder.size(0)];
+    builder.write(&mut frame, &payload)?;
+    Ok(frame[..].try_into()?)
+}
+
+impl Hop {
+    fn new(
+        name: &'static str,
+        entry: u32,
+        labels: &[u32],
+        to: IpAddr,
+        exits: &'static [(u32, &'static str)],
+    ) -> Result<Self> {
+        let course =
+            Course { frame: frame(entry, labels, &[], to)?, entry, exits, change: Change::None };
+        Ok(Self { name, target: None, course, dead_port: None })
+    }
+
+    fn at_least(self, percent: f64) -> Self {
+        Self { target: Some(percent), ..self }
+    }
+
+    fn with(self, change: Change) -> Self {
+        Self { course: Course { change, ..self.course }, ..self }
+    }
+
+    /// Between the rig's spare ports.
+    pub(super) fn stand_in() -> Result<Course> {
+        Ok(Self::new("", 5, &[104], FAR, &[(6, "lap")])?.course)
+    }
+}
+
+fn six() -> Result<Topology> {
+    parse(&SIX.replace("host = [", r#"host = [{ name = "h2", router = "P2" },"#))
+}
+
+fn rules(topology: &Topology) -> Result<RouterRules> {
+    Ok(Planner::new(topology).plan()?.routers.swap_remove(ROUTER))
+}
+
+fn transit_push_and_pop() -> Result<[Hop; 3]> {
+    Ok([
+        Hop::new("Transit", 1, &[104], FAR, TO_P4)?.at_least(85.0),
+        Hop::new("Push, IPv4", 4, &[], FAR, TO_P4)?.at_least(60.0),
+        Hop::new("Pop and deliver", 1, &[102], NEAR, TO_HOST)?.at_least(55.0),
+    ])
+}
+
+/// The first three are the plain transit, push and pop.
+pub(super) fn usual() -> Result<Group> {
+    const UDP_PORTS: u32 = 14 + 4 + 20;
+    let six = six()?;
+    let far_v6 =
+        six.prefixes_of(Node::Router(3)).into_iter().map(|it| it.addr()).find(IpAddr::is_ipv6);
+    let repair = Hop::new("Repair with two labels", 1, &[104], FAR, &[(3, "lap")])?.at_least(75.0);
+    let more = [
+        Hop::new("Push, IPv6", 4, &[], far_v6.context("P4 has no IPv6")?, TO_P4)?.at_least(60.0),
+        Hop::new("Equal-cost transit, many flows", 1, &[106], FAR, TO_EITHER)?
+            .with(Change::Scatter(UDP_PORTS, 0xffff_0000))
+            .at_least(70.0),
+        Hop { dead_port: Some(2), ..repair },
+        Hop::new("Transit with five labels", 1, &[104, 106, 105, 103, 101], FAR, TO_P4)?
+            .at_least(70.0),
+    ];
+    Ok((rules(&six)?, transit_push_and_pop()?.into_iter().chain(more).collect()))
+}
+
+/// Prefixes of 22 to 24 bits, scattered over a /4 that P4 has. P4 and P5 take turns with them.
+pub(super) fn many_prefixes() -> Result<Group> {
+    const FIRST: u32 = 16 << 24;
+    const DESTINATION: u32 = 14 + 16;
+    let (mut six, mut random) = (six()?, fastrand::Rng::with_seed(1));
+    let net =
+        |address: u32, length| IpNet::from(Ipv4Net::new_assert(address.into(), length).trunc());
+    let mut prefixes = std::collections::BTreeSet::from([net(FIRST, 4)]);
+    while prefixes.len() < 100_000 {
+        prefixes.insert(net(FIRST + random.u32(..1 << 28), random.u8(22..=24)));
+    }
+    for (index, prefix) in prefixes.into_iter().enumerate() {
+        six.routers[3 + index % 2].prefixes.push(prefix);
+    }
+    let hop = Hop::new(
+        "Push among 100,000 prefixes, at random",
+        4,
+        &[],
+        Ipv4Addr::from(FIRST).into(),
+        TO_EITHER,
+    )?;
+    Ok((rules(&six)?, vec![hop.with(Change::Scatter(DESTINATION, (1 << 28) - 1)).at_least(45.0)]))
+}
+
+/// The second router of a line of four, beside FRR.
+pub(super) fn standard_wire() -> Result<Group> {
+    let line = load("line:4")?;
+    let levels = isis_levels("bench", &database::text(&line, ROUTER, &[]))?;
+    let neighbours = database::neighbours(&line, ROUTER);
+    let rules = plan_router(&levels, &neighbours, Protection::Link, Probes::default())?.rules;
+    let label = |router| {
+        let rule = rules.prefix_rule(Topology::loopbacks(router)[0].into());
+        anyhow::Ok(rule.context("a router has no label")?.push[0].get())
+    };
+    let hops = vec![
+        Hop::new("Transit with a swap", 1, &[label(3)?], FAR, &[(2, "lap")])?.at_least(85.0),
+        Hop::new("Transit with a penultimate pop", 2, &[label(0)?], FAR, &[(1, "lap")])?
+            .at_least(85.0),
+    ];
+    Ok((rules, hops))
+}
+
+/// The plain transit, push and pop, and then the ingress and the egress of a policy.
+pub(super) fn hitless() -> Result<Group> {
+    const CONTROL_WORD: u32 = 14 + 2 * 4;
+    let mut six = six()?;
+    six.make_hitless(ROUTER, Node::Router(5));
+    six.make_hitless(5, Node::Router(ROUTER));
+    let rules = rules(&six)?;
+    let ending =
+        rules.hitless.iter().find(|it| it.copies.is_none()).context("no policy ends here")?;
+    let ingress =
+        Hop::new("Hitless ingress", 4, &[], [10, 0, 6, 2].into(), &[(2, "lap"), (3, "sink")])?;
+    let mut egress = Hop::new("Hitless egress", 1, &[], NEAR, &[(4, "lap_twice")])?;
+    egress.course.frame = frame(1, &[102, ending.services[0].get()], &[0; 4], NEAR)?;
+    let ends = [ingress, egress.with(Change::Count(CONTROL_WORD, SEQUENCE_MASK))];
+    Ok((rules, transit_push_and_pop()?.into_iter().chain(ends).collect()))
+}
