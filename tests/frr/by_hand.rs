@@ -71,7 +71,8 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
         site.show("a", "rules").to_string().contains("203.0.113.0/24")
     });
 
-    let version = site.show("a", "rules")["version"].clone();
+    let route_changes = || site.log("a").matches("routes of table").count();
+    let changes = route_changes();
     site.run("ip_on b link set to-a down");
     eventually("the cut is seen", || site.port("a", "to-b")["live"] == false);
     let repaired = || site.port("a", "to-b")["repaired"].as_u64().unwrap();
@@ -79,7 +80,7 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
     let before = repaired();
     site.run("on a ping -n -c20 -i0.01 -I 192.0.2.1 203.0.113.7");
     assert!(repaired() >= before + 20);
-    assert_eq!(site.show("a", "rules")["version"], version, "BGP's route was gone for a while");
+    assert_eq!(route_changes(), changes, "BGP's route was gone for a while");
 
     site.run("ip_on a route add blackhole 203.0.113.0/26");
     eventually("the more specific route wins", || !site.pings("a", "203.0.113.7"));

@@ -354,7 +354,7 @@ fn compare(
             random: Rng::with_seed(5),
         };
         let mut tally = BTreeMap::<_, u32>::new();
-        for _ in 0..40 {
+        for _ in 0..60 {
             let rules = rules_of(&mut comparison.random);
             comparison.rig.load(&rules).unwrap();
             (0..500).for_each(|_| *tally.entry(one(&mut comparison, &rules)).or_default() += 1);
