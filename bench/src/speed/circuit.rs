@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use aya::maps::{DevMap, Map, MapData};
 use aya::{Ebpf, EbpfLoader};
 use sidestep_agent::rig::Rig;
@@ -50,7 +50,7 @@ pub(super) struct Circuit {
 }
 
 pub(crate) fn array<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
-    let Some(Map::Array(data)) = object.map(name) else { anyhow::bail!("no array {name}") };
+    let Some(Map::Array(data)) = object.map(name) else { bail!("no array {name}") };
     Mapped::new(data)
 }
 
@@ -79,6 +79,16 @@ impl Circuit {
 
     /// Nanoseconds for each lap that is counted, on all these CPUs together.
     pub(super) fn time(&mut self, course: &Course, cpus: &[usize]) -> Result<f64> {
+        // A stray frame of the kernel's can draw a queue to another CPU, where the frames end.
+        for _ in 0..5 {
+            if let Some(nanoseconds) = self.try_to_time(course, cpus)? {
+                return Ok(nanoseconds);
+            }
+        }
+        bail!("the frames stopped circling")
+    }
+
+    fn try_to_time(&mut self, course: &Course, cpus: &[usize]) -> Result<Option<f64>> {
         let entry = Rig::ifindex(course.entry) + 1;
         attach(&self.netlink, &self.object, "sink", entry)?;
         (0..2).try_for_each(|copy| self.both.set(copy, entry, None, 0))?;
@@ -101,7 +111,7 @@ impl Circuit {
             self.laps.iter().for_each(|laps| laps.laps_left.set(0));
             std::thread::sleep(Duration::from_millis(2));
         }
-        nanoseconds
+        Ok(nanoseconds)
     }
 
     fn prepare(&self, laps: &Laps, course: &Course) {
@@ -119,14 +129,14 @@ impl Circuit {
         laps.laps_left.set(MOST_LAPS - self.timings % 32 * 1_000_000);
     }
 
-    fn rate(&self, cpus: &[usize]) -> Result<f64> {
+    fn rate(&self, cpus: &[usize]) -> Option<f64> {
         let counts = || cpus.iter().map(|&cpu| self.laps[cpu].laps_left.get()).collect::<Vec<_>>();
         let (started, first) = (Instant::now(), counts());
         std::thread::sleep(TIMED);
         let (elapsed, last) = (started.elapsed(), counts());
         let laps: Vec<_> = first.iter().zip(&last).map(|(first, last)| first - last).collect();
-        ensure!(!last.contains(&0) && !laps.contains(&0), "the frames stopped circling");
-        Ok(elapsed.as_nanos() as f64 / laps.iter().sum::<u64>() as f64)
+        let are_circling = !last.contains(&0) && !laps.contains(&0);
+        are_circling.then(|| elapsed.as_nanos() as f64 / laps.iter().sum::<u64>() as f64)
     }
 }
 

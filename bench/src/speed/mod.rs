@@ -7,6 +7,7 @@ mod linux;
 use anyhow::{Context, Result};
 use sidestep_agent::rig::Rig;
 use sidestep_lab::Namespace;
+use sidestep_linux::sysctl;
 
 use self::circuit::Circuit;
 use self::hops::{Group, Hop};
@@ -47,6 +48,8 @@ fn on_rig<T: Send>(
     work: impl FnOnce(&Rig, &mut Circuit, Vec<Hop>) -> Result<T> + Send,
 ) -> Result<T> {
     Namespace::unnamed()?.run(|| {
+        // With no link-local addresses, the kernel soon sends nothing of its own.
+        sysctl("ipv6/conf/default/addr_gen_mode", "1")?;
         let folder = tempfile::tempdir()?;
         let mut rig = Rig::new(folder.path(), 6)?;
         rig.load(&group.0)?;
