@@ -23,9 +23,10 @@ pub(crate) fn build() -> Result<()> {
     let home = std::env::var_os("CARGO_HOME").map(PathBuf::from);
     let home =
         home.or_else(|| Some(std::env::home_dir()?.join(".cargo"))).context("no home folder")?;
+    // Version 3 of the instruction set has 32-bit arithmetic, which saves many shifts.
+    let mut flags = vec!["-Ctarget-cpu=v3".to_owned(), "-Clink-arg=--btf".to_owned()];
     // BTF names each source file, so the paths of this machine are taken out.
-    let mut flags =
-        vec!["-Clink-arg=--btf".to_owned(), format!("--remap-path-prefix={}=", root().display())];
+    flags.push(format!("--remap-path-prefix={}=", root().display()));
     for registry in std::fs::read_dir(home.join("registry/src")).into_iter().flatten().flatten() {
         flags.push(format!("--remap-path-prefix={}=crates", registry.path().display()));
     }

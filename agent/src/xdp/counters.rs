@@ -22,6 +22,8 @@ impl CounterTable {
     pub(crate) fn of_service(&self, number: u8) -> Result<ServiceCounters> {
         let cpus = self.of_services.get(&number.into(), 0)?;
         Ok(ServiceCounters {
+            kernel_tick: 0,
+            time: 0,
             packets: cpus.iter().map(|cpu| cpu.packets).sum(),
             copies: [0, 1].map(|copy| cpus.iter().map(|cpu| cpu.copies[copy]).sum()),
         })

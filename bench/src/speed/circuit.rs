@@ -36,6 +36,8 @@ pub(super) struct Course {
     /// Each port that frames leave by, and the program on its peer.
     pub exits: &'static [(u32, &'static str)],
     pub change: Change,
+    /// The port by which the second frame of `lap_twice` enters.
+    pub copy_entry: u32,
 }
 
 pub(super) struct Circuit {
@@ -91,7 +93,8 @@ impl Circuit {
     fn try_to_time(&mut self, course: &Course, cpus: &[usize]) -> Result<Option<f64>> {
         let entry = Rig::ifindex(course.entry) + 1;
         attach(&self.netlink, &self.object, "sink", entry)?;
-        (0..2).try_for_each(|copy| self.both.set(copy, entry, None, 0))?;
+        self.both.set(0, entry, None, 0)?;
+        self.both.set(1, Rig::ifindex(course.copy_entry) + 1, None, 0)?;
         for &(port, program) in course.exits {
             self.next.set(Rig::ifindex(port) + 1, entry, None, 0)?;
             attach(&self.netlink, &self.object, program, Rig::ifindex(port) + 1)?;
@@ -102,7 +105,7 @@ impl Circuit {
             self.prepare(&self.laps[cpu], course);
             keep_to_cpu(cpu)?;
             for index in 0..FRAMES >> u8::from(is_doubled) {
-                self.socket.send(entry, &numbered(course, index as u32))?;
+                self.socket.send(entry, &numbered(course, (self.timings as usize * FRAMES + index) as u32))?;
             }
         }
         keep_to_cpu(0)?;

@@ -67,7 +67,7 @@ impl Hop {
         exits: &'static [(u32, &'static str)],
     ) -> Result<Self> {
         let course =
-            Course { frame: frame(entry, labels, &[], to)?, entry, exits, change: Change::None };
+            Course { frame: frame(entry, labels, &[], to)?, entry, exits, change: Change::None, copy_entry: entry };
         Ok(Self { name, target: None, course, dead_port: None })
     }
 
@@ -82,6 +82,11 @@ impl Hop {
     /// Between the rig's spare ports.
     pub(super) fn stand_in() -> Result<Course> {
         Ok(Self::new("", 5, &[104], FAR, &[(6, "lap")])?.course)
+    }
+
+    /// The same, with a copy on each lap that is made, sent and dropped.
+    pub(super) fn stand_in_with_copy() -> Result<Course> {
+        Ok(Course { exits: &[(6, "lap_twice")], copy_entry: 6, ..Self::stand_in()? })
     }
 }
 

@@ -13,7 +13,7 @@ use self::circuit::Circuit;
 use self::hops::{Group, Hop};
 use crate::sheet::{Cell, Sheet, cell, median};
 
-const ROUNDS: usize = 41;
+const ROUNDS: usize = 15;
 const ONE_CORE: &[usize] = &[1];
 const TWO_CORES: &[usize] = &[1, 0];
 
@@ -22,6 +22,8 @@ type Rounds = Vec<f64>;
 
 struct Timed {
     bare: Rounds,
+    /// What the kernel takes to copy a frame, and to send and drop the copy.
+    copy: Rounds,
     hops: Vec<(Hop, Rounds)>,
 }
 
@@ -61,7 +63,7 @@ fn on_rig<T: Send>(
 fn time(group: Group) -> Result<Timed> {
     on_rig(group, |rig, circuit, hops| {
         let mut timed = Timed {
-            bare: Vec::new(),
+            bare: Vec::new(), copy: Vec::new(),
             hops: hops.into_iter().map(|hop| (hop, Vec::new())).collect(),
         };
         for _ in 0..ROUNDS {
@@ -69,7 +71,11 @@ fn time(group: Group) -> Result<Timed> {
             circuit.stand_in("lap", 5, 6)?;
             let lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
             circuit.stand_in("bare", 5, 6)?;
-            timed.bare.push(circuit.time(&Hop::stand_in()?, ONE_CORE)? - lap);
+            let whole_lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
+            timed.bare.push(whole_lap - lap);
+            if timed.hops.iter().any(|(hop, _)| hop.target.is_none()) {
+                timed.copy.push(circuit.time(&Hop::stand_in_with_copy()?, ONE_CORE)? - whole_lap);
+            }
             for (hop, rounds) in &mut timed.hops {
                 hop.dead_port.into_iter().try_for_each(|port| rig.set_live(port, false))?;
                 rounds.push(circuit.time(&hop.course, ONE_CORE).context(hop.name)? - lap);
@@ -95,7 +101,11 @@ fn scaling() -> Result<[f64; 2]> {
 }
 
 fn report_hitless(sheet: &mut Sheet, usual: &Timed) -> Result<()> {
-    let Timed { bare, hops } = time(hops::hitless()?)?;
+    let Timed { bare, copy, mut hops } = time(hops::hitless()?)?;
+    // The egress's second copy is made by the circuit. It is charged a bare redirect instead.
+    hops[4].1.iter_mut().zip(bare.iter().zip(&copy)).for_each(|(ours, (bare, copy))| *ours += bare - copy);
+    let floor = bare.iter().zip(&copy).map(|(bare, copy)| bare + copy).collect();
+    sheet.figure("The least that sending twice can cost", Cell::default(), show(&floor).of("a bare XDP broadcast"));
     for ((hop, rounds), (plain, plain_rounds)) in hops[3..].iter().zip(&hops[1..]) {
         let share = percent(rounds, plain_rounds);
         sheet.target(
@@ -125,7 +135,7 @@ pub(crate) fn run(sheet: &mut Sheet) -> Result<()> {
     sheet.section("Forwarding on one core, 64-byte frames");
     let groups =
         [time(hops::usual()?)?, time(hops::standard_wire()?)?, time(hops::many_prefixes()?)?];
-    for Timed { bare, hops } in &groups {
+    for Timed { bare, hops, .. } in &groups {
         for (hop, rounds) in hops {
             let (share, least) = (percent(rounds, bare), hop.target.unwrap_or_default());
             let peer = show(bare).of("a bare XDP redirect");

@@ -62,6 +62,7 @@ impl Frame {
         if linear < 1024 && !is_jumbo {
             return linear;
         }
+        core::hint::cold_path();
         // SAFETY: the context is valid.
         unsafe { aya_ebpf::helpers::generated::bpf_xdp_get_buff_len(self.0) as u32 }
     }
@@ -75,7 +76,11 @@ impl Frame {
     #[inline(always)]
     pub(crate) fn at<const N: usize>(self, offset: usize) -> Option<Bytes<N>> {
         let (start, end) = self.bounds();
-        (start + offset + N <= end).then_some(Bytes((start + offset) as *mut u8))
+        if start + offset + N > end {
+            core::hint::cold_path();
+            return None;
+        }
+        Some(Bytes((start + offset) as *mut u8))
     }
 
     /// Drops `bytes` from the front of the frame, or adds as many if negative.

@@ -44,4 +44,7 @@ pub struct ServiceCounters {
     pub packets: u64,
     /// Sent or received, on each path.
     pub copies: [u64; 2],
+    /// When this CPU last asked the time for the service, and the answer in [`ticks`].
+    pub kernel_tick: u32,
+    pub time: u32,
 }

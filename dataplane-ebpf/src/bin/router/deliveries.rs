@@ -32,7 +32,7 @@ fn slot_of(flow: &Flow) -> Option<&'static mut Delivery> {
 }
 
 #[inline(always)]
-fn tick() -> u64 {
+pub(crate) fn kernel_tick() -> u64 {
     // SAFETY: the helper takes no arguments. The kernel turns it into a load.
     unsafe { bpf_jiffies64() }
 }
@@ -43,7 +43,7 @@ impl Delivery {
         let Some(slot) = slot_of(flow) else { return };
         *slot = Self {
             destination: flow.destination,
-            tick: tick(),
+            tick: kernel_tick(),
             macs,
             source: flow.source.folded(),
             source_mask: if has_gateway { u32::MAX } else { 0 },
@@ -60,6 +60,6 @@ impl Delivery {
             && u32::from(slot.family) == flow.family
             && (slot.source ^ flow.source.folded()) & slot.source_mask == 0
             && flow.length <= slot.longest.into();
-        (is_same && slot.tick == tick()).then_some(slot)
+        (is_same && slot.tick == kernel_tick()).then_some(slot)
     }
 }

@@ -9,10 +9,11 @@ use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::frame::CONTROL_WORD_LEN;
 use sidestep_dataplane_ebpf::router::{
-    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service, ticks,
+    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service, ServiceCounters, ticks,
 };
 
 use crate::atomic::compare_exchange;
+use crate::deliveries::kernel_tick;
 use crate::maps::{HISTORY, SERVICE_COUNTS, STATE};
 use crate::rules::Next;
 use crate::support::opaque;
@@ -26,8 +27,8 @@ const MOST_TRIES: usize = 34;
 extern "C" fn is_first_copy(service: u32, copy: u32, number: u32) -> u32 {
     let is_first = || {
         let shared = &STATE.get(0)?.services[opaque(service.into()) as usize % MAX_SERVICES];
-        // SAFETY: the helper takes no arguments.
-        let now = ticks(unsafe { bpf_ktime_get_coarse_ns() });
+        let counters = this_cpu(&SERVICE_COUNTS, service)?;
+        let now = coarse_time(counters);
         let copy = opaque(copy.into()) as usize & 1;
         let other = &shared.missed_since[copy ^ 1];
         // Before the exchange, so that the other copy cannot clear it too early.
@@ -40,12 +41,22 @@ extern "C" fn is_first_copy(service: u32, copy: u32, number: u32) -> u32 {
         if !is_first {
             other.set(0);
         }
-        let counters = this_cpu(&SERVICE_COUNTS, service)?;
         counters.copies[copy] += 1;
         counters.packets += u64::from(is_first);
         Some(is_first)
     };
     is_first().unwrap_or(true).into()
+}
+
+/// In [`ticks`]. The kernel's coarse clock moves only with its own tick, which is cheaper to read.
+#[inline(always)]
+fn coarse_time(memory: &mut ServiceCounters) -> u32 {
+    let tick = kernel_tick() as u32;
+    if memory.kernel_tick != tick || memory.time == 0 {
+        // SAFETY: the helper takes no arguments.
+        (memory.kernel_tick, memory.time) = (tick, ticks(unsafe { bpf_ktime_get_coarse_ns() }));
+    }
+    memory.time
 }
 
 /// A pause starts a new generation, which forgets all numbers: the ingress may have rebooted.

@@ -96,6 +96,11 @@ fn find_span(slot: &Slot, flow: &Flow) -> Option<u32> {
     Some(SPANS.get(low)?.action)
 }
 
+#[inline(always)]
+fn next_hop(rule: &Row, member: u32) -> u8 {
+    if member == 0 { rule.ports[0] } else { rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS] }
+}
+
 impl Hop {
     #[inline(always)]
     fn slot_of(&self, banks: Banks, epoch: u32) -> &'static Slot {
@@ -108,23 +113,17 @@ impl Hop {
     }
 
     #[inline(always)]
-    pub(crate) fn express_unlabelled(
-        &mut self,
-        port: u32,
-        length: u32,
-        ether_type: u16,
-    ) -> Option<u32> {
+    pub(crate) fn express_unlabelled<const FAMILY: u8>(&mut self, port: u32, length: u32) -> Option<u32> {
         let banks = Banks(self.state.banks.get());
         let slot = self.slot_of(banks, banks.ingress_epoch());
         let is_standard = slot.is_standard.get() != 0;
         if port != NOWHERE && self.port(port).faces_router.get() != 0 && !is_standard {
             return None;
         }
-        let flow = Flow::read(self.frame, ETHERNET_LEN, length).ok()?;
+        let flow = Flow::read_family(FAMILY, self.frame, ETHERNET_LEN, length).ok()?;
         // The kernel has counted this router already for a packet from the edge.
         let ttl = flow.ttl + u32::from(port == NOWHERE);
-        let is_usual = flow.ether_type() == ether_type
-            && (2..=255).contains(&ttl)
+        let is_usual = (2..=255).contains(&ttl)
             && flow.udp_port() != BFD_ECHO_PORT
             && !flow.may_be_local(self.state)
             && (!self.is_veth(port)
@@ -138,6 +137,10 @@ impl Hop {
         let class = if is_standard { 0 } else { Entry::top_class(banks.ingress_epoch(), 0) };
         let top = Entry::new(label, class, true, ttl);
         let arrival = Arrival { port, length, top, is_labelled: false, depth: 1 };
+        if let Some(way) = self.straight_on(slot, rule, member, arrival) {
+            self.count(Event::Pushed);
+            return Some(self.send_on(way, arrival));
+        }
         let way = self.choose_way(slot, rule, member, arrival)?;
         self.count(Event::Pushed);
         Some(self.send_on(way, arrival))
@@ -151,30 +154,48 @@ impl Hop {
         }
         let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
         let rule = find_row(slot, top.label())?;
+        let mut arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
+        if rule.count == 1 && top.is_bottom() && let Some(way) = self.straight_on(slot, rule, 0, arrival) {
+            return Some(self.send_on(way, arrival));
+        }
         if rule.kind == row::POP {
             return self.express_deliver(slot, top, length);
         }
-        let is_standard = rule.kind == row::SWAP;
-        let depth = if top.is_bottom() { 1 } else { self.measure_stack(top, is_standard)? };
-
-        let mut member = 0;
-        // On the standard wire, the neighbour may forward in its kernel.
-        let may_be_unfinished = is_standard && self.is_veth(port);
-        if rule.count > 1 || may_be_unfinished {
-            let offset =
-                ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
-            let flow = Flow::read(self.frame, offset, length).ok()?;
-            if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
-                return None;
-            }
-            member = flow.pick(slot, rule.count.into(), 0);
+        if !top.is_bottom() {
+            arrival.depth = self.measure_stack(top, rule.kind == row::SWAP)?;
         }
-        let arrival = Arrival { port, length, top, is_labelled: true, depth };
+
+        // On the standard wire, the neighbour may forward in its kernel.
+        let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
+        let looks_inside = rule.count > 1 || may_be_unfinished;
+        let member = if looks_inside { self.look_inside(slot, rule, arrival, may_be_unfinished)? } else { 0 };
         let way = self.choose_way(slot, rule, member, arrival)?;
-        if way.count == 0 && top.is_bottom() {
+        if way.count == 0 && top.is_bottom() && !looks_inside {
             Flow::read(self.frame, SECOND, length).ok()?;
         }
         Some(self.send_on(way, arrival))
+    }
+
+    /// The next hop that the packet's flow takes, if it is whole.
+    #[inline(always)]
+    fn look_inside(&self, slot: &Slot, rule: &Row, arrival: Arrival, may_be_unfinished: bool) -> Option<u32> {
+        let offset = ETHERNET_LEN + LABEL_LEN * (opaque(arrival.depth.into()) as usize % (2 * MAX_DEPTH));
+        let is_ipv4 = self.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 == 4;
+        // Each family gets a copy of its own.
+        if is_ipv4 {
+            self.pick_if_finished::<4>(slot, rule, offset, arrival.length, may_be_unfinished)
+        } else {
+            self.pick_if_finished::<6>(slot, rule, offset, arrival.length, may_be_unfinished)
+        }
+    }
+
+    #[inline(always)]
+    fn pick_if_finished<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, offset: usize, length: u32, may_be_unfinished: bool) -> Option<u32> {
+        let flow = Flow::read_family(FAMILY, self.frame, offset, length).ok()?;
+        if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
+            return None;
+        }
+        Some(if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 })
     }
 
     /// On our own wire it also gives each lower entry the new TTL, which nothing reads.
@@ -192,6 +213,15 @@ impl Hop {
         None
     }
 
+    /// For a packet that keeps its label, and whose port is clear. The compiler makes a shorter copy
+    /// of the later steps for these, the commonest hops.
+    #[inline(always)]
+    fn straight_on(&self, slot: &Slot, rule: &Row, member: u32, arrival: Arrival) -> Option<Way> {
+        let way = Way::plain(next_hop(rule, member), 1, arrival.top.label());
+        let is_clear = rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
+        (is_clear && self.takes(slot, way, arrival)).then_some(way)
+    }
+
     /// The primary next hop if it is clear, or else the one repair that every flow would take.
     #[inline(always)]
     fn choose_way(
@@ -203,11 +233,7 @@ impl Hop {
     ) -> Option<Way> {
         let top = arrival.top;
         let primary = match rule.kind {
-            row::CONTINUE => Way::plain(
-                rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS],
-                1,
-                top.label(),
-            ),
+            row::CONTINUE => Way::plain(next_hop(rule, member), 1, top.label()),
             row::SWAP => Way::of(LISTS.get(rule.swaps + member)?, arrival)?,
             row::ADJACENCY if !top.is_bottom() => Way::plain(rule.ports[0], 0, 0),
             _ => return None,

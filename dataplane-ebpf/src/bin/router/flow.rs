@@ -58,12 +58,19 @@ impl Flow {
     #[inline(always)]
     pub(crate) fn read(frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
         let first: u8 = frame.at::<2>(offset).ok_or(TRUNCATED)?.get::<_, 0>();
-        let mut flow = match first >> 4 {
+        Self::read_family(first >> 4, frame, offset, frame_length)
+    }
+
+    /// With a constant `family`, only that one's code is left.
+    #[inline(always)]
+    pub(crate) fn read_family(family: u8, frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
+        let (first, mut flow): (u8, _) = match family {
             4 => {
                 let ip = frame.at::<20>(offset).ok_or(TRUNCATED)?;
+                let first = ip.get::<_, 0>();
                 // Only a first fragment has ports, and all fragments must take one path.
                 let is_fragment = ip.get::<u16, 6>() & 0x3fff_u16.to_be() != 0;
-                Self {
+                let flow = Self {
                     source: Halves(ip.get::<u32, 12>().into(), 0),
                     destination: Halves(ip.get::<u32, 16>().into(), 0),
                     family: 4,
@@ -72,11 +79,12 @@ impl Flow {
                     header_length: u32::from(first & 15) * 4,
                     protocol: if is_fragment { FRAGMENT } else { ip.get::<u8, 9>() }.into(),
                     ports: 0,
-                }
+                };
+                (first, flow)
             }
             6 => {
                 let ip = frame.at::<40>(offset).ok_or(TRUNCATED)?;
-                Self {
+                let flow = Self {
                     source: Halves(ip.get::<_, 8>(), ip.get::<_, 16>()),
                     destination: Halves(ip.get::<_, 24>(), ip.get::<_, 32>()),
                     family: 6,
@@ -85,11 +93,12 @@ impl Flow {
                     header_length: 40,
                     protocol: ip.get::<u8, 6>().into(),
                     ports: 0,
-                }
+                };
+                (ip.get::<_, 0>(), flow)
             }
             _ => return Err(NOT_IP),
         };
-        let is_whole = flow.header_length >= 20
+        let is_whole = first >> 4 == family && flow.header_length >= 20
             && flow.header_length <= flow.length
             && offset as u32 + flow.length <= frame_length;
         if !is_whole {

@@ -28,6 +28,10 @@ impl<W> Job<W> {
     /// `first` is the interface's first port.
     #[inline(always)]
     pub(crate) fn port_with_peer(&self, first: u32, mac: impl FnOnce() -> u64) -> u32 {
-        if self.port(first).next_on_lan.get() == 0 { first } else { port_on_lan(first, mac()) }
+        if self.port(first).next_on_lan.get() == 0 {
+            return first;
+        }
+        core::hint::cold_path();
+        port_on_lan(first, mac())
     }
 }

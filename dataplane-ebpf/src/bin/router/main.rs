@@ -33,8 +33,11 @@ use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
 #[xdp(frags)]
+#[inline(always)]
 fn sidestep(ctx: XdpContext) -> u32 {
-    work::Hop::open(ctx.ctx).map_or(XDP_PASS, |mut hop| hop.receive())
+    // A closure this large would be a function of its own, and cost a call.
+    let Some(mut hop) = work::Hop::open(ctx.ctx) else { return XDP_PASS };
+    hop.receive()
 }
 
 #[xdp(frags, map = "devmap")]

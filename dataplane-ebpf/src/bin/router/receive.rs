@@ -82,12 +82,14 @@ impl Hop {
         };
         let verdict = match u16::from_be(ether_type) {
             MPLS if is_for_us => self.express_labelled(number, length),
-            ether_type @ (IPV4 | IPV6) if is_for_us => {
-                self.express_unlabelled(number, length, ether_type)
-            }
+            IPV4 if is_for_us => self.express_unlabelled::<4>(number, length),
+            IPV6 if is_for_us => self.express_unlabelled::<6>(number, length),
             _ => None,
         };
-        verdict.unwrap_or_else(|| follow_all_rules(self.frame.0, number, length))
+        verdict.unwrap_or_else(|| {
+            core::hint::cold_path();
+            follow_all_rules(self.frame.0, number, length)
+        })
     }
 }
 

@@ -79,6 +79,7 @@ pub(crate) fn find_row(slot: &Slot, key: u32) -> Option<&'static Row> {
         if row.key == key {
             return Some(row);
         }
+        core::hint::cold_path();
         if row.key == 0 {
             break;
         }

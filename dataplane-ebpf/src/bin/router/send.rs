@@ -180,6 +180,7 @@ impl<W> Job<W> {
     #[inline(always)]
     pub(crate) fn leave_by_port(&mut self, exit: u32) -> u32 {
         if self.needs_relay(self.port(exit)) {
+            core::hint::cold_path();
             return self.relay(exit);
         }
         EXITS.redirect(exit, 0).unwrap_or_else(|_| self.fail_to_send(exit))

@@ -1,5 +1,7 @@
 //! What is known of the packet in hand. The frame itself is untouched until it leaves.
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::maps::PerCpuArray;
@@ -163,6 +165,7 @@ impl<W> Job<W> {
             let index = opaque(ifindex.into()) as usize % LOW_IFINDEXES;
             return self.state.port_of_ifindex[index].get().wrapping_sub(1).min(NOWHERE);
         }
+        cold_path();
         // SAFETY: the value is one word, which is copied at once.
         unsafe { HIGH_PORTS.get(ifindex) }.map_or(NOWHERE, |port| *port)
     }
