@@ -71,7 +71,12 @@ impl Index {
                 span += 1;
             }
             let (start, action) = starts.get(bucket).copied().unwrap_or_default();
+            let end = |span: usize| starts.get(span + 1).map_or(u128::MAX, |(next, _)| *next);
+            // If the high half cannot tell the two apart, only the first is of use.
+            let last = if end(span) as u64 == 0 { span + 1 } else { span };
             Span {
+                head_actions: [span, last].map(|it| starts.get(it).map_or(0, |(_, action)| *action)),
+                head_ends: [span, last].map(|it| (end(it) >> 64) as u64),
                 first: [(start >> 64) as u64, start as u64],
                 action,
                 bucket_start: first + span as u32,
@@ -120,6 +125,10 @@ mod tests {
                     [bucket, bucket + 1].map(|it| index.spans[it].bucket_start as usize);
                 let span =
                     index.spans[low..=high].iter().rfind(|span| span.first <= halves).unwrap();
+                let Span { head_actions, head_ends, .. } = index.spans[bucket];
+                if halves[0] < head_ends[1] {
+                    assert_eq!(head_actions[usize::from(head_ends[0] <= halves[0])], span.action);
+                }
                 let covering =
                     prefixes.iter().filter(|(it, _)| it.contains(&std::net::IpAddr::V6(address)));
                 let longest = covering.max_by_key(|(it, _)| it.prefix_len());

@@ -48,7 +48,7 @@ pub(crate) struct Args {
     /// Room for prefixes; they take memory only when used
     #[arg(long, value_name = "N", default_value_t = 1 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
     max_prefixes: u32,
-    /// Up to this many prefixes are looked up in a faster index, which takes 96 bytes for each
+    /// Up to this many prefixes are looked up in a faster index, which takes 192 bytes for each
     #[arg(long, value_name = "N", default_value_t = 1 << 17, value_parser = clap::value_parser!(u32).range(..=1 << 20))]
     fast_prefixes: u32,
     /// Room for hitless policies that start or end here

@@ -15,6 +15,9 @@ pub struct Span {
     pub action: u32,
     /// For the bucket with this entry's number: the span in which that begins.
     pub bucket_start: u32,
+    /// For the first two spans of that bucket: their actions, and the high halves at which they end.
+    pub head_actions: [u32; 2],
+    pub head_ends: [u64; 2],
 }
 
 impl Span {

@@ -15,8 +15,9 @@ use sidestep_dataplane_ebpf::router::{
 use crate::checksum::Checksum;
 use crate::deliveries::Delivery;
 use crate::flow::Flow;
-use crate::maps::{LISTS, SPANS};
+use crate::maps::LISTS;
 use crate::rules::find_row;
+use crate::spans::find_span;
 use crate::support::opaque;
 use crate::work::{Hop, NOWHERE};
 
@@ -77,25 +78,6 @@ impl Way {
     }
 }
 
-/// What the index of prefixes says of a destination: see [`Span::action`].
-#[inline(always)]
-fn find_span(slot: &Slot, flow: &Flow) -> Option<u32> {
-    let address = (u64::from_be(flow.destination.0), u64::from_be(flow.destination.1));
-    let bucket = slot.spans[usize::from(flow.family == 6)].bucket(address.0)?;
-    let (mut low, mut high) =
-        (SPANS.get(bucket)?.bucket_start, SPANS.get(bucket + 1)?.bucket_start);
-    for _ in 0..Span::MAX_STEPS {
-        if low >= high {
-            break;
-        }
-        let middle = (low + high).div_ceil(2);
-        let [first_high, first_low] = SPANS.get(middle)?.first;
-        (low, high) =
-            if (first_high, first_low) <= address { (middle, high) } else { (low, middle - 1) };
-    }
-    Some(SPANS.get(low)?.action)
-}
-
 #[inline(always)]
 fn next_hop(rule: &Row, member: u32) -> u8 {
     if member == 0 { rule.ports[0] } else { rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS] }
@@ -154,21 +136,39 @@ impl Hop {
         }
         let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
         let rule = find_row(slot, top.label())?;
-        let mut arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
+        let arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
         if rule.count == 1 && top.is_bottom() && let Some(way) = self.straight_on(slot, rule, 0, arrival) {
             return Some(self.send_on(way, arrival));
         }
         if rule.kind == row::POP {
             return self.express_deliver(slot, top, length);
         }
-        if !top.is_bottom() {
-            arrival.depth = self.measure_stack(top, rule.kind == row::SWAP)?;
+        // The copy for one label finds the IP header at a fixed place.
+        if top.is_bottom() {
+            return self.pass_on(slot, rule, arrival, SECOND);
         }
+        let depth = self.measure_stack(top, rule.kind == row::SWAP)?;
+        let ip_offset = ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
+        self.pass_on(slot, rule, Arrival { depth, ..arrival }, ip_offset)
+    }
 
+    #[inline(always)]
+    fn pass_on(&mut self, slot: &Slot, rule: &Row, arrival: Arrival, ip_offset: usize) -> Option<u32> {
+        let Arrival { port, length, top, .. } = arrival;
         // On the standard wire, the neighbour may forward in its kernel.
         let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
         let looks_inside = rule.count > 1 || may_be_unfinished;
-        let member = if looks_inside { self.look_inside(slot, rule, arrival, may_be_unfinished)? } else { 0 };
+        let mut member = 0;
+        if looks_inside {
+            // Each family gets a copy of its own.
+            member = match self.frame.at::<2>(ip_offset)?.get::<u8, 0>() >> 4 {
+                4 => self.pick_if_finished::<4>(slot, rule, ip_offset, length, may_be_unfinished),
+                _ => self.pick_if_finished::<6>(slot, rule, ip_offset, length, may_be_unfinished),
+            }?;
+            if top.is_bottom() && let Some(way) = self.straight_on(slot, rule, member, arrival) {
+                return Some(self.send_on(way, arrival));
+            }
+        }
         let way = self.choose_way(slot, rule, member, arrival)?;
         if way.count == 0 && top.is_bottom() && !looks_inside {
             Flow::read(self.frame, SECOND, length).ok()?;
@@ -176,19 +176,7 @@ impl Hop {
         Some(self.send_on(way, arrival))
     }
 
-    /// The next hop that the packet's flow takes, if it is whole.
-    #[inline(always)]
-    fn look_inside(&self, slot: &Slot, rule: &Row, arrival: Arrival, may_be_unfinished: bool) -> Option<u32> {
-        let offset = ETHERNET_LEN + LABEL_LEN * (opaque(arrival.depth.into()) as usize % (2 * MAX_DEPTH));
-        let is_ipv4 = self.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 == 4;
-        // Each family gets a copy of its own.
-        if is_ipv4 {
-            self.pick_if_finished::<4>(slot, rule, offset, arrival.length, may_be_unfinished)
-        } else {
-            self.pick_if_finished::<6>(slot, rule, offset, arrival.length, may_be_unfinished)
-        }
-    }
-
+    /// The next hop that the packet's flow takes, if the packet is whole.
     #[inline(always)]
     fn pick_if_finished<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, offset: usize, length: u32, may_be_unfinished: bool) -> Option<u32> {
         let flow = Flow::read_family(FAMILY, self.frame, offset, length).ok()?;

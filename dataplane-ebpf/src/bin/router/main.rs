@@ -22,6 +22,7 @@ mod receive;
 mod replicate;
 mod rules;
 mod send;
+mod spans;
 mod standard_wire;
 mod work;
 
