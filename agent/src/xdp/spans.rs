@@ -75,7 +75,8 @@ impl Index {
             // If the high half cannot tell the two apart, only the first is of use.
             let last = if end(span) as u64 == 0 { span + 1 } else { span };
             Span {
-                head_actions: [span, last].map(|it| starts.get(it).map_or(0, |(_, action)| *action)),
+                head_actions: [span, last]
+                    .map(|it| starts.get(it).map_or(0, |(_, action)| *action)),
                 head_ends: [span, last].map(|it| (end(it) >> 64) as u64),
                 first: [(start >> 64) as u64, start as u64],
                 action,

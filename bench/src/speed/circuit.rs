@@ -81,8 +81,8 @@ impl Circuit {
 
     /// Nanoseconds for each lap that is counted, on all these CPUs together.
     pub(super) fn time(&mut self, course: &Course, cpus: &[usize]) -> Result<f64> {
-        // A stray frame of the kernel's can draw a queue to another CPU, where the frames end.
-        for _ in 0..5 {
+        // Now and then the frames stall, or a queue is drawn to another CPU, where they end.
+        for _ in 0..20 {
             if let Some(nanoseconds) = self.try_to_time(course, cpus)? {
                 return Ok(nanoseconds);
             }
@@ -105,7 +105,10 @@ impl Circuit {
             self.prepare(&self.laps[cpu], course);
             keep_to_cpu(cpu)?;
             for index in 0..FRAMES >> u8::from(is_doubled) {
-                self.socket.send(entry, &numbered(course, (self.timings as usize * FRAMES + index) as u32))?;
+                self.socket.send(
+                    entry,
+                    &numbered(course, (self.timings as usize * FRAMES + index) as u32),
+                )?;
             }
         }
         keep_to_cpu(0)?;

@@ -80,7 +80,11 @@ impl Way {
 
 #[inline(always)]
 fn next_hop(rule: &Row, member: u32) -> u8 {
-    if member == 0 { rule.ports[0] } else { rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS] }
+    if member == 0 {
+        rule.ports[0]
+    } else {
+        rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS]
+    }
 }
 
 impl Hop {
@@ -95,7 +99,11 @@ impl Hop {
     }
 
     #[inline(always)]
-    pub(crate) fn express_unlabelled<const FAMILY: u8>(&mut self, port: u32, length: u32) -> Option<u32> {
+    pub(crate) fn express_unlabelled<const FAMILY: u8>(
+        &mut self,
+        port: u32,
+        length: u32,
+    ) -> Option<u32> {
         let banks = Banks(self.state.banks.get());
         let slot = self.slot_of(banks, banks.ingress_epoch());
         let is_standard = slot.is_standard.get() != 0;
@@ -137,7 +145,10 @@ impl Hop {
         let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
         let rule = find_row(slot, top.label())?;
         let arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
-        if rule.count == 1 && top.is_bottom() && let Some(way) = self.straight_on(slot, rule, 0, arrival) {
+        if rule.count == 1
+            && top.is_bottom()
+            && let Some(way) = self.straight_on(slot, rule, 0, arrival)
+        {
             return Some(self.send_on(way, arrival));
         }
         if rule.kind == row::POP {
@@ -148,12 +159,19 @@ impl Hop {
             return self.pass_on(slot, rule, arrival, SECOND);
         }
         let depth = self.measure_stack(top, rule.kind == row::SWAP)?;
-        let ip_offset = ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
+        let ip_offset =
+            ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
         self.pass_on(slot, rule, Arrival { depth, ..arrival }, ip_offset)
     }
 
     #[inline(always)]
-    fn pass_on(&mut self, slot: &Slot, rule: &Row, arrival: Arrival, ip_offset: usize) -> Option<u32> {
+    fn pass_on(
+        &mut self,
+        slot: &Slot,
+        rule: &Row,
+        arrival: Arrival,
+        ip_offset: usize,
+    ) -> Option<u32> {
         let Arrival { port, length, top, .. } = arrival;
         // On the standard wire, the neighbour may forward in its kernel.
         let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
@@ -165,7 +183,9 @@ impl Hop {
                 4 => self.pick_if_finished::<4>(slot, rule, ip_offset, length, may_be_unfinished),
                 _ => self.pick_if_finished::<6>(slot, rule, ip_offset, length, may_be_unfinished),
             }?;
-            if top.is_bottom() && let Some(way) = self.straight_on(slot, rule, member, arrival) {
+            if top.is_bottom()
+                && let Some(way) = self.straight_on(slot, rule, member, arrival)
+            {
                 return Some(self.send_on(way, arrival));
             }
         }
@@ -178,7 +198,14 @@ impl Hop {
 
     /// The next hop that the packet's flow takes, if the packet is whole.
     #[inline(always)]
-    fn pick_if_finished<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, offset: usize, length: u32, may_be_unfinished: bool) -> Option<u32> {
+    fn pick_if_finished<const FAMILY: u8>(
+        &self,
+        slot: &Slot,
+        rule: &Row,
+        offset: usize,
+        length: u32,
+        may_be_unfinished: bool,
+    ) -> Option<u32> {
         let flow = Flow::read_family(FAMILY, self.frame, offset, length).ok()?;
         if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
             return None;
@@ -206,7 +233,8 @@ impl Hop {
     #[inline(always)]
     fn straight_on(&self, slot: &Slot, rule: &Row, member: u32, arrival: Arrival) -> Option<Way> {
         let way = Way::plain(next_hop(rule, member), 1, arrival.top.label());
-        let is_clear = rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
+        let is_clear =
+            rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
         (is_clear && self.takes(slot, way, arrival)).then_some(way)
     }
 
