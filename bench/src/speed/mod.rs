@@ -13,7 +13,7 @@ use self::circuit::Circuit;
 use self::hops::{Group, Hop};
 use crate::sheet::{Cell, Sheet, cell, median};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 31;
 const ONE_CORE: &[usize] = &[1];
 const TWO_CORES: &[usize] = &[1, 0];
 

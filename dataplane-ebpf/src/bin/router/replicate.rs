@@ -16,6 +16,8 @@ use crate::maps::{LISTS, SERVICE_COUNTS, broadcast};
 use crate::support::opaque;
 use crate::work::{Hop, Job, this_cpu};
 
+/// Added to the copy that is left to send. A call from there would overflow Linux 6.1's stack.
+const SEND_ONCE: u32 = 8;
 // What `replicate` returns in place of a verdict, with the frame as it was.
 const BOTH_DEAD: u32 = 16;
 const EXPIRED: u32 = 17;
@@ -51,6 +53,14 @@ extern "C" fn send_once(ctx: *mut xdp_md, copy: u32) -> u32 {
 }
 
 #[inline(always)]
+fn send_copies(ctx: *mut xdp_md, service: u32, banks: Banks, ttl: u32, length: u32) -> u32 {
+    match replicate(ctx, service, banks.0, ttl, length) {
+        code @ SEND_ONCE..BOTH_DEAD => send_once(ctx, code - SEND_ONCE),
+        other => other,
+    }
+}
+
+#[inline(always)]
 pub(crate) fn finish_on_fork(ctx: *mut xdp_md, copy: u32) -> u32 {
     let Some(mut hop) = Hop::open(ctx) else { return XDP_DROP };
     let Some(exit) = hop.finish_copy(copy) else { return XDP_DROP };
@@ -64,7 +74,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn replicate(&mut self, service: u32) -> Result<(), u32> {
         let banks = Banks::new(self.work.epoch, [self.work.slot; 2]);
-        match replicate(self.frame.0, service, banks.0, self.work.ttl, self.work.length) {
+        match send_copies(self.frame.0, service, banks, self.work.ttl, self.work.length) {
             BOTH_DEAD | EXPIRED => Ok(()),
             room @ TOO_BIG.. => Err(self.refuse(Drop::TooBig, Punt::TooBig, room - TOO_BIG)),
             verdict => Err(verdict),
@@ -82,7 +92,7 @@ impl Hop {
         ttl: u32,
         length: u32,
     ) -> Option<u32> {
-        Some(replicate(self.frame.0, service, banks.0, ttl, length)).filter(|&it| it < BOTH_DEAD)
+        Some(send_copies(self.frame.0, service, banks, ttl, length)).filter(|&it| it < BOTH_DEAD)
     }
 
     /// The longest IP packet that a copy's port takes, if it is not dead. Doubt is no reason to
@@ -132,7 +142,7 @@ impl Hop {
         self.count(Event::Replicated);
 
         let fork = only.map_or_else(|| self.fork_to([first.port, second.port]), |_| None);
-        Some(fork.and_then(broadcast).unwrap_or_else(|| send_once(self.frame.0, only.unwrap_or(0))))
+        Some(fork.and_then(broadcast).unwrap_or(SEND_ONCE + only.unwrap_or(0)))
     }
 
     #[inline(always)]
