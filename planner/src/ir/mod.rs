@@ -5,6 +5,7 @@
 mod check;
 mod delta;
 mod hitless;
+mod search;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -365,16 +366,13 @@ impl RouterRules {
     }
 
     pub fn failover_entry(&self, port: PortId, label: Label) -> Option<&Failover> {
-        let key = |entry: &Failover| (entry.port, entry.label);
-        Some(&self.failover[self.failover.binary_search_by_key(&(port, label), key).ok()?])
+        search::find(&self.failover, port.index(), (port, label), |entry| (entry.port, entry.label))
     }
 
     /// The rule with the longest prefix that covers all of `destination`.
     pub fn prefix_rule(&self, destination: IpNet) -> Option<&PrefixRule> {
-        std::iter::successors(Some(destination.trunc()), IpNet::supernet).find_map(|prefix| {
-            let found = self.prefixes.binary_search_by_key(&prefix, |rule| rule.prefix).ok()?;
-            Some(&self.prefixes[found])
-        })
+        std::iter::successors(Some(destination.trunc()), IpNet::supernet)
+            .find_map(|prefix| search::find(&self.prefixes, 0, prefix, |rule| rule.prefix))
     }
 
     pub fn rule_count(&self) -> usize {

@@ -90,16 +90,14 @@ struct AtRouter<'a>(&'a Walk<'a>, RouterId);
 impl Conditions for AtRouter<'_> {
     fn is_live(&self, port: PortId) -> bool {
         let Self(walk, router) = self;
-        walk.plan
-            .across(*router, port)
-            .is_some_and(|(link, _)| !walk.scenario.dead_links.contains(&link))
+        walk.edge(*router, port).is_some_and(|edge| !walk.scenario.dead_links.contains(&edge.link))
     }
 
     fn is_suspect(&self, port: PortId) -> bool {
         let Self(walk, router) = self;
         let suspects = &walk.scenario.suspect_links;
-        let is_among_them = |(link, _)| suspects.binary_search(&link).is_ok();
-        !suspects.is_empty() && walk.plan.across(*router, port).is_some_and(is_among_them)
+        let is_among_them = |edge: &Edge| suspects.binary_search(&edge.link).is_ok();
+        !suspects.is_empty() && walk.edge(*router, port).is_some_and(is_among_them)
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
@@ -206,6 +204,13 @@ impl<'a> Walk<'a> {
         verdicts
     }
 
+    /// The graph is far smaller than the plan, and so stays in the cache.
+    fn edge(&self, router: RouterId, port: PortId) -> Option<&'a Edge> {
+        let edges = self.graph.edges(router);
+        let guess = edges.get(port.index()).filter(|edge| edge.port == port);
+        guess.or_else(|| edges.iter().find(|edge| edge.port == port))
+    }
+
     /// The link on a port, its cost, and the packet's state at the other end.
     pub(super) fn cross(
         &self,
@@ -213,14 +218,12 @@ impl<'a> Walk<'a> {
         port: PortId,
         packet: Packet,
     ) -> Option<(LinkId, Cost, State)> {
-        let (id, far) = self.plan.across(router, port)?;
-        let link = &self.plan.links[id];
-        let from = self.follows_advice.then_some(link.ports[far]);
-        Some((
-            id,
-            link.metrics[1 - far].get().into(),
-            State { router: link.routers[far], from, packet },
-        ))
+        let edge = self.edge(router, port)?;
+        let from = self.follows_advice.then(|| {
+            let link = &self.plan.links[edge.link];
+            link.ports[usize::from(link.routers[1] == edge.to)]
+        });
+        Some((edge.link, edge.cost, State { router: edge.to, from, packet }))
     }
 
     pub(super) fn fate(&mut self, state: &State) -> Fate {
