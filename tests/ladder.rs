@@ -15,7 +15,7 @@ impl Lab {
 
     /// Fails links and routers, waits until every two hosts that still have a path talk, and
     /// restores them.
-    fn survive(&self, links: &[usize], routers: &[usize], how: &str) {
+    pub(crate) fn survive(&self, links: &[usize], routers: &[usize], how: &str) {
         let topology = self.topology();
         let named =
             routers.iter().map(|&router| format!("--router {} ", topology.routers[router].name));
@@ -47,7 +47,7 @@ impl Lab {
     }
 
     /// In XDP, or in any router's kernel.
-    fn deaths_by_ttl(&self) -> u64 {
+    pub(crate) fn deaths_by_ttl(&self) -> u64 {
         let script = "awk '/^Ip: [0-9]/ {print $5}' /proc/net/snmp; awk '/Ip6InHdrErrors/ {print $2}' /proc/net/snmp6";
         let in_kernel = |name: &str| {
             self.shell(name, script)
@@ -61,7 +61,7 @@ impl Lab {
     }
 
     /// What each router has heard from its neighbours, of one kind.
-    fn heard(&self, kind: &str) -> Vec<(String, Value)> {
+    pub(crate) fn heard(&self, kind: &str) -> Vec<(String, Value)> {
         let of = |router: &Value| {
             let heard = list(&router["advice"])
                 .iter()
@@ -73,7 +73,7 @@ impl Lab {
         self.show("repairs").iter().flat_map(of).collect()
     }
 
-    fn is_refused_by(&self, router: &str, from: &str, to: &str) -> bool {
+    pub(crate) fn is_refused_by(&self, router: &str, from: &str, to: &str) -> bool {
         let reply = self.shell(from, &format!("ping -4 -c1 -W0.1 {to}")).stdout;
         reply.contains(&format!("From {router} ")) && reply.contains("Host Unreachable")
     }

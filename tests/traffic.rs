@@ -61,7 +61,11 @@ fn a_full_packet_crosses_the_deepest_repair_and_a_depth_limit_holds_on_the_wire(
 #[test]
 fn a_small_mtu_gets_an_error_or_fragments_and_never_silence() {
     let Some(_turn) = needs(&["ping", "ip"]) else { return };
-    let lab = Lab::headless("line:3", "--no-igp");
+    meets_small_mtus("");
+}
+
+pub(crate) fn meets_small_mtus(flags: &str) {
+    let lab = Lab::headless("line:3", &format!("--no-igp {flags}"));
     // Each failure leaves a path MTU behind in the host, which would hide the next.
     let ping = |flags: &str| {
         lab.shell(

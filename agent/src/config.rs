@@ -2,11 +2,14 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use sidestep_api::{Address, Tls};
 use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::{Probes, Protection};
+
+use crate::Pipeline;
 
 /// Of a link between routers. The agent must get a frame whole to fragment it.
 pub const MAX_MTU: u32 = 16_000;
@@ -44,6 +47,8 @@ pub struct Config {
     pub port_hook: Option<PathBuf>,
     /// Set if a software switch forwards instead of XDP.
     pub switch: Option<Switch>,
+    /// Without it, that switch hears only of its ports.
+    pub pipeline: Option<Arc<dyn Pipeline>>,
 }
 
 /// How to follow an FRR.
@@ -97,6 +102,7 @@ impl Config {
             frr: None,
             port_hook: None,
             switch: None,
+            pipeline: None,
         }
     }
 }

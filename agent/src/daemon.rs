@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use sidestep_dataplane_ebpf::frame::MESSAGES;
-use sidestep_dataplane_ebpf::router::{MAX_FRAME, Punt};
+use sidestep_dataplane_ebpf::router::MAX_FRAME;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
@@ -27,7 +27,7 @@ const SETTLING: Duration = Duration::from_millis(10);
 const REVIEW: Duration = Duration::from_millis(50);
 /// How often ports that are down are looked at, and a software switch is reminded of its ports.
 const RETRY: Duration = Duration::from_millis(500);
-/// The EtherType in which a software switch reports an expired TTL.
+/// The EtherType in which a software switch sends its reports.
 const SWITCH_REPORTS: u16 = 0x88b6;
 /// Frames handled before the other tasks get a turn.
 const BATCH: usize = 64;
@@ -63,8 +63,11 @@ async fn serve(router: Shared) -> Result<()> {
     let config = router.lock().config().clone();
     if let Some(address) = config.metrics {
         let router = router.clone();
-        sidestep_api::metrics::serve(address, move || Ok(metrics::of(&router.lock().status()?)))
-            .await?;
+        let read = move || {
+            let router = router.clone();
+            async move { Ok(metrics::of(&router.status().await?)) }
+        };
+        sidestep_api::metrics::serve(address, read).await?;
     }
     let routes = server::routes(router.clone());
     for address in &config.listen {
@@ -102,21 +105,18 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
         | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
     tasks.spawn(follow_kernel(shared.clone(), Netlink::subscribe(groups)?));
     tasks.spawn(keep_time(shared.clone()));
+    tasks.spawn(take_frames(shared.clone(), PacketSocket::open(MESSAGES)?, Router::hear_message));
     let router = shared.lock();
     if let Some(program) = router.store().program() {
         tasks.spawn(take_punts(shared.clone(), program.map("PUNTS")?));
-        tasks.spawn(take_frames(
-            shared.clone(),
-            PacketSocket::open(MESSAGES)?,
-            Router::hear_message,
-        ));
         let logger = aya_log::EbpfLogger::init_from_id(program.identity.id)?;
         tasks.spawn(when_readable(logger, |logger| {
             logger.flush();
             true
         }));
     } else {
-        tasks.spawn(take_frames(shared.clone(), PacketSocket::open(SWITCH_REPORTS)?, hear_switch));
+        let reports = PacketSocket::open(SWITCH_REPORTS)?;
+        tasks.spawn(take_frames(shared.clone(), reports, Router::hear_switch));
     }
     Ok(())
 }
@@ -182,14 +182,6 @@ async fn take_frames(
         })
     })
     .await
-}
-
-fn hear_switch(router: &mut Router, ifindex: u32, report: &[u8]) {
-    let is_from_a_port = router.port_states().numbers_on(ifindex).next().is_some();
-    let expired = router.config().switch.as_ref().and_then(|switch| (switch.expired_frame)(report));
-    if let (false, Some((_, frame))) = (is_from_a_port, expired) {
-        router.handle_punt(Punted { reason: Punt::TtlExpired, port: Some(0), detail: 0, frame });
-    }
 }
 
 async fn follow_kernel(shared: Shared, notices: Netlink) -> Result<()> {

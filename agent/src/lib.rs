@@ -1,7 +1,7 @@
 //! One router: loads the XDP program, fills its maps from the rule IR, and watches its ports.
 //!
 //! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
-//! `interfaces`, `ports`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
+//! `interfaces`, `ports`, `switch`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
 //! and gets its rules from `server` or from `frr`.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
@@ -26,6 +26,7 @@ mod server;
 mod slow;
 mod status;
 mod store;
+mod switch;
 mod xdp;
 
 pub use check::{Finding, check_beside_frr, check_router};
@@ -33,3 +34,4 @@ pub use config::{Config, Frr, MAX_MTU, Switch};
 pub use daemon::{detach, run};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
+pub use switch::{Counting, Pipeline, Report, SwitchCounters};

@@ -1,12 +1,12 @@
 //! Joins the parts of a router: each tells it what happened, and it tells the others.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sidestep_api::agent::{Event, EventKind, Status};
 use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_dataplane_ebpf::router::Counters;
+use sidestep_dataplane_ebpf::router::Punt;
 use sidestep_linux::Change;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::Advice;
@@ -18,10 +18,14 @@ use crate::forwarding::Forwarding;
 use crate::igp::{Igp, Silent};
 use crate::interfaces::Interfaces;
 use crate::ports::{Cause, Health, Port, PortStates, Ports};
-use crate::slow::{FollowUp, Punted, SlowPath};
+use crate::slow::{self, FollowUp, Punted, SlowPath};
 use crate::store::RuleStore;
+use crate::switch::{self, Counting, Orders, Report, SwitchCounters};
 use crate::xdp::{self, AdviceTable, CounterTable, PortTables};
 use crate::{Config, status};
+
+/// How long a question about the router waits for its switch.
+const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The one way in for rules, whatever their source. `agent.proto` explains the steps.
 pub(crate) enum Update {
@@ -44,6 +48,10 @@ pub(crate) struct Router {
     igp: Igp,
     /// Absent beside a software switch.
     counters: Option<CounterTable>,
+    /// Present beside one.
+    orders: Option<Orders>,
+    /// As they were last read.
+    switch_counters: SwitchCounters,
     events: broadcast::Sender<Event>,
 }
 
@@ -58,6 +66,19 @@ impl Shared {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Router> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Asks a software switch for its counters first. If it does not answer, the last ones stand.
+    pub(crate) async fn status(&self) -> Result<Status> {
+        let counting = self.lock().read_switch_counters();
+        if let Some(counting) = counting {
+            let counted = tokio::time::timeout(SWITCH_PATIENCE, counting).await;
+            match counted.map_err(anyhow::Error::from).flatten() {
+                Ok(counters) => self.lock().switch_counters = counters,
+                Err(error) => tracing::warn!("cannot read the switch's counters: {error:#}"),
+            }
+        }
+        self.lock().status()
     }
 }
 
@@ -74,9 +95,13 @@ impl Router {
             let tables = PortTables::new(program.clone())?;
             Interfaces::new(config.clone(), tables, outdated.map(|program| program.id()))
         });
+        let advice_table = program.map(|program| AdviceTable::new(program)).transpose()?;
+        let orders = config.pipeline.clone().map(Orders);
         let mut router = Self {
             ports: Ports::new(states, interfaces.transpose()?)?,
-            adviser: Adviser::new(program.map(|program| AdviceTable::new(program)).transpose()?),
+            adviser: Adviser::new(advice_table, orders.clone()),
+            orders,
+            switch_counters: SwitchCounters::default(),
             counters: program.map(|program| CounterTable::new(program)).transpose()?,
             slow_path: SlowPath::open()?,
             igp: Igp::new(&config)?,
@@ -153,14 +178,19 @@ impl Router {
         let in_use: Vec<_> =
             epochs.into_iter().filter_map(|epoch| self.store.rules_for(epoch)).collect();
         self.ports.follow_rules(&in_use);
+        self.tell_switch(Orders::set_mtus);
         self.report_ports();
     }
 
     pub(crate) fn hear_kernel(&mut self, changes: impl Iterator<Item = Change>) {
-        let mut concerns_ports = false;
+        let (mut concerns_ports, mut concerns_routes) = (false, false);
         for change in changes {
             concerns_ports |= !matches!(change, Change::Route(_));
+            concerns_routes |= change != Change::Other;
             self.ports.hear(change);
+        }
+        if concerns_routes {
+            self.tell_switch(Orders::forget_routes);
         }
         if concerns_ports {
             self.reconcile_ports();
@@ -174,12 +204,20 @@ impl Router {
 
     pub(crate) fn reconcile_ports(&mut self) {
         self.ports.reconcile();
+        self.tell_switch(Orders::set_mtus);
         self.report_ports();
     }
 
     pub(crate) fn retry_ports(&mut self) {
         if self.ports.need_another_look() {
             self.ports.reconcile();
+        }
+        self.tell_switch(Orders::set_mtus);
+    }
+
+    fn tell_switch(&self, order: impl FnOnce(&Orders, &Ports)) {
+        if let Some(orders) = &self.orders {
+            order(orders, &self.ports);
         }
     }
 
@@ -224,6 +262,29 @@ impl Router {
         }
     }
 
+    pub(crate) fn hear_switch(&mut self, ifindex: u32, bytes: &[u8]) {
+        let expired = self.config.switch.as_ref().and_then(|switch| (switch.expired_frame)(bytes));
+        let expired = expired.map(|(port, frame)| {
+            let reason = Some(Punt::TtlExpired);
+            Report::Frame { reason, room: 0, wants_route: false, port, frame }
+        });
+        let report = expired.or_else(|| self.config.pipeline.as_ref()?.read_report(bytes));
+        match report.filter(|_| self.port_states().leads_to_switch(ifindex)) {
+            Some(Report::Busy) => self.port_states().note_busy_switch(),
+            Some(Report::Frame { reason, room, wants_route, port, frame }) => {
+                if wants_route && let Some(destination) = slow::destination_of(frame) {
+                    self.tell_switch(|orders, ports| orders.set_route(ports, destination));
+                }
+                // Not knowing the route, the switch could not tell whether the sender needs advice.
+                let reason = reason.unwrap_or(Punt::UTurn);
+                if let port @ Some(_) = switch::port_in(&self.ports, port, frame) {
+                    self.handle_punt(Punted { reason, port, detail: room, frame });
+                }
+            }
+            None => {}
+        }
+    }
+
     pub(crate) fn hear_message(&mut self, ifindex: u32, frame: &[u8]) {
         self.adviser.hear(Forwarding { store: &self.store, ports: &self.ports }, ifindex, frame);
         self.report_advice();
@@ -253,10 +314,20 @@ impl Router {
         }
     }
 
+    /// A switch has no counters before its first rules.
+    fn read_switch_counters(&self) -> Option<Counting> {
+        self.store.running()?;
+        self.config.pipeline.as_ref()?.read_counters(switch::counted_ports(&self.ports))
+    }
+
     pub(crate) fn status(&self) -> Result<Status> {
-        let counters = self.counters.as_ref().map_or(Ok(Counters::ZERO), CounterTable::read)?;
+        let counters = match &self.counters {
+            Some(table) => table.read()?,
+            None => self.switch_counters.by_port(&self.ports),
+        };
         let mut status =
             status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters);
+        self.switch_counters.fill_in_totals(&mut status);
         if let Some((rules, table)) = self.store.running().zip(self.counters.as_ref()) {
             status.hitless = status::describe_hitless(rules, &self.ports, table)?;
         }

@@ -161,7 +161,7 @@ impl Agent for Server {
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<Status> {
-        self.router.lock().status().map(Response::new).map_err(internal)
+        self.router.status().await.map(Response::new).map_err(internal)
     }
 
     type WatchStream = Pin<Box<dyn Stream<Item = tonic::Result<Event>> + Send>>;

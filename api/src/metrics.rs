@@ -104,9 +104,9 @@ impl Value {
 }
 
 /// Binds now, and answers `GET /metrics` in the background with what `read` returns.
-pub async fn serve(
+pub async fn serve<F: Future<Output = Result<Metrics>> + Send>(
     address: SocketAddr,
-    read: impl Fn() -> Result<Metrics> + Send + Sync + 'static,
+    read: impl Fn() -> F + Send + Sync + 'static,
 ) -> Result<()> {
     let listener =
         TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
@@ -116,7 +116,8 @@ pub async fn serve(
             let Ok((stream, _)) = listener.accept().await else { continue };
             let read = read.clone();
             let service = hyper::service::service_fn(move |request| {
-                std::future::ready(answer(&request, &*read))
+                let read = read.clone();
+                async move { answer(request, &*read).await }
             });
             let mut server = http1::Builder::new();
             server.keep_alive(false).half_close(true).max_buf_size(MAX_REQUEST);
@@ -131,16 +132,16 @@ pub async fn serve(
     Ok(())
 }
 
-fn answer(
-    request: &Request<Incoming>,
-    read: &dyn Fn() -> Result<Metrics>,
+async fn answer<F: Future<Output = Result<Metrics>>>(
+    request: Request<Incoming>,
+    read: &impl Fn() -> F,
 ) -> Result<Response<Full<Bytes>>> {
     if (request.method(), request.uri().path()) != (&Method::GET, "/metrics") {
         return Ok(Response::builder()
             .status(StatusCode::NOT_FOUND)
             .body("Try /metrics\n".into())?);
     }
-    let mut response = Response::new(read()?.render()?.into());
+    let mut response = Response::new(read().await?.render()?.into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
     Ok(response)
 }

@@ -1,5 +1,6 @@
 //! The `sidestep` command.
 
+mod bmv2;
 mod input;
 mod logging;
 mod output;

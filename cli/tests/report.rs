@@ -1,7 +1,9 @@
 //! `sidestep report`, with its page run in headless Chromium.
 
+#[path = "../../tests/support/skip.rs"]
+mod skip;
+
 use std::fs;
-use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
@@ -91,10 +93,10 @@ fn chromium() -> Option<PathBuf> {
     names.flat_map(|name| folders.iter().map(move |folder| folder.join(name))).find(|p| p.is_file())
 }
 
-fn is_skipped(test: &str) -> bool {
+fn is_skipped() -> bool {
     let is_missing = chromium().is_none();
     if is_missing {
-        _ = writeln!(std::io::stderr(), "SKIPPED {test}: chromium is not on the PATH");
+        skip::skip(&["chromium"], "chromium");
     }
     is_missing
 }
@@ -134,7 +136,7 @@ fn traced_cases(folder: &Folder, network: &[&str], data: &Value) -> Vec<(Value, 
 
 #[test]
 fn the_page_traces_as_the_command_does() {
-    if is_skipped("the_page_traces_as_the_command_does") {
+    if is_skipped() {
         return;
     }
     let folder = Folder::new();
@@ -179,7 +181,7 @@ fn the_page_traces_as_the_command_does() {
 
 #[test]
 fn clicks_fail_and_restore_links_and_routers() {
-    if is_skipped("clicks_fail_and_restore_links_and_routers") {
+    if is_skipped() {
         return;
     }
     let folder = Folder::new();
@@ -213,7 +215,7 @@ fn clicks_fail_and_restore_links_and_routers() {
 
 #[test]
 fn names_stay_text_and_bridges_are_marked() {
-    if is_skipped("names_stay_text_and_bridges_are_marked") {
+    if is_skipped() {
         return;
     }
     let folder = Folder::new();
@@ -243,7 +245,7 @@ fn names_stay_text_and_bridges_are_marked() {
 
 #[test]
 fn measurements_and_loads_are_shown() {
-    if is_skipped("measurements_and_loads_are_shown") {
+    if is_skipped() {
         return;
     }
     let folder = Folder::new();

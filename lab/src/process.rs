@@ -276,8 +276,10 @@ impl Lab {
         } else if self.has_igp() {
             command.arg("--bird-socket").arg(folder.join("bird.sock"));
         }
-        if self.topology.routers[router].switch.is_some() {
+        if let Some(switch) = &self.topology.routers[router].switch {
             command.args(["--bmv2", crate::build::CONTROL_INTERFACE]);
+            command.args(switch.address.iter().map(|address| format!("--p4runtime={address}")));
+            command.arg(format!("--device-id={}", switch.device_id));
         }
     }
 }

@@ -8,13 +8,45 @@ parser Parse(packet_in frame, out Headers hdr, inout Work work,
             MPLS: label;
             IPV4: ip;
             IPV6: ip;
-            CONTROL: report;
+            CONTROL: from_agent;
             default: accept;
         }
     }
 
-    state report {
-        frame.extract(hdr.report);
+    state from_agent {
+        transition select(frame.lookahead<bit<7>>()) {
+            SET_PORT: port_order;
+            default: order;
+        }
+    }
+
+    state port_order {
+        frame.extract(hdr.port_order);
+        transition accept;
+    }
+
+    state order {
+        frame.extract(hdr.order);
+        transition select(hdr.order.kind) {
+            SET_MTU: mtu_order;
+            SET_ADVICE: advice_order;
+            SET_ROUTE: route_order;
+            default: accept;
+        }
+    }
+
+    state mtu_order {
+        frame.extract(hdr.mtu_order);
+        transition accept;
+    }
+
+    state advice_order {
+        frame.extract(hdr.advice_order);
+        transition accept;
+    }
+
+    state route_order {
+        frame.extract(hdr.route_order);
         transition accept;
     }
 

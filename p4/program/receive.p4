@@ -1,19 +1,5 @@
 // Sorts a frame by its port and its type, and gives it its slot and its first stack.
 
-// The one write that moves all of a port's traffic.
-control TakeReport(in PortReport report) {
-    apply {
-        PortSet live;
-        own_macs.write((bit<32>)report.port, report.own_mac);
-        peer_macs.write((bit<32>)report.port, report.peer_mac);
-        PortSet port = ONLY(report.port);
-        live_ports.read(live, USABLE);
-        live_ports.write(USABLE, live & ~port | port * (PortSet)(report.is_live | report.is_suspect));
-        live_ports.read(live, TRUSTED);
-        live_ports.write(TRUSTED, live & ~port | port * (PortSet)report.is_live);
-    }
-}
-
 control Receive(inout Headers hdr, inout Work work, in standard_metadata_t standard) {
     bit<1> row = 0;
     // The slot of epoch 1, then that of epoch 0.
@@ -75,6 +61,7 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
     apply {
         if (work.takes_suspects == 0) {
             work.port_in = standard.ingress_port;
+            work.arrived = standard.ingress_global_timestamp;
         }
         Mac own_mac;
         own_macs.read(own_mac, (bit<32>)work.port_in);
@@ -96,15 +83,15 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
         if (ether_type == CONTROL) {
             if (work.port_in != CONTROL_PORT) {
                 DROP_AS(FORGED_CONTROL);
-            } else if (hdr.report.isValid()) {
-                TakeReport.apply(hdr.report);
             } else {
-                DROP_AS(TRUNCATED);
+                TakeOrder.apply(hdr, work);
             }
         } else if (!is_known_port) {
             work.step = Step.DONE;
         } else if (ether_type == MPLS && from_router) {
-            if (work.has_bottom == 1) {
+            if (hdr.ethernet.destination != own_mac) {
+                work.step = Step.DONE;
+            } else if (work.has_bottom == 1) {
                 work.stack = work.stack_in;
                 work.depth = work.depth_in;
                 work.ttl = hdr.labels_in[0].ttl;
@@ -141,6 +128,9 @@ control Receive(inout Headers hdr, inout Work work, in standard_metadata_t stand
             }
         } else if ((ether_type == MPLS || ether_type == MPLS_MULTICAST) && !from_router) {
             DROP_AS(LABEL_FROM_HOST);
+        } else if (ether_type == MESSAGES && !from_router) {
+            // The agent ignores its own copy.
+            DROP_AS(FORGED_MESSAGE);
         }
     }
 }

@@ -7,7 +7,6 @@ const Depth NO_REPAIR = 255;
 // Added to a 16-bit hash, to set it above every tag.
 const bit<24> BY_HASH = 0x10000;
 
-#define FOLD(address) (address[127:96] ^ address[95:64] ^ address[63:32] ^ address[31:0])
 #define MIX(hash, word) hash = (hash ^ (word)) * 0x9e3779b1; hash = hash ^ hash >> 15
 
 control LookUp(inout Work work) {
@@ -19,10 +18,13 @@ control LookUp(inout Work work) {
     bit<256> group = 0;
     bit<8> group_size = 0;
     PortSet group_members = 0;
+    // 1 for an adjacency, whose label comes off if its port is usable.
+    Depth own_labels = 0;
     bit<4> adjacency_tag = 0;
     Stack new_labels = 0;
     Depth new_depth = 0;
     bit<1> hides_egress = 0;
+    bit<1> is_for_every_flow = 0;
     // The node SID of another exit, or 0.
     Label fallback = 0;
 
@@ -66,6 +68,7 @@ control LookUp(inout Work work) {
     @name(".adjacency")
     action adjacency(Port port, bit<4> tag) {
         work.port_out = port;
+        own_labels = 1;
         adjacency_tag = tag;
     }
 
@@ -104,13 +107,14 @@ control LookUp(inout Work work) {
 
     // With a depth of 0 this is an equal-cost next hop, which is no repair.
     @name(".take")
-    action take(Port port, Stack labels, Depth depth, bit<1> folds_egress) {
+    action take(Port port, Stack labels, Depth depth, bit<1> folds_egress, bit<1> by_flow) {
         repaired.count((bit<32>)work.port_out);
         work.port_out = port;
         work.step = Step.SEND;
         new_labels = labels;
         new_depth = depth;
         hides_egress = folds_egress;
+        is_for_every_flow = ~by_flow;
     }
 
     // An entry matches while its alternative is usable. Those for the choice of a tag or of the
@@ -159,13 +163,8 @@ control LookUp(inout Work work) {
                 // There is no penultimate-hop popping, so a label must be left for the neighbour.
                 if (work.depth == 1) {
                     DROP_AS(UNKNOWN_LABEL);
-                } else if (live & ONLY(work.port_out) != 0) {
-                    work.depth = work.depth - 1;
-                    work.step = Step.SEND;
                 } else {
-                    work.tag = adjacency_tag;
-                    work.tagged_port = work.port_out;
-                    work.step = Step.FAIL_OVER;
+                    work.step = Step.SEND;
                 }
             }
             binding: {
@@ -193,6 +192,9 @@ control LookUp(inout Work work) {
                 // RFC 4182 allows an explicit null anywhere in the stack.
                 if (top == IPV4_EXPLICIT_NULL || top == IPV6_EXPLICIT_NULL) {
                     work.depth = work.depth - 1;
+                } else if (top == ROUTER_ALERT && work.depth > 1) {
+                    work.report = Reason.ROUTER_ALERT;
+                    work.step = Step.DONE;
                 } else if (top < FIRST_LABEL) {
                     DROP_AS(RESERVED_LABEL);
                 } else {
@@ -200,19 +202,49 @@ control LookUp(inout Work work) {
                 }
             }
         }
+        if (work.step != Step.SEND && work.step != Step.FAIL_OVER) {
+            return;
+        }
 
+        Time advice_end;
+        advice_ends.read(advice_end, BUCKET_OF(work));
+        bool has_advice = work.arrived < advice_end && work.is_whole_ip == 1;
         // A plain hop, with one live port, is spared the hash.
-        if (work.step != Step.FAIL_OVER
-            && (work.step != Step.SEND || group_size <= 1 && live & ONLY(work.port_out) != 0)) {
+        if (work.step == Step.SEND && group_size <= 1 && !has_advice
+            && live & ONLY(work.port_out) != 0) {
+            work.depth = work.depth - own_labels;
             return;
         }
         salt.apply();
-        if (work.step == Step.SEND) {
+        if (work.step == Step.SEND && group_size > 1) {
             bit<8> member = (bit<8>)((salted & 0xffff) * (bit<32>)group_size >> 16);
             work.port_out = (Port)(group >> (member << 4));
-            if (live & ONLY(work.port_out) != 0) {
-                return;
+        }
+        bit<8> said = NO_ADVICE;
+        bit<32> cell = 0;
+        if (has_advice) {
+            ReadAdvice.apply(work, said, cell);
+            live = live & ~work.blocked;
+        }
+        if (work.step == Step.SEND && live & ONLY(work.port_out) != 0) {
+            if (work.depth > 1 || work.detoured == 1) {
+                work.depth = work.depth - own_labels;
+            } else if (said == DETOUR && work.repairs < MAX_REPAIRS) {
+                detour_labels.read(work.stack, cell);
+                detour_depths.read(work.depth, cell);
+                work.repairs = work.repairs + 1;
+                work.keep_waypoints = 0;
+                work.detoured = 1;
+                work.took_advice = 1;
+                work.step = Step.LOOK_UP;
+            } else if (said == USE_IGP) {
+                work.prefers_igp = 1;
             }
+            return;
+        }
+        if (own_labels == 1) {
+            work.tag = adjacency_tag;
+            work.tagged_port = work.port_out;
         }
 
         bool holds_course = work.depth == 1 || work.keep_waypoints == 1;
@@ -226,6 +258,8 @@ control LookUp(inout Work work) {
                 }
                 replace_top();
                 work.repairs = work.repairs + 1;
+                // Advice moves every flow, so it is given only where every flow is treated alike.
+                work.detoured = is_for_every_flow;
             }
         } else if (work.depth == 1 && fallback != 0) {
             work.stack = (Stack)fallback;

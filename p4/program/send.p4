@@ -51,36 +51,21 @@ control WriteIp(inout Headers hdr, in bit<8> ttl) {
     }
 }
 
-// For a packet that the label rules have no way for. It starts again if a port is suspect, even
-// before the IGP is tried, since the switch cannot see whether the kernel has a route.
-control ConsiderSuspects(inout Work work) {
+// Drops a packet that `port_out` has no room for, once it has its labels.
+control CheckSize(inout Work work, in standard_metadata_t standard) {
     apply {
-        PortSet trusted;
-        PortSet usable;
-        live_ports.read(trusted, TRUSTED);
-        live_ports.read(usable, USABLE);
-        if (work.takes_suspects == 0 && trusted != usable) {
-            work.takes_suspects = 1;
-            work.lookups = 0;
-            work.repairs = 0;
-            work.tag = 0;
-            work.step = Step.START_AGAIN;
+        bit<32> mtu;
+        mtus.read(mtu, (bit<32>)work.port_out);
+        work.room = mtu - ((bit<32>)work.depth << 2);
+        if (mtu != 0 && standard.packet_length - 14 - ((bit<32>)work.depth_in << 2) > work.room) {
+            work.report = Reason.TOO_BIG;
+            DROP_AS(TOO_BIG);
         }
     }
 }
 
 // Settles where a packet goes that has run out of labels, or of paths.
-control ChooseIpExit(inout Work work) {
-    @name(".use_igp")
-    action use_igp() {}
-
-    @name(".igp")
-    table igp {
-        key = { work.slot: exact @name("slot"); }
-        actions = { use_igp; }
-        size = 2;
-    }
-
+control ChooseIpExit(inout Work work, in standard_metadata_t standard) {
     @name(".deliver")
     action deliver(Port port) {
         work.port_out = port;
@@ -98,10 +83,9 @@ control ChooseIpExit(inout Work work) {
     }
 
     apply {
-        if (work.step == Step.LAST_RUNGS) {
-            if (igp.apply().miss || work.is_whole_ip == 0) {
-                DROP_AS(NO_PATH);
-            } else if (work.ttl <= 1) {
+        if (work.step != Step.LOOK_UP) {
+            if (work.ttl <= 1) {
+                work.report = Reason.NONE;
                 work.step = Step.EXPIRE;
             } else {
                 events.count(Event.TO_IGP);
@@ -121,9 +105,12 @@ control ChooseIpExit(inout Work work) {
             } else if (work.ttl <= 1 || work.ip_ttl <= 1) {
                 work.step = Step.EXPIRE;
             } else {
-                events.count(Event.DELIVERED);
                 // The kernel finds the host's MAC address, which the agent then reports.
                 work.step = host_mac == 0 ? Step.TO_KERNEL : Step.TO_HOST;
+                CheckSize.apply(work, standard);
+                if (work.step != Step.DROP) {
+                    events.count(Event.DELIVERED);
+                }
             }
         } else if (work.lookups == 0) {
             // From a host to one of our own prefixes: the kernel has this very frame.
@@ -176,19 +163,32 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
             } else if (work.ttl <= 1) {
                 work.step = Step.EXPIRE;
             } else {
-                WriteLabels.apply(hdr, work);
-                address_to_peer();
-                transmit();
-                standard.egress_spec = interface;
-                return;
+                CheckSize.apply(work, standard);
             }
         }
-        // Only the label rules count lookups, so the other drops of a frame are final.
-        if (work.step == Step.LAST_RUNGS || work.step == Step.DROP && work.lookups > 0) {
+        if (work.step == Step.SEND) {
+            Mac sender = hdr.ethernet.source;
+            WriteLabels.apply(hdr, work);
+            address_to_peer();
+            transmit();
+            standard.egress_spec = interface;
+            if (work.took_advice == 1) {
+                events.count(Event.DETOURED);
+            }
+            if (work.detoured == 1 && work.cuts_u_turns == 1 && work.depth_in == 1 && work.depth > 1
+                && work.keep_waypoints == 0 && hdr.ethernet.destination == sender) {
+                work.report = Reason.U_TURN;
+            }
+            return;
+        }
+        // Only the label rules count lookups, so the other drops of a frame are final. A suspect
+        // port comes before a route that the kernel may not have.
+        if (work.step == Step.LAST_RUNGS
+            || work.step == Step.DROP && work.lookups > 0 && work.reason != Drop.TOO_BIG) {
             ConsiderSuspects.apply(work);
         }
-        if (work.step == Step.LOOK_UP || work.step == Step.LAST_RUNGS) {
-            ChooseIpExit.apply(work);
+        if (work.step == Step.LOOK_UP || work.step == Step.LAST_RUNGS || work.step == Step.TO_IGP) {
+            ChooseIpExit.apply(work, standard);
         }
 
         if (work.ttl < work.ip_ttl && work.depth_in > 0) {
@@ -203,11 +203,13 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
             hdr.ethernet.destination = CONTROL_MAC;
         } else if (work.step == Step.LOOP_ECHO) {
             events.count(Event.PROBE_LOOPED);
-            work.ip_ttl = 254;
-            work.port_out = work.port_in;
             Mac own_mac = hdr.ethernet.destination;
             hdr.ethernet.destination = hdr.ethernet.source;
             hdr.ethernet.source = own_mac;
+            WriteIp.apply(hdr, 254);
+            // As on XDP, a probe does not count as sent.
+            standard.egress_spec = work.port_in;
+            return;
         } else {
             if (work.step == Step.EXPIRE) {
                 hdr.expired = { CONTROL_MAC, hdr.ethernet.source, CONTROL, (bit<16>)work.port_in };
@@ -216,6 +218,11 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
             }
             if (work.step == Step.DROP) {
                 drops.count((bit<32>)(bit<8>)work.reason);
+                // The agent answers a host with an ICMP error, and tells a router to stop.
+                if (work.reason == Drop.NO_PATH
+                    && (work.depth_in == 0 || work.sends_failure_messages == 1)) {
+                    work.report = Reason.NO_PATH;
+                }
             }
             return;
         }

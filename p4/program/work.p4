@@ -5,11 +5,14 @@ typedef bit<512> Stack;
 typedef bit<8> Depth;
 // One bit for each switch port.
 typedef bit<512> PortSet;
+// In microseconds since the switch started.
+typedef bit<48> Time;
 
 // BMv2 shifts by eight bits' worth at most, so a long shift is made of two halves.
 #define WORDS_UP(value, words) ((value) << ((words) << 4) << ((words) << 4))
 #define WORDS_DOWN(value, words) ((value) >> ((words) << 4) >> ((words) << 4))
 #define ONLY(port) (512w1 << (port)[8:1] << (port)[8:1] << (port)[0:0])
+#define FOLD(address) (address[127:96] ^ address[95:64] ^ address[63:32] ^ address[31:0])
 
 enum bit<4> Step {
     DONE = 0,
@@ -23,7 +26,18 @@ enum bit<4> Step {
     LOOP_ECHO = 7,
     EXPIRE = 8,
     DROP = 9,
-    START_AGAIN = 10
+    START_AGAIN = 10,
+    TO_IGP = 11
+}
+
+// Why the agent gets a copy of a frame. The backend's `report.rs` reads these numbers.
+enum bit<8> Reason {
+    NONE = 0,
+    TOO_BIG = 1,
+    NO_PATH = 2,
+    U_TURN = 3,
+    ROUTER_ALERT = 4,
+    BUSY = 5
 }
 
 // Positions in the `drops` counter. The backend's `counters.rs` names them in this order.
@@ -39,7 +53,9 @@ enum bit<8> Drop {
     NO_PATH = 8,
     TOO_DEEP = 9,
     TOO_MANY_LOOKUPS = 10,
-    TTL_EXPIRED = 11
+    TTL_EXPIRED = 11,
+    TOO_BIG = 12,
+    FORGED_MESSAGE = 13
 }
 
 // Positions in the `events` counter, likewise.
@@ -48,10 +64,12 @@ enum bit<32> Event {
     DELIVERED = 1,
     TO_KERNEL = 2,
     TO_IGP = 3,
-    PROBE_LOOPED = 4
+    PROBE_LOOPED = 4,
+    DETOURED = 5,
+    TO_AGENT = 6
 }
 
-// The fields that outlive a pass.
+// The fields that outlive a pass, and that a copy for the agent has too.
 const bit<8> KEPT = 1;
 
 struct Work {
@@ -71,6 +89,7 @@ struct Work {
     bit<32> transport_ports;
 
     @field_list(KEPT) Port port_in;
+    @field_list(KEPT) Time arrived;
     @field_list(KEPT) bit<1> epoch;
     @field_list(KEPT) bit<1> slot;
     @field_list(KEPT) Stack stack;
@@ -84,6 +103,21 @@ struct Work {
     // A tagged adjacency's backup tag plus one, and its dead port.
     @field_list(KEPT) bit<4> tag;
     @field_list(KEPT) Port tagged_port;
+    // It took a detour here that every flow would take, and may not follow another.
+    @field_list(KEPT) bit<1> detoured;
+    @field_list(KEPT) bit<1> took_advice;
+
+    @field_list(KEPT) Reason report;
+    @field_list(KEPT) bit<1> wants_route;
+    // The longest IP packet that would have fitted.
+    @field_list(KEPT) bit<32> room;
+
+    // The ports whose neighbours have no way left for this packet.
+    PortSet blocked;
+    // The neighbour on `port_out` would hand it to the IGP, which would send it straight back.
+    bit<1> prefers_igp;
+    bit<1> sends_failure_messages;
+    bit<1> cuts_u_turns;
 
     Step step;
     Drop reason;

@@ -2,12 +2,15 @@
 
 use std::collections::HashMap;
 
+use tonic::transport::Channel;
+
 use crate::pipeline::{self, Named};
 use crate::proto::entity::Entity;
 use crate::proto::{CounterEntry, Index};
+use crate::{Error, session};
 
 /// In the order of the program's `Drop`.
-const DROPS: [&str; 12] = [
+const DROPS: [&str; 14] = [
     "truncated",
     "endless_stack",
     "reserved_label",
@@ -20,9 +23,12 @@ const DROPS: [&str; 12] = [
     "too_deep",
     "too_many_lookups",
     "ttl_expired",
+    "too_big",
+    "forged_message",
 ];
 /// In the order of the program's `Event`.
-const EVENTS: [&str; 5] = ["pushed", "delivered", "to_kernel", "to_igp", "probe_looped"];
+const EVENTS: [&str; 7] =
+    ["pushed", "delivered", "to_kernel", "to_igp", "probe_looped", "detoured", "to_agent"];
 
 const MAX_DEPTH: i64 = sidestep_planner::Depth::MAX.get() as i64;
 const LABEL_LEN: i64 = 4;
@@ -72,10 +78,18 @@ pub(crate) fn cells(ports: &[u16]) -> Vec<Entity> {
 }
 
 impl Counters {
+    /// The totals since the pipeline was pushed. Any client may read, so this disturbs no controller.
+    pub async fn read(channel: Channel, device_id: u64, ports: &[u16]) -> Result<Self, Error> {
+        Ok(Self::new(
+            ports,
+            session::read(session::client(channel), device_id, cells(ports)).await?,
+        ))
+    }
+
     pub(crate) fn new(ports: &[u16], cells: Vec<Entity>) -> Self {
         let cells = cells.into_iter().filter_map(|entity| match entity {
             Entity::CounterEntry(cell) => Some(((cell.counter_id, cell.index?.index), cell.data?)),
-            Entity::TableEntry(_) => None,
+            Entity::TableEntry(_) | Entity::PacketReplicationEngineEntry(_) => None,
         });
         let cells: HashMap<_, _> = cells.collect();
         let read = |name, index: i64| {

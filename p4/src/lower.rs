@@ -1,7 +1,6 @@
 //! Lowers a router's rules to the entries of one slot.
 
 use std::collections::{BTreeSet, HashSet};
-use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -9,6 +8,7 @@ use sidestep_planner::Label;
 use sidestep_planner::ir::{Failover, LabelAction, MAX_ALTERNATIVES, PortId, RouterRules, Wire};
 
 use crate::entries::{Bytes, Entries, Key, number};
+use crate::fields::{self, widen};
 use crate::{CONTROL_PORT, Error};
 
 /// The failover table's `choice` is a backup tag plus one, or a 16-bit hash plus this.
@@ -37,12 +37,6 @@ fn unsupported(rules: &RouterRules) -> Option<String> {
     }
     if rules.wire != Wire::Own {
         return Some("the standard wire".into());
-    }
-    if rules.ladder.failure_messages {
-        return Some("failure_messages".into());
-    }
-    if rules.ladder.cut_u_turns {
-        return Some("cut_u_turns".into());
     }
     let mut seen = HashSet::new();
     rules.ports.iter().find_map(|port| match port.switch_port {
@@ -73,18 +67,18 @@ impl Lowering<'_> {
     }
 
     fn port_set(&self, ports: &[PortId]) -> Bytes {
-        let mut bits = vec![0; 64];
-        for port in ports.iter().map(|&port| usize::from(self.switch_port(port))) {
-            bits[63 - port / 8] |= 1 << (port % 8);
-        }
-        bits
+        fields::port_set(ports.iter().map(|&port| self.switch_port(port)))
     }
 
     fn settings(&mut self) {
         self.add(self.key("salt"), "hash_flow", &[("sid", number(self.rules.sid.get()))]);
-        if self.rules.ladder.igp {
-            self.add(self.key("igp"), "use_igp", &[]);
-        }
+        let ladder = self.rules.ladder;
+        let rungs = [
+            ("igp", number(ladder.igp)),
+            ("failure_messages", number(ladder.failure_messages)),
+            ("cut_u_turns", number(ladder.cut_u_turns)),
+        ];
+        self.add(self.key("ladder"), "set_rungs", &rungs);
     }
 
     fn ports(&mut self) {
@@ -229,7 +223,9 @@ impl Lowering<'_> {
         let port = ("port", number(self.switch_port(alternative.port)));
         let folds = alternative.labels.last().is_some_and(|last| *last != entry.label);
         let [labels, depth] = stack(&alternative.labels);
-        self.add(key, "take", &[port, labels, depth, ("folds_egress", number(folds))]);
+        let by_flow = entry.alternatives.iter().filter(|it| it.weight > 0).count() > 1;
+        let (folds, by_flow) = (("folds_egress", number(folds)), ("by_flow", number(by_flow)));
+        self.add(key, "take", &[port, labels, depth, folds, by_flow]);
     }
 }
 
@@ -246,17 +242,8 @@ fn hash_ranges(entry: &Failover) -> impl Iterator<Item = RangeInclusive<u32>> {
     })
 }
 
-/// The IP version, and the address in the top bits of 128.
-fn widen(address: IpAddr) -> (u8, u128) {
-    match address {
-        IpAddr::V4(address) => (4, u128::from(address.to_bits()) << 96),
-        IpAddr::V6(address) => (6, address.to_bits()),
-    }
-}
-
 fn stack(labels: &[Label]) -> [(&'static str, Bytes); 2] {
-    let words = labels.iter().flat_map(|label| label.get().to_be_bytes());
-    [("labels", words.collect()), ("depth", number(labels.len() as u8))]
+    [("labels", fields::label_words(labels)), ("depth", number(labels.len() as u8))]
 }
 
 #[cfg(test)]

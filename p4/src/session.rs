@@ -17,12 +17,14 @@ use crate::proto::update::Type as Verb;
 use crate::proto::{
     self, MasterArbitrationUpdate, StreamMessageResponse, TableEntry, Uint128, rpc,
 };
-use crate::{Error, FailedUpdate, pipeline};
+use crate::{CONTROL_PORT, Error, FailedUpdate, pipeline};
 
 /// A failed batch reports on each update in an HTTP/2 trailer, and trailers are limited to 16 KiB.
 const BATCH: usize = 64;
 /// BMv2 answers a read with one message, however full its tables are.
 const LARGEST_READ: usize = 64 << 20;
+/// The clone session of that name in the program.
+const TO_AGENT: u32 = 1;
 
 /// A client that is the primary of its switch, until [`Session::closed`].
 pub(crate) struct Session {
@@ -35,7 +37,7 @@ pub(crate) struct Session {
 
 impl Session {
     pub(crate) async fn open(channel: Channel, device_id: u64, low: u64) -> Result<Self, Error> {
-        let mut client = P4RuntimeClient::new(channel).max_decoding_message_size(LARGEST_READ);
+        let mut client = client(channel);
         let mut election_id = Some(Uint128 { high: 0, low });
         let bid = |election_id| {
             let bid = MasterArbitrationUpdate { device_id, election_id, status: None };
@@ -102,15 +104,34 @@ impl Session {
     }
 
     pub(crate) async fn read(&self, wanted: Vec<Entity>) -> Result<Vec<Entity>, Error> {
-        let entities = wanted.into_iter().map(wrap).collect();
-        let request = proto::ReadRequest { device_id: self.device_id, entities };
-        let response = self.client.clone().read(request).await;
-        let mut stream = response.map_err(Error::from_status)?.into_inner();
-        let mut found = Vec::new();
-        while let Some(response) = stream.message().await.map_err(Error::from_status)? {
-            found.extend(response.entities.into_iter().filter_map(|entity| entity.entity));
+        read(self.client.clone(), self.device_id, wanted).await
+    }
+
+    /// Makes the clone session by which the program copies frames to the agent, if there is none.
+    pub(crate) async fn ensure_clone_session(&self) -> Result<(), Error> {
+        let entity = |session_id, replicas| {
+            let clone_session_entry = Some(proto::CloneSessionEntry { session_id, replicas });
+            let entry = proto::PacketReplicationEngineEntry { clone_session_entry };
+            Entity::PacketReplicationEngineEntry(entry)
+        };
+        let to_agent = proto::Replica { egress_port: CONTROL_PORT.into(), instance: 1 };
+        let is_ours = |found: &Entity| match found {
+            Entity::PacketReplicationEngineEntry(entry) => {
+                entry.clone_session_entry.as_ref().is_some_and(|it| it.session_id == TO_AGENT)
+            }
+            Entity::TableEntry(_) | Entity::CounterEntry(_) => false,
+        };
+        // An id of 0 reads every session.
+        if self.read(vec![entity(0, Vec::new())]).await?.iter().any(is_ours) {
+            return Ok(());
         }
-        Ok(found)
+        let entity = Some(wrap(entity(TO_AGENT, vec![to_agent])));
+        let request = proto::WriteRequest {
+            device_id: self.device_id,
+            election_id: self.election_id,
+            updates: vec![proto::Update { r#type: Verb::Insert.into(), entity }],
+        };
+        self.client.clone().write(request).await.map(drop).map_err(Error::from_status)
     }
 
     /// The switch may apply these in any order, and stop at any point.
@@ -135,6 +156,25 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.listener.abort();
     }
+}
+
+pub(crate) fn client(channel: Channel) -> P4RuntimeClient<Channel> {
+    P4RuntimeClient::new(channel).max_decoding_message_size(LARGEST_READ)
+}
+
+pub(crate) async fn read(
+    mut client: P4RuntimeClient<Channel>,
+    device_id: u64,
+    wanted: Vec<Entity>,
+) -> Result<Vec<Entity>, Error> {
+    let entities = wanted.into_iter().map(wrap).collect();
+    let response = client.read(proto::ReadRequest { device_id, entities }).await;
+    let mut stream = response.map_err(Error::from_status)?.into_inner();
+    let mut found = Vec::new();
+    while let Some(response) = stream.message().await.map_err(Error::from_status)? {
+        found.extend(response.entities.into_iter().filter_map(|entity| entity.entity));
+    }
+    Ok(found)
 }
 
 fn wrap(entity: Entity) -> proto::Entity {

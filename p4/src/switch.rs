@@ -36,6 +36,7 @@ impl Switch {
     ) -> Result<Self, Error> {
         let session = Session::open(channel, device_id, election_id).await?;
         session.ensure_pipeline().await?;
+        session.ensure_clone_session().await?;
         let mut switch = Self { session, banks: None, slots: Default::default(), is_stale: true };
         switch.refresh().await?;
         Ok(switch)

@@ -18,7 +18,10 @@ pub(crate) fn needs_cable(driver: &str) -> Option<String> {
     let cables = std::env::var("SIDESTEP_GUEST_CABLES").unwrap_or_default();
     let mut cables = cables.split_whitespace().map(String::from);
     let Some(cable) = cables.find(|name| name.starts_with(driver) && !taken.contains(name)) else {
-        skip(&format!("a spare pair of {driver} NICs, as `cargo xtask test --kernels` has"));
+        skip(
+            &["guest"],
+            &format!("a spare pair of {driver} NICs, as `cargo xtask test --kernels` has"),
+        );
         return None;
     };
     taken.push(cable.clone());
@@ -30,7 +33,10 @@ pub(crate) fn needs_link_type(kind: &str) -> Option<()> {
     let mut trial = Command::new("unshare");
     trial.args(["--net", "ip", "link", "add", "trial", "type", kind]);
     if run(&mut trial).stderr.contains("Unknown device type") {
-        skip(&format!("a kernel with {kind} interfaces, as `cargo xtask test --kernels` has"));
+        skip(
+            &["guest"],
+            &format!("a kernel with {kind} interfaces, as `cargo xtask test --kernels` has"),
+        );
         return None;
     }
     Some(())

@@ -3,8 +3,8 @@
 pub(crate) mod guest;
 mod lab;
 mod site;
+mod skip;
 
-use std::io::Write;
 use std::process::{Child, Command, Stdio};
 use std::sync::{PoisonError, RwLock};
 use std::time::{Duration, Instant};
@@ -14,6 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 pub(crate) use site::Site;
+use skip::skip;
 
 pub(crate) const SIDESTEP: &str = env!("CARGO_BIN_EXE_sidestep");
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
@@ -150,7 +151,10 @@ pub(crate) fn needs_alone(programs: &[&str]) -> Option<Turn> {
 pub(crate) fn needs_first_release() -> Option<String> {
     let program = std::env::var("SIDESTEP_FIRST_RELEASE").ok();
     if program.is_none() {
-        skip("SIDESTEP_FIRST_RELEASE to name a binary built from commit b3b6c6f");
+        skip(
+            &["first-release"],
+            "SIDESTEP_FIRST_RELEASE to name a binary built from commit b3b6c6f",
+        );
     }
     program
 }
@@ -160,15 +164,9 @@ fn can_run(programs: &[&str]) -> bool {
     let lack = no_root
         .or(programs.iter().copied().find(|name| sidestep_lab::find_program(name).is_none()));
     if let Some(lack) = lack {
-        skip(lack);
+        skip(&[programs, &[lack]].concat(), lack);
     }
     lack.is_none()
-}
-
-/// Writes past the test harness, which would keep the output of a test that passes.
-fn skip(lack: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    _ = std::io::stderr().write_all(format!("SKIPPED {test}: it needs {lack}\n").as_bytes());
 }
 
 pub(crate) fn list(value: &Value) -> &[Value] {

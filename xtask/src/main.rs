@@ -15,7 +15,7 @@ const USAGE: &str = "\
 Usage: cargo xtask TASK
 
   run [FILE] [OPTIONS]     Build a network, cut its links, and show the recovery
-  test [FILTER]            Run the tests
+  test [FILTER]            Run the tests, and list those that were skipped
   test --kernels [FILTER]  Run those that depend on the kernel under Debian's 6.1 and 6.12, in QEMU
   bench [PART]...          Measure Sidestep beside its peers; `bench --help` lists the parts
   package                  Build a .deb

@@ -1,6 +1,8 @@
 //! The tasks that build Sidestep and then run it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -44,7 +46,29 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
             "target.'cfg(unix)'.runner = ['sudo', '--preserve-env', 'env', {path:?}]"
         ));
     }
-    hand_over(command.args(arguments))
+    let list = target_dir().join("skipped-tests.txt");
+    fs::create_dir_all(target_dir())?;
+    fs::write(&list, "").with_context(|| format!("cannot write {}", list.display()))?;
+    let outcome = run(command.args(arguments).env("SIDESTEP_SKIPPED", &list));
+    eprint!("\n{}", describe_skips(&fs::read_to_string(&list)?));
+    outcome
+}
+
+/// `list` has a line for each test that was skipped: its name, a colon and the reason.
+fn describe_skips(list: &str) -> String {
+    let mut by_reason = BTreeMap::<_, BTreeSet<_>>::new();
+    for (test, reason) in list.lines().filter_map(|line| line.split_once(": ")) {
+        by_reason.entry(reason).or_default().insert(test);
+    }
+    if by_reason.is_empty() {
+        return "No test was skipped.\n".into();
+    }
+    let mut text = String::new();
+    for (reason, tests) in by_reason {
+        text += &format!("Skipped, because {reason}:\n");
+        text.extend(tests.iter().map(|test| format!("  {test}\n")));
+    }
+    text + "To make a skip a failure, set SIDESTEP_REQUIRE to names such as bmv2,bird, or to all.\n"
 }
 
 pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
@@ -65,4 +89,19 @@ pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     let mut command =
         as_root(sidestep.with_file_name("sidestep-bench"), "make network namespaces and load XDP")?;
     hand_over(command.arg("--sidestep").arg(sidestep).args(["--topohub", &data]).args(arguments))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn skipped_tests_are_listed_by_their_reason() {
+        let text =
+            describe_skips("b::two: it needs bird\nc: it needs root\na::one: it needs bird\n");
+        let wanted = "Skipped, because it needs bird:\n  a::one\n  b::two\n\
+                      Skipped, because it needs root:\n  c\n";
+        assert!(text.starts_with(wanted), "{text}");
+        assert_eq!(describe_skips(""), "No test was skipped.\n");
+    }
 }

@@ -14,20 +14,22 @@ pub(crate) use self::exchange::{Exchange, LIFETIME};
 use self::message::Message;
 pub(crate) use self::message::Notice;
 use crate::forwarding::{Forwarding, Headers};
-use crate::ports::PortStates;
+use crate::ports::Ports;
+use crate::switch::Orders;
 use crate::xdp::{AdviceTable, Subject};
 
 pub(crate) struct Adviser {
     exchange: Exchange,
-    /// Absent beside a software switch.
+    /// The XDP program has a table, and a software switch takes orders.
     table: Option<AdviceTable>,
+    orders: Option<Orders>,
     /// What neighbours have newly said, or withdrawn.
     news: Vec<(Subject, Option<Advice>)>,
 }
 
 impl Adviser {
-    pub(crate) fn new(table: Option<AdviceTable>) -> Self {
-        Self { exchange: Exchange::default(), table, news: Vec::new() }
+    pub(crate) fn new(table: Option<AdviceTable>, orders: Option<Orders>) -> Self {
+        Self { exchange: Exchange::default(), table, orders, news: Vec::new() }
     }
 
     pub(crate) fn exchange(&self) -> &Exchange {
@@ -46,7 +48,7 @@ impl Adviser {
         {
             let (subject, origin) = (Subject { port, egress, prefix }, rules.ir.sid.get());
             self.exchange.tell(Instant::now(), subject, advice, origin, headers);
-            self.carry_out(forwarding.ports.states());
+            self.carry_out(forwarding.ports);
         }
     }
 
@@ -81,7 +83,7 @@ impl Adviser {
         let message = frame.get(ETHERNET_LEN..).and_then(Message::read);
         let (Some(port), Some(message)) = (port, message) else { return };
         let has_improved = self.exchange.hear(Instant::now(), port, message);
-        self.carry_out(states);
+        self.carry_out(forwarding.ports);
         if has_improved {
             self.review(forwarding, true);
         }
@@ -108,10 +110,11 @@ impl Adviser {
             self.exchange.withdraw(now, subject);
         }
         self.exchange.repeat(now);
-        self.carry_out(forwarding.ports.states());
+        self.carry_out(forwarding.ports);
     }
 
-    fn carry_out(&mut self, states: &PortStates) {
+    fn carry_out(&mut self, ports: &Ports) {
+        let states = ports.states();
         for effect in self.exchange.take_effects() {
             match effect {
                 Effect::Send(port, message) => {
@@ -122,6 +125,10 @@ impl Adviser {
                         && let Err(error) = table.set(&subject, advice.as_ref(), LIFETIME)
                     {
                         tracing::warn!("cannot store a neighbour's advice: {error:#}");
+                    }
+                    if let Some(orders) = &self.orders {
+                        let heard = self.exchange.heard().map(|(about, it)| (about, &it.advice));
+                        orders.set_advice(ports, &subject, heard);
                     }
                     let on_port =
                         self.exchange.heard().filter(|(other, _)| other.port == subject.port);

@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, IPV4};
-use sidestep_linux::{PacketSocket, since_boot};
+use etherparse::{IpNumber, Ipv4Header};
+use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, IPV4};
+use sidestep_dataplane_ebpf::router::MAX_FRAME;
+use sidestep_linux::{PacketSocket, since_boot, word_mac};
 
 use super::{PortStates, probe};
 
 pub(crate) enum Echoes {
     /// The XDP program notes each one's time, so they can wait until the thread wakes.
     Program(RingBuf<MapData>),
-    /// Beside a software switch there is no such program.
-    Socket(PacketSocket),
+    /// Beside a software switch there is no such program. The neighbours' probes arrive here too.
+    Socket(PacketSocket, Vec<u8>),
 }
 
 pub(crate) struct Echo {
@@ -27,14 +29,14 @@ impl Echoes {
     pub(crate) fn from_socket() -> Result<Self> {
         let socket = PacketSocket::open(IPV4)?;
         socket.keep_only(probe::UDP_PORT_OFFSET, BFD_ECHO_PORT)?;
-        Ok(Self::Socket(socket))
+        Ok(Self::Socket(socket, vec![0; MAX_FRAME]))
     }
 
     /// What to wake for, if the time of an echo is the time that it is read.
     pub(super) fn urgent(&self) -> Option<BorrowedFd<'_>> {
         match self {
             Self::Program(_) => None,
-            Self::Socket(socket) => Some(socket.as_fd()),
+            Self::Socket(socket, _) => Some(socket.as_fd()),
         }
     }
 
@@ -51,15 +53,31 @@ impl Echoes {
                     arrived: Duration::from_nanos(u64::from_ne_bytes(*time)),
                 })
             }
-            Self::Socket(socket) => loop {
-                let mut buffer = [0; probe::SMALL_FRAME];
-                let (ifindex, frame) = socket.receive(&mut buffer)?;
-                if let Some(port) = states.sender_of(ifindex, frame)
-                    && let Some(number) = probe::returned(frame, states.port(port))
-                {
+            Self::Socket(socket, buffer) => loop {
+                let (ifindex, frame) = socket.receive(buffer)?;
+                let Some(port) = states.sender_of(ifindex, frame) else { continue };
+                if let Some(number) = probe::returned(frame, states.port(port)) {
                     return Some(Echo { port, number, arrived: since_boot() });
+                }
+                if states.is_switch_busy() {
+                    return_probe(states, port, frame);
                 }
             },
         }
+    }
+}
+
+/// Answers a neighbour's probe for a switch whose own answer would be late, or lost in its queue.
+fn return_probe(states: &PortStates, number: u8, frame: &[u8]) {
+    let port = states.port(number);
+    let is_for_us =
+        port.faces_router.get() != 0 && frame.starts_with(&word_mac(port.own_mac.get()));
+    let packet = frame.get(ETHERNET_LEN..).filter(|_| is_for_us);
+    let Some(Ok((mut ip, payload))) = packet.map(Ipv4Header::from_slice) else { return };
+    // RFC 9747, section 2: an echo is sent with a TTL of 255, and crosses one link.
+    if ip.protocol == IpNumber::UDP && ip.time_to_live == 255 && ip.source == ip.destination {
+        ip.time_to_live -= 1;
+        ip.header_checksum = ip.calc_header_checksum();
+        states.send_frame(number, IPV4, &[&ip.to_bytes(), payload]);
     }
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sidestep_dataplane_ebpf::Word;
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness};
+use sidestep_dataplane_ebpf::{Long, Word};
 use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
@@ -18,6 +18,8 @@ use sidestep_linux::{Mac, Netlink, PacketSocket, since_boot, word_mac};
 const DOUBTS: [Doubt; 4] = [Doubt::Late, Doubt::HeldDown, Doubt::Lossy, Doubt::LosesLargeFrames];
 /// A neighbour's probes leave on time only as far as its machine allows.
 const NEIGHBOURS_LAG: Duration = Duration::from_millis(10);
+/// A busy switch says so every few milliseconds, but on a busy machine it must wait for its turn.
+const BUSY_FOR: Duration = Duration::from_millis(300);
 const STUCK_AFTER: Duration = Duration::from_secs(1);
 /// So much that the queues of the interfaces fill first, and a stuck one holds up no other.
 const SEND_BUFFER: usize = 1 << 29;
@@ -54,6 +56,8 @@ struct SharedFigures {
 struct SwitchLink {
     ifindex: u32,
     port_frame: fn(u16, PortState, Mac, Mac) -> Vec<u8>,
+    /// In nanoseconds of the monotonic clock.
+    busy_until: Long,
 }
 
 impl PortStates {
@@ -65,7 +69,11 @@ impl PortStates {
             let ifindex =
                 interface.with_context(|| format!("there is no interface {name:?}"))?.index;
             netlink.set_mac(ifindex, switch.control_mac)?;
-            anyhow::Ok(SwitchLink { ifindex, port_frame: switch.port_frame })
+            anyhow::Ok(SwitchLink {
+                ifindex,
+                port_frame: switch.port_frame,
+                busy_until: Long::default(),
+            })
         });
         let states = Self {
             state,
@@ -203,6 +211,28 @@ impl PortStates {
 
     pub(super) fn has_switch(&self) -> bool {
         self.switch.is_some()
+    }
+
+    pub(crate) fn leads_to_switch(&self, ifindex: u32) -> bool {
+        self.switch.as_ref().is_some_and(|switch| switch.ifindex == ifindex)
+    }
+
+    pub(crate) fn send_to_switch(&self, frame: &[u8]) {
+        if let Some(Err(error)) = self.switch.as_ref().map(|it| self.socket.send(it.ifindex, frame))
+        {
+            tracing::debug!(%error, "a frame was not sent to the switch");
+        }
+    }
+
+    pub(crate) fn note_busy_switch(&self) {
+        let until = (since_boot() + BUSY_FOR).as_nanos() as u64;
+        self.switch.iter().for_each(|switch| switch.busy_until.set(until));
+    }
+
+    /// Whether the switch has lately said that it is at work, and behind.
+    pub(super) fn is_switch_busy(&self) -> bool {
+        let is_busy = |it: &SwitchLink| since_boot() < Duration::from_nanos(it.busy_until.get());
+        self.switch.as_ref().is_some_and(is_busy)
     }
 
     /// The one write that moves all of a port's traffic.

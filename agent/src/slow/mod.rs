@@ -1,4 +1,4 @@
-//! The slow path: frames that the XDP program hands over, and packets of the router's own.
+//! The slow path: frames that the dataplane hands over, and packets of the router's own.
 //!
 //! It forwards by the reference interpreter, so it needs no forwarding logic of its own.
 
@@ -8,6 +8,7 @@ mod raw_sockets;
 mod received;
 
 use std::io;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, IPV4, IPV6, MPLS, ROUTER_ALERT};
@@ -189,6 +190,11 @@ impl SlowPath {
         }
         allowed
     }
+}
+
+/// Where the IP packet in a frame is going, under whatever labels.
+pub(crate) fn destination_of(frame: &[u8]) -> Option<IpAddr> {
+    Some(Received::parse(frame, Epoch::Zero)?.headers.destination)
 }
 
 /// Whether a packet has labels, and all are this router's own.

@@ -1,5 +1,6 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,6 +11,7 @@ use sidestep_planner::ir::MAX_HITLESS;
 use sidestep_planner::topology::{Probes, Protection};
 
 use crate::bad_request;
+use crate::bmv2::Bmv2;
 use crate::logging::LogArgs;
 use crate::units::parse_duration;
 
@@ -78,6 +80,15 @@ pub(crate) struct Args {
     /// Watch the ports of a BMv2 switch instead of forwarding; this veth leads to its port 510
     #[arg(long, value_name = "INTERFACE", conflicts_with = "frr")]
     bmv2: Option<String>,
+    /// Read that switch's counters from its P4Runtime server: HOST:PORT or unix:PATH
+    #[arg(long, value_name = "ADDRESS", requires = "bmv2")]
+    p4runtime: Option<Address>,
+    /// That switch's device id
+    #[arg(long, value_name = "N", default_value_t = 0, requires = "p4runtime")]
+    device_id: u64,
+    /// If that server uses TLS: a folder with ca.pem, and a client's cert.pem and key.pem
+    #[arg(long, value_name = "DIR", requires = "p4runtime")]
+    p4runtime_tls: Option<PathBuf>,
     /// Take the XDP program off, undo every change to the router, forget the rules, and exit
     #[arg(long)]
     detach: bool,
@@ -154,6 +165,11 @@ impl Args {
         (config.max_hold_down, config.replace_xdp) = (self.max_hold_down, self.replace_xdp);
         (config.generic_xdp, config.hosts_via_kernel) = (self.generic_xdp, self.hosts_via_kernel);
         (config.bird_socket, config.port_hook) = (self.bird_socket, self.port_hook);
+        if self.bmv2.is_some() {
+            let (p4runtime, device_id) = (self.p4runtime, self.device_id);
+            let tls = load_tls(self.p4runtime_tls.as_deref())?;
+            config.pipeline = Some(Arc::new(Bmv2 { p4runtime, tls, device_id }));
+        }
         config.switch = self.bmv2.map(|control_interface| Switch {
             control_interface,
             control_mac: sidestep_p4::CONTROL_MAC,

@@ -1,4 +1,4 @@
-//! What a topology asks of a router that its agent, or its switch, may not be able to do.
+//! What a topology asks of a router that its agent may not be able to do.
 
 use std::time::Duration;
 
@@ -31,14 +31,4 @@ pub(super) fn lack(topology: &Topology, agent: &Device) -> Option<String> {
     Some(format!(
         "its agent is too old for the jitter of the link {a}-{b}; upgrade it, or raise probe_interval"
     ))
-}
-
-/// What is turned off on BMv2 switches.
-pub(super) fn warnings(topology: &Topology) -> impl Iterator<Item = String> {
-    let has_switch = topology.routers.iter().any(|router| router.switch.is_some());
-    let settings = &topology.settings;
-    [("failure_messages", settings.failure_messages), ("cut_u_turns", settings.cut_u_turns)]
-        .into_iter()
-        .filter(move |(_, is_on)| has_switch && *is_on)
-        .map(|(name, _)| format!("BMv2 does not support {name}, so it is off on those routers"))
 }

@@ -394,8 +394,6 @@ impl Core {
             "a standby needs routers with agents"
         );
         Planner::new(&topology).plan()?;
-        abilities::warnings(&topology)
-            .for_each(|warning| self.outbox.report(EventKind::Warning, "", warning));
 
         let mut old = std::mem::take(&mut self.devices);
         for (router, target) in targets {

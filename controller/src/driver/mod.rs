@@ -111,7 +111,8 @@ async fn serve(config: &Config, published: &Published) -> Result<JoinSet<Result<
     }
     if let Some(address) = config.metrics {
         let published = published.clone();
-        sidestep_api::metrics::serve(address, move || Ok(published.metrics())).await?;
+        let read = move || std::future::ready(Ok(published.metrics()));
+        sidestep_api::metrics::serve(address, read).await?;
     }
     let published = published.clone();
     tokio::spawn(systemd::supervise(move || published.is_current()));

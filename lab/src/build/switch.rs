@@ -62,6 +62,12 @@ impl Lab {
         for (interface, _, faces_router) in self.switch_ports(router) {
             machine.netlink.forbid_forwarding(&interface, faces_router.then_some(BFD_ECHO_PORT))?;
         }
+        // The IGP's two-hop loops. On a LAN, the way back is also the way to another neighbour.
+        let plain_links = self.topology.links.iter().filter(|link| link.lan.is_none());
+        let ends = plain_links.flat_map(|link| &link.ends).filter(|end| end.router == router);
+        for interface in ends.filter_map(|end| end.interface.as_deref()) {
+            machine.netlink.forbid_turning_back(interface)?;
+        }
         Ok(())
     }
 

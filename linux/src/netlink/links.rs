@@ -171,6 +171,10 @@ impl Netlink {
         self.change_link(ifindex, LinkAttribute::Address(mac.into()))
     }
 
+    pub(super) fn set_group(&self, ifindex: u32, group: u32) -> io::Result<()> {
+        self.change_link(ifindex, LinkAttribute::Group(group))
+    }
+
     pub fn set_mtu(&self, ifindex: u32, mtu: u32) -> io::Result<()> {
         self.change_link(ifindex, LinkAttribute::Mtu(mtu))
     }

@@ -8,7 +8,7 @@ use netlink_packet_route::route::RouteProtocol;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
 use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage as Message};
 
-use super::Netlink;
+use super::{Netlink, TableRoute};
 
 /// Marks the rules as ours. No routing daemon has registered this number.
 const PROTOCOL: RouteProtocol = RouteProtocol::Other(74);
@@ -103,6 +103,27 @@ impl Netlink {
             (!is_from(PROTOCOL) && !is_usual).then_some(())
         };
         Ok(!self.dump(&Message::GetRule(RuleMessage::default()), other)?.is_empty())
+    }
+
+    /// Stops the kernel forwarding a packet out of the interface that it came in by.
+    ///
+    /// A rule can refuse a route only by its interface's group, so this one gets a group of its own.
+    pub fn forbid_turning_back(&self, interface: &str) -> io::Result<()> {
+        use RuleAttribute::{Iifname, Priority, SuppressIfGroup, Table};
+        let ifindex = self.interface_named(interface)?.ok_or(io::ErrorKind::NotFound)?.index;
+        self.set_group(ifindex, ifindex)?;
+        let onward = vec![Priority(101), Table(TableRoute::MAIN), SuppressIfGroup(ifindex)];
+        let rules = [(RuleAction::ToTable, onward), (RuleAction::Blackhole, vec![Priority(102)])];
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            for (action, attributes) in rules.clone() {
+                let mut message = RuleMessage::default();
+                (message.header.family, message.header.action) = (family, action);
+                message.attributes = attributes;
+                message.attributes.push(Iifname(interface.into()));
+                self.request(Message::NewRule(message), NLM_F_CREATE)?;
+            }
+        }
+        Ok(())
     }
 
     /// Stops the kernel forwarding what comes in by an interface, or only its UDP to one port.

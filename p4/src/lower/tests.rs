@@ -9,9 +9,7 @@ use crate::pipeline;
 fn p1() -> RouterRules {
     let six = include_bytes!("../../../examples/six.toml");
     let topology = read::parse("six.toml", six, &read::Options::default()).unwrap().topology;
-    let mut rules = Planner::new(&topology).plan().unwrap().routers.remove(0);
-    rules.ladder = Default::default();
-    rules
+    Planner::new(&topology).plan().unwrap().routers.remove(0)
 }
 
 fn keys(rules: &RouterRules, table: &str) -> Vec<String> {
@@ -31,7 +29,7 @@ fn every_parameter_is_given_and_fits_its_width() {
     let entries = lower(&rules, false).unwrap();
     for (table, actions) in [
         ("salt", &["hash_flow"][..]),
-        ("igp", &["use_igp"]),
+        ("ladder", &["set_rungs"]),
         ("ports", &["face"]),
         ("depth_limits", &["limit_depth"]),
         ("hosts", &["deliver"]),
@@ -97,8 +95,6 @@ fn what_bmv2_lacks_is_refused_by_name() {
         change(&mut rules);
         lower(&rules, false).unwrap_err().to_string()
     };
-    assert!(refusal(|rules| rules.ladder.failure_messages = true).contains("failure_messages"));
-    assert!(refusal(|rules| rules.ladder.cut_u_turns = true).contains("cut_u_turns"));
     assert!(refusal(|rules| rules.ports[0].switch_port = 510).contains("port 510"));
     assert!(refusal(|rules| rules.ports[0].switch_port = 2).contains("two interfaces on port 2"));
     assert!(refusal(|rules| rules.ports.clear()).contains("missing port"));

@@ -9,20 +9,20 @@ use std::time::{Duration, Instant};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::socket::{self, AddressFamily, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType};
 use nix::sys::time::TimeVal;
-use sidestep_p4::{CONTROL_PORT, Error, Switch, port_frame};
+use sidestep_p4::{CONTROL_PORT, Error, Reason, Report, Switch, port_frame};
 use sidestep_planner::interpret::PortState;
 use tempfile::TempDir;
 use tonic::transport::Endpoint;
 
 use crate::frames::{own_mac, peer_mac};
-use crate::tools::skip;
+use crate::skip::skip;
 
 pub(crate) const DEVICE_ID: u64 = 7;
 /// Some lie at the edges of bytes and words, where the program's shifts could go wrong.
 pub(crate) const PORTS: [u16; 18] =
     [1, 2, 3, 4, 0, 509, 255, 256, 63, 64, 7, 8, 127, 128, 257, 300, 31, 32];
 const PATIENCE: Duration = Duration::from_secs(20);
-const BMV2: &str = "simple_switch_grpc";
+pub(crate) const BMV2: &str = "simple_switch_grpc";
 
 pub(crate) struct Bench {
     process: Child,
@@ -37,7 +37,7 @@ pub(crate) struct Bench {
 /// Runs a test on a thread of its own, since that thread leaves the host's network.
 pub(crate) fn with_bench(test: impl AsyncFnOnce(&mut Bench) + Send) {
     if Command::new(BMV2).arg("--version").output().is_err() {
-        return skip("simple_switch_grpc is not on the PATH");
+        return skip(&[BMV2], BMV2);
     }
     let run = || {
         unshare(CloneFlags::CLONE_NEWNET)?;
@@ -47,8 +47,12 @@ pub(crate) fn with_bench(test: impl AsyncFnOnce(&mut Bench) + Send) {
     };
     let ended = std::thread::scope(|scope| scope.spawn(run).join());
     if let Err(error) = ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
-        skip(&format!("a network namespace needs root ({error})"));
+        skip(&[BMV2, "root"], &format!("root, for a network namespace ({error})"));
     }
+}
+
+pub(crate) fn says_busy(frame: &[u8]) -> bool {
+    Report::read(frame).is_some_and(|report| report.reason == Some(Reason::Busy))
 }
 
 fn all_ports() -> impl Iterator<Item = u16> {
@@ -130,7 +134,8 @@ impl Bench {
             .unwrap();
     }
 
-    fn try_receive(&self) -> Option<(u16, Vec<u8>)> {
+    /// Includes word that the switch is busy, which any pause of the machine may bring.
+    pub(crate) fn try_receive(&self) -> Option<(u16, Vec<u8>)> {
         let mut buffer = [0; 2048];
         loop {
             let (length, from) =
@@ -146,7 +151,13 @@ impl Bench {
     /// sent fails the comparison that follows it.
     #[track_caller]
     pub(crate) fn receive(&self) -> (u16, Vec<u8>) {
-        self.try_receive().expect("the switch sent nothing")
+        let mut frames = std::iter::from_fn(|| self.try_receive());
+        frames.find(|(_, frame)| !says_busy(frame)).expect("the switch sent nothing")
+    }
+
+    pub(crate) async fn order(&mut self, switch: &Switch, frames: &[Vec<u8>]) {
+        frames.iter().for_each(|frame| self.send(CONTROL_PORT, frame));
+        self.wait_for_reports(switch).await;
     }
 
     pub(crate) fn expect_drop(&mut self, reason: &'static str) {

@@ -2,14 +2,14 @@
 
 use std::time::Instant;
 
-use sidestep_p4::{CONTROL_MAC, CONTROL_PORT, Switch, port_frame};
+use sidestep_p4::{CONTROL_MAC, CONTROL_PORT, Switch, mtu_frame, port_frame};
 use sidestep_planner::interpret::PortState;
 
 use crate::bench::{Bench, DEVICE_ID, with_bench};
 use crate::frames::{Ip, Labels, MPLS, arriving, ethernet, leaving, own_mac, peer_mac};
 use crate::plans::{behind, h1, p1};
 
-const HOST: u16 = 3;
+pub(crate) const HOST: u16 = 3;
 
 pub(crate) async fn running_p1(bench: &mut Bench) -> Switch {
     let mut switch = bench.connect(DEVICE_ID, 10).await.unwrap();
@@ -18,7 +18,7 @@ pub(crate) async fn running_p1(bench: &mut Bench) -> Switch {
     switch
 }
 
-fn echo(ttl: u8) -> Ip {
+pub(crate) fn echo(ttl: u8) -> Ip {
     let address = "169.254.0.1".parse().unwrap();
     Ip { ports: 3785, ttl, ..Ip::udp(address, address) }
 }
@@ -40,6 +40,11 @@ fn frames_that_are_not_ours_are_ignored_and_bad_ones_are_counted() {
             (1, echo(254).frame(arriving(1)), None),
             (1, Ip { source: h1(), ..echo(255) }.frame(arriving(1)), None),
             (1, Labels::new(&[102], 9).frame(leaving(1), &ip.bytes()), None),
+            (1, Labels::new(&[102], 9).frame(arriving(2), &ip.bytes()), None),
+            (1, ethernet(arriving(1), 0x88b5, &[0; 46]), None),
+            (HOST, ethernet(arriving(HOST), 0x88b5, &[0; 46]), Some("forged_message")),
+            (HOST, mtu_frame(1, 68), Some("forged_control")),
+            (1, labelled(&[1], 1), Some("reserved_label")),
             (4, labelled(&[102], 4), None),
             (CONTROL_PORT, ip.frame(arriving(HOST)), None),
             (HOST, port_frame(1, PortState::Dead, [0; 6], [0; 6]), Some("forged_control")),

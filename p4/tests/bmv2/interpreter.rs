@@ -2,15 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use etherparse::IpNumber;
 use fastrand::Rng;
-use sidestep_p4::{CONTROL_MAC, CONTROL_PORT, expired_frame};
+use ipnet::IpNet;
+use sidestep_p4::{
+    CONTROL_MAC, CONTROL_PORT, Reason, Report, advice_frames, expired_frame, route_frame,
+};
 use sidestep_planner::Label;
-use sidestep_planner::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Visit};
+use sidestep_planner::interpret::{
+    Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit,
+};
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 
 use crate::bench::{Bench, DEVICE_ID, with_bench};
+use crate::forwarding::echo;
 use crate::frames::{Ip, Labels, arriving, leaving, peer_mac};
 use crate::plans;
 
@@ -19,26 +26,38 @@ struct Router {
     dead: Vec<u16>,
     suspect: Vec<u16>,
     epoch: u8,
+    /// By switch port, egress and prefix.
+    heard: BTreeMap<(u16, Label, IpNet), Advice>,
 }
 
-impl Conditions for Router {
+/// What the router knows of one packet's destination.
+struct Toward<'a>(&'a Router, &'a Arrival);
+
+impl Toward<'_> {
+    fn switch_port(&self, port: PortId) -> u16 {
+        self.0.rules.ports[port.index()].switch_port
+    }
+}
+
+impl Conditions for Toward<'_> {
     fn is_live(&self, port: PortId) -> bool {
-        self.rules.ports.get(port.index()).is_none_or(|p| !self.dead.contains(&p.switch_port))
+        !self.0.dead.contains(&self.switch_port(port))
     }
 
-    /// The kernel's route may lead to any port, so it is suspect while one of them is.
     fn is_suspect(&self, port: PortId) -> bool {
-        let known = self.rules.ports.get(port.index());
-        known.map_or(!self.suspect.is_empty(), |port| self.suspect.contains(&port.switch_port))
+        self.0.suspect.contains(&self.switch_port(port))
     }
 
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
+    fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
+        let covering = self.0.heard.iter().filter(|((from, about, prefix), _)| {
+            (*from, *about) == (self.switch_port(port), egress)
+                && prefix.contains(&self.1.ip.destination)
+        });
+        covering.max_by_key(|((.., prefix), _)| prefix.prefix_len()).map(|(_, advice)| advice)
     }
 
-    /// The switch leaves the choice to the kernel, so this is a port that is never dead.
     fn igp_next_hop(&self) -> Option<PortId> {
-        PortId::new(255)
+        self.1.route
     }
 }
 
@@ -48,6 +67,8 @@ struct Arrival {
     /// From a host, the stack is empty, and the TTL is the IP header's.
     labels: Labels,
     ip: Ip,
+    /// Where the kernel's route for it leads.
+    route: Option<PortId>,
 }
 
 enum Outcome {
@@ -98,11 +119,14 @@ impl Router {
         let (ip, from_host) = (self.random_ip(random), random.u8(..4) == 0);
         let ports = self.rules.ports.iter().filter(|port| port.peer.is_none() == from_host);
         let port = random.choice(ports.collect::<Vec<_>>()).unwrap().switch_port;
+        let links = self.rules.port_ids().filter(|(_, port)| port.peer.is_some());
+        let route = random.choice(links.map(|(id, _)| Some(id)).chain([None]).collect::<Vec<_>>());
+        let arrival = |labels| Arrival { port, labels, ip, route: route.flatten() };
         if from_host {
-            return Arrival { port, labels: Labels::new(&[], ip.ttl).in_epoch(self.epoch), ip };
+            return arrival(Labels::new(&[], ip.ttl).in_epoch(self.epoch));
         }
         if let Some(stack) = self.tagged_stack(random).filter(|_| random.u8(..4) == 0) {
-            return Arrival { port, labels: Labels::new(&stack, random_ttl(random)), ip };
+            return arrival(Labels::new(&stack, random_ttl(random)));
         }
         let depth = [1, 1, 2, 2, 3, random.usize(1..=16)][random.usize(..6)];
         let label = |_| match random.u8(..50) {
@@ -116,12 +140,58 @@ impl Router {
             keep_waypoints: depth > 1 && random.bool(),
             ttl: random_ttl(random),
         };
-        Arrival { port, labels, ip }
+        arrival(labels)
     }
 
-    fn outcome(&self, Arrival { port, labels, ip }: &Arrival) -> Outcome {
+    /// For each bucket of the switch, no more than it has room for.
+    fn random_advice(&self, random: &mut Rng) -> BTreeMap<(u16, Label, IpNet), Advice> {
+        let labels: Vec<_> = self.rules.labels.iter().map(|rule| rule.label).collect();
+        let links = self.rules.ports.iter().filter(|port| port.peer.is_some());
+        let links: Vec<_> = links.map(|port| port.switch_port).collect();
+        let mut heard = BTreeMap::<(u16, Label, IpNet), _>::new();
+        for _ in 0..random.usize(..8 * labels.len()) {
+            let egress = *random.choice(&labels).unwrap();
+            if heard.keys().filter(|(_, other, _)| other.get() as u8 == egress.get() as u8).count()
+                == 8
+            {
+                continue;
+            }
+            let address = self.random_ip(random).destination;
+            let length = [0, 0, 0, 16, IpNet::from(address).prefix_len()][random.usize(..5)];
+            let prefix = IpNet::new(address, length).unwrap().trunc();
+            let advice = match random.u8(..3) {
+                0 => Advice::Blocked,
+                1 => Advice::UseIgp,
+                _ => {
+                    let depth = [1, 2, 2, 3, 16][random.usize(..5)];
+                    Advice::Detour((0..depth).map(|_| *random.choice(&labels).unwrap()).collect())
+                }
+            };
+            heard.insert((*random.choice(&links).unwrap(), egress, prefix), advice);
+        }
+        heard
+    }
+
+    /// The frames that tell a switch what stands now about these subjects.
+    fn advice_frames<'a>(
+        &self,
+        subjects: impl Iterator<Item = &'a (u16, Label, IpNet)>,
+    ) -> Vec<Vec<u8>> {
+        let heard =
+            self.heard.iter().map(|(&(port, egress, prefix), it)| (port, egress, prefix, it));
+        let heard: Vec<_> = heard.collect();
+        let buckets: BTreeMap<_, _> = subjects
+            .map(|&(_, egress, prefix)| ((egress, prefix.addr().is_ipv4()), (egress, prefix)))
+            .collect();
+        buckets.into_values().flat_map(|changed| advice_frames(changed, &heard)).collect()
+    }
+
+    fn verdict(&self, arrival: &Arrival) -> Verdict {
+        let Arrival { port, labels, ip, .. } = arrival;
         let (rules, flow) = (&self.rules, Flow::Hashed(ip.hash()));
-        let visit = Visit { rules, conditions: self, flow, from: None };
+        let from = rules.port_ids().find(|(_, it)| it.switch_port == *port && it.peer.is_some());
+        let conditions = &Toward(self, arrival);
+        let visit = Visit { rules, conditions, flow, from: from.map(|(id, _)| id) };
         let mut verdicts = Vec::new();
         if labels.stack.is_empty() {
             visit.ingress(ip.destination.into(), &mut |verdict| verdicts.push(verdict));
@@ -132,8 +202,12 @@ impl Router {
                 verdicts.push(v)
             });
         }
-        let [verdict] = &verdicts[..] else { panic!("one flow has one verdict") };
+        let [verdict] = verdicts.try_into().expect("one flow has one verdict");
+        verdict
+    }
 
+    fn outcome(&self, Arrival { port, labels, ip, .. }: &Arrival, verdict: &Verdict) -> Outcome {
+        let rules = &self.rules;
         let ttl = labels.ttl.min(ip.ttl);
         let to_kernel = |why| {
             Outcome::Sent(why, CONTROL_PORT, ip.with_ttl(ttl).frame([CONTROL_MAC, peer_mac(*port)]))
@@ -150,6 +224,7 @@ impl Router {
                     ttl: labels.ttl - 1,
                 };
                 let kind = match verdict.failover {
+                    _ if verdict.took_advice => "detoured",
                     _ if self.suspect.contains(&exit) => "on a suspect port",
                     Some(_) => "repaired",
                     None => "forwarded",
@@ -185,23 +260,58 @@ impl Router {
         self.rules.prefix_rule(address.into()).is_some_and(|rule| rule.push.is_empty())
     }
 
-    /// Returns the kind of outcome.
-    fn compare(&self, bench: &mut Bench, arrival: &Arrival) -> &'static str {
-        let Arrival { port, labels, ip } = arrival;
+    /// Why the agent must get a copy, if it must.
+    fn reason(&self, arrival: &Arrival, verdict: &Verdict, outcome: &Outcome) -> Option<Reason> {
+        match outcome {
+            Outcome::Dropped("no_path") => {
+                let is_from_host = arrival.labels.stack.is_empty();
+                (is_from_host || self.rules.ladder.failure_messages).then_some(Reason::NoPath)
+            }
+            Outcome::Sent(..) => verdict.tell_sender.as_ref().map(|_| Reason::UTurn),
+            Outcome::Dropped(_) | Outcome::Expired | Outcome::Ignored => None,
+        }
+    }
+
+    /// Returns the kind of outcome, and of report.
+    fn compare(&self, bench: &mut Bench, arrival: &Arrival) -> [&'static str; 2] {
+        let Arrival { port, labels, ip, route } = arrival;
         let frame = match labels.stack[..] {
             [] => ip.frame(arriving(*port)),
             _ => labels.frame(arriving(*port), &ip.bytes()),
         };
+        let route = route.map(|port| self.rules.ports[port.index()].switch_port);
+        bench.send(CONTROL_PORT, &route_frame(ip.destination, route));
+        // BMv2 reads a frame from each port in turn, so an echo shows that it has read that one.
+        let link = self.rules.ports[0].switch_port;
+        bench.send(link, &echo(255).frame(arriving(link)));
+        assert_eq!(bench.receive(), (link, echo(254).frame(leaving(link))), "before {arrival:?}");
         bench.send(*port, &frame);
-        match self.outcome(arrival) {
+
+        let verdict = self.verdict(arrival);
+        let outcome = self.outcome(arrival, &verdict);
+        let reason = self.reason(arrival, &verdict, &outcome);
+        let leaves = matches!(outcome, Outcome::Sent(..) | Outcome::Expired);
+        let frames = (0..u8::from(leaves) + u8::from(reason.is_some())).map(|_| bench.receive());
+        let (reports, sent): (Vec<_>, Vec<_>) =
+            frames.partition(|(_, frame)| Report::read(frame).is_some());
+        let reports = reports.iter().map(|(exit, report)| (*exit, Report::read(report).unwrap()));
+        let wanted = Report { reason, wants_route: false, port: *port, frame: &frame };
+        let wanted = Vec::from_iter(reason.map(|_| (CONTROL_PORT, wanted)));
+        assert_eq!(reports.collect::<Vec<_>>(), wanted, "{arrival:?}, {verdict:?}");
+        if reason.is_some() {
+            // Reports are rate-limited.
+            std::thread::sleep(Duration::from_millis(1));
+        }
+
+        let kind = match outcome {
             Outcome::Sent(kind, exit, wanted) => {
-                assert_eq!(bench.receive(), (exit, wanted), "{arrival:?}, {:?} dead", self.dead);
+                assert_eq!(sent, [(exit, wanted)], "{arrival:?}, {verdict:?}");
                 kind
             }
             Outcome::Expired => {
-                let (exit, report) = bench.receive();
+                let (exit, report) = &sent[0];
                 let wanted = (CONTROL_PORT, Some((*port, &frame[..])));
-                assert_eq!((exit, expired_frame(&report)), wanted, "{arrival:?}");
+                assert_eq!((*exit, expired_frame(report)), wanted, "{arrival:?}");
                 bench.expect_drop("ttl_expired");
                 "ttl_expired"
             }
@@ -210,7 +320,14 @@ impl Router {
                 reason
             }
             Outcome::Ignored => "ignored",
-        }
+        };
+        let told = match verdict.tell_sender.filter(|_| reason.is_some()) {
+            Some(Advice::Blocked) => "tells of a block",
+            Some(Advice::Detour(_)) => "tells of a detour",
+            Some(Advice::UseIgp) => "tells of the IGP",
+            None => "tells nothing",
+        };
+        [kind, told]
     }
 }
 
@@ -223,17 +340,20 @@ fn random_rules_failures_and_packets_meet_the_interpreters_verdicts() {
     with_bench(async |bench| {
         let mut switch = bench.connect(DEVICE_ID, 1).await.unwrap();
         let mut seen = BTreeMap::<_, usize>::new();
+        let mut heard = BTreeMap::new();
         for seed in 0..40 {
             println!("seed {seed}");
             let random = &mut Rng::with_seed(seed);
             let mut rules = [plans::planned, plans::arbitrary][seed as usize % 2](random);
             rules.ladder.igp = random.bool();
+            rules.ladder.failure_messages = random.u8(..4) > 0;
+            rules.ladder.cut_u_turns = random.u8(..4) > 0;
             let epoch = 1 - switch.ingress_epoch();
             switch.stage(&rules, epoch).await.unwrap();
             switch.commit(epoch).await.unwrap();
             switch.install(&rules).await.unwrap();
 
-            let mut router = Router { rules, dead: Vec::new(), suspect: Vec::new(), epoch };
+            let mut router = Router { rules, dead: Vec::new(), suspect: Vec::new(), epoch, heard };
             for tenths in [0, 2, 4, 5, 7] {
                 let ports = router.rules.ports.iter().map(|port| port.switch_port);
                 router.dead = ports.filter(|_| random.u8(..10) < tenths).collect();
@@ -243,14 +363,23 @@ fn random_rules_failures_and_packets_meet_the_interpreters_verdicts() {
                 let most_suspect = random.u8(..8);
                 router.suspect = live.filter(|_| random.u8(..8) < most_suspect).collect();
                 bench.set_ports(&switch, &router.dead, &router.suspect).await;
+                let new =
+                    if random.bool() { router.random_advice(random) } else { BTreeMap::new() };
+                let old = std::mem::replace(&mut router.heard, new);
+                bench
+                    .order(&switch, &router.advice_frames(old.keys().chain(router.heard.keys())))
+                    .await;
                 for _ in 0..100 {
                     let arrival = router.random_arrival(random);
-                    *seen.entry(router.compare(bench, &arrival)).or_default() += 1;
+                    for kind in router.compare(bench, &arrival) {
+                        *seen.entry(kind).or_default() += 1;
+                    }
                 }
                 bench.check_drops(&switch).await;
             }
+            heard = router.heard;
         }
         println!("{seen:?}");
-        assert!(seen.len() == 12 && seen.values().all(|&count| count >= 10), "{seen:?}");
+        assert!(seen.len() == 17 && seen.values().all(|&count| count >= 10), "{seen:?}");
     });
 }

@@ -5,12 +5,15 @@ mod forwarding;
 mod frames;
 mod interpreter;
 mod plans;
+mod reports;
 mod sessions;
+#[path = "../../../tests/support/skip.rs"]
+mod skip;
 mod tools;
 
 #[test]
 fn our_messages_agree_with_the_official_descriptors() {
-    let Some(python) = tools::Python::find() else { return };
+    let Some(python) = tools::Python::find(&[]) else { return };
     let report = python.run("check_proto.py", &[concat!(env!("OUT_DIR"), "/descriptors.bin")]);
     let differences: Vec<_> = report.lines().filter(|line| !line.ends_with(" agrees")).collect();
     assert_eq!(differences, [""; 0]);

@@ -8,7 +8,7 @@ use sidestep_p4::{Error, Switch};
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use tonic::transport::Endpoint;
 
-use crate::bench::{Bench, DEVICE_ID, with_bench};
+use crate::bench::{BMV2, Bench, DEVICE_ID, with_bench};
 use crate::forwarding::running_p1;
 use crate::frames::{Ip, Labels, arriving};
 use crate::plans::{self, behind, h1, p1};
@@ -127,7 +127,7 @@ fn a_restarted_switch_ends_the_session_and_is_filled_again() {
 
 #[test]
 fn an_independent_client_reads_back_the_entries() {
-    let Some(python) = Python::find() else { return };
+    let Some(python) = Python::find(&[BMV2]) else { return };
     with_bench(async |bench| {
         let _primary = running_p1(bench).await;
         let printed = python.run("read_back.py", &[&bench.address(), &DEVICE_ID.to_string()]);

@@ -1,24 +1,20 @@
 //! Finds what a test needs besides Rust, or says that the test is skipped.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// Goes straight to stderr, which the harness does not capture.
-pub(crate) fn skip(why: &str) {
-    let thread = std::thread::current();
-    let test = thread.name().unwrap_or("a test");
-    std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
-}
+use crate::skip::skip;
 
 pub(crate) struct Python(PathBuf);
 
 impl Python {
-    pub(crate) fn find() -> Option<Self> {
+    /// `also` is what else the test needs.
+    pub(crate) fn find(also: &[&str]) -> Option<Self> {
         let venv = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/python/bin/python");
         let python = std::env::var_os("SIDESTEP_PYTHON").map_or(venv, PathBuf::from);
         if Command::new(&python).arg("--version").output().is_err() {
-            skip("no Python at $SIDESTEP_PYTHON or in target/python");
+            let lack = "Python at $SIDESTEP_PYTHON, or from `cargo xtask python`";
+            skip(&[also, &["python"]].concat(), lack);
             return None;
         }
         Some(Self(python))

@@ -99,14 +99,12 @@ impl Network<'_> {
         }));
 
         let settings = &self.topology.settings;
-        let is_switch = self.topology.routers[router].switch.is_some();
         let ladder = match settings.protect {
             Protection::None => Ladder::default(),
-            // A switch's agent cannot write its tables, so it could not act on advice.
             protect => Ladder {
                 igp: protect == Protection::Igp || settings.igp != Some(false),
-                failure_messages: settings.failure_messages && !is_switch,
-                cut_u_turns: settings.cut_u_turns && !is_switch,
+                failure_messages: settings.failure_messages,
+                cut_u_turns: settings.cut_u_turns,
             },
         };
         RouterRules {

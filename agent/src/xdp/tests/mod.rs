@@ -8,9 +8,10 @@ mod hitless;
 mod lifecycle;
 mod random;
 mod refusal;
+#[path = "../../../../tests/support/skip.rs"]
+mod skip;
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::net::IpAddr;
 
 use aya::programs::{TestRun, TestRunOptions, Xdp};
@@ -36,8 +37,7 @@ enum Fate {
 /// Runs a test on a router in a namespace of its own.
 fn with_rig(ports: u32, test: impl FnOnce(Rig, &std::path::Path)) {
     if !missing_capabilities().is_empty() {
-        let name = std::thread::current().name().unwrap_or_default().to_owned();
-        return writeln!(std::io::stderr(), "SKIPPED {name}: loading XDP needs root").unwrap();
+        return skip::skip(&["root"], "root");
     }
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
     let folder = tempfile::tempdir().unwrap();

@@ -1,5 +1,8 @@
 //! Labs of real BMv2 switches.
 
+mod ladder;
+mod traffic;
+
 use serde_json::json;
 use sidestep_api::{Address, Server};
 use sidestep_planner::read;
@@ -10,6 +13,16 @@ use crate::support::{
 };
 
 const SWITCH: &str = "simple_switch_grpc";
+
+/// Makes these routers of a topology switches.
+fn with_switches(toml: &str, names: &[&str]) -> String {
+    let mut topology =
+        read::parse("test.toml", toml.as_bytes(), &Default::default()).unwrap().topology;
+    for router in topology.routers.iter_mut().filter(|router| names.contains(&&*router.name)) {
+        router.switch = Some(Default::default());
+    }
+    read::to_toml(&topology)
+}
 
 #[test]
 fn ping_and_tcp_cross_each_single_cut_with_no_controller() {
@@ -31,15 +44,8 @@ fn ping_and_tcp_cross_each_single_cut_with_no_controller() {
 #[test]
 fn a_network_of_both_kinds_forwards_repairs_and_falls_back_on_the_igp() {
     let Some(_turn) = needs_alone(&[SWITCH, "ping", "traceroute", "bird"]) else { return };
-    let mixed = ["P1", "P5"].iter().fold(SIX.to_owned(), |toml, name| {
-        toml.replace(
-            &format!("name = \"{name}\","),
-            &format!("name = \"{name}\", backend = \"bmv2\","),
-        )
-    });
+    let mixed = with_switches(SIX, &["P1", "P5"]);
     let lab = Lab::up(&mixed, "--wait-for-igp");
-    let warning = &lab.controller()["events"][0];
-    assert!(warning["detail"].as_str().unwrap().contains("BMv2 does not support failure_messages"));
     lab.lab("stop", "--controller");
     lab.lab("fail", "--link P1 P2");
     lab.wait_for_ports_down(2);
