@@ -1,6 +1,7 @@
 //! The code generated from `proto/`.
 
 #![allow(unreachable_pub, clippy::allow_attributes_without_reason, reason = "generated code")]
+#![allow(clippy::enum_variant_names, reason = "the names are the standard's")]
 
 pub(crate) use google::rpc;
 pub(crate) use p4::config::v1 as info;

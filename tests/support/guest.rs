@@ -45,7 +45,7 @@ pub(crate) fn needs_link_type(kind: &str) -> Option<()> {
 /// `None`, with the reason printed, if the kernel forwards no labels.
 pub(crate) fn needs_kernel_mpls() -> Option<()> {
     if !std::path::Path::new("/proc/sys/net/mpls").exists() {
-        skip("a kernel with MPLS, as `cargo xtask test --kernels` has");
+        skip(&["guest"], "a kernel with MPLS, as `cargo xtask test --kernels` has");
         return None;
     }
     Some(())
