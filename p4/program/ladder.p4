@@ -25,6 +25,8 @@ control FindRoute(inout Work work, inout bool is_known, inout Port port) {
 // Leaves a packet at LAST_RUNGS only if the kernel's route is not known.
 control Ladder(in Headers hdr, inout Work work) {
     bit<1> has_igp = 0;
+    bool is_known = true;
+    Port port = NO_PORT;
 
     @name(".set_rungs")
     action set_rungs(bit<1> igp, bit<1> failure_messages, bit<1> cut_u_turns) {
@@ -45,8 +47,6 @@ control Ladder(in Headers hdr, inout Work work) {
         if (work.step != Step.LAST_RUNGS && work.prefers_igp == 0) {
             return;
         }
-        bool is_known = true;
-        Port port = NO_PORT;
         if (has_igp == 1 && work.is_whole_ip == 1) {
             FindRoute.apply(work, is_known, port);
         }

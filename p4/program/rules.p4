@@ -13,6 +13,7 @@ control LookUp(inout Work work) {
     Label top;
     PortSet live;
     bit<32> salted = 0;
+    bool has_advice = false;
 
     // What the label's rule says.
     bit<256> group = 0;
@@ -208,7 +209,7 @@ control LookUp(inout Work work) {
 
         Time advice_end;
         advice_ends.read(advice_end, BUCKET_OF(work));
-        bool has_advice = work.arrived < advice_end && work.is_whole_ip == 1;
+        has_advice = work.arrived < advice_end && work.is_whole_ip == 1;
         // A plain hop, with one live port, is spared the hash.
         if (work.step == Step.SEND && group_size <= 1 && !has_advice
             && live & ONLY(work.port_out) != 0) {
