@@ -13,7 +13,6 @@ control LookUp(inout Work work) {
     Label top;
     PortSet live;
     bit<32> salted = 0;
-    bool has_advice = false;
 
     // What the label's rule says.
     bit<256> group = 0;
@@ -109,7 +108,8 @@ control LookUp(inout Work work) {
     // With a depth of 0 this is an equal-cost next hop, which is no repair.
     @name(".take")
     action take(Port port, Stack labels, Depth depth, bit<1> folds_egress, bit<1> by_flow) {
-        repaired.count((bit<32>)work.port_out);
+        work.is_repaired = 1;
+        work.avoided = work.port_out;
         work.port_out = port;
         work.step = Step.SEND;
         new_labels = labels;
@@ -144,6 +144,9 @@ control LookUp(inout Work work) {
         top = (Label)WORDS_DOWN(work.stack, work.depth - 1);
         work.lookups = work.lookups + 1;
         live_ports.read(live, (bit<32>)work.takes_suspects);
+        Time advice_end;
+        advice_ends.read(advice_end, BUCKET_OF(work));
+        bool has_advice = work.arrived < advice_end && work.is_whole_ip == 1;
 
         if (work.lookups > MAX_LOOKUPS) {
             DROP_AS(TOO_MANY_LOOKUPS);
@@ -207,9 +210,6 @@ control LookUp(inout Work work) {
             return;
         }
 
-        Time advice_end;
-        advice_ends.read(advice_end, BUCKET_OF(work));
-        has_advice = work.arrived < advice_end && work.is_whole_ip == 1;
         // A plain hop, with one live port, is spared the hash.
         if (work.step == Step.SEND && group_size <= 1 && !has_advice
             && live & ONLY(work.port_out) != 0) {

@@ -172,6 +172,9 @@ control Leave(inout Headers hdr, inout Work work, inout standard_metadata_t stan
             address_to_peer();
             transmit();
             standard.egress_spec = interface;
+            if (work.is_repaired == 1) {
+                repaired.count((bit<32>)work.avoided);
+            }
             if (work.took_advice == 1) {
                 events.count(Event.DETOURED);
             }

@@ -112,6 +112,9 @@ struct Work {
     // The longest IP packet that would have fitted.
     @field_list(KEPT) bit<32> room;
 
+    // It leaves by the failover table of the port `avoided`.
+    bit<1> is_repaired;
+    Port avoided;
     // The ports whose neighbours have no way left for this packet.
     PortSet blocked;
     // The neighbour on `port_out` would hand it to the IGP, which would send it straight back.

@@ -101,19 +101,16 @@ fn a_packet_that_the_igp_would_send_straight_back_is_dropped() {
     let Some(_turn) = needs_alone(&[SWITCH, "ping", "bird", "ip"]) else { return };
     let lab = Lab::headless("line:3", "--backend bmv2 --wait-for-igp");
     // A router's own packets have no labels, like those that the IGP has taken over.
-    assert!(lab.reaches("R1", &["h3"]));
-    let way_back =
-        "ip $v route get $(getent $db R1 | sed 's/ .*//;q') | grep -o 'via [^ ]*.* dev [^ ]*'";
-    lab.shell(
-        "R2",
-        &format!(
-            "set -e; for family in '-4 ahostsv4' '-6 ahostsv6'; do set -- $family; v=$1 db=$2
-             ip $v route add $(getent $db h3 | sed 's/ .*//;q') $({way_back}) metric 1; done"
-        ),
-    )
-    .ok();
-    for family in [4, 6] {
-        assert_eq!(lab.shell("R1", &format!("ping -{family} -c1 -W0.5 h3")).status, Some(1));
+    let pings = || {
+        [("-4", "10.255.0.1"), ("-6", "fd00:5:ffff::1")].map(|(family, own)| {
+            lab.shell("R1", &format!("ping {family} -I {own} -c1 -W1 h3")).status
+        })
+    };
+    eventually("they arrive", || pings() == [Some(0); 2]);
+    // As while an IGP converges, R1 and R2 each take the other for the way.
+    for (to, like) in [("10.0.3.2", "10.255.0.1"), ("fd00:5:3::2", "fd00:5:ffff::1")] {
+        let next_hop = format!("$(ip route get {like} | grep -o 'via [^ ]* dev [^ ]*')");
+        lab.shell("R2", &format!("ip route add {to} {next_hop}")).ok();
     }
-    assert_eq!(lab.deaths_by_ttl(), 0);
+    assert_eq!((pings(), lab.deaths_by_ttl()), ([Some(1); 2], 0));
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use sidestep_linux::{Namespace, Netlink, PacketSocket};
 
-use super::SWITCH;
+use super::{SWITCH, with_switches};
 use crate::support::{Background, Lab, SIX, command, eventually, needs_alone, sidestep};
 
 impl Lab {
@@ -131,4 +131,21 @@ fn unlimited_iperf3_loses_no_link_but_a_failure_under_it_is_found() {
         let ports = lab.ports();
         ports.iter().filter(|(_, port)| port["peer"] == "P5").all(|(_, port)| port["live"] == false)
     });
+}
+
+#[test]
+fn hitless_packets_cross_switches_and_none_is_lost_to_a_silent_failure() {
+    let Some(_turn) = needs_alone(&[SWITCH]) else { return };
+    let policy = "[[policy]]\nfrom = 'P1'\nto = 'P6'\nhitless = true\n";
+    let network = with_switches(&format!("{SIX}\n{policy}"), &["P2", "P3", "P4", "P5"]);
+    let lab = Lab::headless(&network, "--no-igp");
+    let traffic = lab.start_traffic("h1", "h6", 200);
+    for link in ["P2 P4", "P3 P5"] {
+        lab.lab("fail", &format!("--link {link} --silent"));
+        lab.wait_for_ports_down(2);
+        lab.lab("restore", &format!("--link {link}"));
+        lab.wait_for_ports_down(0);
+    }
+    assert_eq!(traffic.sent_and_lost().1, 0);
+    assert!(lab.total("eliminated") > 0);
 }

@@ -66,15 +66,7 @@ impl Lab {
                 .into_iter()
                 .flatten()
                 .try_for_each(|&it| site.middle.netlink.set_up(it, true))?;
-            for (address, gateway) in addresses.into_iter().zip(GATEWAYS) {
-                host.netlink.add_address(of_host.index, address, false)?;
-                let to = IpNet::new_assert(gateway, 0).trunc();
-                let route = Route { to, ifindex: of_host.index, gateway: Some(gateway) };
-                match number {
-                    0 => host.netlink.add_route(route)?,
-                    _ => host.netlink.add_spare_route(route, USUAL_METRIC + number)?,
-                }
-            }
+            address_host(number, addresses, &host.netlink)?;
         }
         Ok(())
     }
@@ -87,14 +79,37 @@ impl Lab {
     /// again with it.
     pub(crate) fn set_host_port(&self, host: usize, up: bool) -> Result<()> {
         let router = self.topology.hosts[host].router;
-        let netlink = self.namespace(Node::Router(router))?.run(|| Ok(Netlink::open()?))?;
-        let ifindex = self.host_port_ifindex(host, router);
+        let addresses = self.topology.host_addresses()[host];
+        let open = |node| self.namespace(node)?.run(|| Ok(Netlink::open()?));
+        // BMv2 stops reading all its ports when one of them is set down, so the host's end is.
+        if self.topology.routers[router].switch.is_some() {
+            let netlink = open(Node::Host(host))?;
+            netlink.set_up(FIRST_IFINDEX, up)?;
+            return if up { address_host(0, addresses, &netlink) } else { Ok(()) };
+        }
+        let (netlink, ifindex) =
+            (open(Node::Router(router))?, self.host_port_ifindex(host, router));
         if up {
-            serve_host(ifindex, self.topology.host_addresses()[host], &netlink)
+            serve_host(ifindex, addresses, &netlink)
         } else {
             Ok(netlink.set_up(ifindex, false)?)
         }
     }
+}
+
+/// Gives a host's link with this number its addresses, and its default routes.
+fn address_host(number: u32, addresses: [IpNet; 2], host: &Netlink) -> Result<()> {
+    let ifindex = FIRST_IFINDEX + number;
+    for (address, gateway) in addresses.into_iter().zip(GATEWAYS) {
+        host.add_address(ifindex, address, false)?;
+        let to = IpNet::new_assert(gateway, 0).trunc();
+        let route = Route { to, ifindex, gateway: Some(gateway) };
+        match number {
+            0 => host.add_route(route)?,
+            _ => host.add_spare_route(route, USUAL_METRIC + number)?,
+        }
+    }
+    Ok(())
 }
 
 fn join_by_wire(ends: [End; 2], sockets: [u32; 2], site: &Site) -> Result<()> {

@@ -86,6 +86,9 @@ impl Bench {
             ip.stdin.as_mut().unwrap().write_all(script.as_bytes()).unwrap();
         }
         assert!(ip.wait().unwrap().success());
+        // With offloads on, libpcap has room for only 32 frames.
+        let netlink = sidestep_linux::Netlink::open().unwrap();
+        all_ports().for_each(|port| netlink.set_offloads(&format!("switch{port}"), false).unwrap());
 
         let wire = |interface: nix::ifaddrs::InterfaceAddress| {
             let port = interface.interface_name.strip_prefix("test")?.parse().ok()?;

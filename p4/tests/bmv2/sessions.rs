@@ -133,9 +133,9 @@ fn an_independent_client_reads_back_the_entries() {
         let printed = python.run("read_back.py", &[&bench.address(), &DEVICE_ID.to_string()]);
         let rows: Vec<Value> = printed.lines().map(|row| row.parse().unwrap()).collect();
         let label = |label: u32| json!({ "slot": 1, "label": label });
-        let by_port_1 = json!({ "ports": 1, "count": 1, "members": 2 });
+        let by_port_1 = json!({ "ports": 1, "count": 1, "members": 2, "other_exit": 0 });
         for wanted in [
-            json!(["label_rules", label(101), "pop", {}]),
+            json!(["label_rules", label(101), "pop", { "other_exit": 0 }]),
             json!(["label_rules", label(102), "continue_on", by_port_1]),
             json!(["ports", { "slot": 1, "port": 3 }, "face", { "faces_router": 0 }]),
             json!(["salt", { "slot": 1 }, "hash_flow", { "sid": 101 }]),

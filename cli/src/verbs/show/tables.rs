@@ -95,10 +95,11 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
     let rows = answers.iter().flat_map(|Answer { status, .. }| {
         status.ports.iter().map(|port| {
             let peer = if port.peer.is_empty() { "hosts" } else { &port.peer };
-            // Only an XDP program counts for its agent.
-            let counted = |packets: u64| {
-                if port.mode.is_empty() { String::new() } else { packets.to_string() }
-            };
+            // A switch's agent has counters only if it can reach the switch's P4Runtime server.
+            let is_counted =
+                !port.mode.is_empty() || status.ports.iter().any(|it| it.rx_packets > 0);
+            let counted =
+                |packets: u64| if is_counted { packets.to_string() } else { String::new() };
             let state =
                 if port.suspect { format!("suspect: {}", port.state) } else { port.state.clone() };
             // Only a link that has answered has figures.
