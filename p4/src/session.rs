@@ -92,6 +92,10 @@ impl Session {
             Err(status) => return Err(Error::from_status(status)),
         };
         if running != Some(pipeline::cookie()) {
+            // After a push, BMv2 lists no session but still makes its copies, so each would come twice.
+            if running.is_some() && self.has_clone_session().await? {
+                self.write_clone_session(Verb::Delete).await?;
+            }
             let request = proto::SetForwardingPipelineConfigRequest {
                 device_id,
                 election_id: self.election_id,
@@ -109,12 +113,14 @@ impl Session {
 
     /// Makes the clone session by which the program copies frames to the agent, if there is none.
     pub(crate) async fn ensure_clone_session(&self) -> Result<(), Error> {
-        let entity = |session_id, replicas| {
-            let clone_session_entry = Some(proto::CloneSessionEntry { session_id, replicas });
-            let entry = proto::PacketReplicationEngineEntry { clone_session_entry };
-            Entity::PacketReplicationEngineEntry(entry)
-        };
-        let to_agent = proto::Replica { egress_port: CONTROL_PORT.into(), instance: 1 };
+        if self.has_clone_session().await? {
+            Ok(())
+        } else {
+            self.write_clone_session(Verb::Insert).await
+        }
+    }
+
+    async fn has_clone_session(&self) -> Result<bool, Error> {
         let is_ours = |found: &Entity| match found {
             Entity::PacketReplicationEngineEntry(entry) => {
                 entry.clone_session_entry.as_ref().is_some_and(|it| it.session_id == TO_AGENT)
@@ -122,14 +128,16 @@ impl Session {
             Entity::TableEntry(_) | Entity::CounterEntry(_) => false,
         };
         // An id of 0 reads every session.
-        if self.read(vec![entity(0, Vec::new())]).await?.iter().any(is_ours) {
-            return Ok(());
-        }
-        let entity = Some(wrap(entity(TO_AGENT, vec![to_agent])));
+        Ok(self.read(vec![clone_session(0, Vec::new())]).await?.iter().any(is_ours))
+    }
+
+    async fn write_clone_session(&self, verb: Verb) -> Result<(), Error> {
+        let to_agent = proto::Replica { egress_port: CONTROL_PORT.into(), instance: 1 };
+        let entity = Some(wrap(clone_session(TO_AGENT, vec![to_agent])));
         let request = proto::WriteRequest {
             device_id: self.device_id,
             election_id: self.election_id,
-            updates: vec![proto::Update { r#type: Verb::Insert.into(), entity }],
+            updates: vec![proto::Update { r#type: verb.into(), entity }],
         };
         self.client.clone().write(request).await.map(drop).map_err(Error::from_status)
     }
@@ -175,6 +183,13 @@ pub(crate) async fn read(
         found.extend(response.entities.into_iter().filter_map(|entity| entity.entity));
     }
     Ok(found)
+}
+
+fn clone_session(session_id: u32, replicas: Vec<proto::Replica>) -> Entity {
+    let clone_session_entry = Some(proto::CloneSessionEntry { session_id, replicas });
+    Entity::PacketReplicationEngineEntry(proto::PacketReplicationEngineEntry {
+        clone_session_entry,
+    })
 }
 
 fn wrap(entity: Entity) -> proto::Entity {

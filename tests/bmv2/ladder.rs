@@ -99,18 +99,18 @@ fn the_igps_u_turns_are_cut_too() {
 #[test]
 fn a_packet_that_the_igp_would_send_straight_back_is_dropped() {
     let Some(_turn) = needs_alone(&[SWITCH, "ping", "bird", "ip"]) else { return };
-    let lab = Lab::headless("line:3", "--backend bmv2 --wait-for-igp");
+    let lab = Lab::headless("line:4", "--backend bmv2 --wait-for-igp");
     // A router's own packets have no labels, like those that the IGP has taken over.
     let pings = || {
-        [("-4", "10.255.0.1"), ("-6", "fd00:5:ffff::1")].map(|(family, own)| {
-            lab.shell("R1", &format!("ping {family} -I {own} -c1 -W1 h3")).status
+        [("-4", "10.0.1.1"), ("-6", "fd00:5:1::1")].map(|(family, own)| {
+            lab.shell("R1", &format!("ping {family} -I {own} -c1 -W1 h4")).status
         })
     };
     eventually("they arrive", || pings() == [Some(0); 2]);
-    // As while an IGP converges, R1 and R2 each take the other for the way.
-    for (to, like) in [("10.0.3.2", "10.255.0.1"), ("fd00:5:3::2", "fd00:5:ffff::1")] {
+    // As while an IGP converges, R2 and R3 each take the other for the way.
+    for (to, like) in [("10.0.4.2", "10.255.0.1"), ("fd00:5:4::2", "fd00:5:ffff::1")] {
         let next_hop = format!("$(ip route get {like} | grep -o 'via [^ ]* dev [^ ]*')");
-        lab.shell("R2", &format!("ip route add {to} {next_hop}")).ok();
+        lab.shell("R3", &format!("ip route add {to} {next_hop}")).ok();
     }
     assert_eq!((pings(), lab.deaths_by_ttl()), ([Some(1); 2], 0));
 }

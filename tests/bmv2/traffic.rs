@@ -118,7 +118,7 @@ fn unlimited_iperf3_loses_no_link_but_a_failure_under_it_is_found() {
             report["end"]
         );
         for (router, port) in lab.ports() {
-            assert!(port["failures"] == 0 && port["live"] == true, "{flags}: {router}: {port}");
+            assert!(port["alarms"] == 0 && port["failures"] == 0, "{flags}: {router}: {port}");
         }
     }
 
