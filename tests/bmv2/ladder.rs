@@ -103,7 +103,7 @@ fn a_packet_that_the_igp_would_send_straight_back_is_dropped() {
     // A router's own packets have no labels, like those that the IGP has taken over.
     let pings = || {
         [("-4", "10.0.1.1"), ("-6", "fd00:5:1::1")].map(|(family, own)| {
-            lab.shell("R1", &format!("ping {family} -I {own} -c1 -W1 h4")).status
+            lab.shell("R1", &format!("ping {family} -n -I {own} -c1 -W1 h4")).status
         })
     };
     eventually("they arrive", || pings() == [Some(0); 2]);

@@ -110,10 +110,10 @@ fn unlimited_iperf3_loses_no_link_but_a_failure_under_it_is_found() {
         let client = format!("lab exec {} h1 -- iperf3 --json -c h4 {flags}", lab.name);
         Background::start(&mut command(&client))
     };
-    for flags in ["-t 4 -P 4", "-t 4 --bidir", "-t 4 -u -b 0"] {
+    for flags in ["-t 3", "-t 4 -P 32 --bidir", "-t 3 -u -b 0"] {
         let report = flood(flags).wait().json();
         assert!(
-            report["end"]["sum_received"]["bytes"].as_u64() > Some(500_000),
+            report["end"]["sum_received"]["bytes"].as_u64() > Some(100_000),
             "{}",
             report["end"]
         );

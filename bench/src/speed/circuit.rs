@@ -105,7 +105,10 @@ impl Circuit {
             self.prepare(&self.laps[cpu], course);
             keep_to_cpu(cpu)?;
             for index in 0..FRAMES >> u8::from(is_doubled) {
-                self.socket.send(entry, &numbered(course, (self.timings as usize * FRAMES + index) as u32))?;
+                self.socket.send(
+                    entry,
+                    &numbered(course, (self.timings as usize * FRAMES + index) as u32),
+                )?;
             }
         }
         keep_to_cpu(0)?;

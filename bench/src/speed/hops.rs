@@ -66,8 +66,13 @@ impl Hop {
         to: IpAddr,
         exits: &'static [(u32, &'static str)],
     ) -> Result<Self> {
-        let course =
-            Course { frame: frame(entry, labels, &[], to)?, entry, exits, change: Change::None, copy_entry: entry };
+        let course = Course {
+            frame: frame(entry, labels, &[], to)?,
+            entry,
+            exits,
+            change: Change::None,
+            copy_entry: entry,
+        };
         Ok(Self { name, target: None, course, dead_port: None })
     }
 

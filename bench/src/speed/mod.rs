@@ -63,7 +63,8 @@ fn on_rig<T: Send>(
 fn time(group: Group) -> Result<Timed> {
     on_rig(group, |rig, circuit, hops| {
         let mut timed = Timed {
-            bare: Vec::new(), copy: Vec::new(),
+            bare: Vec::new(),
+            copy: Vec::new(),
             hops: hops.into_iter().map(|hop| (hop, Vec::new())).collect(),
         };
         for _ in 0..ROUNDS {
@@ -103,9 +104,17 @@ fn scaling() -> Result<[f64; 2]> {
 fn report_hitless(sheet: &mut Sheet, usual: &Timed) -> Result<()> {
     let Timed { bare, copy, mut hops } = time(hops::hitless()?)?;
     // The egress's second copy is made by the circuit. It is charged a bare redirect instead.
-    hops[4].1.iter_mut().zip(bare.iter().zip(&copy)).for_each(|(ours, (bare, copy))| *ours += bare - copy);
+    hops[4]
+        .1
+        .iter_mut()
+        .zip(bare.iter().zip(&copy))
+        .for_each(|(ours, (bare, copy))| *ours += bare - copy);
     let floor = bare.iter().zip(&copy).map(|(bare, copy)| bare + copy).collect();
-    sheet.figure("The least that sending twice can cost", Cell::default(), show(&floor).of("a bare XDP broadcast"));
+    sheet.figure(
+        "The least that sending twice can cost",
+        Cell::default(),
+        show(&floor).of("a bare XDP broadcast"),
+    );
     for ((hop, rounds), (plain, plain_rounds)) in hops[3..].iter().zip(&hops[1..]) {
         let share = percent(rounds, plain_rounds);
         sheet.target(

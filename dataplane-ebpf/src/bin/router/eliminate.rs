@@ -9,7 +9,8 @@ use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::frame::CONTROL_WORD_LEN;
 use sidestep_dataplane_ebpf::router::{
-    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service, ServiceCounters, ticks,
+    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service,
+    ServiceCounters, ticks,
 };
 
 use crate::atomic::compare_exchange;

@@ -98,7 +98,11 @@ fn find_span(slot: &Slot, flow: &Flow) -> Option<u32> {
 
 #[inline(always)]
 fn next_hop(rule: &Row, member: u32) -> u8 {
-    if member == 0 { rule.ports[0] } else { rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS] }
+    if member == 0 {
+        rule.ports[0]
+    } else {
+        rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS]
+    }
 }
 
 impl Hop {
@@ -113,7 +117,11 @@ impl Hop {
     }
 
     #[inline(always)]
-    pub(crate) fn express_unlabelled<const FAMILY: u8>(&mut self, port: u32, length: u32) -> Option<u32> {
+    pub(crate) fn express_unlabelled<const FAMILY: u8>(
+        &mut self,
+        port: u32,
+        length: u32,
+    ) -> Option<u32> {
         let banks = Banks(self.state.banks.get());
         let slot = self.slot_of(banks, banks.ingress_epoch());
         let is_standard = slot.is_standard.get() != 0;
@@ -155,7 +163,10 @@ impl Hop {
         let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
         let rule = find_row(slot, top.label())?;
         let mut arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
-        if rule.count == 1 && top.is_bottom() && let Some(way) = self.straight_on(slot, rule, 0, arrival) {
+        if rule.count == 1
+            && top.is_bottom()
+            && let Some(way) = self.straight_on(slot, rule, 0, arrival)
+        {
             return Some(self.send_on(way, arrival));
         }
         if rule.kind == row::POP {
@@ -168,7 +179,11 @@ impl Hop {
         // On the standard wire, the neighbour may forward in its kernel.
         let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
         let looks_inside = rule.count > 1 || may_be_unfinished;
-        let member = if looks_inside { self.look_inside(slot, rule, arrival, may_be_unfinished)? } else { 0 };
+        let member = if looks_inside {
+            self.look_inside(slot, rule, arrival, may_be_unfinished)?
+        } else {
+            0
+        };
         let way = self.choose_way(slot, rule, member, arrival)?;
         if way.count == 0 && top.is_bottom() && !looks_inside {
             Flow::read(self.frame, SECOND, length).ok()?;
@@ -178,8 +193,15 @@ impl Hop {
 
     /// The next hop that the packet's flow takes, if it is whole.
     #[inline(always)]
-    fn look_inside(&self, slot: &Slot, rule: &Row, arrival: Arrival, may_be_unfinished: bool) -> Option<u32> {
-        let offset = ETHERNET_LEN + LABEL_LEN * (opaque(arrival.depth.into()) as usize % (2 * MAX_DEPTH));
+    fn look_inside(
+        &self,
+        slot: &Slot,
+        rule: &Row,
+        arrival: Arrival,
+        may_be_unfinished: bool,
+    ) -> Option<u32> {
+        let offset =
+            ETHERNET_LEN + LABEL_LEN * (opaque(arrival.depth.into()) as usize % (2 * MAX_DEPTH));
         let is_ipv4 = self.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 == 4;
         // Each family gets a copy of its own.
         if is_ipv4 {
@@ -190,7 +212,14 @@ impl Hop {
     }
 
     #[inline(always)]
-    fn pick_if_finished<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, offset: usize, length: u32, may_be_unfinished: bool) -> Option<u32> {
+    fn pick_if_finished<const FAMILY: u8>(
+        &self,
+        slot: &Slot,
+        rule: &Row,
+        offset: usize,
+        length: u32,
+        may_be_unfinished: bool,
+    ) -> Option<u32> {
         let flow = Flow::read_family(FAMILY, self.frame, offset, length).ok()?;
         if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
             return None;
@@ -218,7 +247,8 @@ impl Hop {
     #[inline(always)]
     fn straight_on(&self, slot: &Slot, rule: &Row, member: u32, arrival: Arrival) -> Option<Way> {
         let way = Way::plain(next_hop(rule, member), 1, arrival.top.label());
-        let is_clear = rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
+        let is_clear =
+            rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
         (is_clear && self.takes(slot, way, arrival)).then_some(way)
     }
 

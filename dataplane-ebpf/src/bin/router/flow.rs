@@ -63,7 +63,12 @@ impl Flow {
 
     /// With a constant `family`, only that one's code is left.
     #[inline(always)]
-    pub(crate) fn read_family(family: u8, frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
+    pub(crate) fn read_family(
+        family: u8,
+        frame: Frame,
+        offset: usize,
+        frame_length: u32,
+    ) -> Result<Self, u32> {
         let (first, mut flow): (u8, _) = match family {
             4 => {
                 let ip = frame.at::<20>(offset).ok_or(TRUNCATED)?;
@@ -98,7 +103,8 @@ impl Flow {
             }
             _ => return Err(NOT_IP),
         };
-        let is_whole = first >> 4 == family && flow.header_length >= 20
+        let is_whole = first >> 4 == family
+            && flow.header_length >= 20
             && flow.header_length <= flow.length
             && offset as u32 + flow.length <= frame_length;
         if !is_whole {
