@@ -81,8 +81,8 @@ impl Circuit {
 
     /// Nanoseconds for each lap that is counted, on all these CPUs together.
     pub(super) fn time(&mut self, course: &Course, cpus: &[usize]) -> Result<f64> {
-        // A stray frame of the kernel's can draw a queue to another CPU, where the frames end.
-        for _ in 0..5 {
+        // Now and then the frames stall, or a queue is drawn to another CPU, where they end.
+        for _ in 0..20 {
             if let Some(nanoseconds) = self.try_to_time(course, cpus)? {
                 return Ok(nanoseconds);
             }
