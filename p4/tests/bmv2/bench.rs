@@ -7,8 +7,10 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{self, AddressFamily, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType};
 use nix::sys::time::TimeVal;
+use nix::unistd::Pid;
 use sidestep_p4::{CONTROL_PORT, Error, Reason, Report, Switch, port_frame};
 use sidestep_planner::interpret::PortState;
 use tempfile::TempDir;
@@ -135,6 +137,14 @@ impl Bench {
     pub(crate) fn send(&self, port: u16, frame: &[u8]) {
         socket::sendto(self.socket.as_raw_fd(), frame, &self.wires[&port], MsgFlags::empty())
             .unwrap();
+    }
+
+    /// The switch finds them all waiting, however slowly this thread sends.
+    pub(crate) fn send_burst(&self, port: u16, frame: &[u8], count: usize) {
+        let switch = Pid::from_raw(self.process.id() as i32);
+        kill(switch, Signal::SIGSTOP).unwrap();
+        (0..count).for_each(|_| self.send(port, frame));
+        kill(switch, Signal::SIGCONT).unwrap();
     }
 
     /// Includes word that the switch is busy, which any pause of the machine may bring.

@@ -127,10 +127,8 @@ fn reports_of_doomed_packets_are_rate_limited() {
         let switch = running_p1(bench).await;
         bench.set_dead(&switch, &[1, 2]).await;
         let (frame, start) = (Ip::udp(h1(), behind(102)).frame(arriving(HOST)), Instant::now());
-        for _ in 0..500 {
-            bench.send(HOST, &frame);
-            bench.expect_drop("no_path");
-        }
+        bench.send_burst(HOST, &frame, 500);
+        (0..500).for_each(|_| bench.expect_drop("no_path"));
         bench.check_drops(&switch).await;
         let most = (33 + start.elapsed().as_millis() as u64).min(499);
         let reports = count(&switch, "to_agent").await;
@@ -143,7 +141,7 @@ fn a_switch_that_falls_behind_says_so() {
     with_bench(async |bench| {
         let _switch = running_p1(bench).await;
         let frame = Ip::udp(h1(), behind(102)).frame(arriving(HOST));
-        (0..1000).for_each(|_| bench.send(HOST, &frame));
+        bench.send_burst(HOST, &frame, 1000);
         let mut sent = std::iter::from_fn(|| bench.try_receive());
         assert!(sent.any(|(exit, frame)| exit == CONTROL_PORT && says_busy(&frame)));
     });
