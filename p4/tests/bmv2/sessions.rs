@@ -8,7 +8,7 @@ use sidestep_p4::{Error, Switch};
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use tonic::transport::Endpoint;
 
-use crate::bench::{Bench, DEVICE_ID, with_bench};
+use crate::bench::{BMV2, Bench, DEVICE_ID, with_bench};
 use crate::forwarding::running_p1;
 use crate::frames::{Ip, Labels, arriving};
 use crate::plans::{self, behind, h1, p1};
@@ -127,15 +127,15 @@ fn a_restarted_switch_ends_the_session_and_is_filled_again() {
 
 #[test]
 fn an_independent_client_reads_back_the_entries() {
-    let Some(python) = Python::find() else { return };
+    let Some(python) = Python::find(&[BMV2]) else { return };
     with_bench(async |bench| {
         let _primary = running_p1(bench).await;
         let printed = python.run("read_back.py", &[&bench.address(), &DEVICE_ID.to_string()]);
         let rows: Vec<Value> = printed.lines().map(|row| row.parse().unwrap()).collect();
         let label = |label: u32| json!({ "slot": 1, "label": label });
-        let by_port_1 = json!({ "ports": 1, "count": 1, "members": 2 });
+        let by_port_1 = json!({ "ports": 1, "count": 1, "members": 2, "other_exit": 0 });
         for wanted in [
-            json!(["label_rules", label(101), "pop", {}]),
+            json!(["label_rules", label(101), "pop", { "other_exit": 0 }]),
             json!(["label_rules", label(102), "continue_on", by_port_1]),
             json!(["ports", { "slot": 1, "port": 3 }, "face", { "faces_router": 0 }]),
             json!(["salt", { "slot": 1 }, "hash_flow", { "sid": 101 }]),
