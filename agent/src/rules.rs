@@ -55,9 +55,9 @@ impl Rules {
         Ok(Self { ir, numbers, services })
     }
 
-    /// The numbers of the ports on which each pair of copies starts.
-    pub(crate) fn forks(&self) -> impl Iterator<Item = [u8; 2]> {
-        self.ir.forks().into_iter().map(|pair| pair.map(|port| self.number(port)))
+    /// Whether a hitless policy starts here.
+    pub(crate) fn replicates(&self) -> bool {
+        self.ir.hitless.iter().any(|policy| policy.copies.is_some())
     }
 }
 

@@ -56,7 +56,7 @@ fn frr_alone(bench: &Bench) -> Result<(Temporary, u32)> {
 fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let cases = [("Carrier", Fault::Carrier, 0.5), ("Silent", Fault::Silent, 4.0)];
     let beside = lab(bench, "ring:3", Control::Frr)?;
-    let ours = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, CUTS));
+    let ours = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, 2 * CUTS));
     drop(beside);
 
     let (alone, bfd_ms) = frr_alone(bench)?;

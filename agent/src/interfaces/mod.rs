@@ -27,10 +27,10 @@ use self::redirects::{ONE_PAGE_MTU, Redirects};
 pub(crate) use self::snapshot::Snapshot;
 use self::stale_hosts::StaleHosts;
 pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
-use self::veths::{Ends, Pair};
+use self::veths::{Ends, Pair, run_program};
 use crate::Config;
 use crate::rules::Rules;
-use crate::xdp::{Forks, PortTables};
+use crate::xdp::PortTables;
 
 /// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
 const ORDINARY_MTU: u32 = 1600;
@@ -168,11 +168,10 @@ impl Interfaces {
         let mtu = mtu.max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);
-        self.tables.state().is_edge_generic.set((!can_redirect).into());
         for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
             let Some(ends) = ends else { continue };
             let mode = if can_redirect { pair.mode() } else { XdpMode::Generic };
-            ends.run_program(&self.netlink, &self.tables, mode)?;
+            run_program(&ends.xdp, &self.netlink, &self.tables, mode)?;
         }
         let Some(Ends { bare, xdp }) = &self.edge else { return Ok(()) };
         if bare.mtu != mtu {
@@ -298,11 +297,14 @@ impl Interfaces {
         Ok(is_direct)
     }
 
-    /// Comes after the ports have their interfaces.
-    pub(crate) fn set_forks(&self, pairs: &[[u8; 2]]) -> Result<()> {
-        let relay = self.relay.as_ref().map(|relay| relay.bare.index);
-        Forks::set(&self.tables.program, self.tables.state(), pairs, relay)
-            .context("cannot set up replication")
+    pub(crate) fn open_fork(&mut self, kernel: &Snapshot) -> Result<()> {
+        let ends = Pair::Fork
+            .find(kernel)
+            .map_or_else(|| Pair::Fork.create(&self.netlink, &self.tables), Ok)?;
+        for end in [&ends.bare, &ends.xdp] {
+            run_program(end, &self.netlink, &self.tables, Pair::Fork.mode())?;
+        }
+        Pair::Fork.bind(&ends, &mut self.tables)
     }
 
     /// Leaves an interface as it was before it became a port.
@@ -318,7 +320,9 @@ impl Interfaces {
     pub(crate) fn dismantle(&mut self) -> Result<()> {
         steering::stop(&self.netlink)?;
         FarRoutes::remove(&self.netlink)?;
-        [Pair::Edge, Pair::Relay].into_iter().try_for_each(|pair| pair.remove(&self.netlink))
+        [Pair::Edge, Pair::Relay, Pair::Fork]
+            .into_iter()
+            .try_for_each(|pair| pair.remove(&self.netlink))
     }
 
     /// Whether some interface has begun or ceased to take redirects, which no notice tells.

@@ -2,9 +2,13 @@
 //!
 //! The kernel routes far prefixes into the edge, and the program labels them at its other end.
 //! The relay takes frames from driver mode to generic mode, from which they reach any interface.
+//! The fork makes two of a hitless packet: it is sent to both ends, and both run the program.
 
 use anyhow::{Context, Result, ensure};
-use sidestep_dataplane_ebpf::router::{EDGE_EXIT, EDGE_MAC, MAX_FRAME, RELAY_EXIT};
+use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, LABEL_LEN};
+use sidestep_dataplane_ebpf::router::{
+    EDGE_EXIT, EDGE_MAC, LONGEST_REPLICATED, MAX_DEPTH, MAX_FRAME, RELAY_EXIT,
+};
 use sidestep_linux::{End, Interface, Kind, Netlink, Offload, XdpMode, sysctl, word_mac};
 
 use super::Snapshot;
@@ -16,33 +20,31 @@ const MOST_QUEUES: usize = 16;
 pub(super) enum Pair {
     Edge,
     Relay,
+    Fork,
 }
 
 /// The two ends of a pair, as they are now.
 #[derive(Clone)]
 pub(super) struct Ends {
     pub bare: Interface,
-    /// The one that runs the program.
+    /// The one that runs the program. On the fork, the other does too.
     pub xdp: Interface,
 }
 
-impl Ends {
-    /// Puts this build of the program on, unless it already runs in this mode.
-    pub(super) fn run_program(
-        &self,
-        netlink: &Netlink,
-        tables: &PortTables,
-        mode: XdpMode,
-    ) -> Result<()> {
-        let Interface { index, program: running, .. } = self.xdp;
-        if running == Some((tables.program.identity.id, mode)) {
-            return Ok(());
-        }
-        if let Some((_, old_mode)) = running.filter(|(_, old_mode)| *old_mode != mode) {
-            netlink.set_xdp(index, None, old_mode, true)?;
-        }
-        Ok(netlink.set_xdp(index, Some(tables.program.fd()), mode, true)?)
+/// Puts this build of the program on one end, unless it already runs there in this mode.
+pub(super) fn run_program(
+    end: &Interface,
+    netlink: &Netlink,
+    tables: &PortTables,
+    mode: XdpMode,
+) -> Result<()> {
+    if end.program == Some((tables.program.identity.id, mode)) {
+        return Ok(());
     }
+    if let Some((_, old_mode)) = end.program.filter(|(_, old_mode)| *old_mode != mode) {
+        netlink.set_xdp(end.index, None, old_mode, true)?;
+    }
+    Ok(netlink.set_xdp(end.index, Some(tables.program.fd()), mode, true)?)
 }
 
 impl Pair {
@@ -50,13 +52,21 @@ impl Pair {
         match self {
             Self::Edge => ["sidestep0", "sidestep1"],
             Self::Relay => ["sidestep2", "sidestep3"],
+            Self::Fork => ["sidestep4", "sidestep5"],
         }
     }
 
     pub(super) const fn mode(self) -> XdpMode {
         match self {
-            Self::Edge => XdpMode::Driver,
+            Self::Edge | Self::Fork => XdpMode::Driver,
             Self::Relay => XdpMode::Generic,
+        }
+    }
+
+    const fn mtu(self) -> u32 {
+        match self {
+            Self::Edge | Self::Relay => MAX_FRAME as u32,
+            Self::Fork => LONGEST_REPLICATED + (LABEL_LEN * MAX_DEPTH + CONTROL_WORD_LEN) as u32,
         }
     }
 
@@ -76,7 +86,7 @@ impl Pair {
             let mac = word_mac(EDGE_MAC);
             let ends = self.names().map(|name| End { name, index: 0, mac, namespace: None });
             let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-            netlink.add_veth(ends, MAX_FRAME as u32, cpus.min(MOST_QUEUES) as u32)?;
+            netlink.add_veth(ends, self.mtu(), cpus.min(MOST_QUEUES) as u32)?;
             let ends = self.read(netlink)?;
             self.configure(netlink, &ends)?;
             netlink.set_xdp(ends.xdp.index, Some(tables.program.fd()), self.mode(), false)?;
@@ -108,6 +118,7 @@ impl Pair {
                 tables.set_exit(RELAY_EXIT, ends.bare.index)?;
                 tables.state().relay_ifindex.set(ends.xdp.index);
             }
+            Self::Fork => tables.set_fork([ends.bare.index, ends.xdp.index])?,
         }
         Ok(())
     }
@@ -126,6 +137,9 @@ impl Pair {
             _ = sysctl(&format!("ipv6/conf/{}/addr_gen_mode", end.name), "1");
             _ = sysctl(&format!("ipv6/conf/{}/disable_ipv6", end.name), is_off);
             netlink.set_up(end.index, true)?;
+        }
+        if self == Self::Fork {
+            return Ok(());
         }
         // A veth takes redirects only while the end that receives them polls, as GRO makes it do.
         if self == Self::Relay {

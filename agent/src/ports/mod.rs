@@ -38,8 +38,8 @@ pub(crate) struct Ports {
     are_inherited: bool,
     /// What last went wrong that concerns no one port.
     trouble: Option<String>,
-    /// The pairs of ports on which hitless policies start, those of the newest rules first.
-    forks: Vec<[u8; 2]>,
+    /// A hitless policy starts here.
+    needs_fork: bool,
     states: Arc<PortStates>,
     netlink: Netlink,
     /// Absent beside a software switch.
@@ -64,7 +64,7 @@ impl Ports {
             local: Vec::new(),
             are_inherited: interfaces.is_none(),
             trouble: None,
-            forks: Vec::new(),
+            needs_fork: false,
             states,
             netlink: Netlink::open()?,
             interfaces,
@@ -136,10 +136,10 @@ impl Ports {
         }
         let wanted =
             in_use.iter().flat_map(|rules| rules.numbers.iter().copied().zip(&rules.ir.ports));
-        let forks = in_use.iter().rev().flat_map(|rules| rules.forks());
-        let old_forks = std::mem::replace(&mut self.forks, forks.collect());
+        let needs_fork = in_use.iter().any(|rules| rules.replicates());
+        let needed_fork = std::mem::replace(&mut self.needs_fork, needs_fork);
         self.want(wanted.collect());
-        if old_forks != self.forks {
+        if needs_fork && !needed_fork {
             self.reconcile();
         }
         self.write_routes();
@@ -284,12 +284,13 @@ impl Ports {
         });
         let opened =
             self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.open_edge(kernel, &hosts, &routers));
+        let forking = self.interfaces.as_mut().filter(|_| self.needs_fork);
+        let forked = forking.map_or(Ok(()), |xdp| xdp.open_fork(kernel));
         let mut attached = BTreeMap::new();
         for (number, placed) in numbers.into_iter().zip(placed) {
             let outcome = placed.and_then(|placed| self.start(placed, &mut attached));
             self.record(number, outcome);
         }
-        let forked = self.interfaces.as_ref().map_or(Ok(()), |xdp| xdp.set_forks(&self.forks));
         prepared.and(opened).and(forked)
     }
 

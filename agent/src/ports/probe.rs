@@ -5,9 +5,7 @@
 
 use std::net::Ipv4Addr;
 
-use etherparse::{
-    EtherType, Ethernet2Header, IpDscp, IpHeaders, IpNumber, Ipv4Header, PacketBuilder,
-};
+use etherparse::{EtherType, Ethernet2Header, IpDscp, IpNumber, Ipv4Header, UdpHeader};
 use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN};
 use sidestep_dataplane_ebpf::router::Port;
 use sidestep_linux::word_mac;
@@ -40,15 +38,15 @@ impl Probe {
         let mine = port.discriminator.get();
         let yours = if self.is_answered { mine } else { 0 };
         let control = [u32::from_be_bytes(first), mine, yours, ONE_SECOND_US, ONE_SECOND_US, 0];
-        let mut payload = control.map(u32::to_be_bytes).as_flattened().to_vec();
-        if self.size == Size::Large {
-            // RFC 9764: the padding is zeros, and the packet may not be fragmented.
-            payload
-                .resize((port.mtu.get() as usize).saturating_sub(IP_AND_UDP).max(CONTROL_LEN), 0);
-        }
+        let control = control.map(u32::to_be_bytes);
+        // RFC 9764: the padding is zeros, and the packet may not be fragmented.
+        let mtu = port.mtu.get().try_into().unwrap_or(u16::MAX);
+        let length =
+            ((IP_AND_UDP + CONTROL_LEN) as u16).max(if self.size == Size::Large { mtu } else { 0 });
 
-        let ip = Ipv4Header {
+        let mut ip = Ipv4Header {
             dscp: IpDscp::CS6,
+            total_len: length,
             identification: self.number,
             dont_fragment: true,
             time_to_live: 255,
@@ -57,14 +55,21 @@ impl Probe {
             destination: self.address.octets(),
             ..Ipv4Header::default()
         };
+        ip.header_checksum = ip.calc_header_checksum();
+        let (source_port, destination_port) = (SOURCE_PORT, BFD_ECHO_PORT);
+        let mut udp = UdpHeader { source_port, destination_port, length: length - 20, checksum: 0 };
+        // The padding adds nothing to the sum.
+        udp.checksum = udp.calc_checksum_ipv4(&ip, control.as_flattened()).unwrap_or(0);
+
         let (source, destination) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let ethernet = Ethernet2Header { source, destination, ether_type: EtherType::IPV4 };
         frame.clear();
-        frame.extend(
-            Ethernet2Header { source, destination, ether_type: EtherType::IPV4 }.to_bytes(),
-        );
-        let packet = PacketBuilder::ip(IpHeaders::Ipv4(ip, Default::default()));
-        // It fails only past 64 KiB, and then the short frame is a probe that is lost.
-        _ = packet.udp(SOURCE_PORT, BFD_ECHO_PORT).write(frame, &payload);
+        for part in
+            [&ethernet.to_bytes()[..], &ip.to_bytes(), &udp.to_bytes(), control.as_flattened()]
+        {
+            frame.extend_from_slice(part);
+        }
+        frame.resize(ETHERNET_LEN + usize::from(length), 0);
     }
 }
 
@@ -73,4 +78,28 @@ pub(super) fn returned(frame: &[u8], port: &Port) -> Option<u16> {
     let ip = frame.get(ETHERNET_LEN..)?.first_chunk::<{ IP_AND_UDP + CONTROL_LEN }>()?;
     let is_mine = ip[IP_AND_UDP + 4..][..4] == port.discriminator.get().to_be_bytes();
     (ip[8] == 254 && is_mine).then_some(u16::from_be_bytes([ip[4], ip[5]]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probe_of_either_size_is_a_whole_datagram() {
+        let (port, address, mut frame) = (Port::default(), Ipv4Addr::new(10, 0, 0, 1), Vec::new());
+        port.mtu.set(1501);
+        for (size, length) in [(Size::Large, ETHERNET_LEN + 1501), (Size::Small, SMALL_FRAME)] {
+            Probe { address, number: 7, size, is_answered: true, multiplier: 3 }
+                .write(&port, &mut frame);
+            let (ip, rest) = Ipv4Header::from_slice(&frame[ETHERNET_LEN..]).unwrap();
+            let (udp, payload) = UdpHeader::from_slice(rest).unwrap();
+            let right =
+                UdpHeader::with_ipv4_checksum(SOURCE_PORT, BFD_ECHO_PORT, &ip, payload).unwrap();
+            assert_eq!(
+                (frame.len(), udp, ip.header_checksum),
+                (length, right, ip.calc_header_checksum())
+            );
+            assert_eq!(usize::from(ip.total_len), length - ETHERNET_LEN);
+        }
+    }
 }

@@ -103,10 +103,14 @@ impl Watcher {
     fn wait_until(&mut self, deadline: Duration) {
         while let Some(left) = deadline.checked_sub(since_boot()) {
             let hosts = (!self.hosts.is_empty()).then(|| self.host_answers.as_fd());
-            let sources = [Some(self.carriers.as_fd()), self.echoes.urgent(), hosts];
-            let sources = sources.into_iter().flatten();
-            let mut events: Vec<_> = sources.map(|it| PollFd::new(it, PollFlags::POLLIN)).collect();
-            if ppoll(&mut events, Some(left.into()), None) == Ok(0) {
+            let mut events =
+                [(); 3].map(|()| PollFd::new(self.carriers.as_fd(), PollFlags::POLLIN));
+            let mut count = 1;
+            for source in [self.echoes.urgent(), hosts].into_iter().flatten() {
+                events[count] = PollFd::new(source, PollFlags::POLLIN);
+                count += 1;
+            }
+            if ppoll(&mut events[..count], Some(left.into()), None) == Ok(0) {
                 return;
             }
             self.take_carrier_events();

@@ -21,7 +21,6 @@ const _: () = assert!(
         && layout::MAX_ALTERNATIVES == ir::MAX_ALTERNATIVES
         && layout::MAX_REPAIRS == ir::MAX_REPAIRS as u32
         && layout::MAX_LOOKUPS == interpret::MAX_LOOKUPS
-        && layout::MAX_FORKS == ir::MAX_FORKS
         && layout::MAX_SERVICES == 2 * ir::MAX_HITLESS
 );
 

@@ -2,7 +2,6 @@
 
 mod advice_table;
 mod counters;
-mod forks;
 mod lower;
 mod port_tables;
 mod program;
@@ -13,7 +12,6 @@ mod tests;
 
 pub(crate) use advice_table::{AdviceTable, MAX_ADVICE, Subject};
 pub(crate) use counters::CounterTable;
-pub(crate) use forks::Forks;
 pub(crate) use port_tables::PortTables;
 pub(crate) use program::{Identity, Program, unpin};
 pub(crate) use tables::Tables;

@@ -74,6 +74,17 @@ impl PortTables {
         Ok(self.exits.set(exit, ifindex, None, 0)?)
     }
 
+    /// What is sent to one end comes out of the other.
+    pub(crate) fn set_fork(&mut self, ends: [u32; 2]) -> Result<()> {
+        if self.state().fork_ifindexes.each_ref().map(|end| end.get()) == ends {
+            return Ok(());
+        }
+        let mut fork: DevMap<MapData> = self.program.map("FORK")?;
+        (0..).zip(ends).try_for_each(|(place, end)| fork.set(place, end, None, 0))?;
+        self.state().fork_ifindexes.iter().zip(ends).for_each(|(word, end)| word.set(end));
+        Ok(())
+    }
+
     /// Ties an interface to its ports, and to no others.
     pub(crate) fn bind(&mut self, ports: &[u8], ifindex: u32) -> Result<()> {
         let mut first = 0;

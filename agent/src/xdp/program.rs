@@ -6,14 +6,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use aya::maps::{DevMap, Map, MapData};
+use aya::EbpfLoader;
+use aya::maps::{Map, MapData};
 use aya::programs::{ProgramFd, ProgramInfo, Xdp, loaded_programs};
-use aya::{Ebpf, EbpfLoader};
 use serde::{Deserialize, Serialize};
 use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
-use sidestep_dataplane_ebpf::router::{
-    COPY_PROGRAM_EXITS, HISTORY_WORDS, LAYOUT, MAX_FORKS, State,
-};
+use sidestep_dataplane_ebpf::router::{HISTORY_WORDS, LAYOUT, State};
 
 use super::lower::Capacity;
 use super::{MAX_ADVICE, spans};
@@ -79,7 +77,6 @@ impl Program {
             .map_max_entries("HISTORY", 2 * config.max_hitless * HISTORY_WORDS)
             .map_max_entries("ADVICE", MAX_ADVICE as u32);
         let mut object = load(&mut loader, ROUTER_OBJECT)?;
-        keep_copy_programs(&mut object)?;
         let program: &mut Xdp =
             object.program_mut(NAME).context("the object has no program")?.try_into()?;
         let loaded = Self::describe(&program.info()?, build, false)?;
@@ -124,24 +121,11 @@ impl Program {
     }
 }
 
-/// An entry of a devmap keeps its program loaded, even where the pins go with the agent.
-fn keep_copy_programs(object: &mut Ebpf) -> Result<()> {
-    const LOOPBACK: u32 = 1;
-    for (name, exit) in ["first_copy", "second_copy"].into_iter().zip(COPY_PROGRAM_EXITS) {
-        let program =
-            object.program(name).context("the object lacks a program")?.fd()?.try_clone()?;
-        let mut exits = DevMap::try_from(object.map_mut("EXITS").context("no map EXITS")?)?;
-        exits.set(exit, LOOPBACK, Some(&program), 0)?;
-    }
-    Ok(())
-}
-
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
     const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
-                        SPANS DELIVERIES HISTORY SERVICE_COUNTS";
-    let forks = (0..MAX_FORKS).map(|fork| format!("FORK{fork}"));
-    for name in MAPS.split(' ').chain([NAME]).map(String::from).chain(forks) {
+                        SPANS DELIVERIES HISTORY SERVICE_COUNTS FORK";
+    for name in MAPS.split(' ').chain([NAME]) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
             _ => {}

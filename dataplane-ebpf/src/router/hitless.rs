@@ -4,8 +4,6 @@ use crate::{Long, Word};
 
 /// Those of two plans, while one replaces the other.
 pub const MAX_SERVICES: usize = 128;
-/// A fork is a devmap of two exits, to which a frame is broadcast.
-pub const MAX_FORKS: usize = 16;
 /// The words of `HISTORY` that a service has. Each remembers 32 packets.
 pub const HISTORY_WORDS: u32 = 4096;
 /// RFC 8964, section 4.2.1.
@@ -19,11 +17,6 @@ pub const LONGEST_SKEW: u32 = 200;
 #[inline(always)]
 pub const fn ticks(nanoseconds_since_boot: u64) -> u32 {
     (nanoseconds_since_boot >> 20) as u32 | 1
-}
-
-#[inline(always)]
-pub const fn fork_key([first, second]: [u8; 2]) -> u32 {
-    1 << 16 | (first as u32) << 8 | second as u32
 }
 
 #[repr(C)]

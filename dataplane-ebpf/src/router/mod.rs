@@ -30,8 +30,6 @@ pub const MAX_FRAME: usize = 16 << 10;
 /// Where the agent's own veths are in `EXITS`, after the ports.
 pub const EDGE_EXIT: u32 = MAX_PORTS as u32;
 pub const RELAY_EXIT: u32 = EDGE_EXIT + 1;
-/// No frame takes these. They keep the programs of a fork's two copies alive, for the next agent.
-pub const COPY_PROGRAM_EXITS: [u32; 2] = [RELAY_EXIT + 1, RELAY_EXIT + 2];
 /// The MAC address of both ends of the edge, as the maps hold one.
 pub const EDGE_MAC: u64 = u64::from_le_bytes([2, b'S', b'T', b'E', b'P', 0, 0, 0]);
 
@@ -56,10 +54,8 @@ pub struct State {
     /// Set at the [`stale_slot`] of each host whose MAC address the kernel is due to check.
     pub stale_hosts: [Word; 1024],
     pub passive_watch: PassiveWatch,
-    /// The [`fork_key`] of the two ports that each fork leads to, or 0.
-    pub forks: [Word; MAX_FORKS],
-    /// In generic mode, the clones of a frame share its bytes, so they cannot differ.
-    pub is_edge_generic: Word,
+    /// The interfaces on which the first and the second copy of a hitless packet come back, or 0.
+    pub fork_ifindexes: [Word; 2],
     pub services: [Service; MAX_SERVICES],
 }
 

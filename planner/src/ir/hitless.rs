@@ -8,8 +8,6 @@ use crate::{Depth, Label};
 
 /// The most hitless policies that start or end at one router.
 pub const MAX_HITLESS: usize = 64;
-/// The most pairs of ports on which one router's hitless policies start.
-pub const MAX_FORKS: usize = 16;
 
 /// One end of a hitless policy.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,23 +60,9 @@ impl RouterRules {
         }
     }
 
-    /// The ports of each pair of copies that starts here, with no pair twice.
-    #[doc(hidden)]
-    pub fn forks(&self) -> Vec<[PortId; 2]> {
-        let copies = self.hitless.iter().filter_map(|hitless| hitless.copies.as_ref());
-        let ports =
-            |[first, second]: &[CopyPath; 2]| Some([self.port_of(first)?, self.port_of(second)?]);
-        Vec::from_iter(std::collections::BTreeSet::from_iter(copies.filter_map(ports)))
-    }
-
     pub(crate) fn hitless_fault(&self) -> Option<String> {
         if self.hitless.len() > MAX_HITLESS {
             return Some(format!("more than {MAX_HITLESS} hitless policies start or end here"));
-        }
-        if self.forks().len() > MAX_FORKS {
-            return Some(format!(
-                "its hitless policies start on more than {MAX_FORKS} pairs of ports"
-            ));
         }
         let can_send = |copy: &CopyPath| {
             let peer =

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::IrError;
 pub use delta::Delta;
-pub use hitless::{CopyPath, Hitless, MAX_FORKS, MAX_HITLESS, Risk};
+pub use hitless::{CopyPath, Hitless, MAX_HITLESS, Risk};
 
 use crate::topology::{LinkId, Probes, Protection};
 use crate::{Depth, Label, Metric};

@@ -10,11 +10,11 @@ use nix::unistd::Pid;
 use sidestep_dataplane_ebpf::frame::{IPV4, MPLS};
 use sidestep_dataplane_ebpf::router::SEQUENCE_MASK;
 use sidestep_linux::PacketSocket;
-use sidestep_planner::Planner;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Flow, Packet, Visit};
 use sidestep_planner::ir::RouterRules;
-use sidestep_planner::topology::Node;
+use sidestep_planner::topology::{Node, Topology};
+use sidestep_planner::{Planner, read};
 
 use super::random::{Situation, links_of, random_topology, rig_port};
 use super::{Fate, ether_type, into, out_of, plan, test_run, udp, with_rig};
@@ -38,13 +38,24 @@ fn frames(socket: &PacketSocket, count: usize) -> Vec<Vec<u8>> {
     frames
 }
 
+/// Both copies leave the first router by one port.
+fn one_way_out() -> Topology {
+    let toml = "router = [{ name = 'A' }, { name = 'B' }, { name = 'C' }]
+        link = [{ a = 'A', b = 'B' }, { a = 'B', b = 'C' }, { a = 'B', b = 'C' }]";
+    let mut topology =
+        read::parse("test.toml", toml.as_bytes(), &Default::default()).unwrap().topology;
+    topology.add_default_hosts();
+    topology
+}
+
 #[test]
 fn the_copies_are_the_interpreters_and_their_numbers_count_up() {
     with_rig(14, |mut rig, _| {
         let (mut random, socket) = (Rng::with_seed(17), PacketSocket::open(MPLS).unwrap());
         let (mut number, mut tally) = (None, [0; 3]);
-        for _ in 0..6 {
-            let mut topology = random_topology(&mut random);
+        for network in 0..7 {
+            let mut topology =
+                if network == 6 { one_way_out() } else { random_topology(&mut random) };
             topology.make_hitless(0, Node::Host(2));
             let rules = &Planner::new(&topology).plan().unwrap().routers[0];
             let (links, epoch) = (links_of(rules), rig.router.store().ingress_epoch().other());

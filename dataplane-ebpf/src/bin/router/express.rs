@@ -145,10 +145,11 @@ impl Hop {
         let slot = self.slot_of(Banks(self.state.banks.get()), top.epoch());
         let rule = find_row(slot, top.label())?;
         let arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
-        if rule.count == 1
-            && top.is_bottom()
-            && let Some(way) = self.straight_on(slot, rule, 0, arrival)
-        {
+        if rule.kind == row::CONTINUE && rule.count == 1 && top.is_bottom() {
+            if let Some(way) = self.straight_on(slot, rule, 0, arrival) {
+                return Some(self.send_on(way, arrival));
+            }
+            let way = self.choose_way(slot, rule, 0, arrival)?;
             return Some(self.send_on(way, arrival));
         }
         if rule.kind == row::POP {

@@ -40,13 +40,3 @@ fn sidestep(ctx: XdpContext) -> u32 {
     let Some(mut hop) = work::Hop::open(ctx.ctx) else { return XDP_PASS };
     hop.receive()
 }
-
-#[xdp(frags, map = "devmap")]
-fn first_copy(ctx: XdpContext) -> u32 {
-    replicate::finish_on_fork(ctx.ctx, 0)
-}
-
-#[xdp(frags, map = "devmap")]
-fn second_copy(ctx: XdpContext) -> u32 {
-    replicate::finish_on_fork(ctx.ctx, 1)
-}

@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, COPY_PROGRAM_EXITS, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, Row,
+    AdviceKey, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, RELAY_EXIT, Row,
     ServiceCounters, Span, State,
 };
 
@@ -37,7 +37,7 @@ pub(crate) static LOCAL: LpmTrie<PrefixKey, u8> = LpmTrie::with_max_entries(1 <<
 pub(crate) static HIGH_PORTS: HashMap<u32, u32> = HashMap::with_max_entries(MAX_PORTS as u32, 0);
 
 #[map]
-pub(crate) static EXITS: DevMap = DevMap::with_max_entries(COPY_PROGRAM_EXITS[1] + 1, 0);
+pub(crate) static EXITS: DevMap = DevMap::with_max_entries(RELAY_EXIT + 1, 0);
 
 #[map]
 pub(crate) static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
@@ -53,37 +53,21 @@ pub(crate) static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub(crate) static OUTBOX: PerCpuArray<Outbox> = PerCpuArray::with_max_entries(1, 0);
+
 #[map]
 pub(crate) static SPANS: Array<Span> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
 #[map]
 pub(crate) static DELIVERIES: PerCpuArray<Delivery> =
     PerCpuArray::with_max_entries(DELIVERY_SLOTS, 0);
+
 #[map]
 pub(crate) static HISTORY: Array<Long> = Array::with_max_entries(1, 0);
+
 #[map]
 pub(crate) static SERVICE_COUNTS: PerCpuArray<ServiceCounters> =
     PerCpuArray::with_max_entries(MAX_SERVICES as u32, 0);
 
-macro_rules! forks {
-    ($($number:literal $name:ident)*) => {
-        $(
-            #[map]
-            static $name: DevMap = DevMap::with_max_entries(2, 0);
-        )*
-
-        /// Sends the frame to both exits of a fork. A broadcast takes a whole map, so each is one.
-        #[inline(always)]
-        pub(crate) fn broadcast(fork: usize) -> Option<u32> {
-            let flags = aya_ebpf::bindings::BPF_F_BROADCAST.into();
-            match fork {
-                $($number => $name.redirect(0, flags).ok(),)*
-                _ => None,
-            }
-        }
-    };
-}
-
-forks! {
-    0 FORK0 1 FORK1 2 FORK2 3 FORK3 4 FORK4 5 FORK5 6 FORK6 7 FORK7
-    8 FORK8 9 FORK9 10 FORK10 11 FORK11 12 FORK12 13 FORK13 14 FORK14 15 FORK15
-}
+/// The two ends of the fork.
+#[map]
+pub(crate) static FORK: DevMap = DevMap::with_max_entries(2, 0);

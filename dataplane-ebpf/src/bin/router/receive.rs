@@ -69,6 +69,9 @@ impl Hop {
         let mut number = self.port_of(self.frame.ifindex());
         let length;
         let is_for_us = if number == NOWHERE {
+            if let Some(verdict) = self.leave_fork() {
+                return verdict;
+            }
             length = self.frame.len(false);
             self.frame.ifindex() == self.state.edge_ifindex.get() && ether_type != MPLS.to_be()
         } else {

@@ -1,18 +1,22 @@
 //! Sends a hitless packet twice, with a sequence number (RFC 8964).
 //!
-//! The program on each exit of a fork runs later, once a batch of frames is sent. So all that it
-//! needs travels in the frame, in place of the MAC addresses.
+//! It is broadcast to both ends of the fork, a veth pair of the agent's. Each copy gets its labels
+//! as it comes out of the other end, by a note that it has in place of its MAC addresses.
+//!
+//! A program on each of the real exits would not do. The kernel runs one for a whole batch of frames
+//! to an interface: that of the first, though the rest be other traffic or the other copy.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::BPF_F_BROADCAST;
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::xdp_md;
 use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, ETHERNET_LEN, Entry, LABEL_LEN, MPLS};
 use sidestep_dataplane_ebpf::router::{
-    Banks, Drop, Event, LONGEST_REPLICATED, Labels, MAX_DEPTH, MAX_FORKS, MAX_REPAIRS,
-    MAX_SERVICES, Punt, SEQUENCE_MASK, fork_key, liveness, wiring,
+    Banks, Drop, Event, LONGEST_REPLICATED, Labels, MAX_DEPTH, MAX_REPAIRS, MAX_SERVICES, Punt,
+    SEQUENCE_MASK, liveness,
 };
 
 use crate::atomic::fetch_add;
-use crate::maps::{LISTS, SERVICE_COUNTS, broadcast};
+use crate::maps::{FORK, LISTS, SERVICE_COUNTS};
 use crate::support::opaque;
 use crate::work::{Hop, Job, this_cpu};
 
@@ -24,7 +28,7 @@ const EXPIRED: u32 = 17;
 /// Added to the longest IP packet that fits.
 const TOO_BIG: u32 = 1 << 16;
 
-/// Where the note to a copy's program has each of its fields.
+/// Where the note has each of its fields.
 mod note {
     pub(super) const LIST: usize = 0;
     pub(super) const SERVICE: usize = 4;
@@ -44,7 +48,7 @@ extern "C" fn replicate(ctx: *mut xdp_md, service: u32, banks: u32, ttl: u32, le
         .unwrap_or_else(|| hop.drop(Drop::SendFailed))
 }
 
-/// For a packet that has one way left.
+/// For a copy that has come through the fork, or a packet that has one way left.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn send_once(ctx: *mut xdp_md, copy: u32) -> u32 {
@@ -58,15 +62,6 @@ fn send_copies(ctx: *mut xdp_md, service: u32, banks: Banks, ttl: u32, length: u
         code @ SEND_ONCE..BOTH_DEAD => send_once(ctx, code - SEND_ONCE),
         other => other,
     }
-}
-
-#[inline(always)]
-pub(crate) fn finish_on_fork(ctx: *mut xdp_md, copy: u32) -> u32 {
-    let Some(mut hop) = Hop::open(ctx) else { return XDP_DROP };
-    let Some(exit) = hop.finish_copy(copy) else { return XDP_DROP };
-    // The agent has then pointed this exit of the fork at the relay.
-    let is_relayed = hop.port(exit).wiring.get() & wiring::NO_REDIRECTS != 0;
-    if is_relayed && hop.put_in_envelope(exit).is_none() { XDP_DROP } else { XDP_PASS }
 }
 
 impl Job {
@@ -141,17 +136,19 @@ impl Hop {
         self.count(Event::Pushed);
         self.count(Event::Replicated);
 
-        let fork = only.map_or_else(|| self.fork_to([first.port, second.port]), |_| None);
-        Some(fork.and_then(broadcast).unwrap_or(SEND_ONCE + only.unwrap_or(0)))
+        let has_fork = self.state.fork_ifindexes[1].get() != 0;
+        match only {
+            None if has_fork => FORK.redirect(0, BPF_F_BROADCAST.into()).ok(),
+            only => Some(SEND_ONCE + only.unwrap_or(0)),
+        }
     }
 
+    /// `None` for a frame that has not come out of the fork.
     #[inline(always)]
-    fn fork_to(&self, ports: [u8; 2]) -> Option<usize> {
-        let is_from_edge = self.frame.ifindex() == self.state.edge_ifindex.get();
-        if is_from_edge && self.state.is_edge_generic.get() != 0 {
-            return None;
-        }
-        (0..MAX_FORKS).find(|&fork| self.state.forks[fork].get() == fork_key(ports))
+    pub(crate) fn leave_fork(&self) -> Option<u32> {
+        let [first, second] =
+            self.state.fork_ifindexes.each_ref().map(|it| it.get() == self.frame.ifindex());
+        (first || second).then(|| send_once(self.frame.0, second.into()))
     }
 
     /// Turns the note into the headers of one copy, and returns its port.
