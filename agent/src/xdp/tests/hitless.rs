@@ -60,6 +60,8 @@ fn the_copies_are_the_interpreters_and_their_numbers_count_up() {
             let rules = &Planner::new(&topology).plan().unwrap().routers[0];
             let (links, epoch) = (links_of(rules), rig.router.store().ingress_epoch().other());
             rig.load(rules).unwrap();
+            // That one has a policy of another name, which starts its own count.
+            number.take_if(|_| network == 6);
             for round in 0..20 {
                 let to = topology.host_addresses()[2][round % 2].addr();
                 let conditions = &Situation {

@@ -153,45 +153,33 @@ impl Hop {
             return Some(self.send_on(way, arrival));
         }
         if rule.kind == row::POP {
-            return self.express_deliver(slot, top, length);
+            return self.express_deliver(slot, rule, top, length);
         }
-        // The copy for one label finds the IP header at a fixed place.
-        if top.is_bottom() {
-            return self.pass_on(slot, rule, arrival, SECOND);
-        }
-        let depth = self.measure_stack(top, rule.kind == row::SWAP)?;
-        let ip_offset =
-            ETHERNET_LEN + LABEL_LEN * (opaque(depth.into()) as usize % (2 * MAX_DEPTH));
-        self.pass_on(slot, rule, Arrival { depth, ..arrival }, ip_offset)
-    }
-
-    #[inline(always)]
-    fn pass_on(
-        &mut self,
-        slot: &Slot,
-        rule: &Row,
-        arrival: Arrival,
-        ip_offset: usize,
-    ) -> Option<u32> {
-        let Arrival { port, length, top, .. } = arrival;
         // On the standard wire, the neighbour may forward in its kernel.
         let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
         let looks_inside = rule.count > 1 || may_be_unfinished;
+        if !top.is_bottom() {
+            // The kernel's verifier would follow a look inside once for each depth.
+            (!looks_inside).then_some(())?;
+            let arrival =
+                Arrival { depth: self.measure_stack(top, rule.kind == row::SWAP)?, ..arrival };
+            let way = self.choose_way(slot, rule, 0, arrival)?;
+            return Some(self.send_on(way, arrival));
+        }
+
         let mut member = 0;
         if looks_inside {
             // Each family gets a copy of its own.
-            member = match self.frame.at::<2>(ip_offset)?.get::<u8, 0>() >> 4 {
-                4 => self.pick_if_finished::<4>(slot, rule, ip_offset, length, may_be_unfinished),
-                _ => self.pick_if_finished::<6>(slot, rule, ip_offset, length, may_be_unfinished),
+            member = match self.frame.at::<TWO_LABELS>(0)?.get::<u8, SECOND>() >> 4 {
+                4 => self.pick_if_finished::<4>(slot, rule, length, may_be_unfinished),
+                _ => self.pick_if_finished::<6>(slot, rule, length, may_be_unfinished),
             }?;
-            if top.is_bottom()
-                && let Some(way) = self.straight_on(slot, rule, member, arrival)
-            {
+            if let Some(way) = self.straight_on(slot, rule, member, arrival) {
                 return Some(self.send_on(way, arrival));
             }
         }
         let way = self.choose_way(slot, rule, member, arrival)?;
-        if way.count == 0 && top.is_bottom() && !looks_inside {
+        if way.count == 0 && !looks_inside {
             Flow::read(self.frame, SECOND, length).ok()?;
         }
         Some(self.send_on(way, arrival))
@@ -203,12 +191,11 @@ impl Hop {
         &self,
         slot: &Slot,
         rule: &Row,
-        offset: usize,
         length: u32,
         may_be_unfinished: bool,
     ) -> Option<u32> {
-        let flow = Flow::read_family(FAMILY, self.frame, offset, length).ok()?;
-        if may_be_unfinished && flow.checksum(self.frame, offset) == Checksum::Unfinished {
+        let flow = Flow::read_family(FAMILY, self.frame, SECOND, length).ok()?;
+        if may_be_unfinished && flow.checksum(self.frame, SECOND) == Checksum::Unfinished {
             return None;
         }
         Some(if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 })
@@ -331,13 +318,19 @@ impl Hop {
 
     /// For the router's own label: alone, or above a service label.
     #[inline(always)]
-    fn express_deliver(&mut self, slot: &Slot, top: Entry, length: u32) -> Option<u32> {
-        let (mut offset, mut service) = (SECOND, None);
+    fn express_deliver(
+        &mut self,
+        slot: &Slot,
+        mut rule: &'static Row,
+        top: Entry,
+        length: u32,
+    ) -> Option<u32> {
+        // The verifier refuses to copy what a `None` leaves unset.
+        let (mut offset, mut number) = (SECOND, 0);
         if !top.is_bottom() {
             let second = Entry(u32::from_be(self.frame.at::<TWO_LABELS>(0)?.get::<_, SECOND>()));
-            let rule = find_row(slot, second.label()).filter(|rule| rule.kind == row::SERVICE)?;
-            service =
-                Some((rule, self.sequence_number(TWO_LABELS).filter(|_| second.is_bottom())?));
+            rule = find_row(slot, second.label()).filter(|rule| rule.kind == row::SERVICE)?;
+            number = self.sequence_number(TWO_LABELS).filter(|_| second.is_bottom())?;
             offset = TWO_LABELS + CONTROL_WORD_LEN;
         }
         let flow = Flow::read(self.frame, offset, length).ok()?;
@@ -347,7 +340,7 @@ impl Hop {
         if !is_up || flow.ttl <= 1 {
             return None;
         }
-        if service.is_some_and(|(rule, number)| self.is_duplicate(rule, number)) {
+        if !top.is_bottom() && self.is_duplicate(rule, number) {
             return Some(XDP_DROP);
         }
         self.count(Event::Delivered);

@@ -11,8 +11,11 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::maps::{ADVICE, LISTS, ROWS};
-use crate::support::{now, opaque};
+use crate::support::now;
 use crate::work::{Job, NOWHERE};
+
+/// Few rows lie further from home. Each probe that is inlined slows the loading of the program.
+const NEAR_PROBES: u32 = 2;
 
 /// What a lookup leads to.
 #[derive(Clone, Copy, PartialEq)]
@@ -71,20 +74,59 @@ extern "C" fn may_take(ctx: *mut xdp_md, place: u32) -> u32 {
     job.may_take(alternative).into()
 }
 
+/// The place in `LISTS` of the first choice, or else of the first usable alternative; or one past all.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn first_usable(ctx: *mut xdp_md, list: u32, count: u32, first_choice: u32) -> u32 {
+    let mut index = if first_choice < count { first_choice } else { 0 };
+    for next in 0..=MAX_ALTERNATIVES as u32 {
+        if may_take(ctx, list + index) != 0 {
+            return list + index;
+        }
+        if next >= count {
+            break;
+        }
+        index = next;
+    }
+    u32::MAX
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn count_weights_up_to(list: u32, point: u32) -> u32 {
+    let is_passed =
+        |index: &u32| LISTS.get(list + index).is_some_and(|it| it.weight_so_far <= point);
+    (0..MAX_ALTERNATIVES as u32).take_while(is_passed).count() as u32
+}
+
+/// The place of the row with this key, from the third that may hold it on; else one past all rows.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_far_row(home: u32, key: u32) -> u32 {
+    for probe in NEAR_PROBES..MAX_PROBES {
+        match ROWS.get(home + probe).map_or(0, |row| row.key) {
+            0 => break,
+            found if found == key => return home + probe,
+            _ => {}
+        }
+    }
+    u32::MAX
+}
+
 #[inline(always)]
 pub(crate) fn find_row(slot: &Slot, key: u32) -> Option<&'static Row> {
     let home = slot.first_row.get() + Row::home(key, slot.row_shift.get());
-    for probe in 0..MAX_PROBES {
+    for probe in 0..NEAR_PROBES {
         let row = ROWS.get(home + probe)?;
         if row.key == key {
             return Some(row);
         }
         core::hint::cold_path();
         if row.key == 0 {
-            break;
+            return None;
         }
     }
-    None
+    ROWS.get(find_far_row(home, key))
 }
 
 impl Job {
@@ -305,24 +347,11 @@ impl Job {
             self.work.tag - 1
         } else if entry.by_flow != 0 {
             let point = self.pick(entry.weight, 16);
-            let passed = |index: &u32| {
-                LISTS.get(entry.list + index).is_some_and(|a| a.weight_so_far <= point)
-            };
-            opaque((0..MAX_ALTERNATIVES as u32).take_while(passed).count() as u64) as u32
+            count_weights_up_to(entry.list, point)
         } else {
             entry.weight
         };
-        let mut index = if first_choice < count { first_choice } else { 0 };
-        for next in 0..=MAX_ALTERNATIVES as u32 {
-            if self.call(|ctx| may_take(ctx, entry.list + index)) != 0 {
-                return LISTS.get(entry.list + index);
-            }
-            if next >= count {
-                break;
-            }
-            index = next;
-        }
-        None
+        LISTS.get(self.call(|ctx| first_usable(ctx, entry.list, count, first_choice)))
     }
 
     #[inline(always)]
