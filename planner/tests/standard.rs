@@ -130,7 +130,7 @@ fn labels_come_from_the_neighbours_block_and_the_owners_flags() {
     // A and B want their labels popped, C wants its own, and D wants an explicit null.
     let ring = Network::new(sketch("AB BC CD DE EA", ""), &[], Protection::Link);
     assert_eq!(ring.labels(0, loopback(2, 0)), [vec![17_004], vec![20_004]]);
-    assert_eq!(ring.labels(0, loopback(1, 0)), [vec![], vec![20_006, 19_002]]);
+    assert_eq!(ring.labels(0, loopback(1, 0)), [vec![], vec![20_004, 18_002]]);
     assert_eq!(ring.labels(1, loopback(2, 0))[0], [18_004]);
     assert_eq!([0, 1].map(|family| ring.labels(2, loopback(3, family))[0].clone()), [[0], [2]]);
 }
