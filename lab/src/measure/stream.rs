@@ -23,6 +23,8 @@ use crate::{Lab, Namespace, interrupt};
 const HEADERS: usize = 14 + 20 + 8;
 const ABOVE_THE_AGENTS: i32 = 60;
 const MOST_AT_ONCE: u64 = 8;
+/// Where no outage is timed, a sender that is late may catch up in larger steps.
+const MOST_AT_ONCE_UNTIMED: u64 = 48;
 const RECEIVE_BUFFER: usize = 256 << 20;
 /// The receiver never blocks on its socket, because waking it would cost more than a test packet's trip.
 const DRAIN_EVERY: Duration = Duration::from_millis(4);
@@ -61,6 +63,7 @@ pub struct Stream {
     to: SocketAddr,
     interval: Duration,
     payload: usize,
+    most_at_once: u64,
     /// The longest that the wires hold a test packet back.
     transit: Duration,
     sent: AtomicU64,
@@ -102,6 +105,7 @@ impl Stream {
             receiver,
             interval: Duration::from_secs(1) / traffic.per_second.max(1),
             payload: traffic.frame_bytes.saturating_sub(HEADERS).max(8),
+            most_at_once: MOST_AT_ONCE,
             transit: Duration::ZERO,
             sent: AtomicU64::new(0),
             is_over: AtomicBool::new(false),
@@ -122,10 +126,11 @@ impl Stream {
 
     /// Sends while `work` runs, and for no longer than `most`.
     pub fn during(
-        self,
+        mut self,
         most: Duration,
         work: impl FnOnce() -> Result<()> + Send,
     ) -> Result<Delivery> {
+        self.most_at_once = MOST_AT_ONCE_UNTIMED;
         let arrivals = self.while_sending(self.packets_in(most), |arrivals| {
             std::thread::scope(|scope| {
                 let worker = scope.spawn(work);
@@ -206,8 +211,8 @@ impl Stream {
     fn send(&self, most: u64) {
         let can_batch =
             setsockopt(&self.sender, sockopt::UdpGsoSegment, &(self.payload as i32)).is_ok();
-        let mut most_at_once = if can_batch { MOST_AT_ONCE } else { 1 };
-        let mut traffic = vec![0; self.payload * MOST_AT_ONCE as usize];
+        let mut most_at_once = if can_batch { self.most_at_once } else { 1 };
+        let mut traffic = vec![0; self.payload * self.most_at_once as usize];
         let (mut due, mut sent) = (Instant::now(), 0);
         while sent < most && !self.is_over.load(Ordering::Relaxed) {
             let Some(late) = Instant::now().checked_duration_since(due) else {
@@ -262,7 +267,7 @@ impl Stream {
             };
             while let Some((number, time)) = receive() {
                 // Anything else is someone else's datagram.
-                if number < self.sent.load(Ordering::Relaxed) + MOST_AT_ONCE {
+                if number < self.sent.load(Ordering::Relaxed) + self.most_at_once {
                     arrivals.note(number, time);
                     read += 1;
                 }
