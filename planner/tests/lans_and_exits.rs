@@ -122,3 +122,13 @@ fn the_verifier_fails_exits_and_lans() {
         .for_each(|rule| rule.fallback = rule.fallback.map(|_| rule.label));
     assert!(Verifier::new(&broken).run().fault_count > 0);
 }
+
+#[test]
+fn a_demand_toward_a_router_that_only_shares_a_prefix_takes_the_nearest_exit() {
+    let mut ring = with_exits("AB BC CD DA", &[("B", 0), ("C", 0)]);
+    ring.hosts.clear();
+    let topology = parse(&(to_toml(&ring) + "[[demand]]\nfrom = 'A'\nto = 'C'\nrate = '5M'"));
+    let loads = sidestep_planner::loads(&topology, &plan(&topology));
+    assert_eq!(loads.rates(None), [[5e6, 0.0], [0.0; 2], [0.0; 2], [0.0; 2]]);
+    assert_eq!(loads.rates(Some(0))[2..], [[0.0, 5e6]; 2]);
+}

@@ -8,7 +8,7 @@ use sidestep_planner::Label;
 use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
 use sidestep_planner::ir::{PortId, RouterRules};
 use sidestep_planner::read::lsdb::isis_levels;
-use sidestep_planner::standard::plan_router;
+use sidestep_planner::standard::{Neighbour, plan_router};
 use sidestep_planner::topology::{LinkId, Probes, Protection, RouterId, Topology};
 use support::{add_lans_and_exits, database, random_topology, sketch};
 
@@ -223,4 +223,44 @@ fn a_router_without_sr_never_gets_a_label() {
         }
     }
     assert!(repaired > 1000, "only {repaired} repairs were tried");
+}
+
+/// A has B in level 1 and C in level 2. Each advertises what it is given.
+fn next_hop_of_a(to: &str, [flags_of_b, by_b, by_c]: [&str; 3]) -> Option<usize> {
+    let lsp = |name: &str, flags: &str, peer: &str, prefix: &str| {
+        let own = if name == "A" { "*" } else { "" };
+        format!(
+            "{name}.00-00 {own} 99 0x00000002 0xb79e 1051 {flags}\n Hostname: {name}
+             Extended Reachability: {peer}.00 (Metric: 1)\n Extended IP Reachability: {prefix}\n"
+        )
+    };
+    let own = "192.0.2.1/32 (Metric: 0)";
+    let text = [
+        "IS-IS Level-1 link-state database:\n",
+        &lsp("A", "0/0/0", "B", own),
+        &lsp("B", flags_of_b, "A", by_b),
+        "IS-IS Level-2 link-state database:\n",
+        &lsp("A", "0/0/0", "C", own),
+        &lsp("C", "0/0/0", "A", by_c),
+    ];
+    let neighbours = ["B", "C"].map(|name| Neighbour {
+        name: name.into(),
+        interface: name.into(),
+        ..Neighbour::default()
+    });
+    let levels = isis_levels("test", &text.concat()).unwrap();
+    let rules =
+        plan_router(&levels, &neighbours, Protection::Link, Probes::default()).unwrap().rules;
+    let label = rules.prefix_rule(to.parse().unwrap())?.push[0];
+    Some(rules.label_rule(label).unwrap().swaps.as_ref().unwrap()[0].port.index())
+}
+
+#[test]
+fn level_1_beats_level_2_unless_it_is_leaked_and_an_overloaded_router_is_no_way_out() {
+    let [near, far] = ["10.0.0.0/8 (Metric: 1)", "10.0.0.0/8 (Metric: 50)"];
+    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", far, near]), Some(0));
+    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", &format!("{near} Down"), far]), Some(1));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, near]), Some(0));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, "0.0.0.0/0 (Metric: 50)"]), Some(1));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/1", near, near]), None);
 }

@@ -135,10 +135,17 @@ fn encode(
 }
 
 pub(super) fn check_limits(rules: &RouterRules) -> Result<(), PlanError> {
-    let Some(last) = rules.hitless.last() else { return Ok(()) };
     let Some(fault) = rules.hitless_fault() else { return Ok(()) };
+    // The first policy without which there would be none.
+    let is_to_blame = |&count: &usize| {
+        let mut fewer = rules.clone();
+        fewer.hitless.truncate(count);
+        fewer.prefixes.retain(|rule| rule.hitless.is_none_or(|index| usize::from(index) < count));
+        fewer.hitless_fault().is_some()
+    };
+    let count = (1..=rules.hitless.len()).find(is_to_blame).unwrap_or(1);
     Err(PlanError::Policy {
-        policy: last.policy.clone(),
+        policy: rules.hitless.get(count - 1).map(|it| it.policy.clone()).unwrap_or_default(),
         cause: format!("router {:?}: {fault}", rules.name),
     })
 }

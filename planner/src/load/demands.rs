@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
-use crate::topology::{Node, RouterId, Topology};
+use crate::topology::{Exits, Node, RouterId, Topology};
 
 /// All the traffic that enters at one router for one prefix.
 #[derive(Clone, Debug)]
@@ -25,7 +25,14 @@ pub(crate) struct Demands {
 
 impl Demands {
     pub(crate) fn of(topology: &Topology) -> Self {
-        let mut attached = topology.exits().own;
+        let Exits { own: mut attached, shared } = topology.exits();
+        // A router that has only shared prefixes stands for those, and the nearest exit gets them.
+        let has_own: Vec<_> = attached.iter().map(|own| !own.is_empty()).collect();
+        for (exits, prefixes) in &shared {
+            for exit in exits.iter().filter(|exit| !has_own[exit.router]) {
+                attached[exit.router].extend(prefixes);
+            }
+        }
         for prefixes in &mut attached {
             // The two families mostly name the same hosts, so one stands for both.
             if prefixes.iter().any(|prefix| prefix.addr().is_ipv4()) {

@@ -85,6 +85,7 @@ fn topology(name: &str, bytes: &[u8], options: &Options) -> Result<(Loaded, Form
     let (mut loaded, format) =
         Format::detect(name, &text).and_then(read).map_err(|fault| fault.locate(name, &text))?;
     loaded.warnings.extend(decode::doubt(name, bytes));
+    loaded.warnings.extend(check::parts::unjoined_pairs(&loaded.topology));
     Ok((loaded, format))
 }
 

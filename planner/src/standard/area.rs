@@ -20,6 +20,7 @@ pub(super) struct Destination {
     pub exits: SmallVec<[Exit; 2]>,
     /// As each exit advertises it.
     pub sids: SmallVec<[Option<PrefixSid>; 2]>,
+    pub is_leaked: bool,
 }
 
 impl Destination {
@@ -171,8 +172,15 @@ fn destinations(database: &Database, only_ipv6: Option<bool>) -> Vec<Destination
     for (router, node) in database.nodes.iter().enumerate() {
         let is_wanted = |net: IpNet| only_ipv6.is_none_or(|only| only == net.addr().is_ipv6());
         for prefix in node.prefixes.iter().filter(|prefix| is_wanted(prefix.net)) {
-            let (net, exits, sids) = (prefix.net, SmallVec::new(), SmallVec::new());
-            let to = all.entry(net).or_insert(Destination { net, exits, sids });
+            let (net, is_leaked) = (prefix.net, prefix.is_leaked && database.scope.number == 1);
+            let fresh =
+                Destination { net, exits: SmallVec::new(), sids: SmallVec::new(), is_leaked };
+            let to = all.entry(net).or_insert_with(|| fresh.clone());
+            match (to.is_leaked, is_leaked) {
+                (true, false) => *to = fresh,
+                (false, true) => continue,
+                _ => {}
+            }
             // A router may list a prefix twice, as its own and as redistributed.
             match to.exits.last_mut().zip(to.sids.last_mut()) {
                 Some((exit, sid)) if exit.router == router => {

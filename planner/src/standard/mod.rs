@@ -48,15 +48,19 @@ pub fn plan_router(
         return Err(Unplannable::TooManyNeighbours);
     }
     let mut areas: Vec<_> = levels.iter().flat_map(|level| Area::all(level, neighbours)).collect();
-    // RFC 1195, section 3.10: a route within the area beats one of level 2.
     areas.sort_by_key(|area| area.database.scope.number);
     let own = areas.first().ok_or(Unplannable::NoOwnLsp)?.own_node();
 
     let mut tables = Tables::new(areas.iter().map(Area::own_node));
-    for area in &areas {
-        let router = Router::new(area, protect);
-        tables.add_adjacencies(&router);
-        area.destinations.iter().for_each(|to| tables.add_destination(&router, to));
+    let routers: Vec<_> = areas.iter().map(|area| Router::new(area, protect)).collect();
+    routers.iter().for_each(|router| tables.add_adjacencies(router));
+    // RFC 5302, section 3.3: a route within the area beats one of level 2, and that a leaked one.
+    for is_leaked in [false, true] {
+        for router in &routers {
+            let destinations =
+                router.area.destinations.iter().filter(|to| to.is_leaked == is_leaked);
+            destinations.for_each(|to| tables.add_destination(router, to));
+        }
     }
     let sid = tables.labels.values().find(|rule| rule.action == LabelAction::Pop);
     let mut rules = RouterRules {
@@ -131,9 +135,7 @@ impl Tables {
     }
 
     fn add_destination(&mut self, router: &Router, to: &Destination) {
-        // Our own attached bit makes a default route of level 1, which is not for us.
-        let is_settled = |rule: &PrefixRule| to.net.prefix_len() > 0 || !rule.push.is_empty();
-        if self.prefixes.get(&to.net).is_some_and(is_settled) {
+        if self.prefixes.contains_key(&to.net) {
             return;
         }
         let own = router.area.own;

@@ -11,6 +11,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+pub(crate) use self::exits::Exits;
 pub use impairment::Impairment;
 pub use lans::{Lan, LanId};
 pub use settings::{Balance, BalanceMethod, Probes, Protection, Settings};

@@ -153,3 +153,23 @@ fn a_containerlab_bridge_is_a_lan() {
     assert_eq!(members, [(0, Some("eth1")), (1, Some("eth4")), (2, Some("eth1"))]);
     assert_eq!((topology.lans.len(), topology.hosts[0].routers().count()), (1, 3));
 }
+
+#[test]
+fn timestamps_and_an_editors_backspaces_change_nothing() {
+    for name in ["frr-isis.txt", "xr-isis.txt", "ios-ospf.txt"] {
+        for start in ["[2026-01-31 10:00:01.123] ", "10:00:01 ", " --More-- ^H^H^H^H^H^H^H^H^H"] {
+            let log: Vec<_> = text(name).lines().map(|line| format!("{start}{line}")).collect();
+            assert_eq!(parse(name, log.join("\n")), Ok(sample(name).topology), "{name} {start}");
+        }
+    }
+}
+
+#[test]
+fn an_lsp_whose_name_is_odd_never_joins_the_one_before() {
+    let spaced = parse("log", text("frr-isis.txt").replace("bergen", "new bergen")).unwrap();
+    assert_eq!(links(&spaced)[0], "oslo new bergen 10 10");
+    assert_refused(
+        parse("log", text("frr-isis.txt").replace("bergen.00-00", "bergen")),
+        "LSP's name",
+    );
+}

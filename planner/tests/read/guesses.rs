@@ -91,3 +91,57 @@ fn a_square_skips_a_column_of_remarks_and_blames_a_heading_in_the_wrong_case() {
         ":1:8: unknown router or host \"BERN\"; did you mean",
     );
 }
+
+#[test]
+fn a_table_has_its_ends_and_both_metrics_found_among_other_columns() {
+    for (text, wanted) in [
+        ("Hostname,Interface,Neighbor,Neighbor Interface,Metric\nA,Gi0,B,Gi1,7", "A B 7 7"),
+        ("id,source_port,source_host,dest_host,cost\n1,2,A,B,7", "A B 7 7"),
+        ("A-End,Z-End,Metric Z-A,Metric A-Z\nA,B,9,7", "A B 7 9"),
+        ("from,to,metric,reverse metric\nA,B,7,9", "A B 7 9"),
+    ] {
+        let Loaded { topology, warnings, .. } = load("t.csv", text);
+        assert_eq!((links(&topology), warnings), (vec![wanted.into()], vec![]), "{text}");
+    }
+}
+
+#[test]
+fn what_a_table_leaves_out_or_has_to_guess_is_said() {
+    for (text, wanted, warning) in [
+        ("Link ID,Left,Right,cost\n1,A,B,7", "A B 7 7", "\"Left\" and \"Right\" are taken"),
+        ("Von;Nach;Kosten\nA;B;7", "A B 7 7", "the first row is skipped"),
+        ("a,b,Monthly cost,IGP metric\nA,B,900,7", "A B 7 7", "'attribute:Monthly cost'"),
+        ("from,to,rate (Mbit/s)\nA,B,50", "A B 1 1", "`--demands`"),
+        ("from,to,delay\nA,B,5ms", "A B 1 1", "\"delay\" is ignored"),
+        ("A,B,7\nB,A,9\nB,C,1", "A B 7 9,B C 1 1", "one-way edges"),
+        ("A,B\nB,A\nB,C\nC,D", "A B 1 1,B A 1 1,B C 1 1,C D 1 1", "kept as parallel links"),
+        ("A,B\nC,D", "A B 1 1,C D 1 1", "no path joins: 4, the first \"A\" and \"C\""),
+    ] {
+        let Loaded { topology, warnings, .. } = load("t.csv", text);
+        assert_eq!(links(&topology).join(","), wanted, "{text}");
+        assert!(matches!(&warnings[..], [only] if only.contains(warning)), "{warnings:?}");
+    }
+    assert_refused(parse("t.csv", "name,age,city\nBo,33,Oslo"), "headings such as from");
+    assert_refused(parse("t.csv", "A;B;10\nB;C;1.000"), ":2:5: the mark in");
+}
+
+#[test]
+fn a_pyntm_table_with_no_headings_keeps_its_first_row() {
+    let text = "INTERFACES_TABLE\nA,B,x,4,100\nB,A,y,5,100\n\nDEMANDS_TABLE\nA,B,50,first";
+    let topology = load("model.csv", text).topology;
+    assert_eq!([links(&topology), demands(&topology)], [["A B 4 5 100M"], ["A B 50M"]]);
+}
+
+#[test]
+fn containerlab_keeps_metrics_on_a_lan_and_at_one_end_and_the_addresses_of_hosts() {
+    let yaml = "topology:
+  nodes: {a: {}, b: {}, br: {kind: bridge}, pc: {kind: linux}}
+  links:
+    - endpoints: [{node: a, interface: e1}, {node: b, interface: e1, vars: {metric: 70}}]
+    - {endpoints: ['br:p1', 'a:e2'], vars: {metric: 20}}
+    - endpoints: ['b:e2', 'br:p2']
+    - {endpoints: ['a:e3', 'pc:e1'], ipv4: [192.0.2.1/24, 192.0.2.9/24]}";
+    let topology = load("lab.yml", yaml).topology;
+    assert_eq!(links(&topology), ["a b 1 70", "a b 20 1"]);
+    assert_eq!(topology.hosts[0].addresses, ["192.0.2.9/24".parse().unwrap()]);
+}

@@ -1,6 +1,7 @@
 //! The rules that every topology keeps, whatever it was read from.
 
 mod addresses;
+pub(super) mod parts;
 mod policies;
 mod ports;
 

@@ -1,12 +1,12 @@
 //! containerlab's `topology` section.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::net::IpAddr;
 
+use ipnet::IpNet;
 use petgraph::unionfind::UnionFind;
 
 use super::Draft;
-use super::edge::Edge;
+use super::edge::{Edge, WEIGHTS};
 use crate::Metric;
 use crate::read::check::is_interface_name;
 use crate::read::error::{Fault, Parsed, quote, suggest};
@@ -37,6 +37,8 @@ struct End<'a> {
     at: usize,
     node: &'a str,
     interface: Option<String>,
+    /// IPv4 first.
+    addresses: Vec<IpNet>,
 }
 
 /// What a node, or a layer that it inherits from, says about the node's job.
@@ -87,9 +89,9 @@ pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
     let mut segments = BTreeMap::<_, Segment>::new();
     for (link, ends) in wires {
         let attach = |side: usize| {
-            let End { at, node, interface } = ends[side].clone();
+            let End { at, node, interface, addresses } = ends[side].clone();
             let plain = topology::End::new(draft.router(&Value::word(at, node))?, Metric::MIN);
-            Ok(topology::End { interface, address: address(link, side), ..plain })
+            Ok(topology::End { interface, address: addresses.first().map(IpNet::addr), ..plain })
         };
         let is_host = ends.each_ref().map(|end| hosts.contains(end.node));
         match ends.each_ref().map(|end| bridges.get(end.node)) {
@@ -100,24 +102,30 @@ pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
                 if is_host[side] {
                     segment.hosts.push(ends[side].clone());
                 } else {
-                    segment.routers.push(attach(side)?);
+                    let metric = weight(link, side).map_or(Ok(Metric::MIN), lan_metric)?;
+                    segment.routers.push(topology::End { metric, ..attach(side)? });
                 }
             }
             [None, None] if is_host.contains(&true) => {
                 let side = usize::from(is_host[1]);
-                let (name, port) = (ends[side].node.to_owned(), attach(1 - side)?);
-                let (router, interface) = (port.router, port.interface);
-                draft.add_host(link.at, Host { name, router, interface, ..Host::default() });
+                let topology::End { router, interface, .. } = attach(1 - side)?;
+                draft.add_host(link.at, Host { router, interface, ..ends[side].host() });
             }
             [None, None] => {
                 let mut edge = Edge::new(link.at, 0, 0);
                 edge.link.ends = [attach(0)?, attach(1)?];
-                draft.add_edge(edge, link.find(&["vars", "labels"]).unwrap_or(link))?;
+                draft.add_edge(edge, &attributes(link))?;
             }
         }
     }
     segments.into_iter().for_each(|(bridge, segment)| segment.add_to(draft, &nodes[bridge]));
     Ok(())
+}
+
+impl End<'_> {
+    fn host(&self) -> Host {
+        Host { name: self.node.into(), addresses: self.addresses.clone(), ..Host::default() }
+    }
 }
 
 impl Segment<'_> {
@@ -130,18 +138,18 @@ impl Segment<'_> {
             [only] => only.interface.take(),
             _ => None,
         };
-        for End { at, node, .. } in self.hosts {
+        for end in self.hosts {
             let uplink = |member: &topology::End| Uplink {
                 router: member.router,
                 interface: interface.take(),
                 switch_port: None,
             };
-            let mut host = Host { name: node.into(), ..Host::default() };
+            let mut host = end.host();
             host.set_uplinks(self.routers.iter().take(MAX_PORTS).map(uplink));
             if host.is_multihomed() {
-                draft.warn(HOST_ON_LAN, node);
+                draft.warn(HOST_ON_LAN, end.node);
             }
-            draft.add_host(at, host);
+            draft.add_host(end.at, host);
         }
         if self.routers.len() > 1 {
             draft.add_lan(bridge.at, &bridge.key, self.routers);
@@ -184,9 +192,9 @@ fn wires<'a>(
     let mut wires = Vec::new();
     for link in topology.find(&["links"]).map(Value::list).transpose()?.unwrap_or_default() {
         let ends = match link.get("endpoint") {
-            Some(only) => vec![end(only)?],
+            Some(only) => vec![end(only, Vec::new())?],
             None => match link.require("endpoints")?.list()? {
-                [a, b] => vec![end(a)?, end(b)?],
+                [a, b] => vec![end(a, addresses(link, 0))?, end(b, addresses(link, 1))?],
                 _ => return Err(link.fault("a link has two endpoints")),
             },
         };
@@ -205,7 +213,7 @@ fn wires<'a>(
     Ok(wires)
 }
 
-fn end(value: &Value) -> Parsed<End<'_>> {
+fn end(value: &Value, addresses: Vec<IpNet>) -> Parsed<End<'_>> {
     let (node, interface) = match value.text() {
         Ok(text) => {
             text.split_once(':').map_or_else(|| value.expected("\"NODE:INTERFACE\""), Ok)?
@@ -214,7 +222,7 @@ fn end(value: &Value) -> Parsed<End<'_>> {
     };
     // A vendor's alias, such as ethernet-1/1, is not the name that Linux sees.
     let interface = is_interface_name(interface).then(|| interface.to_owned());
-    Ok(End { at: value.at, node, interface })
+    Ok(End { at: value.at, node, interface, addresses })
 }
 
 /// Plain Linux containers at the edge. One that has another for a neighbour may route for it.
@@ -250,13 +258,44 @@ fn servers<'a>(topology: &Value, nodes: &'a [Entry], wires: &[(&Value, [End; 2])
 }
 
 /// From the link's `ipv4` or `ipv6`, which lists both ends', or from the endpoint's own.
-fn address(link: &Value, side: usize) -> Option<IpAddr> {
+fn addresses(link: &Value, side: usize) -> Vec<IpNet> {
     let of_family = |family| {
         let listed = |key| link.get(key)?.list().ok()?.get(side);
-        let value = listed(family).or_else(|| listed("endpoints")?.get(family))?;
-        value.text().ok()?.split('/').next()?.trim().parse().ok()
+        let text = listed(family).or_else(|| listed("endpoints")?.get(family))?.text().ok()?.trim();
+        text.parse().ok().or_else(|| Some(text.parse::<std::net::IpAddr>().ok()?.into()))
     };
-    of_family("ipv4").or_else(|| of_family("ipv6"))
+    ["ipv4", "ipv6"].into_iter().filter_map(of_family).collect()
+}
+
+fn variables(owner: &Value) -> &Value {
+    owner.find(&["vars", "labels"]).unwrap_or(owner)
+}
+
+/// An endpoint's own weight, or else its link's.
+fn weight(link: &Value, side: usize) -> Option<&Value> {
+    let end = link.get("endpoints").and_then(|ends| ends.list().ok()?.get(side));
+    end.into_iter().chain([link]).find_map(|owner| variables(owner).find(&WEIGHTS))
+}
+
+fn lan_metric(weight: &Value) -> Parsed<Metric> {
+    let whole = weight.numeric().ok().filter(|number| number.fract() == 0.0);
+    let metric = whole.and_then(|number| Metric::new(number as i64).ok());
+    metric.map_or_else(|| weight.expected("a whole metric above zero"), Ok)
+}
+
+/// The link's variables, with a weight for each direction if its endpoints have their own.
+fn attributes(link: &Value) -> Value {
+    let weights = [0, 1].map(|side| weight(link, side));
+    if weights[0].map(|it| it.at) == weights[1].map(|it| it.at) {
+        return variables(link).clone();
+    }
+    let entry = |(key, weight): (&str, Option<&Value>)| {
+        Entry::new(key, weight.cloned().unwrap_or_else(|| Value::word(link.at, "1")))
+    };
+    Value::table(
+        link.at,
+        ["metric", "reverse_metric"].into_iter().zip(weights).map(entry).collect(),
+    )
 }
 
 fn position(node: &Value) -> Option<[f64; 2]> {

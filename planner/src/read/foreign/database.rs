@@ -75,6 +75,9 @@ fn add_routers(database: &Database, draft: &mut Draft) -> Parsed<Vec<usize>> {
         if sid.take_if(|sid| !sids.insert(*sid)).is_some() {
             draft.warn_at("repeated node SIDs replaced", id);
         }
+        if node.limits_depth {
+            draft.warn_at("maximum SID depths not applied, as `max_depth` in TOML would", id);
+        }
         let mut least = HashMap::new();
         let router = draft.router_mut(id);
         (router.sid, router.no_transit) = (sid, node.no_transit);

@@ -127,6 +127,13 @@ impl<'a> Draft<'a> {
         self.add_edge(edge, &Value::table(0, Vec::new()))
     }
 
+    pub(super) fn takes_metric_from(&self, attribute: &str) -> bool {
+        match self.metric {
+            MetricSource::Attribute(name) => name.eq_ignore_ascii_case(attribute),
+            _ => false,
+        }
+    }
+
     pub(super) fn known(&self, id: &str) -> Option<RouterId> {
         self.ids.get(&*composed(id)).copied()
     }
@@ -157,12 +164,20 @@ impl<'a> Draft<'a> {
         edge.weigh(attributes, self.metric)?;
         if *self.metric == MetricSource::File {
             for name in edge.unused_weights(attributes) {
-                let what = format!(
-                    "links whose {name:?} is unused; `--metric attribute:{}` takes it",
-                    name.escape_debug()
+                let mut flag = format!("attribute:{}", name.escape_debug());
+                if !name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
+                    flag = format!("'{flag}'");
+                }
+                self.warn_at(
+                    &format!("links whose {name:?} is unused; `--metric {flag}` takes it"),
+                    a,
                 );
-                self.warn_at(&what, a);
             }
+        }
+        for name in edge::unused_demands(attributes) {
+            let what =
+                format!("links whose {name:?} is unused; `--demands` reads a file of demands");
+            self.warn_at(&what, a);
         }
         edge.link.capacity = edge.link.capacity.filter(|capacity| capacity.get() > 0.0);
         self.edges.push(edge);

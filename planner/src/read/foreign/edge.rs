@@ -9,6 +9,10 @@ use crate::read::syntax::{Entry, Value};
 use crate::read::{Loaded, MetricSource, metrics};
 use crate::topology::{Link, RouterId, Topology};
 
+/// The likeliest first.
+pub(super) const WEIGHTS: [&str; 3] = ["metric", "weight", "cost"];
+/// What may be the weight, if nothing else is.
+const MAY_BE_WEIGHTS: [&str; 6] = ["value", "label", "w", "taillabel", "headlabel", "xlabel"];
 const LONGEST_KEY: usize = 64;
 const MOST_KEYS: usize = 256;
 
@@ -32,28 +36,29 @@ impl Edge {
 
     pub(super) fn weigh(&mut self, attributes: &Value, source: &MetricSource) -> Parsed<()> {
         let value = match source {
-            MetricSource::File => attributes.find(&["metric", "weight", "cost"]),
+            MetricSource::File => attributes.find(&WEIGHTS),
             MetricSource::Distance => attributes.find(&["dist", "distance", "length"]),
             MetricSource::Attribute(name) => attributes.find(&[name]),
             MetricSource::Hops | MetricSource::InverseCapacity => None,
         };
         let Some(value) = value.filter(|value| !value.is_nan()) else { return Ok(()) };
-        match value.numeric() {
+        let back = attributes.get("reverse_metric").filter(|_| *source == MetricSource::File);
+        let weight = |value: &Value| match value.numeric() {
             // Two routers may stand in one place.
-            Ok(weight) if weight > 0.0 || (weight == 0.0 && *source == MetricSource::Distance) => {
-                self.weights = Some([weight; 2]);
-                Ok(())
-            }
+            Ok(it) if it > 0.0 || (it == 0.0 && *source == MetricSource::Distance) => Ok(it),
             _ => value.expected("a weight above zero (the metric \"hops\" ignores weights)"),
-        }
+        };
+        self.weights = Some([weight(value)?, weight(back.unwrap_or(value))?]);
+        Ok(())
     }
 
     /// The attributes that look like weights, and are not the weight that it has been given.
     pub(super) fn unused_weights<'a>(&self, attributes: &'a Value) -> Vec<&'a str> {
         let is_unused = |entry: &&Entry| {
-            let differs = |number: f64| number > 0.0 && self.weights != Some([number; 2]);
-            let may_be_weight =
-                || self.weights.is_none() && ["value", "label", "w"].contains(&&*entry.key);
+            let differs = |number: f64| {
+                number > 0.0 && self.weights.is_none_or(|both| !both.contains(&number))
+            };
+            let may_be_weight = || self.weights.is_none() && MAY_BE_WEIGHTS.contains(&&*entry.key);
             entry.key.len() <= LONGEST_KEY
                 && (names_a_weight(&entry.key) || may_be_weight())
                 && entry.value.numeric().is_ok_and(differs)
@@ -74,7 +79,23 @@ impl Edge {
 
 pub(super) fn names_a_weight(key: &str) -> bool {
     let key = key.to_lowercase();
-    ["metric", "weight", "cost"].iter().any(|word| key.contains(word))
+    WEIGHTS.iter().any(|word| key.contains(word))
+}
+
+pub(super) fn names_a_demand(key: &str) -> bool {
+    let mut words = key.split(|c: char| !c.is_alphabetic());
+    words.any(|word| ["demand", "traffic", "rate"].iter().any(|it| word.eq_ignore_ascii_case(it)))
+}
+
+/// The attributes that look like demands.
+pub(super) fn unused_demands(attributes: &Value) -> impl Iterator<Item = &str> {
+    let entries = attributes.entries().unwrap_or_default().iter().take(MOST_KEYS);
+    let is_demand = |entry: &&Entry| {
+        entry.key.len() <= LONGEST_KEY
+            && names_a_demand(&entry.key)
+            && entry.value.rate().is_ok_and(|rate| rate.get() > 0.0)
+    };
+    entries.filter(is_demand).map(|entry| &*entry.key)
 }
 
 /// Joins each directed edge to the first unpaired one that runs the other way.

@@ -7,6 +7,7 @@ mod draft;
 mod edge;
 mod graph;
 mod graphml;
+mod link_columns;
 mod link_table;
 mod p4app;
 mod pyntm;

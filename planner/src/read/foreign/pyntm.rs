@@ -45,8 +45,13 @@ fn table(text: &str, title: &str) -> Parsed<Vec<Row>> {
     let from_title = lines::significant(text).skip_while(|(_, line)| !line.starts_with(title));
     let body = from_title.skip(1).take_while(|(_, line)| !is_title(line));
     let filled = body.filter(|(_, line)| !line.trim_matches(',').is_empty());
-    let mut rows = Vec::new();
-    for (at, line) in filled.skip(1) {
+    let (mut filled, mut rows) = (filled.peekable(), Vec::new());
+    let is_heading = |line: &str| {
+        !line.split([',', '\t', ' ']).any(|cell| cell.parse::<f64>().is_ok())
+            && ["name", "source"].iter().any(|word| line.to_lowercase().contains(word))
+    };
+    filled.next_if(|(_, line)| is_heading(line));
+    for (at, line) in filled {
         if rows.len() == MAX_DEMANDS {
             return Err(Fault::new(at, format!("more than {MAX_DEMANDS} rows")));
         }

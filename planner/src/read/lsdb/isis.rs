@@ -9,6 +9,7 @@ use super::{
     Adjacency, AdjacencySid, Budget, Database, Node, Prefix, PrefixSid, Scope, system_ids,
 };
 use crate::read::error::{Fault, Parsed};
+use crate::read::syntax::lines::offset;
 use crate::topology::{MAX_LINKS, MAX_ROUTERS};
 
 /// RFC 5305, section 3: such a link is advertised, and takes no part in shortest paths.
@@ -16,6 +17,7 @@ const MAX_LINK_METRIC: u32 = 0xff_ffff;
 /// Section 4 says the same of a prefix above this.
 const MAX_PATH_METRIC: u32 = 0xfe00_0000;
 const MOST_LEVELS: usize = 1000;
+const MOST_WORDS_IN_NAME: usize = 8;
 
 /// All fragments of one router's or one LAN's LSP.
 #[derive(Default)]
@@ -76,6 +78,21 @@ fn node_id(word: &str) -> Option<(&str, u8)> {
     Some((stem, octet(pseudonode)?)).filter(|_| !stem.is_empty())
 }
 
+/// Takes apart `NAME.01-02`.
+fn fragment_id(word: &str) -> Option<((&str, u8), u8)> {
+    let (id, fragment) = word.trim_end_matches('*').rsplit_once('-')?;
+    node_id(id).zip(octet(fragment))
+}
+
+/// A sequence number and a checksum, as the first line of an LSP has.
+fn has_lsp_numbers(line: &str) -> bool {
+    let Some((_, numbers)) = line.split_once(" 0x") else { return false };
+    let mut words = numbers.split_whitespace();
+    words.next().is_some_and(|number| number.len() == 8)
+        && words.next().is_some_and(|sum| sum.len() == 6 && sum.starts_with("0x"))
+        && words.next_back().is_some_and(|bits| bits.contains('/'))
+}
+
 fn octet(digits: &str) -> Option<u8> {
     u8::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 2)
 }
@@ -116,14 +133,20 @@ impl Reader {
         } else if matches!(first, "Area" | "Tag") && second.ends_with(':') && line.ends_with(second)
         {
             self.instance = second.trim_end_matches(':').into();
-        } else if let Some((id, fragment)) = first.trim_end_matches('*').rsplit_once('-')
-            && let (Some(id), Some(fragment)) = (node_id(id), octet(fragment))
-        {
+        } else if let Some((id, fragment)) = fragment_id(first) {
+            self.start_fragment(at, line, id, fragment);
+        } else if has_lsp_numbers(line) && !self.levels.is_empty() {
+            // Another vendor's hostname may have spaces. Passed over, it would join two routers.
+            let mut ends = line.match_indices(' ').take(MOST_WORDS_IN_NAME);
+            let (id, fragment) = ends
+                .find_map(|(end, _)| fragment_id(&line[..end]))
+                .ok_or_else(|| Fault::new(at, "expected an LSP's name, such as NAME.00-00"))?;
             self.start_fragment(at, line, id, fragment);
         } else if let ("1" | "2" | "*" | "1,2", Some(name)) = (first, words.next())
             && system_ids::is_system_id(second)
         {
-            self.system_ids.insert(second.to_ascii_lowercase(), name.into());
+            let name = line[offset(line, name)..].into();
+            self.system_ids.insert(second.to_ascii_lowercase(), name);
         } else if self.open != Open::Nothing
             && let Some(lsp) = self.levels.last_mut().and_then(|(_, lsps)| lsps.last_mut())
         {
@@ -158,7 +181,7 @@ impl Reader {
             None if fragment > 0 => return,
             None => {
                 let bits = line.split_whitespace().last().unwrap_or_default();
-                let is_own = line.split_whitespace().take(2).any(|word| word.ends_with('*'));
+                let is_own = line.contains("* ");
                 let (is_lan, no_transit) =
                     (pseudonode > 0, bits.len() == 5 && bits.ends_with("/1"));
                 lsps.push(Lsp {
@@ -202,9 +225,9 @@ impl Lsp {
                             log::parse(at, address, "an address")?,
                             log::parse(at, mask, "a mask")?,
                         );
-                        self.add_prefix(net.map_err(|error| Fault::new(at, error))?, metric)
+                        self.add_prefix(net.map_err(|error| Fault::new(at, error))?, metric, line)
                     }
-                    [net, ..] => self.add_prefix(log::parse(at, net, "a prefix")?, metric),
+                    [net, ..] => self.add_prefix(log::parse(at, net, "a prefix")?, metric, line),
                     [] => Err(Fault::new(at, "the line ends before its neighbour or prefix")),
                 };
             }
@@ -216,7 +239,7 @@ impl Lsp {
                 return match key {
                     _ if key.starts_with("MT") && !is_ipv6 => Ok(Open::Lsp),
                     _ if key.contains("IP") => {
-                        self.add_prefix(log::parse(at, what, "a prefix")?, metric)
+                        self.add_prefix(log::parse(at, what, "a prefix")?, metric, line)
                     }
                     _ => self.add_neighbour(at, what, metric, is_ipv6, key == "IS Reachability"),
                 };
@@ -226,9 +249,7 @@ impl Lsp {
                 let size: u32 = value_after(at, value, "Range:", "a number of labels")?;
                 self.node.block = Some(base..base.saturating_add(size));
             }
-            "Node Maximum SID Depth" | "Label Imposition" => {
-                self.node.max_depth = value.trim().parse().ok().or(self.node.max_depth);
-            }
+            "Node Maximum SID Depth" | "Label Imposition" => self.node.limits_depth = true,
             _ if open == Open::Prefix && key.ends_with("Prefix-SID Index") => {
                 self.add_prefix_sid(at, line)?
             }
@@ -260,11 +281,13 @@ impl Lsp {
         Ok(Open::Neighbour)
     }
 
-    fn add_prefix(&mut self, net: IpNet, metric: u32) -> Parsed<Open> {
+    fn add_prefix(&mut self, net: IpNet, metric: u32, line: &str) -> Parsed<Open> {
         if metric > MAX_PATH_METRIC {
             return Ok(Open::Lsp);
         }
-        self.node.prefixes.push(Prefix { net: net.trunc(), metric, sid: None });
+        // The up/down bit, as FRR and IOS XR print it.
+        let is_leaked = line.contains(" Down") || line.contains("Interarea");
+        self.node.prefixes.push(Prefix { net: net.trunc(), metric, sid: None, is_leaked });
         Ok(Open::Prefix)
     }
 
@@ -355,7 +378,7 @@ fn join(scope: Scope, lsps: Vec<Lsp>, known_ids: &HashMap<String, String>) -> Pa
             }
         }
         // RFC 1195, section 3.2: a router that is attached is the way out of its area.
-        if lsp.is_attached && database.scope.number == 1 {
+        if lsp.is_attached && !node.no_transit && database.scope.number == 1 {
             let families = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
             let has = |all: &IpNet| node.prefixes.iter().any(|prefix| all.contains(&prefix.net));
             let defaults: Vec<_> = families.into_iter().filter(has).collect();
@@ -363,6 +386,7 @@ fn join(scope: Scope, lsps: Vec<Lsp>, known_ids: &HashMap<String, String>) -> Pa
                 net,
                 metric: 0,
                 sid: None,
+                is_leaked: true,
             }));
         }
         database.nodes.push(node);

@@ -17,10 +17,26 @@ pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, Cow<'_, str>)> {
     lines.filter(|(_, line)| !line.is_empty())
 }
 
+/// A terminal may start each line with the time, such as `[2026-01-31 10:00:01.123]`.
+fn without_timestamp(line: &str) -> &str {
+    let rest = line.trim_start_matches(|c: char| c.is_ascii_digit() || "[-/. T_".contains(c));
+    let has_hour = line[..line.len() - rest.len()].ends_with(|c: char| c.is_ascii_digit());
+    match rest.as_bytes() {
+        [b':', b'0'..=b'5', b'0'..=b'9', b':', b'0'..=b'6', b'0'..=b'9', ..] if has_hour => {
+            let fraction = |c: char| c.is_ascii_digit() || ".,:+-Z".contains(c);
+            rest.trim_start_matches(fraction).trim_start_matches(']').trim_start()
+        }
+        _ => line,
+    }
+}
+
 fn clean(line: &str) -> Cow<'_, str> {
+    let line = without_timestamp(line);
     if !line.contains(['\x08', '\x1b', NO_BREAK_SPACE]) && !line.starts_with(['-', '<', '(', ':']) {
         return line.into();
     }
+    // An editor shows a backspace so.
+    let line = line.replace("^H", "\x08");
     let (mut shown, mut characters) = (String::new(), line.chars());
     while let Some(character) = characters.next() {
         match character {

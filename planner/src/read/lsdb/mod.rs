@@ -48,8 +48,8 @@ pub struct Node {
     pub no_transit: bool,
     /// Its SRGB: the labels that it takes for prefix SIDs.
     pub block: Option<Range<u32>>,
-    /// The most labels that it can push.
-    pub max_depth: Option<u8>,
+    /// It says how many labels it can push.
+    pub limits_depth: bool,
     pub adjacencies: Vec<Adjacency>,
     pub prefixes: Vec<Prefix>,
 }
@@ -81,6 +81,8 @@ pub struct Prefix {
     pub net: IpNet,
     pub metric: u32,
     pub sid: Option<PrefixSid>,
+    /// It has come down from level 2, or stands for all that is there.
+    pub is_leaked: bool,
 }
 
 /// RFC 8667, section 2.1.

@@ -1,0 +1,119 @@
+//! What each column of a table of links holds, by its heading or by its position.
+
+use super::edge::{WEIGHTS, names_a_weight};
+use crate::read::limits::MAX_NAME_BYTES;
+use crate::read::syntax::numbers;
+use crate::read::syntax::sheet::Row;
+
+const MAX_COLUMNS: usize = 256;
+/// What a heading may call each end, less words such as "router".
+const ENDS: [&str; 2] = [
+    "from source src origin start local a 1 u",
+    "to target dst dest destination remote peer neighbor neighbour b z 2 v",
+];
+const NOUNS: &str = "router node device switch host name end site";
+const CAPACITY: &str = "capacity bandwidth speed bw";
+const LABELS: &str = "id no nr port interface intf circuit";
+
+pub(super) struct Columns {
+    pub ends: [usize; 2],
+    /// No heading says which they are.
+    pub are_ends_guessed: bool,
+    /// Each column's name as an attribute of the link.
+    pub names: Vec<String>,
+    /// The column, and the bits a second of a bare number there.
+    pub capacity: Option<(usize, f64)>,
+    pub is_headed: bool,
+}
+
+fn words(heading: &str) -> Vec<String> {
+    let words = heading.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+    words.map(str::to_lowercase).collect()
+}
+
+fn is_among(word: &str, list: &str) -> bool {
+    list.split(' ').any(|listed| listed == word)
+}
+
+fn mentions(heading: &str, list: &str) -> bool {
+    words(heading).iter().any(|word| is_among(word, list))
+}
+
+/// Such as `Link ID` or `Port`: a number under it is no quantity.
+pub(super) fn names_a_label(heading: &str) -> bool {
+    mentions(heading, LABELS)
+}
+
+fn without_nouns(heading: &str) -> String {
+    NOUNS.split(' ').fold(words(heading).concat(), |rest, noun| rest.replace(noun, ""))
+}
+
+/// Such as `reverse metric` or `Cost Z-A`.
+fn is_reverse(heading: &str) -> bool {
+    let joined = words(heading).concat();
+    mentions(heading, "reverse back return") || joined.ends_with("za") || joined.ends_with("ba")
+}
+
+fn find_ends(cells: &[&str]) -> Option<[usize; 2]> {
+    let [near, far] =
+        ENDS.map(|it| cells.iter().position(|cell| is_among(&without_nouns(cell), it)));
+    // As in `Hostname, Interface, Neighbor`.
+    let plain = || cells.iter().position(|cell| !cell.is_empty() && without_nouns(cell).is_empty());
+    let ends = [near.or_else(plain)?, far?];
+    // Routers may well be called A and B, or node1 and node2.
+    let could_be_routers = cells.iter().filter(|cell| !cell.is_empty()).count() == 2
+        && ends.iter().all(|&end| without_nouns(cells[end]).len() <= 1);
+    (!could_be_routers).then_some(ends)
+}
+
+impl Columns {
+    pub(super) fn of(first: &Row) -> Self {
+        let cells: Vec<_> = first.cells().take(MAX_COLUMNS).collect();
+        let [metric, reverse] = [false, true].map(|wants_reverse| {
+            let has = |word: &str, cell: &str| {
+                cell.to_lowercase().contains(word) && is_reverse(cell) == wants_reverse
+            };
+            WEIGHTS.iter().find_map(|word| cells.iter().position(|cell| has(word, cell)))
+        });
+        let capacity = cells.iter().position(|cell| mentions(cell, CAPACITY));
+        let ends = find_ends(&cells);
+        let has_number = cells.iter().any(|cell| cell.parse::<f64>().is_ok())
+            || numbers::is_number(first.cell(2));
+        if has_number || ends.is_none() && metric.or(capacity).is_none_or(|column| column < 2) {
+            return Self {
+                ends: [0, 1],
+                are_ends_guessed: false,
+                names: ["", "", "metric"].map(String::from).into(),
+                capacity: Some((3, 1.0)),
+                is_headed: false,
+            };
+        }
+        let name = |(column, cell): (usize, &&str)| match cell.len() {
+            _ if Some(column) == metric => "metric".into(),
+            _ if Some(column) == reverse && metric.is_some() => "reverse_metric".into(),
+            ..=MAX_NAME_BYTES => cell.to_string(),
+            _ => String::new(),
+        };
+        let mut others = (0..cells.len()).filter(|&column| {
+            let cell = cells[column];
+            Some(column) != capacity && !names_a_weight(cell) && !names_a_label(cell)
+        });
+        let guessed = others.next().zip(others.next()).map_or([0, 1], Into::into);
+        Self {
+            ends: ends.unwrap_or(guessed),
+            are_ends_guessed: ends.is_none(),
+            names: cells.iter().enumerate().map(name).collect(),
+            capacity: capacity
+                .map(|column| (column, numbers::mentioned_unit(cells[column]).unwrap_or(1.0))),
+            is_headed: true,
+        }
+    }
+
+    pub(super) fn is_metric(&self, column: usize) -> bool {
+        matches!(&*self.names[column], "metric" | "reverse_metric")
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.names.len().max(self.capacity.map_or(0, |(column, _)| column + 1))
+    }
+}
