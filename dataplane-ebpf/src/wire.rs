@@ -59,3 +59,6 @@ pub struct Circuit {
     /// Keeps two CPUs off one cache line.
     _gap: [Long; 21],
 }
+
+/// Ethernet, IPv4 and TCP, before a frame that the relay sends. They begin with its exit's index.
+pub const BATCH_HEADERS: usize = 14 + 20 + 20;

@@ -10,6 +10,7 @@ mod namespace;
 mod netlink;
 mod packet;
 mod privilege;
+mod sysfs;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -26,6 +27,7 @@ pub use netlink::{
 };
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};
+pub use sysfs::Sysfs;
 
 /// The monotonic clock, which XDP programs read too.
 pub fn since_boot() -> Duration {

@@ -38,8 +38,21 @@ impl PacketSocket {
         set_option(self, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
     }
 
+    /// From now on, each frame follows a `virtio_net_hdr`, which may ask the kernel to cut it up.
+    pub fn take_offload_headers(&self) -> io::Result<()> {
+        const PACKET_VNET_HDR: libc::c_int = 15;
+        // The bypass drops what would have to be cut.
+        set_option(self, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &0)?;
+        set_option(self, libc::SOL_PACKET, PACKET_VNET_HDR, &1)
+    }
+
     pub fn send(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
-        let to = link_address(ifindex, frame);
+        self.send_after(0, ifindex, frame)
+    }
+
+    /// For a frame that starts so many bytes in.
+    pub fn send_after(&self, start: usize, ifindex: u32, frame: &[u8]) -> io::Result<()> {
+        let to = link_address(ifindex, frame.get(start..).unwrap_or_default());
         let length = size_of_val(&to) as libc::socklen_t;
         // SAFETY: each pointer comes with the length of what it points to.
         let sent = unsafe {

@@ -1,5 +1,6 @@
 //! Ports: which interface each is, who is behind it, and whether it is live.
 
+mod carrier;
 pub(crate) mod detector;
 mod echoes;
 mod host_probe;

@@ -9,9 +9,10 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
-use sidestep_linux::{Netlink, PacketSocket, make_real_time, since_boot, word_mac};
+use sidestep_linux::{Netlink, PacketSocket, Sysfs, make_real_time, since_boot, word_mac};
 
 use super::PortStates;
+use super::carrier::Carrier;
 use super::detector::{Detector, Pace, Size, Start};
 use super::echoes::Echoes;
 use super::host_probe::{self, HostProbe};
@@ -30,6 +31,11 @@ const ABSENCE: Duration = Duration::from_millis(10);
 pub(crate) struct Watcher {
     states: Arc<PortStates>,
     carriers: Netlink,
+    /// The first that the kernel says of a lost carrier may be that an IPv6 route has gone.
+    routes: Netlink,
+    /// Routes are heeded once in a round of probes, since they may change in floods.
+    heeds_routes: bool,
+    sysfs: Option<Sysfs>,
     echoes: Echoes,
     poller: Poller,
     max_hold: Duration,
@@ -45,6 +51,7 @@ struct Link {
     discriminator: u32,
     detector: Detector,
     asked_kernel: Duration,
+    carrier: Option<Carrier>,
 }
 
 impl Watcher {
@@ -58,6 +65,9 @@ impl Watcher {
             poller: Poller::spawn(states.clone(), counters)?,
             states,
             carriers: Netlink::subscribe(libc::RTMGRP_LINK)?,
+            routes: Netlink::subscribe(libc::RTMGRP_IPV6_ROUTE)?.keep_few_notices()?,
+            heeds_routes: true,
+            sysfs: Sysfs::open().ok(),
             echoes,
             max_hold,
             links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
@@ -76,6 +86,7 @@ impl Watcher {
         let mut due = since_boot();
         loop {
             let pace = self.states.pace();
+            self.heeds_routes = true;
             let rest = if self.send_probes(pace) { pace.interval } else { IDLE };
             // After a stall, probes are not sent in a burst to catch up.
             due = (due + rest).max(since_boot() + pace.interval / 2);
@@ -103,15 +114,21 @@ impl Watcher {
     fn wait_until(&mut self, deadline: Duration) {
         while let Some(left) = deadline.checked_sub(since_boot()) {
             let hosts = (!self.hosts.is_empty()).then(|| self.host_answers.as_fd());
+            let routes = self.heeds_routes.then(|| self.routes.as_fd());
             let mut events =
-                [(); 3].map(|()| PollFd::new(self.carriers.as_fd(), PollFlags::POLLIN));
+                [(); 4].map(|()| PollFd::new(self.carriers.as_fd(), PollFlags::POLLIN));
             let mut count = 1;
-            for source in [self.echoes.urgent(), hosts].into_iter().flatten() {
+            for source in [routes, self.echoes.urgent(), hosts].into_iter().flatten() {
                 events[count] = PollFd::new(source, PollFlags::POLLIN);
                 count += 1;
             }
             if ppoll(&mut events[..count], Some(left.into()), None) == Ok(0) {
                 return;
+            }
+            if self.heeds_routes && events[1].any() == Some(true) {
+                self.heeds_routes = false;
+                self.states.numbers().for_each(|number| self.check_carrier(number));
+                while self.routes.notice(&mut []).is_some() {}
             }
             self.take_carrier_events();
             self.take_echoes();
@@ -122,13 +139,28 @@ impl Watcher {
         let mut header = [0; 32];
         while let Some(notice) = self.carriers.notice(&mut header) {
             let Some((ifindex, has_carrier)) = read_carrier(notice) else { continue };
-            for number in self.states.numbers_on(ifindex) {
-                self.states.set_liveness(number, liveness::CARRIER, has_carrier);
-                if let (Some(link), false) = (&mut self.links[usize::from(number)], has_carrier) {
-                    link.detector.lose_carrier(since_boot());
-                    self.states.publish(number, &link.detector);
-                }
+            for number in self.states.clone().numbers_on(ifindex) {
+                self.set_carrier(number, has_carrier);
             }
+        }
+    }
+
+    fn set_carrier(&mut self, number: u8, has_carrier: bool) {
+        self.states.set_liveness(number, liveness::CARRIER, has_carrier);
+        let Some(link) = &mut self.links[usize::from(number)] else { return };
+        if has_carrier {
+            link.carrier.iter_mut().for_each(Carrier::note_up);
+        } else {
+            link.detector.lose_carrier(since_boot());
+            self.states.publish(number, &link.detector);
+        }
+    }
+
+    fn check_carrier(&mut self, number: u8) {
+        let carrier = self.links[usize::from(number)].as_ref().and_then(|it| it.carrier.as_ref());
+        let is_thought_up = self.states.port(number).liveness.get() & liveness::CARRIER != 0;
+        if is_thought_up && carrier.is_some_and(Carrier::is_lost) {
+            self.set_carrier(number, false);
         }
     }
 
@@ -182,6 +214,11 @@ impl Watcher {
             } else {
                 self.probe_host(number, pace);
             }
+            // An interface with no carrier refuses frames, as a full one does.
+            if self.links[usize::from(number)].as_ref().is_some_and(|it| it.detector.was_refused())
+            {
+                self.check_carrier(number);
+            }
             has_probed = true;
         }
         has_probed
@@ -200,7 +237,11 @@ impl Watcher {
                 first_number: fastrand::u16(..),
             };
             let detector = Detector::new(since_boot(), start, pace, self.max_hold);
-            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO })
+            let (ifindex, is_up) =
+                (port.ifindex.get(), port.liveness.get() & liveness::CARRIER != 0);
+            let carrier =
+                self.sysfs.as_ref().and_then(|sysfs| Carrier::open(sysfs, ifindex, is_up));
+            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO, carrier })
         });
         link.detector.pace = pace;
     }

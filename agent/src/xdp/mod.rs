@@ -8,7 +8,7 @@ mod program;
 mod spans;
 mod tables;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub(crate) use advice_table::{AdviceTable, MAX_ADVICE, Subject};
 pub(crate) use counters::CounterTable;

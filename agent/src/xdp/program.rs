@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
 use sidestep_dataplane_ebpf::router::{HISTORY_WORDS, LAYOUT, State};
 
+use super::MAX_ADVICE;
 use super::lower::Capacity;
-use super::{MAX_ADVICE, spans};
+use super::spans::Room;
 use crate::Config;
 
 const NAME: &str = "sidestep";
@@ -68,12 +69,14 @@ impl Program {
             return Self::describe(&running, build, true);
         }
         let capacity = Capacity::for_rules(config.max_rules);
+        let index = Room::of(2, config.fast_prefixes);
         let mut loader = EbpfLoader::new();
         loader
             .map_max_entries("ROWS", 2 * capacity.rows)
             .map_max_entries("LISTS", 2 * capacity.lists)
             .map_max_entries("PREFIXES", 2 * config.max_prefixes)
-            .map_max_entries("SPANS", 2 * spans::room_for(config.fast_prefixes))
+            .map_max_entries("SPANS", index.spans)
+            .map_max_entries("BUCKETS", index.buckets)
             .map_max_entries("HISTORY", 2 * config.max_hitless * HISTORY_WORDS)
             .map_max_entries("ADVICE", MAX_ADVICE as u32);
         let mut object = load(&mut loader, ROUTER_OBJECT)?;
@@ -124,7 +127,7 @@ impl Program {
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
     const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
-                        SPANS DELIVERIES HISTORY SERVICE_COUNTS FORK";
+                        SPANS BUCKETS DELIVERIES HISTORY SERVICE_COUNTS FORK";
     for name in MAPS.split(' ').chain([NAME]) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),

@@ -7,13 +7,13 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, MapData, PerCpuArray, PerCpuValues};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::{
-    Labels, PrefixKey, Row, ServiceCounters, Slot, Span, State, ladder,
+    Bucket, Labels, PrefixKey, Row, ServiceCounters, Slot, Span, State, ladder,
 };
 use sidestep_planner::ir::{MAX_HITLESS, PrefixRule, Wire};
 
 use super::Program;
 use super::lower::{self, Capacity};
-use super::spans::{self, Index};
+use super::spans::{Index, Room};
 use crate::Config;
 use crate::rules::Rules;
 use sidestep_dataplane_ebpf::loader::Mapped;
@@ -28,8 +28,9 @@ pub(crate) struct Tables {
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
     retired: Instant,
-    /// Mapped only while it is written, since it is large and mostly empty.
+    /// Mapped only while they are written, since they are large and mostly empty.
     spans: MapData,
+    buckets: MapData,
     fast_prefixes: u32,
     max_hitless: u32,
     service_counts: PerCpuArray<MapData, ServiceCounters>,
@@ -51,6 +52,7 @@ impl Tables {
             prefixes: program.map("PREFIXES")?,
             retired: Instant::now() - idle_for,
             spans: program.map_data("SPANS")?,
+            buckets: program.map_data("BUCKETS")?,
             fast_prefixes: config.fast_prefixes,
             max_hitless: config.max_hitless,
             service_counts: program.map("SERVICE_COUNTS")?,
@@ -141,23 +143,24 @@ impl Tables {
 
     fn fill_spans(&self, settings: &Slot, slot: u32, rules: &Rules) -> Result<()> {
         let count = rules.ir.prefixes.len();
-        if count > self.fast_prefixes as usize {
+        let fits = count <= self.fast_prefixes as usize;
+        if !fits {
             tracing::warn!(
                 "{count} prefixes are looked up slowly; restart the agent with --fast-prefixes {count}"
             );
-            settings.spans.iter().for_each(|table| table.buckets.set(0));
-            return Ok(());
         }
-        let (mut map, mut first) =
-            (Mapped::<Span>::new(&self.spans)?, slot * spans::room_for(self.fast_prefixes));
+        let (mut spans, mut buckets) =
+            (Mapped::<Span>::new(&self.spans)?, Mapped::<Bucket>::new(&self.buckets)?);
+        let mut first = Room::of(slot, self.fast_prefixes);
         for (table, is_ipv6) in settings.spans.iter().zip([false, true]) {
-            let prefixes =
-                rules.ir.prefixes.iter().filter(|rule| rule.prefix.addr().is_ipv6() == is_ipv6);
+            let is_indexed = |it: &&PrefixRule| fits && it.prefix.addr().is_ipv6() == is_ipv6;
+            let prefixes = rules.ir.prefixes.iter().filter(is_indexed);
             let index =
                 Index::new(first, prefixes.map(|it| (it.prefix, lower::span_action(rules, it))));
-            map.write(first as usize, &index.spans);
-            index.describe(first, table);
-            first += index.spans.len() as u32;
+            spans.write(first.spans as usize, &index.spans);
+            buckets.write(first.buckets as usize, &index.buckets);
+            index.describe(table);
+            first = index.end();
         }
         Ok(())
     }

@@ -16,7 +16,9 @@ use aya_ebpf::maps::{Array, DevMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::{MAX_FRAME, MAX_PORTS};
-use sidestep_dataplane_ebpf::wire::{CIRCUIT_CPUS, CIRCUIT_FRAME, Circuit, RecordHeader, Wire};
+use sidestep_dataplane_ebpf::wire::{
+    BATCH_HEADERS, CIRCUIT_CPUS, CIRCUIT_FRAME, Circuit, RecordHeader, Wire,
+};
 
 use crate::support::{Frame, now, publish};
 
@@ -145,6 +147,18 @@ fn copy_out(ring: &RingBuf, frame: Frame, ifindex: u32, length: u32) -> Option<(
     let length = frame.copy_to(&mut record.frame, 0, length)?;
     // Its readers look by the clock, which costs less than a wake-up for each frame.
     publish(ring, record, size_of::<RecordHeader>() + length, BPF_RB_NO_WAKEUP).then_some(())
+}
+
+/// Sends on a frame that the relay has held.
+#[xdp(frags)]
+fn unpack(ctx: XdpContext) -> u32 {
+    let frame = Frame(ctx.ctx);
+    let Some(exit) = frame.at::<4>(0).map(|head| head.get::<u32, 0>()) else { return XDP_DROP };
+    if !frame.move_head(BATCH_HEADERS as i32) {
+        return XDP_DROP;
+    }
+    // SAFETY: the helper takes only integers.
+    unsafe { bpf_redirect(exit, 0) as u32 }
 }
 
 /// Makes a veth poll, so that it takes redirected frames, where GRO would merge them.

@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 
 use aya::maps::MapData;
 
-use crate::router::{Labels, Row, Span, State};
+use crate::router::{Bucket, Labels, Row, Span, State};
 use crate::wire::{Circuit, Wire};
 
 /// A map's value.
@@ -25,7 +25,7 @@ macro_rules! zeroed {
     )*};
 }
 
-zeroed!(State, Row, Span, Labels, Wire, Circuit);
+zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit);
 
 pub struct Mapped<T: Zeroed> {
     start: NonNull<T>,

@@ -9,11 +9,11 @@ mod spans;
 
 pub use self::counters::{Counters, Drop, Event, PortCounters, Punt, PuntHeader};
 pub use self::hitless::*;
-pub use self::spans::{Span, SpanTable};
+pub use self::spans::{Bucket, Span, SpanTable};
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 4;
+pub const LAYOUT: u32 = 5;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;

@@ -142,7 +142,7 @@ impl Lab {
     }
 
     /// Waits until every adjacency is up, and no LSP has changed for a while.
-    pub fn wait_for_frr(&self) -> Result<()> {
+    pub(crate) fn wait_for_frr(&self) -> Result<()> {
         let routers = 0..self.topology.routers.len();
         let mut daemons = routers.map(|it| self.frr(it, "isisd")).collect::<Result<Vec<_>>>()?;
         let (mut versions, mut changed) = (Vec::new(), Instant::now());

@@ -85,10 +85,7 @@ impl Lab {
             site.middle.netlink.set_master(socket, site.wires.sockets.bridges[lan])?;
         }
         wire::attach(&site.middle.netlink, site.object, "wire", socket)?;
-        // Without it the lab still works, and reorders a frame now and then.
-        if let Some(Err(error)) = router.sysfs.as_ref().map(|sysfs| sysfs.steer_by_cpu(name)) {
-            tracing::debug!("cannot steer by CPU: {error:#}");
-        }
+        queues::steer_by_cpu(router.sysfs.as_ref(), name);
         self.take_redirects(end.router, name, index, site)?;
         router.netlink.add_address(index, address(&self.topology, id, side), true)?;
         router.netlink.set_up(index, true)?;

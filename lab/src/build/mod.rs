@@ -5,7 +5,7 @@ pub(crate) mod frr;
 mod hosts;
 mod links;
 mod network;
-mod queues;
+pub(crate) mod queues;
 mod switch;
 
 use std::fs::{self, DirBuilder};

@@ -5,11 +5,10 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::{Mac, Netlink, sysctl};
+use sidestep_linux::{Mac, Netlink, Sysfs, sysctl};
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
 use super::Options;
-use super::queues::Sysfs;
 use crate::wire::Wires;
 use crate::{Lab, Namespace, interrupt};
 

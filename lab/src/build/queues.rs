@@ -6,13 +6,11 @@
 //! frames would overtake each other.
 
 use std::io::Write;
-use std::os::fd::{FromRawFd, OwnedFd};
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
-use nix::fcntl::{OFlag, openat};
-use nix::sys::stat::Mode;
+use nix::fcntl::OFlag;
 use nix::unistd::{SysconfVar, sysconf};
+use sidestep_linux::Sysfs;
 
 const MOST_QUEUES: usize = 8;
 
@@ -20,45 +18,29 @@ fn cpus() -> usize {
     sysconf(SysconfVar::_NPROCESSORS_CONF).ok().flatten().map_or(1, |count| count.max(1) as usize)
 }
 
-pub(super) fn count() -> usize {
+pub(crate) fn count() -> usize {
     cpus().min(MOST_QUEUES)
 }
 
-/// The sysfs of the calling thread's namespace, mounted nowhere.
-pub(super) struct Sysfs(OwnedFd);
+/// Without it the lab still works, and reorders a frame now and then.
+pub(crate) fn steer_by_cpu(sysfs: Option<&Sysfs>, interface: &str) {
+    if let Some(Err(error)) = sysfs.map(|sysfs| write_masks(sysfs, interface)) {
+        tracing::debug!("cannot steer by CPU: {error:#}");
+    }
+}
 
-impl Sysfs {
-    pub(super) fn open() -> Result<Self> {
-        const CLOSE_ON_EXEC: libc::c_uint = 1;
-        const CREATE: libc::c_uint = 6;
-        let own = |result: libc::c_long| {
-            // SAFETY: a call that succeeds returns a new descriptor, which nothing else owns.
-            Errno::result(result).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) })
+fn write_masks(sysfs: &Sysfs, interface: &str) -> Result<()> {
+    for queue in (0..count()).filter(|_| count() > 1) {
+        let word = |first: usize| {
+            (0..32)
+                .filter(|bit| first + bit < cpus() && (first + bit) % count() == queue)
+                .fold(0_u32, |mask, bit| mask | 1 << bit)
         };
-        // SAFETY: the name is a C string.
-        let context =
-            own(unsafe { libc::syscall(libc::SYS_fsopen, c"sysfs".as_ptr(), CLOSE_ON_EXEC) })?;
-        let (fd, none) = (std::os::fd::AsRawFd::as_raw_fd(&context), std::ptr::null::<u8>());
-        // SAFETY: this command takes no key and no value.
-        Errno::result(unsafe { libc::syscall(libc::SYS_fsconfig, fd, CREATE, none, none, 0) })?;
-        // SAFETY: the call takes only integers.
-        Ok(Self(own(unsafe { libc::syscall(libc::SYS_fsmount, fd, CLOSE_ON_EXEC, 0) })?))
+        let words: Vec<_> =
+            (0..cpus()).step_by(32).rev().map(|first| format!("{:x}", word(first))).collect();
+        let name = format!("queues/tx-{queue}/xps_cpus");
+        let mut file = sysfs.file(interface, &name, OFlag::O_WRONLY).context(name)?;
+        file.write_all(words.join(",").as_bytes())?;
     }
-
-    pub(super) fn steer_by_cpu(&self, interface: &str) -> Result<()> {
-        for queue in (0..count()).filter(|_| count() > 1) {
-            let word = |first: usize| {
-                (0..32)
-                    .filter(|bit| first + bit < cpus() && (first + bit) % count() == queue)
-                    .fold(0_u32, |mask, bit| mask | 1 << bit)
-            };
-            let words: Vec<_> =
-                (0..cpus()).step_by(32).rev().map(|first| format!("{:x}", word(first))).collect();
-            let path = format!("class/net/{interface}/queues/tx-{queue}/xps_cpus");
-            let file = openat(&self.0, &*path, OFlag::O_WRONLY | OFlag::O_CLOEXEC, Mode::empty())
-                .context(path)?;
-            std::fs::File::from(file).write_all(words.join(",").as_bytes())?;
-        }
-        Ok(())
-    }
+    Ok(())
 }

@@ -83,6 +83,11 @@ impl Netlink {
         Self::bound(SockProtocol::NetlinkRoute, groups as u32, SockFlag::SOCK_NONBLOCK)
     }
 
+    /// For a reader that only cares whether anything has happened.
+    pub fn keep_few_notices(self) -> io::Result<Self> {
+        crate::set_option(&self.0, libc::SOL_SOCKET, libc::SO_RCVBUF, &0).map(|()| self)
+    }
+
     fn bound(protocol: SockProtocol, groups: u32, flags: SockFlag) -> io::Result<Self> {
         let flags = flags | SockFlag::SOCK_CLOEXEC;
         let fd = socket::socket(socket::AddressFamily::Netlink, SockType::Raw, flags, protocol)?;

@@ -209,6 +209,11 @@ impl Detector {
         self.probes.push_back(Probe { size, sent: now, stalled: self.stalled, fate });
     }
 
+    /// Whether the interface refused the last probe.
+    pub(crate) fn was_refused(&self) -> bool {
+        self.probes.back().is_some_and(|probe| probe.fate == Fate::Refused)
+    }
+
     /// It counts from the next [`Self::judge`].
     pub(crate) fn note_answer(&mut self, number: u16, arrived: Duration) {
         self.answers.push((number, arrived));

@@ -35,7 +35,7 @@ enum Fate {
 }
 
 /// Runs a test on a router in a namespace of its own.
-fn with_rig(ports: u32, test: impl FnOnce(Rig, &std::path::Path)) {
+pub(crate) fn with_rig(ports: u32, test: impl FnOnce(Rig, &std::path::Path)) {
     if !missing_capabilities().is_empty() {
         return skip::skip(&["root"], "root");
     }

@@ -31,7 +31,7 @@ fn fold(sum: u64) -> u16 {
 #[inline(never)]
 extern "C" fn finish_checksum(ctx: *mut xdp_md) -> u32 {
     let Some(mut job) = Job::new(ctx).filter(|job| job.work.flow.is_ip()) else { return 0 };
-    match job.work.flow.checksum(job.frame, job.work.ip_offset()) {
+    match job.work.flow.checksum(job.frame, job.work.flow.payload_offset(job.work.ip_offset())) {
         Checksum::Finished => 1,
         Checksum::Unfinished => job.sum_payload().is_some().into(),
         Checksum::Unknown => 0,
@@ -48,28 +48,34 @@ pub(crate) enum Checksum {
 
 impl Flow {
     #[inline(always)]
-    pub(crate) fn checksum(&self, frame: Frame, ip_offset: usize) -> Checksum {
+    pub(crate) fn checksum(&self, frame: Frame, payload_offset: usize) -> Checksum {
         match self.protocol as u8 {
-            ICMP | ICMPV6 | FRAGMENT => return Checksum::Finished,
             TCP | UDP if !matches!(self.udp_port(), VXLAN | OLD_VXLAN | GENEVE) => {}
+            ICMP | ICMPV6 | FRAGMENT => return Checksum::Finished,
             _ => return Checksum::Unknown,
         }
-        let Some(field) = self.checksum_field(frame, ip_offset) else { return Checksum::Unknown };
+        match self.holds_pseudo_header(frame, payload_offset) {
+            Some(true) => Checksum::Unfinished,
+            Some(false) => Checksum::Finished,
+            None => Checksum::Unknown,
+        }
+    }
+
+    /// Whether the place of a TCP or UDP checksum holds the sum of the pseudo-header.
+    #[inline(always)]
+    pub(crate) fn holds_pseudo_header(&self, frame: Frame, payload_offset: usize) -> Option<bool> {
+        let field = u64::from(self.checksum_field(frame, payload_offset)?.get::<u16, 0>());
         let words = |Halves(a, b)| (a & 0xffff_ffff) + (a >> 32) + (b & 0xffff_ffff) + (b >> 32);
         let length_and_protocol = self.length - self.header_length + self.protocol;
         let pseudo_header =
             words(self.source) + words(self.destination) + u64::from(length_and_protocol.to_be());
-        if field.get::<u16, 0>() == fold(pseudo_header) {
-            Checksum::Unfinished
-        } else {
-            Checksum::Finished
-        }
+        // One's complement sums are remainders, with all ones for 0.
+        Some((pseudo_header - 1) % 0xffff + 1 == field)
     }
 
     #[inline(always)]
-    fn checksum_field(&self, frame: Frame, ip_offset: usize) -> Option<Bytes<2>> {
-        let within = if self.protocol == u32::from(TCP) { 16 } else { 6 };
-        frame.at(self.payload_offset(ip_offset) + within)
+    fn checksum_field(&self, frame: Frame, payload_offset: usize) -> Option<Bytes<2>> {
+        frame.at(payload_offset + if self.protocol == u32::from(TCP) { 16 } else { 6 })
     }
 }
 
@@ -101,7 +107,7 @@ impl Job {
         let checksum = !fold(sum.into());
         self.work
             .flow
-            .checksum_field(self.frame, self.work.ip_offset())?
+            .checksum_field(self.frame, flow.payload_offset(self.work.ip_offset()))?
             .set::<u16, 0>(if checksum == 0 { 0xffff } else { checksum });
         self.count(Event::ChecksumFinished);
         Some(())

@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use aya_ebpf::bindings::{BPF_RB_NO_WAKEUP, xdp_md};
-use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4};
 use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS, liveness};
 
 use crate::maps::{ECHOES, STATE};
@@ -59,7 +59,7 @@ impl Job {
                 self.watch_passively();
             }
             let Some(sender) = self.frame.at::<ETHERNET_LEN>(0) else { return XDP_DROP };
-            self.set_ethernet(sender.get::<u64, 6>(), port.own_mac.get(), None);
+            self.set_ethernet(sender.get::<u64, 6>(), port.own_mac.get(), IPV4);
             self.set_ip_ttl(254);
             self.count(Event::ProbeLooped);
             return if self.needs_relay(port) { self.relay(self.work.port_in) } else { XDP_TX };

@@ -14,11 +14,10 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::checksum::Checksum;
 use crate::deliveries::Delivery;
-use crate::flow::Flow;
+use crate::flow::{Flow, usual_header};
 use crate::maps::LISTS;
 use crate::rules::find_row;
 use crate::spans::find_span;
-use crate::support::opaque;
 use crate::work::{Hop, NOWHERE};
 
 const TOP: usize = ETHERNET_LEN;
@@ -80,11 +79,7 @@ impl Way {
 
 #[inline(always)]
 fn next_hop(rule: &Row, member: u32) -> u8 {
-    if member == 0 {
-        rule.ports[0]
-    } else {
-        rule.ports[opaque(member.into()) as usize % MAX_NEXT_HOPS]
-    }
+    rule.ports[member as usize % MAX_NEXT_HOPS]
 }
 
 impl Hop {
@@ -110,14 +105,15 @@ impl Hop {
         if port != NOWHERE && self.port(port).faces_router.get() != 0 && !is_standard {
             return None;
         }
-        let flow = Flow::read_family(FAMILY, self.frame, ETHERNET_LEN, length).ok()?;
+        let flow = Flow::read_usual::<FAMILY>(self.frame, ETHERNET_LEN, length)?;
         // The kernel has counted this router already for a packet from the edge.
         let ttl = flow.ttl + u32::from(port == NOWHERE);
         let is_usual = (2..=255).contains(&ttl)
             && flow.udp_port() != BFD_ECHO_PORT
             && !flow.may_be_local(self.state)
             && (!self.is_veth(port)
-                || flow.checksum(self.frame, ETHERNET_LEN) == Checksum::Finished);
+                || flow.checksum(self.frame, ETHERNET_LEN + usual_header(FAMILY))
+                    == Checksum::Finished);
         let label = if is_usual { find_span(slot, &flow)? } else { return None };
         if label >= Span::HITLESS {
             return self.replicate(label - Span::HITLESS, banks, ttl, length);
@@ -180,7 +176,7 @@ impl Hop {
         }
         let way = self.choose_way(slot, rule, member, arrival)?;
         if way.count == 0 && !looks_inside {
-            Flow::read(self.frame, SECOND, length).ok()?;
+            Flow::read_header(self.frame, SECOND, length).ok()?;
         }
         Some(self.send_on(way, arrival))
     }
@@ -194,8 +190,10 @@ impl Hop {
         length: u32,
         may_be_unfinished: bool,
     ) -> Option<u32> {
-        let flow = Flow::read_family(FAMILY, self.frame, SECOND, length).ok()?;
-        if may_be_unfinished && flow.checksum(self.frame, SECOND) == Checksum::Unfinished {
+        let flow = Flow::read_usual::<FAMILY>(self.frame, SECOND, length)?;
+        if may_be_unfinished
+            && flow.holds_pseudo_header(self.frame, SECOND + usual_header(FAMILY)) == Some(true)
+        {
             return None;
         }
         Some(if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 })
@@ -216,13 +214,19 @@ impl Hop {
         None
     }
 
-    /// For a packet that keeps its label, and whose port is clear. The compiler makes a shorter copy
-    /// of the later steps for these, the commonest hops.
+    /// For a packet that leaves by a clear port, with one label for its one. The compiler makes a
+    /// shorter copy of the later steps for these, the commonest hops.
     #[inline(always)]
     fn straight_on(&self, slot: &Slot, rule: &Row, member: u32, arrival: Arrival) -> Option<Way> {
-        let way = Way::plain(next_hop(rule, member), 1, arrival.top.label());
-        let is_clear =
-            rule.kind == row::CONTINUE && self.port(way.exit).liveness.get() == liveness::LIVE;
+        let way = match rule.kind {
+            row::CONTINUE => Way::plain(next_hop(rule, member), 1, arrival.top.label()),
+            row::SWAP => {
+                let swap = LISTS.get(rule.swaps + member).filter(|swap| swap.depth == 1)?;
+                Way::plain(swap.port, 1, swap.bottom_first[0])
+            }
+            _ => return None,
+        };
+        let is_clear = self.port(way.exit).liveness.get() == liveness::LIVE;
         (is_clear && self.takes(slot, way, arrival)).then_some(way)
     }
 
@@ -286,8 +290,7 @@ impl Hop {
         let (class, ttl) = (top.class() + way.repairs, top.ttl() - 1);
         let head = self.frame.at::<SECOND>(0)?;
         let port = self.port(way.exit);
-        head.set_macs(port.peer_mac.get(), port.own_mac.get());
-        head.set::<_, 12>(MPLS.to_be());
+        head.set_ethernet(port.peer_mac.get(), port.own_mac.get(), MPLS);
         match way.count {
             1 => head.set::<_, TOP>(Entry::new(way.lower, class, top.is_bottom(), ttl).0.to_be()),
             2 => {
@@ -333,7 +336,7 @@ impl Hop {
             number = self.sequence_number(TWO_LABELS).filter(|_| second.is_bottom())?;
             offset = TWO_LABELS + CONTROL_WORD_LEN;
         }
-        let flow = Flow::read(self.frame, offset, length).ok()?;
+        let flow = Flow::read_header(self.frame, offset, length).ok()?;
         let delivery = Delivery::recall(&flow)?;
         let is_up =
             self.port(delivery.exit).liveness.get() & liveness::DELIVERS == liveness::DELIVERS;
@@ -349,8 +352,7 @@ impl Hop {
         let Some(head) = self.frame.at::<IP_HEADER>(0).filter(|_| has_moved) else {
             return Some(self.fail_to_send(delivery.exit));
         };
-        head.set_macs(delivery.macs[0], delivery.macs[1]);
-        head.set::<_, 12>(flow.ether_type().to_be());
+        head.set_ethernet(delivery.macs[0], delivery.macs[1], flow.ether_type());
         head.set_ip_ttl(flow.family, top.ttl().min(flow.ttl) - 1);
         Some(self.redirect(delivery.exit, length - stripped))
     }

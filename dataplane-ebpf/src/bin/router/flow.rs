@@ -48,28 +48,45 @@ pub(crate) struct Flow {
 }
 
 #[inline(always)]
+pub(crate) const fn usual_header(family: u8) -> usize {
+    if family == 4 { 20 } else { 40 }
+}
+
+#[inline(always)]
 fn mix(hash: u32, word: u32) -> u32 {
     let product = (hash ^ word).wrapping_mul(0x9e37_79b1);
     product ^ (product >> 15)
 }
 
 impl Flow {
-    /// The error is [`NOT_IP`] or [`TRUNCATED`].
+    /// Leaves the ports unread. The error is [`NOT_IP`] or [`TRUNCATED`].
     #[inline(always)]
-    pub(crate) fn read(frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
+    pub(crate) fn read_header(frame: Frame, offset: usize, frame_length: u32) -> Result<Self, u32> {
         let first: u8 = frame.at::<2>(offset).ok_or(TRUNCATED)?.get::<_, 0>();
         Self::read_family(first >> 4, frame, offset, frame_length)
     }
 
+    /// For a whole packet with no IPv4 options, in which all has a constant offset.
+    #[inline(always)]
+    pub(crate) fn read_usual<const FAMILY: u8>(
+        frame: Frame,
+        offset: usize,
+        frame_length: u32,
+    ) -> Option<Self> {
+        let flow = Self::read_family(FAMILY, frame, offset, frame_length).ok()?;
+        (flow.header_length as usize == usual_header(FAMILY))
+            .then(|| flow.with_ports(frame, offset + usual_header(FAMILY)))
+    }
+
     /// With a constant `family`, only that one's code is left.
     #[inline(always)]
-    pub(crate) fn read_family(
+    fn read_family(
         family: u8,
         frame: Frame,
         offset: usize,
         frame_length: u32,
     ) -> Result<Self, u32> {
-        let (first, mut flow): (u8, _) = match family {
+        let (first, flow): (u8, _) = match family {
             4 => {
                 let ip = frame.at::<20>(offset).ok_or(TRUNCATED)?;
                 let first = ip.get::<_, 0>();
@@ -107,15 +124,17 @@ impl Flow {
             && flow.header_length >= 20
             && flow.header_length <= flow.length
             && offset as u32 + flow.length <= frame_length;
-        if !is_whole {
-            return Err(TRUNCATED);
-        }
-        if let TCP | UDP = flow.protocol as u8
-            && let Some(ports) = frame.at::<4>(flow.payload_offset(offset))
+        if is_whole { Ok(flow) } else { Err(TRUNCATED) }
+    }
+
+    #[inline(always)]
+    fn with_ports(mut self, frame: Frame, payload_offset: usize) -> Self {
+        if let TCP | UDP = self.protocol as u8
+            && let Some(ports) = frame.at::<4>(payload_offset)
         {
-            flow.ports = u32::from_be(ports.get::<_, 0>());
+            self.ports = u32::from_be(ports.get::<_, 0>());
         }
-        Ok(flow)
+        self
     }
 
     #[inline(always)]
@@ -170,8 +189,9 @@ impl Flow {
 extern "C" fn read_flow(ctx: *mut xdp_md) -> u32 {
     let Some(job) = Job::new(ctx) else { return 0 };
     job.work.has_flow = 1;
-    match Flow::read(job.frame, job.work.ip_offset(), job.work.length) {
-        Ok(flow) => job.work.flow = flow,
+    let offset = job.work.ip_offset();
+    match Flow::read_header(job.frame, offset, job.work.length) {
+        Ok(flow) => job.work.flow = flow.with_ports(job.frame, flow.payload_offset(offset)),
         Err(family) => job.work.flow.family = family,
     }
     job.work.flow.family

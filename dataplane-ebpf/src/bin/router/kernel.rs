@@ -14,7 +14,8 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::deliveries::Delivery;
 use crate::flow::NOT_IP;
-use crate::maps::{EXITS, LOCAL};
+use crate::maps::LOCAL;
+use crate::send::leave_by;
 use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
 
 const AF_INET: u8 = 2;
@@ -244,7 +245,7 @@ impl Job {
         if !self.strip_labels(EDGE_MAC, EDGE_MAC, self.work.ttl.min(self.work.flow.ttl)) {
             return self.fail_to_send(EDGE_EXIT);
         }
-        EXITS.redirect(EDGE_EXIT, 0).unwrap_or_else(|_| self.fail_to_send(EDGE_EXIT))
+        leave_by(EDGE_EXIT).unwrap_or_else(|| self.fail_to_send(EDGE_EXIT))
     }
 
     /// Lets the kernel have the packet on the interface that it came by.
@@ -269,7 +270,7 @@ impl Job {
         if labels >= LABEL_LEN && !self.frame.move_head(labels as i32) {
             return false;
         }
-        self.set_ethernet(destination, source, Some(self.work.flow.ether_type()));
+        self.set_ethernet(destination, source, self.work.flow.ether_type());
         self.set_ip_ttl(ttl);
         true
     }

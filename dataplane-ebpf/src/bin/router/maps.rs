@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, RELAY_EXIT, Row,
+    AdviceKey, Bucket, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, RELAY_EXIT, Row,
     ServiceCounters, Span, State,
 };
 
@@ -56,6 +56,9 @@ pub(crate) static OUTBOX: PerCpuArray<Outbox> = PerCpuArray::with_max_entries(1,
 
 #[map]
 pub(crate) static SPANS: Array<Span> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub(crate) static BUCKETS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub(crate) static DELIVERIES: PerCpuArray<Delivery> =

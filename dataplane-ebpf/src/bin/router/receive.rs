@@ -68,26 +68,34 @@ impl Hop {
         let destination = ethernet.get::<u64, 0>();
         let mut number = self.port_of(self.frame.ifindex());
         let length;
-        let is_for_us = if number == NOWHERE {
-            if let Some(verdict) = self.leave_fork() {
-                return verdict;
+        let verdict = 'express: {
+            if number == NOWHERE {
+                if let Some(verdict) = self.leave_fork() {
+                    return verdict;
+                }
+                length = self.frame.len(false);
+                if self.frame.ifindex() != self.state.edge_ifindex.get() {
+                    break 'express None;
+                }
+            } else {
+                number = self.port_with_peer(number, || ethernet.get::<u64, 6>());
+                let port = self.port(number);
+                length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
+                let counters = self.port_counters(number);
+                counters.rx_packets += 1;
+                counters.rx_bytes += u64::from(length);
+                if (destination ^ port.own_mac.get()) << 16 != 0 {
+                    break 'express None;
+                }
+                if ether_type == MPLS.to_be() {
+                    break 'express self.express_labelled(number, length);
+                }
             }
-            length = self.frame.len(false);
-            self.frame.ifindex() == self.state.edge_ifindex.get() && ether_type != MPLS.to_be()
-        } else {
-            number = self.port_with_peer(number, || ethernet.get::<u64, 6>());
-            let port = self.port(number);
-            length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
-            let counters = self.port_counters(number);
-            counters.rx_packets += 1;
-            counters.rx_bytes += u64::from(length);
-            (destination ^ port.own_mac.get()) << 16 == 0
-        };
-        let verdict = match u16::from_be(ether_type) {
-            MPLS if is_for_us => self.express_labelled(number, length),
-            IPV4 if is_for_us => self.express_unlabelled::<4>(number, length),
-            IPV6 if is_for_us => self.express_unlabelled::<6>(number, length),
-            _ => None,
+            match u16::from_be(ether_type) {
+                IPV4 => self.express_unlabelled::<4>(number, length),
+                IPV6 => self.express_unlabelled::<6>(number, length),
+                _ => None,
+            }
         };
         verdict.unwrap_or_else(|| {
             core::hint::cold_path();

@@ -168,8 +168,7 @@ impl Hop {
         let spare = i32::from(header.get::<u8, { note::ROOM }>()) - depth as i32;
         (spare == 0 || self.frame.move_head(LABEL_LEN as i32 * spare)).then_some(())?;
         let (header, port) = (self.frame.at::<ETHERNET_LEN>(0)?, self.port(exit));
-        header.set_macs(port.peer_mac.get(), port.own_mac.get());
-        header.set::<_, 12>(MPLS.to_be());
+        header.set_ethernet(port.peer_mac.get(), port.own_mac.get(), MPLS);
         for index in 0..MAX_DEPTH {
             let below = opaque(depth.wrapping_sub(index as u32 + 1).into()) as usize % MAX_DEPTH;
             let entry = Entry::new(labels.bottom_first[below], class, below == 0, ttl);

@@ -1,6 +1,8 @@
 //! Rewrites the frame and redirects it.
 
+use aya_ebpf::bindings::xdp_action::XDP_REDIRECT;
 use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::helpers::generated::bpf_redirect_map;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS, envelope};
 use sidestep_dataplane_ebpf::router::{
     Drop, Event, MAX_DEPTH, Port, Punt, RELAY_EXIT, ladder, wiring,
@@ -23,15 +25,24 @@ extern "C" fn relay(ctx: *mut xdp_md, exit: u32) -> u32 {
     if hop.put_in_envelope(exit).is_none() {
         return hop.fail_to_send(exit);
     }
-    EXITS.redirect(RELAY_EXIT, 0).unwrap_or_else(|_| hop.fail_to_send(exit))
+    leave_by(RELAY_EXIT).unwrap_or_else(|| hop.fail_to_send(exit))
+}
+
+/// Aya's wrapper takes the absolute value of the answer, which costs four instructions.
+#[inline(always)]
+pub(crate) fn leave_by(exit: u32) -> Option<u32> {
+    // SAFETY: a `DevMap` is its map definition.
+    let verdict = unsafe { bpf_redirect_map((&raw const EXITS).cast_mut().cast(), exit.into(), 0) };
+    (verdict as u32 == XDP_REDIRECT).then_some(XDP_REDIRECT)
 }
 
 impl<const N: usize> Bytes<N> {
-    /// At the start of a frame.
+    /// At the start of a frame. Each write covers the two spare bytes of the one before.
     #[inline(always)]
-    pub(crate) fn set_macs(self, destination: u64, source: u64) {
-        self.set::<_, 0>(destination & 0xffff_ffff_ffff | source << 48);
-        self.set::<_, 8>((source >> 16) as u32);
+    pub(crate) fn set_ethernet(self, destination: u64, source: u64, ether_type: u16) {
+        self.set::<_, 0>(destination);
+        self.set::<_, 6>(source);
+        self.set::<_, 12>(ether_type.to_be());
     }
 
     /// At the start of a frame that has no labels.
@@ -90,7 +101,7 @@ impl Job {
             return self.fail_to_send(exit);
         }
         let ether_type = if depth == 0 { self.work.flow.ether_type() } else { MPLS };
-        self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), Some(ether_type));
+        self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), ether_type);
         if depth == 0 {
             self.set_ip_ttl(self.work.flow.ttl.min(self.work.ttl - 1));
         } else if self.is_standard() {
@@ -153,11 +164,9 @@ impl Job {
     }
 
     #[inline(always)]
-    pub(crate) fn set_ethernet(&mut self, destination: u64, source: u64, ether_type: Option<u16>) {
-        let Some(ethernet) = self.frame.at::<ETHERNET_LEN>(0) else { return };
-        ethernet.set_macs(destination, source);
-        if let Some(ether_type) = ether_type {
-            ethernet.set::<_, 12>(ether_type.to_be());
+    pub(crate) fn set_ethernet(&mut self, destination: u64, source: u64, ether_type: u16) {
+        if let Some(head) = self.frame.at::<ETHERNET_LEN>(0) {
+            head.set_ethernet(destination, source, ether_type);
         }
     }
 
@@ -183,7 +192,7 @@ impl<W> Job<W> {
             core::hint::cold_path();
             return self.relay(exit);
         }
-        EXITS.redirect(exit, 0).unwrap_or_else(|_| self.fail_to_send(exit))
+        leave_by(exit).unwrap_or_else(|| self.fail_to_send(exit))
     }
 
     #[inline(always)]
@@ -222,6 +231,6 @@ impl<W> Job<W> {
         if !self.frame.move_head(ETHERNET_LEN as i32) {
             return self.drop(Drop::Truncated);
         }
-        EXITS.redirect(exit, 0).unwrap_or_else(|_| self.fail_to_send(exit))
+        leave_by(exit).unwrap_or_else(|| self.fail_to_send(exit))
     }
 }

@@ -1,31 +1,30 @@
 //! Searches the index of prefixes.
 
-use sidestep_dataplane_ebpf::router::{Slot, Span};
+use sidestep_dataplane_ebpf::router::{Bucket, Slot, Span};
 
 use crate::flow::Flow;
-use crate::maps::SPANS;
+use crate::maps::{BUCKETS, SPANS};
 
 /// What the index says of a destination: see [`Span::action`].
 #[inline(always)]
 pub(crate) fn find_span(slot: &Slot, flow: &Flow) -> Option<u32> {
-    let address = (u64::from_be(flow.destination.0), u64::from_be(flow.destination.1));
-    let bucket = slot.spans[usize::from(flow.family == 6)].bucket(address.0)?;
-    let entry = SPANS.get(bucket)?;
-    // Most addresses lie in the first spans of their bucket, and then nothing more is fetched.
-    if address.0 < entry.head_ends[1] {
-        let is_second = entry.head_ends[0] <= address.0;
-        return Some(entry.head_actions[usize::from(is_second)]);
-    }
-    Some(search_bucket(bucket, address.0, address.1))
+    let high_half = u64::from_be(flow.destination.0);
+    let action = match slot.spans[usize::from(flow.family == 6)].locate(high_half) {
+        Ok((bucket, place)) => BUCKETS.get(bucket)?.action_at(place),
+        Err(action) => action,
+    };
+    Some(match action.checked_sub(Bucket::SEARCH) {
+        Some(first) => search_spans(first, high_half, u64::from_be(flow.destination.1)),
+        None => action,
+    })
 }
 
 /// The action of the span that has an address, or 0.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn search_bucket(bucket: u32, high_half: u64, low_half: u64) -> u32 {
+extern "C" fn search_spans(first: u32, high_half: u64, low_half: u64) -> u32 {
     let search = || {
-        let (mut low, mut high) =
-            (SPANS.get(bucket)?.bucket_start, SPANS.get(bucket + 1)?.bucket_start);
+        let (mut low, mut high) = (first, SPANS.get(first)?.search_until);
         for _ in 0..Span::MAX_STEPS {
             if low >= high {
                 break;
