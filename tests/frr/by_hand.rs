@@ -1,5 +1,8 @@
 //! An agent joins a network that runs without it, and has no segment routing.
 
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixListener;
+
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -85,4 +88,40 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
     site.run("ip_on a route add blackhole 203.0.113.0/26");
     eventually("the more specific route wins", || !site.pings("a", "203.0.113.7"));
     assert!(site.pings("a", "203.0.113.70"));
+}
+
+#[test]
+fn the_rules_outlast_frr_and_a_database_that_cannot_be_read() {
+    let Some(_turn) = needs(&TOOLS) else { return };
+    let mut site = Ring { bottom_metric: 10, ..Ring::default() }.build();
+    site.start_beside_frr("a");
+    site.wait_for_neighbours("a");
+    let prefixes = |site: &Site| site.show("a", "rules").to_string();
+    eventually("c is protected", || prefixes(&site).contains("192.0.2.3/32"));
+    let database = site.ask_frr("a", "isisd", "show isis database detail");
+    let neighbours = site.ask_frr("a", "isisd", "show isis neighbor detail");
+
+    site.kill("frr");
+    eventually("FRR is missed", || site.log("a").contains("cannot follow FRR"));
+    assert!(prefixes(&site).contains("192.0.2.3/32"));
+    site.run("ip_on a route add blackhole 10.1.1.128/25");
+    eventually("a new route still wins", || prefixes(&site).contains("10.1.1.128/25"));
+
+    let socket = site.path("a-frr/isisd.vty");
+    _ = std::fs::remove_file(&socket);
+    let listener = UnixListener::bind(socket).unwrap();
+    let garbled = database.replace("(Metric: 15)", "(Metric: many)");
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        for command in BufReader::new(stream.try_clone().unwrap()).split(0).map_while(Result::ok) {
+            let answer = match &command[..] {
+                b"show isis database detail" => &garbled,
+                b"show isis neighbor detail" => &neighbours,
+                _ => "",
+            };
+            _ = write!(stream, "{answer}\0\0\0\0");
+        }
+    });
+    eventually("the fault is named", || site.log("a").contains("Metric: many"));
+    assert!(prefixes(&site).contains("192.0.2.3/32"));
 }

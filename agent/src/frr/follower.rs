@@ -26,6 +26,8 @@ pub(super) struct Follower {
     holds_until: Option<Instant>,
     /// Set once FRR has been away: until when what it then lacks is not believed.
     doubts_until: Option<Instant>,
+    /// The doubt is of a daemon that has gone, and not only of one that had no neighbour left.
+    has_restarted: bool,
 }
 
 /// How often each adjacency is listed: by level, its two ends and its metric.
@@ -75,12 +77,12 @@ fn is_local_failure(old: &[Database], new: &[Database]) -> bool {
         && added.iter().all(|ends| is_renamed_lan(ends) && !removed.contains(ends))
 }
 
-/// Whether a restarted FRR has every router and SID again, and all that is this router's own.
+/// Whether FRR has every router and SID again, and after a restart, all that is this router's own.
 /// What else is missing has really gone.
-fn has_all_of(new: &[Database], old: &[Database]) -> bool {
+fn has_all_of(new: &[Database], old: &[Database], has_restarted: bool) -> bool {
     let prefixes = |levels| {
         let all = nodes(levels).flat_map(|node| node.prefixes.iter().map(move |it| (node, it)));
-        let needed = all.filter(|(node, it)| node.is_own || it.sid.is_some());
+        let needed = all.filter(|(node, it)| node.is_own && has_restarted || it.sid.is_some());
         needed.map(|(_, it)| (it.net, it.sid.is_some())).collect::<HashSet<_>>()
     };
     let routers = |levels| {
@@ -97,7 +99,7 @@ fn has_all_of(new: &[Database], old: &[Database]) -> bool {
     };
     prefixes(old).is_subset(&prefixes(new))
         && routers(old).is_subset(&routers(new))
-        && own_links(old) <= own_links(new)
+        && (!has_restarted || own_links(old) <= own_links(new))
 }
 
 impl Follower {
@@ -112,11 +114,12 @@ impl Follower {
             is_pending_new: false,
             holds_until: None,
             doubts_until: None,
+            has_restarted: false,
         }
     }
 
     pub(super) fn lose_frr(&mut self, now: Instant) {
-        self.doubts_until = Some(now + RESTART_GRACE);
+        (self.doubts_until, self.has_restarted) = (Some(now + RESTART_GRACE), true);
     }
 
     /// Whether FRR's word on its neighbours counts.
@@ -132,7 +135,7 @@ impl Follower {
     pub(super) fn advance(&mut self, now: Instant, up: Vec<Neighbour>) -> bool {
         // FRR loses all at once as it stops, and a router that is cut off needs no new rules.
         if up.is_empty() {
-            self.lose_frr(now);
+            self.doubts_until = Some(now + RESTART_GRACE);
             return false;
         }
         let has_new_ports = self.see_neighbours(now, up);
@@ -160,11 +163,14 @@ impl Follower {
         let is_new = std::mem::take(&mut self.is_pending_new);
         let latest = self.pending.as_deref().unwrap_or(&self.in_use);
         let was_in_doubt = !self.trusts_frr();
-        let is_whole = || (is_new || self.pending.is_none()) && has_all_of(latest, &self.in_use);
+        let is_whole = || {
+            (is_new || self.pending.is_none())
+                && has_all_of(latest, &self.in_use, self.has_restarted)
+        };
         if self.doubts_until.is_some_and(|until| now < until && !is_whole()) {
             return false;
         }
-        self.doubts_until = None;
+        (self.doubts_until, self.has_restarted) = (None, false);
         let Some(latest) = self.pending.take() else { return was_in_doubt };
 
         // RFC 8333: the neighbours may still send this router's new path back to it.
@@ -246,6 +252,16 @@ mod tests {
         assert_eq!(following(now, &[&[], &[2]]).in_use, ring(&[2]));
         assert_eq!(following(now, &[&[0], &[]]).in_use, ring(&[]));
         assert_eq!(following(now, &[&[], &[0], &[0, 2]]).in_use, ring(&[0, 2]));
+    }
+
+    #[test]
+    fn a_router_that_was_cut_off_goes_on_with_the_one_link_that_returns() {
+        let now = Instant::now();
+        let mut follower = following(now, &[&[]]);
+        follower.advance(now, Vec::new());
+        follower.see_database(ring(&[0]));
+        follower.advance(now, up());
+        assert!(follower.advance(now + DELAY, up()) && follower.in_use == ring(&[0]));
     }
 
     #[test]

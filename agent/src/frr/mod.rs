@@ -2,22 +2,26 @@
 
 mod follower;
 mod isisd;
+mod route_reader;
 mod routes;
+mod trouble;
 mod vty;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sidestep_dataplane_ebpf::router::liveness;
-use sidestep_linux::{Change, Netlink, TableRoute, read_sysctl};
-use sidestep_planner::ir::{Port, RouterRules};
+use sidestep_linux::read_sysctl;
+use sidestep_planner::ir::{Port, PortId, RouterRules};
 use sidestep_planner::standard::{Neighbour, Planned, plan_router};
 
 use self::follower::Follower;
 pub(crate) use self::isisd::{Isisd, read_database};
 use self::routes::OtherRoutes;
+use self::trouble::Trouble;
 pub use self::vty::Vty;
 use crate::Frr;
 use crate::router::{Router, Shared};
@@ -26,7 +30,7 @@ const POLL: Duration = Duration::from_millis(40);
 const RECONNECT: Duration = Duration::from_millis(250);
 /// The least time that recursive routes outlive a failure of the router's own link.
 const CONVERGENCE: Duration = Duration::from_secs(3);
-const REVIEW_ROUTES: Duration = Duration::from_secs(5);
+const RETRY_INSTALL: Duration = Duration::from_secs(1);
 
 /// The thread that follows FRR.
 pub(crate) struct Following {
@@ -40,25 +44,29 @@ struct Driver {
     isisd: Option<Isisd>,
     follower: Follower,
     planned: Option<Planned>,
-    netlink: Netlink,
-    notices: Netlink,
-    routes: OtherRoutes,
-    /// When to read those again, and the earliest that a large table allows.
-    routes_due: Option<Instant>,
-    routes_rest_until: Instant,
+    /// When to install that, with the other routes, unless the running rules have both.
+    install_at: Option<Instant>,
+    /// The running rules' [`Planned::linked`], if they are ours.
+    linked: Option<Vec<PortId>>,
+    new_routes: Receiver<OtherRoutes>,
+    /// Absent until they have been read.
+    routes: Option<OtherRoutes>,
+    /// As they really are, while `routes` has more for the sake of a repair.
+    routes_after_repair: Option<OtherRoutes>,
     /// How many ports in use were down at the last look, and until when the last failure is recent.
     ports_down: usize,
     is_repairing_until: Instant,
-    /// What has been said to be wrong with FRR, the database, the routes and the rules.
-    troubles: [Option<String>; 4],
+    troubles: Troubles,
 }
 
-#[derive(Clone, Copy)]
-enum Part {
-    Frr,
-    Database,
-    Routes,
-    Rules,
+#[derive(Default)]
+struct Troubles {
+    frr: Trouble,
+    database: Trouble,
+    planning: Trouble,
+    installing: Trouble,
+    /// What was assumed in reading the last database.
+    warnings: Vec<String>,
 }
 
 fn neighbour_on(port: &Port) -> Option<Neighbour> {
@@ -77,25 +85,21 @@ impl Following {
         let running = router.lock().store().running().cloned();
         let earlier = running.iter().flat_map(|rules| &rules.ir.ports).filter_map(neighbour_on);
         let (now, is_over) = (Instant::now(), Arc::new(AtomicBool::new(false)));
-        let groups = libc::RTMGRP_LINK
-            | libc::RTMGRP_IPV4_IFADDR
-            | libc::RTMGRP_IPV4_ROUTE
-            | libc::RTMGRP_IPV6_ROUTE;
         let driver = Driver {
             follower: Follower::new(now, settings.microloop_delay, earlier.collect()),
+            new_routes: route_reader::spawn(settings.folder.clone())?,
             settings,
             router,
             is_over: is_over.clone(),
             isisd: None,
             planned: None,
-            netlink: Netlink::open()?,
-            notices: Netlink::subscribe(groups)?,
-            routes: OtherRoutes::default(),
-            routes_due: Some(now),
-            routes_rest_until: now,
+            install_at: None,
+            linked: None,
+            routes: None,
+            routes_after_repair: None,
             ports_down: 0,
             is_repairing_until: now,
-            troubles: Default::default(),
+            troubles: Troubles::default(),
         };
         std::thread::Builder::new().name("frr".into()).spawn(|| driver.run())?;
         Ok(Self { is_over })
@@ -132,40 +136,23 @@ impl Driver {
         loop {
             let started = Instant::now();
             let polled = self.poll(started);
-            let asking = started.elapsed();
-            let Some(must_plan) = self.note(Part::Frr, polled) else {
-                self.isisd = None;
-                self.follower.lose_frr(started);
-                std::thread::sleep(RECONNECT);
-                continue;
-            };
-            let have_routes_changed = self.review_routes();
-            if must_plan {
-                self.plan();
+            // FRR has other work than answering us.
+            let mut rest = POLL.max(started.elapsed());
+            match self.troubles.frr.note("cannot follow FRR", polled) {
+                Some(true) => self.plan(),
+                Some(false) => {}
+                None => {
+                    (self.isisd, rest) = (None, RECONNECT);
+                    self.follower.lose_frr(started);
+                }
             }
-            if must_plan || have_routes_changed {
-                let installed = self.install();
-                self.note(Part::Rules, installed);
+            self.take_routes();
+            if self.install_at.is_some_and(|at| Instant::now() >= at) {
+                self.install();
             }
             self.mark_adjacencies();
-            // FRR has other work than answering us.
-            std::thread::sleep(POLL.max(asking));
+            std::thread::sleep(rest);
         }
-    }
-
-    /// Logs an error once, and its end.
-    fn note<T>(&mut self, part: Part, outcome: Result<T>) -> Option<T> {
-        let trouble = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        match (std::mem::replace(&mut self.troubles[part as usize], trouble.clone()), trouble) {
-            (old, Some(new)) if old.as_ref() != Some(&new) => {
-                tracing::warn!("{new}; the running rules stay")
-            }
-            (Some(old), None) => {
-                tracing::info!("no longer so: {}", old.lines().next().unwrap_or_default())
-            }
-            _ => {}
-        }
-        outcome.ok()
     }
 
     /// Returns whether the rules may have to change.
@@ -175,43 +162,41 @@ impl Driver {
             None => self.isisd.insert(Isisd::connect(&self.settings.folder)?),
         };
         let (text, neighbours) = (isisd.changed_database()?, isisd.neighbours()?);
-        if let Some(levels) = text.and_then(|text| self.note(Part::Database, read_database(&text)))
-        {
+        let Troubles { database, warnings, .. } = &mut self.troubles;
+        let read = |text: String| database.note("cannot read FRR's database", read_database(&text));
+        if let Some(levels) = text.and_then(read) {
+            let all: Vec<_> = levels.iter().flat_map(|level| level.warnings.clone()).collect();
+            for new in all.iter().filter(|warning| !warnings.contains(warning)) {
+                tracing::info!("in FRR's database: {new}");
+            }
+            *warnings = all;
             self.follower.see_database(levels);
         }
         Ok(self.follower.advance(now, neighbours))
     }
 
-    /// Returns whether they have changed.
-    fn review_routes(&mut self) -> bool {
-        let now = Instant::now();
-        let matters = |change: &Change| !matches!(change, Change::Route(it) if it.table != TableRoute::MAIN || it.is_from_isis);
-        if std::iter::from_fn(|| self.notices.change()).filter(matters).count() > 0 {
-            self.routes_due = Some(now);
-        }
-        if self.routes_due.is_none_or(|due| now < due.max(self.routes_rest_until)) {
-            return false;
-        }
-        let read = OtherRoutes::read(&self.netlink, &self.settings.folder);
-        let mut read = self.note(Part::Routes, read.context("cannot read the other routes"));
-        if self.is_repairing() {
-            read.iter_mut().for_each(|routes| routes.keep_recursive_of(&self.routes));
-        }
-        self.routes_rest_until = now + 5 * now.elapsed();
-        self.routes_due = match &read {
-            Some(routes) => routes.may_change_unseen().then_some(now + REVIEW_ROUTES),
-            None => Some(now + RECONNECT),
+    fn take_routes(&mut self) {
+        let (new, is_repairing) = (self.new_routes.try_iter().last(), self.is_repairing());
+        let Some(mut new) = new.or_else(|| self.routes_after_repair.take_if(|_| !is_repairing))
+        else {
+            return;
         };
-        read.filter(|new| *new != self.routes).map(|new| self.routes = new).is_some()
+        self.routes_after_repair = is_repairing.then(|| new.clone());
+        if let Some(earlier) = self.routes.as_ref().filter(|_| is_repairing) {
+            new.keep_recursive_of(earlier);
+        }
+        if self.routes.as_ref() != Some(&new) {
+            (self.routes, self.install_at) = (Some(new), Some(Instant::now()));
+        }
     }
 
     /// Whether a link that the rules use has failed lately.
     fn is_repairing(&mut self) -> bool {
         let (router, now) = (self.router.lock(), Instant::now());
-        let Some((running, planned)) = router.store().running().zip(self.planned.as_ref()) else {
+        let Some((running, linked)) = router.store().running().zip(self.linked.as_ref()) else {
             return false;
         };
-        let linked = running.ir.port_ids().filter(|(id, _)| planned.linked.contains(id));
+        let linked = running.ir.port_ids().filter(|(id, _)| linked.contains(id));
         let down =
             linked.filter(|(id, _)| !router.port_states().is_live(running.number(*id))).count();
         if std::mem::replace(&mut self.ports_down, down) < down {
@@ -227,22 +212,33 @@ impl Driver {
         }
         let neighbours: Vec<_> = known.iter().map(|known| known.neighbour.clone()).collect();
         let planned = plan_router(in_use, &neighbours, self.settings.protect, self.settings.probes);
-        let planned = self.note(Part::Rules, planned.context("cannot plan by FRR's database"));
-        self.planned = planned.or(self.planned.take());
+        let planned = planned.map_err(Into::into);
+        if let Some(planned) = self.troubles.planning.note("cannot plan by FRR's database", planned)
+        {
+            (self.planned, self.install_at) = (Some(planned), Some(Instant::now()));
+        }
     }
 
-    fn install(&mut self) -> Result<()> {
-        let Some(planned) = &self.planned else { return Ok(()) };
+    fn install(&mut self) {
+        let Some((planned, routes)) = self.planned.as_ref().zip(self.routes.as_ref()) else {
+            return;
+        };
         let mut rules = planned.rules.clone();
-        self.routes.add_to(&mut rules);
+        routes.add_to(&mut rules);
         let mut router = self.router.lock();
-        if self.is_over.load(Ordering::Relaxed) { Ok(()) } else { router.replace_rules(&rules) }
+        if self.is_over.load(Ordering::Relaxed) {
+            return;
+        }
+        match self.troubles.installing.note("cannot install rules", router.replace_rules(&rules)) {
+            Some(()) => (self.install_at, self.linked) = (None, Some(planned.linked.clone())),
+            None => self.install_at = Some(Instant::now() + RETRY_INSTALL),
+        }
     }
 
     /// FRR may know of a failure that no probe shows: the neighbour may return none.
     fn mark_adjacencies(&self) {
         let router = self.router.lock();
-        let Some((running, planned)) = router.store().running().zip(self.planned.as_ref()) else {
+        let Some((running, linked)) = router.store().running().zip(self.linked.as_ref()) else {
             return;
         };
         for (id, port) in running.ir.port_ids().filter(|_| self.follower.trusts_frr()) {
@@ -251,7 +247,7 @@ impl Driver {
                     && known.neighbour.interface == port.interface
                     && port.peer.as_ref().is_some_and(|peer| peer.router == known.neighbour.name)
             });
-            let is_lost = !is_up || !planned.linked.contains(&id);
+            let is_lost = !is_up || !linked.contains(&id);
             router.port_states().set_liveness(running.number(id), liveness::NO_ADJACENCY, is_lost);
         }
     }

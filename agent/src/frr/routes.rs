@@ -13,32 +13,39 @@ use sidestep_planner::ir::{PrefixRule, RouterRules, Stack};
 use super::Vty;
 use crate::interfaces::is_routable;
 
-#[derive(Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct OtherRoutes {
     /// What the kernel routes by something other than IS-IS.
     prefixes: BTreeSet<IpNet>,
     /// The next hops of those that zebra resolves over another route.
     recursive: BTreeMap<IpNet, Vec<IpAddr>>,
+    are_all_connected: bool,
 }
 
 impl OtherRoutes {
-    pub(super) fn read(netlink: &Netlink, folder: &Path) -> Result<Self> {
+    pub(super) fn of_kernel(netlink: &Netlink) -> Result<Self> {
         let is_unicast =
             |route: &TableRoute| route.to.prefix_len() == 0 || is_routable(route.to.addr());
         let mut routes = netlink.routes(TableRoute::MAIN, is_unicast)?;
         routes.sort_by_key(|route| (route.to, route.metric));
         routes.dedup_by_key(|route| route.to);
         routes.retain(|route| !route.is_from_isis);
+        Ok(Self {
+            prefixes: routes.iter().map(|route| route.to).collect(),
+            recursive: BTreeMap::new(),
+            are_all_connected: routes.iter().all(|route| route.is_connected),
+        })
+    }
 
-        let mut recursive = BTreeMap::new();
-        if routes.iter().any(|route| !route.is_connected) {
-            let mut zebra = Vty::connect(folder, "zebra")?;
-            for table in ["ip route bgp", "ipv6 route bgp", "ip route static", "ipv6 route static"]
-            {
-                recursive.extend(read_recursive(&zebra.ask(&format!("show {table}"))?));
-            }
+    pub(super) fn ask_zebra(&mut self, folder: &Path) -> Result<()> {
+        if self.are_all_connected {
+            return Ok(());
         }
-        Ok(Self { prefixes: routes.iter().map(|route| route.to).collect(), recursive })
+        let mut zebra = Vty::connect(folder, "zebra")?;
+        for table in ["ip route bgp", "ipv6 route bgp", "ip route static", "ipv6 route static"] {
+            self.recursive.extend(read_recursive(&zebra.ask(&format!("show {table}"))?));
+        }
+        Ok(())
     }
 
     /// zebra withdraws a recursive route when its link fails, until IS-IS has another path.
