@@ -79,7 +79,7 @@ fn add_hitless(metrics: &mut Metrics, status: &Status) {
     );
     metrics.add(
         "hitless_whole",
-        "Whether both paths work and share nothing.",
+        "Whether both paths work and share nothing. An ingress sees only their first links.",
         of_policies(|it| Level(it.whole.into())),
     );
 
@@ -114,6 +114,25 @@ mod tests {
         let status = Status { router: "a\"} 1\n\\".into(), version: 7, ..Status::default() };
         let text = of(&status).render().unwrap();
         assert!(text.contains(r#"sidestep_rules_version{router="a\"} 1\n\\"} 7"#), "{text}");
+    }
+
+    #[test]
+    fn a_dead_hitless_path_shows() {
+        let path =
+            |packets, saved, live| HitlessPath { packets, saved, live, ..Default::default() };
+        let paths = vec![path(9, 0, true), path(5, 4, false)];
+        let hitless = vec![Hitless { policy: "voice".into(), paths, ..Hitless::default() }];
+        let text = of(&Status { hitless, ..Status::default() }).render().unwrap();
+        for (name, path, value) in [
+            ("whole", "", 0),
+            ("path_up", r#",path="1""#, 1),
+            ("path_up", r#",path="2""#, 0),
+            ("path_packets_total", r#",path="2""#, 5),
+            ("path_saved_packets", r#",path="2""#, 4),
+        ] {
+            let labels = format!(r#"router="",policy="voice",end="egress"{path}"#);
+            assert!(text.contains(&format!("hitless_{name}{{{labels}}} {value}\n")), "{text}");
+        }
     }
 
     #[test]

@@ -1,5 +1,7 @@
+use std::time::Duration;
+
 use anyhow::{Context, Result};
-use sidestep_planner::ir::Hitless;
+use sidestep_planner::ir::{CopyPath, Hitless};
 use sidestep_planner::topology::{LinkId, Protection, RouterId, Topology};
 use sidestep_planner::{Planner, Sizes, Summary};
 
@@ -8,6 +10,9 @@ use crate::output::{Output, Table, row};
 use crate::paths::{hop_name, risk_names};
 use crate::progress::Meter;
 use crate::units::{count, percent};
+
+/// After a pause this long, an egress forgets which packets it has seen.
+const LONGEST_SKEW: Duration = Duration::from_millis(200);
 
 /// Compute every router's rules, and summarise them
 ///
@@ -53,7 +58,19 @@ fn hitless_row(topology: &Topology, hitless: &Hitless) -> Vec<String> {
     let link = |link: LinkId| hop_name(topology, link, topology.links[link].ends[0].router);
     let router = |router: RouterId| topology.routers[router].name.clone();
     let shared = risk_names(&hitless.shared, link, router).unwrap_or("nothing".into());
-    row![format!("Hitless {}", hitless.policy), format!("its two paths share {shared}")]
+    let delay = |copy: &CopyPath| -> Duration {
+        copy.links.iter().map(|&link| topology.links[link].impairment.delay).sum()
+    };
+    let [first, second] =
+        hitless.copies.as_ref().map(|it| it.each_ref().map(delay)).unwrap_or_default();
+    let mut words = format!("its two paths share {shared}");
+    if first != second {
+        words += &format!(", and their delays differ by {:?}", first.abs_diff(second));
+    }
+    if first.abs_diff(second) > LONGEST_SKEW {
+        words += &format!(": over {LONGEST_SKEW:?}, so a packet may arrive twice");
+    }
+    row![format!("Hitless {}", hitless.policy), words]
 }
 
 type Size = fn(&Sizes) -> usize;

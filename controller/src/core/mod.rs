@@ -281,7 +281,8 @@ impl Core {
         let mut agents =
             self.devices.iter().filter(|device| device.is_reached() && device.target.is_agent());
         let lack = |device: &Device| {
-            Some((device.target.router.clone(), abilities::lack(&self.topology, device)?))
+            let lack = abilities::lack(&self.topology, device.router.get(), &device.features)?;
+            Some((device.target.router.clone(), lack))
         };
         if let Some((router, why)) = agents.find_map(lack) {
             return self.refuse_plan(now, &router, &why);

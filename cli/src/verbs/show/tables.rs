@@ -53,6 +53,8 @@ pub(super) fn hitless(answers: &[Answer]) -> Table {
         answers.iter().flat_map(|it| it.status.hitless.iter().map(|end| (&it.status.router, end)));
     let rows = ends.flat_map(|(router, end)| {
         let protection = match (end.whole, end.shared) {
+            // It cannot see a failure further on.
+            (true, _) if end.ingress => "both first links work".into(),
             (true, _) => "whole".into(),
             (false, shared @ 1..) if end.paths.iter().all(|path| path.live) => {
                 format!("the paths share {}", count(shared, "risk"))
