@@ -32,9 +32,17 @@ impl Report<'_> {
                 if is_down { &down } else { "" }
             ));
         }
+        for (id, (lan, [x, y])) in self.topology.lans.iter().zip(&self.layout.hubs).enumerate() {
+            let (name, y) = (quoted(&lan.name), self.layout.size[1].ceil() - y);
+            lines.push(format!("lan{id} [label={name}, shape=ellipse, pos=\"{x},{y:.0}!\"]"));
+            let members = self.topology.members_of(id).into_iter().map(|end| end.router);
+            lines
+                .extend(members.map(|it| format!("r{it} -> lan{id} [dir=none, color=\"{LINK}\"]")));
+        }
         for (id, link) in self.plan.links.iter().enumerate() {
             let style = match (self.is_down(id), self.unprotected[id]) {
                 (true, _) => format!("color=\"{FAILED}\", style=dashed, label=down"),
+                (false, 0) if link.lan.is_some() => continue,
                 (false, 0) => format!("color=\"{LINK}\""),
                 (false, _) => format!("color=\"{LINK}\", style=dotted, tooltip=unprotected"),
             };

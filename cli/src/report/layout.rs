@@ -21,6 +21,8 @@ pub(super) struct Layout {
     pub clearance: f64,
     /// By link: how many lanes to the right it bows, seen from its first router.
     pub bends: Vec<f64>,
+    /// By LAN: where its members meet.
+    pub hubs: Vec<Point>,
 }
 
 impl Layout {
@@ -34,7 +36,8 @@ impl Layout {
         separate(&mut points);
         let size = move_to_origin(&mut points);
         points.iter_mut().for_each(|point| *point = point.map(f64::round));
-        Self { clearance: clearance(&points), points, size, bends: bends(topology) }
+        let hubs = (0..topology.lans.len()).map(|lan| hub(topology, &points, lan)).collect();
+        Self { clearance: clearance(&points), points, size, bends: bends(topology), hubs }
     }
 }
 
@@ -174,9 +177,36 @@ fn move_to_origin(points: &mut [Point]) -> Point {
     })
 }
 
+/// Amid its members, and clear of their plain links, which would seem to cross the LAN.
+fn hub(topology: &Topology, points: &[Point], lan: usize) -> Point {
+    let members: Vec<_> = topology.members_of(lan).iter().map(|end| end.router).collect();
+    let middle = mean(members.iter().map(|&router| points[router])).unwrap_or_default();
+    let near = topology.links.iter().filter(|link| link.lan.is_none()).map(|link| link.routers());
+    let near = near.filter(|ends| ends.iter().all(|end| members.contains(end)));
+    let spots = members.iter().map(|&router| [router; 2]);
+    // A LAN of two is set aside, to tell it from a link.
+    let obstacles: Vec<_> = near.chain(spots).chain(members[..].try_into().ok()).collect();
+    let room = |at: &Point| {
+        let gaps = obstacles.iter().map(|ends| distance_to_line(*at, ends.map(|end| points[end])));
+        gaps.fold(GAP / 2.0, f64::min)
+    };
+    let around =
+        (0..8).map(|turn| [0, 1].map(|axis| middle[axis] + 0.7 * GAP * direction(turn)[axis]));
+    let best = around.chain([middle]).max_by(|a, b| room(a).total_cmp(&room(b)));
+    best.unwrap_or(middle).map(f64::round)
+}
+
+fn distance_to_line(point: Point, [a, b]: [Point; 2]) -> f64 {
+    let [along, to] = [b, point].map(|it| [it[0] - a[0], it[1] - a[1]]);
+    let part = (along[0] * to[0] + along[1] * to[1]) / along[0].hypot(along[1]).powi(2).max(1.0);
+    let [x, y] = [0, 1].map(|axis| to[axis] - part.clamp(0.0, 1.0) * along[axis]);
+    x.hypot(y)
+}
+
 fn bends(topology: &Topology) -> Vec<f64> {
     let mut bundles = HashMap::<_, Vec<_>>::new();
-    for (id, [a, b]) in topology.links.iter().map(|link| link.routers()).enumerate() {
+    let plain = topology.links.iter().enumerate().filter(|(_, link)| link.lan.is_none());
+    for (id, [a, b]) in plain.map(|(id, link)| (id, link.routers())) {
         bundles.entry((a.min(b), a.max(b))).or_default().push((id, if a < b { 1.0 } else { -1.0 }));
     }
     let mut bends = vec![0.0; topology.links.len()];

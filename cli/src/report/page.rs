@@ -1,6 +1,6 @@
 //! Joins the page's markup, style, scripts and data into one file.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sidestep_planner::Depth;
 use sidestep_planner::interpret::MAX_LOOKUPS;
 use sidestep_planner::ir::MAX_REPAIRS;
-use sidestep_planner::topology::{Node, Target};
+use sidestep_planner::topology::{Node, RouterId, Target};
 
 use super::measurements::Measured;
 use super::rules::{self, PackedRules};
@@ -52,6 +52,8 @@ impl Report<'_> {
             "noTransit": self.plan.no_transit,
             "links": self.links(),
             "lans": self.topology.lans.iter().map(|lan| &lan.name).collect::<Vec<_>>(),
+            "hubs": self.layout.hubs,
+            "exitRouters": self.exit_routers(),
             "exitSets": self.plan.exit_sets,
             "gaps": self.gaps,
             "endpoints": self.endpoints(),
@@ -84,6 +86,25 @@ impl Report<'_> {
 {SCRIPT}</script>
 "#
         ))
+    }
+
+    /// In a router's database, the two ends of each link share its subnet. Those are no exits.
+    fn exit_routers(&self) -> BTreeSet<RouterId> {
+        let topology = self.topology;
+        let ends = topology.links.iter().flat_map(|link| &link.ends);
+        let on_links: BTreeSet<_> = ends.filter_map(|end| end.address).collect();
+        let is_of_link = |prefix: &IpNet| {
+            let bits_for_hosts = prefix.max_prefix_len() - prefix.prefix_len();
+            let mut inside = on_links.range(prefix.network()..=prefix.broadcast());
+            matches!(bits_for_hosts, 1 | 2) || prefix.prefix_len() > 16 && inside.next().is_some()
+        };
+        let mut owners = BTreeMap::<_, Vec<_>>::new();
+        for (router, prefixes) in topology.attached_prefixes().into_iter().enumerate() {
+            for prefix in prefixes.into_iter().filter(|prefix| !is_of_link(prefix)) {
+                owners.entry(prefix).or_default().push(router);
+            }
+        }
+        owners.into_values().filter(|owners| owners.len() > 1).flatten().collect()
     }
 
     fn routers(&self) -> Value {

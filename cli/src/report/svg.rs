@@ -26,6 +26,8 @@ const ROOMY: f64 = 80.0;
 struct Curve {
     ends: [Point; 2],
     bend: f64,
+    /// A way across a LAN goes by this point.
+    hub: Option<Point>,
 }
 
 impl Curve {
@@ -42,6 +44,10 @@ impl Curve {
     /// The point a part of the way along, and `aside` to the right.
     fn at(&self, part: f64, aside: f64) -> Point {
         let ([a, b], right) = (self.ends, self.right());
+        if let Some(hub) = self.hub {
+            let (end, share) = (if part < 0.5 { a } else { b }, (2.0 * part - 1.0).abs());
+            return [0, 1].map(|it| hub[it] + share * (end[it] - hub[it]) + aside * right[it]);
+        }
         let aside = aside + 4.0 * part * (1.0 - part) * self.bend * LANE;
         [0, 1].map(|axis| a[axis] + part * (b[axis] - a[axis]) + aside * right[axis])
     }
@@ -50,6 +56,10 @@ impl Curve {
     fn data(&self, trim: f64, aside: f64) -> String {
         let part = (trim / self.length()).min(0.3);
         let [a, middle, b] = [part, 0.5, 1.0 - part].map(|part| self.at(part, aside));
+        if self.hub.is_some() {
+            let points = [a, middle, b].map(|[x, y]| format!("{x:.1} {y:.1}"));
+            return format!("M{}", points.join("L"));
+        }
         let [x, y] = [0, 1].map(|axis| 2.0 * middle[axis] - (a[axis] + b[axis]) / 2.0);
         format!("M{:.1} {:.1}Q{x:.1} {y:.1} {:.1} {:.1}", a[0], a[1], b[0], b[1])
     }
@@ -193,6 +203,7 @@ impl Report<'_> {
         Curve {
             ends: routers.map(|r| self.layout.points[r]),
             bend: sense * self.layout.bends[link],
+            hub: self.topology.links[link].lan.map(|lan| self.layout.hubs[lan]),
         }
     }
 
@@ -220,6 +231,9 @@ impl Report<'_> {
             let [across, down] = curve.right().map(f64::abs);
             let aside = 19.0 + across * box_width(labels) / 2.0 + down * 11.0;
             on_top += &boxed("stack", curve.at(0.5, aside), labels);
+        }
+        for (lan, &hub) in self.topology.lans.iter().zip(&self.layout.hubs) {
+            drawing += &boxed("host", hub, &lan.name);
         }
         drawing += &self.hosts();
         for (id, (router, &[x, y])) in self.plan.routers.iter().zip(&self.layout.points).enumerate()

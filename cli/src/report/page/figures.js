@@ -42,7 +42,7 @@ function coverageCard(actions) {
     "One case for each router, destination and next hop.",
     bars(cases),
     rows.length > 0
-      ? table(["Unprotected", "Why"], rows, 1)
+      ? table(["Unprotected", "Why"], rows)
       : html("p", { class: "note" }, "Every link in use has a backup, and there is a way around every router."),
   );
 }

@@ -3,6 +3,9 @@
 const LANE = 26;
 const HAS_SHORT_NAMES = routers.every(({ name }) => name.length <= 3);
 
+const ROLES = { "no-transit": "carries no transit", exit: "one of several exits of a prefix" };
+const roleOf = (router) => (data.noTransit.includes(router) ? "no-transit" : exitRouters.has(router) ? "exit" : "");
+
 /** Remembers where text is, so that no more is put on top of it. */
 class Crowd {
   boxes = [];
@@ -25,11 +28,13 @@ class NetworkMap {
       return svg("g", lan === null ? clickable("link", id) : clickable("lan", lan), svg("path", { class: "target" }), svg("path", {}), title);
     });
     this.routers = routers.map(({ name, sid, tables }, id) => {
-      const title = svg("title", {}, `${name}, SID ${sid}, ${count(sum(tables), "rule")}`);
+      const title = svg("title", {}, [name, `SID ${sid}`, count(sum(tables), "rule"), ROLES[roleOf(id)]].filter(Boolean).join(", "));
       return svg("g", clickable("router", id), svg(cutRouters.has(id) ? "rect" : "circle", {}), title);
     });
     [this.under, this.over] = [svg("g", { class: "overlay" }), svg("g", { class: "overlay" })];
     element.append(this.under, svg("g", {}, this.links), svg("g", {}, this.routers), this.over);
+    if (exitRouters.size === 0) byId("exit-key").remove();
+    if (data.noTransit.length === 0) byId("no-transit-key").remove();
     this.listen();
     this.fit();
     new ResizeObserver(() => (this.isFitted ? this.fit() : this.draw())).observe(element);
@@ -111,10 +116,9 @@ class NetworkMap {
     return routers[router].point.map((value, axis) => value * this.scale + this.shift[axis]);
   }
 
-  /** Where a LAN's members meet. Two are given a bend, to tell the LAN from a link. */
+  /** Where a LAN's members meet. */
   hub(lan) {
-    const places = lanMembers[lan].map((router) => this.place(router));
-    return centreOf(places).map((value) => value + (places.length === 2 ? LANE / 2 : 0));
+    return data.hubs[lan].map((value, axis) => value * this.scale + this.shift[axis]);
   }
 
   /** A way across a LAN goes by its hub. */
@@ -162,6 +166,7 @@ class NetworkMap {
     const { failures, primary, repaired, second, ends, loads } = this.scene;
     const isRoomy = HAS_SHORT_NAMES && this.scale * data.clearance >= 70;
     const radius = isRoomy ? 17 : Math.min(Math.max(9 * this.scale, 2.5), 7);
+    byId("second-key").textContent = second ? "second copy" : "repaired";
     const [dead, crowd] = [deadLinks(failures), new Crowd()];
     this.links.forEach((group, id) => {
       const [[target, line], d] = [group.children, this.curve(id).path()];
@@ -176,7 +181,7 @@ class NetworkMap {
       const square = { x: x - radius, y: y - radius, width: 2 * radius, height: 2 * radius };
       setAttributes(shape, cutRouters.has(id) ? square : { cx: x, cy: y, r: radius });
       const state = failures.routers.has(id) ? "down" : ends.has(id) ? "end" : "";
-      shape.setAttribute("class", `router ${state}`);
+      shape.setAttribute("class", `router ${state} ${roleOf(id)}`);
     });
 
     const band = ({ link }) => svg("path", { class: "primary", d: this.curve(link).path() });
@@ -188,13 +193,17 @@ class NetworkMap {
     const [arrows, stacks] = this.arrows(repaired ?? primary, repaired ? "repaired" : "flow", radius, crowd);
     const [copyArrows, copyStacks] = this.arrows(second ?? [], "repaired", radius, crowd);
     const names = this.names(isRoomy, radius, crowd);
-    const delays = links.map(({ delayUs }, link) => delayUs > 0 && this.note(this.curve(link).at(0.5), delayName(delayUs), crowd));
-    fill(this.over, hubs, delays, arrows, copyArrows, names, stacks, copyStacks, shares, tags, marks);
+    const delays = links.map(({ delayUs }, link) => delayUs > 0 && this.noteAlong(link, delayName(delayUs), crowd));
+    fill(this.over, arrows, copyArrows, hubs, delays, names, stacks, copyStacks, shares, tags, marks);
   }
 
   /** Left out where there is no room. */
   note(point, words, crowd) {
     return crowd.claim(point, tagWidth(words), 20) && this.tag(point, words, "share");
+  }
+
+  noteAlong(link, words, crowd) {
+    return [0.5, 0.7, 0.3].reduce((placed, part) => placed || this.note(this.curve(link).at(part), words, crowd), false);
   }
 
   marks(radius, crowd) {

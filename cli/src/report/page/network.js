@@ -42,6 +42,9 @@ function deadLinks(failures) {
 const linksOfLan = (lan) => range(links.length).filter((link) => links[link].lan === lan);
 const lanMembers = lans.map((_, lan) => [...new Set(linksOfLan(lan).flatMap((link) => links[link].routers))]);
 
+/** Routers that share a prefix that is no subnet of a link between them. */
+const exitRouters = new Set(data.exitRouters);
+
 /** Whether a path that ends at one of `exits` may have `router` on it. */
 const admits = (router, exits) => !data.noTransit.includes(router) || exits.some((exit) => exit.router === router);
 
