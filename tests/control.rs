@@ -55,7 +55,7 @@ fn no_packet_is_lost_across_a_hundred_plan_changes_and_two_kills() {
         assert_eq!(lab.next_plan(|| drop(lab.lab("start", daemon)))["written"], 0, "{daemon}");
     }
     let (sent, lost) = traffic.sent_and_lost();
-    assert!(sent > 100_000 && lost == 0, "{lost} of {sent} were lost");
+    assert!(sent > 100_000 && lost == 0, "{lost} of {sent} were lost: {}", lab.troubles());
     assert!(lab.port("P1", "P3")["tx_packets"].as_u64() > Some(10_000));
     assert_eq!(lab.total("ttl_expired"), 0);
 }

@@ -77,6 +77,19 @@ impl Lab {
         let reply = self.shell(from, &format!("ping -4 -c1 -W0.1 {to}")).stdout;
         reply.contains(&format!("From {router} ")) && reply.contains("Host Unreachable")
     }
+
+    /// Fails R3, and restores it once every ingress refuses its traffic.
+    pub(crate) fn expect_ring_to_refuse_lost_router(&self, size: usize) {
+        self.lab("fail", "--router R3");
+        for number in (1..=size).filter(|&number| number != 3) {
+            let (router, host) = (format!("R{number}"), format!("h{number}"));
+            eventually("the ingress refuses it", || self.is_refused_by(&router, &host, "h3"));
+        }
+        self.lab("restore", "--router R3");
+        eventually("it flows again", || {
+            self.reaches("h3", &["h1", "h2", "h4", "h5"]) && self.heard("blocked").is_empty()
+        });
+    }
 }
 
 #[test]
@@ -178,16 +191,7 @@ fn traffic_for_a_stub_that_is_cut_off_leaves_the_core_and_comes_back() {
 fn messages_reach_every_ingress_where_repairs_run_into_each_other() {
     let Some(_turn) = needs(&["ping"]) else { return };
     for size in [5, 6] {
-        let lab = Lab::headless(&format!("ring:{size}"), "--no-igp");
-        lab.lab("fail", "--router R3");
-        for number in (1..=size).filter(|&number| number != 3) {
-            let (router, host) = (format!("R{number}"), format!("h{number}"));
-            eventually("the ingress refuses it", || lab.is_refused_by(&router, &host, "h3"));
-        }
-        lab.lab("restore", "--router R3");
-        eventually("it flows again", || {
-            lab.reaches("h3", &["h1", "h2", "h4", "h5"]) && lab.heard("blocked").is_empty()
-        });
+        Lab::headless(&format!("ring:{size}"), "--no-igp").expect_ring_to_refuse_lost_router(size);
     }
 }
 

@@ -48,16 +48,7 @@ fn messages_reach_every_ingress_where_repairs_run_into_each_other() {
     for (switches, flags) in
         [(&["R1", "R2", "R4", "R5"][..], "--no-igp"), (&["R1", "R4"], "--wait-for-igp")]
     {
-        let lab = Lab::headless(&ring(5, switches), flags);
-        lab.lab("fail", "--router R3");
-        for number in [1, 2, 4, 5] {
-            let (router, host) = (format!("R{number}"), format!("h{number}"));
-            eventually("the ingress refuses it", || lab.is_refused_by(&router, &host, "h3"));
-        }
-        lab.lab("restore", "--router R3");
-        eventually("it flows again", || {
-            lab.reaches("h3", &["h1", "h2", "h4", "h5"]) && lab.heard("blocked").is_empty()
-        });
+        Lab::headless(&ring(5, switches), flags).expect_ring_to_refuse_lost_router(5);
     }
 }
 

@@ -115,6 +115,20 @@ impl Lab {
         self.show("counters").iter().map(read).sum()
     }
 
+    /// What may explain a loss: the routers' drops, and the ports that raised alarms.
+    pub(crate) fn troubles(&self) -> String {
+        let mut troubles = Vec::new();
+        for router in self.show("counters") {
+            let drops =
+                router["drops"].as_object().unwrap().iter().filter(|(_, count)| *count != 0);
+            troubles
+                .extend(drops.map(|(why, count)| format!("{} {why} {count}", router["router"])));
+        }
+        let alarmed = self.ports().into_iter().filter(|(_, port)| port["alarms"] != 0);
+        troubles.extend(alarmed.map(|(router, port)| format!("{router} {port}")));
+        troubles.join("\n")
+    }
+
     #[track_caller]
     pub(crate) fn wait_for_ports_down(&self, count: usize) {
         eventually("the routers saw the change", || {
