@@ -87,6 +87,17 @@ fn a_paused_agent_brings_no_port_down() {
 }
 
 #[test]
+fn traffic_from_another_cpu_neither_drops_nor_reorders_a_stream() {
+    let Some(_turn) = needs_alone(&["ping", "taskset"]) else { return };
+    let lab = Lab::up("line:2", "--no-igp");
+    assert!(lab.reaches("h1", &["h2"]));
+    let traffic = lab.start_traffic("h1", "h2", 100_000);
+    lab.shell("h1", "taskset -c 0 ping -4 -q -c1000 -i0.002 h2").ok();
+    let flow = &traffic.interrupt().json()["flows"][0];
+    assert!(flow["lost"] == 0 && flow["reordered"] == 0, "{flow}");
+}
+
+#[test]
 fn a_capture_decodes_as_mpls_and_bfd() {
     let Some(_turn) = needs(&["ping", "tshark"]) else { return };
     let lab = Lab::headless(SIX, "--no-igp");

@@ -54,10 +54,12 @@ impl Lab {
                 }
                 None => {
                     let ends = [End { namespace: None, ..of_router }, of_host];
-                    router.netlink.add_veth(ends, site.options.mtu, 1)?;
+                    router.netlink.add_veth(ends, site.options.mtu, queues::count() as u32)?;
                     router.netlink.set_offloads(of_router.name, false)?;
                 }
             }
+            queues::steer_by_cpu(router.sysfs.as_ref(), of_router.name);
+            queues::steer_by_cpu(host.sysfs.as_ref(), of_host.name);
             host.netlink.set_offloads(of_host.name, true)?;
             host.netlink.set_up(of_host.index, true)?;
             serve_host(index, addresses, &router.netlink)?;

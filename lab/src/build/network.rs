@@ -120,8 +120,7 @@ impl Lab {
         let namespace = Namespace::create(&self.namespace_file(node))?;
         let (netlink, sysfs) = namespace.run(|| {
             settings.iter().copied().flatten().try_for_each(|(name, value)| sysctl(name, value))?;
-            let is_router = matches!(node, Some(Node::Router(_)));
-            Ok((Netlink::open()?, is_router.then(Sysfs::open).and_then(Result::ok)))
+            Ok((Netlink::open()?, node.and_then(|_| Sysfs::open().ok())))
         })?;
         netlink.set_up(LOOPBACK, true)?;
         Ok(Machine { namespace, netlink, sysfs })

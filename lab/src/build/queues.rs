@@ -3,7 +3,7 @@
 //! XDP on a veth sends by the queue of its CPU. With a queue for each, a frame crosses the whole
 //! lab on the CPU that sent it, and a stalled CPU holds up no other's probes. The kernel's own
 //! packets must choose alike: one in another CPU's queue would draw that queue's work away, and
-//! frames would overtake each other.
+//! frames would overtake each other, or overflow while that CPU is busy.
 
 use std::io::Write;
 
