@@ -328,8 +328,8 @@ impl Detector {
             }
             Contact::Late { since } | Contact::Dead { since: Some(since) } => {
                 self.hold_down.start(self.now, since);
-                // The outage is one loss among the others, and not many.
-                self.forget(index.saturating_sub(1));
+                // An outage is no loss of frames, or a link that flaps would outstay its hold.
+                self.forget(index);
             }
         }
         self.hold_down.note_answer(self.now);

@@ -228,6 +228,23 @@ fn flapping_doubles_the_hold_up_to_its_limit_and_calm_resets_it() {
 }
 
 #[test]
+fn a_link_that_flaps_is_only_held_down_and_one_that_loses_most_frames_is_avoided() {
+    let mut link = Link::new(1, 0, 0);
+    for _ in 0..50 {
+        link.wire.loss = 1.0;
+        link.run(10 * MS);
+        link.wire.loss = 0.0;
+        assert!(link.time_until(Verdict::Trusted) <= MAX_HOLD + 2 * MS);
+    }
+    for loss in [0.2, 0.5, 0.8] {
+        let mut link = Link::new(2, 0, 0);
+        link.wire.loss = loss;
+        link.run(SECOND);
+        assert!((0..10_000).all(|_| link.step() != Verdict::Trusted), "{loss}");
+    }
+}
+
+#[test]
 fn a_link_that_never_answers_for_long_is_never_trusted() {
     let mut link = Link::new(0, 0, 0);
     link.detector.lose_carrier(link.now);
