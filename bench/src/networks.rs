@@ -81,6 +81,11 @@ pub(crate) fn fail(
     (experiment.fault, experiment.trials) = (fault, trials);
     let measurement = lab.measure(&experiment)?;
     ensure!(!is_interrupted(), "interrupted");
+    let met_it = |trial: &Trial| fault != Fault::Silent || trial.delivery.lost > 0;
+    ensure!(
+        measurement.trials.iter().all(met_it),
+        "the test packets were not on a link that was cut"
+    );
     Ok(outages(&measurement.trials))
 }
 

@@ -51,7 +51,8 @@ function showFailures() {
   const { exits } = endpoints[state.pair[1]].ingress;
   const exit = ({ router, metric }) =>
     textButton(`${routers[router].name}${metric ? ` (+${metric})` : ""}`, () => actions.toggle("exit", router));
-  fill(byId("exits"), exits.length > 1 && ["Exits; click to fail one's own port: ", exits.flatMap((it) => [exit(it), " "])]);
+  const listed = exits.flatMap((it) => [", ", exit(it)]).slice(1);
+  fill(byId("exits"), exits.length > 1 && ["Exits; click to fail one's own port: ", listed]);
 }
 
 function update(choice = {}) {
