@@ -64,7 +64,7 @@ impl Format {
             _ if line.starts_with('<') => Some(Self::Xml),
             _ if line.starts_with('{') => Some(Self::Json),
             _ if line.starts_with("[[") => Some(Self::Toml),
-            _ if line.starts_with("INTERFACES_TABLE") => Some(Self::Pyntm),
+            _ if line.trim_start_matches('"').starts_with("INTERFACES_TABLE") => Some(Self::Pyntm),
             "?SNDlib" => Some(Self::Sndlib),
             "META" | "NODES" if rest.starts_with('(') => Some(Self::Sndlib),
             "NODES" if rest.parse::<u64>().is_ok() => Some(Self::Repetita),

@@ -133,6 +133,17 @@ fn a_pyntm_table_with_no_headings_keeps_its_first_row() {
 }
 
 #[test]
+fn a_pyntm_model_may_have_been_through_a_spreadsheet() {
+    let rows = ["INTERFACES_TABLE,,,,", "A,B,x,4,100", ",,,,", "DEMANDS_TABLE,,,,", "A,B,50,d,"];
+    for (separator, quote) in [(";", ""), (",", "\""), ("\t", "\"")] {
+        let between = format!("{quote}{separator}{quote}");
+        let text = rows.map(|row| format!("{quote}{}{quote}\n", row.replace(',', &between)));
+        let topology = load("model.csv", &text.concat()).topology;
+        assert_eq!([links(&topology), demands(&topology)], [["A B 4 4 100M"], ["A B 50M"]]);
+    }
+}
+
+#[test]
 fn containerlab_keeps_metrics_on_a_lan_and_at_one_end_and_the_addresses_of_hosts() {
     let yaml = "topology:
   nodes: {a: {}, b: {}, br: {kind: bridge}, pc: {kind: linux}}

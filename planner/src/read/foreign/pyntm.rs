@@ -38,16 +38,20 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
     Ok(())
 }
 
-/// The rows under a table's title and its headings. Commas part the cells, or else blanks.
+/// What a spreadsheet may put around a cell.
+const PADDING: [char; 5] = [',', ';', '"', '\t', ' '];
+
+/// The rows under a table's title and its headings. Semicolons or commas part the cells, or else blanks.
 fn table(text: &str, title: &str) -> Parsed<Vec<Row>> {
     const MOST_CELLS: usize = 8;
-    let is_title = |line: &str| line.trim_end_matches([',', '\t', ' ']).ends_with("_TABLE");
-    let from_title = lines::significant(text).skip_while(|(_, line)| !line.starts_with(title));
+    let is_title = |line: &str| line.trim_matches(PADDING).ends_with("_TABLE");
+    let from_title = lines::significant(text)
+        .skip_while(|(_, line)| !line.trim_matches(PADDING).starts_with(title));
     let body = from_title.skip(1).take_while(|(_, line)| !is_title(line));
-    let filled = body.filter(|(_, line)| !line.trim_matches(',').is_empty());
+    let filled = body.filter(|(_, line)| !line.trim_matches(PADDING).is_empty());
     let (mut filled, mut rows) = (filled.peekable(), Vec::new());
     let is_heading = |line: &str| {
-        !line.split([',', '\t', ' ']).any(|cell| cell.parse::<f64>().is_ok())
+        !line.split(PADDING).any(|cell| cell.parse::<f64>().is_ok())
             && ["name", "source"].iter().any(|word| line.to_lowercase().contains(word))
     };
     filled.next_if(|(_, line)| is_heading(line));
@@ -55,11 +59,14 @@ fn table(text: &str, title: &str) -> Parsed<Vec<Row>> {
         if rows.len() == MAX_DEMANDS {
             return Err(Fault::new(at, format!("more than {MAX_DEMANDS} rows")));
         }
-        let cells = if line.contains(',') {
-            let cell = |cell: &str| Value::word(at + lines::offset(line, cell), cell.trim());
-            line.split(',').take(MOST_CELLS).map(cell).collect()
-        } else {
-            lines::words(at, line, false).take(MOST_CELLS).collect()
+        let cell =
+            |cell: &str| Value::word(at + lines::offset(line, cell), cell.trim_matches(PADDING));
+        let cells = match [';', ','].into_iter().find(|&separator| line.contains(separator)) {
+            Some(separator) => line.split(separator).take(MOST_CELLS).map(cell).collect(),
+            None => {
+                let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+                words.take(MOST_CELLS).map(cell).collect()
+            }
         };
         rows.push((at, cells));
     }
