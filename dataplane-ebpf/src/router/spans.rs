@@ -39,12 +39,14 @@ impl Bucket {
     pub const SEARCH: u32 = 1 << 31;
     pub const LAST_PLACE: u32 = u32::MAX >> 1;
 
-    /// It has no branch, since the CPU could not foresee one.
+    /// It has no branch, since the CPU could not foresee one. It counts in 64 bits, because Linux
+    /// 6.1 loses an index's bounds in a 32-bit `or`, which is what the compiler makes of the sum.
     #[inline(always)]
     pub fn action_at(&self, place: u32) -> u32 {
         let mut part = 0;
         for step in [4, 2, 1] {
-            part += step * (self.ends[(part + step - 1) as usize].wrapping_sub(place) >> 31);
+            let end = u64::from(self.ends[(part + step - 1) as usize]);
+            part += step * (end.wrapping_sub(place.into()) >> 63);
         }
         self.actions[part as usize]
     }
