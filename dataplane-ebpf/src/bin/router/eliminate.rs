@@ -10,12 +10,12 @@ use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::frame::CONTROL_WORD_LEN;
 use sidestep_dataplane_ebpf::router::{
     Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service,
-    ServiceCounters, ticks,
+    ServiceCounters, State, ticks,
 };
 
 use crate::atomic::compare_exchange;
 use crate::deliveries::kernel_tick;
-use crate::maps::{HISTORY, SERVICE_COUNTS, STATE};
+use crate::maps::{HISTORY, SERVICE_COUNTS};
 use crate::rules::Next;
 use crate::support::opaque;
 use crate::work::{Job, this_cpu};
@@ -23,30 +23,29 @@ use crate::work::{Job, this_cpu};
 /// An exchange fails only if another CPU has set one of the word's bits, or its tag.
 const MOST_TRIES: usize = 34;
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn is_first_copy(service: u32, copy: u32, number: u32) -> u32 {
-    let is_first = || {
-        let shared = &STATE.get(0)?.services[opaque(service.into()) as usize % MAX_SERVICES];
-        let counters = this_cpu(&SERVICE_COUNTS, service)?;
-        let now = coarse_time(counters);
-        let copy = opaque(copy.into()) as usize & 1;
-        let other = &shared.missed_since[copy ^ 1];
-        // Before the exchange, so that the other copy cannot clear it too early.
-        if other.get() == 0 {
-            other.set(now);
-        }
-        let word = HISTORY.get(service * HISTORY_WORDS + (number >> 5) % HISTORY_WORDS)?;
-        let is_first = mark(word, generation(shared, now) << 23 | number >> 5, 1 << (number & 31));
-        shared.missed_since[copy].set(0);
-        if !is_first {
-            other.set(0);
-        }
-        counters.copies[copy] += 1;
-        counters.packets += u64::from(is_first);
-        Some(is_first)
-    };
-    is_first().unwrap_or(true).into()
+/// `None` for a service that the maps have no room for.
+#[inline(always)]
+fn is_first_copy(state: &State, service: u32, copy: u32, number: u32) -> Option<bool> {
+    let shared = &state.services[opaque(service.into()) as usize % MAX_SERVICES];
+    let counters = this_cpu(&SERVICE_COUNTS, service)?;
+    let now = coarse_time(counters);
+    let copy = opaque(copy.into()) as usize & 1;
+    let other = &shared.missed_since[copy ^ 1];
+    // Before the exchange, so that the other copy cannot clear it too early.
+    if other.get() == 0 {
+        other.set(now);
+    }
+    let place = service * HISTORY_WORDS + (number >> 5) % HISTORY_WORDS;
+    let (tag, bit) = (generation(shared, now) << 23 | number >> 5, 1 << (number & 31));
+    let is_first = try_to_mark(HISTORY.get(place)?, tag, bit)
+        .unwrap_or_else(|| mark_after_a_race(place, tag, bit) != 0);
+    shared.missed_since[copy].set(0);
+    if !is_first {
+        other.set(0);
+    }
+    counters.copies[copy] += 1;
+    counters.packets += u64::from(is_first);
+    Some(is_first)
 }
 
 /// In [`ticks`]. The kernel's coarse clock moves only with its own tick, which is cheaper to read.
@@ -76,21 +75,23 @@ fn generation(service: &Service, now: u32) -> u32 {
     }
 }
 
-/// Returns whether the bit was clear.
+/// Returns whether the bit was clear, or `None` if another CPU changed the word meanwhile.
 #[inline(always)]
-fn mark(word: &Long, tag: u32, bit: u64) -> bool {
-    let mut expected = word.get();
-    for _ in 0..MOST_TRIES {
-        let marks = if (expected >> 32) as u32 == tag { expected } else { u64::from(tag) << 32 };
-        if marks & bit != 0 {
-            return false;
-        }
-        match compare_exchange(word, expected, marks | bit) {
-            found if found == expected => break,
-            found => expected = found,
-        }
+fn try_to_mark(word: &Long, tag: u32, bit: u32) -> Option<bool> {
+    let (expected, bit) = (word.get(), u64::from(bit));
+    let marks = if (expected >> 32) as u32 == tag { expected } else { u64::from(tag) << 32 };
+    if marks & bit != 0 {
+        return Some(false);
     }
-    true
+    (compare_exchange(word, expected, marks | bit) == expected).then_some(true)
+}
+
+/// Returns 1 if the bit was clear. Only this rare case pays for a call.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn mark_after_a_race(place: u32, tag: u32, bit: u32) -> u32 {
+    let Some(word) = HISTORY.get(place) else { return 1 };
+    (0..MOST_TRIES).find_map(|_| try_to_mark(word, tag, bit)).unwrap_or(true).into()
 }
 
 impl<W> Job<W> {
@@ -103,7 +104,8 @@ impl<W> Job<W> {
 
     #[inline(always)]
     pub(crate) fn is_duplicate(&mut self, rule: &Row, number: u32) -> bool {
-        let is_duplicate = is_first_copy(rule.service, rule.tag.into(), number) == 0;
+        let is_duplicate =
+            is_first_copy(self.state, rule.service, rule.tag.into(), number) == Some(false);
         if is_duplicate {
             self.count(Event::Eliminated);
         }
