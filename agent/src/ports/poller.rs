@@ -2,8 +2,8 @@
 //!
 //! The kernel may make such a question wait for its lock, and probes must not wait with it.
 
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -23,14 +23,30 @@ const OVERFLOW: u64 = 8;
 /// The real-time thread's end.
 pub(super) struct Poller {
     questions: Sender<u8>,
-    loads: Receiver<(u8, Load)>,
+    loads: Loads,
+}
+
+/// By port, in order. A channel would not do: its receiver spins until a sender that it has
+/// preempted is done, and on one CPU a real-time receiver then spins for ever.
+#[derive(Clone, Default)]
+struct Loads(Arc<Mutex<Vec<(u8, Load)>>>);
+
+impl Loads {
+    fn add(&self, port: u8, load: Load) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push((port, load));
+    }
+
+    /// Never waits. What it cannot have now, it gets the next time.
+    fn take(&self) -> Vec<(u8, Load)> {
+        self.0.try_lock().map(|mut loads| std::mem::take(&mut *loads)).unwrap_or_default()
+    }
 }
 
 struct Reader {
     states: Arc<PortStates>,
     netlink: Netlink,
     counters: Option<CounterTable>,
-    loads: Sender<(u8, Load)>,
+    loads: Loads,
     sampled: Instant,
     ports: Vec<Reading>,
 }
@@ -44,12 +60,13 @@ struct Reading {
 
 impl Poller {
     pub(super) fn spawn(states: Arc<PortStates>, counters: Option<CounterTable>) -> Result<Self> {
-        let ((questions, asked), (answers, loads)) = (channel(), channel());
+        let (questions, asked) = channel();
+        let loads = Loads::default();
         let reader = Reader {
             states,
             netlink: Netlink::open()?,
             counters,
-            loads: answers,
+            loads: loads.clone(),
             sampled: Instant::now(),
             ports: Vec::new(),
         };
@@ -63,8 +80,8 @@ impl Poller {
         _ = self.questions.send(port);
     }
 
-    pub(super) fn loads(&self) -> impl Iterator<Item = (u8, Load)> {
-        self.loads.try_iter()
+    pub(super) fn loads(&self) -> Vec<(u8, Load)> {
+        self.loads.take()
     }
 }
 
@@ -96,7 +113,7 @@ impl Reader {
         if interface.has_carrier
             && before.is_some_and(|before| interface.dropped >= before + OVERFLOW)
         {
-            _ = self.loads.send((port, Load::Overflowing));
+            self.loads.add(port, Load::Overflowing);
         }
     }
 
@@ -113,7 +130,25 @@ impl Reader {
             let rate = |now: u64, before: u64| now.saturating_sub(before) as f64 / elapsed;
             let received = rate(now.rx_bytes, before.rx_bytes) - probes;
             let busier = received.max(rate(now.tx_bytes, before.tx_bytes));
-            _ = self.loads.send((number, Load::Carrying(busier)));
+            self.loads.add(number, Load::Carrying(busier));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn taking_loads_waits_for_no_preempted_reader_and_loses_none() {
+        let loads = Loads::default();
+        let take_ports = || loads.take().iter().map(|&(port, _)| port).collect::<Vec<_>>();
+        loads.add(1, Load::Overflowing);
+        let mut half_done = loads.0.lock().unwrap();
+        assert!(take_ports().is_empty());
+        half_done.push((2, Load::Carrying(1.0)));
+        drop(half_done);
+        assert_eq!(take_ports(), [1, 2]);
+        assert!(take_ports().is_empty());
     }
 }
