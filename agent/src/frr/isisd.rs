@@ -125,6 +125,7 @@ mod tests {
     fn neighbours_that_are_up_are_read_once_each() {
         let oslo = Neighbour {
             name: "oslo".into(),
+            system_id: String::new(),
             interface: "eth1".into(),
             is_on_lan: false,
             addresses: ["10.1.2.1", "fe80::1"].map(|it| it.parse().unwrap()).into(),
@@ -133,6 +134,7 @@ mod tests {
         let (name, interface) = ("0000.0000.0004".into(), "lan".into());
         let on_lan = Neighbour {
             name,
+            system_id: String::new(),
             interface,
             is_on_lan: true,
             addresses: Vec::new(),

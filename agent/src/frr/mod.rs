@@ -73,6 +73,7 @@ fn neighbour_on(port: &Port) -> Option<Neighbour> {
     let peer = port.peer.as_ref()?;
     Some(Neighbour {
         name: peer.router.clone(),
+        system_id: peer.system_id.clone().unwrap_or_default(),
         interface: port.interface.clone(),
         is_on_lan: peer.lan.is_some(),
         addresses: peer.address.into_iter().collect(),

@@ -109,6 +109,7 @@ impl Network<'_> {
         };
         RouterRules {
             name: self.topology.routers[router].name.clone(),
+            system_id: None,
             sid: self.sids.nodes[router],
             addresses: Topology::loopbacks(router).to_vec(),
             ladder,
@@ -117,6 +118,7 @@ impl Network<'_> {
             prefixes,
             labels,
             failover: Vec::new(),
+            groups: Vec::new(),
             wire: Wire::Own,
             hitless: Vec::new(),
         }

@@ -51,7 +51,13 @@ pub(super) fn compile(
             steered.pairs.push(hitless::compile(network, folder, request).map_err(refused)?);
         }
         let keep_waypoints = policy.keep_waypoints;
-        let rule = |prefix| PrefixRule { prefix, push: push.clone(), keep_waypoints, hitless };
+        let rule = |prefix| PrefixRule {
+            prefix,
+            push: push.clone(),
+            keep_waypoints,
+            hitless,
+            group: None,
+        };
         steered.rules.extend(prefixes.into_iter().map(|prefix| (policy.from, rule(prefix))));
     }
     Ok(steered)

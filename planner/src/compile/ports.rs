@@ -42,7 +42,14 @@ pub(super) fn lay_out(topology: &Topology) -> Result<(Vec<Vec<Port>>, Vec<PlanLi
         let [port_a, port_b] = [(a, b), (b, a)].map(|(near, far)| {
             let router = topology.routers[far.router].name.clone();
             let lan = lan.clone().map(|name| PeerLan { name, switch_port: 0 });
-            let peer = Some(Peer { router, link: id, address: far.address, max_depth, lan });
+            let peer = Some(Peer {
+                router,
+                system_id: None,
+                link: id,
+                address: far.address,
+                max_depth,
+                lan,
+            });
             let interface = near.interface.clone();
             add(near.router, Draft { interface, switch_port: near.switch_port, peer, host: None })
         });

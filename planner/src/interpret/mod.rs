@@ -12,7 +12,7 @@ use serde::Serialize;
 pub use self::hash::flow_hash;
 use self::hash::salted;
 use crate::Label;
-use crate::ir::{CopyPath, MAX_REPAIRS, PortId, PrefixRule, RouterRules, Stack, Wire};
+use crate::ir::{CopyPath, Group, MAX_REPAIRS, PortId, PrefixRule, RouterRules, Stack, Wire};
 use crate::topology::Protection;
 
 /// Label lookups that one router spends on one packet.
@@ -172,6 +172,9 @@ impl<C: Conditions> Visit<'_, C> {
     /// Runs an unlabelled packet from a host. A hitless one has a verdict for each copy that leaves.
     pub fn ingress(&self, destination: IpNet, emit: Emit) {
         match self.rules.prefix_rule(destination) {
+            Some(rule) if let Some(group) = self.rules.group_of(rule) => {
+                self.run(Packet::default(), Some(group), emit);
+            }
             Some(rule) => {
                 let can_leave = |copy: &&CopyPath| {
                     self.rules.port_of(copy).is_some_and(|port| self.conditions.is_live(port))
@@ -188,32 +191,38 @@ impl<C: Conditions> Visit<'_, C> {
     }
 
     /// Runs a labelled packet.
+    pub fn labelled(&self, packet: Packet, emit: Emit) {
+        self.run(packet, None, emit);
+    }
+
+    /// Runs a packet by its labels, or by the group of its prefix.
     ///
     /// It first goes down the ladder as if suspect ports were dead. If that would drop it, it
     /// starts again as it came, as if they were sound.
-    pub fn labelled(&self, packet: Packet, emit: Emit) {
+    fn run(&self, packet: Packet, group: Option<&Group>, emit: Emit) {
         let has_suspects = || self.rules.port_ids().any(|(id, _)| self.conditions.is_suspect(id));
         let Self { rules, flow, from, .. } = *self;
         let trusting = Visit { rules, conditions: &Trusting(self.conditions), flow, from };
         // A plan leaves room for one repair above the waypoints, and a second could be too deep.
         if packet.keep_waypoints && packet.stack.len() > 1 && packet.repairs > 0 {
-            return trusting.attempt(packet, 1.0, emit);
+            return trusting.attempt(packet, group, 1.0, emit);
         }
-        self.attempt(packet.clone(), 1.0, &mut |verdict| {
+        self.attempt(packet.clone(), group, 1.0, &mut |verdict| {
             if matches!(verdict.action, Action::Drop(_) | Action::NotOurs) && has_suspects() {
-                trusting.attempt(packet.clone(), verdict.share, emit);
+                trusting.attempt(packet.clone(), group, verdict.share, emit);
             } else {
                 emit(verdict);
             }
         });
     }
 
-    fn attempt(&self, packet: Packet, share: f64, emit: Emit) {
+    fn attempt(&self, packet: Packet, group: Option<&Group>, share: f64, emit: Emit) {
         let plain = packet.stack.len() == 1;
 
         let branch = Branch { packet, share, plain, ..Branch::default() };
         match self.rules.wire {
             Wire::Own => self.look_up(branch, emit),
+            Wire::Standard if let Some(group) = group => self.send_by_group(branch, group, emit),
             Wire::Standard => self.look_up_standard(branch, emit),
         }
     }

@@ -3,7 +3,11 @@
 //! A packet carries no count of its repairs here, so only its TTL bounds a loop between them.
 
 use super::{Action, Branch, Conditions, DropReason, Emit, HashBits, MAX_LOOKUPS, Verdict, Visit};
-use crate::ir::{Alternative, LabelAction, PortId};
+use crate::ir::{Alternative, Group, LabelAction, PortId, Stack};
+use crate::topology::Protection;
+
+/// What a failover entry steps around, and its alternatives.
+type Backups<'r> = (Protection, &'r [Alternative]);
 
 impl<C: Conditions> Visit<'_, C> {
     pub(super) fn look_up_standard(&self, mut branch: Branch, emit: Emit) {
@@ -14,23 +18,19 @@ impl<C: Conditions> Visit<'_, C> {
         if branch.lookups > MAX_LOOKUPS {
             return emit(branch.end(Action::Drop(DropReason::TooManyLookups)));
         }
+        let failover = |port| {
+            let entry = self.rules.failover_entry(port, top)?;
+            Some((entry.protects, &*entry.alternatives))
+        };
         let rule = self.rules.label_rule(top);
         match (rule.map(|rule| &rule.action), rule.and_then(|rule| rule.swaps.as_deref())) {
             (Some(LabelAction::Pop), _) => self.pop_and_look_up(branch, emit),
             (None, _) if top.is_null() => self.pop_and_look_up(branch, emit),
             (Some(&LabelAction::Adjacency { port, .. }), _) => {
-                self.take_or_fail_over(
-                    branch,
-                    &Alternative::new(port, Default::default(), 1),
-                    emit,
-                );
+                let hop = Alternative::new(port, Stack::new(), 1);
+                self.send_on_one(branch, &[hop], failover, emit);
             }
-            (_, Some(swaps)) => {
-                let weights = swaps.iter().map(|_| 1);
-                self.pick_by_weight(branch, weights, HashBits::NextHop, |branch, member| {
-                    self.take_or_fail_over(branch, &swaps[member], emit);
-                });
-            }
+            (_, Some(swaps)) => self.send_on_one(branch, swaps, failover, emit),
             // Another daemon may have given the label to the kernel.
             _ => emit(branch.end(Action::NotOurs)),
         }
@@ -41,23 +41,40 @@ impl<C: Conditions> Visit<'_, C> {
         self.look_up_standard(branch, emit);
     }
 
-    fn take_or_fail_over(&self, branch: Branch, way: &Alternative, emit: Emit) {
-        if self.can_take(&branch, way) {
-            emit(branch.leave_by(way));
-        } else {
-            self.fail_over_standard(branch, way.port, emit);
+    pub(super) fn send_by_group(&self, branch: Branch, group: &Group, emit: Emit) {
+        if group.next_hops.is_empty() {
+            return emit(branch.end(Action::NotOurs));
         }
+        let failover = |port| group.failover_entry(port).map(|it| (it.protects, &*it.alternatives));
+        self.send_on_one(branch, &group.next_hops, failover, emit);
     }
 
-    fn fail_over_standard(&self, mut branch: Branch, dead: PortId, emit: Emit) {
-        let Some(entry) = self.rules.failover_entry(dead, branch.packet.stack[0]) else {
-            return emit(branch.end(Action::NotOurs));
-        };
-        branch.failover = Some(entry.protects);
-        let weights = entry.alternatives.iter().map(|way| u32::from(way.weight));
+    fn send_on_one<'r>(
+        &self,
+        branch: Branch,
+        next_hops: &[Alternative],
+        failover: impl Fn(PortId) -> Option<Backups<'r>>,
+        emit: Emit,
+    ) {
+        let weights = next_hops.iter().map(|_| 1);
+        self.pick_by_weight(branch, weights, HashBits::NextHop, |branch, member| {
+            let hop = &next_hops[member];
+            if self.can_take(&branch, hop) {
+                emit(branch.leave_by(hop));
+            } else if let Some(backups) = failover(hop.port) {
+                self.fail_over_standard(branch, hop.port, backups, emit);
+            } else {
+                emit(branch.end(Action::NotOurs));
+            }
+        });
+    }
+
+    fn fail_over_standard(&self, mut branch: Branch, dead: PortId, backups: Backups, emit: Emit) {
+        let (protects, alternatives) = backups;
+        branch.failover = Some(protects);
+        let weights = alternatives.iter().map(|way| u32::from(way.weight));
         self.pick_by_weight(branch, weights, HashBits::Alternative, |branch, first_choice| {
-            let mut in_order =
-                entry.alternatives.get(first_choice).into_iter().chain(&*entry.alternatives);
+            let mut in_order = alternatives.get(first_choice).into_iter().chain(alternatives);
             emit(match in_order.find(|way| self.can_take(&branch, way)) {
                 Some(way) => Branch { avoided: Some(dead), ..branch }.leave_by(way),
                 None => branch.end(Action::NotOurs),
@@ -66,7 +83,7 @@ impl<C: Conditions> Visit<'_, C> {
     }
 
     fn can_take(&self, branch: &Branch, way: &Alternative) -> bool {
-        let below = branch.packet.stack.len() - 1;
+        let below = branch.packet.stack.len().saturating_sub(1);
         (below == 0 || !way.needs_last_label)
             && self.fits(way.port, below + way.labels.len())
             && self.is_usable(way.port, &branch.packet)
@@ -75,7 +92,10 @@ impl<C: Conditions> Visit<'_, C> {
 
 impl Branch {
     fn leave_by(mut self, way: &Alternative) -> Verdict {
-        self.packet.replace_top(&way.labels);
+        match self.packet.stack.is_empty() {
+            true => self.packet.stack.clone_from(&way.labels),
+            false => self.packet.replace_top(&way.labels),
+        }
         let packet = std::mem::take(&mut self.packet);
         self.end(Action::Forward(way.port, packet))
     }

@@ -124,7 +124,8 @@ impl RouterRules {
         }
         let ordered = self.prefixes.is_sorted_by(|a, b| a.prefix < b.prefix)
             && self.labels.is_sorted_by(|a, b| a.label < b.label)
-            && self.failover.is_sorted_by(|a, b| (a.port, a.label) < (b.port, b.label));
+            && self.failover.is_sorted_by(|a, b| (a.port, a.label) < (b.port, b.label))
+            && self.groups.is_sorted_by(|a, b| a.id < b.id);
         if !ordered {
             return Some("two rules of one table have the same key, or are out of order".into());
         }
@@ -162,6 +163,9 @@ impl RouterRules {
         };
         if let Some(rule) = self.labels.iter().find(|rule| !suits_wire(rule)) {
             return Some(format!("the swaps of label {} do not suit its next hops", rule.label));
+        }
+        if let Some(fault) = self.group_fault(can_send) {
+            return Some(fault);
         }
         let entry = self.failover.iter().find(|entry| {
             !core(&entry.port)

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{IrError, PortId, RouterRules};
+use super::{Failover, Group, IrError, LabelRule, PortId, PrefixRule, RouterRules};
 use crate::Label;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,6 +15,8 @@ pub struct Delta {
     remove_prefixes: Vec<IpNet>,
     remove_labels: Vec<Label>,
     remove_failover: Vec<(PortId, Label)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    remove_groups: Vec<u32>,
 }
 
 /// The rules of `new` that `old` lacks, and the keys that only `old` has.
@@ -38,10 +40,8 @@ fn merge<T: Clone, K: Ord>(old: &[T], set: &mut Vec<T>, remove: &[K], key: impl 
     set.extend(table.into_values());
 }
 
-fn tables(
-    rules: Option<&RouterRules>,
-) -> (&[super::PrefixRule], &[super::LabelRule], &[super::Failover]) {
-    rules.map_or((&[], &[], &[]), |rules| (&rules.prefixes, &rules.labels, &rules.failover))
+fn tables(rules: Option<&RouterRules>) -> (&[PrefixRule], &[LabelRule], &[Failover], &[Group]) {
+    rules.map_or((&[], &[], &[], &[]), |it| (&it.prefixes, &it.labels, &it.failover, &it.groups))
 }
 
 impl Delta {
@@ -50,17 +50,20 @@ impl Delta {
         let (prefixes, remove_prefixes) = compare(old.0, &new.prefixes, |rule| rule.prefix);
         let (labels, remove_labels) = compare(old.1, &new.labels, |rule| rule.label);
         let (failover, remove_failover) = compare(old.2, &new.failover, |e| (e.port, e.label));
+        let (groups, remove_groups) = compare(old.3, &new.groups, |group| group.id);
         let set = RouterRules {
             name: new.name.clone(),
+            system_id: new.system_id.clone(),
             addresses: new.addresses.clone(),
             ports: new.ports.clone(),
             hitless: new.hitless.clone(),
             prefixes,
             labels,
             failover,
+            groups,
             ..*new
         };
-        Self { set, remove_prefixes, remove_labels, remove_failover }
+        Self { set, remove_prefixes, remove_labels, remove_failover, remove_groups }
     }
 
     pub fn apply(self, old: Option<&RouterRules>) -> Result<RouterRules, IrError> {
@@ -68,6 +71,7 @@ impl Delta {
         merge(old.0, &mut new.prefixes, &self.remove_prefixes, |rule| rule.prefix);
         merge(old.1, &mut new.labels, &self.remove_labels, |rule| rule.label);
         merge(old.2, &mut new.failover, &self.remove_failover, |e| (e.port, e.label));
+        merge(old.3, &mut new.groups, &self.remove_groups, |group| group.id);
         new.check()?;
         Ok(new)
     }
@@ -75,6 +79,6 @@ impl Delta {
     /// How many rules it sets or removes.
     pub fn changes(&self) -> usize {
         let removed = self.remove_prefixes.len() + self.remove_labels.len();
-        self.set.rule_count() + removed + self.remove_failover.len()
+        self.set.rule_count() + removed + self.remove_failover.len() + self.remove_groups.len()
     }
 }

@@ -4,6 +4,7 @@
 
 mod check;
 mod delta;
+mod groups;
 mod hitless;
 mod search;
 
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::IrError;
 pub use delta::Delta;
+pub use groups::{Group, GroupFailover};
 pub use hitless::{CopyPath, Hitless, MAX_HITLESS, Risk};
 
 use crate::topology::{LinkId, Probes, Protection};
@@ -103,6 +105,9 @@ pub struct PlanLink {
 #[non_exhaustive]
 pub struct RouterRules {
     pub name: String,
+    /// Beside IS-IS, where two routers may have one name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub system_id: Option<String>,
     pub sid: Label,
     /// Preferred sources for its ICMP errors.
     pub addresses: Vec<IpAddr>,
@@ -112,6 +117,9 @@ pub struct RouterRules {
     pub prefixes: Vec<PrefixRule>,
     pub labels: Vec<LabelRule>,
     pub failover: Vec<Failover>,
+    /// Only on the standard wire.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<Group>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub wire: Wire,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -163,6 +171,9 @@ pub struct Port {
 #[non_exhaustive]
 pub struct Peer {
     pub router: String,
+    /// Its [`RouterRules::system_id`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub system_id: Option<String>,
     pub link: LinkId,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<IpAddr>,
@@ -197,7 +208,7 @@ pub struct PortHost {
 #[non_exhaustive]
 pub struct PrefixRule {
     pub prefix: IpNet,
-    /// Empty if this router alone has the prefix.
+    /// Empty if this router alone has the prefix, or if there is a `group`.
     pub push: Stack,
     /// Repair to the next segment rather than to the destination.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -206,6 +217,9 @@ pub struct PrefixRule {
     /// are dead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hitless: Option<u8>,
+    /// The id of one of [`RouterRules::groups`], which forwards the packet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -282,7 +296,7 @@ impl Alternative {
 impl PrefixRule {
     #[doc(hidden)]
     pub fn new(prefix: IpNet, push: Stack) -> Self {
-        Self { prefix, push, keep_waypoints: false, hitless: None }
+        Self { prefix, push, keep_waypoints: false, hitless: None, group: None }
     }
 }
 
@@ -359,7 +373,7 @@ impl RouterRules {
         let ends_here =
             |rule: &LabelRule| rule.action == LabelAction::Pop || rule.fallback == Some(self.sid);
         match rule.push[..] {
-            [] => true,
+            [] => rule.group.is_none(),
             [label] => self.label_rule(label).is_some_and(ends_here),
             _ => false,
         }
@@ -376,7 +390,7 @@ impl RouterRules {
     }
 
     pub fn rule_count(&self) -> usize {
-        self.prefixes.len() + self.labels.len() + self.failover.len()
+        self.prefixes.len() + self.labels.len() + self.failover.len() + self.groups.len()
     }
 
     pub fn port_ids(&self) -> impl Iterator<Item = (PortId, &Port)> {
@@ -387,5 +401,6 @@ impl RouterRules {
         self.prefixes.sort_by_key(|rule| rule.prefix);
         self.labels.sort_by_key(|rule| rule.label);
         self.failover.sort_by_key(|entry| (entry.port, entry.label));
+        self.groups.sort_by_key(|group| group.id);
     }
 }

@@ -106,6 +106,10 @@ impl<'a> Area<'a> {
         self.distances.graph.edges(self.own)
     }
 
+    pub(super) fn edge_on(&self, port: PortId) -> Option<&Edge> {
+        self.own_edges().iter().find(|edge| edge.port == port)
+    }
+
     pub(super) fn ports(&self) -> impl Iterator<Item = PortId> {
         self.own_edges().iter().map(|edge| edge.port)
     }

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 
 use rustc_hash::FxHashMap;
 
+use super::NextHop;
 use super::area::{Area, Destination};
-use crate::ir::{Alternative, Exit, Stack};
+use crate::ir::{Exit, Stack};
 use crate::paths::{Cost, Edge, Obstacle, UNREACHABLE};
 use crate::topology::{LinkId, RouterId};
 use crate::{Depth, Label, Repair, Segment};
@@ -27,12 +28,12 @@ enum LastLeg {
 }
 
 impl LastLeg {
-    fn finish(self, edge: &Edge, mut labels: Stack) -> Alternative {
+    fn finish(self, edge: &Edge, mut labels: Stack) -> NextHop {
         if let Self::Label(label) = self {
             labels.push(label);
         }
         let needs_last_label = matches!(self, Self::Unlabelled);
-        Alternative { needs_last_label, ..Alternative::new(edge.port, labels, 1) }
+        NextHop { port: edge.port, labels, needs_last_label }
     }
 }
 
@@ -42,7 +43,7 @@ impl<'a> Encoder<'a> {
     }
 
     /// Leaves the rest of the way to the neighbour.
-    pub(super) fn direct(&self, edge: &Edge, to: &Destination) -> Alternative {
+    pub(super) fn direct(&self, edge: &Edge, to: &Destination) -> NextHop {
         self.last_leg(edge.to, to).finish(edge, Stack::new())
     }
 
@@ -64,7 +65,7 @@ impl<'a> Encoder<'a> {
         repair: &Repair,
         to: &Destination,
         obstacle: &Obstacle,
-    ) -> Option<Alternative> {
+    ) -> Option<NextHop> {
         let edge = self.area.own_edges().iter().find(|edge| edge.link == repair.via)?;
         let (mut at, mut labels) = (edge.to, Stack::new());
         let (last, leading) = repair.segments().split_last()?;

@@ -1,27 +1,28 @@
 //! Plans one router of an IS-IS network from its database, for the standard wire.
 
 mod area;
+mod invented_labels;
 mod labels;
+mod paths;
 mod ports;
-mod ways;
+mod router;
+mod rules;
 
-use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use ipnet::IpNet;
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use self::area::{Area, Destination};
+pub use self::invented_labels::{Planned, plan_router};
+pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
-use self::ways::{Router, Ways};
+use self::router::Router;
 use crate::Label;
-use crate::ir::{
-    Failover, LabelAction, LabelRule, Ladder, MAX_PORTS, PortId, PrefixRule, RouterRules, Stack,
-    Wire,
-};
+use crate::ir::{MAX_PORTS, PortId};
 use crate::read::lsdb::{Database, Node};
-use crate::topology::{Probes, Protection};
+use crate::topology::Protection;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Unplannable {
@@ -31,19 +32,12 @@ pub enum Unplannable {
     TooManyNeighbours,
 }
 
-pub struct Planned {
-    /// It has a port for each neighbour, in their order.
-    pub rules: RouterRules,
-    /// The ports whose links the database lists at both ends.
-    pub linked: Vec<PortId>,
-}
-
-pub fn plan_router(
+/// The IGP's own next hops for the router that printed the database, and a backup for each.
+pub fn plan_paths(
     levels: &[Database],
     neighbours: &[Neighbour],
     protect: Protection,
-    probes: Probes,
-) -> Result<Planned, Unplannable> {
+) -> Result<RouterPaths, Unplannable> {
     if neighbours.len() > MAX_PORTS {
         return Err(Unplannable::TooManyNeighbours);
     }
@@ -51,7 +45,7 @@ pub fn plan_router(
     areas.sort_by_key(|area| area.database.scope.number);
     let own = areas.first().ok_or(Unplannable::NoOwnLsp)?.own_node();
 
-    let mut tables = Tables::new(areas.iter().map(Area::own_node));
+    let mut tables = Tables::default();
     let routers: Vec<_> = areas.iter().map(|area| Router::new(area, protect)).collect();
     routers.iter().for_each(|router| tables.add_adjacencies(router));
     // RFC 5302, section 3.3: a route within the area beats one of level 2, and that a leaked one.
@@ -62,22 +56,28 @@ pub fn plan_router(
             destinations.for_each(|to| tables.add_destination(router, to));
         }
     }
-    let sid = tables.labels.values().find(|rule| rule.action == LabelAction::Pop);
-    let mut rules = RouterRules {
+    let ports = (0..neighbours.len()).filter_map(PortId::new);
+    Ok(RouterPaths {
         name: own.name.clone(),
-        sid: sid.map_or_else(|| salt(own), |rule| rule.label),
+        system_id: own.system_id().unwrap_or_default(),
+        sid: tables.paths.own_labels.first().copied().unwrap_or_else(|| salt(own)),
         addresses: loopbacks(own),
-        ladder: Ladder::default(),
-        probes,
-        ports: neighbours.iter().enumerate().map(|(index, it)| it.port(index)).collect(),
-        prefixes: tables.prefixes.into_values().collect(),
-        labels: tables.labels.into_values().collect(),
-        failover: tables.failover,
-        wire: Wire::Standard,
-        hitless: Vec::new(),
-    };
-    rules.sort();
-    Ok(Planned { rules, linked: areas.iter().flat_map(Area::ports).collect() })
+        linked: areas.iter().flat_map(Area::ports).collect(),
+        probe_labels: ports.map(|port| probe_label(&areas, port)).collect(),
+        ..tables.paths
+    })
+}
+
+/// An adjacency SID comes first, as our node SID may lead the neighbour over another link.
+fn probe_label(areas: &[Area], port: PortId) -> Option<Label> {
+    let edges = areas.iter().filter_map(|area| Some((area, area.edge_on(port)?)));
+    let sids = edges.clone().flat_map(|(area, edge)| area.adjacency_sids(edge.to, edge.link));
+    let unprotected = sids.filter(|sid| !sid.is_protected).min_by_key(|sid| sid.is_ipv6);
+    unprotected.and_then(|sid| Label::new(sid.label).ok()).or_else(|| {
+        edges.into_iter().find_map(|(area, edge)| {
+            area.label_at(edge.to, area.node_sid(area.own, false)?.index()?)
+        })
+    })
 }
 
 /// A router with no SID still needs a number of its own for the flow hash.
@@ -95,75 +95,53 @@ fn loopbacks(own: &Node) -> Vec<IpAddr> {
     [false, true].into_iter().filter_map(of_family).collect()
 }
 
+/// A router's prefixes and labels as they are filled in. The first entry for each stays.
+#[derive(Default)]
 struct Tables {
-    prefixes: BTreeMap<IpNet, PrefixRule>,
-    labels: BTreeMap<Label, LabelRule>,
-    failover: Vec<Failover>,
-    /// Prefixes with no SID get a label that never leaves the router, one for all that go alike.
-    internal: FxHashMap<Ways, Label>,
-    unused: Box<dyn Iterator<Item = Label>>,
+    paths: RouterPaths,
+    /// Destinations that go alike share one value.
+    distinct: FxHashSet<Arc<Paths>>,
 }
 
 impl Tables {
-    fn new<'a>(own: impl Iterator<Item = &'a Node> + Clone) -> Self {
-        let blocks: Vec<_> = own.clone().filter_map(|node| node.block.clone()).collect();
-        let sids = own.flat_map(|node| &node.adjacencies).flat_map(|it| &it.sids);
-        let taken: FxHashSet<_> = sids.map(|sid| sid.label).collect();
-        // From the top, since zebra hands labels to other daemons from the bottom.
-        let unused = (Label::MIN.get()..=Label::MAX.get()).rev().filter(move |label| {
-            !taken.contains(label) && !blocks.iter().any(|block| block.contains(label))
-        });
-        Self {
-            prefixes: BTreeMap::new(),
-            labels: BTreeMap::new(),
-            failover: Vec::new(),
-            internal: FxHashMap::default(),
-            unused: Box::new(unused.filter_map(|label| Label::new(label).ok())),
-        }
-    }
-
     fn add_adjacencies(&mut self, router: &Router) {
         for (edge, sid) in router.area.own_adjacency_sids() {
-            let label = Label::new(sid.label).ok().filter(|it| !self.labels.contains_key(it));
-            let Some(label) = label else { continue };
-            let action = LabelAction::Adjacency { port: edge.port, backup: None };
-            self.labels.insert(label, LabelRule::new(label, action));
-            // RFC 8402, section 3.4: whoever chose an unprotected SID wants that link or nothing.
-            let backup = sid.is_protected.then(|| router.around(edge, sid.is_ipv6)).flatten();
-            self.failover.extend(backup.map(|backup| backup.entry(label)));
+            if let Some(label) = Label::new(sid.label).ok().filter(|it| self.is_free(it)) {
+                let paths = self.share(router.across(edge, sid));
+                self.paths.labels.insert(label, paths);
+            }
         }
     }
 
     fn add_destination(&mut self, router: &Router, to: &Destination) {
-        if self.prefixes.contains_key(&to.net) {
+        if self.paths.prefixes.contains_key(&to.net) || self.paths.own_prefixes.contains(&to.net) {
             return;
         }
         let own = router.area.own;
-        let advertised = to.index().and_then(|index| router.area.label_at(own, index));
-        let advertised = advertised.filter(|label| !self.labels.contains_key(label));
-        let push = if to.exits.iter().any(|exit| exit.router == own) {
-            self.labels.extend(advertised.map(|it| (it, LabelRule::new(it, LabelAction::Pop))));
-            None
+        let label = to.index().and_then(|index| router.area.label_at(own, index));
+        let label = label.filter(|label| self.is_free(label));
+        if to.exits.iter().any(|exit| exit.router == own) {
+            self.paths.own_prefixes.insert(to.net);
+            self.paths.own_labels.extend(label);
         } else {
-            let Some(ways) = router.toward(to) else { return };
-            let Some(label) = self.label_for(ways, advertised) else { return };
-            Some(label)
-        };
-        self.prefixes.insert(to.net, PrefixRule::new(to.net, Stack::from_iter(push)));
+            let Some(paths) = router.toward(to) else { return };
+            let paths = self.share(paths);
+            self.paths.labels.extend(label.map(|label| (label, paths.clone())));
+            self.paths.prefixes.insert(to.net, paths);
+        }
+        self.paths.prefix_labels.extend(label.map(|label| (to.net, label)));
     }
 
-    fn label_for(&mut self, ways: Ways, advertised: Option<Label>) -> Option<Label> {
-        if let (None, Some(&known)) = (advertised, self.internal.get(&ways)) {
-            return Some(known);
+    fn is_free(&self, label: &Label) -> bool {
+        !self.paths.labels.contains_key(label) && !self.paths.own_labels.contains(label)
+    }
+
+    fn share(&mut self, paths: Paths) -> Arc<Paths> {
+        if let Some(known) = self.distinct.get(&paths) {
+            return known.clone();
         }
-        let label = advertised.or_else(|| self.unused.next())?;
-        let action = LabelAction::Continue(ways.swaps.iter().map(|swap| swap.port).collect());
-        let swaps = Some(Box::new(ways.swaps.clone()));
-        self.labels.insert(label, LabelRule { swaps, ..LabelRule::new(label, action) });
-        self.failover.extend(ways.backups.iter().map(|backup| backup.entry(label)));
-        if advertised.is_none() {
-            self.internal.insert(ways, label);
-        }
-        Some(label)
+        let paths = Arc::new(paths);
+        self.distinct.insert(paths.clone());
+        paths
     }
 }

@@ -7,10 +7,13 @@ use crate::ir::{Peer, PeerLan, Port};
 use crate::read::lsdb::{Attachment, Node};
 
 /// An adjacency, as the router's own IS-IS daemon describes it.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Neighbour {
     /// Its hostname, or else its system id.
     pub name: String,
+    /// In lower case, as `0000.0000.0001`. Hostnames need not differ, so unless this is empty, it
+    /// alone says who the neighbour is.
+    pub system_id: String,
     pub interface: String,
     pub is_on_lan: bool,
     /// Those of IPv4 first.
@@ -23,6 +26,7 @@ impl Neighbour {
     pub(super) fn port(&self, link: usize) -> Port {
         let peer = Peer {
             router: self.name.clone(),
+            system_id: Some(self.system_id.clone()).filter(|id| !id.is_empty()),
             link,
             address: self.addresses.first().copied(),
             max_depth: Depth::MAX,
@@ -38,7 +42,10 @@ impl Neighbour {
         [near, far]: [Attachment; 2],
     ) -> Option<[bool; 3]> {
         let (own, other) = (&nodes[near.router], &nodes[far.router]);
-        let is_named = self.name == other.name || self.name == other.id;
+        let is_named = match &*self.system_id {
+            "" => self.name == other.name || self.name == other.id,
+            id => id.eq_ignore_ascii_case(&other.id),
+        };
         if !is_named || self.is_on_lan != nodes[near.adjacency.to].is_lan {
             return None;
         }

@@ -32,6 +32,7 @@ fn address(link: LinkId, end: usize) -> IpAddr {
 pub(crate) fn neighbours(topology: &Topology, router: RouterId) -> Vec<Neighbour> {
     let neighbour = |(port, (link, near, far)): (u32, (LinkId, usize, RouterId))| Neighbour {
         name: topology.routers[far].name.clone(),
+        system_id: system_id(far),
         interface: format!("eth{}", port + 1),
         is_on_lan: topology.links[link].lan.is_some(),
         addresses: vec![address(link, 1 - near)],

@@ -184,7 +184,14 @@ impl Args {
                 json!({"router": status.router, "drops": by_name(&status.drops), "counters": by_name(&status.counters)})
             }
             What::Repairs => {
-                json!({"router": status.router, "failover": answer.active_failover().collect::<Vec<_>>(), "advice": status.advice})
+                let failover: Vec<_> = answer.active_failover().collect();
+                let mut repairs =
+                    json!({"router": status.router, "failover": failover, "advice": status.advice});
+                let groups: Vec<_> = answer.active_groups().collect();
+                if !groups.is_empty() {
+                    repairs["groups"] = json!(groups);
+                }
+                repairs
             }
             What::Hitless => json!({"router": status.router, "hitless": status.hitless}),
             What::Ports | What::Events | What::Plan => {

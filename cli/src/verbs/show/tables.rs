@@ -1,7 +1,9 @@
 //! The tables of `show`.
 
 use sidestep_api::agent::{Advice, AdviceKind, Event, EventKind};
-use sidestep_planner::ir::{Alternative, Failover, LabelAction, PortId, RouterRules, Wire};
+use sidestep_planner::ir::{
+    Alternative, Failover, Group, GroupFailover, LabelAction, PortId, RouterRules, Wire,
+};
 
 use super::Answer;
 use crate::output::{Table, row};
@@ -13,6 +15,18 @@ impl Answer {
     pub(super) fn active_failover(&self) -> impl Iterator<Item = &Failover> {
         self.rules.iter().flat_map(|rules| {
             rules.failover.iter().filter(|entry| !self.is_live(rules, entry.port))
+        })
+    }
+
+    /// The groups that have a backup for a port that is down.
+    pub(super) fn active_groups(&self) -> impl Iterator<Item = &Group> {
+        let groups = self.rules.iter().flat_map(|rules| &rules.groups);
+        groups.filter(|group| self.active_entries(group).next().is_some())
+    }
+
+    fn active_entries<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a GroupFailover> {
+        self.rules.iter().flat_map(move |rules| {
+            group.failover.iter().filter(move |entry| !self.is_live(rules, entry.port))
         })
     }
 
@@ -28,15 +42,27 @@ fn port_name(rules: &RouterRules, port: PortId) -> String {
         .map_or(port.interface.clone(), |peer| format!("{} ({})", port.interface, peer.router))
 }
 
-fn alternatives(rules: &RouterRules, entry: &Failover) -> String {
-    let is_weighted =
-        entry.alternatives.iter().filter(|alternative| alternative.weight > 0).count() > 1;
-    let alternatives = entry.alternatives.iter().map(|alternative| {
+fn alternatives(rules: &RouterRules, all: &[Alternative]) -> String {
+    let is_weighted = all.iter().filter(|alternative| alternative.weight > 0).count() > 1;
+    let alternatives = all.iter().map(|alternative| {
         let weight =
             if is_weighted { format!(", weight {}", alternative.weight) } else { String::new() };
         way(rules, alternative) + &weight
     });
     alternatives.collect::<Vec<_>>().join("; ")
+}
+
+fn send_on(rules: &RouterRules, next_hops: &[Alternative]) -> String {
+    let ways: Vec<_> = next_hops.iter().map(|hop| way(rules, hop)).collect();
+    if ways.is_empty() {
+        "leave to the kernel".into()
+    } else {
+        format!("send on {}", ways.join(" or "))
+    }
+}
+
+fn group_name(id: u32) -> String {
+    format!("group {id}")
 }
 
 fn way(rules: &RouterRules, way: &Alternative) -> String {
@@ -176,6 +202,8 @@ pub(super) fn rules(answers: &[Answer]) -> Table {
                     ))
                 });
                 format!("send on {}", ways.collect::<Vec<_>>().join(" and on "))
+            } else if let Some(id) = rule.group {
+                format!("use {}", group_name(id))
             } else if rule.push.is_empty() {
                 "deliver".into()
             } else {
@@ -185,10 +213,7 @@ pub(super) fn rules(answers: &[Answer]) -> Table {
         });
         let label_rules = rules.labels.iter().map(|rule| {
             let action = match &rule.action {
-                LabelAction::Continue(_) if let Some(swaps) = &rule.swaps => {
-                    let ways: Vec<_> = swaps.iter().map(|swap| way(rules, swap)).collect();
-                    format!("send on {}", ways.join(" or "))
-                }
+                LabelAction::Continue(_) if let Some(swaps) = &rule.swaps => send_on(rules, swaps),
                 LabelAction::Continue(ports) => {
                     format!(
                         "continue on {}",
@@ -213,10 +238,22 @@ pub(super) fn rules(answers: &[Answer]) -> Table {
                 rules.name,
                 format!("failover of {}", port_name(rules, entry.port)),
                 entry.label,
-                alternatives(rules, entry)
+                alternatives(rules, &entry.alternatives)
             ]
         });
-        prefixes.chain(label_rules).chain(failover)
+        let groups = rules.groups.iter().flat_map(move |group| {
+            let failover = group.failover.iter().map(move |entry| {
+                row![
+                    rules.name,
+                    format!("failover of {}", port_name(rules, entry.port)),
+                    group_name(group.id),
+                    alternatives(rules, &entry.alternatives)
+                ]
+            });
+            let next_hops = send_on(rules, &group.next_hops);
+            [row![rules.name, "group", group.id, next_hops]].into_iter().chain(failover)
+        });
+        prefixes.chain(label_rules).chain(failover).chain(groups)
     });
     Table::new(&["Router", "Table", "Match", "Action"], rows)
 }
@@ -245,8 +282,19 @@ pub(super) fn repairs(answers: &[Answer]) -> Table {
                     port_name(rules, entry.port),
                     "is down",
                     entry.label,
-                    alternatives(rules, entry)
+                    alternatives(rules, &entry.alternatives)
                 ]
+            });
+            let groups = rules.groups.iter().flat_map(move |group| {
+                answer.active_entries(group).map(move |entry| {
+                    row![
+                        rules.name,
+                        port_name(rules, entry.port),
+                        "is down",
+                        group_name(group.id),
+                        alternatives(rules, &entry.alternatives)
+                    ]
+                })
             });
             let advice = answer.status.advice.iter().map(|advice| {
                 let port = rules.port_ids().find(|(_, port)| port.name() == advice.interface);
@@ -258,7 +306,7 @@ pub(super) fn repairs(answers: &[Answer]) -> Table {
                     advised(advice)
                 ]
             });
-            failover.chain(advice)
+            failover.chain(groups).chain(advice)
         },
     );
     Table::new(&["Router", "Port", "Why", "Label", "Instead"], rows)

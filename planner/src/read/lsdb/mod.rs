@@ -94,6 +94,13 @@ pub struct PrefixSid {
     pub explicit_null: bool,
 }
 
+impl Node {
+    /// In lower case. `None` if the text gave only a hostname.
+    pub fn system_id(&self) -> Option<String> {
+        system_ids::is_system_id(&self.id).then(|| self.id.to_ascii_lowercase())
+    }
+}
+
 impl std::fmt::Display for Scope {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} {}", if self.is_ospf { "area" } else { "level" }, self.number)
