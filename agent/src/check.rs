@@ -1,15 +1,17 @@
 //! Checks what the agent leaves to a router's owner, and says how to mend it.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_linux::{Interface, Kind, Netlink, TableRoute, read_sysctl};
 use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
-use sidestep_planner::standard::{Planned, plan_router};
+use sidestep_routing::Routing;
 
-use crate::frr::{Isisd, read_database};
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
+use crate::protect::preview;
 use crate::{Frr, MAX_MTU};
 
 const USUAL_MTU: u32 = 1500;
@@ -46,33 +48,35 @@ pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
 
 /// Checks it as a router that follows FRR.
 pub fn check_beside_frr(frr: &Frr) -> Result<Vec<Finding>> {
-    let plan = || {
-        let mut isisd = Isisd::connect(&frr.folder)?;
-        let levels = read_database(&isisd.changed_database()?.unwrap_or_default())?;
-        let neighbours = isisd.neighbours()?;
-        anyhow::ensure!(
-            !neighbours.is_empty(),
-            "no IS-IS adjacency is up: see `show isis neighbor`"
-        );
-        let own = levels.iter().flat_map(|level| &level.nodes).filter(|node| node.is_own);
-        let has_block = own.into_iter().any(|node| node.block.is_some());
-        Ok((plan_router(&levels, &neighbours, frr.protect, frr.probes)?, has_block))
-    };
-    let (Planned { rules, .. }, has_block) = match plan() {
-        Ok(planned) => planned,
+    let routing = match preview(frr) {
+        Ok(routing) => routing,
         Err(error) => return Ok(vec![finding("FRR", vec![format!("{error:#}")], Vec::new())]),
     };
-    let no_block = "this router advertises no SRGB: add `segment-routing on` under `router isis`";
-    let routers = [rules];
+    let routers = [routing.rules(frr.probes).context("FRR has no database")?];
     let checker = Checker::new(&routers, 0)?;
+    let has_labels = routing.plan().is_some_and(|plan| !plan.prefix_labels.is_empty());
+    let no_labels = "no prefix has a SID, so repairs are plain alternates: add `segment-routing on` under `router isis`";
     Ok(vec![
-        finding("FRR", Vec::new(), Vec::from_iter((!has_block).then(|| no_block.into()))),
-        finding("repairs", Vec::new(), checker.unprotected()),
+        finding("FRR", Vec::new(), Vec::from_iter((!has_labels).then(|| no_labels.into()))),
+        finding("repairs", Vec::new(), unprotected(&routing)),
         finding("forwarding", checker.forwarding(), Vec::new()),
-        finding("rp_filter", checker.reverse_path_filters(), Vec::new()),
+        finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", checker.interfaces(), Vec::new()),
         finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
     ])
+}
+
+/// One line for each reason.
+fn unprotected(routing: &Routing) -> Vec<String> {
+    let mut by_reason = BTreeMap::<_, Vec<_>>::new();
+    for (prefix, reason) in routing.coverage() {
+        reason.into_iter().for_each(|reason| by_reason.entry(reason).or_default().push(prefix));
+    }
+    let line = |(reason, prefixes): (_, Vec<IpNet>)| match prefixes.len() - 1 {
+        0 => format!("{} has no backup: {reason}", prefixes[0]),
+        more => format!("{} has no backup, nor have {more} more: {reason}", prefixes[0]),
+    };
+    by_reason.into_iter().map(line).collect()
 }
 
 fn finding(subject: &'static str, faults: Vec<String>, warnings: Vec<String>) -> Finding {
@@ -97,23 +101,6 @@ impl<'a> Checker<'a> {
         let (kernel, routes) =
             (Snapshot::read(&netlink)?, netlink.routes(TableRoute::MAIN, |_| true)?);
         Ok(Self { routers, rules: &routers[own], kernel, routes })
-    }
-
-    fn unprotected(&self) -> Vec<String> {
-        let of_port = |(id, port): (_, &Port)| {
-            let lacks_repair = |&label| {
-                matches!(self.rules.label_action(label), Some(LabelAction::Continue(ports)) if ports.contains(&id))
-                    && self.rules.failover_entry(id, label).is_none()
-            };
-            let mut bare = self
-                .rules
-                .prefixes
-                .iter()
-                .filter(|rule| rule.push.first().is_some_and(lacks_repair));
-            let (first, more) = (bare.next()?.prefix, bare.count());
-            Some(format!("no other way if {} fails, for {first} and {more} more", port.name()))
-        };
-        self.rules.port_ids().filter_map(of_port).collect()
     }
 
     /// The interfaces that exist, of the ports toward routers or toward hosts.
@@ -206,7 +193,9 @@ impl<'a> Checker<'a> {
     fn deepest_stack(&self) -> usize {
         let deepest_of = |rules: &RouterRules| {
             let pushes = rules.prefixes.iter().map(|rule| rule.push.len());
+            let of_groups = rules.groups.iter().flat_map(|group| &group.failover);
             let repairs = rules.failover.iter().flat_map(|entry| &*entry.alternatives);
+            let repairs = repairs.chain(of_groups.flat_map(|entry| &*entry.alternatives));
             // The control word takes as much room as a label.
             let copies = rules.hitless.iter().flat_map(|it| it.copies.iter().flatten());
             let pushes = pushes.chain(copies.map(|copy| copy.labels.len() + 1));

@@ -41,7 +41,7 @@ pub struct Config {
     pub bird_socket: Option<PathBuf>,
     /// The folder of the vty sockets of an FRR that is to hear of silent ports.
     pub tell_frr: Option<PathBuf>,
-    /// Set if the rules come from FRR's database, and not from a controller.
+    /// Set if the kernel forwards by FRR's routes, and there is no controller.
     pub frr: Option<Frr>,
     /// Run with an interface that faces a router, and `up` or `down`.
     pub port_hook: Option<PathBuf>,
@@ -60,6 +60,8 @@ pub struct Frr {
     pub probes: Probes,
     /// How long a repair stays once the database shows the failure (RFC 8333).
     pub microloop_delay: Duration,
+    /// Whether XDP also forwards while nothing has failed.
+    pub accelerates: bool,
 }
 
 /// How to talk to a software switch over a veth.

@@ -1,6 +1,7 @@
 //! The agent's one ordinary thread: it owns the sockets and timers, and drives the router.
 
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -12,14 +13,15 @@ use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
+use tonic::service::Routes;
+use sidestep_api::agent::Status;
 
-use crate::frr::Following;
-use crate::ports::{Echoes, Watcher};
+use crate::ports::{Echoes, PortStates, Watcher};
 use crate::router::{Router, Shared};
 use crate::slow::Punted;
 use crate::xdp::CounterTable;
 use crate::{Config, metrics, server};
-use sidestep_linux::{Netlink, PacketSocket, require_root};
+use sidestep_linux::{Netlink, PacketSocket, read_sysctl};
 
 /// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -33,14 +35,9 @@ const SWITCH_REPORTS: u16 = 0x88b6;
 const BATCH: usize = 64;
 
 /// Runs until SIGTERM or SIGINT. The XDP program stays, and goes on forwarding.
-pub fn run(config: Config) -> Result<()> {
-    require_root("the agent")?;
+pub(crate) fn run(config: Config) -> Result<()> {
     let router = Router::open(config)?;
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no preconditions. Loading parsed the kernel's BTF, megabytes of it.
-    unsafe {
-        libc::malloc_trim(0);
-    }
+    release_unused_memory();
     let (echoes, counters) = match router.store().program() {
         Some(program) => {
             (Echoes::Program(program.map("ECHOES")?), Some(CounterTable::new(program)?))
@@ -51,47 +48,57 @@ pub fn run(config: Config) -> Result<()> {
     sidestep_api::block_on(serve(Shared::new(router)))
 }
 
-/// Takes the XDP program off the interfaces, and removes its pins and the saved rules.
-pub fn detach(config: Config) -> Result<()> {
-    require_root("detaching")?;
-    Router::open(config)?.dismantle()
+/// Loading a program parses the kernel's BTF, megabytes of it.
+pub(crate) fn release_unused_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 async fn serve(router: Shared) -> Result<()> {
     let mut tasks = JoinSet::new();
     start_tasks(&router, &mut tasks)?;
-    let config = router.lock().config().clone();
-    if let Some(address) = config.metrics {
+    if read_sysctl("ipv4/ip_forward") == Some(0) {
+        tracing::warn!("net.ipv4.ip_forward is 0, so packets cannot be delivered to hosts");
+    }
+    let (config, states) = (router.lock().config().clone(), router.lock().port_states().clone());
+    let routes = server::routes(router.clone());
+    let status = move || {
         let router = router.clone();
+        async move { router.status().await }
+    };
+    serve_until_stopped(&config, states, routes, status, tasks).await
+}
+
+/// Serves the API and the metrics beside `tasks`, until a signal comes or one of those ends.
+pub(crate) async fn serve_until_stopped<F: Future<Output = Result<Status>> + Send + 'static>(
+    config: &Config,
+    states: Arc<PortStates>,
+    routes: Routes,
+    status: impl Fn() -> F + Clone + Send + Sync + 'static,
+    mut tasks: JoinSet<Result<()>>,
+) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    if let Some(address) = config.metrics {
         let read = move || {
-            let router = router.clone();
-            async move { Ok(metrics::of(&router.status().await?)) }
+            let status = status();
+            async move { Ok(metrics::of(&status.await?)) }
         };
         sidestep_api::metrics::serve(address, read).await?;
     }
-    let routes = server::routes(router.clone());
     for address in &config.listen {
         sidestep_api::listen(address, config.tls.as_ref(), routes.clone(), &mut tasks).await?;
     }
     // This thread feeds the watchdog, so it need only ask after the one that probes.
-    let states = router.lock().port_states().clone();
     tokio::spawn(sidestep_api::systemd::supervise(move || states.is_watched()));
-    if std::fs::read_to_string("/proc/sys/net/ipv4/ip_forward")
-        .is_ok_and(|value| value.trim() == "0")
-    {
-        tracing::warn!("net.ipv4.ip_forward is 0, so packets cannot be delivered to hosts");
-    }
-
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let following =
-        config.frr.clone().map(|frr| Following::start(router.clone(), frr)).transpose()?;
     tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-        Some(ended) = tasks.join_next() => ended??,
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        Some(ended) = tasks.join_next() => ended?,
     }
-    following.map_or(Ok(()), |following| following.stop(&mut router.lock()))
 }
 
 fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
@@ -121,7 +128,7 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
     Ok(())
 }
 
-fn register<T: AsRawFd>(source: T, interest: Interest) -> Result<AsyncFd<T>> {
+pub(crate) fn register<T: AsRawFd>(source: T, interest: Interest) -> Result<AsyncFd<T>> {
     // SAFETY: each socket and ring here owns its descriptor, and keeps it open until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(source, interest) }
         .map_err(std::io::Error::from)?)

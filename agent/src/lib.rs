@@ -2,7 +2,10 @@
 //!
 //! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
 //! `interfaces`, `ports`, `switch`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
-//! and gets its rules from `server` or from `frr`.
+//! and gets its rules from `server`.
+//!
+//! Beside a routing daemon the kernel forwards, and `protect` takes the place of `router`. It shares
+//! `ports` and `reporter` with that, and gets its backups from `frr`.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
@@ -18,6 +21,8 @@ mod igp;
 mod interfaces;
 mod metrics;
 mod ports;
+mod protect;
+mod reporter;
 #[cfg(any(test, feature = "rig"))]
 pub mod rig;
 mod router;
@@ -27,11 +32,28 @@ mod slow;
 mod status;
 mod store;
 mod switch;
+mod trouble;
 mod xdp;
 
 pub use check::{Finding, check_beside_frr, check_router};
 pub use config::{Config, Frr, MAX_MTU, Switch};
-pub use daemon::{detach, run};
+pub use protect::keep_routes;
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
 pub use switch::{Counting, Pipeline, Report, SwitchCounters};
+
+/// Runs until SIGTERM or SIGINT.
+pub fn run(config: Config) -> anyhow::Result<()> {
+    sidestep_linux::require_root("the agent")?;
+    match config.frr.clone() {
+        Some(frr) => protect::run(config, frr),
+        None => daemon::run(config),
+    }
+}
+
+/// Takes the programs off the interfaces, undoes every change, and removes the saved rules.
+pub fn detach(config: Config) -> anyhow::Result<()> {
+    sidestep_linux::require_root("detaching")?;
+    let _only_agent = store::Files::open(&config.state_dir)?;
+    protect::dismantle(&config)
+}

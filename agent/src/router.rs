@@ -10,24 +10,24 @@ use sidestep_dataplane_ebpf::router::Punt;
 use sidestep_linux::Change;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::Advice;
-use sidestep_planner::ir::{Delta, RouterRules};
-use tokio::sync::broadcast;
+use sidestep_planner::ir::Delta;
+use tokio_stream::Stream;
 
 use crate::advice::Adviser;
 use crate::forwarding::Forwarding;
-use crate::igp::{Igp, Silent};
 use crate::interfaces::Interfaces;
-use crate::ports::{Cause, Health, Port, PortStates, Ports};
+use crate::ports::{PortStates, Ports};
+use crate::reporter::Reporter;
 use crate::slow::{self, FollowUp, Punted, SlowPath};
 use crate::store::RuleStore;
 use crate::switch::{self, Counting, Orders, Report, SwitchCounters};
-use crate::xdp::{self, AdviceTable, CounterTable, PortTables};
+use crate::xdp::{AdviceTable, CounterTable, PortTables};
 use crate::{Config, status};
 
 /// How long a question about the router waits for its switch.
 const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
 
-/// The one way in for rules, whatever their source. `agent.proto` explains the steps.
+/// The one way in for rules. `agent.proto` explains the steps.
 pub(crate) enum Update {
     /// `base` is the version that the difference is from.
     Stage {
@@ -45,14 +45,13 @@ pub(crate) struct Router {
     ports: Ports,
     adviser: Adviser,
     slow_path: SlowPath,
-    igp: Igp,
+    reporter: Reporter,
     /// Absent beside a software switch.
     counters: Option<CounterTable>,
     /// Present beside one.
     orders: Option<Orders>,
     /// As they were last read.
     switch_counters: SwitchCounters,
-    events: broadcast::Sender<Event>,
 }
 
 /// The router, for the tasks that take turns at it.
@@ -104,8 +103,7 @@ impl Router {
             switch_counters: SwitchCounters::default(),
             counters: program.map(|program| CounterTable::new(program)).transpose()?,
             slow_path: SlowPath::open()?,
-            igp: Igp::new(&config)?,
-            events: broadcast::channel(256).0,
+            reporter: Reporter::new(&config)?,
             config,
             store,
         };
@@ -159,24 +157,11 @@ impl Router {
         Ok(())
     }
 
-    /// Takes all the steps at once, for rules that no other router's depend on.
-    pub(crate) fn replace_rules(&mut self, rules: &RouterRules) -> Result<()> {
-        self.apply(Update::Settle)?;
-        let running = self.store.running().map(|running| &running.ir);
-        if running == Some(rules) {
-            return Ok(());
-        }
-        let delta = Box::new(Delta::between(running, rules));
-        let (epoch, base) = (self.store.ingress_epoch().other(), self.store.version());
-        self.apply(Update::Stage { epoch, base, delta })?;
-        self.apply(Update::Commit(epoch))?;
-        self.apply(Update::Settle)
-    }
-
     fn follow_rules(&mut self) {
         let epochs = [self.store.ingress_epoch(), self.store.ingress_epoch().other()];
         let in_use: Vec<_> =
             epochs.into_iter().filter_map(|epoch| self.store.rules_for(epoch)).collect();
+        self.reporter.router = self.store.router_name();
         self.ports.follow_rules(&in_use);
         self.tell_switch(Orders::set_mtus);
         self.report_ports();
@@ -223,32 +208,9 @@ impl Router {
 
     /// Tells the controller, the IGP and the log what the liveness map already says.
     pub(crate) fn report_ports(&mut self) {
-        let mut has_improved = false;
-        for (number, before) in self.ports.take_changes() {
-            let Some(port) = self.ports.get(number) else { continue };
-            let was_up = matches!(before, Health::Up | Health::Suspect(_));
-            let is_up = !port.has_failed();
-            let has_turned = is_up != was_up || before == Health::Starting;
-            let kind = match (has_turned, is_up) {
-                (true, true) => EventKind::PortUp,
-                (true, false) => EventKind::PortDown,
-                (false, _) if port.health == Health::Up => EventKind::PortTrusted,
-                (false, _) => EventKind::PortSuspect,
-            };
-            let state = port.cause(self.ports.states(), number).map_or("up", Cause::describe);
-            self.publish(kind, &port.wanted.name(), state.into());
-            if has_turned && port.faces_router() {
-                let interface = &port.wanted.interface;
-                let dead = self.ports.interfaces_where(Port::has_failed);
-                self.igp.report_link(interface, !dead.contains(interface));
-            }
-            has_improved |= kind == EventKind::PortUp;
-        }
-        if has_improved {
+        if self.reporter.report_ports(&mut self.ports) {
             self.review_advice(true);
         }
-        let interfaces = self.ports.interfaces_where(|port| port.health == Health::Silent);
-        self.igp.report_silent(Silent { interfaces, on_lans: self.ports.silent_on_lans() });
     }
 
     pub(crate) fn handle_punt(&mut self, punted: Punted) {
@@ -334,33 +296,11 @@ impl Router {
         Ok(status)
     }
 
-    /// An event that tells of the ports now, and those that follow it.
-    pub(crate) fn watch(&self) -> (Event, broadcast::Receiver<Event>) {
-        (self.event(EventKind::Ports, "", String::new()), self.events.subscribe())
-    }
-
-    fn event(&self, kind: EventKind, interface: &str, detail: String) -> Event {
-        Event {
-            unix_us: sidestep_api::unix_us(),
-            router: self.store.router_name(),
-            kind: kind.name().into(),
-            event_kind: kind.into(),
-            interface: interface.into(),
-            detail,
-            failed: self.ports.failed_links(),
-        }
+    pub(crate) fn watch(&self) -> impl Stream<Item = Event> + use<> {
+        self.reporter.watch(&self.ports)
     }
 
     fn publish(&self, kind: EventKind, interface: &str, detail: String) {
-        tracing::info!(kind = kind.name(), interface, "{detail}");
-        // It fails only if nobody is watching.
-        _ = self.events.send(self.event(kind, interface, detail));
-    }
-
-    /// Takes the program off every interface, undoes every change, and forgets the rules.
-    pub(crate) fn dismantle(self) -> Result<()> {
-        self.ports.dismantle()?;
-        self.store.clear();
-        xdp::unpin(&self.config.pins())
+        self.reporter.publish(&self.ports, kind, interface, detail);
     }
 }

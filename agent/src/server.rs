@@ -12,7 +12,6 @@ use sidestep_api::agent::{
 use sidestep_api::lease::{Caller, Lease, Refusal};
 use sidestep_linux::since_boot;
 use sidestep_planner::ids::Epoch;
-use tokio_stream::wrappers::BroadcastStream;
 use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Code, Request, Response};
@@ -20,10 +19,10 @@ use tonic::{Code, Request, Response};
 use crate::router::{Shared, Update};
 use crate::store::OutOfStep;
 
-const FEATURES: [Feature; 4] =
+pub(crate) const FEATURES: [Feature; 4] =
     [Feature::Leases, Feature::LearnsLinks, Feature::LansAndExits, Feature::Hitless];
 
-type Reply<T> = tonic::Result<Response<T>>;
+pub(crate) type Reply<T> = tonic::Result<Response<T>>;
 
 struct Server {
     router: Shared,
@@ -45,7 +44,7 @@ pub(crate) fn routes(router: Shared) -> Routes {
     )
 }
 
-fn internal(error: impl Into<anyhow::Error>) -> tonic::Status {
+pub(crate) fn internal(error: impl Into<anyhow::Error>) -> tonic::Status {
     tonic::Status::internal(format!("{:#}", error.into()))
 }
 
@@ -65,11 +64,6 @@ impl Server {
     }
 
     fn admit(&self, caller: Caller, granted: Result<(), Refusal>) -> tonic::Result<()> {
-        if self.router.lock().config().frr.is_some() {
-            return Err(tonic::Status::failed_precondition(
-                "this agent follows FRR, and takes no controller",
-            ));
-        }
         granted.map_err(|refusal| tonic::Status::permission_denied(refusal.to_string()))?;
         self.router.lock().raise_election_id(caller.election_id).map_err(internal)
     }
@@ -171,10 +165,7 @@ impl Agent for Server {
         if std::mem::take(&mut controller.awaits_stream) && controller.lease.is_held(since_boot()) {
             controller.stream = Arc::downgrade(&is_open);
         }
-        let (first, later) = self.router.lock().watch();
-        // A slow watcher misses events, but each one carries the whole list of failed ports.
-        let events =
-            tokio_stream::once(first).chain(BroadcastStream::new(later).filter_map(Result::ok));
+        let events = self.router.lock().watch();
         Ok(Response::new(Box::pin(events.map(move |event| {
             let _lives_with_the_stream = &is_open;
             Ok(event)

@@ -22,28 +22,35 @@ pub(crate) fn describe(
     exchange: &Exchange,
     counters: &Counters,
 ) -> Status {
+    let heard =
+        exchange.heard().map(|(subject, notice)| describe_advice(ports, subject, notice, false));
+    let told =
+        exchange.told().map(|(subject, notice, _)| describe_advice(ports, subject, notice, true));
+    Status {
+        router: store.router_name(),
+        version: store.version(),
+        election_id: store.election_id(),
+        settled: store.is_settled(),
+        advice: heard.chain(told).collect(),
+        ..of_ports(ports, counters)
+    }
+}
+
+/// The ports and the counters alone.
+pub(crate) fn of_ports(ports: &Ports, counters: &Counters) -> Status {
     let counter = |name: &str, packets: u64| Counter { name: name.into(), packets };
     let drops =
         layout::Drop::ALL.iter().map(|&drop| counter(drop.name(), counters.drops[drop as usize]));
     let events = layout::Event::ALL
         .iter()
         .map(|&event| counter(event.name(), counters.events[event as usize]));
-    let heard =
-        exchange.heard().map(|(subject, notice)| describe_advice(ports, subject, notice, false));
-    let told =
-        exchange.told().map(|(subject, notice, _)| describe_advice(ports, subject, notice, true));
     let describe =
         |(number, port)| describe_port(ports, number, port, counters.ports[usize::from(number)]);
     Status {
-        router: store.router_name(),
-        version: store.version(),
-        election_id: store.election_id(),
-        settled: store.is_settled(),
         ports: ports.iter().map(describe).collect(),
         drops: drops.collect(),
         counters: events.collect(),
-        advice: heard.chain(told).collect(),
-        hitless: Vec::new(),
+        ..Status::default()
     }
 }
 
@@ -90,7 +97,7 @@ fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) 
         (states.port(number), port.cause(states, number), states.figures(number));
     let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
     let mode = port.choice.as_ref().map_or(XdpMode::Unspecified, Choice::kind);
-    let by_kernel = (mode == XdpMode::Kernel).then(|| ports.kernel_counts(port)).flatten();
+    let by_kernel = (mode == XdpMode::Kernel || states.is_beside_daemon).then(|| ports.kernel_counts(port)).flatten();
     let by_program =
         [[counted.rx_packets, counted.rx_bytes], [counted.tx_packets, counted.tx_bytes]];
     let [[rx_packets, rx_bytes], [tx_packets, tx_bytes]] = by_kernel.unwrap_or(by_program);

@@ -6,6 +6,7 @@ pub const LABEL_LEN: usize = 4;
 pub const CONTROL_WORD_LEN: usize = 4;
 
 pub const IPV4: u16 = 0x0800;
+pub const ARP: u16 = 0x0806;
 pub const IPV6: u16 = 0x86dd;
 pub const MPLS: u16 = 0x8847;
 pub const MPLS_MULTICAST: u16 = 0x8848;
@@ -19,6 +20,9 @@ pub const FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
 /// RFC 5881, section 4.
 pub const BFD_ECHO_PORT: u16 = 3785;
+/// The source ports of our probes, and of those that leave with a label (RFC 5881, section 4).
+pub const PROBE_PORT: u16 = 49152;
+pub const LABELLED_PROBE_PORT: u16 = 49153;
 
 /// RFC 3032, section 2.1.
 pub const IPV4_EXPLICIT_NULL: u32 = 0;

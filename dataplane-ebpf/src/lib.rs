@@ -8,6 +8,7 @@
 pub mod frame;
 #[cfg(feature = "loader")]
 pub mod loader;
+pub mod protect;
 pub mod router;
 pub mod wire;
 mod word;

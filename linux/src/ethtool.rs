@@ -11,7 +11,9 @@ use crate::{Netlink, check};
 const GET_DRIVER: u32 = 0x03;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STATISTICS: u32 = 0x1d;
+const GET_FEATURES: u32 = 0x3a;
 const STATISTICS_NAMES: u32 = 1;
+const FEATURE_NAMES: u32 = 4;
 const STRING_LEN: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,6 +74,22 @@ impl Netlink {
     pub fn set_offloads(&self, interface: &str, gro: bool) -> io::Result<()> {
         let settings = [(Offload::TxChecksum, false), (Offload::Gso, false), (Offload::Gro, gro)];
         settings.into_iter().try_for_each(|(offload, on)| self.set_offload(interface, offload, on))
+    }
+
+    /// Whether somebody has asked for GRO. A veth that runs XDP shows it as on either way.
+    pub fn is_gro_requested(&self, interface: &str) -> io::Result<bool> {
+        // The kernel has 64 features at most, in blocks of 32. Each block has four words.
+        const MOST_FEATURES: usize = 256;
+        let mut names = vec![0; 3 + MOST_FEATURES * STRING_LEN / 4];
+        let mut blocks = vec![0; 2 + 4 * MOST_FEATURES / 32];
+        (names[0], names[1]) = (GET_STRINGS, FEATURE_NAMES);
+        (blocks[0], blocks[1]) = (GET_FEATURES, MOST_FEATURES as u32 / 32);
+        for buffer in [&mut names, &mut blocks] {
+            // SAFETY: each has room for four times the features that there are.
+            unsafe { self.ethtool(interface, buffer) }?;
+        }
+        let gro = names[3..].chunks(STRING_LEN / 4).position(|name| text(name) == "rx-gro");
+        Ok(gro.is_some_and(|bit| blocks[2 + 4 * (bit / 32) + 1] >> (bit % 32) & 1 == 1))
     }
 
     pub fn driver(&self, interface: &str) -> io::Result<String> {

@@ -22,7 +22,7 @@ pub use ethtool::Offload;
 pub use files::{mount_bpffs, read_sysctl, sysctl};
 pub use namespace::Namespace;
 pub use netlink::{
-    Address, Change, End, Interface, Kind, Neighbour, Netlink, Route, Rule, TableRoute, Target,
+    Chain, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, Hook, Hooked, OwnKind, Qdisc, RoutingRule, RuleAction, program_name, Address, Change, End, Interface, Kind, Neighbour, Netlink, Route, Rule, TableRoute, Target,
     XdpFeatures, XdpMode, XdpSurvey,
 };
 pub use packet::PacketSocket;

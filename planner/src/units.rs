@@ -72,7 +72,8 @@ impl Label {
         self.0 < Self::MIN.0
     }
 
-    pub(crate) fn or_null(value: i64) -> Result<Self, ValueError> {
+    #[doc(hidden)]
+    pub fn or_null(value: i64) -> Result<Self, ValueError> {
         let nulls = [Self::IPV4_NULL, Self::IPV6_NULL];
         nulls.into_iter().find(|null| i64::from(null.0) == value).map_or(Self::new(value), Ok)
     }

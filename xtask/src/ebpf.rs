@@ -13,7 +13,7 @@ use crate::shell::{cargo, find, output, root, run, target_dir};
 const OBJECTS: Prebuilt = Prebuilt {
     sources: &["dataplane-ebpf/Cargo.toml", "dataplane-ebpf/src"],
     folder: "dataplane-ebpf/prebuilt",
-    outputs: &["router.o", "wire.o"],
+    outputs: &["protect.o", "router.o", "wire.o"],
 };
 const TARGET: &str = "bpfel-unknown-none";
 const LLVM: &str = "/usr/lib/llvm-22";

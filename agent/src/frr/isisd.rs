@@ -1,5 +1,6 @@
 //! Reads what FRR's IS-IS daemon knows.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
@@ -15,30 +16,67 @@ pub(crate) struct Isisd {
     vty: Vty,
     /// Of the database when it was last read.
     digest: Option<u64>,
+    /// `show isis hostname`, as of then.
+    hostnames: String,
 }
 
 impl Isisd {
     pub(crate) fn connect(folder: &Path) -> Result<Self> {
-        Ok(Self { vty: Vty::connect(folder, "isisd")?, digest: None })
+        Ok(Self { vty: Vty::connect(folder, "isisd")?, digest: None, hostnames: String::new() })
     }
 
-    /// Those whose adjacencies are up.
+    pub(crate) fn has_gone(&self) -> bool {
+        self.vty.has_gone()
+    }
+
+    /// Those whose adjacencies are up. FRR lists them by hostname, which routers may share.
     pub(crate) fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
-        Ok(read_neighbours(&self.vty.ask("show isis neighbor detail")?))
+        let listed = read_neighbours(&self.vty.ask("show isis neighbor detail")?);
+        let (mut neighbours, mut namesakes) = (Vec::new(), BTreeSet::new());
+        for neighbour in listed {
+            match system_ids(&self.hostnames, &neighbour.name)[..] {
+                [] => neighbours.push(neighbour),
+                [id] => neighbours.push(Neighbour { system_id: id.to_ascii_lowercase(), ..neighbour }),
+                ref ids => namesakes.extend(ids.iter().map(|id| id.to_ascii_lowercase())),
+            }
+        }
+        for id in namesakes {
+            let found = read_neighbours(&self.vty.ask(&format!("show isis neighbor {id}"))?);
+            neighbours.extend(found.into_iter().map(|it| Neighbour { system_id: id.clone(), ..it }));
+        }
+        Ok(neighbours)
     }
 
-    /// The database's text, if it has changed. FRR announces no change, but a list of LSPs is cheap.
+    /// The database's text, if it has changed. A list of its LSPs is cheap, and tells that.
     pub(crate) fn changed_database(&mut self) -> Result<Option<String>> {
         let digest = Some(digest(&self.vty.ask("show isis database")?));
         if std::mem::replace(&mut self.digest, digest) == digest {
             return Ok(None);
         }
-        Ok(Some(self.vty.ask(DATABASE)? + &self.vty.ask("show isis hostname")?))
+        let text = self.vty.ask(DATABASE)?;
+        self.hostnames = self.vty.ask("show isis hostname")?;
+        Ok(Some(text + &self.hostnames))
+    }
+
+    pub(crate) fn read_database(text: &str) -> Result<Vec<Database>> {
+        Ok(isis_levels(&format!("FRR's `{DATABASE}`"), text)?)
     }
 }
 
-pub(crate) fn read_database(text: &str) -> Result<Vec<Database>> {
-    Ok(isis_levels(&format!("FRR's `{DATABASE}`"), text)?)
+fn is_system_id(word: &str) -> bool {
+    let is_group = |group: &str| group.len() == 4 && group.bytes().all(|it| it.is_ascii_hexdigit());
+    word.len() == 14 && word.split('.').all(is_group)
+}
+
+/// Those of the other routers that go by a name. One with no hostname goes by its system id.
+fn system_ids<'a>(hostnames: &'a str, name: &'a str) -> Vec<&'a str> {
+    let of_line = |line: &'a str| {
+        let (level, rest) = line.trim().split_once(' ')?;
+        let (id, hostname) = rest.trim_start().split_once(' ')?;
+        (level != "*" && is_system_id(id) && hostname.trim() == name).then_some(id)
+    };
+    let ids: BTreeSet<_> = hostnames.lines().filter_map(of_line).chain(is_system_id(name).then_some(name)).collect();
+    ids.into_iter().collect()
 }
 
 /// Of each LSP's name, sequence number and checksum, and whether it is purged; but not of its age.
@@ -76,10 +114,10 @@ fn read_neighbours(text: &str) -> Vec<Neighbour> {
     // On a LAN, each level has an adjacency of its own.
     let mut neighbours: Vec<Neighbour> = Vec::new();
     for (new, _) in all.into_iter().filter(|(_, is_up)| *is_up) {
-        match neighbours
-            .iter_mut()
-            .find(|it| (&it.name, &it.interface) == (&new.name, &new.interface))
-        {
+        let is_same = |it: &&mut Neighbour| {
+            (&it.name, &it.interface, &it.addresses) == (&new.name, &new.interface, &new.addresses)
+        };
+        match neighbours.iter_mut().find(is_same) {
             Some(known) => known.labels.extend(new.labels),
             None => neighbours.push(new),
         }
@@ -141,6 +179,21 @@ mod tests {
             labels: vec![15003, 15004],
         };
         assert_eq!(read_neighbours(NEIGHBOURS), [oslo, on_lan]);
+    }
+
+    #[test]
+    fn a_name_stands_for_each_other_router_that_has_it() {
+        let hostnames = "vrf     : default
+Level  System ID      Dynamic Hostname
+2      0000.0000.0002 debian         
+2      0000.0000.0003 debian         
+2      0000.0000.0004 core one       
+     * 0000.0000.0001 debian
+";
+        assert_eq!(system_ids(hostnames, "debian"), ["0000.0000.0002", "0000.0000.0003"]);
+        assert_eq!(system_ids(hostnames, "core one"), ["0000.0000.0004"]);
+        assert_eq!(system_ids(hostnames, "0000.0000.0009"), ["0000.0000.0009"]);
+        assert!(system_ids(hostnames, "core").is_empty());
     }
 
     #[test]

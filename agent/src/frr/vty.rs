@@ -1,14 +1,16 @@
 //! Asks one of FRR's daemons, over the socket that `vtysh` uses.
 
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::socket::{MsgFlags, recv};
 
 const PATIENCE: Duration = Duration::from_secs(20);
-/// A full Internet table, as zebra prints it, has about 200 MB.
+/// A database of 10,000 routers has a tenth of this.
 const LONGEST_ANSWER: usize = 512 << 20;
 
 pub struct Vty(UnixStream);
@@ -25,11 +27,29 @@ impl Vty {
     }
 
     pub fn ask(&mut self, command: &str) -> Result<String> {
+        let (text, status) = self.answer(command)?;
+        let first_line = text.lines().next().unwrap_or_default();
+        ensure!(status == 0, "FRR refuses `{command}`: it says {first_line:?}");
+        Ok(text)
+    }
+
+    /// For a question whose answer may be that there is no such thing, which FRR calls a failure.
+    pub(crate) fn ask_if_any(&mut self, command: &str) -> Result<String> {
+        self.answer(command).map(|(text, status)| if status == 0 { text } else { String::new() })
+    }
+
+    /// Whether the daemon has closed the connection. It says nothing unless it is asked.
+    pub(crate) fn has_gone(&self) -> bool {
+        let flags = MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT;
+        recv(self.0.as_raw_fd(), &mut [0], flags) != Err(nix::Error::EAGAIN)
+    }
+
+    fn answer(&mut self, command: &str) -> Result<(String, u8)> {
         self.exchange(command).with_context(|| format!("FRR does not answer `{command}`"))
     }
 
     /// A command ends with a zero byte, and an answer with three and its status.
-    fn exchange(&mut self, command: &str) -> Result<String> {
+    fn exchange(&mut self, command: &str) -> Result<(String, u8)> {
         self.0.write_all(&[command.as_bytes(), &[0]].concat())?;
         let (mut answer, mut buffer) = (Vec::new(), [0; 16 << 10]);
         loop {
@@ -42,9 +62,7 @@ impl Vty {
                 LONGEST_ANSWER >> 20
             );
             if let [text @ .., 0, 0, 0, status] = &answer[..] {
-                let text = String::from_utf8_lossy(text);
-                ensure!(*status == 0, "it says {:?}", text.lines().next().unwrap_or_default());
-                return Ok(text.into_owned());
+                return Ok((String::from_utf8_lossy(text).into_owned(), *status));
             }
         }
     }

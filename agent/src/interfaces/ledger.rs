@@ -6,14 +6,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use sidestep_linux::{Interface, Netlink, Offload};
+use sidestep_linux::{Interface, Netlink, Offload, read_sysctl, sysctl};
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Ledger {
+pub(crate) struct Ledger {
     #[serde(skip)]
     path: PathBuf,
     changes: Vec<Changed>,
     refusals: Vec<Refusal>,
+    /// The interfaces whose neighbour entries now outlive their carriers.
+    #[serde(default)]
+    keep_neighbours: Vec<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -31,13 +34,23 @@ struct Refusal {
     why: String,
 }
 
+/// Whether a lost carrier empties an interface's neighbour table.
+fn eviction_settings(interface: &str) -> [String; 2] {
+    [format!("ipv4/conf/{interface}/arp_evict_nocarrier"), format!("ipv6/conf/{interface}/ndisc_evict_nocarrier")]
+}
+
 fn on_or_off(is_on: bool) -> &'static str {
     if is_on { "on" } else { "off" }
 }
 
 impl Ledger {
-    pub(super) fn open(folder: &Path) -> Result<Self> {
-        let path = folder.join("interfaces.json");
+    /// For a file that cannot be read: what it had is no longer undone.
+    pub(crate) fn empty(folder: &Path) -> Self {
+        Self { path: folder.join("interfaces.json"), ..Self::default() }
+    }
+
+    pub(crate) fn open(folder: &Path) -> Result<Self> {
+        let Self { path, .. } = Self::empty(folder);
         let Ok(bytes) = std::fs::read(&path) else { return Ok(Self { path, ..Self::default() }) };
         let saved = serde_json::from_slice(&bytes).with_context(|| {
             format!("cannot read {}; remove it to start afresh", path.display())
@@ -46,7 +59,7 @@ impl Ledger {
     }
 
     /// Does nothing if the offload is as wanted, or the driver has it fixed.
-    pub(super) fn set_offload(
+    pub(crate) fn set_offload(
         &mut self,
         netlink: &Netlink,
         interface: &Interface,
@@ -77,8 +90,34 @@ impl Ledger {
         }
     }
 
+    /// Turns a veth's GRO on for good. While it runs XDP, it only seems to be on.
+    pub(crate) fn keep_polling(&mut self, netlink: &Netlink, interface: &Interface) {
+        // These fail only for an interface that has gone.
+        if netlink.is_gro_requested(&interface.name).is_ok_and(|is_on| !is_on) {
+            _ = netlink.set_offload(&interface.name, Offload::Gro, false);
+            self.set_offload(netlink, interface, Offload::Gro, true);
+        }
+    }
+
+    /// Has packets still reach an interface's egress hook after it has lost its carrier.
+    pub(crate) fn keep_neighbours(&mut self, interface: &Interface) {
+        for setting in eviction_settings(&interface.name) {
+            if read_sysctl(&setting) != Some(1) {
+                continue;
+            }
+            if !self.keep_neighbours.contains(&interface.index) {
+                self.keep_neighbours.push(interface.index);
+                self.save();
+            }
+            match sysctl(&setting, "0") {
+                Ok(()) => tracing::info!("changed: net/{setting} to 0"),
+                Err(error) => tracing::warn!("{error:#}"),
+            }
+        }
+    }
+
     /// Undoes the changes to an interface, and forgets it.
-    pub(super) fn restore(&mut self, netlink: &Netlink, interface: &Interface) {
+    pub(crate) fn restore(&mut self, netlink: &Netlink, interface: &Interface) {
         let (name, ifindex) = (&interface.name, interface.index);
         for change in self.changes.extract_if(.., |change| change.ifindex == ifindex) {
             let (offload, state) = (change.offload.name(), on_or_off(change.was_on));
@@ -89,25 +128,30 @@ impl Ledger {
                 }
             }
         }
+        if self.keep_neighbours.extract_if(.., |it| *it == ifindex).count() > 0 {
+            // IPv6's is missing on a kernel without it.
+            eviction_settings(name).iter().for_each(|setting| _ = sysctl(setting, "1"));
+            tracing::info!(interface = name, "changed back: a lost carrier empties its neighbour table");
+        }
         self.refusals.retain(|refusal| refusal.ifindex != ifindex);
         self.save();
     }
 
     /// Why the driver refused the program, unless a smaller MTU is worth another try.
-    pub(super) fn refusal(&self, interface: &Interface) -> Option<String> {
+    pub(crate) fn refusal(&self, interface: &Interface) -> Option<String> {
         let still_holds =
             |refusal: &&Refusal| refusal.ifindex == interface.index && refusal.mtu <= interface.mtu;
         self.refusals.iter().find(still_holds).map(|refusal| refusal.why.clone())
     }
 
-    pub(super) fn note_refusal(&mut self, interface: &Interface, why: String) {
+    pub(crate) fn note_refusal(&mut self, interface: &Interface, why: String) {
         self.refusals.retain(|refusal| refusal.ifindex != interface.index);
         self.refusals.push(Refusal { ifindex: interface.index, mtu: interface.mtu, why });
         self.save();
     }
 
     /// Forgets interfaces that have gone, whose indexes may be used again.
-    pub(super) fn keep_only(&mut self, interfaces: &[Interface]) {
+    pub(crate) fn keep_only(&mut self, interfaces: &[Interface]) {
         let exists = |ifindex| interfaces.iter().any(|interface| interface.index == ifindex);
         let before = self.changes.len() + self.refusals.len();
         self.changes.retain(|change| exists(change.ifindex));
@@ -118,7 +162,7 @@ impl Ledger {
     }
 
     fn save(&self) {
-        if self.changes.is_empty() && self.refusals.is_empty() {
+        if self.changes.is_empty() && self.refusals.is_empty() && self.keep_neighbours.is_empty() {
             _ = std::fs::remove_file(&self.path);
             return;
         }

@@ -22,18 +22,20 @@ pub(crate) use self::choice::Choice;
 use self::choice::Facts;
 use self::far_routes::FarRoutes;
 pub(crate) use self::far_routes::source;
-use self::ledger::Ledger;
-use self::redirects::{ONE_PAGE_MTU, Redirects};
+pub(crate) use self::ledger::Ledger;
+use self::redirects::ONE_PAGE_MTU;
+pub(crate) use self::redirects::Redirects;
 pub(crate) use self::snapshot::Snapshot;
 use self::stale_hosts::StaleHosts;
 pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
+pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
 use self::veths::{Ends, Pair, run_program};
 use crate::Config;
 use crate::rules::Rules;
 use crate::xdp::PortTables;
 
 /// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
-const ORDINARY_MTU: u32 = 1600;
+pub(crate) const ORDINARY_MTU: u32 = 1600;
 const IPV6_MINIMUM_MTU: u32 = 1280;
 
 pub(crate) fn is_routable(address: IpAddr) -> bool {
@@ -42,6 +44,17 @@ pub(crate) fn is_routable(address: IpAddr) -> bool {
         IpAddr::V6(v6) => v6.is_unicast_link_local(),
     };
     !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
+}
+
+/// Removes the routing rules and the routes that lead the kernel's packets into the edge.
+pub(crate) fn stop_steering(netlink: &Netlink) -> Result<()> {
+    steering::stop(netlink)?;
+    FarRoutes::remove(netlink)
+}
+
+/// Removes the edge, the relay and the fork.
+pub(crate) fn remove_veths(netlink: &Netlink) -> Result<()> {
+    [Pair::Edge, Pair::Relay, Pair::Fork].into_iter().try_for_each(|pair| pair.remove(netlink))
 }
 
 /// A port, and the interface that it has now.
@@ -162,9 +175,7 @@ impl Interfaces {
     ) -> Result<()> {
         // So the kernel itself fragments, or refuses, what is too long for any link with one label.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
-        // Beside FRR, a packet may leave with none.
-        let label = if self.config.frr.is_some() { 0 } else { LABEL_LEN as u32 };
-        let mtu = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(label);
+        let mtu = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
         let mtu = mtu.max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);
@@ -173,15 +184,12 @@ impl Interfaces {
             let mode = if can_redirect { pair.mode() } else { XdpMode::Generic };
             run_program(&ends.xdp, &self.netlink, &self.tables, mode)?;
         }
-        let Some(Ends { bare, xdp }) = &self.edge else { return Ok(()) };
+        let Some(Ends { bare, .. }) = &self.edge else { return Ok(()) };
         if bare.mtu != mtu {
             self.netlink.set_mtu(bare.index, mtu)?;
         }
         self.routes.survey(kernel, bare.index, routers);
-        match self.config.frr {
-            Some(_) => steering::steer_all(&self.netlink, &xdp.name, routers)?,
-            None => steering::steer_hosts(&self.netlink, kernel, [hosts, routers])?,
-        }
+        steering::steer_hosts(&self.netlink, kernel, [hosts, routers])?;
         self.routes.write_some(&self.netlink)
     }
 
@@ -314,15 +322,6 @@ impl Interfaces {
             tracing::warn!(interface = interface.name, "cannot take the program off: {error}");
         }
         self.ledger.restore(&self.netlink, interface);
-    }
-
-    /// Removes the routes, the rules and the veths.
-    pub(crate) fn dismantle(&mut self) -> Result<()> {
-        steering::stop(&self.netlink)?;
-        FarRoutes::remove(&self.netlink)?;
-        [Pair::Edge, Pair::Relay, Pair::Fork]
-            .into_iter()
-            .try_for_each(|pair| pair.remove(&self.netlink))
     }
 
     /// Whether some interface has begun or ceased to take redirects, which no notice tells.

@@ -13,7 +13,7 @@ const RECEIVE_ONLY: [&str; 6] = ["ixgbevf", "mlx4_en", "netdevsim", "nfp", "nfp_
 /// One trial may be lost to a full queue.
 const TRIALS: u8 = 2;
 
-pub(super) struct Redirects {
+pub(crate) struct Redirects {
     /// Absent before Linux 6.3, where veths are tried and drivers are known by name.
     survey: Option<XdpSurvey>,
     features: BTreeMap<u32, XdpFeatures>,
@@ -32,7 +32,7 @@ struct Veth {
 }
 
 impl Redirects {
-    pub(super) fn open() -> Result<Self> {
+    pub(crate) fn open() -> Result<Self> {
         Ok(Self {
             survey: XdpSurvey::open()?,
             features: BTreeMap::new(),
@@ -42,13 +42,13 @@ impl Redirects {
     }
 
     /// Asks the kernel again, and returns whether anything changed.
-    pub(super) fn survey(&mut self) -> bool {
+    pub(crate) fn survey(&mut self) -> bool {
         let Some(Ok(features)) = self.survey.as_ref().map(XdpSurvey::read) else { return false };
         std::mem::replace(&mut self.features, features) != self.features
     }
 
     /// Like [`Self::survey`], and tries each veth again where the kernel cannot tell.
-    pub(super) fn review(&mut self, netlink: &Netlink, edge: Option<u32>) -> bool {
+    pub(crate) fn review(&mut self, netlink: &Netlink, edge: Option<u32>) -> bool {
         if self.survey.is_some() {
             return self.survey();
         }
@@ -62,17 +62,22 @@ impl Redirects {
     }
 
     /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at all.
-    pub(super) fn can_start_at(&self, mtu: u32) -> bool {
+    pub(crate) fn can_start_at(&self, mtu: u32) -> bool {
         mtu <= ONE_PAGE_MTU || self.survey.is_some()
     }
 
-    pub(super) fn receives_long_frames(&self, interface: &Interface) -> bool {
+    /// Whether only a frame sent through one of our own veths can tell.
+    pub(crate) fn needs_trial(&self, interface: &Interface) -> bool {
+        self.survey.is_none() && interface.kind == Kind::Veth
+    }
+
+    pub(crate) fn receives_long_frames(&self, interface: &Interface) -> bool {
         let features = self.features.get(&interface.index);
         interface.kind == Kind::Veth || features.is_some_and(|has| has.receives_long_frames)
     }
 
     /// `None` for a veth that has yet to have a carrier. Any other kind must run the program.
-    pub(super) fn are_taken(
+    pub(crate) fn are_taken(
         &mut self,
         netlink: &Netlink,
         edge: Option<u32>,
@@ -109,7 +114,7 @@ impl Redirects {
         Some(veth.takes_redirects)
     }
 
-    pub(super) fn forget(&mut self, ifindex: u32) {
+    pub(crate) fn forget(&mut self, ifindex: u32) {
         self.veths.remove(&ifindex);
     }
 }

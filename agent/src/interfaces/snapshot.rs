@@ -24,6 +24,10 @@ impl Snapshot {
         self.interfaces.iter().find(|interface| interface.name == name)
     }
 
+    pub(crate) fn numbered(&self, ifindex: u32) -> Option<&Interface> {
+        self.interfaces.iter().find(|interface| interface.index == ifindex)
+    }
+
     pub(crate) fn addresses_on(&self, ifindex: u32) -> Vec<IpNet> {
         let on_it = self.addresses.iter().filter(|address| address.ifindex == ifindex);
         on_it.map(|address| address.net).collect()

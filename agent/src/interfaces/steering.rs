@@ -14,7 +14,6 @@ pub(crate) const BYPASS_MARK: u32 = 7470;
 const FIRST_PRIORITY: u32 = 32_700;
 const LOOKUP_PRIORITY: u32 = FIRST_PRIORITY + 1;
 const LAST_PRIORITY: u32 = FIRST_PRIORITY + 2;
-const STRICT: i64 = 1;
 
 fn families() -> impl Iterator<Item = bool> {
     [false].into_iter().chain(has_ipv6().then_some(true))
@@ -47,29 +46,6 @@ pub(super) fn steer_hosts(
     for from in senders.chain(["lo"]).filter(|name| !toward_routers.contains(name)) {
         rules.insert(Rule::Lookup { priority: LOOKUP_PRIORITY, from: from.into(), table: TABLE });
     }
-    set_rules(netlink, &rules)
-}
-
-/// For every packet but those that the program has handed back, on its end of the edge.
-pub(super) fn steer_all(
-    netlink: &Netlink,
-    handed_back_on: &str,
-    toward_routers: &[&str],
-) -> Result<()> {
-    // The way back to a far source would lead into the edge, and not to the port that it came by.
-    if let Some(strict) = toward_routers.iter().find(|name| reverse_path_filter(name) == STRICT) {
-        stop(netlink)?;
-        anyhow::bail!(
-            "{strict} has a strict rp_filter, so only transit is protected; see `sidestep doctor --frr`"
-        );
-    }
-    let mut rules = bypass();
-    rules.insert(Rule::SkipFrom {
-        priority: FIRST_PRIORITY,
-        from: handed_back_on.into(),
-        to: LAST_PRIORITY,
-    });
-    rules.insert(Rule::Lookup { priority: LOOKUP_PRIORITY, from: String::new(), table: TABLE });
     set_rules(netlink, &rules)
 }
 

@@ -47,6 +47,23 @@ pub(super) fn run_program(
     Ok(netlink.set_xdp(end.index, Some(tables.program.fd()), mode, true)?)
 }
 
+/// Replaces whatever is left of an earlier pair with these names.
+pub(crate) fn add_veth_pair(netlink: &Netlink, names: [&str; 2], mtu: u32) -> Result<()> {
+    remove_veth_pair(netlink, names[0])?;
+    let mac = word_mac(EDGE_MAC);
+    let ends = names.map(|name| End { name, index: 0, mac, namespace: None });
+    let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+    Ok(netlink.add_veth(ends, mtu, cpus.min(MOST_QUEUES) as u32)?)
+}
+
+pub(crate) fn remove_veth_pair(netlink: &Netlink, name: &str) -> Result<()> {
+    let Some(old) = netlink.interface_named(name)? else { return Ok(()) };
+    ensure!(old.kind == Kind::Veth, "another interface is named {name}");
+    netlink.delete_interface(old.index)?;
+    tracing::info!("changed: removed {name} and its peer");
+    Ok(())
+}
+
 impl Pair {
     const fn names(self) -> [&'static str; 2] {
         match self {
@@ -82,11 +99,7 @@ impl Pair {
     /// Replaces whatever is left of an earlier one.
     pub(super) fn create(self, netlink: &Netlink, tables: &PortTables) -> Result<Ends> {
         let made = || {
-            self.remove(netlink)?;
-            let mac = word_mac(EDGE_MAC);
-            let ends = self.names().map(|name| End { name, index: 0, mac, namespace: None });
-            let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-            netlink.add_veth(ends, self.mtu(), cpus.min(MOST_QUEUES) as u32)?;
+            add_veth_pair(netlink, self.names(), self.mtu())?;
             let ends = self.read(netlink)?;
             self.configure(netlink, &ends)?;
             netlink.set_xdp(ends.xdp.index, Some(tables.program.fd()), self.mode(), false)?;
@@ -99,12 +112,7 @@ impl Pair {
     }
 
     pub(super) fn remove(self, netlink: &Netlink) -> Result<()> {
-        let [name, _] = self.names();
-        let Some(old) = netlink.interface_named(name)? else { return Ok(()) };
-        ensure!(old.kind == Kind::Veth, "another interface is named {name}");
-        netlink.delete_interface(old.index)?;
-        tracing::info!("changed: removed {name} and its peer");
-        Ok(())
+        remove_veth_pair(netlink, self.names()[0])
     }
 
     /// Tells the program where the pair is.

@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use sidestep_dataplane_ebpf::frame::ARP;
 use sidestep_linux::Mac;
 
-pub(super) const ARP: u16 = 0x0806;
 /// Ethernet and IPv4, and the lengths of their addresses.
 const HEADER: [u8; 6] = [0, 1, 8, 0, 6, 4];
 const REQUEST: [u8; 2] = [0, 1];

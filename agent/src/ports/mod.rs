@@ -10,6 +10,7 @@ mod port;
 pub(crate) mod probe;
 mod states;
 mod watch;
+mod witness;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -43,7 +44,7 @@ pub(crate) struct Ports {
     needs_fork: bool,
     states: Arc<PortStates>,
     netlink: Netlink,
-    /// Absent beside a software switch.
+    /// Absent beside a software switch or a routing daemon.
     interfaces: Option<Interfaces>,
 }
 
@@ -63,7 +64,7 @@ impl Ports {
             by_number: BTreeMap::new(),
             retired: Vec::new(),
             local: Vec::new(),
-            are_inherited: interfaces.is_none(),
+            are_inherited: states.has_switch(),
             trouble: None,
             needs_fork: false,
             states,
@@ -139,10 +140,10 @@ impl Ports {
             in_use.iter().flat_map(|rules| rules.numbers.iter().copied().zip(&rules.ir.ports));
         let needs_fork = in_use.iter().any(|rules| rules.replicates());
         let needed_fork = std::mem::replace(&mut self.needs_fork, needs_fork);
-        self.want(wanted.collect());
-        if needs_fork && !needed_fork {
+        if self.want(wanted.collect()) || needs_fork && !needed_fork {
             self.reconcile();
         }
+        self.are_inherited = false;
         self.write_routes();
     }
 
@@ -163,13 +164,14 @@ impl Ports {
         }
     }
 
-    /// Takes the program off every interface, and undoes every change.
-    pub(crate) fn dismantle(mut self) -> Result<()> {
-        self.want(BTreeMap::new());
-        self.interfaces.iter_mut().try_for_each(Interfaces::dismantle)
+    /// Keeps these ports in service, and no others, for a caller that has just read the kernel.
+    pub(crate) fn serve(&mut self, wanted: BTreeMap<u8, &ir::Port>, kernel: &Snapshot) -> Result<()> {
+        self.want(wanted);
+        self.follow(kernel)
     }
 
-    fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) {
+    /// Returns whether that changes any port.
+    fn want(&mut self, wanted: BTreeMap<u8, &ir::Port>) -> bool {
         let is_gone = |number: &u8, port: &mut Port| {
             wanted.get(number).is_none_or(|new| new.interface != port.wanted.interface)
         };
@@ -180,10 +182,7 @@ impl Ports {
             let port = self.by_number.entry(number).or_insert_with(|| Port::new(wanted.clone()));
             port.wanted.clone_from(wanted);
         }
-        if has_changed {
-            self.reconcile();
-        }
-        self.are_inherited = false;
+        has_changed
     }
 
     /// Whether only another look at the kernel can mend something.
@@ -212,15 +211,19 @@ impl Ports {
         verdicts.into_iter().filter(|(_, all)| *all).map(|(name, _)| name.clone()).collect()
     }
 
-    /// The neighbours on LANs that are silent, while some other there is not.
+    /// The neighbours on LANs that are silent, while some other there is not. FRR can drop only all
+    /// adjacencies to a router, so one that is still heard on another link is left out.
     pub(crate) fn silent_on_lans(&self) -> Vec<String> {
         let is_silent = |port: &Port| port.health == Health::Silent;
         let whole = self.interfaces_where(is_silent);
-        let ports = self
-            .by_number
-            .values()
-            .filter(|it| is_silent(it) && !whole.contains(&it.wanted.interface));
-        ports.filter_map(|port| Some(port.wanted.peer.as_ref()?.router.clone())).collect()
+        let router = |port: &Port| {
+            let peer = port.wanted.peer.as_ref()?;
+            Some(peer.system_id.as_ref().unwrap_or(&peer.router).clone())
+        };
+        let ports = || self.by_number.values();
+        let heard: Vec<_> = ports().filter(|port| !port.has_failed()).filter_map(router).collect();
+        let silent = ports().filter(|it| is_silent(it) && !whole.contains(&it.wanted.interface));
+        silent.filter_map(router).filter(|router| !heard.contains(router)).collect()
     }
 
     /// The ports whose health has changed since the last call, each with what it was.
@@ -321,8 +324,8 @@ impl Ports {
         if takes_over && knows_neighbour && interface.has_carrier {
             self.states.set_liveness(number, liveness::LIVE, true);
         }
-        // A host, or a stranger, counts as up until it has answered once.
-        let may_not_answer = !placement.faces_router || self.states.has_strangers;
+        // A host, or a router that is not ours, counts as up until it has answered once.
+        let may_not_answer = !placement.faces_router || self.states.is_beside_daemon;
         if may_not_answer && (!is_probed || self.states.port(number).timeout_us.get() == 0) {
             self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }

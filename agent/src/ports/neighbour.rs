@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 
+use etherparse::PacketBuilder;
 use ipnet::IpNet;
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, SockaddrIn6, sendto, socket,
@@ -11,6 +12,7 @@ use nix::sys::socket::{
 use sidestep_linux::{Mac, Netlink};
 use sidestep_planner::ir;
 
+use super::host_probe;
 use crate::interfaces::Snapshot;
 
 pub(super) struct Neighbour {
@@ -33,8 +35,28 @@ impl Neighbour {
         found.map(|entry| entry.mac)
     }
 
-    pub(super) fn ask(&self, netlink: &Netlink) -> io::Result<()> {
+    /// A frame that the neighbour answers whatever its firewall forwards, if its address is known.
+    pub(super) fn address_request(&self, [own_mac, mac]: [Mac; 2], own: &[IpNet]) -> Option<Vec<u8>> {
+        const SOLICITATION: u8 = 135;
+        let target = match self.address? {
+            IpAddr::V4(address) => return Some(host_probe::request(own_mac, mac, address)),
+            IpAddr::V6(address) => address.octets(),
+        };
+        let source = own.iter().find_map(|net| match net.addr() {
+            IpAddr::V6(address) if address.is_unicast_link_local() => Some(address.octets()),
+            _ => None,
+        })?;
+        // RFC 4861, section 4.3: the target, and an option with our own MAC address.
+        let (body, mut frame) = ([&target[..], &[1, 1], &own_mac].concat(), Vec::new());
+        let packet = PacketBuilder::ethernet2(own_mac, mac).ipv6(source, target, 255);
+        packet.icmpv6_raw(SOLICITATION, 0, [0; 4]).write(&mut frame, &body).ok()?;
+        Some(frame)
+    }
+
+    /// Where `kernel_forwards`, its own entry is left alone: packets would wait for a new one.
+    pub(super) fn ask(&self, netlink: &Netlink, kernel_forwards: bool) -> io::Result<()> {
         match self.address {
+            Some(address) if kernel_forwards => netlink.resolve_if_unknown(self.ifindex, address),
             Some(address) => netlink.resolve_afresh(self.ifindex, address),
             None => ping_link(self.ifindex),
         }

@@ -125,7 +125,12 @@ impl Reader {
         // Our own probes come back, and the neighbour's pass through.
         let probes = 2.0 * probe::SMALL_FRAME as f64 / self.states.pace().interval.as_secs_f64();
         for (number, reading) in self.states.numbers().zip(&mut self.ports) {
-            let now = totals.ports[usize::from(number)];
+            let mut now = totals.ports[usize::from(number)];
+            if self.states.is_beside_daemon
+                && let Ok(Some(interface)) = self.netlink.interface(self.states.port(number).ifindex.get())
+            {
+                [now.rx_bytes, now.tx_bytes] = [interface.received[1], interface.sent[1]];
+            }
             let before = std::mem::replace(&mut reading.counters, now);
             let rate = |now: u64, before: u64| now.saturating_sub(before) as f64 / elapsed;
             let received = rate(now.rx_bytes, before.rx_bytes) - probes;

@@ -1,12 +1,13 @@
 //! One port: which interface it is, who is behind it, and what has been reported of it.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use sidestep_api::agent as api;
 use sidestep_dataplane_ebpf::router::liveness;
-use sidestep_linux::{Netlink, mac_word};
+use sidestep_linux::{Netlink, mac_word, word_mac};
 use sidestep_planner::ir;
 
 use super::PortStates;
@@ -181,12 +182,17 @@ impl Port {
         let given = self.wanted.host.as_ref().and_then(|host| host.mac);
         neighbour.mac(kernel).or(given).inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
 
+        if states.is_beside_daemon {
+            let request = neighbour.address_request([interface.mac, word_mac(entry.peer_mac.get())], &own);
+            *states.address_requests[index].lock().unwrap_or_else(PoisonError::into_inner) = request.unwrap_or_default();
+        }
+
         // Unanswered probes may mean that the neighbour has a new address.
         let is_known = entry.peer_mac.get() != 0;
         let is_due = self.asked_for_peer.is_none_or(|asked| asked.elapsed() >= ASK_EVERY);
         if interface.has_carrier && is_due && (!is_known || self.has_failed()) {
             self.asked_for_peer = Some(Instant::now());
-            if let Err(error) = neighbour.ask(netlink) {
+            if let Err(error) = neighbour.ask(netlink, states.is_beside_daemon) {
                 tracing::debug!(interface = interface.name, %error, "cannot ask for the neighbour");
             }
         }

@@ -6,7 +6,7 @@
 use std::net::Ipv4Addr;
 
 use etherparse::{EtherType, Ethernet2Header, IpDscp, IpNumber, Ipv4Header, UdpHeader};
-use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN};
+use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, Entry, LABELLED_PROBE_PORT, MPLS, PROBE_PORT};
 use sidestep_dataplane_ebpf::router::Port;
 use sidestep_linux::word_mac;
 
@@ -16,8 +16,6 @@ pub(super) const UDP_PORT_OFFSET: u32 = ETHERNET_LEN as u32 + 20 + 2;
 const IP_AND_UDP: usize = 20 + 8;
 const CONTROL_LEN: usize = 24;
 pub(super) const SMALL_FRAME: usize = ETHERNET_LEN + IP_AND_UDP + CONTROL_LEN;
-/// RFC 5881, section 4.
-const SOURCE_PORT: u16 = 49152;
 const ONE_SECOND_US: u32 = 1_000_000;
 
 pub(crate) struct Probe {
@@ -28,6 +26,8 @@ pub(crate) struct Probe {
     /// Whether our probes come back.
     pub is_answered: bool,
     pub multiplier: u8,
+    /// A label that leads the neighbour back to us.
+    pub label: Option<u32>,
 }
 
 impl Probe {
@@ -56,7 +56,7 @@ impl Probe {
             ..Ipv4Header::default()
         };
         ip.header_checksum = ip.calc_header_checksum();
-        let (source_port, destination_port) = (SOURCE_PORT, BFD_ECHO_PORT);
+        let (source_port, destination_port) = (self.label.map_or(PROBE_PORT, |_| LABELLED_PROBE_PORT), BFD_ECHO_PORT);
         let mut udp = UdpHeader { source_port, destination_port, length: length - 20, checksum: 0 };
         // The padding adds nothing to the sum.
         udp.checksum = udp.calc_checksum_ipv4(&ip, control.as_flattened()).unwrap_or(0);
@@ -70,6 +70,10 @@ impl Probe {
             frame.extend_from_slice(part);
         }
         frame.resize(ETHERNET_LEN + usize::from(length), 0);
+        if let Some(label) = self.label {
+            let entry = Entry::new(label, 0, true, 255).0.to_be_bytes();
+            frame.splice(ETHERNET_LEN - 2..ETHERNET_LEN, MPLS.to_be_bytes().into_iter().chain(entry));
+        }
     }
 }
 
@@ -89,12 +93,12 @@ mod tests {
         let (port, address, mut frame) = (Port::default(), Ipv4Addr::new(10, 0, 0, 1), Vec::new());
         port.mtu.set(1501);
         for (size, length) in [(Size::Large, ETHERNET_LEN + 1501), (Size::Small, SMALL_FRAME)] {
-            Probe { address, number: 7, size, is_answered: true, multiplier: 3 }
+            Probe { address, number: 7, size, is_answered: true, multiplier: 3, label: None }
                 .write(&port, &mut frame);
             let (ip, rest) = Ipv4Header::from_slice(&frame[ETHERNET_LEN..]).unwrap();
             let (udp, payload) = UdpHeader::from_slice(rest).unwrap();
             let right =
-                UdpHeader::with_ipv4_checksum(SOURCE_PORT, BFD_ECHO_PORT, &ip, payload).unwrap();
+                UdpHeader::with_ipv4_checksum(PROBE_PORT, BFD_ECHO_PORT, &ip, payload).unwrap();
             assert_eq!(
                 (frame.len(), udp, ip.header_checksum),
                 (length, right, ip.calc_header_checksum())

@@ -1,5 +1,6 @@
-//! What the real-time thread shares with the rest of the agent. Nothing here takes a lock.
+//! What the real-time thread shares with the rest of the agent. It never waits for a lock.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,7 +10,8 @@ use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
-use super::detector::{Detector, Doubt, Figures, Pace, Verdict};
+use super::detector::{Detector, Doubt, Figures, Pace, Size, Verdict};
+use super::probe::Probe;
 use crate::Config;
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_linux::{Mac, Netlink, PacketSocket, since_boot, word_mac};
@@ -34,11 +36,15 @@ pub(crate) struct PortStates {
     pub(super) switch_ports: [Word; MAX_PORTS],
     /// The switch's number for each port's interface, which differs on a LAN.
     pub(super) switch_interfaces: [Word; MAX_PORTS],
+    /// Beside a daemon: the ARP request or the neighbour solicitation for each neighbour.
+    pub(super) address_requests: Vec<Mutex<Vec<u8>>>,
+    /// Set for a neighbour that answers those, and does not return our probes.
+    pub(super) ignores_probes: [Word; MAX_PORTS],
     /// Raised after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
     /// The neighbours may not be ours, and may never return a probe.
-    pub(super) has_strangers: bool,
+    pub is_beside_daemon: bool,
     switch: Option<SwitchLink>,
 }
 
@@ -58,6 +64,14 @@ struct SwitchLink {
     port_frame: fn(u16, PortState, Mac, Mac) -> Vec<u8>,
     /// In nanoseconds of the monotonic clock.
     busy_until: Long,
+}
+
+fn state_from(bits: u32) -> PortState {
+    match bits {
+        liveness::LIVE => PortState::Up,
+        _ if bits & liveness::USABLE == liveness::USABLE => PortState::Suspect,
+        _ => PortState::Dead,
+    }
 }
 
 impl PortStates {
@@ -82,9 +96,11 @@ impl PortStates {
             probe_addresses: std::array::from_fn(|_| Word::default()),
             switch_ports: std::array::from_fn(|_| Word::default()),
             switch_interfaces: std::array::from_fn(|_| Word::default()),
+            address_requests: std::iter::repeat_with(Mutex::default).take(MAX_PORTS).collect(),
+            ignores_probes: std::array::from_fn(|_| Word::default()),
             changed: Notify::new(),
             socket: PacketSocket::open(0)?,
-            has_strangers: config.frr.is_some(),
+            is_beside_daemon: config.frr.is_some(),
             switch: switch.transpose()?,
         };
         states.state().ports.iter().for_each(|port| port.advice.set(0));
@@ -106,11 +122,12 @@ impl PortStates {
     }
 
     pub(crate) fn state_of(&self, number: u8) -> PortState {
-        match self.port(number).liveness.get() {
-            liveness::LIVE => PortState::Up,
-            bits if bits & liveness::USABLE == liveness::USABLE => PortState::Suspect,
-            _ => PortState::Dead,
-        }
+        state_from(self.port(number).liveness.get())
+    }
+
+    /// Whatever the daemon says of the neighbour.
+    pub(crate) fn state_by_probes(&self, number: u8) -> PortState {
+        state_from(self.port(number).liveness.get() & !liveness::NO_ADJACENCY)
     }
 
     pub(crate) fn doubt(&self, number: u8) -> Doubt {
@@ -128,17 +145,26 @@ impl PortStates {
         }
     }
 
-    /// Whether it leads to a stranger that has never returned a probe.
+    /// Whether it leads to a router that is not ours, and has never returned a probe.
     fn is_taken_on_trust(&self, number: u8) -> bool {
-        self.has_strangers && self.port(number).timeout_us.get() == 0
+        self.is_beside_daemon && self.port(number).timeout_us.get() == 0
     }
 
-    /// Acts on a detector's verdict, and shares its figures.
-    pub(super) fn publish(&self, number: u8, detector: &Detector) {
+    /// Whether only its carrier and the daemon say that it works.
+    pub(crate) fn is_unprobed(&self, number: u8) -> bool {
+        self.is_taken_on_trust(number) || self.ignores_probes(number)
+    }
+
+    pub(crate) fn ignores_probes(&self, number: u8) -> bool {
+        self.ignores_probes[usize::from(number)].get() != 0
+    }
+
+    /// Acts on a verdict, and shares the detector's figures.
+    pub(super) fn publish(&self, number: u8, detector: &Detector, verdict: Verdict) {
         if self.is_taken_on_trust(number) && !detector.is_answering() {
             return;
         }
-        let (port, verdict) = (self.port(number), detector.verdict());
+        let port = self.port(number);
         let doubt = DOUBTS.iter().position(|&doubt| verdict == Verdict::Suspect(doubt));
         let doubt = doubt.map_or(0, |index| index as u32 + 1);
         if port.doubt.get() != doubt {
@@ -241,9 +267,26 @@ impl PortStates {
         // Every packet reads this word, so it is not written without need.
         let is_so = word.get() & bits == if on { bits } else { 0 };
         if !is_so && word.set_bits(bits, on) {
+            self.note_impairment(number);
             self.tell_switch(number);
             self.changed.notify_one();
         }
+    }
+
+    fn note_impairment(&self, number: u8) {
+        let (ports, bit) = (&self.state().impaired_ports[usize::from(number) / 64], 1 << (number % 64));
+        // The other thread may change the port meanwhile.
+        while ports.set_bits(bit, !self.is_live(number)) {}
+    }
+
+    /// Sends a probe that the neighbour returns only if it switches this label.
+    pub(crate) fn send_labelled_probe(&self, number: u8, label: u32) {
+        let address = self.probe_addresses[usize::from(number)].get().into();
+        let (label, multiplier, mut frame) = (Some(label), self.multiplier.get() as u8, Vec::new());
+        Probe { address, number: 0, size: Size::Small, is_answered: true, multiplier, label }
+            .write(self.port(number), &mut frame);
+        // A probe that is not sent is one that does not come back.
+        _ = self.socket.send(self.port(number).ifindex.get(), &frame);
     }
 
     pub(crate) fn send_frame(&self, number: u8, ether_type: u16, parts: &[&[u8]]) {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use sidestep_dataplane_ebpf::frame::ARP;
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
 use sidestep_linux::{Netlink, PacketSocket, Sysfs, make_real_time, since_boot, word_mac};
 
@@ -18,6 +19,7 @@ use super::echoes::Echoes;
 use super::host_probe::{self, HostProbe};
 use super::poller::Poller;
 use super::probe::Probe;
+use super::witness::Witness;
 use crate::xdp::CounterTable;
 
 const PRIORITY: i32 = 50;
@@ -52,6 +54,32 @@ struct Link {
     detector: Detector,
     asked_kernel: Duration,
     carrier: Option<Carrier>,
+    witness: Witness,
+}
+
+impl Link {
+    fn publish(&self, states: &PortStates, number: u8) {
+        let ignores_probes = self.witness.ignores_probes();
+        if states.ignores_probes(number) != ignores_probes {
+            states.ignores_probes[usize::from(number)].set(ignores_probes.into());
+            states.changed.notify_one();
+        }
+        states.publish(number, &self.detector, self.witness.amend(self.detector.verdict()));
+    }
+
+    /// Asks for the neighbour's MAC address, if it is time to learn whether that still answers.
+    fn consult_witness(&mut self, states: &PortStates, number: u8) {
+        let index = usize::from(number);
+        let (replies, timeout) = (states.state().address_replies[index].get(), self.detector.figures().timeout);
+        let has_answered = states.port(number).timeout_us.get() != 0;
+        if has_answered
+            && self.witness.wants_request(since_boot(), self.detector.verdict(), replies, timeout)
+            && let Ok(request) = states.address_requests[index].try_lock()
+        {
+            // A request that is not sent is one that is not answered.
+            _ = states.socket.send(states.port(number).ifindex.get(), &request);
+        }
+    }
 }
 
 impl Watcher {
@@ -73,7 +101,7 @@ impl Watcher {
             links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
             buffer: Vec::new(),
             hosts: BTreeMap::new(),
-            host_answers: PacketSocket::open(host_probe::ARP)?,
+            host_answers: PacketSocket::open(ARP)?,
         };
         std::thread::Builder::new().name("watch".into()).spawn(|| watcher.run())?;
         Ok(())
@@ -152,7 +180,7 @@ impl Watcher {
             link.carrier.iter_mut().for_each(Carrier::note_up);
         } else {
             link.detector.lose_carrier(since_boot());
-            self.states.publish(number, &link.detector);
+            link.publish(&self.states, number);
         }
     }
 
@@ -168,6 +196,7 @@ impl Watcher {
         while let Some(echo) = self.echoes.next(&self.states) {
             if let Some(link) = &mut self.links[usize::from(echo.port)] {
                 link.detector.note_answer(echo.number, echo.arrived);
+                link.witness.note_echo();
                 // Our own probe says more than the program could tell from the neighbour's.
                 self.states.set_liveness(echo.port, liveness::UNHEARD, false);
             }
@@ -241,7 +270,7 @@ impl Watcher {
                 (port.ifindex.get(), port.liveness.get() & liveness::CARRIER != 0);
             let carrier =
                 self.sysfs.as_ref().and_then(|sysfs| Carrier::open(sysfs, ifindex, is_up));
-            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO, carrier })
+            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO, carrier, witness: Witness::default() })
         });
         link.detector.pace = pace;
     }
@@ -254,10 +283,14 @@ impl Watcher {
         for size in [Size::Small].into_iter().chain(large) {
             let (is_answered, multiplier) = (link.detector.is_answering(), pace.multiplier as u8);
             link.detector.probe(since_boot(), size, |number| {
-                Probe { address, number, size, is_answered, multiplier }
+                Probe { address, number, size, is_answered, multiplier, label: None }
                     .write(port, &mut self.buffer);
                 is_taken(self.states.socket.send(port.ifindex.get(), &self.buffer))
             });
+            link.witness.note_probe();
+        }
+        if self.states.is_beside_daemon {
+            link.consult_witness(&self.states, number);
         }
     }
 
@@ -300,7 +333,7 @@ impl Watcher {
             if self.states.port(number).liveness.get() & liveness::CARRIER == 0 {
                 link.detector.lose_carrier(now);
             }
-            self.states.publish(number, &link.detector);
+            link.publish(&self.states, number);
             if link.detector.is_missing_a_probe() && now >= link.asked_kernel + ASK_EVERY {
                 link.asked_kernel = now;
                 self.poller.ask_about(number);

@@ -11,11 +11,11 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, IPV4, IPV6, MPLS, ROUTER_ALERT};
+use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, MPLS, ROUTER_ALERT};
 use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Packet, flow_hash};
-use sidestep_planner::ir::{LabelAction, RouterRules, Wire};
+use sidestep_planner::ir::{LabelAction, RouterRules};
 
 use self::icmp::Problem;
 use self::raw_sockets::RawSockets;
@@ -144,17 +144,8 @@ impl SlowPath {
     ) {
         let Some(rules) = forwarding.store.rules_for(headers.epoch) else { return };
         match forwarding.verdict(heard, None, headers).map(|verdict| verdict.action) {
-            Some(Action::Forward(port, packet)) if packet.stack.is_empty() => {
-                let ether_type = if headers.destination.is_ipv4() { IPV4 } else { IPV6 };
-                let packet = received::with_ttl(ip, ttl);
-                forwarding.ports.states().send_frame(rules.number(port), ether_type, &[&packet]);
-            }
             Some(Action::Forward(port, packet)) => {
-                // On the standard wire, a class is kept but none is made up.
-                let has_no_class =
-                    rules.ir.wire == Wire::Standard && headers.packet.stack.is_empty();
-                let epoch = if has_no_class { Epoch::Zero } else { headers.epoch };
-                let stack = label_stack(&packet, epoch, ttl, has_alert);
+                let stack = label_stack(&packet, headers.epoch, ttl, has_alert);
                 forwarding.ports.states().send_frame(rules.number(port), MPLS, &[&stack, ip]);
             }
             Some(Action::Deliver | Action::Igp(_) | Action::NotOurs) => {

@@ -39,7 +39,7 @@ struct Header {
     format: u32,
 }
 
-pub(super) struct Files {
+pub(crate) struct Files {
     folder: PathBuf,
     _lock: File,
 }
@@ -50,7 +50,7 @@ fn create_private(path: &Path) -> io::Result<File> {
 }
 
 impl Files {
-    pub(super) fn open(folder: &Path) -> Result<Self> {
+    pub(crate) fn open(folder: &Path) -> Result<Self> {
         let lock = fs::create_dir_all(folder).and_then(|()| create_private(&folder.join("lock")));
         let lock = lock.with_context(|| format!("cannot write in {}", folder.display()))?;
         ensure!(lock.try_lock().is_ok(), "another agent is using {}", folder.display());
@@ -82,9 +82,10 @@ impl Files {
         self.write(&format!("slot{slot}.json"), rules.ir.format(), rules)
     }
 
-    pub(super) fn clear(&self) {
+    /// Removes what an agent has saved in a folder.
+    pub(crate) fn clear(folder: &Path) {
         for name in ["state.json", "slot0.json", "slot1.json"] {
-            _ = fs::remove_file(self.folder.join(name));
+            _ = fs::remove_file(folder.join(name));
         }
     }
 

@@ -9,9 +9,10 @@ use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::router::{Banks, LAYOUT, State};
 use sidestep_linux::mount_bpffs;
 use sidestep_planner::ids::Epoch;
-use sidestep_planner::ir::Delta;
+use sidestep_planner::ir::{Delta, Wire};
 
-use self::files::{Files, Saved};
+pub(crate) use self::files::Files;
+use self::files::Saved;
 use crate::Config;
 use crate::rules::Rules;
 use crate::xdp::{Identity, Program, Tables};
@@ -41,10 +42,14 @@ impl RuleStore {
         let files = Files::open(&config.state_dir)?;
         std::fs::create_dir_all(&config.run_dir)
             .with_context(|| format!("cannot create {}", config.run_dir.display()))?;
-        let saved = files.load()?;
+        let mut saved = files.load()?;
         let mut slots = [None, None];
         for slot in saved.slots.into_iter().flatten() {
             slots[slot as usize] = Some(Arc::new(files.load_rules(slot)?));
+        }
+        // An earlier release saved such rules beside FRR. A controller's plan replaces them.
+        if slots.iter().flatten().any(|rules| rules.ir.wire != Wire::Own) {
+            (slots, saved.slots) = Default::default();
         }
         let mut store = Self { files, saved, slots, maps: None };
         if config.switch.is_none() {
@@ -163,10 +168,6 @@ impl RuleStore {
             maps.tables.retire();
         }
         Ok(())
-    }
-
-    pub(crate) fn clear(self) {
-        self.files.clear();
     }
 
     fn switch_to(&mut self, saved: Saved) -> Result<()> {

@@ -31,8 +31,13 @@ impl CounterTable {
 
     /// Summed over the CPUs.
     pub(crate) fn read(&self) -> Result<Counters> {
+        sum_counters(&self.of_router)
+    }
+}
+
+pub(crate) fn sum_counters(table: &PerCpuArray<MapData, Counters>) -> Result<Counters> {
         let mut total = Counters::ZERO;
-        for cpu in self.of_router.get(&0, 0)?.iter() {
+        for cpu in table.get(&0, 0)?.iter() {
             let named = total
                 .drops
                 .iter_mut()
@@ -42,7 +47,6 @@ impl CounterTable {
             total.ports.iter_mut().zip(&cpu.ports).for_each(|(sum, part)| add(sum, part));
         }
         Ok(total)
-    }
 }
 
 fn add(sum: &mut PortCounters, part: &PortCounters) {

@@ -8,7 +8,7 @@ use sidestep_dataplane_ebpf::router::{
     self as layout, Address, Labels, MAX_PROBES, Row, Span, row,
 };
 use sidestep_planner::ir::{
-    self, Alternative, Failover, LabelAction, LabelRule, PortId, PrefixRule, Wire,
+    self, Failover, LabelAction, LabelRule, PortId, PrefixRule,
 };
 use sidestep_planner::{Depth, Label, interpret};
 
@@ -60,7 +60,7 @@ pub(super) fn labels(stack: &[Label]) -> Labels {
 
 /// A prefix's entry in the trie.
 pub(super) fn prefix(rules: &Rules, rule: &PrefixRule) -> Labels {
-    let service = rule.hitless.map_or(0, |index| u16::from(rules.services[usize::from(index)]) + 1);
+    let service = rule.hitless.map_or(0, |index| u32::from(rules.services[usize::from(index)]) + 1);
     Labels { keep_waypoints: rule.keep_waypoints.into(), service, ..labels(&rule.push) }
 }
 
@@ -74,7 +74,7 @@ pub(super) fn span_action(rules: &Rules, rule: &PrefixRule) -> u32 {
 }
 
 /// The family and the words of an address.
-pub(super) fn address(address: IpAddr) -> (u16, Address) {
+pub(crate) fn address(address: IpAddr) -> (u16, Address) {
     match address {
         IpAddr::V4(v4) => (4, [u32::from_ne_bytes(v4.octets()), 0, 0, 0]),
         IpAddr::V6(v6) => {
@@ -138,11 +138,6 @@ impl Lowering<'_> {
         })
     }
 
-    fn way(&self, way: &Alternative) -> Labels {
-        let (port, needs_last_label) = (self.rules.number(way.port), way.needs_last_label.into());
-        Labels { port, needs_last_label, ..labels(&way.labels) }
-    }
-
     fn copies(&mut self) -> Vec<(u8, u32)> {
         let Rules { ir, services, .. } = self.rules;
         let of_service = |(hitless, &service): (&ir::Hitless, &u8)| {
@@ -179,10 +174,6 @@ impl Lowering<'_> {
                     *to = self.rules.number(port);
                 }
                 lowered.list = self.sole_choice(ports[0], rule.label);
-                if let Some(swaps) = &rule.swaps {
-                    let swaps = swaps.iter().map(|swap| self.way(swap)).collect();
-                    (lowered.kind, lowered.swaps) = (row::SWAP, self.list(swaps));
-                }
             }
             LabelAction::Pop => match self.service(rule.label) {
                 Some((number, copy)) => {
@@ -191,13 +182,6 @@ impl Lowering<'_> {
                 }
                 None => lowered.kind = row::POP,
             },
-            // There, an adjacency is a swap for nothing.
-            &LabelAction::Adjacency { port, .. } if self.rules.ir.wire == Wire::Standard => {
-                (lowered.kind, lowered.count) = (row::SWAP, 1);
-                lowered.swaps =
-                    self.list(vec![Labels { port: self.rules.number(port), ..Labels::default() }]);
-                lowered.list = self.sole_choice(port, rule.label);
-            }
             LabelAction::Adjacency { port, backup } => {
                 (lowered.kind, lowered.tag) = (row::ADJACENCY, backup.map_or(0, |tag| tag + 1));
                 lowered.ports[0] = self.rules.number(*port);
@@ -220,7 +204,8 @@ impl Lowering<'_> {
                     .is_some_and(|last| *last != entry.label)
                     .into(),
                 weight_so_far: total,
-                ..self.way(alternative)
+                port: self.rules.number(alternative.port),
+                ..labels(&alternative.labels)
             }
         });
         let alternatives = alternatives.collect();

@@ -8,7 +8,7 @@ use anyhow::Result;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{DevMap, HashMap, LpmTrie, MapData};
 use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_dataplane_ebpf::router::{PrefixKey, State, local_bit};
+use sidestep_dataplane_ebpf::router::{Address, PrefixKey, State, local_bit};
 
 use super::Program;
 use super::tables::prefix_key;
@@ -25,6 +25,15 @@ pub(crate) struct PortTables {
 
 fn parts(key: Key<PrefixKey>) -> (u32, PrefixKey) {
     (key.prefix_len(), key.data())
+}
+
+/// Tells a program which addresses may be the router's own.
+pub(crate) fn set_local_filter(state: &State, addresses: impl Iterator<Item = Address>) {
+    let mut filter = vec![0; state.local_filter.len()];
+    for (word, bit) in addresses.map(|words| local_bit(words.iter().fold(0, |all, word| all ^ word))) {
+        filter[word] |= bit;
+    }
+    state.local_filter.iter().zip(filter).for_each(|(word, bits)| word.set(bits));
 }
 
 impl PortTables {
@@ -59,14 +68,7 @@ impl PortTables {
                 self.local_keys.remove(&entry);
             }
         }
-        let mut filter = vec![0; self.state().local_filter.len()];
-        for (word, bit) in wanted
-            .iter()
-            .map(|(_, key)| local_bit(key.address.iter().fold(0, |all, word| all ^ word)))
-        {
-            filter[word] |= bit;
-        }
-        self.state().local_filter.iter().zip(filter).for_each(|(word, bits)| word.set(bits));
+        set_local_filter(self.state(), wanted.iter().map(|(_, key)| key.address));
         Ok(())
     }
 

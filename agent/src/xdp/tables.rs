@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::{
     Bucket, Labels, PrefixKey, Row, ServiceCounters, Slot, Span, State, ladder,
 };
-use sidestep_planner::ir::{MAX_HITLESS, PrefixRule, Wire};
+use sidestep_planner::ir::{MAX_HITLESS, PrefixRule};
 
 use super::Program;
 use super::lower::{self, Capacity};
@@ -105,7 +105,6 @@ impl Tables {
         settings.first_row.set(first_row);
         settings.row_shift.set(image.shift);
         settings.sid.set(rules.ir.sid.get());
-        settings.is_standard.set((rules.ir.wire == Wire::Standard).into());
         for (service, list) in image.copies {
             settings.copies[usize::from(service)].set(list);
         }

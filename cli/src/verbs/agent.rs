@@ -20,10 +20,10 @@ pub(crate) const RUN_DIR: &str = "/run/sidestep/agent";
 /// A router that reboots with no controller in reach still needs its rules.
 const STATE_DIR: &str = "/var/lib/sidestep";
 
-/// Run one router: forward by XDP, and fail over by itself (needs root)
+/// Run one router, which then fails over by itself (needs root)
 ///
-/// It gets its ports and rules from the controller, or with --frr, from FRR's IS-IS database. When it
-/// stops, the XDP program goes on forwarding, and the next agent adopts it.
+/// Under a controller it forwards by XDP. When it stops, the XDP program goes on forwarding, and the
+/// next agent adopts it. With --frr the kernel forwards, and the agent acts only on a dead next hop.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  sudo sidestep agent --frr\n  sudo sidestep agent --listen 192.0.2.1:7470 --tls /etc/sidestep/tls"
@@ -89,9 +89,12 @@ pub(crate) struct Args {
     /// If that server uses TLS: a folder with ca.pem, and a client's cert.pem and key.pem
     #[arg(long, value_name = "DIR", requires = "p4runtime")]
     p4runtime_tls: Option<PathBuf>,
-    /// Take the XDP program off, undo every change to the router, forget the rules, and exit
+    /// Take the programs off, undo every change to the router, forget the rules, and exit
     #[arg(long)]
     detach: bool,
+    /// Be the process that removes an agent's standby routes once that agent falls silent
+    #[arg(long, hide = true)]
+    keep_routes: bool,
     #[command(flatten)]
     pub log: LogArgs,
     #[command(flatten)]
@@ -101,7 +104,7 @@ pub(crate) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Beside FRR")]
 struct FrrArgs {
-    /// Follow the IS-IS database of the FRR whose vty sockets are in this folder, with no controller
+    /// Protect the routes of the FRR whose vty sockets are in this folder, with no controller
     #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR)]
     frr: Option<PathBuf>,
     /// What repairs step around: link, node or none
@@ -116,17 +119,20 @@ struct FrrArgs {
     /// How long a repair stays once FRR knows of the failure, so that the neighbours converge first
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration, requires = "frr")]
     microloop_delay: Duration,
+    /// Forward in XDP while nothing has failed too, unless that would bypass a firewall, a rule or a qdisc
+    #[arg(long, requires = "frr")]
+    accelerate: bool,
 }
 
 impl FrrArgs {
     fn settings(self) -> Result<Option<Frr>> {
-        let Self { frr, protect, microloop_delay, .. } = self;
+        let Self { frr, protect, microloop_delay, accelerate: accelerates, .. } = self;
         if protect == Protection::Srlg {
             return Err(bad_request("FRR advertises no SRLGs; pass --protect link or node"));
         }
         let interval = self.probe_interval.as_micros().try_into().unwrap_or(i64::MAX);
         let probes = Probes::new(interval, self.probe_multiplier.into()).map_err(bad_request)?;
-        Ok(frr.map(|folder| Frr { folder, protect, probes, microloop_delay }))
+        Ok(frr.map(|folder| Frr { folder, protect, probes, microloop_delay, accelerates }))
     }
 }
 
@@ -140,6 +146,9 @@ pub(crate) fn load_tls(folder: Option<&std::path::Path>) -> Result<Option<Tls>> 
 
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
+        if self.keep_routes {
+            return sidestep_agent::keep_routes();
+        }
         let mut config = Config::new(self.state_dir.clone().unwrap_or_else(|| RUN_DIR.into()));
         config.frr = self.frr.settings()?;
         // Beside FRR, rules from before a reboot would only be stale.

@@ -154,6 +154,7 @@ fn for_frr(folder: PathBuf) -> Result<Vec<sidestep_agent::Finding>> {
         protect,
         probes,
         microloop_delay: Duration::ZERO,
+        accelerates: false,
     })
 }
 

@@ -7,6 +7,7 @@ use std::ptr::NonNull;
 
 use aya::maps::MapData;
 
+use crate::protect::{PolicyRule, Settings};
 use crate::router::{Bucket, Labels, Row, Span, State};
 use crate::wire::{Circuit, Wire};
 
@@ -25,7 +26,7 @@ macro_rules! zeroed {
     )*};
 }
 
-zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit);
+zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit, Settings, PolicyRule);
 
 pub struct Mapped<T: Zeroed> {
     start: NonNull<T>,

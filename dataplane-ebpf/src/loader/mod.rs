@@ -6,10 +6,11 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use aya::programs::{ProgramError, Xdp};
+use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
 pub use mapped::{Mapped, Zeroed};
 
+use crate::protect::{Group, RouteEntry, RouteKey};
 use crate::router::{AdviceKey, Counters, Labels, PrefixKey, ServiceCounters};
 
 /// The oldest kernel that the programs are tested on.
@@ -19,6 +20,9 @@ const LAST_LINES: usize = 5;
 
 /// The forwarding program, as `cargo xtask ebpf` built it.
 pub static ROUTER_OBJECT: &[u8] = aya::include_bytes_aligned!("../../prebuilt/router.o");
+
+/// The programs that protect the kernel's own forwarding.
+pub static PROTECT_OBJECT: &[u8] = aya::include_bytes_aligned!("../../prebuilt/protect.o");
 
 /// The lab's wire, and the peers of the speed benchmark.
 pub static WIRE_OBJECT: &[u8] = aya::include_bytes_aligned!("../../prebuilt/wire.o");
@@ -30,13 +34,18 @@ macro_rules! plain_data {
     )*};
 }
 
-plain_data!(AdviceKey, Counters, Labels, PrefixKey, ServiceCounters);
+plain_data!(AdviceKey, Counters, Group, Labels, PrefixKey, RouteEntry, RouteKey, ServiceCounters);
 
 /// Creates an object's maps, and has the kernel verify each of its programs.
 pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
     let mut loaded = loader.btf(None).load(object).context("cannot create the BPF maps")?;
     for (name, program) in loaded.programs_mut() {
-        <&mut Xdp>::try_from(program)?.load().map_err(|error| refusal(name, error))?;
+        let outcome = match program {
+            Program::Xdp(program) => program.load(),
+            Program::SchedClassifier(program) => program.load(),
+            _ => Err(ProgramError::UnexpectedProgramType),
+        };
+        outcome.map_err(|error| refusal(name, error))?;
     }
     Ok(loaded)
 }
@@ -44,7 +53,7 @@ pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
 /// Has the kernel verify every program that there is, and returns their names.
 pub fn try_every_program() -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for object in [ROUTER_OBJECT, WIRE_OBJECT] {
+    for object in [ROUTER_OBJECT, PROTECT_OBJECT, WIRE_OBJECT] {
         let loaded = load(&mut EbpfLoader::new(), object)?;
         names.extend(loaded.programs().map(|(name, _)| name.to_owned()));
     }

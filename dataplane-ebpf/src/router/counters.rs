@@ -58,6 +58,7 @@ named! {
         ChecksumFinished = "checksum_finished",
         Replicated = "replicated",
         Eliminated = "eliminated",
+        Accelerated = "accelerated",
     }
 }
 

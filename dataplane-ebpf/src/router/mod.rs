@@ -13,7 +13,7 @@ pub use self::spans::{Bucket, Span, SpanTable};
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 5;
+pub const LAYOUT: u32 = 6;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;
@@ -57,7 +57,15 @@ pub struct State {
     /// The interfaces on which the first and the second copy of a hitless packet come back, or 0.
     pub fork_ifindexes: [Word; 2],
     pub services: [Service; MAX_SERVICES],
+    /// The ports whose liveness is not [`liveness::LIVE`], so that a packet need not look at each.
+    pub impaired_ports: PortSet,
+    /// Beside a daemon: how often each neighbour has answered ARP or neighbour discovery while
+    /// some port was impaired.
+    pub address_replies: [Word; MAX_PORTS],
 }
+
+/// A bit for each port.
+pub type PortSet = [Long; MAX_PORTS / 64];
 
 /// A word of [`State::local_filter`], and a bit in it, for the XOR of an address's words.
 #[inline(always)]
@@ -101,8 +109,6 @@ pub struct Slot {
     pub sid: Word,
     /// Bits from [`ladder`].
     pub ladder: Word,
-    /// Set for the standard wire.
-    pub is_standard: Word,
     /// For IPv4, then IPv6.
     pub spans: [SpanTable; 2],
     pub max_depth: [Word; MAX_PORTS],
@@ -179,6 +185,15 @@ pub mod wiring {
     pub const VETH: u32 = 4;
     /// Its MTU is so large that the driver may split even a short frame into fragments.
     pub const JUMBO: u32 = 8;
+    /// Beside a daemon: our programs may forward the labelled frames that arrive here.
+    pub const TAKES_LABELS: u32 = 1 << 4;
+    /// XDP may forward these, where the kernel would do just the same.
+    pub const ACCELERATES_LABELS: u32 = 1 << 5;
+    pub const ACCELERATES_IPV4: u32 = 1 << 6;
+    pub const ACCELERATES_IPV6: u32 = 1 << 7;
+    /// The interface's `rp_filter` is on, and it is strict.
+    pub const FILTERS_SOURCES: u32 = 1 << 8;
+    pub const FILTERS_STRICTLY: u32 = 1 << 9;
 }
 
 pub mod liveness {
@@ -206,7 +221,7 @@ pub mod liveness {
 ///
 /// The kernel inlines array lookups, and its hash map would cost more than the rest of a hop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct Row {
     /// A label, or a [`Row::failover_key`]; 0 in an empty row.
     pub key: u32,
@@ -224,8 +239,6 @@ pub struct Row {
     /// The sum of the weights. Without `by_flow`, the index of the first choice instead.
     /// In a label rule, its fallback label, or 0.
     pub weight: u32,
-    /// On the standard wire: where in `LISTS` the swaps of its next hops start.
-    pub swaps: u32,
     /// The number of the service that a service label belongs to. `tag` says which copy it marks.
     pub service: u32,
     pub ports: [u8; MAX_NEXT_HOPS],
@@ -237,8 +250,7 @@ pub mod row {
     pub const ADJACENCY: u8 = 3;
     pub const BINDING: u8 = 4;
     pub const FAILOVER: u8 = 5;
-    pub const SWAP: u8 = 6;
-    pub const SERVICE: u8 = 7;
+    pub const SERVICE: u8 = 6;
 }
 
 impl Row {
@@ -272,9 +284,7 @@ pub struct Labels {
     /// When advice lapses, even if the agent has died, in seconds of the monotonic clock.
     pub expires: u32,
     /// For a hitless prefix, its service's number plus one.
-    pub service: u16,
-    /// Whether an alternative serves only a packet's last label.
-    pub needs_last_label: u16,
+    pub service: u32,
     pub bottom_first: [u32; MAX_DEPTH],
 }
 

@@ -3,24 +3,33 @@
 //! It blocks, so that a socket opened inside a namespace can be used from any thread.
 
 mod addresses;
+mod fib;
 mod links;
 mod neighbours;
+mod own_routes;
+mod policy;
+mod raw;
 mod routes;
 mod rules;
+mod tc;
 mod xdp_features;
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 pub use addresses::Address;
+pub use fib::{FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget};
+pub use own_routes::OwnKind;
+pub use policy::{Chain, Qdisc, RoutingRule, RuleAction};
+pub use tc::{Hook, Hooked, program_name};
 pub use links::{End, Interface, Kind, XdpMode};
 pub use neighbours::Neighbour;
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
+use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag};
 pub use routes::{Route, TableRoute, Target};
 pub use rules::Rule;
 pub use xdp_features::{XdpFeatures, XdpSurvey};
@@ -72,7 +81,7 @@ fn serialise(message: Message, flags: u16, number: u32, bytes: &mut Vec<u8>) {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        let netlink = Self::bound(SockProtocol::NetlinkRoute, 0, SockFlag::empty())?;
+        let netlink = Self::bound(libc::NETLINK_ROUTE, 0, SockFlag::empty())?;
         // Without it, the kernel ignores the filter of a dump.
         crate::set_option(&netlink, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1)?;
         Ok(netlink)
@@ -80,7 +89,7 @@ impl Netlink {
 
     /// A socket that hears of changes in these `RTMGRP_` groups, and never blocks.
     pub fn subscribe(groups: libc::c_int) -> io::Result<Self> {
-        Self::bound(SockProtocol::NetlinkRoute, groups as u32, SockFlag::SOCK_NONBLOCK)
+        Self::bound(libc::NETLINK_ROUTE, groups as u32, SockFlag::SOCK_NONBLOCK)
     }
 
     /// For a reader that only cares whether anything has happened.
@@ -88,9 +97,13 @@ impl Netlink {
         crate::set_option(&self.0, libc::SOL_SOCKET, libc::SO_RCVBUF, &0).map(|()| self)
     }
 
-    fn bound(protocol: SockProtocol, groups: u32, flags: SockFlag) -> io::Result<Self> {
-        let flags = flags | SockFlag::SOCK_CLOEXEC;
-        let fd = socket::socket(socket::AddressFamily::Netlink, SockType::Raw, flags, protocol)?;
+    fn bound(protocol: libc::c_int, groups: u32, flags: SockFlag) -> io::Result<Self> {
+        let kind = libc::SOCK_RAW | libc::SOCK_CLOEXEC | flags.bits();
+        // SAFETY: the call takes only integers.
+        let fd = unsafe { libc::socket(libc::AF_NETLINK, kind, protocol) };
+        crate::check(fd)?;
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        let fd = unsafe { OwnedFd::from_raw_fd(fd) };
         socket::bind(fd.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
         Ok(Self(fd))
     }

@@ -34,7 +34,34 @@ impl Netlink {
         self.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
     }
 
-    /// Has the kernel act as if it were sending the neighbour a packet.
+    /// Has the kernel go on sending to this MAC address for a while, though nothing answers there.
+    pub fn confirm_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+        let mut message = about(ifindex, address);
+        if self.is_permanent(&message) == Some(true) {
+            return Ok(());
+        }
+        message.header.state = NeighbourState::Reachable;
+        message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.into()));
+        self.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+    }
+
+    /// `None` if the kernel has no such entry.
+    fn is_permanent(&self, neighbour: &NeighbourMessage) -> Option<bool> {
+        match self.request(Message::GetNeighbour(neighbour.clone()), 0).ok()?.pop()? {
+            Message::NewNeighbour(old) => Some(u16::from(old.header.state) & libc::NUD_PERMANENT != 0),
+            _ => None,
+        }
+    }
+
+    /// Has the kernel ask for a neighbour that it does not know, and leaves any entry as it is.
+    pub fn resolve_if_unknown(&self, ifindex: u32, address: IpAddr) -> io::Result<()> {
+        match self.is_permanent(&about(ifindex, address)) {
+            Some(true) => Ok(()),
+            _ => self.use_neighbour(ifindex, address),
+        }
+    }
+
+    /// Has the kernel act as if it were sending the neighbour a packet. A permanent entry ceases to be so.
     pub fn use_neighbour(&self, ifindex: u32, address: IpAddr) -> io::Result<()> {
         let mut message = about(ifindex, address);
         message.header.flags = NeighbourFlags::Use;
@@ -44,12 +71,10 @@ impl Netlink {
     /// Has the kernel ask for a neighbour's MAC address now, whatever it believes it to be.
     pub fn resolve_afresh(&self, ifindex: u32, address: IpAddr) -> io::Result<()> {
         let message = about(ifindex, address);
-        let known = self.request(Message::GetNeighbour(message.clone()), 0).unwrap_or_default();
-        if let [Message::NewNeighbour(old)] = &known[..] {
-            if u16::from(old.header.state) & libc::NUD_PERMANENT != 0 {
-                return Ok(());
-            }
-            self.request(Message::DelNeighbour(message), 0)?;
+        match self.is_permanent(&message) {
+            Some(true) => return Ok(()),
+            Some(false) => _ = self.request(Message::DelNeighbour(message), 0)?,
+            None => {}
         }
         self.use_neighbour(ifindex, address)
     }

@@ -28,9 +28,6 @@ pub struct TableRoute {
     pub target: Target,
     /// The kernel made it, for an address's subnet.
     pub is_connected: bool,
-    pub is_from_isis: bool,
-    /// Of routes to one prefix, that with the least wins.
-    pub metric: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,12 +156,11 @@ pub(super) fn read(message: Message) -> Option<TableRoute> {
         _ => return None,
     };
     let mut table = route.header.table.into();
-    let (mut ifindex, mut gateway, mut source, mut metric) = (None, None, None, 0);
+    let (mut ifindex, mut gateway, mut source) = (None, None, None);
     for attribute in route.attributes {
         match attribute {
             RouteAttribute::Table(number) => table = number,
             RouteAttribute::Destination(address) => to = ip(address)?,
-            RouteAttribute::Priority(value) => metric = value,
             RouteAttribute::Oif(index) => ifindex = Some(index),
             RouteAttribute::Gateway(address) => gateway = ip(address),
             RouteAttribute::PrefSource(address) => source = ip(address),
@@ -183,7 +179,5 @@ pub(super) fn read(message: Message) -> Option<TableRoute> {
         to: IpNet::new(to, route.header.destination_prefix_length).ok()?,
         target,
         is_connected: route.header.protocol == RouteProtocol::Kernel,
-        is_from_isis: route.header.protocol == RouteProtocol::Isis,
-        metric,
     })
 }

@@ -11,7 +11,8 @@ use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage as Mes
 use super::{Netlink, TableRoute};
 
 /// Marks the rules as ours. No routing daemon has registered this number.
-const PROTOCOL: RouteProtocol = RouteProtocol::Other(74);
+pub(super) const PROTOCOL_NUMBER: u8 = 74;
+const PROTOCOL: RouteProtocol = RouteProtocol::Other(PROTOCOL_NUMBER);
 
 /// They sort in an order in which they can be added safely.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,7 +21,7 @@ pub enum Rule {
     Label { priority: u32 },
     /// Packets with this mark go on at a later rule.
     Skip { priority: u32, mark: u32, to: u32 },
-    /// So do those from this interface.
+    /// So do those from this interface. Only earlier releases add these.
     SkipFrom { priority: u32, from: String, to: u32 },
     /// Packets from this interface, or with no name from any, try this table.
     Lookup { priority: u32, from: String, table: u32 },
@@ -93,16 +94,7 @@ impl Netlink {
 
     /// Whether there are rules besides ours and those that every namespace starts with.
     pub fn has_other_rules(&self) -> io::Result<bool> {
-        let other = |reply| {
-            let Message::NewRule(RuleMessage { header, attributes, .. }) = reply else {
-                return None;
-            };
-            let is_from = |protocol| attributes.contains(&RuleAttribute::Protocol(protocol));
-            // The kernel also adds a rule of its own for VRFs, which names no table.
-            let is_usual = is_from(RouteProtocol::Kernel) && header.table != 0;
-            (!is_from(PROTOCOL) && !is_usual).then_some(())
-        };
-        Ok(!self.dump(&Message::GetRule(RuleMessage::default()), other)?.is_empty())
+        Ok(self.routing_rules()?.iter().any(|rule| !rule.is_default && !rule.is_ours))
     }
 
     /// Stops the kernel forwarding a packet out of the interface that it came in by.

@@ -23,7 +23,7 @@ pub struct Neighbour {
 }
 
 impl Neighbour {
-    pub(super) fn port(&self, link: usize) -> Port {
+    pub fn port(&self, link: usize) -> Port {
         let peer = Peer {
             router: self.name.clone(),
             system_id: Some(self.system_id.clone()).filter(|id| !id.is_empty()),

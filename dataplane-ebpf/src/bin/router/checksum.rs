@@ -5,17 +5,12 @@
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_csum_diff;
-use sidestep_dataplane_ebpf::frame::{FRAGMENT, ICMP, ICMPV6, TCP, UDP};
 use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME, wiring};
 
-use crate::flow::{Flow, Halves};
-use crate::support::{Bytes, Frame};
+use crate::flow::Checksum;
+use crate::support::Frame;
 use crate::work::{Job, NOWHERE};
 
-// In a tunnel, the unfinished checksum may be that of the inner packet.
-const VXLAN: u16 = 4789;
-const OLD_VXLAN: u16 = 8472;
-const GENEVE: u16 = 6081;
 const CHUNK: usize = 128;
 
 #[inline(always)]
@@ -35,47 +30,6 @@ extern "C" fn finish_checksum(ctx: *mut xdp_md) -> u32 {
         Checksum::Finished => 1,
         Checksum::Unfinished => job.sum_payload().is_some().into(),
         Checksum::Unknown => 0,
-    }
-}
-
-#[derive(PartialEq)]
-pub(crate) enum Checksum {
-    Finished,
-    Unfinished,
-    /// Only the kernel can be sure.
-    Unknown,
-}
-
-impl Flow {
-    #[inline(always)]
-    pub(crate) fn checksum(&self, frame: Frame, payload_offset: usize) -> Checksum {
-        match self.protocol as u8 {
-            TCP | UDP if !matches!(self.udp_port(), VXLAN | OLD_VXLAN | GENEVE) => {}
-            ICMP | ICMPV6 | FRAGMENT => return Checksum::Finished,
-            _ => return Checksum::Unknown,
-        }
-        match self.holds_pseudo_header(frame, payload_offset) {
-            Some(true) => Checksum::Unfinished,
-            Some(false) => Checksum::Finished,
-            None => Checksum::Unknown,
-        }
-    }
-
-    /// Whether the place of a TCP or UDP checksum holds the sum of the pseudo-header.
-    #[inline(always)]
-    pub(crate) fn holds_pseudo_header(&self, frame: Frame, payload_offset: usize) -> Option<bool> {
-        let field = u64::from(self.checksum_field(frame, payload_offset)?.get::<u16, 0>());
-        let words = |Halves(a, b)| (a & 0xffff_ffff) + (a >> 32) + (b & 0xffff_ffff) + (b >> 32);
-        let length_and_protocol = self.length - self.header_length + self.protocol;
-        let pseudo_header =
-            words(self.source) + words(self.destination) + u64::from(length_and_protocol.to_be());
-        // One's complement sums are remainders, with all ones for 0.
-        Some((pseudo_header - 1) % 0xffff + 1 == field)
-    }
-
-    #[inline(always)]
-    fn checksum_field(&self, frame: Frame, payload_offset: usize) -> Option<Bytes<2>> {
-        frame.at(payload_offset + if self.protocol == u32::from(TCP) { 16 } else { 6 })
     }
 }
 

@@ -5,16 +5,15 @@
 
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use sidestep_dataplane_ebpf::frame::{
-    BFD_ECHO_PORT, CONTROL_WORD_LEN, ETHERNET_LEN, Entry, FIRST_LABEL, IPV4, IPV6, LABEL_LEN, MPLS,
+    BFD_ECHO_PORT, CONTROL_WORD_LEN, ETHERNET_LEN, Entry, FIRST_LABEL, LABEL_LEN, MPLS,
 };
 use sidestep_dataplane_ebpf::router::{
     Banks, Event, Labels, MAX_DEPTH, MAX_NEXT_HOPS, MAX_PORTS, MAX_REPAIRS, Row, Slot, Span,
     liveness, row, wiring,
 };
 
-use crate::checksum::Checksum;
 use crate::deliveries::Delivery;
-use crate::flow::{Flow, usual_header};
+use crate::flow::{Checksum, Flow, usual_header};
 use crate::maps::LISTS;
 use crate::rules::find_row;
 use crate::spans::find_span;
@@ -46,7 +45,6 @@ struct Way {
     /// What the top entry's traffic class gains, and what the one below has.
     repairs: u32,
     lower_class: u32,
-    is_standard: bool,
 }
 
 impl Way {
@@ -59,21 +57,15 @@ impl Way {
             lower: label,
             repairs: 0,
             lower_class: 0,
-            is_standard: false,
         }
     }
 
     #[inline(always)]
-    fn of(labels: &Labels, arrival: Arrival) -> Option<Self> {
-        let suits = labels.depth <= 2 && (labels.needs_last_label == 0 || arrival.top.is_bottom());
+    fn repair(labels: &Labels) -> Option<Self> {
         let [lower, upper, ..] = labels.bottom_first;
         let plain = Self::plain(labels.port, labels.depth.into(), lower);
-        suits.then_some(Self {
-            upper,
-            lower_class: arrival.top.class(),
-            is_standard: true,
-            ..plain
-        })
+        let repair = Self { upper, repairs: 1, lower_class: labels.keep_waypoints.into(), ..plain };
+        (1..=2).contains(&labels.depth).then_some(repair)
     }
 }
 
@@ -101,8 +93,7 @@ impl Hop {
     ) -> Option<u32> {
         let banks = Banks(self.state.banks.get());
         let slot = self.slot_of(banks, banks.ingress_epoch());
-        let is_standard = slot.is_standard.get() != 0;
-        if port != NOWHERE && self.port(port).faces_router.get() != 0 && !is_standard {
+        if port != NOWHERE && self.port(port).faces_router.get() != 0 {
             return None;
         }
         let flow = Flow::read_usual::<FAMILY>(self.frame, ETHERNET_LEN, length)?;
@@ -120,7 +111,7 @@ impl Hop {
         }
         let rule = find_row(slot, Some(label).filter(|&label| label != 0)?)?;
         let member = if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 };
-        let class = if is_standard { 0 } else { Entry::top_class(banks.ingress_epoch(), 0) };
+        let class = Entry::top_class(banks.ingress_epoch(), 0);
         let top = Entry::new(label, class, true, ttl);
         let arrival = Arrival { port, length, top, is_labelled: false, depth: 1 };
         if let Some(way) = self.straight_on(slot, rule, member, arrival) {
@@ -151,62 +142,37 @@ impl Hop {
         if rule.kind == row::POP {
             return self.express_deliver(slot, rule, top, length);
         }
-        // On the standard wire, the neighbour may forward in its kernel.
-        let may_be_unfinished = rule.kind == row::SWAP && self.is_veth(port);
-        let looks_inside = rule.count > 1 || may_be_unfinished;
         if !top.is_bottom() {
             // The kernel's verifier would follow a look inside once for each depth.
-            (!looks_inside).then_some(())?;
+            (rule.count <= 1).then_some(())?;
             let arrival =
-                Arrival { depth: self.measure_stack(top, rule.kind == row::SWAP)?, ..arrival };
+                Arrival { depth: self.measure_stack(top)?, ..arrival };
             let way = self.choose_way(slot, rule, 0, arrival)?;
             return Some(self.send_on(way, arrival));
         }
 
-        let mut member = 0;
-        if looks_inside {
-            // Each family gets a copy of its own.
-            member = match self.frame.at::<TWO_LABELS>(0)?.get::<u8, SECOND>() >> 4 {
-                4 => self.pick_if_finished::<4>(slot, rule, length, may_be_unfinished),
-                _ => self.pick_if_finished::<6>(slot, rule, length, may_be_unfinished),
-            }?;
-            if let Some(way) = self.straight_on(slot, rule, member, arrival) {
-                return Some(self.send_on(way, arrival));
-            }
-        }
-        let way = self.choose_way(slot, rule, member, arrival)?;
-        if way.count == 0 && !looks_inside {
-            Flow::read_header(self.frame, SECOND, length).ok()?;
-        }
+        // Each family gets a copy of its own.
+        let member = match self.frame.at::<TWO_LABELS>(0)?.get::<u8, SECOND>() >> 4 {
+            4 => self.pick_member::<4>(slot, rule, length),
+            _ => self.pick_member::<6>(slot, rule, length),
+        }?;
+        let way = self.straight_on(slot, rule, member, arrival)?;
         Some(self.send_on(way, arrival))
     }
 
     /// The next hop that the packet's flow takes, if the packet is whole.
     #[inline(always)]
-    fn pick_if_finished<const FAMILY: u8>(
-        &self,
-        slot: &Slot,
-        rule: &Row,
-        length: u32,
-        may_be_unfinished: bool,
-    ) -> Option<u32> {
+    fn pick_member<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, length: u32) -> Option<u32> {
         let flow = Flow::read_usual::<FAMILY>(self.frame, SECOND, length)?;
-        if may_be_unfinished
-            && flow.holds_pseudo_header(self.frame, SECOND + usual_header(FAMILY)) == Some(true)
-        {
-            return None;
-        }
-        Some(if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 })
+        Some(flow.pick(slot, rule.count.into(), 0))
     }
 
-    /// On our own wire it also gives each lower entry the new TTL, which nothing reads.
+    /// It also gives each lower entry the new TTL, which nothing reads.
     #[inline(always)]
-    fn measure_stack(&self, top: Entry, is_standard: bool) -> Option<u32> {
+    fn measure_stack(&self, top: Entry) -> Option<u32> {
         for index in 1..MAX_DEPTH {
             let entry = self.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?;
-            if !is_standard {
-                entry.set::<_, 3>(top.ttl() as u8 - 1);
-            }
+            entry.set::<_, 3>(top.ttl() as u8 - 1);
             if entry.get::<u8, 2>() & 1 == 1 {
                 return Some(index as u32 + 1);
             }
@@ -218,14 +184,8 @@ impl Hop {
     /// shorter copy of the later steps for these, the commonest hops.
     #[inline(always)]
     fn straight_on(&self, slot: &Slot, rule: &Row, member: u32, arrival: Arrival) -> Option<Way> {
-        let way = match rule.kind {
-            row::CONTINUE => Way::plain(next_hop(rule, member), 1, arrival.top.label()),
-            row::SWAP => {
-                let swap = LISTS.get(rule.swaps + member).filter(|swap| swap.depth == 1)?;
-                Way::plain(swap.port, 1, swap.bottom_first[0])
-            }
-            _ => return None,
-        };
+        (rule.kind == row::CONTINUE).then_some(())?;
+        let way = Way::plain(next_hop(rule, member), 1, arrival.top.label());
         let is_clear = self.port(way.exit).liveness.get() == liveness::LIVE;
         (is_clear && self.takes(slot, way, arrival)).then_some(way)
     }
@@ -242,7 +202,6 @@ impl Hop {
         let top = arrival.top;
         let primary = match rule.kind {
             row::CONTINUE => Way::plain(next_hop(rule, member), 1, top.label()),
-            row::SWAP => Way::of(LISTS.get(rule.swaps + member)?, arrival)?,
             row::ADJACENCY if !top.is_bottom() => Way::plain(rule.ports[0], 0, 0),
             _ => return None,
         };
@@ -251,13 +210,9 @@ impl Hop {
         }
 
         let labels = LISTS.get(rule.list).filter(|_| rule.count == 1)?;
-        let mut repair = Way::of(labels, arrival)?;
-        if rule.kind != row::SWAP {
-            // The general path tells the agent of a U-turn.
-            let is_simple = top.is_bottom() && repair.count > 0 && repair.exit != arrival.port;
-            (is_simple && top.repairs() < MAX_REPAIRS).then_some(())?;
-            (repair.repairs, repair.lower_class) = (1, labels.keep_waypoints.into());
-        }
+        let repair = Way::repair(labels)?;
+        // The general path tells the agent of a U-turn.
+        (top.is_bottom() && repair.exit != arrival.port && top.repairs() < MAX_REPAIRS).then_some(())?;
         let is_live = self.port(repair.exit).liveness.get() == liveness::LIVE;
         (is_live && self.takes(slot, repair, arrival)).then_some(())?;
         self.port_counters(primary.exit).repaired += 1;
@@ -300,18 +255,8 @@ impl Hop {
                     Entry::new(way.lower, way.lower_class, top.is_bottom(), ttl).0.to_be(),
                 );
             }
-            _ if top.is_bottom() => {
-                let head = self.frame.at::<IP_HEADER>(0)?;
-                let (family, ether_type, own_ttl) = match head.get::<u8, TOP>() >> 4 {
-                    4 => (4, IPV4, head.get::<u8, { TOP + 8 }>()),
-                    _ => (6, IPV6, head.get::<u8, { TOP + 7 }>()),
-                };
-                head.set::<_, 12>(ether_type.to_be());
-                head.set_ip_ttl(family, ttl.min(own_ttl.into()));
-            }
             _ => {
                 let next = Entry(u32::from_be(head.get::<_, TOP>()));
-                let class = if way.is_standard { next.class() } else { class };
                 let entry = Entry::new(next.label(), class, next.is_bottom(), ttl.min(next.ttl()));
                 head.set::<_, TOP>(entry.0.to_be());
             }

@@ -176,10 +176,6 @@ impl Job {
                 Drop::Truncated
             });
         }
-        if self.is_standard() {
-            self.count(Event::Delivered);
-            return self.pass_unlabelled();
-        }
         // The agent's routing rules never apply here, and walking them would double the cost.
         let is_plain = self.state.has_plain_routing.get() != 0 && !self.is_local();
         let flags = if is_plain { BPF_FIB_LOOKUP_DIRECT } else { 0 };

@@ -13,19 +13,22 @@ mod echo;
 mod eliminate;
 mod exits;
 mod express;
-mod flow;
 mod kernel;
 mod lan;
 mod maps;
 mod punt;
+mod read_flow;
 mod receive;
 mod replicate;
 mod rules;
 mod send;
 mod spans;
-mod standard_wire;
 mod work;
 
+#[path = "../flow.rs"]
+mod flow;
+#[path = "../headers.rs"]
+mod headers;
 #[path = "../support.rs"]
 mod support;
 

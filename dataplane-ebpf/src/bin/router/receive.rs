@@ -112,15 +112,7 @@ impl Job {
         let from_router = port.faces_router.get() != 0;
         let is_for_us = (ethernet.get::<u64, 0>() ^ port.own_mac.get()) << 16 == 0;
         match ethernet.be16::<12>() {
-            MPLS if from_router && is_for_us => {
-                self.read_labels()?;
-                // The neighbour may forward in its kernel.
-                if self.is_standard() {
-                    self.flow();
-                    self.finish_checksum();
-                }
-                Ok(())
-            }
+            MPLS if from_router && is_for_us => self.read_labels(),
             ether_type @ (IPV4 | IPV6) if is_for_us => {
                 self.read_unlabelled(ether_type, from_router)
             }
@@ -157,17 +149,16 @@ impl Job {
                     banks.slot(entry.epoch()),
                     entry.repairs(),
                 );
-                self.work.class = entry.class();
             }
             *self.work.label(index as u32) = entry.label();
             if entry.is_bottom() {
                 self.work.keep_waypoints = u32::from(index > 0 && entry.keeps_waypoints());
                 // Its stack may have no room for another repair.
-                if self.work.keep_waypoints != 0 && self.work.repairs != 0 && !self.is_standard() {
+                if self.work.keep_waypoints != 0 && self.work.repairs != 0 {
                     self.work.suspects = suspects::TAKEN;
                 }
                 let depth = index as u32 + 1;
-                (self.work.depth, self.work.depth_in, self.work.kept) = (depth, depth, depth);
+                (self.work.depth, self.work.depth_in) = (depth, depth);
                 return Ok(());
             }
         }
@@ -188,10 +179,7 @@ impl Job {
         if self.is_local() {
             return Err(self.pass());
         }
-        if self.is_standard() && rule.depth == 0 {
-            return Err(self.leave_to_kernel());
-        }
-        if from_router && !self.is_standard() {
+        if from_router {
             // In the core, having no label means that the IGP has taken over.
             let is_transit = rule.depth > 0 && self.has_rung(ladder::IGP);
             if is_transit && self.igp_port() == self.work.port_in {
@@ -207,7 +195,7 @@ impl Job {
             return Err(self.pass());
         }
         if rule.service != 0 {
-            self.replicate(u32::from(rule.service) - 1)?;
+            self.replicate(rule.service - 1)?;
         }
         self.work.push_first(rule);
         if rule.depth > 0 {

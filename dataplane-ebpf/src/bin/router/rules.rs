@@ -138,11 +138,7 @@ impl Job {
             if next != Next::Again.number() || self.work.depth == 0 {
                 break;
             }
-            next = if self.is_standard() {
-                self.look_up_standard()
-            } else {
-                self.call(|ctx| look_up(ctx))
-            };
+            next = self.call(|ctx| look_up(ctx));
         }
         match Next::from_number(next) {
             Next::Send => self.send(),
@@ -214,7 +210,7 @@ impl Job {
 
     /// RFC 3032, section 2.1. RFC 4182 allows an explicit null anywhere in the stack.
     #[inline(always)]
-    pub(crate) fn reserved(&mut self, label: u32) -> Next {
+    fn reserved(&mut self, label: u32) -> Next {
         match label {
             IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL => {
                 self.work.pop(1);
@@ -341,7 +337,7 @@ impl Job {
 
     /// The alternative that the tag or the flow picks if it is usable, or else the first that is.
     #[inline(always)]
-    pub(crate) fn choose(&mut self, entry: &Row) -> Option<&'static Labels> {
+    fn choose(&mut self, entry: &Row) -> Option<&'static Labels> {
         let count = u32::from(entry.count);
         let first_choice = if self.work.tag != 0 && self.work.depth == 1 {
             self.work.tag - 1
@@ -356,9 +352,6 @@ impl Job {
 
     #[inline(always)]
     fn may_take(&mut self, alternative: &Labels) -> bool {
-        if self.is_standard() {
-            return self.can_take(alternative);
-        }
         let (work, port) = (&*self.work, u32::from(alternative.port));
         let may_repair = || {
             work.repairs < MAX_REPAIRS

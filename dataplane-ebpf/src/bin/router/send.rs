@@ -36,32 +36,6 @@ pub(crate) fn leave_by(exit: u32) -> Option<u32> {
     (verdict as u32 == XDP_REDIRECT).then_some(XDP_REDIRECT)
 }
 
-impl<const N: usize> Bytes<N> {
-    /// At the start of a frame. Each write covers the two spare bytes of the one before.
-    #[inline(always)]
-    pub(crate) fn set_ethernet(self, destination: u64, source: u64, ether_type: u16) {
-        self.set::<_, 0>(destination);
-        self.set::<_, 6>(source);
-        self.set::<_, 12>(ether_type.to_be());
-    }
-
-    /// At the start of a frame that has no labels.
-    #[inline(always)]
-    pub(crate) fn set_ip_ttl(self, family: u32, ttl: u32) {
-        const TTL: usize = ETHERNET_LEN + 8;
-        const CHECKSUM: usize = ETHERNET_LEN + 10;
-        if family == 6 {
-            return self.set::<_, { ETHERNET_LEN + 7 }>(ttl as u8);
-        }
-        // RFC 1624, equation 3. The protocol's byte cancels out.
-        let old = u16::from(self.get::<u8, TTL>()) << 8;
-        let sum = u32::from(!self.be16::<CHECKSUM>()) + u32::from(!old) + (ttl << 8);
-        let sum = (sum & 0xffff) + (sum >> 16);
-        self.set::<_, TTL>(ttl as u8);
-        self.set::<_, CHECKSUM>((!(sum + (sum >> 16)) as u16).to_be());
-    }
-}
-
 impl Job {
     #[inline(always)]
     pub(crate) fn send(&mut self) -> u32 {
@@ -104,8 +78,6 @@ impl Job {
         self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), ether_type);
         if depth == 0 {
             self.set_ip_ttl(self.work.flow.ttl.min(self.work.ttl - 1));
-        } else if self.is_standard() {
-            self.write_new_labels();
         } else {
             self.write_labels();
         }
@@ -128,27 +100,6 @@ impl Job {
                 return;
             }
             class = work.keep_waypoints;
-        }
-    }
-
-    /// On the standard wire, the entries that are left of the stack as it came stay as they are.
-    #[inline(always)]
-    fn write_new_labels(&mut self) {
-        let work = &mut *self.work;
-        let (count, ttl) = (work.depth - work.kept, work.ttl - 1);
-        for index in 0..MAX_DEPTH {
-            let Some(bytes) = self.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index) else {
-                return;
-            };
-            if index as u32 >= count {
-                if index == 0 {
-                    bytes.set::<_, 3>(bytes.get::<u8, 3>().min(ttl as u8));
-                }
-                return;
-            }
-            let is_bottom = index as u32 + 1 == work.depth;
-            let entry = Entry::new(*work.label(index as u32), work.class, is_bottom, ttl);
-            bytes.set::<_, 0>(entry.0.to_be());
         }
     }
 

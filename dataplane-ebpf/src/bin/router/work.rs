@@ -39,10 +39,6 @@ pub(crate) struct Work {
     pub depth: u32,
     /// The labels that the frame came with.
     pub depth_in: u32,
-    /// How many of those, from the bottom, are still in the stack.
-    pub kept: u32,
-    /// On the standard wire: the traffic class of the top label as it came.
-    pub class: u32,
     /// [`NOWHERE`] for a packet from the edge.
     pub port_in: u32,
     /// Of the frame as it came.
@@ -93,14 +89,12 @@ impl Work {
     pub(crate) fn pop(&mut self, count: u32) {
         self.top = self.top.wrapping_add(count);
         self.depth -= count;
-        self.kept = self.kept.min(self.depth);
     }
 
     /// Gives an unlabelled packet the labels of its prefix.
     #[inline(always)]
     pub(crate) fn push_first(&mut self, labels: &Labels) {
         (self.depth, self.keep_waypoints) = (0, labels.keep_waypoints.into());
-        (self.kept, self.class) = (0, 0);
         self.push(labels);
     }
 
@@ -216,11 +210,6 @@ impl Job {
     #[inline(always)]
     pub(crate) fn has_rung(&self, rung: u32) -> bool {
         self.slot().ladder.get() & rung != 0
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_standard(&self) -> bool {
-        self.slot().is_standard.get() != 0
     }
 
     /// Drops a packet for which the rules have no way, unless a suspect port may have one.

@@ -3,14 +3,14 @@
 use anyhow::Result;
 
 #[derive(Default)]
-pub(super) struct Trouble(Option<String>);
+pub(crate) struct Trouble(Option<String>);
 
 impl Trouble {
-    pub(super) fn note<T>(&mut self, what: &str, outcome: Result<T>) -> Option<T> {
+    pub(crate) fn note<T>(&mut self, what: &str, outcome: Result<T>) -> Option<T> {
         let trouble = outcome.as_ref().err().map(|error| format!("{error:#}"));
         match (std::mem::replace(&mut self.0, trouble), &self.0) {
             (old, Some(new)) if old.as_ref() != Some(new) => {
-                tracing::warn!("{what}, so the running rules stay: {new}");
+                tracing::warn!("{what}: {new}");
             }
             (Some(_), None) => tracing::info!("no longer so: {what}"),
             _ => {}

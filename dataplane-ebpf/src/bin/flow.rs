@@ -1,12 +1,10 @@
 //! Reads the IP header under the labels, which plain transit never needs.
 
-use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::maps::lpm_trie::Key;
-use sidestep_dataplane_ebpf::frame::{FRAGMENT, IPV4, IPV6, TCP, UDP};
+use sidestep_dataplane_ebpf::frame::{FRAGMENT, ICMP, ICMPV6, IPV4, IPV6, TCP, UDP};
 use sidestep_dataplane_ebpf::router::{Address, PrefixKey, Slot, State, local_bit};
 
-use crate::support::Frame;
-use crate::work::Job;
+use crate::support::{Bytes, Frame};
 
 /// What `family` holds for a payload that is not IP, or is cut short.
 pub(crate) const NOT_IP: u32 = 0;
@@ -53,7 +51,7 @@ pub(crate) const fn usual_header(family: u8) -> usize {
 }
 
 #[inline(always)]
-fn mix(hash: u32, word: u32) -> u32 {
+pub(crate) fn mix(hash: u32, word: u32) -> u32 {
     let product = (hash ^ word).wrapping_mul(0x9e37_79b1);
     product ^ (product >> 15)
 }
@@ -128,7 +126,7 @@ impl Flow {
     }
 
     #[inline(always)]
-    fn with_ports(mut self, frame: Frame, payload_offset: usize) -> Self {
+    pub(crate) fn with_ports(mut self, frame: Frame, payload_offset: usize) -> Self {
         if let TCP | UDP = self.protocol as u8
             && let Some(ports) = frame.at::<4>(payload_offset)
         {
@@ -176,39 +174,61 @@ impl Flow {
     /// A number below `total`, from the 16 bits of the salted flow hash that start at `shift`.
     #[inline(always)]
     pub(crate) fn pick(&self, slot: &Slot, total: u32, shift: u32) -> u32 {
+        ((self.salted_hash(slot) >> shift & 0xffff) * total) >> 16
+    }
+
+    #[inline(always)]
+    pub(crate) fn salted_hash(&self, slot: &Slot) -> u32 {
         let [source, destination] =
             [self.source, self.destination].map(|it| u32::from_be(it.folded()));
         let hash = if self.is_ip() { mix(mix(mix(0, source), destination), self.ports) } else { 0 };
-        let salted = mix(mix(hash, slot.sid.get()), 0);
-        ((salted >> shift & 0xffff) * total) >> 16
+        mix(mix(hash, slot.sid.get()), 0)
     }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn read_flow(ctx: *mut xdp_md) -> u32 {
-    let Some(job) = Job::new(ctx) else { return 0 };
-    job.work.has_flow = 1;
-    let offset = job.work.ip_offset();
-    match Flow::read_header(job.frame, offset, job.work.length) {
-        Ok(flow) => job.work.flow = flow.with_ports(job.frame, flow.payload_offset(offset)),
-        Err(family) => job.work.flow.family = family,
-    }
-    job.work.flow.family
+// In a tunnel, the unfinished checksum may be that of the inner packet.
+const VXLAN: u16 = 4789;
+const OLD_VXLAN: u16 = 8472;
+const GENEVE: u16 = 6081;
+
+#[derive(PartialEq)]
+pub(crate) enum Checksum {
+    Finished,
+    Unfinished,
+    /// Only the kernel can be sure.
+    Unknown,
 }
 
-impl Job {
+impl Flow {
     #[inline(always)]
-    pub(crate) fn flow(&mut self) -> &Flow {
-        if self.work.has_flow == 0 {
-            self.call(|ctx| read_flow(ctx));
+    pub(crate) fn checksum(&self, frame: Frame, payload_offset: usize) -> Checksum {
+        match self.protocol as u8 {
+            TCP | UDP if !matches!(self.udp_port(), VXLAN | OLD_VXLAN | GENEVE) => {}
+            ICMP | ICMPV6 | FRAGMENT => return Checksum::Finished,
+            _ => return Checksum::Unknown,
         }
-        &self.work.flow
+        match self.holds_pseudo_header(frame, payload_offset) {
+            Some(true) => Checksum::Unfinished,
+            Some(false) => Checksum::Finished,
+            None => Checksum::Unknown,
+        }
+    }
+
+    /// Whether the place of a TCP or UDP checksum holds the sum of the pseudo-header.
+    #[inline(always)]
+    pub(crate) fn holds_pseudo_header(&self, frame: Frame, payload_offset: usize) -> Option<bool> {
+        let field = u64::from(self.checksum_field(frame, payload_offset)?.get::<u16, 0>());
+        let words = |Halves(a, b)| (a & 0xffff_ffff) + (a >> 32) + (b & 0xffff_ffff) + (b >> 32);
+        let length_and_protocol = self.length - self.header_length + self.protocol;
+        let pseudo_header =
+            words(self.source) + words(self.destination) + u64::from(length_and_protocol.to_be());
+        // One's complement sums are remainders, with all ones for 0.
+        Some((pseudo_header - 1) % 0xffff + 1 == field)
     }
 
     #[inline(always)]
-    pub(crate) fn pick(&mut self, total: u32, shift: u32) -> u32 {
-        let slot = self.slot();
-        self.flow().pick(slot, total, shift)
+    pub(crate) fn checksum_field(&self, frame: Frame, payload_offset: usize) -> Option<Bytes<2>> {
+        frame.at(payload_offset + if self.protocol == u32::from(TCP) { 16 } else { 6 })
     }
 }
+

@@ -1,0 +1,176 @@
+//! Loads the programs, and writes their maps.
+//!
+//! Nothing is pinned or adopted. A new agent fills new maps, and then replaces the old programs.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, Result};
+use aya::maps::lpm_trie::Key as TrieKey;
+use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, load};
+use sidestep_dataplane_ebpf::protect::{
+    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, POP, PolicyRule, RouteEntry, RouteKey, Settings,
+};
+use sidestep_dataplane_ebpf::router::{Counters, State};
+use sidestep_routing::kernel::Key;
+use sidestep_routing::{Entry, Group, GroupId, Hop};
+
+use crate::Config;
+use crate::xdp::{address, sum_counters};
+
+#[derive(Clone, Copy)]
+pub(super) enum Program {
+    Ingress,
+    Egress,
+    /// XDP on a port.
+    Fast,
+    /// XDP on the relay, and the tc program that follows it there.
+    Labels,
+    Relay,
+}
+
+pub(super) struct Maps {
+    object: Ebpf,
+    settings: Mapped<Settings>,
+    rules: Mapped<PolicyRule>,
+    routes: LpmTrie<MapData, RouteKey, RouteEntry>,
+    labels: HashMap<MapData, u32, u32>,
+    groups: HashMap<MapData, u32, layout::Group>,
+    exits: DevMap<MapData>,
+    counters: PerCpuArray<MapData, Counters>,
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
+    Ok(object.take_map(name).with_context(|| format!("no map {name}"))?.try_into()?)
+}
+
+fn mapped<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
+    match object.map(name) {
+        Some(Map::Array(data)) => Mapped::new(data),
+        _ => anyhow::bail!("no array {name}"),
+    }
+}
+
+fn lower_hop(hop: &Hop) -> layout::NextHop {
+    let (port, depth, needs_last_label) = (hop.port, hop.labels.len() as u8, hop.needs_last_label.into());
+    let labels = std::array::from_fn(|index| hop.labels.get(index).copied().unwrap_or(0));
+    layout::NextHop { port, depth, needs_last_label, labels, stands_in_for: port, direct_label: NO_LABEL }
+}
+
+fn lower_group(group: &Group) -> layout::Group {
+    let backups = group.backups.iter().flatten().map(|backup| layout::NextHop {
+        stands_in_for: backup.failed,
+        direct_label: backup.direct_label.unwrap_or(NO_LABEL),
+        ..lower_hop(&backup.hop)
+    });
+    let mut lowered = layout::Group {
+        primaries: group.primaries.len() as u8,
+        is_protected: group.backups.is_ok().into(),
+        is_carried: group.is_carried.into(),
+        ..layout::Group::default()
+    };
+    for (to, hop) in lowered.hops.iter_mut().zip(group.primaries.iter().map(lower_hop).chain(backups)) {
+        *to = hop;
+        lowered.count += 1;
+    }
+    lowered
+}
+
+impl Maps {
+    pub(super) fn load(config: &Config) -> Result<Self> {
+        let mut loader = EbpfLoader::new();
+        // A group stays for a moment after its last route, while others take its place.
+        loader
+            .map_max_entries("ROUTES", config.max_prefixes + 1)
+            .map_max_entries("LABELS", config.max_rules)
+            .map_max_entries("GROUPS", 2 * config.max_rules);
+        let mut object = load(&mut loader, PROTECT_OBJECT)?;
+        Ok(Self {
+            settings: mapped(&object, "SETTINGS")?,
+            rules: mapped(&object, "RULES")?,
+            routes: take(&mut object, "ROUTES")?,
+            labels: take(&mut object, "LABELS")?,
+            groups: take(&mut object, "GROUPS")?,
+            exits: take(&mut object, "EXITS")?,
+            counters: take(&mut object, "COUNTERS")?,
+            object,
+        })
+    }
+
+    pub(super) fn settings(&self) -> &Settings {
+        &self.settings[0]
+    }
+
+    /// Another view of them, for another thread.
+    pub(super) fn map_settings(&self) -> Result<Mapped<Settings>> {
+        mapped(&self.object, "SETTINGS")
+    }
+
+    pub(super) fn map_state(&self) -> Result<Mapped<State>> {
+        mapped(&self.object, "STATE")
+    }
+
+    pub(super) fn take_echoes(&mut self) -> Result<RingBuf<MapData>> {
+        take(&mut self.object, "ECHOES")
+    }
+
+    /// Its id and its descriptor.
+    pub(super) fn program(&self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
+        let name = match program {
+            Program::Ingress => "sidestep_in",
+            Program::Egress => "sidestep_out",
+            Program::Fast => "sidestep_fast",
+            Program::Labels => "sidestep_labels",
+            Program::Relay => "sidestep_relay",
+        };
+        let program = self.object.program(name).with_context(|| format!("no program {name}"))?;
+        Ok((program.info()?.id(), program.fd()?.as_fd()))
+    }
+
+    pub(super) fn counters(&self) -> Result<Counters> {
+        sum_counters(&self.counters)
+    }
+
+    pub(super) fn set_exit(&mut self, port: u8, ifindex: u32) -> Result<()> {
+        Ok(self.exits.set(port.into(), ifindex, None, 0)?)
+    }
+
+    pub(super) fn set_group(&mut self, id: GroupId, group: Option<&Group>) -> Result<()> {
+        match group {
+            Some(group) => Ok(self.groups.insert(u32::from(id), lower_group(group), 0)?),
+            None => Ok(self.groups.remove(&id.into())?),
+        }
+    }
+
+    pub(super) fn set_entry(&mut self, key: Key, entry: Option<Entry>) -> Result<()> {
+        let group = entry.map(|entry| match entry {
+            Entry::Group(id) => id.into(),
+            Entry::Pop => POP,
+            Entry::Kernel | Entry::Throw => NO_GROUP,
+        });
+        let (table, prefix) = match (key, group) {
+            (Key::Label(label), Some(group)) => return Ok(self.labels.insert(label, group, 0)?),
+            (Key::Label(label), None) => return Ok(self.labels.remove(&label)?),
+            (Key::Prefix { table, prefix }, _) => (table, prefix),
+        };
+        let ((family, address), length) = (address(prefix.addr()), prefix.prefix_len());
+        let key = RouteKey { table, family: family.into(), address };
+        let key = TrieKey::new(RouteKey::FIXED_BITS + u32::from(length), key);
+        let prefix_length = if entry == Some(Entry::Throw) { -1 } else { length.into() };
+        match group {
+            Some(group) => Ok(self.routes.insert(&key, RouteEntry { group, prefix_length }, 0)?),
+            None => Ok(self.routes.remove(&key)?),
+        }
+    }
+
+    /// Returns whether they fit. The caller has the programs leave packets alone meanwhile.
+    pub(super) fn set_rules(&mut self, rules: &[PolicyRule]) -> bool {
+        let fits = rules.len() <= MAX_POLICY_RULES as usize;
+        if fits {
+            self.rules.write(0, rules);
+            self.settings().rule_count.set(rules.len() as u32);
+        }
+        fits
+    }
+}

@@ -1,0 +1,112 @@
+//! Beside a routing daemon: the kernel forwards, and our programs act only on a dead next hop.
+//!
+//! `sidestep-routing` decides. The files here bring it the kernel's notices and FRR's answers, and
+//! carry out its changes. `protector` joins them, and this file owns the sockets and the clock.
+
+mod dismantle;
+mod hooks;
+mod labelled_probes;
+mod lease;
+mod maps;
+mod notices;
+mod own_routes;
+mod policy;
+mod preview;
+mod protector;
+mod relay;
+mod server;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use anyhow::Result;
+use sidestep_linux::Netlink;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::task::JoinSet;
+
+pub(crate) use self::dismantle::dismantle;
+pub use self::lease::keep_routes;
+use self::policy::Surroundings;
+pub(crate) use self::preview::preview;
+use self::protector::Protector;
+use crate::daemon::{register, release_unused_memory, serve_until_stopped};
+use crate::frr::Report;
+use crate::store::Files;
+use crate::{Config, Frr};
+
+/// A lost notice leaves a socket with an error to report, rather than with data.
+const NOTICES: Interest = Interest::READABLE.add(Interest::ERROR);
+/// Datagrams of notices read before the other work gets a turn.
+const BATCH: usize = 2048;
+
+/// The protector, for the tasks that take turns at it.
+#[derive(Clone)]
+struct Shared(Arc<Mutex<Protector>>);
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Protector> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Runs until SIGTERM or SIGINT. The programs stay, for what only they can forward.
+pub(crate) fn run(config: Config, frr: Frr) -> Result<()> {
+    let _only_agent = Files::open(&config.state_dir)?;
+    std::fs::create_dir_all(&config.run_dir)?;
+    let config = Arc::new(config);
+    // Notices are heard from before the first dump, so that none falls between the two.
+    let (notices, (reports, from_frr)) = (Netlink::follow_fib()?, unbounded_channel());
+    let shared = Shared(Arc::new(Mutex::new(Protector::open(config.clone(), frr, reports)?)));
+    release_unused_memory();
+
+    let states = shared.lock().port_states().clone();
+    let (for_api, for_metrics, for_loop) = (shared.clone(), shared.clone(), shared.clone());
+    let served = sidestep_api::block_on(async move {
+        let mut tasks = JoinSet::new();
+        tasks.spawn(follow(for_loop, notices, from_frr));
+        let status = move || std::future::ready(for_metrics.lock().status());
+        serve_until_stopped(&config, states, server::routes(for_api), status, tasks).await
+    });
+    shared.lock().stop();
+    served
+}
+
+async fn follow(shared: Shared, notices: Netlink, mut from_frr: UnboundedReceiver<Report>) -> Result<()> {
+    let notices = register(notices, NOTICES)?;
+    let firewall = Netlink::follow_firewall().map(|it| register(it, NOTICES)).transpose()?;
+    let (states, mut reports) = (shared.lock().port_states().clone(), Vec::new());
+    loop {
+        let due = {
+            let mut protector = shared.lock();
+            reports.drain(..).for_each(|report| protector.hear_frr(report));
+            let is_drained = notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
+            let firewall = firewall.iter().map(AsyncFd::get_ref);
+            if firewall.flat_map(|it| std::iter::from_fn(|| it.notice(&mut []).map(drop))).count() > 0 {
+                protector.doubt_surroundings();
+            }
+            let due = protector.work(is_drained);
+            if is_drained { due } else { Instant::now() }
+        };
+        tokio::select! {
+            () = arrival(Some(&notices)) => {}
+            () = arrival(firewall.as_ref()) => {}
+            _ = from_frr.recv_many(&mut reports, BATCH) => {}
+            () = states.changed.notified() => {}
+            () = wait_until(due) => {}
+        }
+    }
+}
+
+async fn arrival(socket: Option<&AsyncFd<Netlink>>) {
+    match socket {
+        Some(socket) => socket.ready(NOTICES).await.iter_mut().for_each(|guard| guard.clear_ready()),
+        None => std::future::pending().await,
+    }
+}
+
+/// A timer would round a wait of nothing up to a millisecond.
+async fn wait_until(due: Instant) {
+    if due <= Instant::now() { tokio::task::yield_now().await } else { tokio::time::sleep_until(due.into()).await }
+}

@@ -1,0 +1,148 @@
+//! What the user has set up around the kernel's forwarding, and what the programs must know of it.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use sidestep_dataplane_ebpf::protect::PolicyRule;
+use sidestep_dataplane_ebpf::router::wiring;
+use sidestep_linux::{Chain, Hook, Interface, Netlink, RoutingRule, RuleAction, read_sysctl};
+
+use crate::interfaces::{Snapshot, reverse_path_filter};
+use crate::xdp::address;
+
+/// They neither limit a rate nor choose among packets, unless the link is full.
+const PLAIN_QDISCS: [&str; 7] = ["noqueue", "pfifo_fast", "fq_codel", "fq", "mq", "clsact", "ingress"];
+const STRICT: i64 = 1;
+
+pub(super) struct Surroundings {
+    /// Empty if there are only those that every namespace has.
+    pub rules: Vec<PolicyRule>,
+    /// What XDP would bypass if it forwarded.
+    pub obstacle: Option<String>,
+    pub has_mpls: bool,
+    /// 0 if a label gets its packet's TTL.
+    pub label_ttl: u32,
+    /// Whether some chain sees frames as they reach or leave an interface.
+    filters_frames: bool,
+}
+
+impl Surroundings {
+    /// `ports` are the interfaces toward neighbours, and `local` the prefixes of the local table.
+    pub(super) fn read(netlink: &Netlink, kernel: &Snapshot, ports: &[&Interface], local: &BTreeSet<IpNet>) -> Result<Self> {
+        let mut rules = netlink.routing_rules().context("cannot read the routing rules")?;
+        rules.retain(|rule| !rule.is_ours);
+        let users_rule = rules.iter().find(|rule| !rule.is_default);
+        let chains = Netlink::firewall_chains().context("cannot read the firewall")?;
+        let is_range = |it: &&IpNet| it.prefix_len() < it.max_prefix_len() && !it.addr().is_loopback();
+        let obstacles = [
+            firewall(&chains),
+            users_rule.map(|rule| format!("the routing rule of priority {}", rule.priority)),
+            traffic_control(netlink, ports)?,
+            Netlink::has_ipsec_policies()?.then(|| "the IPsec policies".into()),
+            local.iter().find(is_range).map(|range| format!("the local route to {range}")),
+        ];
+        let copies_ttl = read_sysctl("mpls/ip_ttl_propagate") != Some(0);
+        Ok(Self {
+            rules: if users_rule.is_some() { lower_rules(&rules, kernel) } else { Vec::new() },
+            obstacle: obstacles.into_iter().flatten().next(),
+            has_mpls: read_sysctl("mpls/platform_labels").unwrap_or(0) > 0,
+            label_ttl: if copies_ttl { 0 } else { read_sysctl("mpls/default_ttl").unwrap_or(255) as u32 },
+            filters_frames: chains.iter().any(|chain| chain.is_on_interface),
+        })
+    }
+
+    /// What the programs may do with the frames that arrive on an interface: bits from [`wiring`].
+    pub(super) fn permissions(&self, interface: &Interface, accelerates: bool) -> u32 {
+        let name = &interface.name;
+        let is_on = |setting: String| read_sysctl(&setting).unwrap_or(0) != 0;
+        let takes_labels = !self.has_mpls || is_on(format!("mpls/conf/{name}/input"));
+        let is_clear = self.obstacle.is_none();
+        let is_fast = accelerates && is_clear;
+        let forwards_ipv6 =
+            || is_on("ipv6/conf/all/forwarding".into()) && !is_on(format!("ipv6/conf/{name}/disable_ipv6"));
+        let source_filter = if is_fast { reverse_path_filter(name) } else { 0 };
+        let bits = [
+            (wiring::TAKES_LABELS, takes_labels && !self.filters_frames),
+            (wiring::ACCELERATES_LABELS, takes_labels && is_clear && (accelerates || !self.has_mpls)),
+            (wiring::ACCELERATES_IPV4, is_fast && is_on(format!("ipv4/conf/{name}/forwarding"))),
+            (wiring::ACCELERATES_IPV6, is_fast && forwards_ipv6()),
+            (wiring::FILTERS_SOURCES, source_filter != 0),
+            (wiring::FILTERS_STRICTLY, source_filter == STRICT),
+        ];
+        bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum()
+    }
+}
+
+fn firewall(chains: &[Chain]) -> Option<String> {
+    let of_nftables = chains.iter().find(|chain| chain.sees_transit);
+    of_nftables.map(|chain| format!("the firewall's chain `{}`", chain.name)).or_else(|| {
+        let read = |family| std::fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"));
+        let names: String = ["ip", "ip6"].into_iter().flat_map(read).collect();
+        Some(format!("the table `{}` of iptables", names.lines().next()?))
+    })
+}
+
+fn traffic_control(netlink: &Netlink, ports: &[&Interface]) -> Result<Option<String>> {
+    let qdiscs = netlink.qdiscs().context("cannot read the qdiscs")?;
+    for Interface { index, name, .. } in ports {
+        let mut added = qdiscs.iter().filter(|it| it.ifindex == *index && !it.is_default);
+        if let Some(qdisc) = added.find(|it| !PLAIN_QDISCS.contains(&&*it.kind)) {
+            return Ok(Some(format!("the {} qdisc of {name}", qdisc.kind)));
+        }
+        // It fails for an interface that has just gone.
+        let mut hooked = Hook::BOTH.into_iter().flat_map(|hook| netlink.hooked(*index, hook)).flatten();
+        if hooked.any(|it| !it.is_ours) {
+            return Ok(Some(format!("a tc filter of {name}")));
+        }
+    }
+    Ok(None)
+}
+
+fn lower_rules(rules: &[RoutingRule], kernel: &Snapshot) -> Vec<PolicyRule> {
+    // None of these chooses the route of a packet that we would otherwise repair.
+    let matters = |rule: &&RoutingRule| {
+        !rule.is_for_bound_sockets && !matches!(rule.action, RuleAction::Nothing | RuleAction::Vrf)
+    };
+    let rules: Vec<_> = rules.iter().filter(matters).collect();
+    let position_of = |is_ipv6: bool, priority: u32| {
+        rules.partition_point(|it| (it.is_ipv6, it.priority) < (is_ipv6, priority)) as u32
+    };
+    let with_mask = |prefix: Option<IpNet>| {
+        prefix.map_or([[0; 4]; 2], |it| [it.addr(), it.netmask()].map(|it| address(it).1))
+    };
+    let lower = |rule: &&RoutingRule| {
+        let (table, skip_to) = match rule.action {
+            // What we cannot match is taken as matched, and left alone.
+            _ if rule.has_other_selector => (0, 0),
+            RuleAction::Lookup(table) => (table, 0),
+            RuleAction::Goto(priority) => (0, position_of(rule.is_ipv6, priority)),
+            RuleAction::Refuse | RuleAction::Nothing | RuleAction::Vrf => (0, 0),
+        };
+        let ifindex = match rule.interface.as_deref() {
+            None => PolicyRule::ANY_INTERFACE,
+            Some("lo") => 0,
+            // No interface has so high an index.
+            Some(name) => kernel.named(name).map_or(PolicyRule::ANY_INTERFACE - 1, |it| it.index),
+        };
+        let [source_ports, destination_ports, users] =
+            [&rule.source_ports, &rule.destination_ports, &rule.users].map(|it| [*it.start(), *it.end()]);
+        PolicyRule {
+            family: if rule.is_ipv6 { 6 } else { 4 },
+            table,
+            skip_to,
+            least_length: rule.suppressed_length.map_or(0, |length| length.min(128).cast_signed() + 1),
+            is_inverted: rule.is_inverted.into(),
+            ifindex,
+            protocol: rule.protocol.into(),
+            mark: rule.mark,
+            traffic_class: rule.traffic_class,
+            source: with_mask(rule.source),
+            destination: with_mask(rule.destination),
+            source_ports,
+            destination_ports,
+            users,
+        }
+    };
+    rules.iter().map(lower).collect()
+}

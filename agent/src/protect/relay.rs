@@ -1,0 +1,61 @@
+//! The veth pair on which XDP changes a packet's labels.
+//!
+//! A packet on it names a group of the agent that sent it. So a new agent makes a pair of its own,
+//! and removes the old one once that is idle.
+
+use anyhow::{Context, Result};
+use sidestep_dataplane_ebpf::router::MAX_FRAME;
+use sidestep_linux::{Hook, Netlink, XdpMode, sysctl};
+
+use super::maps::{Maps, Program};
+use crate::interfaces::{Snapshot, add_veth_pair, remove_veth_pair};
+
+const PAIRS: [[&str; 2]; 2] = [["sidestep6", "sidestep7"], ["sidestep8", "sidestep9"]];
+
+pub(super) struct Relay {
+    names: [&'static str; 2],
+    /// Of the end that packets are sent into.
+    pub ifindex: u32,
+}
+
+impl Relay {
+    pub(super) fn create(netlink: &Netlink, maps: &Maps) -> Result<Self> {
+        let is_first_taken = netlink.interface_named(PAIRS[0][0])?.is_some();
+        let names @ [near, far] = PAIRS[usize::from(is_first_taken)];
+        let made = || {
+            add_veth_pair(netlink, names, MAX_FRAME as u32)?;
+            let index = |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
+            let indexes @ [ifindex, of_far] = [index(near)?, index(far)?];
+            // So the kernel cuts up each packet and finishes its checksum, before it has labels.
+            netlink.set_offloads(near, false)?;
+            netlink.set_xdp(of_far, Some(maps.program(Program::Labels)?.1), XdpMode::Driver, true)?;
+            netlink.set_hook(of_far, Hook::Ingress, maps.program(Program::Relay)?.1)?;
+            for (name, index) in names.into_iter().zip(indexes) {
+                // It fails only on a kernel without IPv6.
+                _ = sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1");
+                netlink.set_no_arp(index)?;
+                netlink.set_up(index, true)?;
+            }
+            anyhow::Ok(ifindex)
+        };
+        let ifindex = made().with_context(|| format!("cannot make the veth pair {near} and {far}"))?;
+        tracing::info!("changed: added the veth pair {near} and {far}");
+        maps.settings().relay_ifindex.set(ifindex);
+        Ok(Self { names, ifindex })
+    }
+
+    /// False once somebody has removed it, or set it down.
+    pub(super) fn works(&self, kernel: &Snapshot) -> bool {
+        kernel.interfaces.iter().any(|it| it.index == self.ifindex && it.has_carrier)
+    }
+
+    /// Whether an interface is an end of such a pair, whichever agent made it.
+    pub(super) fn has_name(name: &str) -> bool {
+        PAIRS.as_flattened().contains(&name)
+    }
+
+    pub(super) fn remove_all_but(netlink: &Netlink, kept: Option<&Self>) -> Result<()> {
+        let mut others = PAIRS.iter().filter(|&&names| kept.is_none_or(|kept| kept.names != names));
+        others.try_for_each(|[near, _]| remove_veth_pair(netlink, near))
+    }
+}

@@ -1,0 +1,77 @@
+//! Tells the log, the API's watchers and the IGP what has happened to the router.
+
+use anyhow::Result;
+use sidestep_api::agent::{Event, EventKind};
+use tokio::sync::broadcast;
+use tokio_stream::wrappers::BroadcastStream;
+use tokio_stream::{Stream, StreamExt};
+
+use crate::Config;
+use crate::igp::{Igp, Silent};
+use crate::ports::{Cause, Health, Port, Ports};
+
+pub(crate) struct Reporter {
+    /// Its name, which is empty until it has rules.
+    pub router: String,
+    igp: Igp,
+    events: broadcast::Sender<Event>,
+}
+
+impl Reporter {
+    pub(crate) fn new(config: &Config) -> Result<Self> {
+        Ok(Self { router: String::new(), igp: Igp::new(config)?, events: broadcast::channel(256).0 })
+    }
+
+    /// Tells of what the liveness map already says. Returns whether a port has come up.
+    pub(crate) fn report_ports(&mut self, ports: &mut Ports) -> bool {
+        let mut has_improved = false;
+        for (number, before) in ports.take_changes() {
+            let Some(port) = ports.get(number) else { continue };
+            let was_up = matches!(before, Health::Up | Health::Suspect(_));
+            let is_up = !port.has_failed();
+            let has_turned = is_up != was_up || before == Health::Starting;
+            let kind = match (has_turned, is_up) {
+                (true, true) => EventKind::PortUp,
+                (true, false) => EventKind::PortDown,
+                (false, _) if port.health == Health::Up => EventKind::PortTrusted,
+                (false, _) => EventKind::PortSuspect,
+            };
+            let state = port.cause(ports.states(), number).map_or("up", Cause::describe);
+            self.publish(ports, kind, &port.wanted.name(), state.into());
+            if has_turned && port.faces_router() {
+                let interface = &port.wanted.interface;
+                let dead = ports.interfaces_where(Port::has_failed);
+                self.igp.report_link(interface, !dead.contains(interface));
+            }
+            has_improved |= kind == EventKind::PortUp;
+        }
+        let interfaces = ports.interfaces_where(|port| port.health == Health::Silent);
+        self.igp.report_silent(Silent { interfaces, on_lans: ports.silent_on_lans() });
+        has_improved
+    }
+
+    /// An event that tells of the ports now, and those that follow it.
+    pub(crate) fn watch(&self, ports: &Ports) -> impl Stream<Item = Event> + use<> {
+        // A slow watcher misses events, but each one carries the whole list of failed ports.
+        let later = BroadcastStream::new(self.events.subscribe()).filter_map(Result::ok);
+        tokio_stream::once(self.event(ports, EventKind::Ports, "", String::new())).chain(later)
+    }
+
+    pub(crate) fn publish(&self, ports: &Ports, kind: EventKind, interface: &str, detail: String) {
+        tracing::info!(kind = kind.name(), interface, "{detail}");
+        // It fails only if nobody is watching.
+        _ = self.events.send(self.event(ports, kind, interface, detail));
+    }
+
+    fn event(&self, ports: &Ports, kind: EventKind, interface: &str, detail: String) -> Event {
+        Event {
+            unix_us: sidestep_api::unix_us(),
+            router: self.router.clone(),
+            kind: kind.name().into(),
+            event_kind: kind.into(),
+            interface: interface.into(),
+            detail,
+            failed: ports.failed_links(),
+        }
+    }
+}

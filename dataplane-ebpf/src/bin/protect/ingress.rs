@@ -1,0 +1,120 @@
+//! Looks at a packet that has arrived on a port: for probes, and for labels.
+
+use aya_ebpf::bindings::__sk_buff;
+use sidestep_dataplane_ebpf::frame::{
+    ARP, ETHERNET_LEN, ICMPV6, IPV4, IPV4_EXPLICIT_NULL, IPV6, IPV6_EXPLICIT_NULL, LABEL_LEN, MPLS,
+    UDP,
+};
+use sidestep_dataplane_ebpf::protect::POP;
+use sidestep_dataplane_ebpf::router::{Drop, wiring};
+
+use crate::decide::{
+    NO_HOP, Needs, hop_at, is_live, live_primaries, primary_for, stand_in, suits,
+};
+use crate::maps::{
+    ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
+    group_of_label, has_failure, holds_lease, port,
+};
+use crate::probes::{PROBE_LEN, handle_probe, may_be_probe, note_address_reply, note_if_lsp};
+use crate::relay::{Order, Origin, dispatch};
+use crate::skb::{NEXT, Packet, SHOT, Skb, note};
+
+/// The kernel's `PACKET_HOST`.
+const TO_THIS_ROUTER: u32 = 0;
+
+#[inline(always)]
+pub(crate) fn receive(skb: Skb) -> Option<i32> {
+    skb.take_note();
+    match skb.ether_type() {
+        IPV4 => {
+            let may_be_udp = skb.peek::<{ ETHERNET_LEN + 9 }>().is_none_or(|next| next == UDP);
+            (may_be_udp && may_be_probe(skb) && is_for_port(skb)).then(|| handle_probe(skb.0, 0))
+        }
+        IPV6 if skb.peek::<{ ETHERNET_LEN + 6 }>().is_some_and(|next| next != ICMPV6) => None,
+        IPV6 | ARP => is_for_port(skb).then(|| note_address_reply(skb.0)),
+        MPLS if is_for_port(skb) => {
+            if skb.len() == PROBE_LEN + LABEL_LEN as u32 {
+                let verdict = handle_probe(skb.0, LABEL_LEN as u32);
+                if verdict != NEXT {
+                    return Some(verdict);
+                }
+            }
+            let (state, settings) = (STATE.get(0)?, SETTINGS.get(0)?);
+            let has_work = has_failure(state, settings) || settings.carries_labels.get() != 0;
+            has_work.then(|| switch_label(skb.0))
+        }
+        _ => Some(note_if_lsp(skb.0)),
+    }
+}
+
+/// Frames for a VLAN or a macvlan on the interface pass here too.
+#[inline(always)]
+fn is_for_port(skb: Skb) -> bool {
+    skb.pkt_type() == TO_THIS_ROUTER && skb.vlan_present() == 0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn switch_label(ctx: *mut __sk_buff) -> i32 {
+    switch(Skb(ctx)).unwrap_or(NEXT)
+}
+
+#[inline(always)]
+fn switch(skb: Skb) -> Option<i32> {
+    let (state, settings, top) = (STATE.get(0)?, SETTINGS.get(0)?, skb.label(0)?);
+    let mut from = find_port(skb.ifindex(), skb.macs()?[1]);
+    if from == NOWHERE {
+        from = find_port(skb.ifindex(), ANY_NEIGHBOUR);
+    }
+    (from != NOWHERE).then_some(())?;
+    let is_ours_alone = settings.carries_labels.get() != 0;
+    let pop = |labels| Some(dispatch(skb.0, Order::new(Origin::Delivery, 0, 0, labels, from).0));
+    let id = match top.label() {
+        // RFC 4182 allows an explicit null anywhere in the stack.
+        IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL if is_ours_alone => POP,
+        label => group_of_label(label)?,
+    };
+    if id == POP {
+        return pop(1);
+    }
+    let group = group(id)?;
+    if !is_ours_alone {
+        (group.is_protected != 0 && top.ttl() > 1 && holds_lease(settings)).then_some(())?;
+        // While the kernel has a next hop left it chooses one, and the egress mends a bad choice.
+        if live_primaries(id) != 0 || port(state, from).wiring.get() & wiring::TAKES_LABELS == 0 {
+            skb.set_note(if id < note::DECIDED - note::OURS { note::OURS | id } else { 0 });
+            return None;
+        }
+    }
+
+    let mut packet = Packet::default();
+    packet.read(skb)?;
+    let needs = Needs {
+        length: packet.length.wrapping_sub(LABEL_LEN as u32),
+        has_more_labels: packet.depth - 1,
+        hash: packet.hash(state.slots[0].sid.get()),
+    };
+    // Without its labels, the kernel answers it with an ICMP error, or fragments it.
+    let refuse = |reason| {
+        if packet.family == 0 {
+            count_drop(reason);
+            return Some(SHOT);
+        }
+        pop(packet.depth)
+    };
+    if top.ttl() <= 1 {
+        return refuse(Drop::TtlExpired);
+    }
+    let leave_by = |index| Some(dispatch(skb.0, Order::new(Origin::Wire, id, index, 1, 0).0));
+    let index = primary_for(group, needs.hash);
+    let primary = hop_at(group, index)?;
+    if !is_live(state, primary.port) && group.is_protected != 0 {
+        let backup = stand_in(state, id, primary.port, &needs);
+        if backup != NO_HOP {
+            count_repair(primary.port.into());
+            return leave_by(backup);
+        }
+    }
+    (is_ours_alone && (primary.needs_last_label == 0 || packet.depth == 1)).then_some(())?;
+    if suits(state, primary, &needs) { leave_by(index) } else { refuse(Drop::TooBig) }
+}

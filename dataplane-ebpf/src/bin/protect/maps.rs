@@ -1,0 +1,134 @@
+//! The maps, and the small questions that every program asks of them.
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
+use sidestep_dataplane_ebpf::protect::{
+    Group, MAX_POLICY_RULES, PolicyRule, RouteEntry, RouteKey, Settings,
+};
+use sidestep_dataplane_ebpf::router::{
+    Counters, Drop, Event, LOW_IFINDEXES, MAX_PORTS, Port, State,
+};
+
+use crate::accelerate::{CACHE_SLOTS, Cached};
+use crate::support::now;
+
+#[map]
+pub(crate) static STATE: Array<State> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub(crate) static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub(crate) static RULES: Array<PolicyRule> =
+    Array::with_max_entries(MAX_POLICY_RULES, BPF_F_MMAPABLE);
+
+#[map]
+pub(crate) static ROUTES: LpmTrie<RouteKey, RouteEntry> = LpmTrie::with_max_entries(1, 0);
+
+/// The group of each incoming label.
+#[map]
+static LABELS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[map]
+static GROUPS: HashMap<u32, Group> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[map]
+pub(crate) static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
+
+#[map]
+static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+pub(crate) static ECHOES: RingBuf = RingBuf::with_byte_size(128 << 10, 0);
+
+#[map]
+pub(crate) static CACHE: PerCpuArray<Cached> = PerCpuArray::with_max_entries(CACHE_SLOTS, 0);
+
+/// Stands for no port.
+pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
+/// Stands for any neighbour of an interface. No MAC address is this.
+pub(crate) const ANY_NEIGHBOUR: u64 = 0;
+
+#[inline(always)]
+pub(crate) fn group(id: u32) -> Option<&'static Group> {
+    // SAFETY: the map has no pool of entries, so one that is replaced outlives its readers.
+    unsafe { GROUPS.get(id) }
+}
+
+#[inline(always)]
+pub(crate) fn group_of_label(label: u32) -> Option<u32> {
+    // SAFETY: the value is one word, which is copied at once.
+    unsafe { LABELS.get(label) }.copied()
+}
+
+#[inline(always)]
+pub(crate) fn port(state: &State, number: u32) -> &Port {
+    &state.ports[number as usize % MAX_PORTS]
+}
+
+#[inline(always)]
+pub(crate) fn is_same_mac(a: u64, b: u64) -> bool {
+    (a ^ b) << 16 == 0
+}
+
+/// Interfaces whose indexes share a place have their ports in one chain.
+#[inline(always)]
+pub(crate) fn first_in_chain(state: &State, ifindex: u32) -> u32 {
+    state.port_of_ifindex[ifindex as usize % LOW_IFINDEXES].get().wrapping_sub(1)
+}
+
+/// The port of the neighbour with this MAC address, or [`NOWHERE`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
+    let Some(state) = STATE.get(0) else { return NOWHERE };
+    let mut number = first_in_chain(state, ifindex);
+    for _ in 0..MAX_PORTS {
+        if number >= NOWHERE {
+            break;
+        }
+        let port = port(state, number);
+        let is_it = mac == ANY_NEIGHBOUR || is_same_mac(port.peer_mac.get(), mac);
+        if port.ifindex.get() == ifindex && is_it {
+            return number;
+        }
+        number = port.next_on_lan.get().wrapping_sub(1);
+    }
+    NOWHERE
+}
+
+/// Whether some protected group has a primary that is not live.
+#[inline(always)]
+pub(crate) fn has_failure(state: &State, settings: &Settings) -> bool {
+    let pairs = state.impaired_ports.iter().zip(&settings.protected_ports);
+    pairs.fold(0, |any, (impaired, protected)| any | impaired.get() & protected.get()) != 0
+}
+
+#[inline(always)]
+pub(crate) fn holds_lease(settings: &Settings) -> bool {
+    now() < settings.lease_until.get()
+}
+
+#[inline(always)]
+fn with_counters(change: impl FnOnce(&mut Counters)) {
+    if let Some(counters) = COUNTERS.get_ptr_mut(0) {
+        // SAFETY: the value is this CPU's, and tc and XDP programs run to their end on one CPU.
+        change(unsafe { &mut *counters });
+    }
+}
+
+#[inline(always)]
+pub(crate) fn count(event: Event) {
+    with_counters(|counters| counters.events[event as usize] += 1);
+}
+
+#[inline(always)]
+pub(crate) fn count_drop(reason: Drop) {
+    with_counters(|counters| counters.drops[reason as usize] += 1);
+}
+
+#[inline(always)]
+pub(crate) fn count_repair(failed_port: u32) {
+    with_counters(|counters| counters.ports[failed_port as usize % MAX_PORTS].repaired += 1);
+}

@@ -1,0 +1,82 @@
+//! Finds the route by which the kernel has sent a packet, by the user's routing rules.
+
+use aya_ebpf::maps::lpm_trie::Key;
+use sidestep_dataplane_ebpf::protect::{
+    MAIN_TABLE, MAX_POLICY_RULES, NO_GROUP, PolicyRule, RouteEntry, RouteKey,
+};
+use sidestep_dataplane_ebpf::router::Address;
+
+use crate::maps::{ROUTES, RULES, SETTINGS};
+use crate::skb::Packet;
+
+/// Added to the position of the next rule to try. No group's id is so large.
+const GO_ON: u32 = 1 << 31;
+
+#[inline(always)]
+pub(crate) fn look_up(table: u32, family: u32, address: Address) -> Option<&'static RouteEntry> {
+    ROUTES.get(Key::new(8 * size_of::<RouteKey>() as u32, RouteKey { table, family, address }))
+}
+
+/// The group of a packet's route. Only routes of the main table have one.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub(crate) extern "C" fn group_of_packet(packet: Option<&Packet>) -> u32 {
+    let (Some(settings), Some(packet)) = (SETTINGS.get(0), packet) else { return NO_GROUP };
+    if settings.is_incomplete.get() != 0 {
+        return NO_GROUP;
+    }
+    let count = settings.rule_count.get();
+    if count == 0 {
+        let route = look_up(MAIN_TABLE, packet.family, packet.destination);
+        return route.map_or(NO_GROUP, |route| route.group);
+    }
+    let mut outcome = GO_ON;
+    for _ in 0..MAX_POLICY_RULES {
+        if outcome - GO_ON >= count {
+            break;
+        }
+        outcome = try_rule(outcome - GO_ON, Some(packet));
+        if outcome < GO_ON {
+            return outcome;
+        }
+    }
+    NO_GROUP
+}
+
+/// A group, or where to go on.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn try_rule(position: u32, packet: Option<&Packet>) -> u32 {
+    let (Some(rule), Some(packet)) = (RULES.get(position), packet) else { return NO_GROUP };
+    let next = GO_ON + position + 1;
+    if rule.family != packet.family || selects(rule, packet) == (rule.is_inverted != 0) {
+        return next;
+    }
+    match (rule.table, rule.skip_to) {
+        (0, 0) => NO_GROUP,
+        (0, later) => GO_ON + later,
+        (table, _) => match look_up(table, packet.family, packet.destination) {
+            Some(route) if route.prefix_length >= rule.least_length => route.group,
+            _ => next,
+        },
+    }
+}
+
+#[inline(always)]
+fn selects(rule: &PolicyRule, packet: &Packet) -> bool {
+    let differences = |word: u32, [value, mask]: [u32; 2]| (word ^ value) & mask;
+    let mut differing =
+        differences(packet.mark, rule.mark) | differences(packet.traffic_class, rule.traffic_class);
+    for word in 0..4 {
+        let pair = |[value, mask]: &[Address; 2]| [value[word], mask[word]];
+        differing |= differences(packet.source[word], pair(&rule.source))
+            | differences(packet.destination[word], pair(&rule.destination));
+    }
+    let is_within = |value: u32, [first, last]: [u32; 2]| first <= value && value <= last;
+    differing == 0
+        && (rule.ifindex == PolicyRule::ANY_INTERFACE || rule.ifindex == packet.ifindex)
+        && (rule.protocol == 0 || rule.protocol == packet.protocol)
+        && is_within(packet.source_port, rule.source_ports)
+        && is_within(packet.destination_port, rule.destination_ports)
+        && is_within(packet.user, rule.users)
+}

@@ -1,0 +1,153 @@
+//! Next-hop groups, which routes share.
+//!
+//! A group is known by its primaries and by what its backups lead to. So its id stays when the
+//! topology changes its backups, and a route moves to another only when the route itself changes.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use sidestep_planner::topology::Protection;
+
+use crate::Unprotected;
+use crate::kernel::Key;
+use crate::own_routes::Fallback;
+
+/// A group outlives its last route by this much, for the packets that are on their way.
+const AFTERLIFE: Duration = Duration::from_millis(250);
+
+/// Never 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GroupId(u32);
+
+impl From<GroupId> for u32 {
+    fn from(id: GroupId) -> Self {
+        id.0
+    }
+}
+
+/// A neighbour, and the labels that a packet has on its way there.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Hop {
+    pub port: u8,
+    /// Top first.
+    pub labels: Vec<u32>,
+    /// It leads on by the IP header, so it serves only a packet's last label.
+    pub needs_last_label: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Backup {
+    /// The port of the primary that it stands in for.
+    pub failed: u8,
+    pub protects: Protection,
+    pub hop: Hop,
+    /// What the IGP pushes toward that neighbour once it has converged.
+    pub direct_label: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub primaries: Vec<Hop>,
+    /// In order, after the other primaries. With an error, no packet leaves its primary.
+    pub backups: Result<Vec<Backup>, Unprotected>,
+    /// Whether the primaries are our planner's, because the kernel cannot have their labels.
+    pub is_carried: bool,
+}
+
+/// A next hop that zebra resolves over an IGP route, and the labels of the route that names it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Via {
+    pub address: IpAddr,
+    pub labels: Vec<u32>,
+}
+
+/// What a group's backups lead to.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Destination {
+    Prefix(IpNet),
+    Label(u32),
+    Recursive(Vec<Via>),
+    /// zebra has yet to say whether the route is recursive.
+    Unresolved,
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Identity {
+    pub destination: Destination,
+    pub primaries: Vec<Hop>,
+    pub is_carried: bool,
+}
+
+pub(crate) struct Record {
+    pub identity: Identity,
+    pub group: Group,
+    pub fallback: Option<Fallback>,
+    /// Whether a primary had failed at the last review, so that some routes may only be held here.
+    pub holds_routes: bool,
+    pub routes: HashSet<Key>,
+}
+
+#[derive(Default)]
+pub(crate) struct Groups {
+    ids: HashMap<Identity, GroupId>,
+    records: HashMap<GroupId, Record>,
+    unused: VecDeque<(Instant, GroupId)>,
+    free: Vec<GroupId>,
+    highest: u32,
+}
+
+impl Groups {
+    pub(crate) fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub(crate) fn find(&self, identity: &Identity) -> Option<GroupId> {
+        self.ids.get(identity).copied()
+    }
+
+    pub(crate) fn get(&self, id: GroupId) -> Option<&Record> {
+        self.records.get(&id)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: GroupId) -> Option<&mut Record> {
+        self.records.get_mut(&id)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (GroupId, &Record)> {
+        self.records.iter().map(|(&id, record)| (id, record))
+    }
+
+    pub(crate) fn add(&mut self, record: Record) -> GroupId {
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.highest += 1;
+            GroupId(self.highest)
+        });
+        self.ids.insert(record.identity.clone(), id);
+        self.records.insert(id, record);
+        id
+    }
+
+    pub(crate) fn leave(&mut self, now: Instant, id: GroupId, key: Key) {
+        let Some(record) = self.records.get_mut(&id) else { return };
+        record.routes.remove(&key);
+        if record.routes.is_empty() {
+            self.ids.remove(&record.identity);
+            self.records.remove(&id);
+            self.unused.push_back((now + AFTERLIFE, id));
+        }
+    }
+
+    pub(crate) fn next_due(&self) -> Option<Instant> {
+        self.unused.front().map(|&(due, _)| due)
+    }
+
+    /// One that no packet can still be using.
+    pub(crate) fn take_expired(&mut self, now: Instant) -> Option<GroupId> {
+        let (_, id) = self.unused.pop_front_if(|(due, _)| now >= *due)?;
+        self.free.push(id);
+        Some(id)
+    }
+}
