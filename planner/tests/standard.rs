@@ -2,15 +2,17 @@
 
 mod support;
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 use ipnet::IpNet;
 use sidestep_planner::Label;
 use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
-use sidestep_planner::ir::{PortId, RouterRules};
+use sidestep_planner::ir::{Alternative, Delta, PortId, RouterRules};
 use sidestep_planner::read::lsdb::isis_levels;
-use sidestep_planner::standard::{Neighbour, plan_router};
+use sidestep_planner::standard::{Neighbour, NextHop, Paths, RouterPaths, plan_paths};
 use sidestep_planner::topology::{LinkId, Probes, Protection, RouterId, Topology};
-use support::{add_lans_and_exits, database, random_topology, sketch};
+use support::{add_lans_and_exits, database, paths_of, random_topology, sketch};
 
 struct Network {
     topology: Topology,
@@ -37,14 +39,24 @@ fn loopback(router: RouterId, family: usize) -> IpNet {
     Topology::loopbacks(router)[family].into()
 }
 
+fn numbers(labels: &[Label]) -> Vec<u32> {
+    labels.iter().map(|label| label.get()).collect()
+}
+
+/// The ports for which a prefix has a failover entry, by its label or by its group.
+fn protected_ports(rules: &RouterRules, to: IpNet) -> Vec<PortId> {
+    let Some(rule) = rules.prefix_rule(to) else { return Vec::new() };
+    let of_label = rules.failover.iter().filter(|entry| rule.push.first() == Some(&entry.label));
+    let of_group = rules.group_of(rule).into_iter().flat_map(|group| &group.failover);
+    of_label.map(|entry| entry.port).chain(of_group.map(|entry| entry.port)).collect()
+}
+
 impl Network {
     fn new(topology: Topology, without_sr: &[RouterId], protect: Protection) -> Self {
         let plan = |router| {
-            let levels =
-                isis_levels("test", &database::text(&topology, router, without_sr)).unwrap();
             let neighbours = database::neighbours(&topology, router);
-            let rules =
-                plan_router(&levels, &neighbours, protect, Probes::default()).unwrap().rules;
+            let paths = paths_of(&topology, router, without_sr, protect);
+            let rules = paths.to_rules(&neighbours, Probes::default());
             rules.check().unwrap();
             assert_eq!(
                 serde_json::from_value::<RouterRules>(serde_json::json!(rules)).unwrap(),
@@ -67,7 +79,7 @@ impl Network {
         assert!(hops < 40, "a loop toward {to} with {dead:?} down in {:?}", self.topology);
         let (rules, links) = (&self.rules[at], database::links_of(&self.topology, at));
         if packet.stack.is_empty()
-            && rules.prefix_rule(to).filter(|it| it.prefix == to)?.push.is_empty()
+            && rules.is_exit(rules.prefix_rule(to).filter(|it| it.prefix == to)?)
         {
             return Some(
                 self.topology.routers[at].prefix_metrics.get(&to).map_or(0, |it| it.get()),
@@ -121,7 +133,7 @@ impl Network {
         let rule = rules.label_rule(rules.prefix_rule(to).unwrap().push[0]).unwrap();
         let swap = &rule.swaps.as_ref().unwrap()[0];
         let repair = &rules.failover_entry(swap.port, rule.label).unwrap().alternatives[0];
-        [swap, repair].map(|way| way.labels.iter().map(|label| label.get()).collect())
+        [swap, repair].map(|way| numbers(&way.labels))
     }
 }
 
@@ -179,7 +191,7 @@ fn lans_anycast_and_prefixes_with_no_sid_survive_any_cut_that_leaves_a_way() {
             for (from, rules) in network.rules.iter().enumerate() {
                 for to in rules.prefixes.iter().map(|rule| rule.prefix) {
                     let owns = |rules: &RouterRules| {
-                        rules.prefixes.iter().any(|it| it.prefix == to && it.push.is_empty())
+                        rules.prefixes.iter().any(|it| it.prefix == to && rules.is_exit(it))
                     };
                     let mut owners =
                         (0..network.rules.len()).filter(|&owner| owns(&network.rules[owner]));
@@ -210,9 +222,8 @@ fn a_router_without_sr_never_gets_a_label() {
                 network.cost(from, Packet::default(), prefix, &[], 0),
                 network.shortest(from, to, &[])
             );
-            let label = rules.prefix_rule(prefix).and_then(|rule| rule.push.first().copied());
-            for entry in rules.failover.iter().filter(|entry| Some(entry.label) == label) {
-                let dead = [database::links_of(&network.topology, from)[entry.port.index()].0];
+            for port in protected_ports(rules, prefix) {
+                let dead = [database::links_of(&network.topology, from)[port.index()].0];
                 assert!(
                     network.cost(from, Packet::default(), prefix, &dead, 0).is_some(),
                     "{from} to {to} without {without_sr:?} in {:?}",
@@ -249,18 +260,104 @@ fn next_hop_of_a(to: &str, [flags_of_b, by_b, by_c]: [&str; 3]) -> Option<usize>
         ..Neighbour::default()
     });
     let levels = isis_levels("test", &text.concat()).unwrap();
-    let rules =
-        plan_router(&levels, &neighbours, Protection::Link, Probes::default()).unwrap().rules;
-    let label = rules.prefix_rule(to.parse().unwrap())?.push[0];
-    Some(rules.label_rule(label).unwrap().swaps.as_ref().unwrap()[0].port.index())
+    let paths = plan_paths(&levels, &neighbours, Protection::Link).unwrap();
+    let rules = paths.to_rules(&neighbours, Probes::default());
+    let group = rules.group_of(rules.prefix_rule(to.parse().unwrap())?).unwrap();
+    Some(group.next_hops[0].port.index())
 }
 
 #[test]
-fn level_1_beats_level_2_unless_it_is_leaked_and_an_overloaded_router_is_no_way_out() {
+fn level_1_beats_level_2_unless_it_is_leaked_and_level_2_silences_the_attached_bit() {
     let [near, far] = ["10.0.0.0/8 (Metric: 1)", "10.0.0.0/8 (Metric: 50)"];
     assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", far, near]), Some(0));
     assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", &format!("{near} Down"), far]), Some(1));
-    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, near]), Some(0));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, near]), None);
     assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, "0.0.0.0/0 (Metric: 50)"]), Some(1));
     assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/1", near, near]), None);
+}
+
+#[test]
+fn a_labelled_repair_is_followed_by_a_plain_alternate_if_there_is_one() {
+    let backups = |links| {
+        let paths = paths_of(&sketch(links, ""), 0, &[], Protection::Link);
+        let backups = paths.prefixes[&loopback(1, 0)].backups.iter();
+        Vec::from_iter(backups.map(|it| {
+            let NextHop { port, labels, needs_last_label } = &it.next_hop;
+            assert_eq!(it.failed.index(), 0);
+            (port.index(), numbers(labels), *needs_last_label, it.direct_label.map(Label::get))
+        }))
+    };
+    let by_c = |labels: &[u32]| (1, labels.to_vec(), labels.is_empty(), Some(18_002));
+    assert_eq!(backups("AB AC CB"), [by_c(&[18_002]), by_c(&[])]);
+    // C's own way to B may lead back through A, and only the dearer E's is sure not to.
+    assert_eq!(backups("AB AC CD DB"), [by_c(&[18_006, 19_002])]);
+    let by_e = (2, vec![], true, Some(20_002));
+    assert_eq!(backups("AB AC CD DB AE:9 EB"), [by_c(&[18_006, 19_002]), by_e]);
+    assert_eq!(backups("AB AB"), [], "an equal-cost next hop is no backup");
+}
+
+#[test]
+fn a_probes_label_sends_it_straight_back() {
+    let topology = sketch("BC AB AC AD", "");
+    let labels = |text: &str| {
+        let (levels, neighbours) =
+            (isis_levels("test", text).unwrap(), database::neighbours(&topology, 0));
+        let paths = plan_paths(&levels, &neighbours, Protection::Link).unwrap();
+        Vec::from_iter(paths.probe_labels.into_iter().map(|label| label.map(Label::get)))
+    };
+    let text = database::text(&topology, 0, &[3]);
+    assert_eq!(labels(&text), [Some(15_002), Some(15_002), None]);
+    assert_eq!(labels(&text.replace("B:0", "B:1")), [Some(17_000), Some(18_000), None]);
+    let ipv6_first = text.replace("F:0 B:0", "F:1 B:0").replace("B:1", "B:0");
+    assert_eq!(labels(&ipv6_first), [Some(15_003), Some(15_003), None]);
+}
+
+/// A's paths in a triangle, and a way to write them as rules.
+fn triangle() -> (RouterPaths, impl Fn(&RouterPaths) -> RouterRules) {
+    let topology = sketch("AB AC BC", "");
+    let neighbours = database::neighbours(&topology, 0);
+    let write = move |paths: &RouterPaths| paths.to_rules(&neighbours, Probes::default());
+    (paths_of(&topology, 0, &[], Protection::Link), write)
+}
+
+#[test]
+fn a_prefix_that_does_not_go_as_its_label_does_has_a_group() {
+    let (mut paths, write) = triangle();
+    let before = write(&paths);
+    let labels = Vec::from_iter(before.labels.iter().map(|rule| rule.label.get()));
+    assert_eq!(labels, Vec::from_iter((15_000..15_004).chain(16_000..16_006)), "none is invented");
+    assert_eq!(numbers(&before.prefix_rule(loopback(1, 0)).unwrap().push), [16_002]);
+
+    let primaries = paths.prefixes[&loopback(1, 0)].primaries.clone();
+    let bare = Arc::new(Paths { primaries, backups: Vec::new() });
+    let nets = [loopback(1, 0), "203.0.113.0/24".parse().unwrap()];
+    paths.prefixes.extend(nets.map(|net| (net, Arc::new(Paths::clone(&bare)))));
+    let after = write(&paths);
+    after.check().unwrap();
+    let [first, second] = nets.map(|net| after.prefix_rule(net).unwrap());
+    assert!(first.push.is_empty() && !after.is_exit(first) && first.group == second.group);
+    assert_eq!(after.group_of(first).unwrap().failover, []);
+
+    for [old, new] in [[&before, &after], [&after, &before]] {
+        let delta = serde_json::json!(Delta::between(Some(old), new));
+        let delta: Delta = serde_json::from_value(delta).unwrap();
+        assert_eq!(delta.apply(Some(old)).unwrap(), *new);
+    }
+    assert_eq!(Delta::between(Some(&after), &after).changes(), 0);
+}
+
+#[test]
+fn groups_that_cannot_be_run_are_refused() {
+    let (paths, write) = triangle();
+    let refusal = |spoil: fn(&mut RouterRules)| {
+        let mut rules = write(&paths);
+        spoil(&mut rules);
+        rules.check().unwrap_err().to_string()
+    };
+    fn stray(hop: &mut Alternative) {
+        hop.port = PortId::new(9).unwrap();
+    }
+    assert!(refusal(|rules| rules.groups.clear()).contains("names a missing group"));
+    assert!(refusal(|rules| stray(&mut rules.groups[0].next_hops[0])).contains("missing port"));
+    assert!(refusal(|rules| rules.groups.push(rules.groups[0].clone())).contains("same key"));
 }

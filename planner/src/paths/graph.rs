@@ -61,17 +61,27 @@ impl Graph {
 
     /// `no_transit` has an entry for each router.
     pub(crate) fn new(no_transit: Vec<bool>, links: &[PlanLink], down: &[LinkId]) -> Self {
+        Self::with_costs(no_transit, links, |link, end| match down.contains(&link) {
+            true => DOWN,
+            false => links[link].metrics[end].get().into(),
+        })
+    }
+
+    /// `cost_from` gives the cost of leaving by one end of a link, in place of its metric.
+    pub(crate) fn with_costs(
+        no_transit: Vec<bool>,
+        links: &[PlanLink],
+        cost_from: impl Fn(LinkId, usize) -> Cost,
+    ) -> Self {
         let edges = vec![Vec::new(); no_transit.len()];
         let mut graph = Self { edges, links: Vec::new(), no_transit };
         for (id, link) in links.iter().enumerate() {
-            let cost =
-                |end: usize| if down.contains(&id) { DOWN } else { link.metrics[end].get().into() };
             let from = |end: usize| Edge {
                 link: id,
                 port: link.ports[end],
                 to: link.routers[1 - end],
-                cost: cost(end),
-                back: cost(1 - end),
+                cost: cost_from(id, end),
+                back: cost_from(id, 1 - end),
             };
             graph.edges[link.routers[0]].push(from(0));
             graph.edges[link.routers[1]].push(from(1));

@@ -174,9 +174,10 @@ impl<'a> Repairer<'a> {
         Self { distances, router, neighbour: edge.to, protect, attempts, own_port }
     }
 
-    /// Keeps every repair off these routers too.
-    pub(crate) fn avoiding(mut self, routers: &[RouterId]) -> Self {
+    /// Keeps every repair off these links and routers too.
+    pub(crate) fn avoiding(mut self, links: &[LinkId], routers: &[RouterId]) -> Self {
         for attempt in self.attempts.iter_mut().chain(&mut self.own_port) {
+            attempt.obstacle.links.extend(links);
             attempt.obstacle.routers.extend(routers);
         }
         self

@@ -70,12 +70,15 @@ impl SegmentTree {
         starts_of[root] = 0..starts.len();
         let mut arriving = Vec::new();
         let crossings: Vec<_> = distances.crossings(obstacle).collect();
+        // Over a link of cost 0, a router as near as this one may be still to come.
+        let mut is_visited = vec![false; costs.len()];
+        is_visited[root] = true;
 
         for &at in &order[1..] {
             let mut best = (Price::MAX, Step::Root);
             arriving.clear();
             for edge in distances.graph.edges(at) {
-                let is_last_hop = costs[edge.to] + edge.back == costs[at];
+                let is_last_hop = is_visited[edge.to] && costs[edge.to] + edge.back == costs[at];
                 if !is_last_hop || obstacle.blocks(edge) || !distances.graph.admits(edge.to, root) {
                     continue;
                 }
@@ -110,6 +113,7 @@ impl SegmentTree {
             starts.extend(arriving.iter().filter(|&&start| reach[start].price < best.0));
             starts.push(at);
             starts_of[at] = first..starts.len();
+            is_visited[at] = true;
         }
         Self { costs, reach }
     }

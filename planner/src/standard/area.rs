@@ -1,37 +1,18 @@
 //! One level's topology as a graph, with its prefixes and its SIDs.
 
-use std::collections::BTreeMap;
-
-use ipnet::IpNet;
 use rustc_hash::FxHashSet;
-use smallvec::SmallVec;
 
 use super::Neighbour;
+use super::destinations::{self, Destination};
+use super::families::Families;
 use crate::ir::{Exit, PlanLink, PortId};
-use crate::paths::{Distances, Edge, Graph};
+use crate::paths::{Cost, DOWN, Distances, Edge, Graph};
 use crate::read::lsdb::{AdjacencySid, Attachment, Database, Node, PrefixSid};
 use crate::topology::{LinkId, RouterId};
 use crate::{Label, Metric};
 
-/// A prefix, and the routers that advertise it.
-#[derive(Clone)]
-pub(super) struct Destination {
-    pub net: IpNet,
-    pub exits: SmallVec<[Exit; 2]>,
-    /// As each exit advertises it.
-    pub sids: SmallVec<[Option<PrefixSid>; 2]>,
-    pub is_leaked: bool,
-}
-
-impl Destination {
-    pub(super) fn index(&self) -> Option<u32> {
-        self.sids.iter().flatten().map(|sid| sid.index).min()
-    }
-
-    pub(super) fn is_ipv6(&self) -> bool {
-        self.net.addr().is_ipv6()
-    }
-}
+/// RFC 5305, section 4: a prefix that is further than this has no route.
+const MAX_PATH_COST: Cost = 0xfe00_0000;
 
 /// Routers have their positions in the database.
 pub(super) struct Area<'a> {
@@ -39,29 +20,44 @@ pub(super) struct Area<'a> {
     pub own: RouterId,
     pub links: Vec<PlanLink>,
     attachments: Vec<[Attachment<'a>; 2]>,
+    families: Families,
+    /// Own links that do not carry the family. No LSP says so, and other routers still count on them.
+    pub closed: Vec<LinkId>,
+    /// As the other routers reckon them.
     pub distances: Distances,
+    /// As this router does, if that differs: it takes no closed link, and no way back through
+    /// itself, which links of metric 0 would make as short as the best.
+    own_distances: Option<Distances>,
     pub destinations: Vec<Destination>,
     /// By router, for IPv4 and IPv6: the destination that is its node SID.
     node_sids: Vec<[Option<usize>; 2]>,
 }
 
 impl<'a> Area<'a> {
-    /// IPv6 may have a topology of its own (RFC 5120). None if the router is not in this level.
-    pub(super) fn all(database: &'a Database, neighbours: &[Neighbour]) -> Vec<Self> {
-        let own = database.nodes.iter().position(|node| node.is_own && !node.is_lan);
-        let Some(own) = own else { return Vec::new() };
-        let only: &[_] =
-            if database.topologies()[1] { &[Some(false), Some(true)] } else { &[None] };
-        only.iter().map(|&only_ipv6| Self::new(database, own, neighbours, only_ipv6)).collect()
+    /// One for each shortest-path tree of each level that the router is in, level 1 first.
+    pub(super) fn all(levels: &'a [Database], neighbours: &[Neighbour]) -> Vec<Self> {
+        let mut areas = Vec::new();
+        for database in levels {
+            let Some(own) = position_of_own(database) else { continue };
+            for &families in Families::of(database, &database.nodes[own], neighbours) {
+                let mut area = Self::new(database, own, neighbours, families);
+                if heeds_attached_bit(database, levels) {
+                    destinations::add_attached(&mut area.destinations, database, families);
+                }
+                areas.push(area);
+            }
+        }
+        areas.sort_by_key(|area| area.database.scope.number);
+        areas
     }
 
     fn new(
         database: &'a Database,
         own: RouterId,
         neighbours: &[Neighbour],
-        only_ipv6: Option<bool>,
+        families: Families,
     ) -> Self {
-        let wiring = database.wiring(only_ipv6 == Some(true));
+        let wiring = database.wiring(families == Families::Ipv6Topology);
         let mut pairs = wiring.links;
         for (_, members) in &wiring.lans {
             for (index, &first) in members.iter().enumerate() {
@@ -85,17 +81,46 @@ impl<'a> Area<'a> {
             Some((link, ends))
         });
         let (links, attachments): (Vec<_>, Vec<_>) = usable.unzip();
-        let no_transit = database.nodes.iter().map(|node| node.no_transit).collect();
-        let destinations = destinations(database, only_ipv6);
+        let is_open = |link: &PlanLink| {
+            families.is_run_by(&database.nodes[own])
+                && families.reaches(&neighbours[link.ports[0].index()])
+        };
+        let own_links = links.iter().enumerate().filter(|(_, link)| link.routers[0] == own);
+        let closed: Vec<_> = own_links.filter(|(_, it)| !is_open(it)).map(|(id, _)| id).collect();
+
+        let metric = |link: LinkId, end: usize| Cost::from(attachments[link][end].adjacency.metric);
+        let no_transit: Vec<_> = database.nodes.iter().map(|it| !families.may_cross(it)).collect();
+        let has_free_link = attachments.iter().flatten().any(|end| end.adjacency.metric == 0);
+        let own_distances = (has_free_link || !closed.is_empty()).then(|| {
+            let mut no_transit = no_transit.clone();
+            no_transit[own] = true;
+            let cost = |link, end| if closed.contains(&link) { DOWN } else { metric(link, end) };
+            Distances::on_demand(Graph::with_costs(no_transit, &links, cost))
+        });
+        let destinations = destinations::advertised(database, families);
         Self {
             database,
             own,
-            distances: Distances::on_demand(Graph::new(no_transit, &links, &[])),
+            distances: Distances::on_demand(Graph::with_costs(no_transit, &links, metric)),
+            own_distances,
             links,
             attachments,
+            families,
+            closed,
             node_sids: node_sids(database, &destinations),
             destinations,
         }
+    }
+
+    /// The own links that start a shortest path to the nearest exits.
+    pub(super) fn first_hops(&self, to: &Destination) -> Vec<&Edge> {
+        let distances = self.own_distances.as_ref().unwrap_or(&self.distances);
+        let cost = |exit: &Exit| distances.between(self.own, exit.router) + Cost::from(exit.metric);
+        let least = to.exits.iter().map(cost).min().filter(|&least| least <= MAX_PATH_COST);
+        let nearest = || to.exits.iter().filter(|exit| Some(cost(exit)) == least);
+        let leads_there =
+            |edge: &&Edge| nearest().any(|exit| distances.is_primary(self.own, edge, exit.router));
+        distances.graph.edges(self.own).iter().filter(leads_there).collect()
     }
 
     pub(super) fn own_node(&self) -> &'a Node {
@@ -108,10 +133,6 @@ impl<'a> Area<'a> {
 
     pub(super) fn edge_on(&self, port: PortId) -> Option<&Edge> {
         self.own_edges().iter().find(|edge| edge.port == port)
-    }
-
-    pub(super) fn ports(&self) -> impl Iterator<Item = PortId> {
-        self.own_edges().iter().map(|edge| edge.port)
     }
 
     pub(super) fn own_adjacency_sids(&self) -> impl Iterator<Item = (&Edge, &AdjacencySid)> {
@@ -132,7 +153,8 @@ impl<'a> Area<'a> {
 
     /// RFC 8660, section 2.4.
     pub(super) fn label_at(&self, router: RouterId, index: u32) -> Option<Label> {
-        Label::new(self.database.nodes[router].block.clone()?.nth(index as usize)?).ok()
+        let mut block = self.families.block_of(&self.database.nodes[router])?;
+        Label::new(block.nth(index as usize)?).ok()
     }
 
     /// That of the other family serves too, where both follow one topology.
@@ -143,9 +165,23 @@ impl<'a> Area<'a> {
 
     pub(super) fn routers_without_sr(&self) -> Vec<RouterId> {
         let nodes = self.database.nodes.iter().enumerate();
-        let plain = nodes.filter(|(id, it)| !it.is_lan && it.block.is_none() && *id != self.own);
+        let lacks_sr = |node: &Node| !node.is_lan && self.families.block_of(node).is_none();
+        let plain = nodes.filter(|&(id, node)| lacks_sr(node) && id != self.own);
         plain.map(|(id, _)| id).collect()
     }
+}
+
+fn position_of_own(database: &Database) -> Option<RouterId> {
+    database.nodes.iter().position(|node| node.is_own && !node.is_lan)
+}
+
+/// FRR takes a default route from the attached bit only while it has no adjacency in level 2.
+fn heeds_attached_bit(database: &Database, levels: &[Database]) -> bool {
+    let has_adjacency = |level: &Database| {
+        position_of_own(level).is_some_and(|own| !level.nodes[own].adjacencies.is_empty())
+    };
+    let mut of_instance = levels.iter().filter(|it| it.scope.instance == database.scope.instance);
+    database.scope.number == 1 && !of_instance.any(|it| it.scope.number == 2 && has_adjacency(it))
 }
 
 /// Gives each of our own links the likeliest neighbour that no likelier link has.
@@ -169,42 +205,6 @@ fn assign_ports(
         }
     }
     ports
-}
-
-fn destinations(database: &Database, only_ipv6: Option<bool>) -> Vec<Destination> {
-    let mut all = BTreeMap::new();
-    for (router, node) in database.nodes.iter().enumerate() {
-        let is_wanted = |net: IpNet| only_ipv6.is_none_or(|only| only == net.addr().is_ipv6());
-        for prefix in node.prefixes.iter().filter(|prefix| is_wanted(prefix.net)) {
-            let (net, is_leaked) = (prefix.net, prefix.is_leaked && database.scope.number == 1);
-            let fresh =
-                Destination { net, exits: SmallVec::new(), sids: SmallVec::new(), is_leaked };
-            let to = all.entry(net).or_insert_with(|| fresh.clone());
-            match (to.is_leaked, is_leaked) {
-                (true, false) => *to = fresh,
-                (false, true) => continue,
-                _ => {}
-            }
-            // A router may list a prefix twice, as its own and as redistributed.
-            match to.exits.last_mut().zip(to.sids.last_mut()) {
-                Some((exit, sid)) if exit.router == router => {
-                    (exit.metric, *sid) = (exit.metric.min(prefix.metric), sid.or(prefix.sid));
-                }
-                _ => {
-                    to.exits.push(Exit { router, metric: prefix.metric });
-                    to.sids.push(prefix.sid);
-                }
-            }
-        }
-    }
-    // RFC 8660, section 2.5.1: of two prefixes with one SID, IPv4 wins, then the shorter, then the lower.
-    let mut all: Vec<_> = all.into_values().collect();
-    all.sort_by_key(|to| (to.is_ipv6(), to.net.prefix_len()));
-    let mut indexes = FxHashSet::default();
-    for to in all.iter_mut().filter(|to| to.index().is_some_and(|index| !indexes.insert(index))) {
-        to.sids.fill(None);
-    }
-    all
 }
 
 fn node_sids(database: &Database, destinations: &[Destination]) -> Vec<[Option<usize>; 2]> {

@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use rustc_hash::FxHashMap;
 
 use super::NextHop;
-use super::area::{Area, Destination};
+use super::area::Area;
+use super::destinations::Destination;
 use crate::ir::{Exit, Stack};
 use crate::paths::{Cost, Edge, Obstacle, UNREACHABLE};
 use crate::topology::{LinkId, RouterId};
@@ -47,8 +48,16 @@ impl<'a> Encoder<'a> {
         self.last_leg(edge.to, to).finish(edge, Stack::new())
     }
 
+    /// With SR off, a router pushes no label, whatever the others advertise.
+    fn may_push(&self) -> bool {
+        self.area.own_node().block.is_some()
+    }
+
     /// RFC 8667, section 2.1.1.3.
     fn last_leg(&self, from: RouterId, to: &Destination) -> LastLeg {
+        if !self.may_push() {
+            return LastLeg::Unlabelled;
+        }
         let label = to.index().and_then(|index| self.area.label_at(from, index));
         let own = to.exits.iter().position(|exit| exit.router == from);
         match own.and_then(|exit| to.sids[exit]) {
@@ -82,7 +91,8 @@ impl<'a> Encoder<'a> {
             at = end;
         }
         let way = self.last_leg(at, to).finish(edge, labels);
-        (way.labels.len() <= Depth::MAX.get().into()).then_some(way)
+        let most = if self.may_push() { Depth::MAX.get().into() } else { 0 };
+        (way.labels.len() <= most).then_some(way)
     }
 
     /// The cost from a router to its own nearest exits, if all its paths to them stay clear.
@@ -128,14 +138,14 @@ impl<'a> Encoder<'a> {
 
     fn find_out_of_reach(&self, from: RouterId) -> Vec<bool> {
         let graph = &self.area.distances.graph;
-        let (costs, order) = graph.costs_from(from, &Obstacle::default());
+        let costs = self.area.distances.from(from);
         let mut is_out = vec![false; graph.len()];
-        self.without_sr.iter().for_each(|&router| is_out[router] = true);
-        for at in order.into_iter().filter(|&at| graph.admits(at, from)) {
-            for edge in
-                graph.edges(at).iter().filter(|edge| costs[at] + edge.cost == costs[edge.to])
-            {
-                is_out[edge.to] |= is_out[at];
+        let mut pending = self.without_sr.clone();
+        while let Some(at) = pending.pop() {
+            if !std::mem::replace(&mut is_out[at], true) && graph.admits(at, from) {
+                let onward =
+                    graph.edges(at).iter().filter(|it| costs[at] + it.cost == costs[it.to]);
+                pending.extend(onward.map(|edge| edge.to));
             }
         }
         is_out

@@ -1,6 +1,8 @@
 //! Plans one router of an IS-IS network from its database, for the standard wire.
 
 mod area;
+mod destinations;
+mod families;
 mod invented_labels;
 mod labels;
 mod paths;
@@ -14,7 +16,8 @@ use std::sync::Arc;
 
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use self::area::{Area, Destination};
+use self::area::Area;
+use self::destinations::Destination;
 pub use self::invented_labels::{Planned, plan_router};
 pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
@@ -41,8 +44,7 @@ pub fn plan_paths(
     if neighbours.len() > MAX_PORTS {
         return Err(Unplannable::TooManyNeighbours);
     }
-    let mut areas: Vec<_> = levels.iter().flat_map(|level| Area::all(level, neighbours)).collect();
-    areas.sort_by_key(|area| area.database.scope.number);
+    let areas = Area::all(levels, neighbours);
     let own = areas.first().ok_or(Unplannable::NoOwnLsp)?.own_node();
 
     let mut tables = Tables::default();
@@ -57,12 +59,13 @@ pub fn plan_paths(
         }
     }
     let ports = (0..neighbours.len()).filter_map(PortId::new);
+    let is_linked = |&port: &PortId| areas.iter().any(|area| area.edge_on(port).is_some());
     Ok(RouterPaths {
         name: own.name.clone(),
         system_id: own.system_id().unwrap_or_default(),
         sid: tables.paths.own_labels.first().copied().unwrap_or_else(|| salt(own)),
         addresses: loopbacks(own),
-        linked: areas.iter().flat_map(Area::ports).collect(),
+        linked: ports.clone().filter(is_linked).collect(),
         probe_labels: ports.map(|port| probe_label(&areas, port)).collect(),
         ..tables.paths
     })

@@ -16,7 +16,7 @@ pub struct Neighbour {
     pub system_id: String,
     pub interface: String,
     pub is_on_lan: bool,
-    /// Those of IPv4 first.
+    /// Those of IPv4 first. If there are any, the link carries only the families among them.
     pub addresses: Vec<IpAddr>,
     /// Our adjacency SIDs toward it.
     pub labels: Vec<u32>,

@@ -2,11 +2,12 @@
 
 use smallvec::smallvec;
 
-use super::area::{Area, Destination};
+use super::area::Area;
+use super::destinations::Destination;
 use super::labels::Encoder;
 use super::{Backup, NextHop, Paths};
 use crate::ir::{Exit, MAX_NEXT_HOPS, PortId, Stack};
-use crate::paths::{Cost, Edge, Obstacle, Repairer, RiskGroups, UNREACHABLE};
+use crate::paths::{Edge, Obstacle, Repairer, RiskGroups};
 use crate::read::lsdb::AdjacencySid;
 use crate::topology::Protection;
 
@@ -25,21 +26,20 @@ impl<'a> Router<'a> {
         let (groups, plain) = (RiskGroups::new(&area.links), area.routers_without_sr());
         let repairer = |edge| Repairer::new(&area.distances, &groups, protect, area.own, edge);
         let protected = area.own_edges().iter().filter(|_| protect.has_repairs());
-        let repairers = protected.map(|edge| [repairer(edge), repairer(edge).avoiding(&plain)]);
+        let repairers = protected.map(|edge| {
+            [&[][..], &plain].map(|routers| repairer(edge).avoiding(&area.closed, routers))
+        });
         Self { area, repairers: repairers.collect(), encoder: Encoder::new(area, plain) }
     }
 
     /// `None` if no exit can be reached.
     pub(super) fn toward(&self, to: &Destination) -> Option<Paths> {
-        let Area { distances, own, .. } = self.area;
-        let cost = |exit: &Exit| distances.between(*own, exit.router) + Cost::from(exit.metric);
-        let least = to.exits.iter().map(cost).min().filter(|&least| least < UNREACHABLE)?;
-        let nearest = || to.exits.iter().filter(|exit| cost(exit) == least);
-        let leads_there =
-            |edge: &&Edge| nearest().any(|exit| distances.is_primary(*own, edge, exit.router));
-        let edges = self.area.own_edges().iter().filter(leads_there).take(MAX_NEXT_HOPS);
-
-        let primaries: Vec<_> = edges.clone().map(|edge| self.encoder.direct(edge, to)).collect();
+        let mut edges = self.area.first_hops(to);
+        if edges.is_empty() {
+            return None;
+        }
+        edges.truncate(MAX_NEXT_HOPS);
+        let primaries: Vec<_> = edges.iter().map(|edge| self.encoder.direct(edge, to)).collect();
         let mut backups = Vec::new();
         for edge in edges {
             let mut repairs = self.repairs(edge, to);

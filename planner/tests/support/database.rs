@@ -3,7 +3,7 @@
 //! Routers differ in their label blocks and their SIDs' flags. Links' subnets have no SID.
 
 use std::fmt::Write;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use sidestep_planner::standard::Neighbour;
@@ -28,6 +28,10 @@ fn address(link: LinkId, end: usize) -> IpAddr {
     Ipv4Addr::from_bits(0x0afc_0000 + (2 * link + end) as u32).into()
 }
 
+fn link_local(router: RouterId) -> IpAddr {
+    Ipv6Addr::from_bits((0xfe80 << 112) + 1 + router as u128).into()
+}
+
 /// One for each of [`links_of`], on `eth1` and up.
 pub(crate) fn neighbours(topology: &Topology, router: RouterId) -> Vec<Neighbour> {
     let neighbour = |(port, (link, near, far)): (u32, (LinkId, usize, RouterId))| Neighbour {
@@ -35,7 +39,7 @@ pub(crate) fn neighbours(topology: &Topology, router: RouterId) -> Vec<Neighbour
         system_id: system_id(far),
         interface: format!("eth{}", port + 1),
         is_on_lan: topology.links[link].lan.is_some(),
-        addresses: vec![address(link, 1 - near)],
+        addresses: vec![address(link, 1 - near), link_local(far)],
         labels: vec![15_000 + 2 * port],
     };
     (0..).zip(links_of(topology, router)).map(neighbour).collect()

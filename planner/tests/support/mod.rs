@@ -6,7 +6,9 @@ pub(crate) mod database;
 
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
-use sidestep_planner::topology::{End, Node, Topology};
+use sidestep_planner::read::lsdb::isis_levels;
+use sidestep_planner::standard::{RouterPaths, plan_paths};
+use sidestep_planner::topology::{End, Node, Protection, RouterId, Topology};
 use sidestep_planner::verify::{self, Failures, Path, Trace};
 use sidestep_planner::{Metric, Planner, read};
 
@@ -46,6 +48,17 @@ pub(crate) fn sketch(links: &str, more: &str) -> Topology {
 
 pub(crate) fn plan(topology: &Topology) -> Plan {
     Planner::new(topology).plan().unwrap()
+}
+
+/// As the router would plan them beside FRR.
+pub(crate) fn paths_of(
+    topology: &Topology,
+    router: RouterId,
+    without_sr: &[RouterId],
+    protect: Protection,
+) -> RouterPaths {
+    let levels = isis_levels("test", &database::text(topology, router, without_sr)).unwrap();
+    plan_paths(&levels, &database::neighbours(topology, router), protect).unwrap()
 }
 
 /// Traces between two named nodes, with the links between these pairs of routers down.

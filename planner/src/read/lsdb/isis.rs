@@ -19,6 +19,15 @@ const MAX_PATH_METRIC: u32 = 0xfe00_0000;
 const MOST_LEVELS: usize = 1000;
 const MOST_WORDS_IN_NAME: usize = 8;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reading {
+    /// A link at the maximum metric is left out, and an attached router has the default routes.
+    ByTheRfcs,
+    /// FRR routes over such a link. What it makes of the attached bit depends on the reader's
+    /// other levels, so the bit is only noted.
+    AsFrr,
+}
+
 /// All fragments of one router's or one LAN's LSP.
 #[derive(Default)]
 pub(super) struct Lsp {
@@ -29,7 +38,6 @@ pub(super) struct Lsp {
     pub neighbours: Vec<Neighbour>,
     node: Node,
     last_fragment: u8,
-    is_attached: bool,
     has_details: bool,
 }
 
@@ -97,7 +105,7 @@ fn octet(digits: &str) -> Option<u8> {
     u8::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 2)
 }
 
-pub(super) fn read(text: &str) -> Parsed<Vec<Database>> {
+pub(super) fn read(text: &str, reading: Reading) -> Parsed<Vec<Database>> {
     let (mut reader, mut budget) = (Reader::default(), Budget::default());
     for (at, line) in log::lines(text) {
         budget.spend(at)?;
@@ -115,7 +123,7 @@ pub(super) fn read(text: &str) -> Parsed<Vec<Database>> {
         earlier.retain(|lsp| !newer.contains(&(&lsp.stem, lsp.pseudonode)));
         earlier.extend(lsps);
     }
-    levels.into_iter().map(|(scope, lsps)| join(scope, lsps, &reader.system_ids)).collect()
+    levels.into_iter().map(|(scope, lsps)| join(scope, lsps, &reader.system_ids, reading)).collect()
 }
 
 impl Reader {
@@ -170,6 +178,10 @@ impl Reader {
             .nth(2)
             .is_some_and(|time| time.starts_with('(') || time.split('/').next() == Some("0"))
         {
+            // The fragments that follow are not those of a namesake before it.
+            if let Some(last) = lsps.last_mut().filter(|_| fragment == 0) {
+                last.last_fragment = u8::MAX;
+            }
             return;
         }
         let follows = |last: &&mut Lsp| {
@@ -184,11 +196,11 @@ impl Reader {
                 let is_own = line.contains("* ");
                 let (is_lan, no_transit) =
                     (pseudonode > 0, bits.len() == 5 && bits.ends_with("/1"));
+                let is_attached = bits.starts_with("1/");
                 lsps.push(Lsp {
                     stem: stem.into(),
                     pseudonode,
-                    node: Node { at, is_lan, is_own, no_transit, ..Node::default() },
-                    is_attached: bits.starts_with("1/"),
+                    node: Node { at, is_lan, is_own, no_transit, is_attached, ..Node::default() },
                     ..Lsp::default()
                 });
             }
@@ -204,6 +216,13 @@ impl Lsp {
         self.has_details |= matches!(key, "Area Address" | "Hostname" | "Metric");
         match key {
             "Hostname" => self.hostname = Some(value.trim().into()),
+            "Protocols Supported" => {
+                self.node.lacks_family = ["IPv4", "IPv6"].map(|family| !value.contains(family));
+            }
+            "MT Router Info" if words.next() == Some("ipv6-unicast") => {
+                self.node.has_ipv6_topology = true;
+                self.node.no_ipv6_transit = value.contains("Overload");
+            }
             "Metric" => {
                 let metric = log::parse(at, words.next().unwrap_or_default(), "a metric")?;
                 let kinds: Vec<_> = words.collect();
@@ -248,6 +267,7 @@ impl Lsp {
                 let base: u32 = value_after(at, value, "Base:", "a label")?;
                 let size: u32 = value_after(at, value, "Range:", "a number of labels")?;
                 self.node.block = Some(base..base.saturating_add(size));
+                self.node.lacks_sr = ["I:0", "V:0"].map(|flag| value.contains(flag));
             }
             "Node Maximum SID Depth" | "Label Imposition" => self.node.limits_depth = true,
             _ if open == Open::Prefix && key.ends_with("Prefix-SID Index") => {
@@ -269,6 +289,7 @@ impl Lsp {
     ) -> Parsed<Open> {
         let (stem, pseudonode) =
             node_id(to).ok_or_else(|| Fault::new(at, "expected a neighbour such as NAME.00"))?;
+        self.node.has_ipv6_topology |= is_of_ipv6;
         let adjacency = Adjacency { metric, is_of_ipv6, ..Adjacency::default() };
         let stem = stem.into();
         self.neighbours.push(Neighbour {
@@ -287,7 +308,9 @@ impl Lsp {
         }
         // The up/down bit, as FRR and IOS XR print it.
         let is_leaked = line.contains(" Down") || line.contains("Interarea");
-        self.node.prefixes.push(Prefix { net: net.trunc(), metric, sid: None, is_leaked });
+        let is_of_ipv6_topology = line.contains("MT") && net.addr().is_ipv6();
+        let net = net.trunc();
+        self.node.prefixes.push(Prefix { net, metric, sid: None, is_leaked, is_of_ipv6_topology });
         Ok(Open::Prefix)
     }
 
@@ -348,13 +371,19 @@ impl Lsp {
 }
 
 /// Turns names into positions.
-fn join(scope: Scope, lsps: Vec<Lsp>, known_ids: &HashMap<String, String>) -> Parsed<Database> {
+fn join(
+    scope: Scope,
+    lsps: Vec<Lsp>,
+    known_ids: &HashMap<String, String>,
+    reading: Reading,
+) -> Parsed<Database> {
     let lans = lsps.iter().filter(|lsp| lsp.node.is_lan).count();
     if lsps.len() - lans > MAX_ROUTERS || lans > MAX_LINKS {
         return Err(Fault::whole(format!("more than {MAX_ROUTERS} routers or {MAX_LINKS} LANs")));
     }
     let directory = system_ids::Directory::of(&lsps, known_ids);
     let mut database = Database { scope, nodes: Vec::new(), warnings: directory.doubts() };
+    let by_the_rfcs = reading == Reading::ByTheRfcs;
     let (mut unlisted, mut out_of_use) = (0, 0);
     let names: Vec<_> =
         lsps.iter().map(|it| it.hostname.clone().unwrap_or(it.stem.clone())).collect();
@@ -372,13 +401,13 @@ fn join(scope: Scope, lsps: Vec<Lsp>, known_ids: &HashMap<String, String>) -> Pa
                 sid.member = member.and_then(|stem| directory.find(&stem, 0));
             }
             match directory.find(&neighbour.stem, neighbour.pseudonode) {
-                _ if adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
+                _ if by_the_rfcs && adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
                 Some(to) => node.adjacencies.push(Adjacency { to, ..adjacency }),
                 None => unlisted += 1,
             }
         }
         // RFC 1195, section 3.2: a router that is attached is the way out of its area.
-        if lsp.is_attached && !node.no_transit && database.scope.number == 1 {
+        if by_the_rfcs && node.is_attached && !node.no_transit && database.scope.number == 1 {
             let families = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
             let has = |all: &IpNet| node.prefixes.iter().any(|prefix| all.contains(&prefix.net));
             let defaults: Vec<_> = families.into_iter().filter(has).collect();
@@ -387,6 +416,7 @@ fn join(scope: Scope, lsps: Vec<Lsp>, known_ids: &HashMap<String, String>) -> Pa
                 metric: 0,
                 sid: None,
                 is_leaked: true,
+                is_of_ipv6_topology: false,
             }));
         }
         database.nodes.push(node);

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use ipnet::IpNet;
 
+use self::isis::Reading;
 pub use self::wiring::{Attachment, Wiring};
 use super::Error;
 use super::error::{Fault, Parsed, quote};
@@ -46,8 +47,18 @@ pub struct Node {
     /// It is the router that printed the database.
     pub is_own: bool,
     pub no_transit: bool,
+    /// The attached bit: in level 1, it is a way out of the area.
+    pub is_attached: bool,
+    /// For IPv4 and IPv6: it lists the protocols that it supports, and not this one.
+    pub lacks_family: [bool; 2],
+    /// It routes IPv6 by a separate topology (RFC 5120).
+    pub has_ipv6_topology: bool,
+    /// It is overloaded in that topology.
+    pub no_ipv6_transit: bool,
     /// Its SRGB: the labels that it takes for prefix SIDs.
     pub block: Option<Range<u32>>,
+    /// For IPv4 and IPv6: its SR capability has the I flag, or the V flag, clear.
+    pub lacks_sr: [bool; 2],
     /// It says how many labels it can push.
     pub limits_depth: bool,
     pub adjacencies: Vec<Adjacency>,
@@ -83,6 +94,8 @@ pub struct Prefix {
     pub sid: Option<PrefixSid>,
     /// It has come down from level 2, or stands for all that is there.
     pub is_leaked: bool,
+    /// It belongs to the separate topology of IPv6 (RFC 5120).
+    pub is_of_ipv6_topology: bool,
 }
 
 /// RFC 8667, section 2.1.
@@ -111,14 +124,14 @@ pub(super) fn is_database(text: &str) -> bool {
     log::lines(text).any(|(_, line)| isis::is_heading(&line) || ospf::is_heading(&line))
 }
 
-/// Every level of `show isis database detail`, which may be empty.
+/// Every level of `show isis database detail`, which may be empty, as FRR's own SPF sees it.
 pub fn isis_levels(name: &str, text: &str) -> Result<Vec<Database>, Error> {
-    isis::read(text).map_err(|fault| fault.locate(name, text))
+    isis::read(text, Reading::AsFrr).map_err(|fault| fault.locate(name, text))
 }
 
 /// The level or area that is `wanted`, or else the backbone, or else the largest.
 pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Database> {
-    let mut all = isis::read(text)?;
+    let mut all = isis::read(text, Reading::ByTheRfcs)?;
     all.extend(ospf::read(text)?);
     all.retain(|database| database.nodes.iter().any(|node| !node.is_lan));
     let has_instances = all.iter().any(|it| it.scope.instance != all[0].scope.instance);

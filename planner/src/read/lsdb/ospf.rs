@@ -142,7 +142,13 @@ fn join(scope: Scope, lsas: &Lsas) -> Parsed<Database> {
             // An unnumbered link has its interface's index there.
             let address = (data.octets()[0] != 0).then_some(data.into());
             let adjacency = |to| Adjacency { to, metric, address, ..Adjacency::default() };
-            let prefix = |net| Prefix { net, metric, sid: None, is_leaked: false };
+            let prefix = |net| Prefix {
+                net,
+                metric,
+                sid: None,
+                is_leaked: false,
+                is_of_ipv6_topology: false,
+            };
             match (link.kind, lsas.get(&(link.kind == Kind::Lan, id))) {
                 (Kind::Stub, _) => {
                     let net = subnet(link.at, id, ipnet::ipv4_mask_to_prefix(data).ok())?;

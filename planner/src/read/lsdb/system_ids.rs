@@ -3,6 +3,7 @@
 //! FRR heads an LSP with a hostname and lists neighbours by system id, and only `show isis
 //! hostname` joins the two. Without that, the order tells: LSPs are printed by system id.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeSet, HashMap};
 
 use rustc_hash::FxHashSet;
@@ -43,15 +44,38 @@ impl Directory {
             directory.owners.push(owner);
             directory.lans.insert((owner, lsp.pseudonode), index);
         }
-        let mut namesakes = HashMap::<_, usize>::new();
-        names_by_id.values().for_each(|name| *namesakes.entry(name).or_default() += 1);
-        for (id, name) in names_by_id.iter().filter(|(_, name)| namesakes[name] == 1) {
-            if let Some(&router) = directory.routers.get(name) {
-                directory.name(router, id);
-            }
-        }
+        directory.match_by_name(lsps, names_by_id);
         directory.match_by_order(lsps);
         directory
+    }
+
+    /// Routers that share a hostname take its system ids in order.
+    fn match_by_name(&mut self, lsps: &[Lsp], names_by_id: &HashMap<String, String>) {
+        let mut ids_by_name = HashMap::<&str, BTreeSet<&str>>::new();
+        for (id, name) in names_by_id {
+            ids_by_name.entry(name).or_default().insert(id);
+        }
+        let mut routers_by_name = HashMap::<&str, Vec<usize>>::new();
+        for (index, lsp) in lsps.iter().enumerate().filter(|(_, lsp)| lsp.pseudonode == 0) {
+            routers_by_name
+                .entry(lsp.hostname.as_ref().unwrap_or(&lsp.stem))
+                .or_default()
+                .push(index);
+        }
+        let listed = LazyCell::new(|| {
+            FxHashSet::from_iter(lsps.iter().flat_map(|lsp| &lsp.neighbours).map(|it| &*it.stem))
+        });
+        for (name, mut ids) in ids_by_name {
+            let only = || self.routers.get(name).map(|&router| vec![router]);
+            let Some(routers) = routers_by_name.remove(name).or_else(only) else { continue };
+            // The hostnames are those of all levels.
+            if ids.len() > routers.len() {
+                ids.retain(|id| listed.contains(id));
+            }
+            if ids.len() == routers.len() {
+                routers.into_iter().zip(ids).for_each(|(router, id)| self.name(router, id));
+            }
+        }
     }
 
     fn name(&mut self, router: usize, id: &str) {
