@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use ipnet::IpNet;
 use sidestep_agent::Vty;
-use sidestep_planner::ir::{Alternative, LabelAction, PortId, RouterRules};
+use sidestep_planner::ir::{Alternative, LabelAction, PortId, PrefixRule, RouterRules};
 use sidestep_planner::topology::Topology;
 use sidestep_planner::{Label, read};
 
@@ -69,6 +69,21 @@ impl Network {
         rule.and_then(|rule| rule.swaps.as_deref()).map_or(&[], |swaps| swaps)
     }
 
+    fn next_hops(&self, router: usize, rule: &PrefixRule) -> &[Alternative] {
+        match self.rules[router].group_of(rule) {
+            Some(group) => &group.next_hops,
+            None => rule.push.first().map_or(&[], |&label| self.swaps(router, label)),
+        }
+    }
+
+    fn repair(&self, router: usize, rule: &PrefixRule, port: PortId) -> Option<&Alternative> {
+        let rules = &self.rules[router];
+        match rules.group_of(rule) {
+            Some(group) => group.failover_entry(port)?.alternatives.first(),
+            None => rules.failover_entry(port, *rule.push.first()?)?.alternatives.first(),
+        }
+    }
+
     /// The dearest way of a packet that leaves a router like this, and where it ends.
     fn follow(&self, router: usize, port: PortId, stack: &[Label]) -> (u32, usize) {
         let interface = &self.rules[router].ports[port.index()].interface;
@@ -107,8 +122,8 @@ impl Network {
         let others = (0..ROUTERS).filter(|&other| other != router);
         for (other, address) in others.flat_map(|it| Topology::loopbacks(it).map(|own| (it, own))) {
             let prefix = IpNet::from(address);
-            let label = rules.prefix_rule(prefix).ok_or(format!("no rule for {prefix}"))?.push[0];
-            let swaps = self.swaps(router, label);
+            let rule = rules.prefix_rule(prefix).ok_or(format!("no rule for {prefix}"))?;
+            let swaps = self.next_hops(router, rule);
             let next_hop = |way: &Alternative| {
                 let labels = way.labels.iter().map(|label| label.get()).collect();
                 (rules.ports[way.port.index()].interface.clone(), labels)
@@ -125,10 +140,8 @@ impl Network {
             let Some((their_cost, _)) = backups.get(&prefix) else { continue };
             let of_prefix = metric - self.follow(router, swaps[0].port, &swaps[0].labels).0;
             for swap in swaps {
-                let entry =
-                    rules.failover.iter().find(|it| (it.label, it.port) == (label, swap.port));
-                let entry = entry.ok_or(format!("R{router} has no repair to {prefix}"))?;
-                let repair = &entry.alternatives[0];
+                let repair = self.repair(router, rule, swap.port);
+                let repair = repair.ok_or(format!("R{router} has no repair to {prefix}"))?;
                 let (cost, end) = self.follow(router, repair.port, &repair.labels);
                 if end != other || cost + of_prefix > *their_cost {
                     return Err(format!(

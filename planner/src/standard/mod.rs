@@ -9,6 +9,7 @@ mod paths;
 mod ports;
 mod router;
 mod rules;
+pub mod verify;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;

@@ -103,7 +103,7 @@ impl<'a> Verifier<'a> {
     }
 }
 
-fn on_deep_stacks<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub(crate) fn on_deep_stacks<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     match rayon::ThreadPoolBuilder::new().stack_size(STACK_BYTES).build() {
         Ok(pool) => pool.install(work),
         Err(_) => work(),

@@ -1,21 +1,26 @@
+mod beside_frr;
+
 use anyhow::Result;
 use serde_json::{Value, json};
 use sidestep_planner::ir::Plan;
 use sidestep_planner::verify::{Fault, FaultKind, Report, Stretch, Tally, Verifier};
 
-use crate::input::Input;
+use crate::input::{Input, Overrides};
 use crate::output::{Output, Table, row};
 use crate::progress::Meter;
 use crate::units::{count, percent};
-use crate::{Finding, paths};
+use crate::{Finding, bad_request, paths};
 
 /// Run the rules under every failure, and report loops, drops and excess depth
 ///
 /// FILE may also be a saved plan. Without --failures, this tries every single failure of a link,
 /// router, SRLG, LAN or exit that the plan claims to protect.
+///
+/// For routers beside FRR, FILE is what `show rules --format json` printed. Their rules are run with
+/// each link and each LAN failed.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  sidestep verify grid:8x8 --protect node\n  sidestep verify ring:9 --failures 2 --no-igp"
+    after_help = "Examples:\n  sidestep verify grid:8x8 --protect node\n  sidestep verify ring:9 --failures 2 --no-igp\n  sudo sidestep verify --lab test"
 )]
 pub(crate) struct Args {
     /// Also try sets of up to K failed links and routers, and measure stretch
@@ -24,15 +29,31 @@ pub(crate) struct Args {
     /// Chooses the samples, where there are too many sets to try them all
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Check the rules that the routers of this lab have now, beside FRR
+    #[arg(long, conflicts_with = "file")]
+    lab: Option<String>,
+    /// A topology file, a generator such as ring:13, a saved plan, or routers' rules
+    #[arg(required_unless_present = "lab")]
+    file: Option<String>,
     #[command(flatten)]
-    input: Input,
+    overrides: Overrides,
 }
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
-        let plan = match self.input.saved_plan()? {
+        let file = self.file.clone().unwrap_or_default();
+        if let Some(lab) = &self.lab {
+            self.refuse_flags()?;
+            return beside_frr::verify(&beside_frr::ask_lab(lab)?, out);
+        }
+        if let Some(network) = beside_frr::read_file(&file)? {
+            self.refuse_flags()?;
+            return beside_frr::verify(&network, out);
+        }
+        let input = Input { file, overrides: self.overrides.clone() };
+        let plan = match input.saved_plan()? {
             Some(plan) => plan,
-            None => self.input.plan(&self.input.topology()?)?,
+            None => input.plan(&input.topology()?)?,
         };
         let meter = Meter::new("Verifying");
         let progress = |more, total| meter.advance(more, total);
@@ -49,6 +70,16 @@ impl Args {
             self.print(&plan, &report, out)
         };
         if report.fault_count > 0 { Ok(Finding::Faulty) } else { printed.map(|()| Finding::Sound) }
+    }
+
+    fn refuse_flags(&self) -> Result<()> {
+        if self.failures.is_some() || self.overrides != Overrides::default() {
+            return Err(bad_request(
+                "routers' rules are run as they are, under single failures; leave out --failures \
+                 and the flags that change a topology",
+            ));
+        }
+        Ok(())
     }
 
     fn print(&self, plan: &Plan, report: &Report, out: &mut Output) -> Result<()> {
