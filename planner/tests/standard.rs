@@ -8,7 +8,7 @@ use fastrand::Rng;
 use ipnet::IpNet;
 use sidestep_planner::Label;
 use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
-use sidestep_planner::ir::{Alternative, Delta, PortId, RouterRules};
+use sidestep_planner::ir::{Alternative, Delta, LabelAction, PortId, RouterRules};
 use sidestep_planner::read::lsdb::isis_levels;
 use sidestep_planner::standard::{Neighbour, NextHop, Paths, RouterPaths, plan_paths};
 use sidestep_planner::topology::{LinkId, Probes, Protection, RouterId, Topology};
@@ -310,6 +310,18 @@ fn a_probes_label_sends_it_straight_back() {
     assert_eq!(labels(&text.replace("B:0", "B:1")), [Some(17_000), Some(18_000), None]);
     let ipv6_first = text.replace("F:0 B:0", "F:1 B:0").replace("B:1", "B:0");
     assert_eq!(labels(&ipv6_first), [Some(15_003), Some(15_003), None]);
+}
+
+#[test]
+fn a_lan_adjacency_sid_that_the_own_lsp_does_not_show_is_switched() {
+    let topology = sketch("AB BC", "[[lan]]\nname = 'l'\nmembers = ['A', 'B', 'C']");
+    let levels = isis_levels("test", &database::text(&topology, 0, &[])).unwrap();
+    let mut neighbours = database::neighbours(&topology, 0);
+    neighbours[2].labels.push(15_900);
+    let paths = plan_paths(&levels, &neighbours, Protection::Link).unwrap();
+    let rules = paths.to_rules(&neighbours, Probes::default());
+    let action = LabelAction::Adjacency { port: PortId::new(2).unwrap(), backup: None };
+    assert_eq!(rules.label_action(Label::new(15_900).unwrap()), Some(&action));
 }
 
 /// A's paths in a triangle, and a way to write them as rules.

@@ -60,6 +60,9 @@ pub fn plan_paths(
         }
     }
     let ports = (0..neighbours.len()).filter_map(PortId::new);
+    for (port, neighbour) in ports.clone().zip(neighbours).filter(|(_, it)| it.is_on_lan) {
+        tables.add_lan_adjacency(port, neighbour);
+    }
     let is_linked = |&port: &PortId| areas.iter().any(|area| area.edge_on(port).is_some());
     Ok(RouterPaths {
         name: own.name.clone(),
@@ -112,6 +115,18 @@ impl Tables {
         for (edge, sid) in router.area.own_adjacency_sids() {
             if let Some(label) = Label::new(sid.label).ok().filter(|it| self.is_free(it)) {
                 let paths = self.share(router.across(edge, sid));
+                self.paths.labels.insert(label, paths);
+            }
+        }
+    }
+
+    /// FRR floods its LAN adjacency SIDs for IPv6, but leaves them out when it prints its own LSP.
+    /// Other routers' repairs use them, so they are taken from the neighbour's description.
+    fn add_lan_adjacency(&mut self, port: PortId, neighbour: &Neighbour) {
+        for label in neighbour.labels.iter().filter_map(|&label| Label::new(label).ok()) {
+            if self.is_free(&label) {
+                let primaries = vec![NextHop::popping(port)];
+                let paths = self.share(Paths { primaries, backups: Vec::new() });
                 self.paths.labels.insert(label, paths);
             }
         }

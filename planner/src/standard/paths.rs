@@ -20,6 +20,13 @@ pub struct NextHop {
     pub needs_last_label: bool,
 }
 
+impl NextHop {
+    /// That of an adjacency SID.
+    pub(super) fn popping(port: PortId) -> Self {
+        Self { port, labels: Stack::new(), needs_last_label: false }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Backup {
     /// The primary that it stands in for.

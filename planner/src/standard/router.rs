@@ -59,7 +59,7 @@ impl<'a> Router<'a> {
 
     /// The paths of one of the router's own adjacency SIDs.
     pub(super) fn across(&self, edge: &Edge, sid: &AdjacencySid) -> Paths {
-        let primary = NextHop { port: edge.port, labels: Stack::new(), needs_last_label: false };
+        let primary = NextHop::popping(edge.port);
         // RFC 8402, section 3.4: whoever chose an unprotected SID wants that link or nothing.
         let far_end = self.area.node_sid(edge.to, sid.is_ipv6).filter(|_| sid.is_protected);
         let backups = far_end.map(|far_end| {

@@ -64,7 +64,7 @@ impl RouterPaths {
         let own = own.map(|&label| LabelRule::new(label, LabelAction::Pop));
         let others = self.labels.iter().filter_map(|(&label, paths)| match &paths.primaries[..] {
             [] => None,
-            [hop] if hop.only_pops() && !of_prefixes.contains(&label) => {
+            [hop] if *hop == NextHop::popping(hop.port) && !of_prefixes.contains(&label) => {
                 Some(LabelRule::new(label, LabelAction::Adjacency { port: hop.port, backup: None }))
             }
             hops => {
@@ -112,10 +112,6 @@ impl Paths {
 }
 
 impl NextHop {
-    fn only_pops(&self) -> bool {
-        self.labels.is_empty() && !self.needs_last_label
-    }
-
     fn weighed(&self, weight: u8) -> Alternative {
         let Self { port, needs_last_label, .. } = *self;
         Alternative { port, labels: self.labels.clone(), weight, needs_last_label }
