@@ -1,12 +1,15 @@
 //! Plans one router of an IS-IS network from its database, for the standard wire.
 
 mod area;
+mod destinations;
+mod families;
 mod invented_labels;
 mod labels;
 mod paths;
 mod ports;
 mod router;
 mod rules;
+pub mod verify;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -14,7 +17,8 @@ use std::sync::Arc;
 
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use self::area::{Area, Destination};
+use self::area::Area;
+use self::destinations::Destination;
 pub use self::invented_labels::{Planned, plan_router};
 pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
@@ -41,8 +45,7 @@ pub fn plan_paths(
     if neighbours.len() > MAX_PORTS {
         return Err(Unplannable::TooManyNeighbours);
     }
-    let mut areas: Vec<_> = levels.iter().flat_map(|level| Area::all(level, neighbours)).collect();
-    areas.sort_by_key(|area| area.database.scope.number);
+    let areas = Area::all(levels, neighbours);
     let own = areas.first().ok_or(Unplannable::NoOwnLsp)?.own_node();
 
     let mut tables = Tables::default();
@@ -57,12 +60,16 @@ pub fn plan_paths(
         }
     }
     let ports = (0..neighbours.len()).filter_map(PortId::new);
+    for (port, neighbour) in ports.clone().zip(neighbours).filter(|(_, it)| it.is_on_lan) {
+        tables.add_lan_adjacency(port, neighbour);
+    }
+    let is_linked = |&port: &PortId| areas.iter().any(|area| area.edge_on(port).is_some());
     Ok(RouterPaths {
         name: own.name.clone(),
         system_id: own.system_id().unwrap_or_default(),
         sid: tables.paths.own_labels.first().copied().unwrap_or_else(|| salt(own)),
         addresses: loopbacks(own),
-        linked: areas.iter().flat_map(Area::ports).collect(),
+        linked: ports.clone().filter(is_linked).collect(),
         probe_labels: ports.map(|port| probe_label(&areas, port)).collect(),
         ..tables.paths
     })
@@ -108,6 +115,18 @@ impl Tables {
         for (edge, sid) in router.area.own_adjacency_sids() {
             if let Some(label) = Label::new(sid.label).ok().filter(|it| self.is_free(it)) {
                 let paths = self.share(router.across(edge, sid));
+                self.paths.labels.insert(label, paths);
+            }
+        }
+    }
+
+    /// FRR floods its LAN adjacency SIDs for IPv6, but leaves them out when it prints its own LSP.
+    /// Other routers' repairs use them, so they are taken from the neighbour's description.
+    fn add_lan_adjacency(&mut self, port: PortId, neighbour: &Neighbour) {
+        for label in neighbour.labels.iter().filter_map(|&label| Label::new(label).ok()) {
+            if self.is_free(&label) {
+                let primaries = vec![NextHop::popping(port)];
+                let paths = self.share(Paths { primaries, backups: Vec::new() });
                 self.paths.labels.insert(label, paths);
             }
         }
