@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
+use sidestep_api::agent::Status;
 use sidestep_dataplane_ebpf::frame::MESSAGES;
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
 use tokio::io::Interest;
@@ -14,7 +15,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::service::Routes;
-use sidestep_api::agent::Status;
 
 use crate::ports::{Echoes, PortStates, Watcher};
 use crate::router::{Router, Shared};

@@ -37,9 +37,9 @@ mod xdp;
 
 pub use check::{Finding, check_beside_frr, check_router};
 pub use config::{Config, Frr, MAX_MTU, Switch};
-pub use protect::keep_routes;
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
+pub use protect::keep_routes;
 pub use switch::{Counting, Pipeline, Report, SwitchCounters};
 
 /// Runs until SIGTERM or SIGINT.

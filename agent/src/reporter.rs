@@ -19,7 +19,11 @@ pub(crate) struct Reporter {
 
 impl Reporter {
     pub(crate) fn new(config: &Config) -> Result<Self> {
-        Ok(Self { router: String::new(), igp: Igp::new(config)?, events: broadcast::channel(256).0 })
+        Ok(Self {
+            router: String::new(),
+            igp: Igp::new(config)?,
+            events: broadcast::channel(256).0,
+        })
     }
 
     /// Tells of what the liveness map already says. Returns whether a port has come up.

@@ -11,6 +11,7 @@ use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::{Delta, RouterRules};
 
 use crate::Config;
+pub use crate::protect::rig::ProtectedRig;
 use crate::router::{Router, Update};
 use sidestep_linux::{End, Mac, Netlink, Offload, Route, mac_word, sysctl};
 
@@ -27,10 +28,15 @@ impl Rig {
 
     /// Ports `eth1` and up, each with a veth peer.
     pub fn new(state_dir: &Path, ports: u32) -> Result<Self> {
+        let (router, netlink) = (Router::open(Config::new(state_dir.into()))?, Netlink::open()?);
+        Self::add_veths(&netlink, ports)?;
+        Ok(Self { router, netlink })
+    }
+
+    /// Makes the namespace a router with such ports.
+    pub fn add_veths(netlink: &Netlink, ports: u32) -> Result<()> {
         sysctl("ipv4/ip_forward", "1")?;
         sysctl("ipv6/conf/all/forwarding", "1")?;
-        let router = Router::open(Config::new(state_dir.into()))?;
-        let netlink = Netlink::open()?;
         netlink.set_up(1, true)?;
         for port in 1..=ports {
             let names = [format!("eth{port}"), format!("peer{port}")];
@@ -50,7 +56,7 @@ impl Rig {
             [near, far].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
             netlink.set_offload(far.name, Offload::Gro, true)?;
         }
-        Ok(Self { router, netlink })
+        Ok(())
     }
 
     /// That of the peer is one more.

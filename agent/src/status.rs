@@ -97,7 +97,9 @@ fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) 
         (states.port(number), port.cause(states, number), states.figures(number));
     let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
     let mode = port.choice.as_ref().map_or(XdpMode::Unspecified, Choice::kind);
-    let by_kernel = (mode == XdpMode::Kernel || states.is_beside_daemon).then(|| ports.kernel_counts(port)).flatten();
+    let by_kernel = (mode == XdpMode::Kernel || states.is_beside_daemon)
+        .then(|| ports.kernel_counts(port))
+        .flatten();
     let by_program =
         [[counted.rx_packets, counted.rx_bytes], [counted.tx_packets, counted.tx_bytes]];
     let [[rx_packets, rx_bytes], [tx_packets, tx_bytes]] = by_kernel.unwrap_or(by_program);

@@ -7,8 +7,8 @@ use serde_json::Value;
 use sidestep_lab::measure::{Experiment, Stream, Traffic};
 use sidestep_lab::{Control, Fault, Lab, Part, Temporary};
 use sidestep_planner::read::lsdb::isis_levels;
-use sidestep_planner::standard::plan_router;
-use sidestep_planner::topology::{Probes, Protection};
+use sidestep_planner::standard::plan_paths;
+use sidestep_planner::topology::Protection;
 use sidestep_planner::verify::Failures;
 
 use crate::networks::{cut, fair_trials, load, traffic};
@@ -141,12 +141,7 @@ fn large_database(sheet: &mut Sheet) -> Result<()> {
         let (text, neighbours) =
             (database::text(&topology, router, &[]), database::neighbours(&topology, router));
         let started = Instant::now();
-        plan_router(
-            &isis_levels("bench", &text)?,
-            &neighbours,
-            Protection::Link,
-            Probes::default(),
-        )?;
+        plan_paths(&isis_levels("bench", &text)?, &neighbours, Protection::Link)?;
         Ok(1000.0 * started.elapsed().as_secs_f64())
     };
     let times = (0..1000).step_by(50).map(time).collect::<Result<Vec<_>>>()?;

@@ -22,8 +22,10 @@ pub use ethtool::Offload;
 pub use files::{mount_bpffs, read_sysctl, sysctl};
 pub use namespace::Namespace;
 pub use netlink::{
-    Chain, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, Hook, Hooked, OwnKind, Qdisc, RoutingRule, RuleAction, program_name, Address, Change, End, Interface, Kind, Neighbour, Netlink, Route, Rule, TableRoute, Target,
-    XdpFeatures, XdpMode, XdpSurvey,
+    Address, Chain, Change, End, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute,
+    FibTarget, Hook, Hooked, Interface, Kind, Neighbour, Netlink, OwnKind, Qdisc, Route,
+    RoutingRule, Rule, RuleAction, TableRoute, Target, XdpFeatures, XdpMode, XdpSurvey,
+    program_name,
 };
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};

@@ -94,12 +94,15 @@ pub(crate) fn choose(
 
     let (mut backups, mut reason) = (Vec::new(), Unprotected::NoOtherWay);
     for primary in primaries {
-        let has_it = |leg: &&Leg| leg.paths.primaries.iter().any(|it| Hop::from(it).port == primary.port);
+        let has_it =
+            |leg: &&Leg| leg.paths.primaries.iter().any(|it| Hop::from(it).port == primary.port);
         let Some(leg) = legs.iter().find(has_it) else { continue };
-        let planned = leg.paths.backups.iter().filter(|it| it.failed.index() == usize::from(primary.port));
+        let planned =
+            leg.paths.backups.iter().filter(|it| it.failed.index() == usize::from(primary.port));
         for backup in planned.map(|backup| leg.backup(backup)) {
             let Hop { port, labels, needs_last_label } = &backup.hop;
-            let is_proven = neighbours.get(*port).is_some_and(|it| it.labels == LabelSupport::Proven);
+            let is_proven =
+                neighbours.get(*port).is_some_and(|it| it.labels == LabelSupport::Proven);
             if !labels.is_empty() && !is_proven {
                 reason = Unprotected::LabelsUnproven;
             } else if labels.len() <= MOST_LABELS && !(leg.needs_labels && *needs_last_label) {
@@ -112,11 +115,19 @@ pub(crate) fn choose(
 }
 
 /// The kernel drops a next hop with its carrier, so a planned one that has failed may be missing.
-fn check_first_hops(primaries: &[Hop], legs: &[Leg], neighbours: &Neighbours) -> Result<(), Unprotected> {
-    let planned = || legs.iter().flat_map(|leg| leg.paths.primaries.iter().map(move |it| (leg, Hop::from(it))));
+fn check_first_hops(
+    primaries: &[Hop],
+    legs: &[Leg],
+    neighbours: &Neighbours,
+) -> Result<(), Unprotected> {
+    let planned = || {
+        legs.iter().flat_map(|leg| leg.paths.primaries.iter().map(move |it| (leg, Hop::from(it))))
+    };
     let ours: BTreeSet<_> = planned().map(|(_, hop)| hop.port).collect();
     let kernels: BTreeSet<_> = primaries.iter().map(|hop| hop.port).collect();
-    if !kernels.is_subset(&ours) || ours.difference(&kernels).any(|&port| !neighbours.has_failed(port)) {
+    if !kernels.is_subset(&ours)
+        || ours.difference(&kernels).any(|&port| !neighbours.has_failed(port))
+    {
         return Err(Unprotected::FirstHopsDiffer);
     }
     let follows_igp = |primary: &Hop| {

@@ -77,7 +77,8 @@ impl Holds {
     /// The first time after `now` at which an answer here changes.
     pub(crate) fn next_due(&self, now: Instant) -> Option<Instant> {
         let holds = self.by_port.values();
-        let ends = holds.flat_map(|hold| [self.microloop_delay, self.longest()].map(|it| hold.end(it)));
+        let ends =
+            holds.flat_map(|hold| [self.microloop_delay, self.longest()].map(|it| hold.end(it)));
         ends.filter(|&end| end > now).min()
     }
 }
@@ -112,9 +113,8 @@ fn has_only_local_losses(old: &[Database], new: &[Database], protect: Protection
     let Some(own) = nodes(old).find(|node| node.is_own && !node.is_lan).map(id_of) else {
         return false;
     };
-    let overloaded = |levels| {
-        nodes(levels).filter(|node| node.no_transit).map(id_of).collect::<HashSet<_>>()
-    };
+    let overloaded =
+        |levels| nodes(levels).filter(|node| node.no_transit).map(id_of).collect::<HashSet<_>>();
     let (before, after) = (adjacencies(old), adjacencies(new));
     let [removed, added] = [(&before, &after), (&after, &before)].map(|(these, those)| {
         let only_here = these.iter().filter(|(key, count)| those.get(key) < Some(count));
@@ -122,13 +122,16 @@ fn has_only_local_losses(old: &[Database], new: &[Database], protect: Protection
     });
     // A LAN gets a new name if the router that spoke for it has failed.
     let lans: HashSet<_> = nodes(old).chain(nodes(new)).filter(|it| it.is_lan).map(id_of).collect();
-    let of_own = before.keys().chain(after.keys()).map(|key| key.1).filter(|[from, _]| *from == own);
+    let of_own =
+        before.keys().chain(after.keys()).map(|key| key.1).filter(|[from, _]| *from == own);
     let own_lans: HashSet<_> = of_own.map(|[_, to]| to).filter(|to| lans.contains(to)).collect();
 
-    let touches = |ends: &[NodeId; 2], set: &HashSet<NodeId>| ends.iter().any(|end| set.contains(end));
+    let touches =
+        |ends: &[NodeId; 2], set: &HashSet<NodeId>| ends.iter().any(|end| set.contains(end));
     let mut avoided: HashSet<_> = own_lans.iter().copied().chain([own]).collect();
     if protect == Protection::Node {
-        let lost: Vec<_> = removed.iter().filter(|ends| touches(ends, &avoided)).flatten().collect();
+        let lost: Vec<_> =
+            removed.iter().filter(|ends| touches(ends, &avoided)).flatten().collect();
         avoided.extend(lost);
     }
     removed.iter().all(|ends| touches(ends, &avoided))

@@ -25,8 +25,12 @@ impl Routing {
             let Some(paths) = as_paths(&record.group, &ports).map(Arc::new) else { continue };
             for &key in &record.routes {
                 match key {
-                    Key::Prefix { prefix, .. } => _ = installed.prefixes.insert(prefix, paths.clone()),
-                    Key::Label(label) => installed.labels.extend(Label::new(label).map(|it| (it, paths.clone()))),
+                    Key::Prefix { prefix, .. } => {
+                        _ = installed.prefixes.insert(prefix, paths.clone())
+                    }
+                    Key::Label(label) => {
+                        installed.labels.extend(Label::new(label).map(|it| (it, paths.clone())))
+                    }
                 }
             }
         }

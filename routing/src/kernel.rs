@@ -92,11 +92,19 @@ pub enum Event {
     /// With `None`, it has gone.
     Object(u32, Option<Object>),
     /// The kernel removes the interface's next-hop objects, and tells nobody.
-    CarrierLost { ifindex: u32 },
+    CarrierLost {
+        ifindex: u32,
+    },
     /// It removes the interface's other routes too.
-    InterfaceDown { ifindex: u32 },
+    InterfaceDown {
+        ifindex: u32,
+    },
     /// It removes the IPv4 routes with this source, and with the interface's last IPv4 address, all by it.
-    AddressGone { ifindex: u32, address: IpAddr, was_last: bool },
+    AddressGone {
+        ifindex: u32,
+        address: IpAddr,
+        was_last: bool,
+    },
     /// All is forgotten, and a dump follows.
     Restart,
 }
@@ -215,15 +223,14 @@ impl Fib {
 
     /// The keys of the routes that name one of these objects, or a group that has one.
     fn users_of(&self, ids: &[u32]) -> Vec<Key> {
-        let has_one = |(_, object): &(&u32, &Object)| {
-            matches!(object, Object::Group(members) if members.iter().any(|(id, _)| ids.contains(id)))
-        };
+        let has_one = |(_, object): &(&u32, &Object)| matches!(object, Object::Group(members) if members.iter().any(|(id, _)| ids.contains(id)));
         let groups = self.objects.iter().filter(has_one).map(|(id, _)| id);
         ids.iter().chain(groups).filter_map(|id| self.users.get(id)).flatten().copied().collect()
     }
 
     fn remove_objects_on(&mut self, ifindex: u32) -> Vec<Key> {
-        let is_on_it = |object: &Object| matches!(object, Object::NextHop(hop) if hop.ifindex == ifindex);
+        let is_on_it =
+            |object: &Object| matches!(object, Object::NextHop(hop) if hop.ifindex == ifindex);
         let on_it = self.objects.iter().filter(|(_, object)| is_on_it(object));
         self.remove_objects(on_it.map(|(&id, _)| id).collect())
     }

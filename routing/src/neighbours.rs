@@ -108,7 +108,8 @@ impl Neighbours {
     pub(crate) fn port_of(&self, hop: &NextHop) -> Option<u8> {
         let gateway = hop.gateway?;
         let is_it = |(_, it): &(u8, &Neighbour)| {
-            it.adjacency.ifindex == hop.ifindex && it.adjacency.neighbour.addresses.contains(&gateway)
+            it.adjacency.ifindex == hop.ifindex
+                && it.adjacency.neighbour.addresses.contains(&gateway)
         };
         self.iter().find(is_it).map(|(port, _)| port)
     }

@@ -33,12 +33,15 @@ impl Fallback {
         let adjacency = |hop: &Hop| Some(&neighbours.get(hop.port)?.adjacency);
         let ifindex = |hop: &Hop| adjacency(hop).map(|it| it.ifindex);
         let is_usable = |hop: &&Hop| !neighbours.is_down(hop.port);
-        let mut backups = group.backups.iter().flatten().map(|backup| &backup.hop).filter(is_usable);
+        let mut backups =
+            group.backups.iter().flatten().map(|backup| &backup.hop).filter(is_usable);
         let (hops, mut mtu): (Vec<_>, _);
         if group.is_carried {
             let primaries: Vec<_> = group.primaries.iter().filter(is_usable).collect();
             hops = if primaries.is_empty() { vec![backups.next()?] } else { primaries };
-            let room = |hop: &Hop| Some(adjacency(hop)?.mtu.saturating_sub(LABEL_LEN * hop.labels.len() as u32));
+            let room = |hop: &Hop| {
+                Some(adjacency(hop)?.mtu.saturating_sub(LABEL_LEN * hop.labels.len() as u32))
+            };
             mtu = group.primaries.iter().filter_map(room).min();
             mtu.take_if(|_| group.primaries.iter().all(|hop| hop.labels.is_empty()));
         } else {

@@ -59,8 +59,12 @@ impl Follower {
     ) -> Result<Self> {
         let ((signs, heard), (questions, asked)) = (channel(), channel());
         let reader = IgpReader::new(folder.clone(), reports.clone());
-        std::thread::Builder::new().name("isisd".into()).spawn(move || reader.run(&heard, lsps_seen))?;
-        std::thread::Builder::new().name("zebra".into()).spawn(move || resolve(&folder, &asked, &reports))?;
+        std::thread::Builder::new()
+            .name("isisd".into())
+            .spawn(move || reader.run(&heard, lsps_seen))?;
+        std::thread::Builder::new()
+            .name("zebra".into())
+            .spawn(move || resolve(&folder, &asked, &reports))?;
         Ok(Self { signs, questions })
     }
 
@@ -119,7 +123,8 @@ impl Schedule {
 
     /// For a question that was put at `asked`. `rest` is the longest wait for the next.
     fn note_asked(&mut self, asked: Instant, rest: Duration) {
-        let times = self.after.iter().filter_map(|&it| Some(self.sign? + Duration::from_millis(it)));
+        let times =
+            self.after.iter().filter_map(|&it| Some(self.sign? + Duration::from_millis(it)));
         self.due = times.filter(|&time| time > asked).fold(asked + rest, Instant::min);
     }
 }
@@ -143,7 +148,8 @@ impl IgpReader {
     }
 
     fn run(mut self, signs: &Receiver<()>, lsps_seen: impl Fn() -> u64) {
-        let (mut of_isisd, mut of_zebra) = (Schedule::new(&ISISD_AFTER), Schedule::new(&ZEBRA_AFTER));
+        let (mut of_isisd, mut of_zebra) =
+            (Schedule::new(&ISISD_AFTER), Schedule::new(&ZEBRA_AFTER));
         let mut lsps = lsps_seen();
         loop {
             let started = Instant::now();
@@ -183,7 +189,9 @@ impl IgpReader {
         let Some((text, neighbours)) = of_daemon.note("cannot follow FRR", answer) else {
             return (RECONNECT, false);
         };
-        let read = |text: String| of_database.note("cannot read FRR's database", Isisd::read_database(&text));
+        let read = |text: String| {
+            of_database.note("cannot read FRR's database", Isisd::read_database(&text))
+        };
         let levels = text.and_then(read);
         if let Some(levels) = &levels {
             let all: Vec<_> = levels.iter().flat_map(|level| level.warnings.clone()).collect();
@@ -191,9 +199,11 @@ impl IgpReader {
                 tracing::info!("in FRR's database: {new}");
             }
             self.warnings = all;
-            self.uses_labels = Some(levels.iter().flat_map(|it| &it.nodes).any(|it| it.block.is_some()));
+            self.uses_labels =
+                Some(levels.iter().flat_map(|it| &it.nodes).any(|it| it.block.is_some()));
         }
-        let (rest, has_changed) = (if neighbours.is_empty() { WITHOUT_NEIGHBOURS } else { AT_REST }, levels.is_some());
+        let (rest, has_changed) =
+            (if neighbours.is_empty() { WITHOUT_NEIGHBOURS } else { AT_REST }, levels.is_some());
         _ = self.reports.send(Report::Igp(Igp { neighbours, levels }));
         (rest, has_changed)
     }
@@ -207,7 +217,8 @@ impl IgpReader {
             }
             Some(_) => Ok(HashSet::new()),
         };
-        let Some(rejected) = self.troubles[2].note("cannot ask zebra for its routes", rejected) else {
+        let Some(rejected) = self.troubles[2].note("cannot ask zebra for its routes", rejected)
+        else {
             return RECONNECT;
         };
         _ = self.reports.send(Report::Rejected(rejected));
@@ -229,6 +240,9 @@ mod tests {
             schedule.note_asked(due, AT_REST);
             (due - start).as_millis()
         };
-        assert_eq!(std::iter::repeat_with(next).take(5).collect::<Vec<_>>(), [5, 60, 400, 10_400, 20_400]);
+        assert_eq!(
+            std::iter::repeat_with(next).take(5).collect::<Vec<_>>(),
+            [5, 60, 400, 10_400, 20_400]
+        );
     }
 }

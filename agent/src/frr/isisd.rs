@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::Result;
@@ -36,13 +37,16 @@ impl Isisd {
         for neighbour in listed {
             match system_ids(&self.hostnames, &neighbour.name)[..] {
                 [] => neighbours.push(neighbour),
-                [id] => neighbours.push(Neighbour { system_id: id.to_ascii_lowercase(), ..neighbour }),
+                [id] => {
+                    neighbours.push(Neighbour { system_id: id.to_ascii_lowercase(), ..neighbour })
+                }
                 ref ids => namesakes.extend(ids.iter().map(|id| id.to_ascii_lowercase())),
             }
         }
         for id in namesakes {
             let found = read_neighbours(&self.vty.ask(&format!("show isis neighbor {id}"))?);
-            neighbours.extend(found.into_iter().map(|it| Neighbour { system_id: id.clone(), ..it }));
+            neighbours
+                .extend(found.into_iter().map(|it| Neighbour { system_id: id.clone(), ..it }));
         }
         Ok(neighbours)
     }
@@ -75,7 +79,8 @@ fn system_ids<'a>(hostnames: &'a str, name: &'a str) -> Vec<&'a str> {
         let (id, hostname) = rest.trim_start().split_once(' ')?;
         (level != "*" && is_system_id(id) && hostname.trim() == name).then_some(id)
     };
-    let ids: BTreeSet<_> = hostnames.lines().filter_map(of_line).chain(is_system_id(name).then_some(name)).collect();
+    let ids: BTreeSet<_> =
+        hostnames.lines().filter_map(of_line).chain(is_system_id(name).then_some(name)).collect();
     ids.into_iter().collect()
 }
 
@@ -93,6 +98,7 @@ fn digest(list: &str) -> u64 {
 
 fn read_neighbours(text: &str) -> Vec<Neighbour> {
     let (mut all, mut before) = (Vec::<(Neighbour, bool)>::new(), "");
+    let mut speaks = "";
     for line in text.lines().map(str::trim) {
         let name = std::mem::replace(&mut before, line);
         if let Some((interface, rest)) =
@@ -106,7 +112,11 @@ fn read_neighbours(text: &str) -> Vec<Neighbour> {
             all.push((neighbour, rest.contains("State: Up")));
         } else if let Some((neighbour, _)) = all.last_mut() {
             neighbour.is_on_lan |= line.starts_with("LAN Priority:");
-            neighbour.addresses.extend(line.parse::<std::net::IpAddr>());
+            speaks = line.split_once("Speaks: ").map_or(speaks, |(_, families)| families);
+            // FRR also lists the addresses of a family that the adjacency does not route.
+            let is_spoken =
+                |it: &IpAddr| speaks.contains(if it.is_ipv4() { "IPv4" } else { "IPv6" });
+            neighbour.addresses.extend(line.parse().ok().filter(is_spoken));
             let sid = line.split_once(": ").filter(|(key, _)| key.contains("Adjacency-SID"));
             neighbour.labels.extend(sid.and_then(|(_, label)| label.parse::<u32>().ok()));
         }

@@ -34,7 +34,8 @@ pub(crate) struct Zebra(Vty);
 fn read_routes(json: &str) -> Result<impl Iterator<Item = (IpNet, Route)>> {
     // zebra prints nothing for a table that it does not have.
     let json = if json.trim().is_empty() { "{}" } else { json };
-    let all: HashMap<String, Vec<Route>> = serde_json::from_str(json).context("zebra's routes cannot be read")?;
+    let all: HashMap<String, Vec<Route>> =
+        serde_json::from_str(json).context("zebra's routes cannot be read")?;
     Ok(all.into_iter().filter_map(|(prefix, routes)| {
         Some((prefix.parse().ok()?, routes.into_iter().find(|route| route.selected)?))
     }))
@@ -52,7 +53,9 @@ fn read_vias(json: &str) -> Result<Vec<Via>> {
 
 fn read_rejected(json: &str) -> Result<impl Iterator<Item = IpNet>> {
     let has_labels = |route: &Route| route.nexthops.iter().any(|hop| !hop.labels.is_empty());
-    Ok(read_routes(json)?.filter(move |(_, it)| it.failed && has_labels(it)).map(|(prefix, _)| prefix))
+    Ok(read_routes(json)?
+        .filter(move |(_, it)| it.failed && has_labels(it))
+        .map(|(prefix, _)| prefix))
 }
 
 impl Zebra {
@@ -70,7 +73,8 @@ impl Zebra {
     pub(crate) fn rejected(&mut self) -> Result<HashSet<IpNet>> {
         let mut rejected = HashSet::new();
         for family in ["ip", "ipv6"] {
-            rejected.extend(read_rejected(&self.0.ask(&format!("show {family} route isis json"))?)?);
+            rejected
+                .extend(read_rejected(&self.0.ask(&format!("show {family} route isis json"))?)?);
         }
         Ok(rejected)
     }

@@ -36,7 +36,10 @@ struct Refusal {
 
 /// Whether a lost carrier empties an interface's neighbour table.
 fn eviction_settings(interface: &str) -> [String; 2] {
-    [format!("ipv4/conf/{interface}/arp_evict_nocarrier"), format!("ipv6/conf/{interface}/ndisc_evict_nocarrier")]
+    [
+        format!("ipv4/conf/{interface}/arp_evict_nocarrier"),
+        format!("ipv6/conf/{interface}/ndisc_evict_nocarrier"),
+    ]
 }
 
 fn on_or_off(is_on: bool) -> &'static str {
@@ -131,7 +134,10 @@ impl Ledger {
         if self.keep_neighbours.extract_if(.., |it| *it == ifindex).count() > 0 {
             // IPv6's is missing on a kernel without it.
             eviction_settings(name).iter().for_each(|setting| _ = sysctl(setting, "1"));
-            tracing::info!(interface = name, "changed back: a lost carrier empties its neighbour table");
+            tracing::info!(
+                interface = name,
+                "changed back: a lost carrier empties its neighbour table"
+            );
         }
         self.refusals.retain(|refusal| refusal.ifindex != ifindex);
         self.save();

@@ -28,8 +28,8 @@ pub(crate) use self::redirects::Redirects;
 pub(crate) use self::snapshot::Snapshot;
 use self::stale_hosts::StaleHosts;
 pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
-pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
 use self::veths::{Ends, Pair, run_program};
+pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
 use crate::Config;
 use crate::rules::Rules;
 use crate::xdp::PortTables;
@@ -175,7 +175,8 @@ impl Interfaces {
     ) -> Result<()> {
         // So the kernel itself fragments, or refuses, what is too long for any link with one label.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
-        let mtu = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
+        let mtu =
+            widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
         let mtu = mtu.max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);

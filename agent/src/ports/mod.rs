@@ -165,7 +165,11 @@ impl Ports {
     }
 
     /// Keeps these ports in service, and no others, for a caller that has just read the kernel.
-    pub(crate) fn serve(&mut self, wanted: BTreeMap<u8, &ir::Port>, kernel: &Snapshot) -> Result<()> {
+    pub(crate) fn serve(
+        &mut self,
+        wanted: BTreeMap<u8, &ir::Port>,
+        kernel: &Snapshot,
+    ) -> Result<()> {
         self.want(wanted);
         self.follow(kernel)
     }

@@ -36,7 +36,11 @@ impl Neighbour {
     }
 
     /// A frame that the neighbour answers whatever its firewall forwards, if its address is known.
-    pub(super) fn address_request(&self, [own_mac, mac]: [Mac; 2], own: &[IpNet]) -> Option<Vec<u8>> {
+    pub(super) fn address_request(
+        &self,
+        [own_mac, mac]: [Mac; 2],
+        own: &[IpNet],
+    ) -> Option<Vec<u8>> {
         const SOLICITATION: u8 = 135;
         let target = match self.address? {
             IpAddr::V4(address) => return Some(host_probe::request(own_mac, mac, address)),

@@ -127,7 +127,8 @@ impl Reader {
         for (number, reading) in self.states.numbers().zip(&mut self.ports) {
             let mut now = totals.ports[usize::from(number)];
             if self.states.is_beside_daemon
-                && let Ok(Some(interface)) = self.netlink.interface(self.states.port(number).ifindex.get())
+                && let Ok(Some(interface)) =
+                    self.netlink.interface(self.states.port(number).ifindex.get())
             {
                 [now.rx_bytes, now.tx_bytes] = [interface.received[1], interface.sent[1]];
             }

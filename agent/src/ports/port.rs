@@ -183,8 +183,10 @@ impl Port {
         neighbour.mac(kernel).or(given).inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
 
         if states.is_beside_daemon {
-            let request = neighbour.address_request([interface.mac, word_mac(entry.peer_mac.get())], &own);
-            *states.address_requests[index].lock().unwrap_or_else(PoisonError::into_inner) = request.unwrap_or_default();
+            let request =
+                neighbour.address_request([interface.mac, word_mac(entry.peer_mac.get())], &own);
+            *states.address_requests[index].lock().unwrap_or_else(PoisonError::into_inner) =
+                request.unwrap_or_default();
         }
 
         // Unanswered probes may mean that the neighbour has a new address.

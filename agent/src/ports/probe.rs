@@ -6,7 +6,9 @@
 use std::net::Ipv4Addr;
 
 use etherparse::{EtherType, Ethernet2Header, IpDscp, IpNumber, Ipv4Header, UdpHeader};
-use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, Entry, LABELLED_PROBE_PORT, MPLS, PROBE_PORT};
+use sidestep_dataplane_ebpf::frame::{
+    BFD_ECHO_PORT, ETHERNET_LEN, Entry, LABELLED_PROBE_PORT, MPLS, PROBE_PORT,
+};
 use sidestep_dataplane_ebpf::router::Port;
 use sidestep_linux::word_mac;
 
@@ -56,7 +58,8 @@ impl Probe {
             ..Ipv4Header::default()
         };
         ip.header_checksum = ip.calc_header_checksum();
-        let (source_port, destination_port) = (self.label.map_or(PROBE_PORT, |_| LABELLED_PROBE_PORT), BFD_ECHO_PORT);
+        let (source_port, destination_port) =
+            (self.label.map_or(PROBE_PORT, |_| LABELLED_PROBE_PORT), BFD_ECHO_PORT);
         let mut udp = UdpHeader { source_port, destination_port, length: length - 20, checksum: 0 };
         // The padding adds nothing to the sum.
         udp.checksum = udp.calc_checksum_ipv4(&ip, control.as_flattened()).unwrap_or(0);
@@ -72,7 +75,10 @@ impl Probe {
         frame.resize(ETHERNET_LEN + usize::from(length), 0);
         if let Some(label) = self.label {
             let entry = Entry::new(label, 0, true, 255).0.to_be_bytes();
-            frame.splice(ETHERNET_LEN - 2..ETHERNET_LEN, MPLS.to_be_bytes().into_iter().chain(entry));
+            frame.splice(
+                ETHERNET_LEN - 2..ETHERNET_LEN,
+                MPLS.to_be_bytes().into_iter().chain(entry),
+            );
         }
     }
 }

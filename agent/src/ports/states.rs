@@ -274,7 +274,8 @@ impl PortStates {
     }
 
     fn note_impairment(&self, number: u8) {
-        let (ports, bit) = (&self.state().impaired_ports[usize::from(number) / 64], 1 << (number % 64));
+        let (ports, bit) =
+            (&self.state().impaired_ports[usize::from(number) / 64], 1 << (number % 64));
         // The other thread may change the port meanwhile.
         while ports.set_bits(bit, !self.is_live(number)) {}
     }

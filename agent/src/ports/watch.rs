@@ -70,7 +70,8 @@ impl Link {
     /// Asks for the neighbour's MAC address, if it is time to learn whether that still answers.
     fn consult_witness(&mut self, states: &PortStates, number: u8) {
         let index = usize::from(number);
-        let (replies, timeout) = (states.state().address_replies[index].get(), self.detector.figures().timeout);
+        let (replies, timeout) =
+            (states.state().address_replies[index].get(), self.detector.figures().timeout);
         let has_answered = states.port(number).timeout_us.get() != 0;
         if has_answered
             && self.witness.wants_request(since_boot(), self.detector.verdict(), replies, timeout)
@@ -270,7 +271,13 @@ impl Watcher {
                 (port.ifindex.get(), port.liveness.get() & liveness::CARRIER != 0);
             let carrier =
                 self.sysfs.as_ref().and_then(|sysfs| Carrier::open(sysfs, ifindex, is_up));
-            Box::new(Link { discriminator, detector, asked_kernel: Duration::ZERO, carrier, witness: Witness::default() })
+            Box::new(Link {
+                discriminator,
+                detector,
+                asked_kernel: Duration::ZERO,
+                carrier,
+                witness: Witness::default(),
+            })
         });
         link.detector.pace = pace;
     }

@@ -71,15 +71,25 @@ impl Witness {
     }
 
     /// `replies` counts the neighbour's answers, and `timeout` is when a probe would be overdue.
-    pub(super) fn wants_request(&mut self, now: Duration, verdict: Verdict, replies: u32, timeout: Duration) -> bool {
-        let is_in_doubt = !matches!(verdict, Verdict::Trusted | Verdict::Suspect(Doubt::LosesLargeFrames));
+    pub(super) fn wants_request(
+        &mut self,
+        now: Duration,
+        verdict: Verdict,
+        replies: u32,
+        timeout: Duration,
+    ) -> bool {
+        let is_in_doubt =
+            !matches!(verdict, Verdict::Trusted | Verdict::Suspect(Doubt::LosesLargeFrames));
         match self {
             Self::IgnoresProbes { last_doubt } if is_in_doubt => *last_doubt = now,
             Self::IgnoresProbes { last_doubt } if now < *last_doubt + STEADY => {}
             _ if !is_in_doubt => *self = Self::Idle,
             Self::Idle | Self::IgnoresProbes { .. } => {
                 // A lost carrier makes a link dead at once, and needs no witness.
-                *self = Self::Asking(Inquiry { has_missed: verdict == Verdict::Dead, ..Inquiry::default() });
+                *self = Self::Asking(Inquiry {
+                    has_missed: verdict == Verdict::Dead,
+                    ..Inquiry::default()
+                });
             }
             Self::Asking(inquiry) => {
                 inquiry.take_answer(now, replies, timeout);
@@ -108,7 +118,9 @@ impl Inquiry {
 
     fn is_proof(&self) -> bool {
         let returned = f64::from(self.echoes) / f64::from(self.probes.max(1));
-        self.answers >= FEWEST_ANSWERS && returned < MOSTLY_RETURNED && returned.powi(self.answers) < TOO_LUCKY
+        self.answers >= FEWEST_ANSWERS
+            && returned < MOSTLY_RETURNED
+            && returned.powi(self.answers) < TOO_LUCKY
     }
 
     fn ask_if_due(&mut self, now: Duration, verdict: Verdict, replies: u32) -> bool {
@@ -176,7 +188,8 @@ mod tests {
         let lossy = Verdict::Suspect(Doubt::Lossy);
         for percent in [1, 5, 30] {
             let [mut probes, mut requests] = [1, 2].map(fastrand::Rng::with_seed);
-            let (returns, answers) = (|| probes.u8(..100) >= percent, || requests.u8(..100) >= percent);
+            let (returns, answers) =
+                (|| probes.u8(..100) >= percent, || requests.u8(..100) >= percent);
             assert_eq!(run(&mut Witness::default(), 0..60_000, lossy, returns, answers), lossy);
         }
     }

@@ -21,7 +21,11 @@ pub(super) fn our_xdp_mode(interface: &Interface) -> Option<XdpMode> {
 }
 
 /// Takes our programs off an interface, and undoes our changes to it.
-pub(super) fn withdraw(netlink: &Netlink, ledger: &mut Ledger, interface: &Interface) -> Result<()> {
+pub(super) fn withdraw(
+    netlink: &Netlink,
+    ledger: &mut Ledger,
+    interface: &Interface,
+) -> Result<()> {
     let Interface { index, name, .. } = interface;
     let xdp = our_xdp_mode(interface);
     xdp.map(|mode| netlink.set_xdp(*index, None, mode, true)).transpose()?;
@@ -85,7 +89,13 @@ impl Hooks {
     }
 
     /// Tells the programs which ports each interface has, and then puts them there.
-    pub(super) fn attach(&mut self, kernel: &Snapshot, states: &PortStates, maps: &mut Maps, uses: Uses) -> Result<()> {
+    pub(super) fn attach(
+        &mut self,
+        kernel: &Snapshot,
+        states: &PortStates,
+        maps: &mut Maps,
+        uses: Uses,
+    ) -> Result<()> {
         chain_ports(states);
         self.ledger.keep_only(&kernel.interfaces);
         self.redirects.review(&self.netlink, self.relay.as_ref().map(|relay| relay.ifindex));
@@ -99,7 +109,9 @@ impl Hooks {
                 _ => self.attach_to(interface, kernel, maps, uses).and_then(|choice| {
                     let bits = self.wiring(interface, &numbers, &choice, maps, uses)?;
                     numbers.iter().for_each(|&number| states.port(number).wiring.set(bits));
-                    if let Some(note) = choice.note.as_ref().filter(|_| old.as_ref() != Some(&choice)) {
+                    if let Some(note) =
+                        choice.note.as_ref().filter(|_| old.as_ref() != Some(&choice))
+                    {
                         tracing::warn!(interface = interface.name, "{note}");
                     }
                     self.choices.insert(interface.index, choice);
@@ -113,16 +125,25 @@ impl Hooks {
 
     /// Takes an earlier agent's programs off the interfaces that are no ports now.
     pub(super) fn withdraw_from_others(&mut self, kernel: &Snapshot) -> Result<()> {
-        let is_other = |it: &&Interface| !self.choices.contains_key(&it.index) && !Relay::has_name(&it.name);
+        let is_other =
+            |it: &&Interface| !self.choices.contains_key(&it.index) && !Relay::has_name(&it.name);
         let mut others = kernel.interfaces.iter().filter(is_other);
         others.try_for_each(|interface| withdraw(&self.netlink, &mut self.ledger, interface))
     }
 
-    fn attach_to(&mut self, interface: &Interface, kernel: &Snapshot, maps: &Maps, uses: Uses) -> Result<Choice> {
+    fn attach_to(
+        &mut self,
+        interface: &Interface,
+        kernel: &Snapshot,
+        maps: &Maps,
+        uses: Uses,
+    ) -> Result<Choice> {
         for (hook, program) in Hook::BOTH.into_iter().zip([Program::Ingress, Program::Egress]) {
             let (id, fd) = maps.program(program)?;
             if !self.netlink.hooked(interface.index, hook)?.iter().any(|it| it.program == id) {
-                self.netlink.set_hook(interface.index, hook, fd).context("cannot attach a tc program")?;
+                self.netlink
+                    .set_hook(interface.index, hook, fd)
+                    .context("cannot attach a tc program")?;
                 tracing::info!(interface = interface.name, ?hook, "changed: tc program on");
             }
         }
@@ -142,7 +163,9 @@ impl Hooks {
         }
         let is_generic = self.config.generic_xdp;
         let has_driver = matches!(interface.kind, Kind::Device | Kind::Veth | Kind::Tun);
-        let foreign = interface.program.filter(|_| our_xdp_mode(interface).is_none() && !self.config.replace_xdp);
+        let foreign = interface
+            .program
+            .filter(|_| our_xdp_mode(interface).is_none() && !self.config.replace_xdp);
         let hindrance = if let Some((id, _)) = foreign {
             Some(format!("it runs another XDP program (id {id})"))
         } else if let Some(vlan) = kernel.above(interface.index, Kind::Vlan).next() {
@@ -155,19 +178,29 @@ impl Hooks {
             self.ledger.refusal(interface)
         };
         let mode = if is_generic { XdpMode::Generic } else { XdpMode::Driver };
-        let bypassed = uses.surroundings.obstacle.as_ref().map(|it| format!("XDP would bypass {it}"));
+        let bypassed =
+            uses.surroundings.obstacle.as_ref().map(|it| format!("XDP would bypass {it}"));
         Choice {
             mode: hindrance.is_none().then_some(mode),
             note: hindrance.or(bypassed).map(|why| format!("the kernel forwards: {why}")),
         }
     }
 
-    fn set_xdp(&mut self, interface: &Interface, maps: &Maps, wanted: Option<XdpMode>) -> Result<()> {
+    fn set_xdp(
+        &mut self,
+        interface: &Interface,
+        maps: &Maps,
+        wanted: Option<XdpMode>,
+    ) -> Result<()> {
         let (Interface { index, name, .. }, (id, fd)) = (interface, maps.program(Program::Fast)?);
         if wanted.is_some() && interface.program == wanted.map(|mode| (id, mode)) {
             return Ok(());
         }
-        let running = if wanted.is_some() { interface.program.map(|it| it.1) } else { our_xdp_mode(interface) };
+        let running = if wanted.is_some() {
+            interface.program.map(|it| it.1)
+        } else {
+            our_xdp_mode(interface)
+        };
         if let Some(mode) = running.filter(|&mode| Some(mode) != wanted) {
             // A neighbour's XDP may be redirecting to us, which a veth takes only with XDP or GRO.
             if interface.kind == Kind::Veth {
@@ -188,7 +221,14 @@ impl Hooks {
     }
 
     /// What the programs must know of an interface: bits from [`wiring`].
-    fn wiring(&mut self, interface: &Interface, numbers: &[u8], choice: &Choice, maps: &mut Maps, uses: Uses) -> Result<u32> {
+    fn wiring(
+        &mut self,
+        interface: &Interface,
+        numbers: &[u8],
+        choice: &Choice,
+        maps: &mut Maps,
+        uses: Uses,
+    ) -> Result<u32> {
         if choice.mode.is_some() {
             numbers.iter().try_for_each(|&number| maps.set_exit(number, interface.index))?;
         }
@@ -215,7 +255,8 @@ impl Hooks {
 /// Links the ports of the interfaces that share a place in `port_of_ifindex`, in order.
 fn chain_ports(states: &PortStates) {
     let mut firsts = BTreeMap::new();
-    let bound: BTreeSet<_> = states.numbers().filter(|&it| states.port(it).ifindex.get() != 0).collect();
+    let bound: BTreeSet<_> =
+        states.numbers().filter(|&it| states.port(it).ifindex.get() != 0).collect();
     for &number in bound.iter().rev() {
         let port = states.port(number);
         let place = port.ifindex.get() as usize % LOW_IFINDEXES;

@@ -25,12 +25,23 @@ struct Tally {
 
 impl LabelledProbes {
     /// Takes the answers, and sends the probes that are due.
-    pub(super) fn work(&mut self, now: Instant, routing: &mut Routing, states: &PortStates, settings: &Settings) {
+    pub(super) fn work(
+        &mut self,
+        now: Instant,
+        routing: &mut Routing,
+        states: &PortStates,
+        settings: &Settings,
+    ) {
         let Some(plan) = routing.plan() else { return };
         let mut verdicts = Vec::new();
         for (port, neighbour) in routing.neighbours() {
-            let Some(label) = plan.probe_labels.get(usize::from(port)).copied().flatten() else { continue };
-            let (tally, returned) = (self.0.entry(port).or_default(), settings.labelled_echoes[usize::from(port)].get());
+            let Some(label) = plan.probe_labels.get(usize::from(port)).copied().flatten() else {
+                continue;
+            };
+            let (tally, returned) = (
+                self.0.entry(port).or_default(),
+                settings.labelled_echoes[usize::from(port)].get(),
+            );
             if std::mem::replace(&mut tally.returned, returned) != returned {
                 tally.missed = 0;
                 verdicts.push((port, LabelSupport::Proven));
@@ -41,7 +52,10 @@ impl LabelledProbes {
             }
             if tally.missed >= MOST_MISSED && neighbour.labels != LabelSupport::Lacking {
                 let interface = &neighbour.adjacency.neighbour.interface;
-                tracing::warn!(interface, "the neighbour returns no labelled probe, so it gets no labels from us");
+                tracing::warn!(
+                    interface,
+                    "the neighbour returns no labelled probe, so it gets no labels from us"
+                );
                 verdicts.push((port, LabelSupport::Lacking));
             }
             (tally.sent, tally.missed) = (Some(now), tally.missed.saturating_add(1));

@@ -53,7 +53,8 @@ impl Lease {
             if let Some(mut gone) = self.keeper.take() {
                 _ = gone.kill().and_then(|()| gone.wait());
             }
-            self.keeper = Some(start_keeper().context("cannot start the keeper of standby routes")?);
+            self.keeper =
+                Some(start_keeper().context("cannot start the keeper of standby routes")?);
         }
         Ok(())
     }
@@ -81,7 +82,9 @@ pub fn keep_routes() -> Result<()> {
         if !is_held {
             let count = netlink.remove_own_routes(&[OwnKind::Standby])?;
             if is_silent {
-                tracing::warn!("the agent is not running its loop; removed its {count} standby routes");
+                tracing::warn!(
+                    "the agent is not running its loop; removed its {count} standby routes"
+                );
             }
         }
         if has_ended {

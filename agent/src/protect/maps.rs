@@ -10,11 +10,12 @@ use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, R
 use aya::{Ebpf, EbpfLoader};
 use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, load};
 use sidestep_dataplane_ebpf::protect::{
-    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, POP, PolicyRule, RouteEntry, RouteKey, Settings,
+    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, POP, PolicyRule, RouteEntry, RouteKey,
+    Settings,
 };
 use sidestep_dataplane_ebpf::router::{Counters, State};
 use sidestep_routing::kernel::Key;
-use sidestep_routing::{Entry, Group, GroupId, Hop};
+use sidestep_routing::{Entry, Group, GroupId, Hop, Routing};
 
 use crate::Config;
 use crate::xdp::{address, sum_counters};
@@ -53,9 +54,17 @@ fn mapped<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
 }
 
 fn lower_hop(hop: &Hop) -> layout::NextHop {
-    let (port, depth, needs_last_label) = (hop.port, hop.labels.len() as u8, hop.needs_last_label.into());
+    let (port, depth, needs_last_label) =
+        (hop.port, hop.labels.len() as u8, hop.needs_last_label.into());
     let labels = std::array::from_fn(|index| hop.labels.get(index).copied().unwrap_or(0));
-    layout::NextHop { port, depth, needs_last_label, labels, stands_in_for: port, direct_label: NO_LABEL }
+    layout::NextHop {
+        port,
+        depth,
+        needs_last_label,
+        labels,
+        stands_in_for: port,
+        direct_label: NO_LABEL,
+    }
 }
 
 fn lower_group(group: &Group) -> layout::Group {
@@ -70,7 +79,9 @@ fn lower_group(group: &Group) -> layout::Group {
         is_carried: group.is_carried.into(),
         ..layout::Group::default()
     };
-    for (to, hop) in lowered.hops.iter_mut().zip(group.primaries.iter().map(lower_hop).chain(backups)) {
+    for (to, hop) in
+        lowered.hops.iter_mut().zip(group.primaries.iter().map(lower_hop).chain(backups))
+    {
         *to = hop;
         lowered.count += 1;
     }
@@ -164,7 +175,19 @@ impl Maps {
         }
     }
 
-    /// Returns whether they fit. The caller has the programs leave packets alone meanwhile.
+    /// Tells the programs what there is for them to do. `is_whole` says that no write has failed.
+    pub(super) fn follow(&self, routing: &Routing, is_whole: bool) {
+        let (settings, mut protected) = (self.settings(), [0; 4]);
+        for &port in routing.protected_ports() {
+            protected[usize::from(port / 64)] |= 1 << (port % 64);
+        }
+        settings.protected_ports.iter().zip(protected).for_each(|(word, ports)| word.set(ports));
+        settings.carries_routes.set(routing.carries_routes().into());
+        settings.carries_labels.set(routing.carries_labels().into());
+        settings.is_incomplete.set((!is_whole || !routing.is_complete()).into());
+    }
+
+    /// Returns whether they fit.
     pub(super) fn set_rules(&mut self, rules: &[PolicyRule]) -> bool {
         let fits = rules.len() <= MAX_POLICY_RULES as usize;
         if fits {

@@ -14,6 +14,8 @@ mod policy;
 mod preview;
 mod protector;
 mod relay;
+#[cfg(any(test, feature = "rig"))]
+pub(crate) mod rig;
 mod server;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -73,7 +75,11 @@ pub(crate) fn run(config: Config, frr: Frr) -> Result<()> {
     served
 }
 
-async fn follow(shared: Shared, notices: Netlink, mut from_frr: UnboundedReceiver<Report>) -> Result<()> {
+async fn follow(
+    shared: Shared,
+    notices: Netlink,
+    mut from_frr: UnboundedReceiver<Report>,
+) -> Result<()> {
     let notices = register(notices, NOTICES)?;
     let firewall = Netlink::follow_firewall().map(|it| register(it, NOTICES)).transpose()?;
     let (states, mut reports) = (shared.lock().port_states().clone(), Vec::new());
@@ -81,9 +87,12 @@ async fn follow(shared: Shared, notices: Netlink, mut from_frr: UnboundedReceive
         let due = {
             let mut protector = shared.lock();
             reports.drain(..).for_each(|report| protector.hear_frr(report));
-            let is_drained = notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
+            let is_drained =
+                notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
             let firewall = firewall.iter().map(AsyncFd::get_ref);
-            if firewall.flat_map(|it| std::iter::from_fn(|| it.notice(&mut []).map(drop))).count() > 0 {
+            if firewall.flat_map(|it| std::iter::from_fn(|| it.notice(&mut []).map(drop))).count()
+                > 0
+            {
                 protector.doubt_surroundings();
             }
             let due = protector.work(is_drained);
@@ -101,12 +110,18 @@ async fn follow(shared: Shared, notices: Netlink, mut from_frr: UnboundedReceive
 
 async fn arrival(socket: Option<&AsyncFd<Netlink>>) {
     match socket {
-        Some(socket) => socket.ready(NOTICES).await.iter_mut().for_each(|guard| guard.clear_ready()),
+        Some(socket) => {
+            socket.ready(NOTICES).await.iter_mut().for_each(|guard| guard.clear_ready())
+        }
         None => std::future::pending().await,
     }
 }
 
 /// A timer would round a wait of nothing up to a millisecond.
 async fn wait_until(due: Instant) {
-    if due <= Instant::now() { tokio::task::yield_now().await } else { tokio::time::sleep_until(due.into()).await }
+    if due <= Instant::now() {
+        tokio::task::yield_now().await
+    } else {
+        tokio::time::sleep_until(due.into()).await
+    }
 }

@@ -1,7 +1,9 @@
 //! Puts the kernel's notices in the terms of `sidestep-routing`.
 
 use ipnet::IpNet;
-use sidestep_linux::{FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, OwnKind, TableRoute};
+use sidestep_linux::{
+    FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, OwnKind, TableRoute,
+};
 use sidestep_routing::kernel::{Event, Key, NextHop, Object, Origin, Place, Route, Target};
 
 /// The protocols of `linux/rtnetlink.h`, and zebra's own for its static routes.
@@ -14,9 +16,16 @@ const STATIC_OF_ZEBRA: u8 = 196;
 pub(super) enum Heard {
     Routing(Event),
     /// A route that an agent has added.
-    Own { prefix: IpNet, kind: OwnKind, is_gone: bool },
+    Own {
+        prefix: IpNet,
+        kind: OwnKind,
+        is_gone: bool,
+    },
     /// Addresses that are the router's own, or a broadcast address.
-    Local { prefix: IpNet, is_gone: bool },
+    Local {
+        prefix: IpNet,
+        is_gone: bool,
+    },
 }
 
 impl Heard {
@@ -39,7 +48,8 @@ impl Heard {
         }
         let key = match route.key {
             FibKey::Prefix { table: TableRoute::LOCAL, prefix } => {
-                return (route.target == FibTarget::Local).then_some(Self::Local { prefix, is_gone });
+                return (route.target == FibTarget::Local)
+                    .then_some(Self::Local { prefix, is_gone });
             }
             FibKey::Prefix { table, prefix } => Key::Prefix { table, prefix },
             FibKey::Label(label) => Key::Label(label),

@@ -22,12 +22,19 @@ fn kind(is_carried: bool) -> OwnKind {
 
 impl OwnRoutes {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self { netlink: Netlink::open()?, refused: Vec::new(), refusal: None, found: Vec::new() })
+        Ok(Self {
+            netlink: Netlink::open()?,
+            refused: Vec::new(),
+            refusal: None,
+            found: Vec::new(),
+        })
     }
 
     pub(super) fn add(&mut self, prefix: IpNet, route: &OwnRoute) {
         let OwnRoute { is_carried, gateways, source, mtu } = route;
-        if let Err(error) = self.netlink.set_own_route(prefix, kind(*is_carried), gateways, *source, *mtu) {
+        if let Err(error) =
+            self.netlink.set_own_route(prefix, kind(*is_carried), gateways, *source, *mtu)
+        {
             // An older one would lead the wrong way.
             _ = self.remove(prefix, *is_carried);
             self.refused.push(prefix);
@@ -54,7 +61,8 @@ impl OwnRoutes {
     pub(super) fn remove_leftovers(&mut self, routing: &Routing) -> Result<()> {
         let found = std::mem::take(&mut self.found).into_iter();
         let found = found.map(|(prefix, kind)| (prefix, kind == OwnKind::Carried));
-        let mut unwanted = found.filter(|&(prefix, is_carried)| !routing.wants_own_route(prefix, is_carried));
+        let mut unwanted =
+            found.filter(|&(prefix, is_carried)| !routing.wants_own_route(prefix, is_carried));
         unwanted.try_for_each(|(prefix, is_carried)| self.remove(prefix, is_carried))
     }
 

@@ -12,7 +12,8 @@ use crate::interfaces::{Snapshot, reverse_path_filter};
 use crate::xdp::address;
 
 /// They neither limit a rate nor choose among packets, unless the link is full.
-const PLAIN_QDISCS: [&str; 7] = ["noqueue", "pfifo_fast", "fq_codel", "fq", "mq", "clsact", "ingress"];
+const PLAIN_QDISCS: [&str; 7] =
+    ["noqueue", "pfifo_fast", "fq_codel", "fq", "mq", "clsact", "ingress"];
 const STRICT: i64 = 1;
 
 pub(super) struct Surroundings {
@@ -29,12 +30,18 @@ pub(super) struct Surroundings {
 
 impl Surroundings {
     /// `ports` are the interfaces toward neighbours, and `local` the prefixes of the local table.
-    pub(super) fn read(netlink: &Netlink, kernel: &Snapshot, ports: &[&Interface], local: &BTreeSet<IpNet>) -> Result<Self> {
+    pub(super) fn read(
+        netlink: &Netlink,
+        kernel: &Snapshot,
+        ports: &[&Interface],
+        local: &BTreeSet<IpNet>,
+    ) -> Result<Self> {
         let mut rules = netlink.routing_rules().context("cannot read the routing rules")?;
         rules.retain(|rule| !rule.is_ours);
         let users_rule = rules.iter().find(|rule| !rule.is_default);
         let chains = Netlink::firewall_chains().context("cannot read the firewall")?;
-        let is_range = |it: &&IpNet| it.prefix_len() < it.max_prefix_len() && !it.addr().is_loopback();
+        let is_range =
+            |it: &&IpNet| it.prefix_len() < it.max_prefix_len() && !it.addr().is_loopback();
         let obstacles = [
             firewall(&chains),
             users_rule.map(|rule| format!("the routing rule of priority {}", rule.priority)),
@@ -47,7 +54,11 @@ impl Surroundings {
             rules: if users_rule.is_some() { lower_rules(&rules, kernel) } else { Vec::new() },
             obstacle: obstacles.into_iter().flatten().next(),
             has_mpls: read_sysctl("mpls/platform_labels").unwrap_or(0) > 0,
-            label_ttl: if copies_ttl { 0 } else { read_sysctl("mpls/default_ttl").unwrap_or(255) as u32 },
+            label_ttl: if copies_ttl {
+                0
+            } else {
+                read_sysctl("mpls/default_ttl").unwrap_or(255) as u32
+            },
             filters_frames: chains.iter().any(|chain| chain.is_on_interface),
         })
     }
@@ -59,12 +70,17 @@ impl Surroundings {
         let takes_labels = !self.has_mpls || is_on(format!("mpls/conf/{name}/input"));
         let is_clear = self.obstacle.is_none();
         let is_fast = accelerates && is_clear;
-        let forwards_ipv6 =
-            || is_on("ipv6/conf/all/forwarding".into()) && !is_on(format!("ipv6/conf/{name}/disable_ipv6"));
+        let forwards_ipv6 = || {
+            is_on("ipv6/conf/all/forwarding".into())
+                && !is_on(format!("ipv6/conf/{name}/disable_ipv6"))
+        };
         let source_filter = if is_fast { reverse_path_filter(name) } else { 0 };
         let bits = [
             (wiring::TAKES_LABELS, takes_labels && !self.filters_frames),
-            (wiring::ACCELERATES_LABELS, takes_labels && is_clear && (accelerates || !self.has_mpls)),
+            (
+                wiring::ACCELERATES_LABELS,
+                takes_labels && is_clear && (accelerates || !self.has_mpls),
+            ),
             (wiring::ACCELERATES_IPV4, is_fast && is_on(format!("ipv4/conf/{name}/forwarding"))),
             (wiring::ACCELERATES_IPV6, is_fast && forwards_ipv6()),
             (wiring::FILTERS_SOURCES, source_filter != 0),
@@ -77,7 +93,9 @@ impl Surroundings {
 fn firewall(chains: &[Chain]) -> Option<String> {
     let of_nftables = chains.iter().find(|chain| chain.sees_transit);
     of_nftables.map(|chain| format!("the firewall's chain `{}`", chain.name)).or_else(|| {
-        let read = |family| std::fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"));
+        let read = |family| {
+            std::fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"))
+        };
         let names: String = ["ip", "ip6"].into_iter().flat_map(read).collect();
         Some(format!("the table `{}` of iptables", names.lines().next()?))
     })
@@ -91,7 +109,8 @@ fn traffic_control(netlink: &Netlink, ports: &[&Interface]) -> Result<Option<Str
             return Ok(Some(format!("the {} qdisc of {name}", qdisc.kind)));
         }
         // It fails for an interface that has just gone.
-        let mut hooked = Hook::BOTH.into_iter().flat_map(|hook| netlink.hooked(*index, hook)).flatten();
+        let mut hooked =
+            Hook::BOTH.into_iter().flat_map(|hook| netlink.hooked(*index, hook)).flatten();
         if hooked.any(|it| !it.is_ours) {
             return Ok(Some(format!("a tc filter of {name}")));
         }
@@ -126,12 +145,15 @@ fn lower_rules(rules: &[RoutingRule], kernel: &Snapshot) -> Vec<PolicyRule> {
             Some(name) => kernel.named(name).map_or(PolicyRule::ANY_INTERFACE - 1, |it| it.index),
         };
         let [source_ports, destination_ports, users] =
-            [&rule.source_ports, &rule.destination_ports, &rule.users].map(|it| [*it.start(), *it.end()]);
+            [&rule.source_ports, &rule.destination_ports, &rule.users]
+                .map(|it| [*it.start(), *it.end()]);
         PolicyRule {
             family: if rule.is_ipv6 { 6 } else { 4 },
             table,
             skip_to,
-            least_length: rule.suppressed_length.map_or(0, |length| length.min(128).cast_signed() + 1),
+            least_length: rule
+                .suppressed_length
+                .map_or(0, |length| length.min(128).cast_signed() + 1),
             is_inverted: rule.is_inverted.into(),
             ifindex,
             protocol: rule.protocol.into(),

@@ -16,7 +16,11 @@ use crate::interfaces::Snapshot;
 pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Adjacency> {
     let adjacency = |neighbour: &Neighbour| {
         let interface = kernel.named(&neighbour.interface).filter(|it| it.is_ethernet)?;
-        Some(Adjacency { ifindex: interface.index, mtu: interface.mtu, neighbour: neighbour.clone() })
+        Some(Adjacency {
+            ifindex: interface.index,
+            mtu: interface.mtu,
+            neighbour: neighbour.clone(),
+        })
     };
     neighbours.iter().filter_map(adjacency).collect()
 }
@@ -30,7 +34,12 @@ pub(crate) fn preview(frr: &Frr) -> Result<Routing> {
     ensure!(!up.is_empty(), "no IS-IS adjacency is up on Ethernet: see `show isis neighbor`");
 
     let (protect, microloop_delay) = (frr.protect, frr.microloop_delay);
-    let mut routing = Routing::new(Settings { protect, microloop_delay, max_routes: usize::MAX, max_groups: usize::MAX });
+    let mut routing = Routing::new(Settings {
+        protect,
+        microloop_delay,
+        max_routes: usize::MAX,
+        max_groups: usize::MAX,
+    });
     routing.hear_igp(now, up, Some(levels))?;
     (0..=u8::MAX).for_each(|port| routing.set_label_support(port, LabelSupport::Proven));
     routing.set_kernel_has_mpls(read_sysctl("mpls/platform_labels").unwrap_or(0) > 0);

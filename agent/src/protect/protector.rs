@@ -17,6 +17,7 @@ use sidestep_routing::{Change, Routing, Settings};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio_stream::Stream;
 
+use super::Surroundings;
 use super::dismantle::remove_forwarder;
 use super::hooks::{Hooks, Uses};
 use super::labelled_probes::LabelledProbes;
@@ -25,7 +26,6 @@ use super::maps::Maps;
 use super::notices::Heard;
 use super::own_routes::OwnRoutes;
 use super::preview::adjacencies;
-use super::Surroundings;
 use crate::frr::{Follower, Igp, Report};
 use crate::interfaces::{Snapshot, stop_steering};
 use crate::ports::{Echoes, PortStates, Ports, Watcher};
@@ -49,11 +49,17 @@ const LEAST_BETWEEN_SURVEYS: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     /// It changes nothing, and waits for FRR until then.
-    Learning { until: Instant },
-    FindingNeighbours { until: Instant },
+    Learning {
+        until: Instant,
+    },
+    FindingNeighbours {
+        until: Instant,
+    },
     /// It fills its maps, which no program reads yet.
     Filling,
-    Draining { until: Instant },
+    Draining {
+        until: Instant,
+    },
     Running,
 }
 
@@ -102,11 +108,20 @@ struct Troubles {
 }
 
 impl Protector {
-    pub(super) fn open(config: Arc<Config>, frr: Frr, reports: UnboundedSender<Report>) -> Result<Self> {
+    pub(super) fn open(
+        config: Arc<Config>,
+        frr: Frr,
+        reports: UnboundedSender<Report>,
+    ) -> Result<Self> {
         let (mut maps, netlink, now) = (Maps::load(&config)?, Netlink::open()?, Instant::now());
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
         states.set_probes(frr.probes);
-        Watcher::spawn(states.clone(), Echoes::Program(maps.take_echoes()?), None, config.max_hold_down)?;
+        Watcher::spawn(
+            states.clone(),
+            Echoes::Program(maps.take_echoes()?),
+            None,
+            config.max_hold_down,
+        )?;
         let settings = maps.map_settings()?;
         Ok(Self {
             stage: Stage::Learning { until: now + WAIT_FOR_FRR },
@@ -122,7 +137,11 @@ impl Protector {
             ports: Ports::new(states, None)?,
             labelled_probes: LabelledProbes::default(),
             lease: Lease::default(),
-            follower: Follower::start(frr.folder.clone(), move || settings[0].lsps_seen.get(), reports)?,
+            follower: Follower::start(
+                frr.folder.clone(),
+                move || settings[0].lsps_seen.get(),
+                reports,
+            )?,
             reporter: Reporter::new(&config)?,
             kernel: Snapshot::read(&netlink)?,
             netlink,
@@ -153,14 +172,25 @@ impl Protector {
 
     pub(super) fn hear_kernel(&mut self, notice: FibNotice) {
         let event = match notice {
-            FibNotice::Link { ifindex, is_up: false, .. } => Some(KernelEvent::InterfaceDown { ifindex }),
-            FibNotice::Link { ifindex, has_carrier: false, .. } => Some(KernelEvent::CarrierLost { ifindex }),
+            FibNotice::Link { ifindex, is_up: false, .. } => {
+                Some(KernelEvent::InterfaceDown { ifindex })
+            }
+            FibNotice::Link { ifindex, has_carrier: false, .. } => {
+                Some(KernelEvent::CarrierLost { ifindex })
+            }
             FibNotice::Address { ifindex, address, is_gone: true } if address.is_ipv4() => {
-                self.kernel.addresses.retain(|own| (own.ifindex, own.net.addr()) != (ifindex, address));
-                let was_last = !self.kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
+                self.kernel
+                    .addresses
+                    .retain(|own| (own.ifindex, own.net.addr()) != (ifindex, address));
+                let was_last =
+                    !self.kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
                 Some(KernelEvent::AddressGone { ifindex, address, was_last })
             }
-            FibNotice::Neighbour { ifindex } if self.ports.states().numbers_on(ifindex).next().is_none() => return,
+            FibNotice::Neighbour { ifindex }
+                if self.ports.states().numbers_on(ifindex).next().is_none() =>
+            {
+                return;
+            }
             FibNotice::Overrun => return self.needs_dump = true,
             FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
                 return Heard::of(notice).into_iter().for_each(|heard| self.hear_route(heard));
@@ -177,7 +207,9 @@ impl Protector {
         }
         match heard {
             Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
-            Heard::Own { prefix, kind, is_gone: true } => self.own_routes.hear_removal(&mut self.routing, prefix, kind),
+            Heard::Own { prefix, kind, is_gone: true } => {
+                self.own_routes.hear_removal(&mut self.routing, prefix, kind)
+            }
             Heard::Own { prefix, kind, is_gone: false } => self.own_routes.note_found(prefix, kind),
             Heard::Local { prefix, is_gone } => {
                 _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
@@ -193,7 +225,9 @@ impl Protector {
                 self.neighbours = neighbours;
                 let up = adjacencies(&self.neighbours, &self.kernel);
                 let planned = self.routing.hear_igp(Instant::now(), up, levels);
-                self.troubles.planning.note("cannot plan by FRR's database", planned.map_err(Into::into));
+                self.troubles
+                    .planning
+                    .note("cannot plan by FRR's database", planned.map_err(Into::into));
                 if let Some(plan) = self.routing.plan() {
                     self.reporter.router.clone_from(&plan.name);
                     self.ports.states().state().slots[0].sid.set(plan.sid.get());
@@ -203,7 +237,8 @@ impl Protector {
             Report::Rejected(prefixes) => {
                 self.routing.set_rejected(prefixes);
                 if let Stage::Learning { .. } = self.stage {
-                    self.stage = Stage::FindingNeighbours { until: Instant::now() + WAIT_FOR_NEIGHBOURS };
+                    self.stage =
+                        Stage::FindingNeighbours { until: Instant::now() + WAIT_FOR_NEIGHBOURS };
                 }
             }
             Report::Resolved(prefix, vias) => self.routing.resolve(prefix, vias),
@@ -214,7 +249,8 @@ impl Protector {
     pub(super) fn work(&mut self, is_drained: bool) -> Instant {
         if self.needs_dump && is_drained {
             let dumped = self.dump();
-            self.needs_dump = self.troubles.dumping.note("cannot read the kernel's routes", dumped).is_none();
+            self.needs_dump =
+                self.troubles.dumping.note("cannot read the kernel's routes", dumped).is_none();
         }
         let now = Instant::now();
         if now >= self.survey_at {
@@ -228,7 +264,12 @@ impl Protector {
         if now >= self.reviewed + REVIEW {
             self.review(now);
         }
-        self.labelled_probes.work(now, &mut self.routing, self.ports.states(), self.maps.settings());
+        self.labelled_probes.work(
+            now,
+            &mut self.routing,
+            self.ports.states(),
+            self.maps.settings(),
+        );
         self.settle(now);
         // After a stall, the maps count again only once they have caught up with the kernel.
         let is_current = is_drained && self.routing.next_due(now).is_none_or(|due| due > now);
@@ -255,15 +296,21 @@ impl Protector {
         let is_ready = |(number, _)| states.port(number).liveness.get() & liveness::READY != 0;
         match self.stage {
             Stage::Learning { until } if now >= until => self.stage = Stage::Filling,
-            Stage::FindingNeighbours { until } if now >= until || self.ports.iter().all(is_ready) => {
+            Stage::FindingNeighbours { until }
+                if now >= until || self.ports.iter().all(is_ready) =>
+            {
                 self.stage = Stage::Filling;
             }
             Stage::Draining { until } if now >= until => {
                 self.stage = Stage::Running;
                 let removed = remove_forwarder(&self.netlink, &self.config)
                     .and_then(|()| self.hooks.remove_other_relays())
-                    .and_then(|()| self.hooks.withdraw_from_others(&Snapshot::read(&self.netlink)?));
-                removed.unwrap_or_else(|error| tracing::warn!("an earlier agent has left something: {error:#}"));
+                    .and_then(|()| {
+                        self.hooks.withdraw_from_others(&Snapshot::read(&self.netlink)?)
+                    });
+                removed.unwrap_or_else(|error| {
+                    tracing::warn!("an earlier agent has left something: {error:#}")
+                });
             }
             _ => {}
         }
@@ -294,16 +341,23 @@ impl Protector {
         }
         let mut wanted = BTreeMap::new();
         for (number, neighbour) in self.routing.neighbours() {
-            let Some(interface) = self.kernel.numbered(neighbour.adjacency.ifindex) else { continue };
-            let named = Neighbour { interface: interface.name.clone(), ..neighbour.adjacency.neighbour.clone() };
+            let Some(interface) = self.kernel.numbered(neighbour.adjacency.ifindex) else {
+                continue;
+            };
+            let named = Neighbour {
+                interface: interface.name.clone(),
+                ..neighbour.adjacency.neighbour.clone()
+            };
             wanted.insert(number, named.port(number.into()));
         }
-        self.ports.serve(wanted.iter().map(|(&number, port)| (number, port)).collect(), &self.kernel)
+        self.ports
+            .serve(wanted.iter().map(|(&number, port)| (number, port)).collect(), &self.kernel)
     }
 
     fn follow_surroundings(&mut self) -> Result<()> {
         let states = self.ports.states();
-        let is_port = |it: &&sidestep_linux::Interface| states.numbers_on(it.index).next().is_some();
+        let is_port =
+            |it: &&sidestep_linux::Interface| states.numbers_on(it.index).next().is_some();
         let ports: Vec<_> = self.kernel.interfaces.iter().filter(is_port).collect();
         let surroundings = Surroundings::read(&self.netlink, &self.kernel, &ports, &self.local)?;
         self.are_rules_known = self.maps.set_rules(&surroundings.rules);
@@ -311,7 +365,8 @@ impl Protector {
         self.routing.set_kernel_has_mpls(surroundings.has_mpls);
         set_local_filter(states.state(), self.local.iter().map(|own| address(own.addr()).1));
         if matches!(self.stage, Stage::Draining { .. } | Stage::Running) {
-            let (accelerates, carries_labels) = (self.frr.accelerates, self.routing.carries_labels());
+            let (accelerates, carries_labels) =
+                (self.frr.accelerates, self.routing.carries_labels());
             let uses = Uses { surroundings: &surroundings, accelerates, carries_labels };
             self.hooks.mend_relay(&self.kernel, &self.maps)?;
             self.hooks.attach(&self.kernel, states, &mut self.maps, uses)?;
@@ -336,7 +391,10 @@ impl Protector {
                 self.ignoring_probes.remove(&number);
             } else if self.ignoring_probes.insert(number) {
                 let interface = port.wanted.name();
-                tracing::warn!(interface, "the neighbour has stopped returning probes, but it answers; the link stays in use");
+                tracing::warn!(
+                    interface,
+                    "the neighbour has stopped returning probes, but it answers; the link stays in use"
+                );
             }
         }
         self.reporter.report_ports(&mut self.ports);
@@ -362,9 +420,12 @@ impl Protector {
         // The kernel would soon give up on a silent neighbour, and its packets would reach no repair.
         for (port, neighbour) in self.routing.neighbours() {
             let mac = word_mac(self.ports.states().port(port).peer_mac.get());
-            let is_silent = self.ports.get(port).is_some_and(|it| it.health == crate::ports::Health::Silent);
+            let is_silent =
+                self.ports.get(port).is_some_and(|it| it.health == crate::ports::Health::Silent);
             let addresses = neighbour.adjacency.neighbour.addresses.iter();
-            for &address in addresses.filter(|_| is_silent && neighbour.lost_at.is_none() && mac != [0; 6]) {
+            for &address in
+                addresses.filter(|_| is_silent && neighbour.lost_at.is_none() && mac != [0; 6])
+            {
                 // It fails for an interface that has just gone.
                 _ = self.netlink.confirm_neighbour(neighbour.adjacency.ifindex, address, mac);
             }
@@ -374,11 +435,12 @@ impl Protector {
     fn settle(&mut self, now: Instant) {
         let changes = self.routing.settle(now);
         // A carried route's packets need their labels from the moment that it is there.
-        self.write_settings();
+        self.maps.follow(&self.routing, self.are_rules_known && self.are_maps_whole);
         let groups = changes.iter().filter(|it| matches!(it, Change::Group(..))).count();
         let has_changed = groups > 0 || changes.iter().any(|it| matches!(it, Change::Entry(..)));
         if !changes.is_empty() {
-            let outcome = changes.into_iter().map(|change| self.apply(change)).fold(Ok(()), Result::and);
+            let outcome =
+                changes.into_iter().map(|change| self.apply(change)).fold(Ok(()), Result::and);
             self.troubles.writing.note("not all is protected", outcome);
         }
         self.mark_avoided_ports();
@@ -390,30 +452,18 @@ impl Protector {
             self.reporter.publish(&self.ports, EventKind::Rules, "", detail);
         }
         if self.routing.next_due(now) != Some(now) {
-            self.own_routes.remove_leftovers(&self.routing).unwrap_or_else(|error| tracing::warn!("{error:#}"));
+            self.own_routes
+                .remove_leftovers(&self.routing)
+                .unwrap_or_else(|error| tracing::warn!("{error:#}"));
         }
-    }
-
-    fn write_settings(&self) {
-        let (settings, mut protected) = (self.maps.settings(), [0; 4]);
-        for &port in self.routing.protected_ports() {
-            protected[usize::from(port / 64)] |= 1 << (port % 64);
-        }
-        let is_complete = self.routing.is_complete() && self.are_rules_known && self.are_maps_whole;
-        let flags = [
-            (&settings.carries_routes, self.routing.carries_routes()),
-            (&settings.carries_labels, self.routing.carries_labels()),
-            (&settings.is_incomplete, !is_complete),
-        ];
-        flags.into_iter().for_each(|(word, is_set)| word.set(is_set.into()));
-        settings.protected_ports.iter().zip(protected).for_each(|(word, ports)| word.set(ports));
     }
 
     fn apply(&mut self, change: Change) -> Result<()> {
         match change {
             Change::Group(id, group) => {
                 let backups = group.backups.iter().flatten().map(|backup| &backup.hop);
-                let has_labels = group.primaries.iter().chain(backups).any(|hop| !hop.labels.is_empty());
+                let has_labels =
+                    group.primaries.iter().chain(backups).any(|hop| !hop.labels.is_empty());
                 let relay = has_labels.then(|| self.hooks.need_relay(&self.maps));
                 self.maps.set_group(id, Some(&group)).and(relay.unwrap_or(Ok(())))
             }
@@ -422,20 +472,26 @@ impl Protector {
                 let is_label = matches!(key, sidestep_routing::kernel::Key::Label(_));
                 let relay = is_label.then(|| self.hooks.need_relay(&self.maps));
                 // Without this route, its packets would be taken for those of another.
-                let written = self.maps.set_entry(key, entry).inspect_err(|_| self.are_maps_whole = false);
+                let written =
+                    self.maps.set_entry(key, entry).inspect_err(|_| self.are_maps_whole = false);
                 written.and(relay.unwrap_or(Ok(())))
             }
             Change::AddRoute(prefix, route) => {
                 self.own_routes.add(prefix, &route);
                 Ok(())
             }
-            Change::RemoveRoute { prefix, is_carried } => self.own_routes.remove(prefix, is_carried),
+            Change::RemoveRoute { prefix, is_carried } => {
+                self.own_routes.remove(prefix, is_carried)
+            }
             Change::Resolve(prefix) => {
                 self.follower.resolve(prefix);
                 Ok(())
             }
             Change::KeepNeighbours { ifindex } => {
-                self.kernel.numbered(ifindex).into_iter().for_each(|it| self.hooks.ledger.keep_neighbours(it));
+                self.kernel
+                    .numbered(ifindex)
+                    .into_iter()
+                    .for_each(|it| self.hooks.ledger.keep_neighbours(it));
                 Ok(())
             }
         }
@@ -456,13 +512,20 @@ impl Protector {
 
     pub(super) fn status(&self) -> Result<Status> {
         let mut status = status::of_ports(&self.ports, &self.maps.counters()?);
-        (status.router, status.version, status.settled) = (self.reporter.router.clone(), self.version, true);
+        (status.router, status.version, status.settled) =
+            (self.reporter.router.clone(), self.version, true);
         let states = self.ports.states();
         for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {
-            let Some(choice) = self.hooks.choices.get(&states.port(number).ifindex.get()) else { continue };
+            let Some(choice) = self.hooks.choices.get(&states.port(number).ifindex.get()) else {
+                continue;
+            };
             (shown.mode, shown.xdp_mode) = (choice.kind().name().into(), choice.kind().into());
             let unprobed = "it returns no probes, so only its carrier and IS-IS are heeded";
-            let notes = choice.note.as_deref().into_iter().chain(states.is_unprobed(number).then_some(unprobed));
+            let notes = choice
+                .note
+                .as_deref()
+                .into_iter()
+                .chain(states.is_unprobed(number).then_some(unprobed));
             shown.note = notes.collect::<Vec<_>>().join("; ");
         }
         Ok(status)

@@ -24,11 +24,17 @@ impl Relay {
         let names @ [near, far] = PAIRS[usize::from(is_first_taken)];
         let made = || {
             add_veth_pair(netlink, names, MAX_FRAME as u32)?;
-            let index = |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
+            let index =
+                |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
             let indexes @ [ifindex, of_far] = [index(near)?, index(far)?];
             // So the kernel cuts up each packet and finishes its checksum, before it has labels.
             netlink.set_offloads(near, false)?;
-            netlink.set_xdp(of_far, Some(maps.program(Program::Labels)?.1), XdpMode::Driver, true)?;
+            netlink.set_xdp(
+                of_far,
+                Some(maps.program(Program::Labels)?.1),
+                XdpMode::Driver,
+                true,
+            )?;
             netlink.set_hook(of_far, Hook::Ingress, maps.program(Program::Relay)?.1)?;
             for (name, index) in names.into_iter().zip(indexes) {
                 // It fails only on a kernel without IPv6.
@@ -38,7 +44,8 @@ impl Relay {
             }
             anyhow::Ok(ifindex)
         };
-        let ifindex = made().with_context(|| format!("cannot make the veth pair {near} and {far}"))?;
+        let ifindex =
+            made().with_context(|| format!("cannot make the veth pair {near} and {far}"))?;
         tracing::info!("changed: added the veth pair {near} and {far}");
         maps.settings().relay_ifindex.set(ifindex);
         Ok(Self { names, ifindex })

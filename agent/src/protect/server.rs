@@ -4,7 +4,8 @@ use std::pin::Pin;
 
 use sidestep_api::agent::agent_server::{Agent, AgentServer};
 use sidestep_api::agent::{
-    ClaimRequest, CommitRequest, Empty, Event, Lease, RenewRequest, Rules, SettleRequest, StageRequest, Status, Version,
+    ClaimRequest, CommitRequest, Empty, Event, Lease, RenewRequest, Rules, SettleRequest,
+    StageRequest, Status, Version,
 };
 use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;

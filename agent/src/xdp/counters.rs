@@ -36,17 +36,14 @@ impl CounterTable {
 }
 
 pub(crate) fn sum_counters(table: &PerCpuArray<MapData, Counters>) -> Result<Counters> {
-        let mut total = Counters::ZERO;
-        for cpu in table.get(&0, 0)?.iter() {
-            let named = total
-                .drops
-                .iter_mut()
-                .zip(cpu.drops)
-                .chain(total.events.iter_mut().zip(cpu.events));
-            named.for_each(|(sum, part)| *sum += part);
-            total.ports.iter_mut().zip(&cpu.ports).for_each(|(sum, part)| add(sum, part));
-        }
-        Ok(total)
+    let mut total = Counters::ZERO;
+    for cpu in table.get(&0, 0)?.iter() {
+        let named =
+            total.drops.iter_mut().zip(cpu.drops).chain(total.events.iter_mut().zip(cpu.events));
+        named.for_each(|(sum, part)| *sum += part);
+        total.ports.iter_mut().zip(&cpu.ports).for_each(|(sum, part)| add(sum, part));
+    }
+    Ok(total)
 }
 
 fn add(sum: &mut PortCounters, part: &PortCounters) {

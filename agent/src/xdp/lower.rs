@@ -7,9 +7,7 @@ use anyhow::{Result, ensure};
 use sidestep_dataplane_ebpf::router::{
     self as layout, Address, Labels, MAX_PROBES, Row, Span, row,
 };
-use sidestep_planner::ir::{
-    self, Failover, LabelAction, LabelRule, PortId, PrefixRule,
-};
+use sidestep_planner::ir::{self, Failover, LabelAction, LabelRule, PortId, PrefixRule};
 use sidestep_planner::{Depth, Label, interpret};
 
 use crate::rules::Rules;

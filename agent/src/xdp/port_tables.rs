@@ -30,7 +30,9 @@ fn parts(key: Key<PrefixKey>) -> (u32, PrefixKey) {
 /// Tells a program which addresses may be the router's own.
 pub(crate) fn set_local_filter(state: &State, addresses: impl Iterator<Item = Address>) {
     let mut filter = vec![0; state.local_filter.len()];
-    for (word, bit) in addresses.map(|words| local_bit(words.iter().fold(0, |all, word| all ^ word))) {
+    for (word, bit) in
+        addresses.map(|words| local_bit(words.iter().fold(0, |all, word| all ^ word)))
+    {
         filter[word] |= bit;
     }
     state.local_filter.iter().zip(filter).for_each(|(word, bits)| word.set(bits));

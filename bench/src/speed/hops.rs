@@ -3,19 +3,19 @@
 //! That is P2 of the six-router network, with a host: ports 1 to 4 lead to P1, P4, P5 and it.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use etherparse::PacketBuilder;
 use ipnet::{IpNet, Ipv4Net};
-use sidestep_agent::rig::Rig;
+use sidestep_agent::rig::{ProtectedRig, Rig};
 use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::SEQUENCE_MASK;
 use sidestep_dataplane_ebpf::wire::CIRCUIT_FRAME;
 use sidestep_planner::Planner;
 use sidestep_planner::ir::RouterRules;
 use sidestep_planner::read::lsdb::isis_levels;
-use sidestep_planner::standard::plan_router;
-use sidestep_planner::topology::{Node, Probes, Protection, Topology};
+use sidestep_planner::topology::{Node, Topology};
 
 use super::circuit::{Change, Course};
 use crate::database;
@@ -155,21 +155,22 @@ pub(super) fn many_prefixes() -> Result<Group> {
 }
 
 /// The second router of a line of four, beside FRR.
-pub(super) fn standard_wire() -> Result<Group> {
+pub(super) fn accelerated(folder: &Path) -> Result<(ProtectedRig, Vec<Hop>)> {
     let line = load("line:4")?;
     let levels = isis_levels("bench", &database::text(&line, ROUTER, &[]))?;
-    let neighbours = database::neighbours(&line, ROUTER);
-    let rules = plan_router(&levels, &neighbours, Protection::Link, Probes::default())?.rules;
+    let rig = ProtectedRig::new(folder, levels, &database::neighbours(&line, ROUTER), true)?;
+    let loopback = |router| Topology::loopbacks(router)[0];
     let label = |router| {
-        let rule = rules.prefix_rule(Topology::loopbacks(router)[0].into());
+        let rule = rig.rules.prefix_rule(loopback(router).into());
         anyhow::Ok(rule.context("a router has no label")?.push[0].get())
     };
     let hops = vec![
         Hop::new("Transit with a swap", 1, &[label(3)?], FAR, &[(2, "lap")])?.at_least(85.0),
         Hop::new("Transit with a penultimate pop", 2, &[label(0)?], FAR, &[(1, "lap")])?
             .at_least(85.0),
+        Hop::new("Plain IPv4, accelerated", 2, &[], loopback(0), &[(1, "lap")])?.at_least(60.0),
     ];
-    Ok((rules, hops))
+    Ok((rig, hops))
 }
 
 /// The plain transit, push and pop, and then the ingress and the egress of a policy.

@@ -7,7 +7,7 @@ mod linux;
 use anyhow::{Context, Result};
 use sidestep_agent::rig::Rig;
 use sidestep_lab::Namespace;
-use sidestep_linux::sysctl;
+use sidestep_linux::{Netlink, sysctl};
 
 use self::circuit::Circuit;
 use self::hops::{Group, Hop};
@@ -62,29 +62,48 @@ fn on_rig<T: Send>(
 
 fn time(group: Group) -> Result<Timed> {
     on_rig(group, |rig, circuit, hops| {
-        let mut timed = Timed {
-            bare: Vec::new(),
-            copy: Vec::new(),
-            hops: hops.into_iter().map(|hop| (hop, Vec::new())).collect(),
-        };
-        for _ in 0..ROUNDS {
-            // With the lap program at both stops, each is counted, which gives the cost of one.
-            circuit.stand_in("lap", 5, 6)?;
-            let lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
-            circuit.stand_in("bare", 5, 6)?;
-            let whole_lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
-            timed.bare.push(whole_lap - lap);
-            if timed.hops.iter().any(|(hop, _)| hop.target.is_none()) {
-                timed.copy.push(circuit.time(&Hop::stand_in_with_copy()?, ONE_CORE)? - whole_lap);
-            }
-            for (hop, rounds) in &mut timed.hops {
-                hop.dead_port.into_iter().try_for_each(|port| rig.set_live(port, false))?;
-                rounds.push(circuit.time(&hop.course, ONE_CORE).context(hop.name)? - lap);
-                hop.dead_port.into_iter().try_for_each(|port| rig.set_live(port, true))?;
-            }
-        }
-        Ok(timed)
+        time_hops(circuit, hops, |port, is_live| rig.set_live(port, is_live))
     })
+}
+
+/// Beside FRR, with `--accelerate`.
+fn time_accelerated() -> Result<Timed> {
+    Namespace::unnamed()?.run(|| {
+        sysctl("ipv6/conf/default/addr_gen_mode", "1")?;
+        Rig::add_veths(&Netlink::open()?, 6)?;
+        let folder = tempfile::tempdir()?;
+        let (_rig, hops) = hops::accelerated(folder.path())?;
+        time_hops(&mut Circuit::new()?, hops, |_, _| Ok(()))
+    })
+}
+
+fn time_hops(
+    circuit: &mut Circuit,
+    hops: Vec<Hop>,
+    set_live: impl Fn(u32, bool) -> Result<()>,
+) -> Result<Timed> {
+    let mut timed = Timed {
+        bare: Vec::new(),
+        copy: Vec::new(),
+        hops: hops.into_iter().map(|hop| (hop, Vec::new())).collect(),
+    };
+    for _ in 0..ROUNDS {
+        // With the lap program at both stops, each is counted, which gives the cost of one.
+        circuit.stand_in("lap", 5, 6)?;
+        let lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
+        circuit.stand_in("bare", 5, 6)?;
+        let whole_lap = circuit.time(&Hop::stand_in()?, ONE_CORE)?;
+        timed.bare.push(whole_lap - lap);
+        if timed.hops.iter().any(|(hop, _)| hop.target.is_none()) {
+            timed.copy.push(circuit.time(&Hop::stand_in_with_copy()?, ONE_CORE)? - whole_lap);
+        }
+        for (hop, rounds) in &mut timed.hops {
+            hop.dead_port.into_iter().try_for_each(|port| set_live(port, false))?;
+            rounds.push(circuit.time(&hop.course, ONE_CORE).context(hop.name)? - lap);
+            hop.dead_port.into_iter().try_for_each(|port| set_live(port, true))?;
+        }
+    }
+    Ok(timed)
 }
 
 /// How many times one core's laps two cores make: for a bare redirect, and for transit.
@@ -142,8 +161,7 @@ fn report_hitless(sheet: &mut Sheet, usual: &Timed) -> Result<()> {
 
 pub(crate) fn run(sheet: &mut Sheet) -> Result<()> {
     sheet.section("Forwarding on one core, 64-byte frames");
-    let groups =
-        [time(hops::usual()?)?, time(hops::standard_wire()?)?, time(hops::many_prefixes()?)?];
+    let groups = [time(hops::usual()?)?, time_accelerated()?, time(hops::many_prefixes()?)?];
     for Timed { bare, hops, .. } in &groups {
         for (hop, rounds) in hops {
             let (share, least) = (percent(rounds, bare), hop.target.unwrap_or_default());

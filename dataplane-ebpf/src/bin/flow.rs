@@ -231,4 +231,3 @@ impl Flow {
         frame.at(payload_offset + if self.protocol == u32::from(TCP) { 16 } else { 6 })
     }
 }
-

@@ -29,4 +29,3 @@ impl<const N: usize> Bytes<N> {
         self.set::<_, CHECKSUM>((!(sum + (sum >> 16)) as u16).to_be());
     }
 }
-

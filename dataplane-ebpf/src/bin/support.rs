@@ -28,6 +28,18 @@ pub(crate) fn opaque(mut value: u64) -> u64 {
     value
 }
 
+/// A global function's argument, which the verifier takes as possibly null though LLVM knows better.
+///
+/// # Safety
+///
+/// The pointer comes from a reference that outlives the call.
+#[inline(always)]
+#[allow(dead_code, reason = "not every program passes a pointer")]
+pub(crate) unsafe fn argument<'a, T>(pointer: *const T) -> Option<&'a T> {
+    // SAFETY: the caller vouches for it.
+    unsafe { (opaque(pointer as u64) as *const T).as_ref() }
+}
+
 /// The frame in hand.
 #[derive(Clone, Copy)]
 pub(crate) struct Frame(pub *mut xdp_md);

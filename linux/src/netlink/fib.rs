@@ -88,9 +88,19 @@ pub enum FibNotice {
     /// With `None`, it has gone.
     Object(u32, Option<FibObject>),
     /// The kernel removes routes with an interface or an address, and announces few of them.
-    Link { ifindex: u32, is_up: bool, has_carrier: bool },
-    Address { ifindex: u32, address: IpAddr, is_gone: bool },
-    Neighbour { ifindex: u32 },
+    Link {
+        ifindex: u32,
+        is_up: bool,
+        has_carrier: bool,
+    },
+    Address {
+        ifindex: u32,
+        address: IpAddr,
+        is_gone: bool,
+    },
+    Neighbour {
+        ifindex: u32,
+    },
     /// A routing rule, a qdisc, a filter or a forwarding setting has changed.
     Policy,
     /// Notices were lost to a full buffer.
@@ -176,7 +186,11 @@ fn read_notice(message: &[u8]) -> Option<FibNotice> {
         libc::RTM_NEWADDR | libc::RTM_DELADDR => {
             let find = |kind| attribute(body.get(8..)?, kind);
             let own = address(find(libc::IFA_LOCAL).or_else(|| find(libc::IFA_ADDRESS))?)?;
-            FibNotice::Address { ifindex: word(4)?, address: own, is_gone: kind == libc::RTM_DELADDR }
+            FibNotice::Address {
+                ifindex: word(4)?,
+                address: own,
+                is_gone: kind == libc::RTM_DELADDR,
+            }
         }
         libc::RTM_NEWNEIGH => FibNotice::Neighbour { ifindex: word(4)? },
         libc::RTM_NEWRULE..=libc::RTM_DELTFILTER | libc::RTM_NEWNETCONF => FibNotice::Policy,
@@ -273,9 +287,12 @@ fn read_object(parts: &[u8]) -> Option<(u32, FibObject)> {
         Some((number(entry)?, weight))
     };
     let object = match group {
-        Some(members) => FibObject::Group(members.as_chunks().0.iter().filter_map(member).collect()),
+        Some(members) => {
+            FibObject::Group(members.as_chunks().0.iter().filter_map(member).collect())
+        }
         None => {
-            let (ifindex, gateway) = (ifindex.and_then(number).unwrap_or(0), gateway.and_then(address));
+            let (ifindex, gateway) =
+                (ifindex.and_then(number).unwrap_or(0), gateway.and_then(address));
             let hop = FibHop { ifindex, gateway, weight: 1, ..FibHop::default() };
             FibObject::Hop(hop.with_encapsulation(encap_kind, encap))
         }

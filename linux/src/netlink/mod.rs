@@ -20,9 +20,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 pub use addresses::Address;
 pub use fib::{FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget};
-pub use own_routes::OwnKind;
-pub use policy::{Chain, Qdisc, RoutingRule, RuleAction};
-pub use tc::{Hook, Hooked, program_name};
 pub use links::{End, Interface, Kind, XdpMode};
 pub use neighbours::Neighbour;
 use netlink_packet_core::{
@@ -30,8 +27,11 @@ use netlink_packet_core::{
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag};
+pub use own_routes::OwnKind;
+pub use policy::{Chain, Qdisc, RoutingRule, RuleAction};
 pub use routes::{Route, TableRoute, Target};
 pub use rules::Rule;
+pub use tc::{Hook, Hooked, program_name};
 pub use xdp_features::{XdpFeatures, XdpSurvey};
 
 /// The largest datagram that the kernel sends in a dump.

@@ -48,7 +48,9 @@ impl Netlink {
     /// `None` if the kernel has no such entry.
     fn is_permanent(&self, neighbour: &NeighbourMessage) -> Option<bool> {
         match self.request(Message::GetNeighbour(neighbour.clone()), 0).ok()?.pop()? {
-            Message::NewNeighbour(old) => Some(u16::from(old.header.state) & libc::NUD_PERMANENT != 0),
+            Message::NewNeighbour(old) => {
+                Some(u16::from(old.header.state) & libc::NUD_PERMANENT != 0)
+            }
             _ => None,
         }
     }

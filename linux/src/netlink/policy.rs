@@ -143,7 +143,9 @@ fn read_rule(body: &[u8]) -> Option<RoutingRule> {
     let byte = |kind| find(kind).and_then(<[u8]>::first).copied();
     let prefix = |kind, length| IpNet::new(address(find(kind)?)?, length).ok();
     let ports = |kind| match find(kind).and_then(<[u8]>::first_chunk) {
-        Some(&[a, b, c, d]) => u16::from_ne_bytes([a, b]).into()..=u16::from_ne_bytes([c, d]).into(),
+        Some(&[a, b, c, d]) => {
+            u16::from_ne_bytes([a, b]).into()..=u16::from_ne_bytes([c, d]).into()
+        }
         None => 0..=u32::MAX,
     };
     let users = find(20).and_then(|range| Some(number(range)?..=number(range.get(4..)?)?));
@@ -161,7 +163,8 @@ fn read_rule(body: &[u8]) -> Option<RoutingRule> {
     };
     // A realm selects nothing. A port's mask comes with every single port, and is then all ones.
     let is_known = |(kind, value): (u16, &[u8])| {
-        matches!(kind, 1..=4 | 6 | 10 | 11 | 14..=25 | 30) || matches!(kind, 28 | 29) && value == [0xff; 2]
+        matches!(kind, 1..=4 | 6 | 10 | 11 | 14..=25 | 30)
+            || matches!(kind, 28 | 29) && value == [0xff; 2]
     };
     Some(RoutingRule {
         is_ipv6: family == libc::AF_INET6 as u8,

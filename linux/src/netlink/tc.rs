@@ -58,7 +58,8 @@ impl Hook {
 /// Any pointer among the `words` must be valid for what the command does with it.
 unsafe fn bpf(command: u32, words: &mut [u32]) -> io::Result<i32> {
     // SAFETY: the pointer and the length describe `words`, and the caller vouches for their content.
-    let result = unsafe { libc::syscall(libc::SYS_bpf, command, words.as_mut_ptr(), size_of_val(words)) };
+    let result =
+        unsafe { libc::syscall(libc::SYS_bpf, command, words.as_mut_ptr(), size_of_val(words)) };
     Ok(Errno::result(result)? as i32)
 }
 
@@ -100,7 +101,12 @@ fn on_tcx(ifindex: u32, hook: Hook) -> io::Result<Option<Vec<Hooked>>> {
     }
 }
 
-fn change_tcx(command: u32, at: (u32, Hook), program: BorrowedFd, old: Option<OwnedFd>) -> io::Result<()> {
+fn change_tcx(
+    command: u32,
+    at: (u32, Hook),
+    program: BorrowedFd,
+    old: Option<OwnedFd>,
+) -> io::Result<()> {
     let (flags, old_fd) = old.as_ref().map_or((0, 0), |old| (REPLACE, old.as_raw_fd() as u32));
     let mut words = [at.0, program.as_raw_fd() as u32, at.1.of_tcx(), flags, old_fd];
     // SAFETY: these commands take only integers.
@@ -122,10 +128,12 @@ impl Netlink {
             // Each priority is listed once by itself, with no handle.
             (number(body.get(8..)?)? != 0).then_some(())?;
             let find = |kind| attribute(body.get(20..)?, kind);
-            let options = find(libc::TCA_OPTIONS).filter(|_| find(libc::TCA_KIND) == Some(b"bpf\0"));
+            let options =
+                find(libc::TCA_OPTIONS).filter(|_| find(libc::TCA_KIND) == Some(b"bpf\0"));
             Some(hooked(options.and_then(|it| attribute(it, 11)).and_then(number).unwrap_or(0)))
         };
-        let filters = self.list(libc::RTM_GETTFILTER, &about(ifindex, 0, hook.parent(), 0), read)?;
+        let filters =
+            self.list(libc::RTM_GETTFILTER, &about(ifindex, 0, hook.parent(), 0), read)?;
         Ok([on_tcx(ifindex, hook)?.unwrap_or_default(), filters].concat())
     }
 
@@ -139,7 +147,9 @@ impl Netlink {
         match self.order(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &qdisc) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 if self.qdiscs()?.iter().any(|it| it.ifindex == ifindex && it.kind == "ingress") {
-                    return Err(io::Error::other("it has an `ingress` qdisc; use `clsact` instead"));
+                    return Err(io::Error::other(
+                        "it has an `ingress` qdisc; use `clsact` instead",
+                    ));
                 }
             }
             outcome => outcome?,

@@ -42,7 +42,9 @@ impl XdpSurvey {
             let id = find(&reply[HEADER..], libc::CTRL_ATTR_FAMILY_ID as u16);
             family = id.and_then(<[u8]>::first_chunk).copied().map(u16::from_ne_bytes);
         });
-        asked.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
+        asked.or_else(
+            |error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) },
+        )?;
         Ok(family.map(|family| Self { socket, family }))
     }
 

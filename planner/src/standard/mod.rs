@@ -3,7 +3,6 @@
 mod area;
 mod destinations;
 mod families;
-mod invented_labels;
 mod labels;
 mod paths;
 mod ports;
@@ -19,7 +18,6 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use self::area::Area;
 use self::destinations::Destination;
-pub use self::invented_labels::{Planned, plan_router};
 pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
 use self::router::Router;

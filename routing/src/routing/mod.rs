@@ -48,11 +48,16 @@ pub enum Change {
     /// With `None`, it has gone.
     Entry(Key, Option<Entry>),
     AddRoute(IpNet, OwnRoute),
-    RemoveRoute { prefix: IpNet, is_carried: bool },
+    RemoveRoute {
+        prefix: IpNet,
+        is_carried: bool,
+    },
     /// Ask zebra whether this route is recursive, and tell [`Routing::resolve`].
     Resolve(IpNet),
     /// Routes by this interface outlive its carrier, so its neighbour entries must too.
-    KeepNeighbours { ifindex: u32 },
+    KeepNeighbours {
+        ifindex: u32,
+    },
 }
 
 /// What has been installed for a prefix or a label.
@@ -158,7 +163,8 @@ impl Routing {
 
     /// Has them added again, since the kernel may have removed them unannounced.
     fn forget_own_routes(&mut self, may_be_gone: impl Fn(&OwnRoute) -> bool) {
-        let has_one = |(_, it): &(&Key, &Installed)| it.own_route.as_ref().is_some_and(&may_be_gone);
+        let has_one =
+            |(_, it): &(&Key, &Installed)| it.own_route.as_ref().is_some_and(&may_be_gone);
         let prefixes: Vec<_> =
             self.installed.iter().filter(has_one).filter_map(|(key, _)| key.in_main()).collect();
         prefixes.into_iter().for_each(|prefix| self.miss_own_route(prefix));

@@ -40,11 +40,14 @@ impl Routing {
         while let Some((_, key)) = self.waiting.pop_front_if(|(due, _)| now >= *due) {
             self.stale.insert(key);
         }
-        if std::mem::take(&mut self.are_groups_stale) || self.hold_ends.is_some_and(|end| now >= end) {
+        if std::mem::take(&mut self.are_groups_stale)
+            || self.hold_ends.is_some_and(|end| now >= end)
+        {
             self.hold_ends = self.holds.next_due(now);
             self.review_groups();
         }
-        let (was_complete, entries, groups) = (self.is_complete(), self.installed.len(), self.groups.len());
+        let (was_complete, entries, groups) =
+            (self.is_complete(), self.installed.len(), self.groups.len());
         for _ in 0..BATCH {
             let Some(key) = self.stale.pop_first() else { break };
             self.settle_route(now, key);
@@ -72,10 +75,12 @@ impl Routing {
     fn trust_returned_ports(&mut self) {
         let waiting = self.neighbours.iter().filter(|(_, it)| it.awaits_routes);
         for port in waiting.map(|(port, _)| port).collect::<Vec<_>>() {
-            let has_port = |record: &&Record| record.group.primaries.iter().any(|it| it.port == port);
+            let has_port =
+                |record: &&Record| record.group.primaries.iter().any(|it| it.port == port);
             let records = self.groups.iter().map(|(_, record)| record).filter(has_port);
             let mut routes = records.flat_map(|record| &record.routes);
-            if !routes.any(|key| self.installed.get(key).is_some_and(|it| it.gone_since.is_some())) {
+            if !routes.any(|key| self.installed.get(key).is_some_and(|it| it.gone_since.is_some()))
+            {
                 self.neighbours.get_mut(port).into_iter().for_each(|it| it.awaits_routes = false);
                 self.are_groups_stale = true;
             }
@@ -86,7 +91,8 @@ impl Routing {
         self.protected_ports.clear();
         for id in self.groups.iter().map(|(id, _)| id).collect::<Vec<_>>() {
             let Some(record) = self.groups.get(id) else { continue };
-            let has_failure = record.group.primaries.iter().any(|it| self.neighbours.has_failed(it.port));
+            let has_failure =
+                record.group.primaries.iter().any(|it| self.neighbours.has_failed(it.port));
             let mut group = self.group_for(&record.identity);
             // The database may drop a failed link before the kernel does.
             if has_failure && group.backups.is_err() && record.group.backups.is_ok() {
@@ -150,7 +156,9 @@ impl Routing {
         self.installed.contains_key(&key)
             || match key {
                 Key::Label(_) => self.label_count < self.settings.max_groups,
-                Key::Prefix { .. } => self.installed.len() - self.label_count < self.settings.max_routes,
+                Key::Prefix { .. } => {
+                    self.installed.len() - self.label_count < self.settings.max_routes
+                }
             }
     }
 
@@ -231,10 +239,13 @@ impl Routing {
 
     /// Whether a route keeps its group, whatever has become of it in the kernel.
     fn is_held(&self, now: Instant, key: Key, wanted: &Wanted) -> bool {
-        let Some(Installed { entry: Entry::Group(id), gone_since, .. }) = self.installed.get(&key) else {
+        let Some(Installed { entry: Entry::Group(id), gone_since, .. }) = self.installed.get(&key)
+        else {
             return false;
         };
-        let Some((Record { identity, group, .. }, plan)) = self.groups.get(*id).zip(self.plan.as_ref()) else {
+        let Some((Record { identity, group, .. }, plan)) =
+            self.groups.get(*id).zip(self.plan.as_ref())
+        else {
             return false;
         };
         let Ok(backups) = &group.backups else { return false };
@@ -250,8 +261,10 @@ impl Routing {
                 Wanted::Nothing => ports.any(|port| self.holds.bridges(now, port)),
                 Wanted::Plain(_) => false,
                 Wanted::Group(new) => {
-                    let is_same = [&identity.destination, &Destination::Unresolved].contains(&&new.destination);
-                    let is_back = new.primaries.iter().any(|hop| ports.clone().any(|it| it == hop.port));
+                    let is_same = [&identity.destination, &Destination::Unresolved]
+                        .contains(&&new.destination);
+                    let is_back =
+                        new.primaries.iter().any(|hop| ports.clone().any(|it| it == hop.port));
                     is_same && !is_back && ports.any(|port| self.holds.delays(now, port))
                 }
             }
@@ -265,10 +278,17 @@ impl Routing {
         let is_classic = |route: &Route| matches!(route.target, Target::NextHops(_));
         let Some(record) = self.groups.get_mut(id) else { return Entry::Kernel };
         record.routes.insert(key);
-        let outlives_carrier = record.group.is_carried || self.fib.best(key).is_some_and(is_classic);
-        if outlives_carrier && key.in_main().is_some() && record.identity.destination != Destination::Unknown {
-            let neighbours = record.group.primaries.iter().filter_map(|it| self.neighbours.get(it.port));
-            let new = neighbours.map(|it| it.adjacency.ifindex).filter(|&it| self.keeps_neighbours.insert(it));
+        let outlives_carrier =
+            record.group.is_carried || self.fib.best(key).is_some_and(is_classic);
+        if outlives_carrier
+            && key.in_main().is_some()
+            && record.identity.destination != Destination::Unknown
+        {
+            let neighbours =
+                record.group.primaries.iter().filter_map(|it| self.neighbours.get(it.port));
+            let new = neighbours
+                .map(|it| it.adjacency.ifindex)
+                .filter(|&it| self.keeps_neighbours.insert(it));
             self.changes.extend(new.map(|ifindex| Change::KeepNeighbours { ifindex }));
         }
         Entry::Group(id)
@@ -281,7 +301,13 @@ impl Routing {
         let fallback = Fallback::of(&group, &self.neighbours);
         let holds_routes = group.primaries.iter().any(|it| self.neighbours.has_failed(it.port));
         let routes = Default::default();
-        let id = self.groups.add(Record { identity, group: group.clone(), fallback, holds_routes, routes });
+        let id = self.groups.add(Record {
+            identity,
+            group: group.clone(),
+            fallback,
+            holds_routes,
+            routes,
+        });
         self.changes.push(Change::Group(id, group));
         Some(id)
     }
@@ -314,10 +340,14 @@ impl Routing {
 
     fn settle_own_route(&mut self, key: Key) {
         let is_complete = self.is_complete();
-        let Some((prefix, installed)) = key.in_main().zip(self.installed.get_mut(&key)) else { return };
-        let is_standby = |route: &Option<crate::OwnRoute>| route.as_ref().is_some_and(|it| !it.is_carried);
+        let Some((prefix, installed)) = key.in_main().zip(self.installed.get_mut(&key)) else {
+            return;
+        };
+        let is_standby =
+            |route: &Option<crate::OwnRoute>| route.as_ref().is_some_and(|it| !it.is_carried);
         let has_room = is_standby(&installed.own_route) || self.standby_count < MOST_STANDBY_ROUTES;
-        let record = if let Entry::Group(id) = installed.entry { self.groups.get(id) } else { None };
+        let record =
+            if let Entry::Group(id) = installed.entry { self.groups.get(id) } else { None };
         let wanted = record.and_then(|Record { identity, fallback, .. }| {
             let is_of_igp = matches!(identity.destination, Destination::Prefix(_));
             (identity.is_carried || is_complete && (is_of_igp || has_room)).then_some(())?;
@@ -329,8 +359,10 @@ impl Routing {
         let old = std::mem::replace(&mut installed.own_route, wanted.clone());
         self.standby_count += usize::from(is_standby(&wanted));
         self.standby_count -= usize::from(is_standby(&old));
-        let outdated = old.filter(|old| wanted.as_ref().is_none_or(|new| new.is_carried != old.is_carried));
+        let outdated =
+            old.filter(|old| wanted.as_ref().is_none_or(|new| new.is_carried != old.is_carried));
         self.changes.extend(wanted.map(|route| Change::AddRoute(prefix, route)));
-        self.changes.extend(outdated.map(|old| Change::RemoveRoute { prefix, is_carried: old.is_carried }));
+        self.changes
+            .extend(outdated.map(|old| Change::RemoveRoute { prefix, is_carried: old.is_carried }));
     }
 }

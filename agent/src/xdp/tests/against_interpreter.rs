@@ -15,7 +15,7 @@ use sidestep_planner::interpret::{
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
 use sidestep_planner::{Label, read};
 
-use super::random::{Situation, links_of, random_rules, random_standard_rules, rig_port};
+use super::random::{Situation, links_of, random_rules, rig_port};
 use super::{EDGE, Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
 use crate::rig::Rig;
 use crate::slow::{Punted, label_stack};
@@ -219,106 +219,6 @@ impl Comparison {
         );
         name
     }
-
-    fn on_standard_wire(&mut self, rules: &RouterRules) -> String {
-        let Self { rig, random, .. } = self;
-        let (links, sample) = (links_of(rules), Sample::new(rules, random));
-        let situation =
-            Situation { advice: HashMap::new(), ..Situation::random(random, rules, &links) };
-        let stack = random_stack(rules, random, &[0, 0, 1, 1, 2, 3]);
-        let (from, depth) = (
-            random.choice(&links).copied().filter(|_| !stack.is_empty() || random.bool()),
-            stack.len(),
-        );
-        let entry = |(index, label): (usize, &Label)| {
-            Entry::new(label.get(), random.u32(..8), index + 1 == depth, random.u32(2..256))
-        };
-        let entries: Vec<_> = stack.iter().enumerate().map(entry).collect();
-        let (kind, port_in) = (ether_type(sample.destination()), from.map_or(EDGE, rig_port));
-        let bytes = |entries: &[Entry]| {
-            entries.iter().flat_map(|it| it.0.to_be_bytes()).collect::<Vec<_>>()
-        };
-        let with_ttl = |ttl: u32| sample.packet(sample.ttl.min(ttl.min(255) as u8));
-        let frame = match from {
-            None => on_edge(kind, &with_ttl(255)),
-            Some(_) => into(
-                port_in,
-                if depth > 0 { MPLS } else { kind },
-                &[&bytes(&entries), &with_ttl(255)],
-            ),
-        };
-        let verdict = sample.verdict(
-            rules,
-            &situation,
-            from,
-            &Packet { stack: stack.into(), ..Packet::default() },
-        );
-
-        // The kernel has counted this router for a packet from the edge.
-        let (class, ttl) =
-            entries.first().map_or((0, u32::from(sample.ttl) + u32::from(from.is_none())), |it| {
-                (it.class(), it.ttl())
-            });
-        let is_far = !rules.prefix_rule(sample.destination().into()).unwrap().push.is_empty();
-        let mut counters = counters_of(&verdict, depth == 0 && is_far);
-        let (fate, name) = match &verdict.action {
-            Action::Forward(port, out) if out.stack.is_empty() => (
-                Fate::Redirected(out_of(rig_port(*port), kind, &[&with_ttl(ttl - 1)])),
-                "unlabelled",
-            ),
-            Action::Forward(port, out) => {
-                let pops = |entry: &&Entry| {
-                    rules.label_action(Label::new(entry.label()).unwrap())
-                        == Some(&LabelAction::Pop)
-                };
-                let mut kept = entries.iter().skip_while(pops).skip(1).copied().collect::<Vec<_>>();
-                let new = &out.stack[..out.stack.len() - kept.len()];
-                if new.is_empty() {
-                    kept[0] = Entry::new(
-                        kept[0].label(),
-                        kept[0].class(),
-                        kept[0].is_bottom(),
-                        kept[0].ttl().min(ttl - 1),
-                    );
-                }
-                let entry = |(label, count): (&Label, usize)| {
-                    Entry::new(label.get(), class, count == out.stack.len(), ttl - 1)
-                };
-                let entries: Vec<_> = new.iter().zip(1..).map(entry).chain(kept).collect();
-                let name = if verdict.avoided.is_some() {
-                    "repair"
-                } else if new.is_empty() {
-                    "pop"
-                } else {
-                    "swap"
-                };
-                (
-                    Fate::Redirected(out_of(
-                        rig_port(*port),
-                        MPLS,
-                        &[&bytes(&entries), &with_ttl(255)],
-                    )),
-                    name,
-                )
-            }
-            Action::Deliver if depth > 0 => {
-                counters.push("delivered".into());
-                (Fate::Passed(into(port_in, kind, &[&with_ttl(ttl)])), "delivered")
-            }
-            _ if from.is_none() => {
-                (Fate::Passed(on_edge(kind, &sample.packet(ttl as u8))), "handed_back")
-            }
-            _ => (Fate::Passed(frame.clone()), "to_kernel"),
-        };
-        counters.sort();
-        situation.set_ports(rig, &links);
-        let context = format!(
-            "{entries:?} from {from:?}, dead {:?}, suspect {:?}: {verdict:?}",
-            situation.dead, situation.suspect
-        );
-        assert_eq!(rig.run(port_in, &frame), (fate, counters), "{context}");
-        name.into()
-    }
 }
 
 fn forward_name(
@@ -369,12 +269,6 @@ fn compare(
 fn the_program_does_what_the_interpreter_says() {
     let kinds = "forward failover detour u_turn other_exit suspect delivered to_host to_igp no_path too_deep unknown_label";
     compare(random_rules, Comparison::on_own_wire, kinds);
-}
-
-#[test]
-fn the_program_does_what_the_interpreter_says_on_the_standard_wire() {
-    let kinds = "swap pop repair unlabelled delivered handed_back to_kernel";
-    compare(random_standard_rules, Comparison::on_standard_wire, kinds);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Runs frames through the real program, in the kernel.
 
 mod against_interpreter;
+mod beside_daemon;
 #[path = "../../../../planner/tests/support/database.rs"]
 mod database;
 mod fixtures;
@@ -34,14 +35,19 @@ enum Fate {
     Redirected(Vec<u8>),
 }
 
-/// Runs a test on a router in a namespace of its own.
-pub(crate) fn with_rig(ports: u32, test: impl FnOnce(Rig, &std::path::Path)) {
+/// Runs a test in a namespace and a folder of its own. Returns false if it is skipped.
+fn in_namespace(test: impl FnOnce(&std::path::Path)) -> bool {
     if !missing_capabilities().is_empty() {
-        return skip::skip(&["root"], "root");
+        skip::skip(&["root"], "root");
+        return false;
     }
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
-    let folder = tempfile::tempdir().unwrap();
-    test(Rig::new(folder.path(), ports).unwrap(), folder.path());
+    test(tempfile::tempdir().unwrap().path());
+    true
+}
+
+pub(crate) fn with_rig(ports: u32, test: impl FnOnce(Rig, &std::path::Path)) {
+    in_namespace(|folder| test(Rig::new(folder, ports).unwrap(), folder));
 }
 
 fn plan(toml: &str) -> Plan {

@@ -43,14 +43,6 @@ pub(super) fn random_topology(random: &mut Rng) -> Topology {
     topology
 }
 
-/// One router of that network has no segment routing.
-pub(super) fn random_standard_rules(random: &mut Rng) -> RouterRules {
-    let topology = random_topology(random);
-    let levels = isis_levels("test", &database::text(&topology, 0, &[random.usize(1..9)])).unwrap();
-    let (neighbours, protect) = (database::neighbours(&topology, 0), topology.settings.protect);
-    plan_router(&levels, &neighbours, protect, Probes::default()).unwrap().rules
-}
-
 pub(super) fn links_of(rules: &RouterRules) -> Vec<PortId> {
     rules.port_ids().filter(|(_, port)| port.peer.is_some()).map(|(id, _)| id).collect()
 }

@@ -5,7 +5,7 @@ use sidestep_dataplane_ebpf::protect::{Group, MAX_GROUP_HOPS, NextHop};
 use sidestep_dataplane_ebpf::router::{MAX_NEXT_HOPS, State, liveness};
 
 use crate::maps::{STATE, group, port};
-use crate::support::opaque;
+use crate::support::{argument, opaque};
 
 /// Stands for none of a group's next hops.
 pub(crate) const NO_HOP: u32 = MAX_GROUP_HOPS as u32;
@@ -92,8 +92,8 @@ pub(crate) extern "C" fn hop_to(id: u32, first: u32, number: u32) -> u32 {
 /// A suspect next hop is taken only in place of a dead one, so a false alarm drops nothing.
 #[inline(always)]
 pub(crate) fn stand_in(state: &State, id: u32, failed: u8, needs: &Needs) -> u32 {
-    match first_fit(id, failed.into(), Some(needs), 0) {
-        NO_HOP if is_dead(state, failed) => first_fit(id, failed.into(), Some(needs), 1),
+    match first_fit(id, failed.into(), needs, 0) {
+        NO_HOP if is_dead(state, failed) => first_fit(id, failed.into(), needs, 1),
         found => found,
     }
 }
@@ -101,8 +101,9 @@ pub(crate) fn stand_in(state: &State, id: u32, failed: u8, needs: &Needs) -> u32
 /// Tries the other primaries, from one that depends on the flow, and then the backups in order.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn first_fit(id: u32, failed: u32, needs: Option<&Needs>, takes_suspects: u32) -> u32 {
-    let (Some(group), Some(needs)) = (group(id), needs) else { return NO_HOP };
+extern "C" fn first_fit(id: u32, failed: u32, needs: *const Needs, takes_suspects: u32) -> u32 {
+    // SAFETY: every caller passes a reference.
+    let (Some(group), Some(needs)) = (group(id), unsafe { argument(needs) }) else { return NO_HOP };
     let primaries = u32::from(group.primaries);
     let start = primary_for(group, needs.hash >> 16);
     for step in 0..MAX_GROUP_HOPS as u32 {
@@ -110,7 +111,7 @@ extern "C" fn first_fit(id: u32, failed: u32, needs: Option<&Needs>, takes_suspe
             break;
         }
         let index = position(step, start, primaries);
-        if fits(id, index, failed, Some(needs), takes_suspects) != 0 {
+        if fits(id, index, failed, needs, takes_suspects) != 0 {
             return index;
         }
     }
@@ -129,9 +130,11 @@ extern "C" fn fits(
     id: u32,
     index: u32,
     failed: u32,
-    needs: Option<&Needs>,
+    needs: *const Needs,
     takes_suspects: u32,
 ) -> u32 {
+    // SAFETY: every caller passes a reference.
+    let needs = unsafe { argument(needs) };
     let (Some(state), Some(group), Some(needs)) = (STATE.get(0), group(id), needs) else {
         return 0;
     };

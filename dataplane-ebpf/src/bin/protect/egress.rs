@@ -77,7 +77,7 @@ impl<'a> Leaving<'a> {
         is_from_port.then_some(())?;
         packet.read(skb)?;
         let came_labelled = label_group != 0;
-        let id = if came_labelled { label_group } else { group_of_packet(Some(packet)) };
+        let id = if came_labelled { label_group } else { group_of_packet(packet) };
         let (group, holds_lease) = (group(id)?, holds_lease(SETTINGS.get(0)?));
         Some(Self { skb, state, packet, neighbour, id, group, came_labelled, holds_lease })
     }

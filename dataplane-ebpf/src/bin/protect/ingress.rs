@@ -8,9 +8,7 @@ use sidestep_dataplane_ebpf::frame::{
 use sidestep_dataplane_ebpf::protect::POP;
 use sidestep_dataplane_ebpf::router::{Drop, wiring};
 
-use crate::decide::{
-    NO_HOP, Needs, hop_at, is_live, live_primaries, primary_for, stand_in, suits,
-};
+use crate::decide::{NO_HOP, Needs, hop_at, is_live, live_primaries, primary_for, stand_in, suits};
 use crate::maps::{
     ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     group_of_label, has_failure, holds_lease, port,

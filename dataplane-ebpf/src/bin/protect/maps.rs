@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::accelerate::{CACHE_SLOTS, Cached};
-use crate::support::now;
+use crate::support::{now, opaque};
 
 #[map]
 pub(crate) static STATE: Array<State> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -62,9 +62,15 @@ pub(crate) fn group_of_label(label: u32) -> Option<u32> {
     unsafe { LABELS.get(label) }.copied()
 }
 
+/// A port's number as an index. LLVM knows what our functions return, and the verifier does not.
+#[inline(always)]
+pub(crate) fn index_of(number: u32) -> usize {
+    opaque(number.into()) as usize % MAX_PORTS
+}
+
 #[inline(always)]
 pub(crate) fn port(state: &State, number: u32) -> &Port {
-    &state.ports[number as usize % MAX_PORTS]
+    &state.ports[index_of(number)]
 }
 
 #[inline(always)]
@@ -130,5 +136,5 @@ pub(crate) fn count_drop(reason: Drop) {
 
 #[inline(always)]
 pub(crate) fn count_repair(failed_port: u32) {
-    with_counters(|counters| counters.ports[failed_port as usize % MAX_PORTS].repaired += 1);
+    with_counters(|counters| counters.ports[index_of(failed_port)].repaired += 1);
 }

@@ -8,6 +8,7 @@ use sidestep_dataplane_ebpf::router::Address;
 
 use crate::maps::{ROUTES, RULES, SETTINGS};
 use crate::skb::Packet;
+use crate::support::argument;
 
 /// Added to the position of the next rule to try. No group's id is so large.
 const GO_ON: u32 = 1 << 31;
@@ -18,9 +19,16 @@ pub(crate) fn look_up(table: u32, family: u32, address: Address) -> Option<&'sta
 }
 
 /// The group of a packet's route. Only routes of the main table have one.
+#[inline(always)]
+pub(crate) fn group_of_packet(packet: &Packet) -> u32 {
+    find_group(packet)
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub(crate) extern "C" fn group_of_packet(packet: Option<&Packet>) -> u32 {
+extern "C" fn find_group(packet: *const Packet) -> u32 {
+    // SAFETY: every caller passes a reference.
+    let packet = unsafe { argument(packet) };
     let (Some(settings), Some(packet)) = (SETTINGS.get(0), packet) else { return NO_GROUP };
     if settings.is_incomplete.get() != 0 {
         return NO_GROUP;
@@ -35,7 +43,7 @@ pub(crate) extern "C" fn group_of_packet(packet: Option<&Packet>) -> u32 {
         if outcome - GO_ON >= count {
             break;
         }
-        outcome = try_rule(outcome - GO_ON, Some(packet));
+        outcome = try_rule(outcome - GO_ON, packet);
         if outcome < GO_ON {
             return outcome;
         }
@@ -46,7 +54,9 @@ pub(crate) extern "C" fn group_of_packet(packet: Option<&Packet>) -> u32 {
 /// A group, or where to go on.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn try_rule(position: u32, packet: Option<&Packet>) -> u32 {
+extern "C" fn try_rule(position: u32, packet: *const Packet) -> u32 {
+    // SAFETY: every caller passes a reference.
+    let packet = unsafe { argument(packet) };
     let (Some(rule), Some(packet)) = (RULES.get(position), packet) else { return NO_GROUP };
     let next = GO_ON + position + 1;
     if rule.family != packet.family || selects(rule, packet) == (rule.is_inverted != 0) {

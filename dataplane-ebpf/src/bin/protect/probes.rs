@@ -4,9 +4,9 @@ use aya_ebpf::bindings::{__sk_buff, BPF_RB_NO_WAKEUP};
 use sidestep_dataplane_ebpf::frame::{
     ARP, BFD_ECHO_PORT, ETHERNET_LEN, ICMPV6, LABELLED_PROBE_PORT, PROBE_PORT, UDP,
 };
-use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS};
+use sidestep_dataplane_ebpf::router::{Echo, Event};
 
-use crate::maps::{ECHOES, NOWHERE, SETTINGS, STATE, count, find_port, port};
+use crate::maps::{ECHOES, NOWHERE, SETTINGS, STATE, count, find_port, index_of, port};
 use crate::skb::{NEXT, STOLEN, Skb};
 use crate::support::now;
 
@@ -33,7 +33,8 @@ pub(crate) extern "C" fn handle_probe(ctx: *mut __sk_buff, labels: u32) -> i32 {
 fn probe(skb: Skb, labels: u32) -> Option<i32> {
     let [first, second, third, source, destination, ports, _, _, discriminator] =
         skb.read::<[u32; 9]>(IP + labels)?.map(u32::from_be);
-    let is_echo = first >> 24 == 0x45 && (third >> 16) as u8 == UDP && ports as u16 == BFD_ECHO_PORT;
+    let is_echo =
+        first >> 24 == 0x45 && (third >> 16) as u8 == UDP && ports as u16 == BFD_ECHO_PORT;
     (is_echo && source == destination).then_some(())?;
     let (state, number) = (STATE.get(0)?, find_port(skb.ifindex(), skb.macs()?[1]));
     (number != NOWHERE).then_some(())?;
@@ -42,7 +43,7 @@ fn probe(skb: Skb, labels: u32) -> Option<i32> {
     // RFC 9747, section 2: an echo is sent with a TTL of 255, and valid on return only with 254.
     match ((ports >> 16) as u16, third >> 24) {
         (LABELLED_PROBE_PORT, _) if is_ours => {
-            let echoes = &SETTINGS.get(0)?.labelled_echoes[number as usize % MAX_PORTS];
+            let echoes = &SETTINGS.get(0)?.labelled_echoes[index_of(number)];
             echoes.set(echoes.get().wrapping_add(1));
             Some(STOLEN)
         }
@@ -82,7 +83,7 @@ pub(crate) extern "C" fn note_address_reply(ctx: *mut __sk_buff) -> i32 {
         is_reply.then_some(())?;
         let number = find_port(skb.ifindex(), skb.macs()?[1]);
         (number != NOWHERE).then_some(())?;
-        let replies = &state.address_replies[number as usize % MAX_PORTS];
+        let replies = &state.address_replies[index_of(number)];
         replies.set(replies.get().wrapping_add(1));
         Some(())
     };

@@ -72,6 +72,9 @@ pub(crate) fn relabel(
     let (family, own_ttl) = read_ip(head)?;
     // An expired label counts even where TTLs are not copied, so that a loop ends.
     let is_copied = SETTINGS.get(0)?.label_ttl.get() == 0 || ttl <= 1;
-    head.set_ip_ttl(family, if is_copied { ttl.min(own_ttl) } else { own_ttl.saturating_sub(hops) });
+    head.set_ip_ttl(
+        family,
+        if is_copied { ttl.min(own_ttl) } else { own_ttl.saturating_sub(hops) },
+    );
     Some(if family == 4 { IPV4 } else { IPV6 })
 }

@@ -76,7 +76,8 @@ impl Skb {
         let length = size_of::<T>() as u32;
         // SAFETY: the helper writes all `length` bytes, and any bytes are a valid `T`.
         unsafe {
-            let failed = bpf_skb_load_bytes(self.0.cast(), offset, value.as_mut_ptr().cast(), length);
+            let failed =
+                bpf_skb_load_bytes(self.0.cast(), offset, value.as_mut_ptr().cast(), length);
             (failed == 0).then(|| value.assume_init())
         }
     }
@@ -157,7 +158,7 @@ impl Packet {
     pub(crate) fn read(&mut self, skb: Skb) -> Option<()> {
         self.depth = if skb.ether_type() == MPLS { count_labels(skb.0) } else { 0 };
         (self.depth <= MAX_DEPTH as u32).then_some(())?;
-        read_ip(skb.0, Some(self));
+        read_ip(skb.0, self);
         Some(())
     }
 
@@ -165,7 +166,9 @@ impl Packet {
     pub(crate) fn hash(&self, salt: u32) -> u32 {
         let fold = |[a, b, c, d]: Address| a ^ b ^ c ^ d;
         let ports = self.source_port << 16 | self.destination_port;
-        [fold(self.source), fold(self.destination), ports, 0].into_iter().fold(salt, crate::flow::mix)
+        [fold(self.source), fold(self.destination), ports, 0]
+            .into_iter()
+            .fold(salt, crate::flow::mix)
     }
 }
 
@@ -186,7 +189,9 @@ extern "C" fn count_labels(ctx: *mut __sk_buff) -> u32 {
 /// Fills in what lies below the labels, as far as it can be read.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn read_ip(ctx: *mut __sk_buff, packet: Option<&mut Packet>) -> u32 {
+extern "C" fn read_ip(ctx: *mut __sk_buff, packet: *mut Packet) -> u32 {
+    // SAFETY: the caller passes its own reference. The verifier takes that as possibly null.
+    let packet = unsafe { (crate::support::opaque(packet as u64) as *mut Packet).as_mut() };
     let (skb, Some(packet)) = (Skb(ctx), packet) else { return 0 };
     (packet.ifindex, packet.mark) = (skb.ingress_ifindex(), skb.mark());
     packet.length = skb.len().wrapping_sub(ETHERNET_LEN as u32);

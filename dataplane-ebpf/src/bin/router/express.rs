@@ -50,14 +50,7 @@ struct Way {
 impl Way {
     #[inline(always)]
     fn plain(exit: u8, count: u32, label: u32) -> Self {
-        Self {
-            exit: exit.into(),
-            count,
-            upper: 0,
-            lower: label,
-            repairs: 0,
-            lower_class: 0,
-        }
+        Self { exit: exit.into(), count, upper: 0, lower: label, repairs: 0, lower_class: 0 }
     }
 
     #[inline(always)]
@@ -145,8 +138,7 @@ impl Hop {
         if !top.is_bottom() {
             // The kernel's verifier would follow a look inside once for each depth.
             (rule.count <= 1).then_some(())?;
-            let arrival =
-                Arrival { depth: self.measure_stack(top)?, ..arrival };
+            let arrival = Arrival { depth: self.measure_stack(top)?, ..arrival };
             let way = self.choose_way(slot, rule, 0, arrival)?;
             return Some(self.send_on(way, arrival));
         }
@@ -212,7 +204,8 @@ impl Hop {
         let labels = LISTS.get(rule.list).filter(|_| rule.count == 1)?;
         let repair = Way::repair(labels)?;
         // The general path tells the agent of a U-turn.
-        (top.is_bottom() && repair.exit != arrival.port && top.repairs() < MAX_REPAIRS).then_some(())?;
+        (top.is_bottom() && repair.exit != arrival.port && top.repairs() < MAX_REPAIRS)
+            .then_some(())?;
         let is_live = self.port(repair.exit).liveness.get() == liveness::LIVE;
         (is_live && self.takes(slot, repair, arrival)).then_some(())?;
         self.port_counters(primary.exit).repaired += 1;
