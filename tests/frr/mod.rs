@@ -3,3 +3,4 @@
 mod by_hand;
 mod labs;
 mod same_labels;
+mod twin;

@@ -1,0 +1,127 @@
+//! What happens to the network, and how it is put right.
+
+use std::os::unix::net::UnixStream;
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::Pid;
+
+use super::network::{bring_up, configure};
+use super::topology::{Link, METRIC, Machine};
+use crate::support::Site;
+
+/// No detour costs the same, so equal-cost paths still have equal lengths.
+const RAISED_METRIC: u32 = 35;
+
+/// A cut is at one router's end. On the LAN, the other members still reach each other.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Event {
+    CarrierCut(Link, Machine),
+    SilentCut(Link, Machine),
+    MetricChange(Link),
+    /// `e` is left with its static default route.
+    LastAdjacencyLost {
+        is_silent: bool,
+    },
+    IsisRestart(Machine),
+}
+
+impl Event {
+    /// One of each kind.
+    pub(super) fn draw_all(random: &mut fastrand::Rng) -> Vec<Self> {
+        let bridged = [(Link::AB, "a"), (Link::Lan, "b"), (Link::Lan, "d")];
+        let bare = [(Link::AD, "a"), (Link::BC, "b")];
+        let (cut, cut_end) = random.choice([&bridged[..], &bare].concat()).unwrap();
+        let (silent, silent_end) = random.choice(bridged).unwrap();
+        vec![
+            Self::CarrierCut(cut, cut_end),
+            Self::SilentCut(silent, silent_end),
+            Self::MetricChange(random.choice([Link::AB, Link::BC]).unwrap()),
+            Self::LastAdjacencyLost { is_silent: random.bool() },
+            Self::IsisRestart(random.choice(["a", "b", "e"]).unwrap()),
+        ]
+    }
+
+    pub(super) fn apply(self, site: &Site) {
+        match self.cause() {
+            Self::CarrierCut(link, _) if link.is_bridged() => {
+                self.set_carriers(site, link, "down");
+            }
+            Self::CarrierCut(link, router) => {
+                site.run(&format!("ip_on {router} link set {} down", link.interface(router)));
+            }
+            Self::SilentCut(link, router) => {
+                site.run(&format!("ip_on wires link set {} nomaster", link.bridge_port(router)));
+            }
+            Self::MetricChange(link) => set_metric(site, link, RAISED_METRIC),
+            Self::IsisRestart(router) => kill_isisd(site, router),
+            Self::LastAdjacencyLost { .. } => unreachable!(),
+        }
+    }
+
+    pub(super) fn restore(self, site: &mut Site) {
+        match self.cause() {
+            Self::CarrierCut(link, _) if link.is_bridged() => {
+                self.set_carriers(site, link, "up");
+            }
+            Self::CarrierCut(link, router) => {
+                site.run(&bring_up(link, router, &link.interface(router)));
+            }
+            Self::SilentCut(link, router) => {
+                let (port, bridge) = (link.bridge_port(router), link.bridge());
+                site.run(&format!("ip_on wires link set {port} master {bridge}"));
+            }
+            Self::MetricChange(link) => set_metric(site, link, METRIC),
+            Self::IsisRestart(router) => site.start_frr(router, "isisd"),
+            Self::LastAdjacencyLost { .. } => unreachable!(),
+        }
+    }
+
+    pub(super) fn has_carrier(self, link: Link, router: Machine) -> bool {
+        let Self::CarrierCut(cut, end) = self.cause() else { return true };
+        cut != link || (link == Link::Lan && router != end)
+    }
+
+    pub(super) fn runs_isis(self, router: Machine) -> bool {
+        self != Self::IsisRestart(router)
+    }
+
+    /// Whether a router can still have adjacencies on a link.
+    pub(super) fn is_attached(self, link: Link, router: Machine) -> bool {
+        let is_silent = self.cause() == Self::SilentCut(link, router);
+        self.runs_isis(router) && self.has_carrier(link, router) && !is_silent
+    }
+
+    pub(super) fn metric(self, link: Link) -> u32 {
+        if self == Self::MetricChange(link) { RAISED_METRIC } else { METRIC }
+    }
+
+    fn cause(self) -> Self {
+        match self {
+            Self::LastAdjacencyLost { is_silent: true } => Self::SilentCut(Link::CE, "e"),
+            Self::LastAdjacencyLost { is_silent: false } => Self::CarrierCut(Link::CE, "e"),
+            other => other,
+        }
+    }
+
+    fn set_carriers(self, site: &Site, link: Link, state: &str) {
+        for end in link.members().iter().filter(|end| !self.has_carrier(link, end)) {
+            site.run(&format!("ip_on wires link set {} {state}", link.bridge_port(end)));
+        }
+    }
+}
+
+fn set_metric(site: &Site, link: Link, metric: u32) {
+    for &router in link.members() {
+        let lines = format!("interface {}\nisis metric {metric}", link.interface(router));
+        configure(site, router, "isisd", &lines);
+    }
+}
+
+/// The daemon is the process that listens on this site's own vty socket.
+fn kill_isisd(site: &Site, router: Machine) {
+    let vty = UnixStream::connect(site.path(&format!("{router}-frr/isisd.vty"))).unwrap();
+    let pid = getsockopt(&vty, sockopt::PeerCredentials).unwrap().pid();
+    assert!(pid > 1, "isisd of {router} has no process id here");
+    kill(Pid::from_raw(pid), Signal::SIGKILL).unwrap();
+}

@@ -1,0 +1,137 @@
+//! The pair of networks. It changes both alike, and waits for them to agree.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::capture::{Capture, Outcome};
+use super::comparison::{Differences, Forwarder, Record};
+use super::convergence::State;
+use super::events::Event;
+use super::packets::{self, Packet};
+use super::settings::Setting;
+use super::{network, routes};
+use crate::support::{PATIENCE, Site};
+
+/// Longer than an agent takes to miss its probes, so that the comparison sees what it then does.
+const REACTION_TIME: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(150);
+/// A volley is over once nothing of it has been seen for so long.
+const QUIET_TIME: Duration = Duration::from_millis(20);
+/// A packet that only one twin has shown may still be in a queue for so long.
+const LONGEST_DELAY: Duration = Duration::from_secs(1);
+
+pub(super) struct Twins {
+    plain: Site,
+    pub protected: Site,
+    /// Of the plain twin, and of the protected one.
+    captures: [Capture; 2],
+    packets: Vec<Packet>,
+    state: State,
+    pub forwarder: Forwarder,
+}
+
+impl Twins {
+    /// Neither has agents yet.
+    pub(super) fn build() -> Self {
+        let [plain, protected] = [network::build(), network::build()];
+        let captures = [&plain, &protected].map(Capture::open);
+        let (packets, state) = (packets::all(), State::default());
+        let mut twins =
+            Self { plain, protected, captures, packets, state, forwarder: Forwarder::Kernel };
+        twins.expect_agreement("before any agent has run");
+        twins
+    }
+
+    pub(super) fn apply(&mut self, setting: Setting) {
+        self.on_both(|site| setting.apply(site));
+        self.state.settings.push(setting);
+    }
+
+    pub(super) fn undo_settings(&mut self) {
+        while let Some(setting) = self.state.settings.pop() {
+            self.on_both(|site| setting.undo(site));
+        }
+    }
+
+    pub(super) fn begin(&mut self, event: Event) {
+        self.on_both(|site| event.apply(site));
+        self.state.event = Some(event);
+    }
+
+    pub(super) fn restore(&mut self) {
+        let event = self.state.event.take().unwrap();
+        self.on_both(|site| event.restore(site));
+    }
+
+    /// What the twin without agents did with the last volley.
+    pub(super) fn plain_outcomes(&self) -> &[Outcome] {
+        &self.captures[0].outcomes
+    }
+
+    /// Waits until FRR has converged and the twins agree, and then demands that they agree again.
+    #[track_caller]
+    pub(super) fn expect_agreement(&mut self, when: &str) {
+        let started = Instant::now();
+        sleep(REACTION_TIME);
+        while let Err(obstacle) = self.try_agreement() {
+            assert!(started.elapsed() < PATIENCE, "the twins never agreed {when}:\n{obstacle}");
+            sleep(POLL_INTERVAL);
+        }
+        let differences = self.compare();
+        assert!(differences.is_empty(), "the twins agreed only once {when}:\n{differences}");
+        println!("{:>5} ms: they agree {when}", started.elapsed().as_millis());
+    }
+
+    /// Sends one volley into each.
+    pub(super) fn compare(&mut self) -> Differences {
+        let before = self.qdisc_packets();
+        for capture in &mut self.captures {
+            capture.send(&self.packets);
+        }
+        let sent = Instant::now();
+        loop {
+            sleep(QUIET_TIME);
+            let is_late = sent.elapsed() > LONGEST_DELAY;
+            if self.captures.each_mut().map(Capture::collect).contains(&true) && !is_late {
+                continue;
+            }
+            let after = self.qdisc_packets();
+            let [plain, protected] = [0, 1].map(|twin| Record {
+                outcomes: &self.captures[twin].outcomes,
+                qdisc_packets: after[twin].zip(before[twin]).map(|(after, before)| after - before),
+            });
+            let differences =
+                Differences::between(&self.packets, &plain, &protected, self.forwarder);
+            if differences.is_empty() || is_late {
+                return differences;
+            }
+        }
+    }
+
+    fn try_agreement(&mut self) -> Result<(), String> {
+        let converged = |site, name| {
+            let routes = routes::read(site);
+            match self.state.unconverged(&routes) {
+                Some(route) => Err(format!("FRR has not converged in the twin {name}: {route}")),
+                None => Ok(routes),
+            }
+        };
+        let plain = converged(&self.plain, "without agents")?;
+        let protected = converged(&self.protected, "with agents")?;
+        // Only the plain twin is touched, so the agents see zebra's routes as it made them.
+        routes::align(&self.plain, &plain, &protected);
+        let differences = self.compare();
+        if differences.is_empty() { Ok(()) } else { Err(differences.to_string()) }
+    }
+
+    fn qdisc_packets(&self) -> [Option<u64>; 2] {
+        let settings = &self.state.settings;
+        [&self.plain, &self.protected]
+            .map(|site| settings.iter().find_map(|it| it.qdisc_packets(site)))
+    }
+
+    fn on_both(&mut self, change: impl Fn(&mut Site)) {
+        change(&mut self.plain);
+        change(&mut self.protected);
+    }
+}
