@@ -1,6 +1,7 @@
 //! Sends the packets into one twin, and records what becomes of each.
 
-use std::io::ErrorKind;
+use std::fs::File;
+use std::io::{ErrorKind, Seek};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use etherparse::{IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice};
@@ -66,6 +67,8 @@ struct Tap {
     frames: PacketSocket,
     sender: UdpSocket,
     listeners: Vec<UdpSocket>,
+    /// The kernel's counters for IPv4 and for IPv6.
+    counters: [File; 2],
 }
 
 impl Tap {
@@ -80,13 +83,27 @@ impl Tap {
         setsockopt(&frames, sockopt::RcvBufForce, &RECEIVE_BUFFER).unwrap();
         let ports = PORTS.into_iter().chain(HOSTS.contains(&machine).then_some(BFD_ECHO_PORT));
         let sender = bind(10_000 + u16::from(number(machine)));
-        Self { machine, frames, sender, listeners: ports.map(bind).collect() }
+        let counters =
+            ["snmp", "snmp6"].map(|it| File::open(format!("/proc/thread-self/net/{it}")).unwrap());
+        Self { machine, frames, sender, listeners: ports.map(bind).collect(), counters }
+    }
+
+    fn unsent_errors(&self) -> u64 {
+        let [v4, v6] = self.counters.each_ref().map(|mut file| {
+            file.rewind().unwrap();
+            std::io::read_to_string(file).unwrap()
+        });
+        // IPv4 has a line of names and a line of values. IPv6 has a line for each counter.
+        let mut lines = v4.lines().filter(|it| it.starts_with("Icmp:")).map(str::split_whitespace);
+        let mut columns = lines.next().unwrap().zip(lines.next().unwrap());
+        let (_, v4) = columns.find(|(name, _)| *name == "OutErrors").unwrap();
+        let v6 = v6.lines().find_map(|line| line.strip_prefix("Icmp6OutErrors")).unwrap();
+        [v4, v6].iter().map(|count| count.trim().parse::<u64>().unwrap()).sum()
     }
 
     fn send(&self, packet: &Packet, mark: Mark) -> std::io::Result<()> {
-        if HOSTS.contains(&self.machine) {
-            let ifindex = Link::access(self.machine).ifindex(self.machine);
-            return self.frames.send(ifindex, &packet.frame(mark));
+        if let Some(link) = packet.injected_on() {
+            return self.frames.send(link.ifindex(self.machine), &packet.frame(mark));
         }
         let to = SocketAddr::new(packet.destination, packet.port);
         self.sender.send_to(&packet.payload(mark), to).map(drop)
@@ -117,6 +134,11 @@ impl Capture {
     pub(super) fn open(site: &Site) -> Self {
         let taps = MACHINES.map(|machine| site.inside(machine, || Tap::open(machine))).into();
         Self { taps, volley: 0, senders: Vec::new(), outcomes: Vec::new() }
+    }
+
+    /// How many ICMP errors the kernels have had no buffer for.
+    pub(super) fn unsent_errors(&self) -> u64 {
+        self.taps.iter().map(Tap::unsent_errors).sum()
     }
 
     /// Forgets the last volley, and sends the next.

@@ -6,7 +6,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::Pid;
 
-use super::network::{bring_up, configure};
+use super::network::{bring_up, configure, wait_for_withdrawal};
 use super::topology::{Link, METRIC, Machine};
 use crate::support::Site;
 
@@ -60,6 +60,11 @@ impl Event {
     }
 
     pub(super) fn restore(self, site: &mut Site) {
+        for link in Link::ALL {
+            for router in link.members().iter().filter(|it| !self.has_carrier(link, it)) {
+                wait_for_withdrawal(site, router, &link.interface(router));
+            }
+        }
         match self.cause() {
             Self::CarrierCut(link, _) if link.is_bridged() => {
                 self.set_carriers(site, link, "up");

@@ -50,7 +50,7 @@ fn expect_variety(outcomes: &[Outcome]) {
         100 * outcomes.iter().filter(|it| is_so(it)).count() / outcomes.len()
     };
     let delivered = percent(&|it| !it.deliveries.is_empty());
-    assert!((60..=90).contains(&delivered), "{delivered}% of the packets arrive");
+    assert!((50..=90).contains(&delivered), "{delivered}% of the packets arrive");
     assert!(percent(&|it| !it.errors.is_empty()) >= 5, "too few packets draw an ICMP error");
     for link in Link::ALL.into_iter().filter(|link| *link != Link::Spare) {
         let crossing = percent(&|it| it.path.iter().any(|seen| seen.link == link));
@@ -136,7 +136,7 @@ fn the_comparison_finds_a_planted_fault() {
         (Aspect::Source, "a", format!("{b} via {direct} src {}", v4.loopback("a"))),
         (Aspect::Ttl, "a", format!("{b} via {through_d} src {}", Link::AB.address(v4, "a"))),
         // It keeps to one of two parallel links.
-        (Aspect::Path, "b", format!("{c} via {over_lan}")),
+        (Aspect::Path, "b", format!("{host} via {over_lan}")),
         // It changes only the address that c's errors come from.
         (
             Aspect::IcmpError,

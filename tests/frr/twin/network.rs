@@ -7,7 +7,7 @@ use super::topology::{
     BGP_CLIENT, BGP_EXITS, BORDER, FAMILIES, Family, HOSTS, Link, MACHINES, Machine, ROUTERS,
     number,
 };
-use crate::support::Site;
+use crate::support::{Site, eventually};
 
 /// IS-IS is also configured for this name, which `d` may give to its interface toward `a`.
 pub(super) const NEW_NAME: &str = "to-a-renamed";
@@ -38,6 +38,10 @@ const SYSCTLS: [&str; 16] = [
 
 /// The upper byte is zebra's administrative distance, 200, so IS-IS's routes are still installed.
 pub(super) const FLOATING_METRIC: u32 = 200 << 24;
+
+/// A router has one preferred IPv6 address, and it is not the loopback's. Among several, the kernel
+/// would choose by whichever route last filled this CPU's cache of a shared next-hop object.
+const DEPRECATED: &str = "preferred_lft 0";
 
 /// Returns while IS-IS is still converging.
 pub(super) fn build() -> Site {
@@ -73,7 +77,10 @@ pub(super) fn bring_up(link: Link, machine: Machine, name: &str) -> String {
     let mut lines = vec![format!("link set {name} mtu {} up", link.mtu())];
     for address in link.addresses(machine) {
         let length = if address.is_ipv4() { 24 } else { 64 };
-        lines.push(format!("address replace {address}/{length} dev {name}"));
+        let is_deprecated =
+            address == link.address(Family::V6, machine) && Link::of(machine).last() != Some(link);
+        let lifetime = if is_deprecated { DEPRECATED } else { "" };
+        lines.push(format!("address replace {address}/{length} dev {name} {lifetime}"));
     }
     for peer in link.peers(machine) {
         let mac = format_mac(link.mac(peer));
@@ -82,6 +89,20 @@ pub(super) fn bring_up(link: Link, machine: Machine, name: &str) -> String {
         }
     }
     format!("echo '{}' | ip_on {machine} -batch -\n", lines.join("\n"))
+}
+
+/// Waits until zebra has given up every route and next-hop group through a dead interface.
+///
+/// The kernel takes that interface out of its groups. If FRR 8.4 still had such a group when the
+/// link came back, it would use the group as it is, with a member missing.
+pub(super) fn wait_for_withdrawal(site: &Site, router: Machine, interface: &str) {
+    let shows = |command, text: &str| site.ask_frr(router, "zebra", command).contains(text);
+    let through = format!(", {interface}");
+    eventually(&format!("zebra of {router} has nothing through {interface}"), || {
+        !shows("show ip route isis", &through)
+            && !shows("show ipv6 route isis", &through)
+            && !shows("show nexthop-group rib", "Time to Deletion")
+    });
 }
 
 fn machines() -> String {
@@ -99,7 +120,7 @@ fn machines() -> String {
     }
     for router in ROUTERS {
         let [v4, v6] = FAMILIES.map(|family| family.loopback(router));
-        script += &format!("up {router} lo 65536 {v4}/32 {v6}/128\n");
+        script += &format!("up {router} lo 65536 {v4}/32 '{v6}/128 {DEPRECATED}'\n");
     }
     script
 }
@@ -161,7 +182,7 @@ pub(super) fn withheld(family: Family) -> [ipnet::IpNet; 2] {
 }
 
 fn zebra_config(_: Machine) -> String {
-    let mut config = String::new();
+    let mut config = "zebra nexthop-group keep 1\n".to_string();
     for family in FAMILIES {
         let (ip, name) = family.pick(("ip", "WITHHOLD4"), ("ipv6", "WITHHOLD6"));
         for (nth, prefix) in (1..).zip(withheld(family)) {

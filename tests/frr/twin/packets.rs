@@ -26,8 +26,6 @@ pub(super) enum Shape {
     ForgedSource(IpAddr),
 }
 
-/// A host's packet is a frame made here. A router's own comes from a socket, so that its kernel
-/// chooses the source address.
 pub(super) struct Packet {
     pub sender: Machine,
     pub destination: IpAddr,
@@ -83,10 +81,13 @@ pub(super) fn all() -> Vec<Packet> {
                 let destination = Link::access(host).address(family, host);
                 let packet = |port, shape| Packet { sender, destination, port, shape };
                 packets.extend([BFD_ECHO_PORT, CLOSED_PORT].map(|port| packet(port, Shape::Plain)));
-                if is_host {
+                // A host's odd packet meets only its own router, on a link outside IS-IS's
+                // adjacencies. So two routers pass such packets on to their neighbours too.
+                if is_host || ["a", "e"].contains(&sender) {
                     packets.extend(odd_shapes(family).into_iter().map(|it| packet(PORTS[1], it)));
-                } else if Link::access(host).mtu() == 1500 {
-                    // A router would remember a smaller path MTU from one volley to the next.
+                }
+                // A router would remember a smaller path MTU from one volley to the next.
+                if is_host || Link::access(host).mtu() == 1500 {
                     packets.push(packet(PORTS[1], Shape::FullSize));
                 }
             }
@@ -96,7 +97,7 @@ pub(super) fn all() -> Vec<Packet> {
 }
 
 fn odd_shapes(family: Family) -> Vec<Shape> {
-    let mut shapes = vec![Shape::Ttl(1), Shape::Ttl(2), Shape::Ttl(3), Shape::FullSize];
+    let mut shapes = vec![Shape::Ttl(1), Shape::Ttl(2), Shape::Ttl(3)];
     if family == Family::V4 {
         shapes.extend([Shape::FullSizeFragmentable, Shape::BadChecksum, Shape::SourceRouted]);
     }
@@ -116,12 +117,18 @@ impl Packet {
             [&MAGIC[..], &mark.volley.to_be_bytes(), &mark.packet.to_be_bytes()].concat();
         if matches!(self.shape, Shape::FullSize | Shape::FullSizeFragmentable) {
             let headers = self.family().pick(28, 48);
-            payload.resize(Link::mtu(self.first_link()) as usize - headers, 0);
+            payload.resize(self.first_link().mtu() as usize - headers, 0);
         }
         payload
     }
 
-    /// As a host sends it to its router.
+    /// The link onto which it is written as a frame. A router's own packets have none: they come
+    /// from a socket, so that its kernel chooses their route and source address.
+    pub(super) fn injected_on(&self) -> Option<Link> {
+        let is_ordinary = matches!(self.shape, Shape::Plain | Shape::FullSize);
+        (HOSTS.contains(&self.sender) || !is_ordinary).then(|| self.first_link())
+    }
+
     pub(super) fn frame(&self, mark: Mark) -> Vec<u8> {
         const IPV4_CHECKSUM: usize = 14 + 10;
         let link = self.first_link();
@@ -131,7 +138,10 @@ impl Packet {
         };
         // A low TTL keeps a loop among the settings short.
         let ttl = if let Shape::Ttl(ttl) = self.shape { ttl } else { 16 };
-        let ethernet = PacketBuilder::ethernet2(link.mac(self.sender), link.mac(link.members()[0]));
+        let ethernet = PacketBuilder::ethernet2(
+            link.mac(self.sender),
+            link.mac(link.peers(self.sender).next().unwrap()),
+        );
         let ip = match (source, self.destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
                 let mut header =

@@ -1,8 +1,10 @@
 //! What an operator may have set on a router, beside IS-IS.
 
-use super::network::{FLOATING_METRIC, NEW_NAME, bring_up, configure};
+use super::network::{FLOATING_METRIC, NEW_NAME, bring_up, configure, wait_for_withdrawal};
 use super::packets::{BFD_ECHO_PORT, PORTS};
-use super::topology::{BGP_CLIENT, BGP_EXITS, BGP_RANGE, FAMILIES, Family, Link, Machine, ROUTERS};
+use super::topology::{
+    BGP_CLIENT, BGP_EXITS, BGP_RANGE, FAMILIES, Family, Link, Machine, ROUTERS, number,
+};
 use crate::support::{Site, eventually};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -200,21 +202,15 @@ impl Setting {
                 }
             }
             Kind::SameHostname => self.advertise_name(site, if is_on { "b" } else { router }),
-            Kind::RenamedInterface => {
-                let usual = Link::AD.interface(router);
-                let (old, new) = if is_on { (&*usual, NEW_NAME) } else { (NEW_NAME, &*usual) };
-                // Zebra forgets the addresses of a renamed interface, so they are added anew.
-                site.run(&format!(
-                    "ip_on {router} link set {old} down; ip_on {router} address flush dev {old}
-                    ip_on {router} link set {old} name {new}\n{}",
-                    bring_up(Link::AD, router, new)
-                ));
+            Kind::RenamedInterface if is_on => {
+                self.rename(site, &Link::AD.interface(router), NEW_NAME)
             }
+            Kind::RenamedInterface => self.rename(site, NEW_NAME, &Link::AD.interface(router)),
         }
     }
 
     /// A next hop that IS-IS would not choose toward a host.
-    fn detour(self, family: Family) -> std::net::IpAddr {
+    fn detour(self, family: Family) -> String {
         let (link, peer) = match self.router {
             "a" => (Link::Spare, "e"),
             "b" => (Link::Lan, "d"),
@@ -222,7 +218,7 @@ impl Setting {
             "d" => (Link::Lan, "b"),
             _ => (Link::Spare, "a"),
         };
-        link.address(family, peer)
+        format!("{} dev {}", link.address(family, peer), link.interface(self.router))
     }
 
     fn shaped_interface(self) -> String {
@@ -249,12 +245,31 @@ impl Setting {
         format!("echo '{}' | on {router} tc -batch -", lines.join("\n"))
     }
 
+    /// Zebra forgets the addresses of a renamed interface, even those that were added just after
+    /// the change, because another of its threads reads them. So they are added once it has the name.
+    fn rename(self, site: &Site, old: &str, new: &str) {
+        let router = self.router;
+        site.run(&format!(
+            "ip_on {router} link set {old} down; ip_on {router} address flush dev {old}
+            ip_on {router} link set {old} name {new}"
+        ));
+        eventually(&format!("zebra knows {old} as {new}"), || {
+            let shown = site.ask_frr(router, "zebra", "show interface");
+            let (name, index) =
+                (format!("{new} is"), format!("index {} ", Link::AD.ifindex(router)));
+            shown.split("Interface ").any(|it| it.starts_with(&name) && it.contains(&index))
+        });
+        wait_for_withdrawal(site, router, "to-a");
+        wait_for_withdrawal(site, "a", "to-d");
+        site.run(&bring_up(Link::AD, router, new));
+    }
+
     fn advertise_name(self, site: &Site, name: &str) {
         // A new name alone does not make isisd write a new LSP.
         let lines =
             format!("hostname {name}\nrouter isis 1\nno hostname dynamic\nhostname dynamic");
         configure(site, self.router, "isisd", &lines);
-        let system_id = format!("0000.0000.000{}", super::topology::number(self.router));
+        let system_id = format!("0000.0000.000{}", number(self.router));
         eventually(&format!("a knows {} as {name}", self.router), || {
             let names = site.ask_frr("a", "isisd", "show isis hostname");
             names.lines().any(|line| line.split_whitespace().skip(1).eq([&*system_id, name]))

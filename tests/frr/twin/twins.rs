@@ -82,8 +82,24 @@ impl Twins {
         println!("{:>5} ms: they agree {when}", started.elapsed().as_millis());
     }
 
-    /// Sends one volley into each.
+    /// Sends a volley into each.
+    ///
+    /// All namespaces send their ICMP errors through one socket for each CPU, and on a busy machine
+    /// its buffer can be full. Such a volley says nothing about the twins, and is sent again.
     pub(super) fn compare(&mut self) -> Differences {
+        let started = Instant::now();
+        loop {
+            let unsent = self.captures.each_ref().map(Capture::unsent_errors);
+            let differences = self.compare_once();
+            if unsent == self.captures.each_ref().map(Capture::unsent_errors) {
+                return differences;
+            }
+            println!("the kernel had no buffer for an ICMP error");
+            assert!(started.elapsed() < PATIENCE, "the kernel never sent all its ICMP errors");
+        }
+    }
+
+    fn compare_once(&mut self) -> Differences {
         let before = self.qdisc_packets();
         for capture in &mut self.captures {
             capture.send(&self.packets);
@@ -130,8 +146,10 @@ impl Twins {
             .map(|site| settings.iter().find_map(|it| it.qdisc_packets(site)))
     }
 
-    fn on_both(&mut self, change: impl Fn(&mut Site)) {
-        change(&mut self.plain);
-        change(&mut self.protected);
+    fn on_both(&mut self, change: impl Fn(&mut Site) + Sync) {
+        std::thread::scope(|scope| {
+            scope.spawn(|| change(&mut self.plain));
+            change(&mut self.protected);
+        });
     }
 }
