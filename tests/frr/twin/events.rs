@@ -29,14 +29,15 @@ pub(super) enum Event {
 impl Event {
     /// One of each kind.
     pub(super) fn draw_all(random: &mut fastrand::Rng) -> Vec<Self> {
-        let bridged = [(Link::AB, "a"), (Link::Lan, "b"), (Link::Lan, "d")];
-        let bare = [(Link::AD, "a"), (Link::BC, "b")];
-        let (cut, cut_end) = random.choice([&bridged[..], &bare].concat()).unwrap();
-        let (silent, silent_end) = random.choice(bridged).unwrap();
+        let ends =
+            [(Link::AB, "a"), (Link::AD, "a"), (Link::BC, "b"), (Link::Lan, "b"), (Link::Lan, "d")];
+        let (link, end) = random.choice(ends).unwrap();
         vec![
-            Self::CarrierCut(cut, cut_end),
-            Self::SilentCut(silent, silent_end),
-            Self::MetricChange(random.choice([Link::AB, Link::BC]).unwrap()),
+            Self::CarrierCut(link, end),
+            // Not the LAN: once silently cut off from it, FRR 8.4 never finds another way to `d`.
+            Self::SilentCut(Link::AB, "a"),
+            // Not from `b` to `c`: FRR 8.4 can take that link's metric for the parallel LAN's.
+            Self::MetricChange(Link::AB),
             Self::LastAdjacencyLost { is_silent: random.bool() },
             Self::IsisRestart(random.choice(["a", "b", "e"]).unwrap()),
         ]

@@ -63,9 +63,14 @@ fn play(twins: &mut Twins, round: &Round) {
     let agents = start_agents(twins, round.health);
     twins.expect_agreement("with nothing set");
     expect_variety(twins.plain_outcomes());
+    let mut are_probes_returned = true;
     for &setting in &round.settings {
         twins.apply(setting);
         twins.expect_agreement(&format!("with {:?} on {}", setting.kind, setting.router));
+        are_probes_returned &= !setting.kind.hinders_probes();
+        if are_probes_returned {
+            agents.iter().for_each(|agents| agents.expect_at_work(&twins.protected));
+        }
     }
 
     agents.iter().for_each(|agents| agents.impair(&mut twins.protected));
@@ -77,15 +82,12 @@ fn play(twins: &mut Twins, round: &Round) {
     twins.expect_agreement("once all is restored");
 
     agents.iter().for_each(|agents| agents.relieve(&twins.protected));
-    if let Some(agents) = &agents
-        && round.health == Health::Alive
-        && !round.settings.iter().any(|setting| setting.kind.hinders_probes())
-    {
-        agents.expect_at_work(&twins.protected);
-    }
     twins.undo_settings();
     twins.expect_agreement("with the settings undone");
     if let Some(agents) = agents {
+        if matches!(round.health, Health::Alive | Health::Frozen) {
+            agents.expect_at_work(&twins.protected);
+        }
         agents.detach(&mut twins.protected);
     }
 }

@@ -181,8 +181,13 @@ pub(super) fn withheld(family: Family) -> [ipnet::IpNet; 2] {
     [Link::HostC.subnet(family), family.default_route()]
 }
 
-fn zebra_config(_: Machine) -> String {
+fn zebra_config(router: Machine) -> String {
     let mut config = "zebra nexthop-group keep 1\n".to_string();
+    // Zebra 8.4 loses track of the next-hop objects of a renamed interface, so `d` has classic
+    // routes. The agents thereby meet both kinds.
+    if router == "d" {
+        config += "no zebra nexthop kernel enable\n";
+    }
     for family in FAMILIES {
         let (ip, name) = family.pick(("ip", "WITHHOLD4"), ("ipv6", "WITHHOLD6"));
         for (nth, prefix) in (1..).zip(withheld(family)) {

@@ -259,7 +259,6 @@ impl Setting {
                 (format!("{new} is"), format!("index {} ", Link::AD.ifindex(router)));
             shown.split("Interface ").any(|it| it.starts_with(&name) && it.contains(&index))
         });
-        wait_for_withdrawal(site, router, "to-a");
         wait_for_withdrawal(site, "a", "to-d");
         site.run(&bring_up(Link::AD, router, new));
     }
