@@ -61,8 +61,7 @@ pub(super) fn build() -> Site {
 /// Enters lines of configuration into a running daemon.
 pub(super) fn configure(site: &Site, router: Machine, daemon: &str, lines: &str) {
     let folder = site.path(&format!("{router}-frr"));
-    // From FRR 10, mgmtd keeps zebra's configuration.
-    let is_managed = daemon == "zebra" && folder.join("mgmtd.vty").exists();
+    let is_managed = daemon == "zebra" && has_mgmtd(site, router);
     let mut vty = Vty::connect(&folder, if is_managed { "mgmtd" } else { daemon }).unwrap();
     for line in ["enable", "configure terminal"].into_iter().chain(lines.lines()).chain(["end"]) {
         vty.ask(line.trim()).unwrap();
@@ -94,8 +93,11 @@ pub(super) fn bring_up(link: Link, machine: Machine, name: &str) -> String {
 /// Waits until zebra has given up every route and next-hop group through a dead interface.
 ///
 /// The kernel takes that interface out of its groups. If FRR 8.4 still had such a group when the
-/// link came back, it would use the group as it is, with a member missing.
+/// link came back, it would use the group as it is, with a member missing. FRR 10 mends it.
 pub(super) fn wait_for_withdrawal(site: &Site, router: Machine, interface: &str) {
+    if has_mgmtd(site, router) {
+        return;
+    }
     let shows = |command, text: &str| site.ask_frr(router, "zebra", command).contains(text);
     let through = format!(", {interface}");
     eventually(&format!("zebra of {router} has nothing through {interface}"), || {
@@ -103,6 +105,11 @@ pub(super) fn wait_for_withdrawal(site: &Site, router: Machine, interface: &str)
             && !shows("show ipv6 route isis", &through)
             && !shows("show nexthop-group rib", "Time to Deletion")
     });
+}
+
+/// From FRR 10, mgmtd keeps zebra's configuration.
+fn has_mgmtd(site: &Site, router: Machine) -> bool {
+    site.path(&format!("{router}-frr/mgmtd.vty")).exists()
 }
 
 fn machines() -> String {
