@@ -12,6 +12,7 @@ mod capture;
 mod events;
 mod exec;
 mod faults;
+mod frr;
 mod interrupt;
 mod machine;
 mod manifest;
@@ -36,6 +37,7 @@ pub use build::{Control, Options, Temporary};
 pub use capture::Capture;
 pub use events::Events;
 pub use faults::{Fault, Part};
+pub use frr::Frr;
 pub use interrupt::{catch_interrupts, is_interrupted};
 pub use machine::is_slow_machine;
 pub use process::{Daemon, find_program};
@@ -114,7 +116,6 @@ impl Lab {
             .map(|entry| entry.path())
             .collect();
         process::kill_all_in(&namespaces)?;
-        process::clear_up_after_frr(&folder);
         for mounted in namespaces.iter().chain([&folder.join("bpf"), &folder]) {
             // It fails where a crash came before the mount.
             _ = umount2(mounted, MntFlags::MNT_DETACH);

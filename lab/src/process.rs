@@ -14,10 +14,7 @@ use nix::unistd::{Pid, setsid};
 use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
-use crate::build::frr;
 use crate::{BadRequest, Control, Lab, Namespace};
-
-const FRR_DAEMONS: [&str; 3] = ["zebra", "isisd", "bfdd"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -25,6 +22,8 @@ pub enum Daemon {
     Controller,
     Agent(RouterId),
     Bird(RouterId),
+    /// FRR's mgmtd.
+    Mgmt(RouterId),
     Zebra(RouterId),
     Isis(RouterId),
     Bfd(RouterId),
@@ -88,16 +87,6 @@ pub(crate) fn kill_all_in(namespaces: &[PathBuf]) -> Result<()> {
     }
 }
 
-pub(crate) fn clear_up_after_frr(lab: &Path) {
-    for router in fs::read_dir(lab).into_iter().flatten().flatten() {
-        for daemon in FRR_DAEMONS {
-            if let Ok(pid) = fs::read_to_string(router.path().join(format!("{daemon}.pid"))) {
-                frr::remove_crash_log(daemon, &pid);
-            }
-        }
-    }
-}
-
 /// Does nothing unless the process is our child.
 fn reap(pid: Pid) {
     _ = waitpid(pid, Some(WaitPidFlag::__WALL));
@@ -113,6 +102,7 @@ impl Lab {
             Daemon::Relay => return (self.namespace_file(None), self.folder.join("relay")),
             Daemon::Agent(router) => (router, "agent"),
             Daemon::Bird(router) => (router, "bird"),
+            Daemon::Mgmt(router) => (router, "mgmtd"),
             Daemon::Zebra(router) => (router, "zebra"),
             Daemon::Isis(router) => (router, "isisd"),
             Daemon::Bfd(router) => (router, "bfdd"),
@@ -163,15 +153,6 @@ impl Lab {
             Ok(holds_files(pid).then(|| format!("process {pid} has not ended")))
         })?;
         reap(pid);
-        if let Some(name) = self
-            .home(daemon)
-            .1
-            .file_name()
-            .and_then(|it| it.to_str())
-            .filter(|it| FRR_DAEMONS.contains(it))
-        {
-            frr::remove_crash_log(name, &pid.to_string());
-        }
         Ok(())
     }
 
@@ -205,7 +186,10 @@ impl Lab {
                 Daemon::Relay => "the relay of the delayed wires".into(),
                 Daemon::Agent(router) => format!("the agent of {}", name(router)),
                 Daemon::Bird(router) => format!("BIRD on {}", name(router)),
-                Daemon::Zebra(router) | Daemon::Isis(router) | Daemon::Bfd(router) => {
+                Daemon::Mgmt(router)
+                | Daemon::Zebra(router)
+                | Daemon::Isis(router)
+                | Daemon::Bfd(router) => {
                     format!("FRR on {}", name(router))
                 }
                 Daemon::Switch(router) => format!("the switch of {}", name(router)),
@@ -241,9 +225,10 @@ impl Lab {
             Daemon::Bird(router) => {
                 return crate::build::bird::command(&self.router_folder(router));
             }
-            Daemon::Zebra(router) => return frr::command(&self.router_folder(router), "zebra"),
-            Daemon::Isis(router) => return frr::command(&self.router_folder(router), "isisd"),
-            Daemon::Bfd(router) => return frr::command(&self.router_folder(router), "bfdd"),
+            Daemon::Mgmt(router) => return self.frr_command(router, "mgmtd"),
+            Daemon::Zebra(router) => return self.frr_command(router, "zebra"),
+            Daemon::Isis(router) => return self.frr_command(router, "isisd"),
+            Daemon::Bfd(router) => return self.frr_command(router, "bfdd"),
             Daemon::Switch(router) => return self.switch_command(router),
         }
         Ok(command)

@@ -34,10 +34,12 @@ fn read_routes(text: &str) -> BTreeMap<IpNet, (u32, BTreeSet<NextHop>)> {
     let (mut routes, mut prefix) = (BTreeMap::<_, (u32, BTreeSet<_>)>::new(), None);
     for line in text.lines() {
         let mut words: &[&str] = &line.split_whitespace().collect::<Vec<_>>();
+        // FRR 10 also lists each prefix as a vertex, with a type where the metric would be.
         if let [first, metric, rest @ ..] = words
             && let Ok(net) = first.parse()
+            && let Ok(metric) = metric.parse()
         {
-            routes.insert(net, (metric.parse().unwrap(), BTreeSet::new()));
+            routes.insert(net, (metric, BTreeSet::new()));
             (prefix, words) = (Some(net), rest);
         }
         if let (Some(prefix), [interface, _, labels]) = (prefix, words)

@@ -8,9 +8,7 @@
 
 use std::fmt::Write;
 
-use sidestep_agent::Vty;
-
-use super::guest::probe_flags;
+use super::guest::{has_kernel_mpls, probe_flags};
 use super::{Site, eventually};
 
 pub(crate) const ROUTERS: [&str; 4] = ["a", "b", "c", "d"];
@@ -19,7 +17,7 @@ pub(crate) const ROUTERS: [&str; 4] = ["a", "b", "c", "d"];
 pub(crate) struct Ring {
     /// The metric of the link from `c` to `d`.
     pub bottom_metric: u32,
-    /// It takes a kernel with MPLS.
+    /// On a kernel without MPLS, only agents can then carry traffic beyond a neighbour.
     pub has_sr: bool,
     pub has_bfd: bool,
 }
@@ -38,7 +36,7 @@ pub(crate) fn label(at: &str, to: &str) -> u32 {
 }
 
 impl Ring {
-    /// Returns once every router has a route to every other.
+    /// Returns once every router has a route to every other: in the kernel, if that can hold it.
     pub(crate) fn build(self) -> Site {
         let mut site = Site::new("");
         site.run("routers a b c d");
@@ -53,17 +51,25 @@ impl Ring {
             ["zebra", "bfdd", "isisd"].into_iter().filter(|it| self.has_bfd || *it != "bfdd")
         {
             ROUTERS.into_iter().for_each(|router| site.start_frr(router, daemon));
-            ROUTERS.into_iter().for_each(|router| _ = site.ask_frr(router, daemon, "show version"));
         }
-        let mark = if self.has_sr { "encap mpls" } else { "via" };
         for (router, opposite) in ROUTERS.into_iter().zip(["c", "d", "a", "b"]) {
             for address in loopbacks(opposite) {
                 eventually(&format!("{router} has a route to {address}"), || {
-                    site.shell(&format!("ip_on {router} route get {address}")).stdout.contains(mark)
+                    self.has_route(&site, router, &address)
                 });
             }
         }
         site
+    }
+
+    fn has_route(self, site: &Site, router: &str, address: &str) -> bool {
+        if self.has_sr && !has_kernel_mpls() {
+            let family = if address.contains(':') { "ipv6" } else { "ip" };
+            let command = format!("show {family} route {address} json");
+            return site.ask_frr(router, "zebra", &command).contains(r#""labels""#);
+        }
+        let mark = if self.has_sr { "encap mpls" } else { "via" };
+        site.shell(&format!("ip_on {router} route get {address}")).stdout.contains(mark)
     }
 
     fn configure(self, site: &Site, router: &str) {
@@ -71,7 +77,8 @@ impl Ring {
         let (number, [v4, v6]) = (number(router), loopbacks(router));
         let mut script = format!("up {router} lo 65536 {v4}/32 {v6}/128; mkdir {router}-frr\n");
         let mut isis = format!("hostname {router}\ninterface lo\n{ON}\n isis passive\n");
-        if self.has_sr {
+        let uses_kernel_mpls = self.has_sr && has_kernel_mpls();
+        if uses_kernel_mpls {
             writeln!(script, "on {router} sysctl -qw net.mpls.platform_labels=1048575").unwrap();
         }
         let metrics = [10, 10, self.bottom_metric, 15];
@@ -83,7 +90,7 @@ impl Ring {
             if self.has_bfd {
                 isis += " isis bfd\n";
             }
-            if self.has_sr {
+            if uses_kernel_mpls {
                 writeln!(script, "on {router} sysctl -qw net.mpls.conf.to-{peer}.input=1").unwrap();
             }
         }
@@ -109,21 +116,14 @@ impl Ring {
 }
 
 impl Site {
-    pub(crate) fn ask_frr(&self, router: &str, daemon: &str, command: &str) -> String {
-        let (folder, mut answer) = (self.path(&format!("{router}-frr")), None);
-        eventually(&format!("{daemon} of {router} answers"), || {
-            answer = Vty::connect(&folder, daemon)
-                .and_then(|mut vty| vty.ask("enable").and_then(|_| vty.ask(command)))
-                .ok();
-            answer.is_some()
-        });
-        answer.unwrap()
-    }
-
     /// A repair stays for the whole test.
     pub(crate) fn start_beside_frr(&mut self, router: &'static str) {
+        self.start_program_beside_frr(router, "sidestep");
+    }
+
+    pub(crate) fn start_program_beside_frr(&mut self, router: &'static str, program: &str) {
         let flags = format!("--frr {router}-frr --microloop-delay 10m {}", probe_flags());
-        self.start(router, &format!("agent --state-dir {router} {flags}"));
+        self.start_program(router, program, &format!("agent --state-dir {router} {flags}"));
     }
 
     pub(crate) fn wait_for_neighbours(&self, router: &str) {

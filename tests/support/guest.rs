@@ -42,9 +42,13 @@ pub(crate) fn needs_link_type(kind: &str) -> Option<()> {
     Some(())
 }
 
+pub(crate) fn has_kernel_mpls() -> bool {
+    std::path::Path::new("/proc/sys/net/mpls").exists()
+}
+
 /// `None`, with the reason printed, if the kernel forwards no labels.
 pub(crate) fn needs_kernel_mpls() -> Option<()> {
-    if !std::path::Path::new("/proc/sys/net/mpls").exists() {
+    if !has_kernel_mpls() {
         skip(&["guest"], "a kernel with MPLS, as `cargo xtask test --kernels` has");
         return None;
     }

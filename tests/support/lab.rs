@@ -35,6 +35,9 @@ impl Lab {
         std::fs::write(&file, source).unwrap();
         let source = if source.contains('=') { file.to_str().unwrap() } else { source };
         sidestep(&format!("lab up {source} --name {} {flags}", lab.name)).ok();
+        for daemon in ["zebra", "isisd"] {
+            super::frr::check_version(&lab.file("r0"), daemon);
+        }
         lab
     }
 

@@ -1,5 +1,6 @@
 //! Runs the binary, and waits for things.
 
+mod frr;
 pub(crate) mod frr_ring;
 pub(crate) mod guest;
 mod lab;
@@ -150,12 +151,19 @@ pub(crate) fn needs_alone(programs: &[&str]) -> Option<Turn> {
 
 /// The binary of the first release, or `None` with the reason printed.
 pub(crate) fn needs_first_release() -> Option<String> {
-    let program = std::env::var("SIDESTEP_FIRST_RELEASE").ok();
+    needs_release("first-release", "SIDESTEP_FIRST_RELEASE", "b3b6c6f")
+}
+
+/// The binary of the latest release, or `None` with the reason printed.
+pub(crate) fn needs_last_release() -> Option<String> {
+    needs_release("last-release", "SIDESTEP_LAST_RELEASE", "cd9249d")
+}
+
+fn needs_release(name: &str, variable: &str, commit: &str) -> Option<String> {
+    let program = std::env::var(variable).ok();
     if program.is_none() {
-        skip(
-            &["first-release"],
-            "SIDESTEP_FIRST_RELEASE to name a binary built from commit b3b6c6f",
-        );
+        let source = "which `cargo xtask test` builds if the git history has that commit";
+        skip(&[name], &format!("{variable} to name a binary of {commit}, {source}"));
     }
     program
 }

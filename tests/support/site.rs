@@ -94,10 +94,9 @@ impl Site {
         self.daemons.push((machine, Background::start(&mut self.command(&line))));
     }
 
-    /// Starts one of FRR's daemons, by `MACHINE-frr/DAEMON.conf`. It ends with the site.
-    pub(crate) fn start_frr(&mut self, machine: &str, daemon: &str) {
-        let line = format!("frr {machine} {daemon} >>{machine}-frr.log 2>&1");
-        self.daemons.push(("frr", Background::start(&mut self.command(&line))));
+    /// Keeps a process until the site ends, or until this name is killed.
+    pub(super) fn keep(&mut self, name: &'static str, process: Background) {
+        self.daemons.push((name, process));
     }
 
     pub(crate) fn kill(&mut self, machine: &str) {

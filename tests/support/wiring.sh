@@ -58,12 +58,3 @@ gateways() {
     machine=$1; shift
     for gateway; do echo "route add default via $gateway"; done | ip_on "$machine" -batch -
 }
-
-# frr MACHINE DAEMON: becomes that daemon. It has a /var/tmp of its own, to leave its crash log in.
-frr() {
-    folder=$PWD/$1-frr
-    [ "$2" = bfdd ] && more="--bfdctl $folder/bfdd.sock"
-    exec ip netns exec "$P$1" sh -ec "mount -t tmpfs tmpfs /var/tmp
-        exec /usr/lib/frr/$2 -P 0 -u root -g frrvty --log stdout --log-level warn $more \
-            -f $folder/$2.conf -i $folder/$2.pid -z $folder/zserv.api --vty_socket $folder"
-}

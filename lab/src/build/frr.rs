@@ -2,11 +2,10 @@
 
 use std::collections::HashSet;
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnet::IpNet;
 use sidestep_agent::Vty;
 use sidestep_linux::sysctl;
@@ -14,23 +13,26 @@ use sidestep_planner::topology::{Node, Protection, RouterId, Topology};
 
 use super::Control;
 use crate::interrupt::wait_for;
-use crate::{BadRequest, Daemon, Lab};
+use crate::{BadRequest, Daemon, Frr, Lab};
 
-const FOLDERS: [&str; 3] = ["/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin"];
 /// Each router has two loopbacks and each host two addresses, and each of those has a SID.
 const BLOCK_SIZE: usize = 8000;
 /// One below the metric that takes a link out of use.
 const MOST_METRIC: u32 = 0xff_fffe;
+/// In the order in which they start. The others wait seconds to try again if mgmtd or zebra is
+/// not there.
+const DAEMONS: [(&str, DaemonOf); 4] = [
+    ("mgmtd", Daemon::Mgmt),
+    ("zebra", Daemon::Zebra),
+    ("bfdd", Daemon::Bfd),
+    ("isisd", Daemon::Isis),
+];
 /// FRR leaves a second between two versions of an LSP.
 const CALM: Duration = Duration::from_millis(1500);
 
-fn program(name: &str) -> Result<PathBuf> {
-    let found = FOLDERS.iter().map(|folder| Path::new(folder).join(name)).find(|it| it.is_file());
-    found.context("this lab needs FRR; install it (Debian: apt install frr)")
-}
+type DaemonOf = fn(RouterId) -> Daemon;
 
 pub(super) fn check(topology: &Topology, control: Control) -> Result<()> {
-    program("isisd")?;
     let mut interfaces =
         topology.links.iter().flat_map(|link| &link.ends).flat_map(|it| &it.interface);
     let lacks = [
@@ -56,35 +58,6 @@ pub(super) fn check(topology: &Topology, control: Control) -> Result<()> {
 fn is_plain(name: &str) -> bool {
     name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-}
-
-/// Every file and socket is in the router's folder, and it listens on no port.
-pub(crate) fn command(folder: &Path, daemon: &str) -> Result<Command> {
-    let mut command = Command::new(program(daemon)?);
-    command.args([
-        "-P",
-        "0",
-        "-u",
-        "root",
-        "-g",
-        "frrvty",
-        "--log",
-        "stdout",
-        "--log-level",
-        "warn",
-    ]);
-    command.arg("-f").arg(folder.join(format!("{daemon}.conf")));
-    command.arg("-i").arg(folder.join(format!("{daemon}.lock")));
-    command.arg("-z").arg(folder.join("zserv.api")).arg("--vty_socket").arg(folder);
-    if daemon == "bfdd" {
-        command.arg("--bfdctl").arg(folder.join("bfdd.sock"));
-    }
-    Ok(command)
-}
-
-/// A daemon makes a folder for its crash log, and removes that only if it is asked to stop.
-pub(crate) fn remove_crash_log(daemon: &str, pid: &str) {
-    _ = std::fs::remove_dir_all(format!("/var/tmp/frr/{daemon}.{pid}"));
 }
 
 impl Lab {
@@ -123,22 +96,39 @@ impl Lab {
         Ok(())
     }
 
-    /// Its daemons wait seconds to try again if zebra is not there, so that starts first.
+    fn frr_release(&self) -> Result<Frr> {
+        self.manifest.frr_programs.clone().map_or_else(Frr::find, |folder| Ok(Frr::at(folder)))
+    }
+
+    pub(crate) fn frr_command(&self, router: RouterId, daemon: &str) -> Result<Command> {
+        self.frr_release()?.command(&self.router_folder(router), daemon, &format!("{daemon}.lock"))
+    }
+
+    /// Returns once their daemons run, and have their configuration.
     pub fn start_frr(&self, routers: impl Iterator<Item = RouterId> + Clone) -> Result<()> {
-        let has_bfd = matches!(self.manifest.control, Control::FrrAlone { .. });
-        let order: [fn(RouterId) -> Daemon; 3] = [Daemon::Zebra, Daemon::Bfd, Daemon::Isis];
-        for (daemon, name) in order.into_iter().zip(["zebra", "bfdd", "isisd"]) {
-            let routers = routers.clone().filter(|_| has_bfd || name != "bfdd");
+        let frr = self.frr_release()?;
+        let is_wanted = |(name, _): &(&str, DaemonOf)| match *name {
+            "mgmtd" => frr.has_mgmtd(),
+            "bfdd" => matches!(self.manifest.control, Control::FrrAlone { .. }),
+            _ => true,
+        };
+        for (name, daemon) in DAEMONS.into_iter().filter(is_wanted) {
             routers.clone().try_for_each(|router| self.start(daemon(router)))?;
-            for router in routers {
+            for router in routers.clone() {
+                let folder = self.router_folder(router);
                 wait_for(self.patience(), || {
                     self.expect_running(daemon(router))?;
-                    let answer = self.frr(router, name).and_then(|mut vty| vty.ask("show version"));
-                    Ok(answer.err().map(|error| format!("{error:#}")))
+                    Ok(frr.check_ready(&folder, name).err().map(|error| format!("{error:#}")))
                 })?;
+                frr.configure(&folder, name)?;
             }
         }
         Ok(())
+    }
+
+    /// Kills all of a router's FRR.
+    pub fn stop_frr(&self, router: RouterId) -> Result<()> {
+        DAEMONS.into_iter().rev().try_for_each(|(_, daemon)| self.stop(daemon(router)))
     }
 
     /// Waits until every adjacency is up, and no LSP has changed for a while.

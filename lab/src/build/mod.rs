@@ -1,7 +1,7 @@
 //! Builds a lab.
 
 pub(crate) mod bird;
-pub(crate) mod frr;
+mod frr;
 mod hosts;
 mod links;
 mod network;
@@ -30,7 +30,7 @@ pub(crate) use switch::CONTROL_INTERFACE;
 
 use crate::machine::{cores, is_slow_machine};
 use crate::manifest::Manifest;
-use crate::{BadRequest, Daemon, LABS, Lab, folder_of, interrupt};
+use crate::{BadRequest, Daemon, Frr, LABS, Lab, folder_of, interrupt};
 
 const LABEL_ROOM: u32 = 4 * Depth::MAX.get() as u32;
 /// A small lab keeps the usual probe interval, at a cost of up to a quarter of the machine.
@@ -139,7 +139,9 @@ impl Lab {
         }
         require_root("a lab")?;
         topology.add_default_hosts();
-        if options.igp_is_frr || options.control != Control::Controller {
+        let runs_frr = options.igp_is_frr || options.control != Control::Controller;
+        let frr = runs_frr.then(Frr::find).transpose()?;
+        if runs_frr {
             frr::check(&topology, options.control)?;
             let settings = &mut topology.settings;
             settings.igp =
@@ -180,6 +182,7 @@ impl Lab {
             is_temporary,
             control: options.control,
             igp_is_frr: options.igp_is_frr,
+            frr_programs: frr.map(|frr| frr.programs().into()),
         };
         let mut lab = Self { name: name.into(), folder, manifest, topology };
         lab.fill_in(&plan);

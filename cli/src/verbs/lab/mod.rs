@@ -292,9 +292,7 @@ impl Args {
             Verb::Stop { lab, daemon } => {
                 let lab = Lab::open(&lab)?;
                 match daemon.frr(&lab)? {
-                    Some(router) => [Daemon::Isis(router), Daemon::Zebra(router)]
-                        .into_iter()
-                        .try_for_each(|it| lab.stop(it)),
+                    Some(router) => lab.stop_frr(router),
                     None => lab.stop(daemon.daemon(lab.topology())?),
                 }
             }
