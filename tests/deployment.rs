@@ -248,6 +248,16 @@ fn state_saved_by_the_first_release_is_taken_up() {
 }
 
 #[test]
+fn saved_state_of_format_2_is_taken_up_with_its_hitless_policy() {
+    let Some(_turn) = needs(&["ip", "sysctl"]) else { return };
+    let mut site = triangle();
+    site.shell(&format!("cp -r '{ROOT}/tests/saved/agent-format-2' a")).ok();
+    start_agent(&mut site, "a", "");
+    site.wait_for("a", "to-b", "up");
+    assert_eq!(list(&site.show("a", "rules")["rules"]["hitless"]).len(), 1);
+}
+
+#[test]
 fn the_controller_serves_its_status_under_tls_and_as_metrics() {
     let Some(_turn) = needs(&["ip", "sysctl"]) else { return };
     let mut site = triangle();

@@ -87,6 +87,11 @@ fn a_plan_saved_by_the_first_release_still_verifies() {
 }
 
 #[test]
+fn a_saved_plan_of_format_2_still_verifies() {
+    assert!(sidestep("verify tests/saved/plan-format-2.json").ok().contains("No faults"));
+}
+
+#[test]
 fn a_converted_file_gives_the_same_plan() {
     let folder = tempfile::tempdir().unwrap();
     let windows = format!("\u{feff}{}", SIX.replace('\n', "\r\n"));
