@@ -147,7 +147,7 @@ impl Flow {
 }
 
 /// Returns the ring with an agent of this build on every router.
-fn upgrade_each_router_beside_frr(old: &str, has_sr: bool) -> Site {
+fn upgrade_each_router_beside_frr(old: &str, has_sr: bool) {
     // So a reaches c through b, and b reaches d through a.
     let mut site = Ring { bottom_metric: 30, has_sr, ..Ring::default() }.build();
     if has_sr && !has_kernel_mpls() {
@@ -172,8 +172,16 @@ fn upgrade_each_router_beside_frr(old: &str, has_sr: bool) -> Site {
         for flow in &flows {
             assert_eq!(flow.lost(&site), [0; 0], "{}, as {router} upgraded", flow.file);
         }
+        eventually(&format!("the old agent's routes, rules and veths have left {router}"), || {
+            let all = site.run(&format!(
+                "for it in '-4 rule' '-6 rule' 'route show table all' link; do ip_on {router} $it; done"
+            ));
+            !["lookup 7470", "table 7470", " sidestep0"].iter().any(|it| all.contains(it))
+        });
     }
-    site
+    for flow in &flows {
+        assert_eq!(flow.lost(&site), [0; 0], "{}", flow.file);
+    }
 }
 
 #[test]

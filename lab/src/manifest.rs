@@ -22,6 +22,7 @@ pub(crate) struct Manifest {
     pub is_temporary: bool,
     pub control: Control,
     pub igp_is_frr: bool,
+    pub accelerates: bool,
     /// The folder of FRR's programs, so that a daemon restarts as the same release.
     pub frr_programs: Option<PathBuf>,
 }

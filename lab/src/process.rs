@@ -256,6 +256,7 @@ impl Lab {
             command.arg("--frr").arg(&folder).arg(format!("--protect={}", settings.protect));
             command.arg(format!("--probe-interval={}us", probes.interval_us));
             command.arg(format!("--probe-multiplier={}", probes.multiplier));
+            command.args(manifest.accelerates.then_some("--accelerate"));
         } else if self.runs_frr() {
             command.arg("--tell-frr").arg(&folder);
         } else if self.has_igp() {

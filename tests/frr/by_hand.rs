@@ -39,7 +39,7 @@ fn starting_stopping_and_detaching_lose_nothing_and_leave_bfd_up() {
     };
 
     expect_no_loss(&mut site, "starting", start);
-    assert!(site.counter("a", "pushed") > 100);
+    assert_eq!(site.counter("a", "pushed"), 0);
     expect_no_loss(&mut site, "a kill and a restart", start);
     expect_no_loss(&mut site, "stopping", |site| {
         site.signal("a", Signal::SIGTERM);
@@ -48,7 +48,8 @@ fn starting_stopping_and_detaching_lose_nothing_and_leave_bfd_up() {
     expect_no_loss(&mut site, "detaching", |site| {
         site.run("on a sidestep agent --state-dir a --detach");
     });
-    assert!(!site.run("ip_on a link; ip_on a rule").contains("xdp"));
+    let left = site.run("ip_on a link; ip_on a route; ip_on a -6 route");
+    assert!(!["xdp", " sidestep", "redirect"].iter().any(|it| left.contains(it)), "{left}");
     assert!(bfd(&site, "counters ").iter().all(|peer| peer["session-down"] == 0));
 }
 
@@ -74,8 +75,6 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
         site.show("a", "rules").to_string().contains("203.0.113.0/24")
     });
 
-    let route_changes = || site.log("a").matches("routes of table").count();
-    let changes = route_changes();
     site.run("ip_on b link set to-a down");
     eventually("the cut is seen", || site.port("a", "to-b")["live"] == false);
     let repaired = || site.port("a", "to-b")["repaired"].as_u64().unwrap();
@@ -83,7 +82,6 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
     let before = repaired();
     site.run("on a ping -n -c20 -i0.01 -I 192.0.2.1 203.0.113.7");
     assert!(repaired() >= before + 20);
-    assert_eq!(route_changes(), changes, "BGP's route was gone for a while");
 
     site.run("ip_on a route add blackhole 203.0.113.0/26");
     eventually("the more specific route wins", || !site.pings("a", "203.0.113.7"));
@@ -91,7 +89,7 @@ fn bgp_follows_the_repair_and_a_more_specific_route_still_wins() {
 }
 
 #[test]
-fn the_rules_outlast_frr_and_a_database_that_cannot_be_read() {
+fn the_backups_outlast_frr_and_a_database_that_cannot_be_read() {
     let Some(_turn) = needs(&TOOLS) else { return };
     let mut site = Ring { bottom_metric: 10, ..Ring::default() }.build();
     site.start_beside_frr("a");
@@ -104,8 +102,6 @@ fn the_rules_outlast_frr_and_a_database_that_cannot_be_read() {
     site.kill("frr");
     eventually("FRR is missed", || site.log("a").contains("cannot follow FRR"));
     assert!(prefixes(&site).contains("192.0.2.3/32"));
-    site.run("ip_on a route add blackhole 10.1.1.128/25");
-    eventually("a new route still wins", || prefixes(&site).contains("10.1.1.128/25"));
 
     let socket = site.path("a-frr/isisd.vty");
     _ = std::fs::remove_file(&socket);

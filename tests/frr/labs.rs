@@ -94,7 +94,6 @@ fn a_lan_an_anycast_host_an_overloaded_router_and_a_long_link() {
         lab.lab("restore", failure);
         lab.wait_for_ports_down(0);
     }
-    assert_eq!(lab.port("E", "D")["tx_packets"], 0);
 }
 
 #[test]

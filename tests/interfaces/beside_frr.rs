@@ -1,4 +1,4 @@
-//! Our routers and the kernel's MPLS, in one ring.
+//! Routers with agents and without, all on the kernel's MPLS, in one ring.
 
 use sidestep_linux::PacketSocket;
 
@@ -53,7 +53,7 @@ fn routers_of_both_kinds_alternate_and_our_repair_crosses_theirs() {
         site.wait_for_neighbours(router);
     }
     expect_all_pairs_to_talk(&site);
-    assert!(site.counter("a", "pushed") > 0 && site.counter("c", "delivered") > 0);
+    assert_eq!([site.counter("a", "pushed"), site.counter("c", "delivered")], [0, 0]);
     assert_eq!(label_and_class_after_transit(&site).trim(), format!("{}\t5", label("d", "d")));
 
     // The way around needs the adjacency SID of d, whose own route leads back to a.

@@ -68,6 +68,8 @@ pub struct Options {
     pub control: Control,
     /// Whether the IGP under a controller is FRR's IS-IS, rather than BIRD's OSPF.
     pub igp_is_frr: bool,
+    /// Whether agents beside FRR forward in XDP, rather than leave that to the kernel.
+    pub accelerates: bool,
 }
 
 impl Options {
@@ -81,6 +83,7 @@ impl Options {
             wait_for_igp: false,
             control: Control::Controller,
             igp_is_frr: false,
+            accelerates: false,
         }
     }
 }
@@ -182,6 +185,7 @@ impl Lab {
             is_temporary,
             control: options.control,
             igp_is_frr: options.igp_is_frr,
+            accelerates: options.accelerates,
             frr_programs: frr.map(|frr| frr.programs().into()),
         };
         let mut lab = Self { name: name.into(), folder, manifest, topology };

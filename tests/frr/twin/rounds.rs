@@ -8,8 +8,6 @@ use super::events::Event;
 use super::settings::{Kind, Setting};
 use super::topology::BGP_EXITS;
 
-/// Whether some rounds pass `--accelerate`.
-const ACCELERATE: bool = false;
 const SETTINGS_PER_ROUND: usize = 3;
 
 #[derive(Debug)]
@@ -26,8 +24,7 @@ pub(super) fn draw(seed: u64, count: usize) -> Vec<Round> {
     let (mut kinds, mut events, mut healths) = (Vec::new(), Vec::new(), Vec::new());
     let mut rounds = Vec::new();
     for number in 0..count {
-        let is_accelerated = ACCELERATE && number % 3 == 2;
-        let forwarder = if is_accelerated { Forwarder::Xdp } else { Forwarder::Kernel };
+        let forwarder = if number % 3 == 2 { Forwarder::Xdp } else { Forwarder::Kernel };
         let mut settings: Vec<Setting> = Vec::new();
         for _ in 0..SETTINGS_PER_ROUND {
             let kind = deal(&mut kinds, random, |_| Kind::ALL.into());

@@ -9,8 +9,10 @@ use serde_json::Value;
 use crate::shell::{cargo, output};
 
 /// Cargo's name for a test program, and those of its modules that depend on the kernel.
-const SUITES: [(&str, &[&str]); 2] =
-    [("sidestep_agent", &["xdp::tests::"]), ("end_to_end", &["machine::", "interfaces::"])];
+const SUITES: [(&str, &[&str]); 2] = [
+    ("sidestep_agent", &["xdp::tests::"]),
+    ("end_to_end", &["machine::", "interfaces::", "frr::repairs::"]),
+];
 
 /// Their tens of thousands of packets take minutes under emulation. Other tests cover the same code.
 const TOO_SLOW: [&str; 2] = [

@@ -117,6 +117,9 @@ pub(crate) struct LabArgs {
     /// Where the rules come from: our controller, or the IS-IS of an FRR on every router
     #[arg(long, value_enum, default_value_t)]
     control: ControlArg,
+    /// With --control frr, have the agents forward in XDP
+    #[arg(long)]
+    accelerate: bool,
     /// The IGP under the controller: BIRD's OSPF, or FRR's IS-IS, which converges faster
     #[arg(long, value_enum, default_value_t, conflicts_with = "no_igp")]
     igp: IgpArg,
@@ -176,7 +179,9 @@ impl LabArgs {
         (options.mtu, options.enforce_capacity) = (self.mtu, self.enforce_capacity);
         options.igp_is_frr = self.igp == IgpArg::Frr;
         if self.control == ControlArg::Frr {
-            options.control = Control::Frr;
+            (options.control, options.accelerates) = (Control::Frr, self.accelerate);
+        } else if self.accelerate {
+            return Err(bad_request("--accelerate needs --control frr"));
         }
         Ok(options)
     }
