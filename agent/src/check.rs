@@ -1,17 +1,14 @@
 //! Checks what the agent leaves to a router's owner, and says how to mend it.
 
-use std::collections::BTreeMap;
-
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_linux::{Interface, Kind, Netlink, TableRoute, read_sysctl};
 use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
-use sidestep_routing::Routing;
 
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
-use crate::protect::preview;
+use crate::protect::{gaps, preview};
 use crate::{Frr, MAX_MTU};
 
 const USUAL_MTU: u32 = 1500;
@@ -58,25 +55,12 @@ pub fn check_beside_frr(frr: &Frr) -> Result<Vec<Finding>> {
     let no_labels = "no prefix has a SID, so repairs are plain alternates: add `segment-routing on` under `router isis`";
     Ok(vec![
         finding("FRR", Vec::new(), Vec::from_iter((!has_labels).then(|| no_labels.into()))),
-        finding("repairs", Vec::new(), unprotected(&routing)),
+        finding("repairs", Vec::new(), gaps(&routing)),
         finding("forwarding", checker.forwarding(), Vec::new()),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", checker.interfaces(), Vec::new()),
         finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
     ])
-}
-
-/// One line for each reason.
-fn unprotected(routing: &Routing) -> Vec<String> {
-    let mut by_reason = BTreeMap::<_, Vec<_>>::new();
-    for (prefix, reason) in routing.coverage() {
-        reason.into_iter().for_each(|reason| by_reason.entry(reason).or_default().push(prefix));
-    }
-    let line = |(reason, prefixes): (_, Vec<IpNet>)| match prefixes.len() - 1 {
-        0 => format!("{} has no backup: {reason}", prefixes[0]),
-        more => format!("{} has no backup, nor have {more} more: {reason}", prefixes[0]),
-    };
-    by_reason.into_iter().map(line).collect()
 }
 
 fn finding(subject: &'static str, faults: Vec<String>, warnings: Vec<String>) -> Finding {

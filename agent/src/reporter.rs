@@ -40,7 +40,9 @@ impl Reporter {
                 (false, _) if port.health == Health::Up => EventKind::PortTrusted,
                 (false, _) => EventKind::PortSuspect,
             };
-            let state = port.cause(ports.states(), number).map_or("up", Cause::describe);
+            // A new port is up before the daemon's database lists its link.
+            let cause = port.cause(ports.states(), number).filter(|it| *it != Cause::NoAdjacency);
+            let state = cause.map_or("up", Cause::describe);
             self.publish(ports, kind, &port.wanted.name(), state.into());
             if has_turned && port.faces_router() {
                 let interface = &port.wanted.interface;

@@ -21,4 +21,4 @@ pub use backups::Unprotected;
 pub use groups::{Backup, Group, GroupId, Hop, Via};
 pub use neighbours::{Adjacency, LabelSupport, Neighbour};
 pub use own_routes::OwnRoute;
-pub use routing::{Change, Entry, Routing, Settings};
+pub use routing::{Change, Entry, Gap, Routing, Settings};

@@ -28,7 +28,9 @@ fn it_steps_aside_for_what_xdp_would_bypass_and_says_why() {
     let Some(_turn) = needs(&TOOLS) else { return };
     let mut scene = Scene::plain();
     // The veth of a neighbour without XDP takes redirected frames only with GRO.
-    scene.site.run("on b ethtool -K to-a gro on; ip_on d route add 192.0.2.2 via 10.1.3.2");
+    scene.site.run("on b ethtool -K to-a gro on");
+    // XDP leaves a datagram whose checksum is unfinished to the kernel.
+    scene.site.run("on d ethtool -K to-a tx off; ip_on d route add 192.0.2.2 via 10.1.3.2");
     scene.start_agent("a", "--accelerate");
     let mut listener = scene.listen("b", 0, 9000);
     let mut accelerated = || {

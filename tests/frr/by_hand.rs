@@ -49,7 +49,7 @@ fn starting_stopping_and_detaching_lose_nothing_and_leave_bfd_up() {
         site.run("on a sidestep agent --state-dir a --detach");
     });
     let left = site.run("ip_on a link; ip_on a route; ip_on a -6 route");
-    assert!(!["xdp", " sidestep", "redirect"].iter().any(|it| left.contains(it)), "{left}");
+    assert!(!["xdp", ": sidestep", "redirect"].iter().any(|it| left.contains(it)), "{left}");
     assert!(bfd(&site, "counters ").iter().all(|peer| peer["session-down"] == 0));
 }
 

@@ -9,7 +9,7 @@ use crate::support::frr_ring::{Ring, loopbacks};
 use crate::support::guest::probe_flags;
 use crate::support::{Site, eventually};
 
-pub(super) const TOOLS: [&str; 5] = ["ip", "nft", "tc", "ping", "vtysh"];
+pub(super) const TOOLS: [&str; 6] = ["ip", "ethtool", "nft", "tc", "ping", "vtysh"];
 /// Datagrams in one trial, each of another flow.
 pub(super) const COUNT: u64 = 20;
 
@@ -69,19 +69,21 @@ impl Scene {
         self.site.run(match cut {
             Cut::Carrier => "ip_on b link set to-a down",
             Cut::Silent => {
-                "on b nft 'add table netdev cut {
-                    chain in { type filter hook ingress device to-a priority 0; policy drop; }
-                    chain out { type filter hook egress device to-a priority 0; policy drop; }
-                }'"
+                // An agent on b returns probes before any chain sees them, so a qdisc drops those.
+                "on b tc qdisc add dev to-a root pfifo limit 0
+                on b nft 'add table netdev cut { chain in {
+                    type filter hook ingress device to-a priority 0; policy drop
+                }; }'"
             }
         });
-        self.site.wait_for("a", "to-b", "down");
+        let state = if cut == Cut::Silent { "probes unanswered" } else { "no carrier" };
+        self.site.wait_for("a", "to-b", state);
     }
 
     pub(super) fn mend(&self, cut: Cut) {
         self.site.run(match cut {
             Cut::Carrier => "ip_on b link set to-a up",
-            Cut::Silent => "on b nft delete table netdev cut",
+            Cut::Silent => "on b nft delete table netdev cut; on b tc qdisc delete dev to-a root",
         });
     }
 

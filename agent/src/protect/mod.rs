@@ -31,7 +31,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::dismantle::dismantle;
 pub use self::lease::keep_routes;
 use self::policy::Surroundings;
-pub(crate) use self::preview::preview;
+pub(crate) use self::preview::{gaps, preview};
 use self::protector::Protector;
 use crate::daemon::{register, release_unused_memory, serve_until_stopped};
 use crate::frr::Report;

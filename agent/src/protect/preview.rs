@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use sidestep_linux::{Netlink, read_sysctl};
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Adjacency, Change, LabelSupport, Routing, Settings};
+use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Routing, Settings};
 
 use super::notices::Heard;
 use crate::Frr;
@@ -57,4 +57,13 @@ pub(crate) fn preview(frr: &Frr) -> Result<Routing> {
         }
     }
     Ok(routing)
+}
+
+/// One line for each reason why some prefixes have no backup.
+pub(crate) fn gaps(routing: &Routing) -> Vec<String> {
+    let line = |(reason, Gap { first, count })| match count - 1 {
+        0 => format!("{first} has no backup: {reason}"),
+        more => format!("{first} has no backup, nor have {more} more: {reason}"),
+    };
+    routing.gaps().into_iter().map(line).collect()
 }

@@ -2,7 +2,7 @@
 
 mod settle;
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -58,6 +58,13 @@ pub enum Change {
     KeepNeighbours {
         ifindex: u32,
     },
+}
+
+/// Prefixes that lack a backup for one reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub first: IpNet,
+    pub count: usize,
 }
 
 /// What has been installed for a prefix or a label.
@@ -309,17 +316,20 @@ impl Routing {
         !self.rejected.is_empty()
     }
 
-    /// Each prefix of the main table that leads to a neighbour, and why it has no backup if so.
-    pub fn coverage(&self) -> Vec<(IpNet, Option<Unprotected>)> {
+    /// The prefixes of the main table that lead to a neighbour and have no backup, by the reason.
+    pub fn gaps(&self) -> BTreeMap<Unprotected, Gap> {
         let in_groups = self.groups.iter().flat_map(|(_, record)| {
             let reason = record.group.backups.as_ref().err().copied();
             let reason = reason.or((!self.is_complete()).then_some(Unprotected::NoRoom));
-            record.routes.iter().map(move |&key| (key, reason))
+            reason.into_iter().flat_map(|reason| record.routes.iter().map(move |key| (key, reason)))
         });
         let without_room = self.left_out.union(&self.without_group);
-        let all = in_groups.chain(without_room.map(|&key| (key, Some(Unprotected::NoRoom))));
-        let mut all: Vec<_> = all.filter_map(|(key, why)| Some((key.in_main()?, why))).collect();
-        all.sort();
-        all
+        let mut gaps = BTreeMap::new();
+        for (key, reason) in in_groups.chain(without_room.map(|key| (key, Unprotected::NoRoom))) {
+            let Some(prefix) = key.in_main() else { continue };
+            let gap = gaps.entry(reason).or_insert(Gap { first: prefix, count: 0 });
+            (gap.first, gap.count) = (gap.first.min(prefix), gap.count + 1);
+        }
+        gaps
     }
 }

@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 
 use aya::maps::{MapData, RingBuf};
 use fastrand::Rng;
-use sidestep_dataplane_ebpf::frame::{Entry, MPLS};
+use sidestep_dataplane_ebpf::frame::MPLS;
 use sidestep_dataplane_ebpf::router::Punt;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{
     Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit, flow_hash,
 };
-use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
+use sidestep_planner::ir::{PortId, RouterRules};
 use sidestep_planner::{Label, read};
 
 use super::random::{Situation, links_of, random_rules, rig_port};
-use super::{EDGE, Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
+use super::{Fate, ether_type, into, on_edge, out_of, plan, udp, with_rig};
 use crate::rig::Rig;
 use crate::slow::{Punted, label_stack};
 

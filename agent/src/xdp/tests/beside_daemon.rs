@@ -140,9 +140,11 @@ fn compare(accelerates: bool, kinds: &str) {
                 };
                 let verdicts = sample.verdicts(rules, &situation);
                 let allowed = verdicts.iter().map(|verdict| match &verdict.action {
-                    // IP that would turn back is the kernel's, which may owe a redirect.
+                    // IP is the kernel's if it would turn back, or has only a suspect way.
                     Action::Forward(port, _)
-                        if sample.entries.is_empty() && rig_port(*port) == 1 =>
+                        if sample.entries.is_empty()
+                            && (rig_port(*port) == 1
+                                || situation.is_suspect(*port) && verdict.avoided.is_none()) =>
                     {
                         None
                     }

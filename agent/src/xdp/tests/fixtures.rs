@@ -170,8 +170,14 @@ fn every_fixture_has_its_verdict_frame_and_counters() {
         }
         let mut own_probe = Vec::new();
         let address = [10, 252, 0, 0].into();
-        let probe =
-            Probe { address, number: 513, size: Size::Small, is_answered: true, multiplier: 3 };
+        let probe = Probe {
+            address,
+            number: 513,
+            size: Size::Small,
+            is_answered: true,
+            multiplier: 3,
+            label: None,
+        };
         probe.write(rig.router.port_states().port(0), &mut own_probe);
 
         for fixture in forwarding().into_iter().chain(refusals(&own_probe)) {

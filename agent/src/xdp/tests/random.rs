@@ -8,12 +8,10 @@ use fastrand::Rng;
 use ipnet::IpNet;
 use sidestep_planner::interpret::{Advice, Conditions};
 use sidestep_planner::ir::{LabelAction, PortId, RouterRules};
-use sidestep_planner::read::lsdb::isis_levels;
-use sidestep_planner::standard::plan_router;
-use sidestep_planner::topology::{Probes, Topology};
+use sidestep_planner::topology::Topology;
 use sidestep_planner::{Label, read};
 
-use super::{database, plan};
+use super::plan;
 use crate::advice::LIFETIME;
 use crate::rig::Rig;
 use crate::xdp::{AdviceTable, Subject};

@@ -1,0 +1,97 @@
+//! Passes the kernel's notices and FRR's answers on.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use sidestep_linux::{FibNotice, Netlink};
+use sidestep_routing::kernel::Event as KernelEvent;
+
+use super::Protector;
+use super::takeover::{Stage, WAIT_FOR_NEIGHBOURS};
+use crate::frr::{Igp, Report};
+use crate::protect::notices::Heard;
+use crate::protect::preview::adjacencies;
+
+impl Protector {
+    pub(in crate::protect) fn hear_kernel(&mut self, notice: FibNotice) {
+        let event = match notice {
+            FibNotice::Link { ifindex, is_up: false, .. } => {
+                Some(KernelEvent::InterfaceDown { ifindex })
+            }
+            FibNotice::Link { ifindex, has_carrier: false, .. } => {
+                Some(KernelEvent::CarrierLost { ifindex })
+            }
+            FibNotice::Address { ifindex, address, is_gone: true } if address.is_ipv4() => {
+                self.kernel
+                    .addresses
+                    .retain(|own| (own.ifindex, own.net.addr()) != (ifindex, address));
+                let was_last =
+                    !self.kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
+                Some(KernelEvent::AddressGone { ifindex, address, was_last })
+            }
+            FibNotice::Neighbour { ifindex }
+                if self.ports.states().numbers_on(ifindex).next().is_none() =>
+            {
+                return;
+            }
+            FibNotice::Overrun => return self.needs_dump = true,
+            FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
+                return Heard::of(notice).into_iter().for_each(|heard| self.hear_route(heard));
+            }
+            _ => None,
+        };
+        event.into_iter().for_each(|event| self.routing.hear_kernel(Instant::now(), event));
+        self.doubt_surroundings();
+    }
+
+    fn hear_route(&mut self, heard: Heard) {
+        if heard.is_from_igp() {
+            self.follower.suspect_change();
+        }
+        match heard {
+            Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
+            Heard::Own { prefix, kind, is_gone: true } => {
+                self.own_routes.hear_removal(&mut self.routing, prefix, kind)
+            }
+            Heard::Own { prefix, kind, is_gone: false } => self.own_routes.note_found(prefix, kind),
+            Heard::Local { prefix, is_gone } => {
+                _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
+                self.doubt_surroundings();
+            }
+        }
+    }
+
+    pub(in crate::protect) fn hear_frr(&mut self, report: Report) {
+        match report {
+            Report::Igp(Igp { neighbours, levels: None }) if neighbours == self.neighbours => {}
+            Report::Igp(Igp { neighbours, levels }) => {
+                self.neighbours = neighbours;
+                let up = adjacencies(&self.neighbours, &self.kernel);
+                let planned = self.routing.hear_igp(Instant::now(), up, levels);
+                self.troubles
+                    .planning
+                    .note("cannot plan by FRR's database", planned.map_err(Into::into));
+                if let Some(plan) = self.routing.plan() {
+                    self.reporter.router.clone_from(&plan.name);
+                    self.ports.states().state().slots[0].sid.set(plan.sid.get());
+                }
+                self.survey_at = self.surveyed;
+            }
+            Report::Rejected(prefixes) => {
+                self.routing.set_rejected(prefixes);
+                if let Stage::Learning { .. } = self.stage {
+                    self.stage =
+                        Stage::FindingNeighbours { until: Instant::now() + WAIT_FOR_NEIGHBOURS };
+                }
+            }
+            Report::Resolved(prefix, vias) => self.routing.resolve(prefix, vias),
+        }
+    }
+
+    pub(super) fn dump(&mut self) -> Result<()> {
+        self.routing.hear_kernel(Instant::now(), KernelEvent::Restart);
+        self.local.clear();
+        self.doubt_surroundings();
+        Ok(Netlink::open()?.dump_fib(|notice| self.hear_kernel(notice))?)
+    }
+}

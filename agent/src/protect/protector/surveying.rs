@@ -1,0 +1,144 @@
+//! Looks at the interfaces, the ports and what else is set up on the router.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use sidestep_dataplane_ebpf::router::liveness;
+use sidestep_linux::word_mac;
+use sidestep_planner::interpret::PortState;
+use sidestep_planner::standard::Neighbour;
+
+use super::takeover::Stage;
+use super::{Protector, REVIEW};
+use crate::interfaces::Snapshot;
+use crate::protect::Surroundings;
+use crate::protect::hooks::Uses;
+use crate::protect::preview::{adjacencies, gaps};
+use crate::xdp::{address, set_local_filter};
+
+impl Protector {
+    pub(super) fn survey(&mut self, now: Instant) {
+        (self.surveyed, self.survey_at) = (now, now + REVIEW);
+        let outcome = self.follow_interfaces(now).and_then(|()| self.follow_surroundings());
+        self.troubles.surveying.note("not all is protected", outcome);
+    }
+
+    /// A port is its interface's index, so it keeps its number when that is renamed.
+    fn follow_interfaces(&mut self, now: Instant) -> Result<()> {
+        let before = adjacencies(&self.neighbours, &self.kernel);
+        self.kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces")?;
+        let up = adjacencies(&self.neighbours, &self.kernel);
+        if up != before {
+            self.follower.suspect_change();
+            self.routing.hear_igp(now, up, None)?;
+        }
+        let mut wanted = BTreeMap::new();
+        for (number, neighbour) in self.routing.neighbours() {
+            let Some(interface) = self.kernel.numbered(neighbour.adjacency.ifindex) else {
+                continue;
+            };
+            let named = Neighbour {
+                interface: interface.name.clone(),
+                ..neighbour.adjacency.neighbour.clone()
+            };
+            wanted.insert(number, named.port(number.into()));
+        }
+        self.ports
+            .serve(wanted.iter().map(|(&number, port)| (number, port)).collect(), &self.kernel)
+    }
+
+    fn follow_surroundings(&mut self) -> Result<()> {
+        let states = self.ports.states();
+        let is_port =
+            |it: &&sidestep_linux::Interface| states.numbers_on(it.index).next().is_some();
+        let ports: Vec<_> = self.kernel.interfaces.iter().filter(is_port).collect();
+        let surroundings = Surroundings::read(&self.netlink, &self.kernel, &ports, &self.local)?;
+        self.are_rules_known = self.maps.set_rules(&surroundings.rules);
+        self.maps.settings().label_ttl.set(surroundings.label_ttl);
+        self.routing.set_kernel_has_mpls(surroundings.has_mpls);
+        set_local_filter(states.state(), self.local.iter().map(|own| address(own.addr()).1));
+        if matches!(self.stage, Stage::Draining { .. } | Stage::Running) {
+            let (accelerates, carries_labels) =
+                (self.frr.accelerates, self.routing.carries_labels());
+            let uses = Uses { surroundings: &surroundings, accelerates, carries_labels };
+            self.hooks.mend_relay(&self.kernel, &self.maps)?;
+            self.hooks.attach(&self.kernel, states, &mut self.maps, uses)?;
+        }
+        Ok(())
+    }
+
+    /// Tells `routing`, the daemon and the log what the liveness map already says.
+    pub(super) fn follow_ports(&mut self, now: Instant) {
+        let states = self.ports.states().clone();
+        let known: Vec<_> = self.routing.neighbours().map(|(port, it)| (port, it.state)).collect();
+        for (port, before) in known {
+            let state = states.state_by_probes(port);
+            self.routing.set_port(now, port, state);
+            if (before == PortState::Dead) != (state == PortState::Dead) {
+                self.follower.suspect_change();
+            }
+        }
+        self.mark_avoided_ports();
+        for (number, port) in self.ports.iter() {
+            if !states.ignores_probes(number) {
+                self.ignoring_probes.remove(&number);
+            } else if self.ignoring_probes.insert(number) {
+                let interface = port.wanted.name();
+                tracing::warn!(
+                    interface,
+                    "the neighbour has stopped returning probes, but it answers; the link stays in use"
+                );
+            }
+        }
+        self.reporter.report_ports(&mut self.ports);
+    }
+
+    /// FRR may know of a failure that no probe shows: the neighbour may return none.
+    pub(super) fn mark_avoided_ports(&self) {
+        for (port, neighbour) in self.routing.neighbours() {
+            self.ports.states().set_liveness(port, liveness::NO_ADJACENCY, neighbour.is_avoided());
+        }
+    }
+
+    pub(super) fn review(&mut self, now: Instant) {
+        self.reviewed = now;
+        let retried = self.own_routes.retry(&mut self.routing);
+        self.troubles.adding_routes.note("the kernel refuses a route of ours", retried);
+        let room = match (self.routing.is_complete(), self.are_rules_known) {
+            (false, _) => Err(anyhow::anyhow!("there are more routes than --max-prefixes")),
+            (_, false) => Err(anyhow::anyhow!("there are too many routing rules")),
+            _ => Ok(()),
+        };
+        self.troubles.room.note("no IP route is protected", room);
+        self.log_gaps();
+        self.keep_silent_neighbours();
+    }
+
+    fn log_gaps(&mut self) {
+        if self.gaps.0 != self.version {
+            let lines = gaps(&self.routing);
+            lines
+                .iter()
+                .filter(|it| !self.gaps.1.contains(it))
+                .for_each(|it| tracing::info!("{it}"));
+            self.gaps = (self.version, lines);
+        }
+    }
+
+    /// The kernel would soon give up on a silent neighbour, and its packets would reach no repair.
+    fn keep_silent_neighbours(&self) {
+        for (port, neighbour) in self.routing.neighbours() {
+            let mac = word_mac(self.ports.states().port(port).peer_mac.get());
+            let is_silent =
+                self.ports.get(port).is_some_and(|it| it.health == crate::ports::Health::Silent);
+            let addresses = neighbour.adjacency.neighbour.addresses.iter();
+            for &address in
+                addresses.filter(|_| is_silent && neighbour.lost_at.is_none() && mac != [0; 6])
+            {
+                // It fails for an interface that has just gone.
+                _ = self.netlink.confirm_neighbour(neighbour.adjacency.ifindex, address, mac);
+            }
+        }
+    }
+}
