@@ -63,7 +63,8 @@ async fn serve(router: Shared) -> Result<()> {
     if read_sysctl("ipv4/ip_forward") == Some(0) {
         tracing::warn!("net.ipv4.ip_forward is 0, so packets cannot be delivered to hosts");
     }
-    let (config, states) = (router.lock().config().clone(), router.lock().port_states().clone());
+    let config = router.lock().config().clone();
+    let states = router.lock().port_states().clone();
     let routes = server::routes(router.clone());
     let status = move || {
         let router = router.clone();

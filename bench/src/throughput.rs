@@ -6,7 +6,7 @@ use crate::Bench;
 use crate::iperf::{tcp_rate, udp_rate};
 use crate::ovs::{self, Daemons};
 use crate::sheet::{Sheet, cell, median};
-use crate::triangle::{FAR_HOST, PLAIN_PORT, Triangle};
+use crate::triangle::{FAR_HOST, OFFLOADS, PLAIN_PORT, Triangle};
 
 const ROUNDS: usize = 3;
 const SECONDS: u64 = 2;
@@ -47,7 +47,6 @@ fn with_ovs(triangle: Triangle) -> Result<[f64; 2]> {
 }
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    const OFFLOADS: &str = "veth $router lan $host eth0";
     type Forwarder = fn(Triangle) -> Result<[f64; 2]>;
     let cases: [(&str, &str, Forwarder); 5] = [
         ("Sidestep", PLAIN_PORT, with_sidestep),

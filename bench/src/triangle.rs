@@ -1,6 +1,6 @@
 //! Three routers on direct veths, set up as the deployment page says and with no lab.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use crate::Bench;
 
 const TOPOLOGY: &str = include_str!("../../examples/triangle.toml");
 const MACHINES: [&str; 5] = ["a", "b", "c", "ha", "hb"];
+pub(crate) const ROUTERS: [&str; 3] = ["a", "b", "c"];
 pub(crate) const FAR_HOST: &str = "10.20.0.2";
 
 /// `$HOSTS` joins a router's interface `lan` to its host's `eth0`.
@@ -36,6 +37,7 @@ const BUILD: &str = r#"
     for n in a b c; do ip netns exec $P$n sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'; done
 "#;
 
+pub(crate) const OFFLOADS: &str = "veth $router lan $host eth0";
 /// A veth whose host has its offloads set for XDP.
 pub(crate) const PLAIN_PORT: &str =
     "veth $router lan $host eth0; ip netns exec $P$host ethtool -K eth0 tx off gro on";
@@ -69,6 +71,10 @@ impl<'a> Triangle<'a> {
         Ok(())
     }
 
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
     pub(crate) fn namespace(&self, machine: &str) -> Result<Namespace> {
         Namespace::open(&Path::new("/run/netns").join(format!("{}{machine}", self.prefix)))
     }
@@ -77,7 +83,7 @@ impl<'a> Triangle<'a> {
     pub(crate) fn with_sidestep(mut self, metric: u32) -> Result<Self> {
         let mut topology =
             TOPOLOGY.replacen("[[link]]", &format!("[[link]]\nmetric = {metric}"), 1);
-        for (last, router) in (1..).zip(&MACHINES[..3]) {
+        for (last, router) in (1..).zip(ROUTERS) {
             topology = topology
                 .replace(&format!("10.99.0.{last}:7470"), &format!("unix:{router}/agent.sock"));
             self.start(router, &["agent", "--state-dir", router])?;
@@ -118,19 +124,33 @@ impl<'a> Triangle<'a> {
         self.ports().is_ok_and(are_live) && ping().is_ok_and(|ping| ping.status.success())
     }
 
-    fn start(&mut self, machine: &str, arguments: &[&str]) -> Result<()> {
+    pub(crate) fn start(&mut self, machine: &str, arguments: &[&str]) -> Result<()> {
         let daemon =
             self.command(machine, self.sidestep).args(arguments).stderr(Stdio::null()).spawn()?;
-        self.daemons.push(daemon);
+        self.keep(daemon);
         Ok(())
+    }
+
+    /// It ends with the triangle.
+    pub(crate) fn keep(&mut self, daemon: Child) {
+        self.daemons.push(daemon);
+    }
+
+    pub(crate) fn daemon_count(&self) -> usize {
+        self.daemons.len()
+    }
+
+    /// Leaves the daemons that were started first.
+    pub(crate) fn stop_all_but(&mut self, count: usize) {
+        for mut daemon in self.daemons.drain(count..) {
+            _ = daemon.kill().and_then(|()| daemon.wait());
+        }
     }
 }
 
 impl Drop for Triangle<'_> {
     fn drop(&mut self) {
-        for daemon in &mut self.daemons {
-            _ = daemon.kill().and_then(|()| daemon.wait());
-        }
+        self.stop_all_but(0);
         for machine in MACHINES {
             _ = Command::new("ip")
                 .args(["netns", "delete", &format!("{}{machine}", self.prefix)])

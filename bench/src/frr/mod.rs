@@ -1,5 +1,7 @@
 //! Agents beside FRR, and FRR alone.
 
+mod throughput;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -55,26 +57,32 @@ fn frr_alone(bench: &Bench) -> Result<(Temporary, u32)> {
 
 fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let cases = [("Carrier", Fault::Carrier, 0.5), ("Silent", Fault::Silent, 4.0)];
-    let beside = lab(bench, "ring:3", Control::Frr)?;
-    let ours = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, 2 * CUTS));
-    drop(beside);
+    let mut ours = Vec::new();
+    for accelerates in [false, true] {
+        let mut options = bench.options();
+        (options.control, options.accelerates) = (Control::Frr, accelerates);
+        let beside = Temporary::new("bench", load("ring:3")?, &options)?;
+        let trials = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, 2 * CUTS));
+        ours.push(trials.into_iter().collect::<Result<Vec<_>>>()?);
+    }
 
     let (alone, bfd_ms) = frr_alone(bench)?;
     let version = alone.frr(0, "isisd")?.ask("show version")?;
     let peer_name = format!("FRR {} alone", version.split(' ').nth(1).unwrap_or_default());
-    for ((name, fault, most), ours) in cases.into_iter().zip(ours) {
+    for (case, (name, fault, most)) in cases.into_iter().enumerate() {
         let mut experiment = Experiment::new(flow(&alone)?, Failures::new(vec![0], Vec::new()));
         (experiment.fault, experiment.trials) = (fault, 1);
-        let (ours, peer) =
-            (ours?, fair_trials(CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?);
-        let ratio = median(&peer) / median(&ours);
-        sheet.target(
-            &format!("{name} loss on a triangle"),
-            spread(&ours).and(cell!("{times:.0} times shorter", times = ratio)),
-            spread(&peer).of(&peer_name).and(cell!("BFD at {bfd_ms} ms x 3", bfd_ms = bfd_ms)),
-            &format!("{most} ms, and 10 times"),
-            median(&ours) <= most && ratio >= 10.0,
-        );
+        let peer = fair_trials(CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?;
+        for (ours, mode) in ours.iter().zip(["", ", with `--accelerate`"]) {
+            let (ours, ratio) = (&ours[case], median(&peer) / median(&ours[case]));
+            sheet.target(
+                &format!("{name} loss on a triangle{mode}"),
+                spread(ours).and(cell!("{times:.0} times shorter", times = ratio)),
+                spread(&peer).of(&peer_name).and(cell!("BFD at {bfd_ms} ms x 3", bfd_ms = bfd_ms)),
+                &format!("{most} ms, and 10 times"),
+                median(ours) <= most && ratio >= 10.0,
+            );
+        }
     }
     Ok(())
 }
@@ -148,6 +156,11 @@ fn large_database(sheet: &mut Sheet) -> Result<()> {
     let measure = "Reading a database of 1,000 routers, and planning one";
     sheet.target(measure, spread(&times), "", "100 ms", median(&times) <= 100.0);
     Ok(())
+}
+
+pub(crate) fn run_throughput(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
+    sheet.section("Throughput beside FRR");
+    throughput::run(bench, sheet)
 }
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
