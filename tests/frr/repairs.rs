@@ -104,6 +104,28 @@ fn a_repair_with_labels_steps_around_both_kinds_of_cut() {
 }
 
 #[test]
+fn a_label_in_transit_steps_around_both_kinds_of_cut() {
+    let Some(_turn) = needs(&TOOLS) else { return };
+    let scene = ring_with_labels();
+    for cut in [Cut::Silent, Cut::Carrier] {
+        // The way from d to b leads through a, and the repair leads back through d.
+        scene.wait_for_protection("b");
+        let mut listener = scene.listen("b", 0, 9000);
+        eventually("d labels its packets for b", || {
+            let route = scene.site.shell("ip_on d route show 192.0.2.2").stdout;
+            route.contains("encap mpls") || route.contains("metric 4294967000")
+        });
+        scene.signal_isisd(Signal::SIGSTOP);
+        scene.cut(cut);
+        let before = scene.repaired();
+        scene.expect_delivery("d", &mut listener);
+        assert_eq!(scene.repaired() - before, COUNT, "{cut:?}");
+        scene.mend(cut);
+        scene.signal_isisd(Signal::SIGCONT);
+    }
+}
+
+#[test]
 fn a_repair_with_no_room_for_its_labels_leaves_no_host_a_lower_mtu() {
     let Some(_turn) = needs(&TOOLS) else { return };
     let scene = ring_with_labels();

@@ -48,15 +48,18 @@ fn routers_of_both_kinds_alternate_and_our_repair_crosses_theirs() {
     let Some(()) = needs_kernel_mpls() else { return };
     // So b reaches d through a, and a reaches c through b.
     let mut site = Ring { bottom_metric: 30, has_sr: true, has_bfd: false }.build();
+    expect_all_pairs_to_talk(&site);
+    let without_agents = label_and_class_after_transit(&site);
+    assert!(without_agents.starts_with(&format!("{}\t", label("d", "d"))), "{without_agents}");
     for router in ["a", "c"] {
         site.start_beside_frr(router);
         site.wait_for_neighbours(router);
     }
     expect_all_pairs_to_talk(&site);
     assert_eq!([site.counter("a", "pushed"), site.counter("c", "delivered")], [0, 0]);
-    assert_eq!(label_and_class_after_transit(&site).trim(), format!("{}\t5", label("d", "d")));
+    assert_eq!(label_and_class_after_transit(&site), without_agents);
 
-    // The way around needs the adjacency SID of d, whose own route leads back to a.
+    // The way around needs labels, since the route of d leads back to a.
     site.run("ip_on b link set to-a down");
     eventually("the cut is seen", || site.port("a", "to-b")["live"] == false);
     for to in loopbacks("b") {

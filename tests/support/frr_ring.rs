@@ -79,7 +79,9 @@ impl Ring {
         let mut isis = format!("hostname {router}\ninterface lo\n{ON}\n isis passive\n");
         let uses_kernel_mpls = self.has_sr && has_kernel_mpls();
         if uses_kernel_mpls {
-            writeln!(script, "on {router} sysctl -qw net.mpls.platform_labels=1048575").unwrap();
+            // The kernel reads a label below its own only after a trip through the loopback.
+            let settings = "net.mpls.platform_labels=1048575 net.mpls.conf.lo.input=1";
+            writeln!(script, "on {router} sysctl -qw {settings}").unwrap();
         }
         let metrics = [10, 10, self.bottom_metric, 15];
         for (link, peer) in [(number - 1, number % 4), ((number + 2) % 4, (number + 2) % 4)] {

@@ -106,22 +106,23 @@ impl<'a> Network<'a> {
 
     fn with_agents<T>(
         &mut self,
+        routers: &[&str],
         flags: &[&str],
         measure: impl FnOnce(&Self) -> Result<T>,
     ) -> Result<T> {
         let running = self.triangle.daemon_count();
-        for router in ROUTERS {
+        for &router in routers {
             let folder = format!("--frr={router}-frr");
             self.triangle
                 .start(router, &[&["agent", "--state-dir", router, &folder], flags].concat())?;
         }
         let is_probed = |port: &&Value| port["live"] == true && port["round_trip_us"] != 0;
         wait_until("the agents probe their links", || {
-            ROUTERS.iter().all(|router| self.ports(router).iter().filter(is_probed).count() == 2)
+            routers.iter().all(|router| self.ports(router).iter().filter(is_probed).count() == 2)
         })?;
         let measured = measure(self);
         self.triangle.stop_all_but(running);
-        for router in ROUTERS {
+        for &router in routers {
             let mut detach = self.triangle.command(router, &self.bench.sidestep);
             let detached = detach.args(["agent", "--detach", "--state-dir", router]).output()?;
             ensure!(detached.status.success(), "{}", String::from_utf8_lossy(&detached.stderr));
@@ -151,15 +152,24 @@ pub(super) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let (mut network, mut rounds) = (Network::build(bench)?, Vec::new());
     // The cases take turns, and each is compared within its round, since the machine's speed drifts.
     for _ in 0..ROUNDS {
+        // A real router's agent has a machine to itself. Three on one take iperf3's CPU for their probes.
+        let with_one = network.with_agents(&["a"], &[], Network::rates)?;
         let alone = network.rates()?;
         let (healthy, repairing) =
-            network.with_agents(&[], |it| Ok((it.rates()?, it.rates_in_repair()?)))?;
+            network.with_agents(&ROUTERS, &[], |it| Ok((it.rates()?, it.rates_in_repair()?)))?;
         let detour = network.rates_with(DETOUR)?;
-        let accelerated = network.with_agents(&["--accelerate"], |it| it.rates_with(DETOUR))?;
-        rounds.push([[healthy, alone], [repairing, detour], [accelerated, detour]]);
+        let accelerated =
+            network.with_agents(&ROUTERS, &["--accelerate"], |it| it.rates_with(DETOUR))?;
+        rounds.push([
+            [with_one, alone],
+            [healthy, alone],
+            [repairing, detour],
+            [accelerated, detour],
+        ]);
     }
     let cases = [
         ("with nothing failed", [Some(95.0), Some(90.0)]),
+        ("with an agent on all three routers", [None, None]),
         ("during an unlabelled repair", [Some(80.0), None]),
         ("with `--accelerate`, across three routers", [None, None]),
     ];
