@@ -116,12 +116,27 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     _ = writeln!(std::io::stderr(), "error: {error:#}");
+    if let Some(&WithStatus(_, status)) = error.downcast_ref() {
+        return status.into();
+    }
     let is_bad_input = error.is::<BadRequest>()
         || error.is::<read::Error>()
         || error.is::<PlanError>()
         || error.is::<ir::IrError>();
     ExitCode::from(if is_bad_input { 2 } else { 1 })
 }
+
+/// An error whose exit status the user has chosen.
+#[derive(Debug)]
+struct WithStatus(String, u8);
+
+impl std::fmt::Display for WithStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for WithStatus {}
 
 /// An error that ends the run with status 2.
 fn bad_request(message: impl std::fmt::Display) -> anyhow::Error {

@@ -20,7 +20,7 @@ use sidestep_api::{Address, Tls};
 use sidestep_planner::topology::Topology;
 
 pub use certificates::make_certificates;
-pub use driver::run;
+pub use driver::{Superseded, run};
 
 /// Where a controller serves its status, unless it is given another Unix socket.
 pub const SOCKET: &str = "/run/sidestep/controller/controller.sock";

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sidestep_api::Address;
-use sidestep_controller::Config;
+use sidestep_controller::{Config, Superseded};
 
 use super::agent::{load_tls, parse_metrics};
-use crate::bad_request;
 use crate::input::Input;
 use crate::logging::LogArgs;
 use crate::units::parse_duration;
+use crate::{WithStatus, bad_request};
 
 /// Keep every router's rules equal to the plan, as links fail and return
 ///
@@ -42,6 +42,9 @@ pub(crate) struct Args {
     /// Exit once every router has the plan
     #[arg(long)]
     once: bool,
+    /// Exit with this status when a newer controller takes over, so that a supervisor need not restart this one
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    superseded_status: u8,
     #[command(flatten)]
     input: Input,
     #[command(flatten)]
@@ -67,6 +70,9 @@ impl Args {
         config.reconverge = !self.no_reconverge;
         config.drain = self.drain;
         config.once = self.once;
-        sidestep_controller::run(config)
+        sidestep_controller::run(config).map_err(|error| match error.downcast::<Superseded>() {
+            Ok(why) => WithStatus(why.to_string(), self.superseded_status).into(),
+            Err(other) => other,
+        })
     }
 }

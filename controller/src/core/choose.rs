@@ -124,13 +124,13 @@ impl Situation<'_> {
         let dropped_now = || {
             let mut running = plan.clone();
             for rules in &mut running.routers {
-                *rules = self.rules_of(rules)?.clone();
+                // Rules that are unknown count as the plan's, on both sides of the comparison.
+                *rules = self.rules_of(rules).unwrap_or(rules).clone();
             }
-            Some(dropped(&self.verify(&running)))
+            dropped(&self.verify(&running))
         };
         let report = self.verify(plan);
-        report.faults.is_empty()
-            && (dropped(&report) == 0 || dropped_now().is_none_or(|now| dropped(&report) <= now))
+        report.faults.is_empty() && (dropped(&report) == 0 || dropped(&report) <= dropped_now())
     }
 
     /// With their old rules on the routers that cannot be reached.

@@ -206,7 +206,7 @@ impl Core {
             }
             News::Ended(error @ Error::Superseded(_)) if self.settings.election_id.is_some() => {
                 self.outbox
-                    .push(Action::Exit(Err(format!("router {:?}: {error}", device.target.router))));
+                    .push(Action::GiveWay(format!("router {:?}: {error}", device.target.router)));
             }
             News::Ended(error) => {
                 if device.is_reached() && self.work.is_some() {

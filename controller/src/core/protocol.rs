@@ -133,6 +133,8 @@ pub(crate) enum Action {
     /// Its time is for the driver to fill in.
     Report(Report),
     Exit(Result<(), String>),
+    /// Like a failed `Exit`, but starting again would not help: a newer controller has taken over.
+    GiveWay(String),
 }
 
 impl Target {

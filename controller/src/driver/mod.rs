@@ -44,6 +44,11 @@ struct Driver {
     published: Published,
 }
 
+/// A newer controller has taken over.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Superseded(String);
+
 /// Runs until SIGTERM or SIGINT. Unless it is a standby, also until a newer controller takes over.
 pub fn run(config: Config) -> Result<()> {
     let runtime = sidestep_api::runtime()?;
@@ -185,6 +190,7 @@ impl Driver {
             }
             Action::Reload => _ = self.inbox.send(Input::HangUp),
             Action::Report(event) => self.published.report(event),
+            Action::GiveWay(why) => return Some(Err(Superseded(why).into())),
             Action::Exit(end) => return Some(end.map_err(|why| anyhow!(why))),
         }
         None

@@ -1,6 +1,7 @@
 //! What must hold after every step of a schedule, and at its end.
 
 use sidestep_planner::Planner;
+use sidestep_planner::ir::RouterRules;
 use sidestep_planner::topology::RouterId;
 
 use super::connections::LONGEST_LATENCY;
@@ -10,8 +11,8 @@ use super::world::{Controller, Happening, World};
 impl World {
     fn journeys_from(&mut self, from: RouterId) -> Vec<Journey> {
         let (routers, random) = (&self.routers, &mut self.random);
-        let targets = self.prefixes.iter().copied().enumerate();
-        targets.filter_map(|target| Journey::start(routers, from, target, random.u32(..))).collect()
+        let start = |to| Journey::start(routers, from, to, random.u32(..), self.cut);
+        self.destinations.iter().flat_map(start).collect()
     }
 
     pub(super) fn send_slow_packets(&mut self, from: RouterId) {
@@ -28,9 +29,18 @@ impl World {
         let is_news = self.now < self.link_changed_at + LONGEST_LATENCY;
         self.has_second_fault |= is_news && self.routers.iter().any(|router| router.is_left_behind);
         for from in 0..self.routers.len() {
-            for mut journey in self.journeys_from(from) {
-                while self.advance(&mut journey) {}
+            let mut journeys = self.journeys_from(from);
+            for journey in &mut journeys {
+                while self.advance(journey) {}
             }
+            let is_lost = |copies: &&[Journey]| {
+                copies.iter().all(|it| it.is_lost_copy && !it.shares_a_risk && !self.is_excused(it))
+            };
+            let lost = journeys.chunk_by(|a, b| a.prefix == b.prefix).find(is_lost);
+            let why = lost.map(|copies| {
+                format!("every copy from router {from} to {} is lost", copies[0].prefix)
+            });
+            self.failure = self.failure.take().or(why);
         }
     }
 
@@ -74,9 +84,17 @@ impl World {
         }
         let plan =
             Planner::new(&self.topology).with_links_down(self.cut.as_slice()).plan().unwrap();
+        // While a link is down, a hitless path that survived is kept, though another may be shorter.
+        let comparable = |rules: &RouterRules| {
+            let mut rules = rules.clone();
+            rules.hitless.retain(|_| self.cut.is_none());
+            rules
+        };
+        let has_it = |router: &Router, planned| {
+            router.running().is_some_and(|it| comparable(it) == comparable(planned))
+        };
         let mut routers = self.routers.iter().zip(&plan.routers);
-        let missed = routers
-            .position(|(router, planned)| router.running().is_none_or(|rules| **rules != *planned));
+        let missed = routers.position(|(router, planned)| !has_it(router, planned));
         missed.map_or(Ok(()), |router| Err(format!("router {router} does not have the plan")))
     }
 }

@@ -91,7 +91,12 @@ impl World {
                 let features = if router.is_old {
                     Vec::new()
                 } else {
-                    vec![Feature::Leases, Feature::LearnsLinks]
+                    vec![
+                        Feature::Leases,
+                        Feature::LearnsLinks,
+                        Feature::LansAndExits,
+                        Feature::Hitless,
+                    ]
                 };
                 let news = News::Connected {
                     holding: router.holding(),

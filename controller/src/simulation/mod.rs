@@ -2,6 +2,7 @@
 
 mod checks;
 mod connections;
+mod networks;
 mod routers;
 mod world;
 

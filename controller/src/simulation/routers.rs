@@ -6,8 +6,8 @@ use ipnet::IpNet;
 use sidestep_api::lease::Lease;
 use sidestep_planner::Label;
 use sidestep_planner::ids::Epoch;
-use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
-use sidestep_planner::ir::{PortId, RouterRules};
+use sidestep_planner::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Visit};
+use sidestep_planner::ir::{CopyPath, PortId, RouterRules};
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 
 use crate::core::{Error, Holding, Outcome, Step, Time};
@@ -86,12 +86,17 @@ impl Router {
     }
 }
 
-/// A host's packet on its way.
+/// A host's packet, or one copy of it, on its way.
 #[derive(Clone, Debug)]
 pub(super) struct Journey {
     epoch: Epoch,
     hash: u32,
-    to: RouterId,
+    pub prefix: IpNet,
+    exits: Vec<RouterId>,
+    /// It is one of a hitless packet's two copies, and has met the cut.
+    pub is_lost_copy: bool,
+    /// Its policy was planned while a link was down, and could not keep the two copies apart.
+    pub shares_a_risk: bool,
     /// Each router that it has come to, and how it came. It is at the last.
     trail: Vec<(RouterId, Packet)>,
 }
@@ -121,23 +126,46 @@ impl Conditions for Links<'_> {
 }
 
 impl Journey {
-    /// `None` if the ingress has no rule for the prefix yet.
+    /// None if the ingress has no rule for the prefix yet, and two if the packet is hitless.
     pub(super) fn start(
         routers: &[Router],
         from: RouterId,
-        (to, prefix): (RouterId, IpNet),
+        (prefix, exits): &(IpNet, Vec<RouterId>),
         hash: u32,
-    ) -> Option<Self> {
-        let rule = routers[from].running()?.prefix_rule(prefix)?;
-        let packet = Packet { stack: rule.push.clone(), ..Packet::default() };
-        Some(Self { epoch: routers[from].epoch, hash, to, trail: vec![(from, packet)] })
+        cut: Option<LinkId>,
+    ) -> Vec<Self> {
+        let Some((rules, rule)) =
+            routers[from].running().and_then(|it| Some((it, it.prefix_rule(*prefix)?)))
+        else {
+            return Vec::new();
+        };
+        let can_leave = |copy: &&CopyPath| {
+            rules.port_of(copy).is_some_and(|port| Links { rules, cut }.is_live(port))
+        };
+        let mut packets: Vec<_> =
+            rules.copies(rule).into_iter().flatten().filter(can_leave).map(Packet::copy).collect();
+        if packets.is_empty() {
+            packets.push(Packet::pushed(rule));
+        }
+        let journey = |packet| Self {
+            epoch: routers[from].epoch,
+            hash,
+            prefix: *prefix,
+            exits: exits.clone(),
+            is_lost_copy: false,
+            shares_a_risk: rule
+                .hitless
+                .is_some_and(|it| !rules.hitless[usize::from(it)].shared.is_empty()),
+            trail: vec![(from, packet)],
+        };
+        packets.into_iter().map(journey).collect()
     }
 
     pub(super) fn routers(&self) -> impl Iterator<Item = RouterId> {
         self.trail.iter().map(|&(router, _)| router)
     }
 
-    /// Every network here stays in one piece with any one link cut, so any drop is avoidable.
+    /// Any drop is avoidable, but that of a copy: it is never repaired, since the other arrives.
     pub(super) fn step(
         &mut self,
         topology: &Topology,
@@ -153,9 +181,14 @@ impl Journey {
             from: None,
         };
         let mut action = Action::NotOurs;
+        let is_copy = packet.is_copy;
         visit.labelled(packet, &mut |verdict| action = verdict.action);
         match action {
-            Action::Deliver if at == self.to => Ok(Progress::Over),
+            Action::Deliver if self.exits.contains(&at) => Ok(Progress::Over),
+            Action::Drop(DropReason::NoPath) if is_copy && cut.is_some() => {
+                self.is_lost_copy = true;
+                Ok(Progress::Over)
+            }
             Action::Forward(port, packet) => {
                 let link = rules.ports[port.index()].peer.as_ref().ok_or("is sent to a host")?.link;
                 let [a, b] = topology.links[link].routers();

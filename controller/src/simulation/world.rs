@@ -6,14 +6,14 @@ use std::time::Duration;
 use ipnet::IpNet;
 use sidestep_api::controller::Role;
 use sidestep_api::lease::Lease;
-use sidestep_planner::topology::{LinkId, Node, RouterId, Topology};
-use sidestep_planner::{Metric, read};
+use sidestep_planner::Metric;
+use sidestep_planner::topology::{LinkId, RouterId, Topology};
 
 use super::connections::{Connection, Request};
+use super::networks;
 use super::routers::{Journey, Router};
 use crate::core::{Action, Core, Error, Event, News, SessionId, Settings, Time};
 
-const NETWORKS: [&str; 4] = ["ring:4", "ring:5", "grid:2x3", "mesh:4"];
 const DRAIN: Duration = Duration::from_millis(250);
 /// A slow packet's time on each link.
 const HOP: Duration = Duration::from_millis(20);
@@ -59,7 +59,8 @@ pub(super) struct World {
     pub cut: Option<LinkId>,
     /// As the file has it now.
     pub topology: Topology,
-    pub prefixes: Vec<IpNet>,
+    /// Each prefix that packets are sent to, and the routers that may deliver them.
+    pub destinations: Vec<(IpNet, Vec<RouterId>)>,
     /// Every one that has been started; `None` once it is dead.
     pub controllers: Vec<Option<Controller>>,
     has_standbys: bool,
@@ -76,23 +77,23 @@ pub(super) struct World {
 impl World {
     pub(super) fn new(seed: u64, bug: Option<Bug>) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let network = NETWORKS[random.usize(..NETWORKS.len())];
-        let mut topology = read::load(network, &read::Options::default()).unwrap().topology;
-        topology.add_default_hosts();
+        let (network, mut topology) = networks::draw(&mut random);
         topology.settings.igp = Some(false);
         topology
             .routers
             .iter_mut()
             .for_each(|router| router.agent = Some(format!("unix:{}", router.name)));
         let ids = 0..topology.routers.len();
-        let old_agent = random.usize(..3 * ids.len());
+        // The first release knew no LAN, shared prefix or hitless policy.
+        let old_agent =
+            Some(random.usize(..3 * ids.len())).filter(|_| networks::is_plain(&topology));
         let mut world = Self {
             now: Time::ZERO,
             bug,
-            routers: ids.clone().map(|id| Router::new(id == old_agent)).collect(),
+            routers: ids.map(|id| Router::new(Some(id) == old_agent)).collect(),
             connections: Vec::new(),
             cut: None,
-            prefixes: ids.map(|id| topology.prefixes_of(Node::Router(id))[0]).collect(),
+            destinations: networks::destinations(&topology),
             topology,
             controllers: Vec::new(),
             has_standbys: random.bool(),
@@ -102,7 +103,7 @@ impl World {
             link_changed_at: Time::ZERO,
             has_second_fault: false,
             failure: None,
-            story: vec![network.into()],
+            story: vec![network],
             random,
         };
         world.start_controller(false);
@@ -266,8 +267,10 @@ impl World {
             // Every change of the file has been sent to it already.
             Action::Reload => {}
             Action::Exit(end) => {
-                self.failure =
-                    Some(format!("controller {controller} exits beside a rival: {end:?}"))
+                self.failure = Some(format!("controller {controller} exits: {end:?}"))
+            }
+            Action::GiveWay(why) => {
+                self.failure = Some(format!("controller {controller} exits beside a rival: {why}"))
             }
         }
     }
@@ -369,10 +372,18 @@ impl World {
     fn change_metric(&mut self, link: LinkId) {
         let metric = if self.topology.links[link].ends[0].metric.get() < 50 { 50 } else { 1 };
         self.note(format!("link {link} gets the metric {metric}"));
-        self.topology.links[link]
-            .ends
-            .iter_mut()
-            .for_each(|end| end.metric = Metric::new(metric).unwrap());
+        let (lan, member) =
+            (self.topology.links[link].lan, self.topology.links[link].ends[0].router);
+        // On a LAN, a metric is one member's, toward all the others.
+        for (id, other) in self.topology.links.iter_mut().enumerate() {
+            let is_changed = |router| {
+                if lan.is_some() { other.lan == lan && router == member } else { id == link }
+            };
+            let changed = other.routers().map(is_changed);
+            for (end, _) in other.ends.iter_mut().zip(changed).filter(|(_, is_so)| *is_so) {
+                end.metric = Metric::new(metric).unwrap();
+            }
+        }
         for id in 0..self.controllers.len() {
             self.drive(id, Event::Reloaded(Ok(self.topology.clone())));
         }
