@@ -182,10 +182,15 @@ fn another_program_or_too_large_an_mtu_is_refused_with_the_cause() {
     site.wait_for("a", "to-c", "its MTU of 16001 is above 16000");
     site.wait_for("a", "to-b", "up");
 
-    // With its state gone, the program that the last agent left is someone else's.
-    let before = site.shell("ip_on a link show to-b | grep prog/xdp").ok();
+    // The lab's wire is a program that no agent has loaded.
     site.kill("a");
-    site.shell("rm a/*.json").ok();
+    site.inside("a", || {
+        let netlink = sidestep_linux::Netlink::open().unwrap();
+        let link = netlink.interface_named("to-b").unwrap().unwrap();
+        let wire = sidestep_lab::wire::load(&mut Default::default()).unwrap();
+        sidestep_lab::wire::attach(&netlink, &wire, "pass", link.index).unwrap();
+    });
+    let before = site.shell("ip_on a link show to-b | grep prog/xdp").ok();
     start_agent(&mut site, "a", "");
     site.wait_for("a", "to-b", "it runs another XDP program");
     assert_eq!(site.shell("ip_on a link show to-b | grep prog/xdp").ok(), before);

@@ -133,9 +133,8 @@ fn measure_sees_traffic_return_only_where_there_is_a_backup() {
     ] {
         let result =
             sidestep(&format!("{MEASURE} --trials 2 --no-igp --format json {flags}")).json();
-        // The noise floor is the machine's: a CPU that stalls for some milliseconds overfills a veth.
         let [sent, lost] = ["sent", "lost"].map(|field| result["noise"][field].as_u64().unwrap());
-        assert!(lost < sent / 10, "{flags}: {lost} of {sent} were lost with nothing cut");
+        assert_eq!(lost, 0, "{flags}: of {sent}, with nothing cut");
         assert_eq!(result["median_us"].is_number(), recovers, "{flags}");
         assert_eq!(list(&result["trials"]).len(), 2);
         for trial in list(&result["trials"]) {
@@ -152,6 +151,19 @@ fn measure_sees_traffic_return_only_where_there_is_a_backup() {
         table.starts_with("trial,sent,lost") && table.lines().nth(1).unwrap().contains(",true,"),
         "{table}"
     );
+}
+
+#[test]
+fn with_nothing_cut_the_routers_counters_account_for_every_test_packet() {
+    let Some(_turn) = needs_alone(&[]) else { return };
+    let lab = Lab::up(crate::support::SIX, "--no-igp");
+    let line = format!(
+        "lab send {} --from h1 --to h6 --rate 100000 --duration 1s --format json",
+        lab.name
+    );
+    let flow = &sidestep(&line).json()["flows"][0];
+    let counts = [flow["sent"].as_u64().unwrap(), lab.total("pushed"), lab.total("delivered")];
+    assert_eq!((counts, &flow["lost"]), ([100_000; 3], &0.into()), "{}", lab.troubles());
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod lans_and_exits;
 mod machine;
 mod manual;
 mod planning;
+mod soak;
 mod standby;
 mod support;
 mod traffic;

@@ -37,6 +37,8 @@ pub struct Config {
     pub generic_xdp: bool,
     /// Whether all hosts' packets pass the kernel, and so its firewall.
     pub hosts_via_kernel: bool,
+    /// Whether host ports stay in driver mode although the router has a firewall.
+    pub hosts_bypass_firewall: bool,
     /// BIRD's control socket. Silent ports are listed in `silent.conf` in `run_dir`.
     pub bird_socket: Option<PathBuf>,
     /// The folder of the vty sockets of an FRR that is to hear of silent ports.
@@ -99,6 +101,7 @@ impl Config {
             replace_xdp: false,
             generic_xdp: false,
             hosts_via_kernel: false,
+            hosts_bypass_firewall: false,
             bird_socket: None,
             tell_frr: None,
             frr: None,

@@ -61,7 +61,7 @@ async fn serve(router: Shared) -> Result<()> {
     let mut tasks = JoinSet::new();
     start_tasks(&router, &mut tasks)?;
     if read_sysctl("ipv4/ip_forward") == Some(0) {
-        tracing::warn!("net.ipv4.ip_forward is 0, so packets cannot be delivered to hosts");
+        tracing::warn!("net.ipv4.ip_forward is 0, so no IPv4 is forwarded to or from hosts");
     }
     let config = router.lock().config().clone();
     let states = router.lock().port_states().clone();
@@ -110,7 +110,9 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
         | libc::RTMGRP_IPV4_ROUTE
         | libc::RTMGRP_IPV6_ROUTE
         | libc::RTMGRP_IPV4_RULE
-        | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
+        | 1 << (libc::RTNLGRP_IPV6_RULE - 1)
+        | 1 << (libc::RTNLGRP_IPV4_NETCONF - 1)
+        | 1 << (libc::RTNLGRP_IPV6_NETCONF - 1);
     tasks.spawn(follow_kernel(shared.clone(), Netlink::subscribe(groups)?));
     tasks.spawn(keep_time(shared.clone()));
     tasks.spawn(take_frames(shared.clone(), PacketSocket::open(MESSAGES)?, Router::hear_message));
@@ -216,7 +218,7 @@ async fn keep_time(shared: Shared) -> Result<()> {
             let mut router = shared.lock();
             if retried.elapsed() >= RETRY {
                 retried = Instant::now();
-                router.retry_ports();
+                router.retry();
             }
             router.report_ports();
             router.review_advice(false);

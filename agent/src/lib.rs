@@ -12,14 +12,17 @@
 #![doc(hidden)]
 
 mod advice;
+mod arp;
 mod check;
 mod config;
 mod daemon;
+mod firewall;
 mod forwarding;
 mod frr;
 mod igp;
 mod interfaces;
 mod metrics;
+mod only_agent;
 mod ports;
 mod protect;
 mod reporter;
@@ -35,7 +38,7 @@ mod switch;
 mod trouble;
 mod xdp;
 
-pub use check::{Finding, check_beside_frr, check_router};
+pub use check::{Finding, check_beside_frr, check_router, check_running};
 pub use config::{Config, Frr, MAX_MTU, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
@@ -45,6 +48,10 @@ pub use switch::{Counting, Pipeline, Report, SwitchCounters};
 /// Runs until SIGTERM or SIGINT.
 pub fn run(config: Config) -> anyhow::Result<()> {
     sidestep_linux::require_root("the agent")?;
+    // Several software switches may share a namespace, and their agents change nothing in it.
+    if config.switch.is_none() {
+        only_agent::claim_namespace(&config.run_dir)?;
+    }
     match config.frr.clone() {
         Some(frr) => protect::run(config, frr),
         None => daemon::run(config),
@@ -54,6 +61,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
 /// Takes the programs off the interfaces, undoes every change, and removes the saved rules.
 pub fn detach(config: Config) -> anyhow::Result<()> {
     sidestep_linux::require_root("detaching")?;
+    only_agent::claim_namespace(&config.run_dir)?;
     let _only_agent = store::Files::open(&config.state_dir)?;
     protect::dismantle(&config)
 }

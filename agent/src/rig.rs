@@ -13,10 +13,7 @@ use sidestep_planner::ir::{Delta, RouterRules};
 use crate::Config;
 pub use crate::protect::rig::ProtectedRig;
 use crate::router::{Router, Update};
-use sidestep_linux::{End, Mac, Netlink, Offload, Route, mac_word, sysctl};
-
-/// So that two CPUs can forward at once.
-const QUEUES: u32 = 2;
+use sidestep_linux::{End, Mac, Netlink, Offload, Route, Sysfs, mac_word, queues, sysctl};
 
 pub struct Rig {
     pub(crate) router: Router,
@@ -52,7 +49,8 @@ impl Rig {
                 mac: Self::peer_mac(port),
                 namespace: None,
             };
-            netlink.add_veth([near, far], Self::MTU, QUEUES)?;
+            netlink.add_veth([near, far], Self::MTU, queues::count() as u32)?;
+            names.iter().for_each(|name| queues::steer_by_cpu(Sysfs::open().ok().as_ref(), name));
             [near, far].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
             netlink.set_offload(far.name, Offload::Gro, true)?;
         }

@@ -19,7 +19,7 @@ use crate::interfaces::Interfaces;
 use crate::ports::{PortStates, Ports};
 use crate::reporter::Reporter;
 use crate::slow::{self, FollowUp, Punted, SlowPath};
-use crate::store::RuleStore;
+use crate::store::{OutOfStep, RuleStore};
 use crate::switch::{self, Counting, Orders, Report, SwitchCounters};
 use crate::xdp::{AdviceTable, CounterTable, PortTables};
 use crate::{Config, status};
@@ -52,6 +52,8 @@ pub(crate) struct Router {
     orders: Option<Orders>,
     /// As they were last read.
     switch_counters: SwitchCounters,
+    /// Why the last rules could not be installed.
+    refusal: Option<String>,
 }
 
 /// The router, for the tasks that take turns at it.
@@ -89,10 +91,9 @@ impl Router {
         let program = store.program();
         let state = program.map_or_else(|| Ok(Mapped::private()?), |program| program.state())?;
         let states = Arc::new(PortStates::new(state, &config)?);
-        let outdated = store.replaced_program().and_then(|old| old.find(&config.pins()));
         let interfaces = program.map(|program| {
             let tables = PortTables::new(program.clone())?;
-            Interfaces::new(config.clone(), tables, outdated.map(|program| program.id()))
+            Interfaces::new(config.clone(), tables)
         });
         let advice_table = program.map(|program| AdviceTable::new(program)).transpose()?;
         let orders = config.pipeline.clone().map(Orders);
@@ -101,6 +102,7 @@ impl Router {
             adviser: Adviser::new(advice_table, orders.clone()),
             orders,
             switch_counters: SwitchCounters::default(),
+            refusal: None,
             counters: program.map(|program| CounterTable::new(program)).transpose()?,
             slow_path: SlowPath::open()?,
             reporter: Reporter::new(&config)?,
@@ -123,15 +125,18 @@ impl Router {
         self.ports.states()
     }
 
-    pub(crate) fn raise_election_id(&mut self, election_id: u64) -> Result<()> {
-        self.store.raise_election_id(election_id)
+    pub(crate) fn raise_election_id(&mut self, election_id: u64) {
+        self.store.raise_election_id(election_id);
     }
 
     pub(crate) fn apply(&mut self, update: Update) -> Result<()> {
         match update {
             Update::Stage { epoch, base, delta } => {
                 let changes = delta.changes();
-                self.store.stage(epoch, base, *delta)?;
+                let staged = self.store.stage(epoch, base, *delta);
+                let refusal = staged.as_ref().err().filter(|error| !error.is::<OutOfStep>());
+                self.refusal = refusal.map(|error| format!("the last plan is refused: {error:#}"));
+                staged?;
                 self.follow_rules();
                 let version = self.store.version();
                 self.publish(
@@ -141,13 +146,13 @@ impl Router {
                 );
             }
             Update::Commit(epoch) => {
-                self.store.commit(epoch)?;
+                self.store.commit(epoch);
                 self.follow_rules();
                 self.publish(EventKind::Commit, "", format!("epoch {}", u32::from(epoch)));
             }
             Update::Settle if self.store.is_settled() => {}
             Update::Settle => {
-                self.store.settle()?;
+                self.store.settle();
                 self.follow_rules();
                 self.review_advice(true);
             }
@@ -193,7 +198,9 @@ impl Router {
         self.report_ports();
     }
 
-    pub(crate) fn retry_ports(&mut self) {
+    /// Does again what has failed, and looks at what changes with no notice.
+    pub(crate) fn retry(&mut self) {
+        self.store.catch_up_files();
         if self.ports.need_another_look() {
             self.ports.reconcile();
         }
@@ -290,6 +297,7 @@ impl Router {
         let mut status =
             status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters);
         self.switch_counters.fill_in_totals(&mut status);
+        status.troubles = self.refusal.iter().cloned().chain(self.ports.troubles()).collect();
         if let Some((rules, table)) = self.store.running().zip(self.counters.as_ref()) {
             status.hitless = status::describe_hitless(rules, &self.ports, table)?;
         }

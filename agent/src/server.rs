@@ -65,7 +65,8 @@ impl Server {
 
     fn admit(&self, caller: Caller, granted: Result<(), Refusal>) -> tonic::Result<()> {
         granted.map_err(|refusal| tonic::Status::permission_denied(refusal.to_string()))?;
-        self.router.lock().raise_election_id(caller.election_id).map_err(internal)
+        self.router.lock().raise_election_id(caller.election_id);
+        Ok(())
     }
 
     fn renew_lease(&self, caller: Caller) -> tonic::Result<()> {

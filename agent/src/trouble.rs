@@ -6,6 +6,10 @@ use anyhow::Result;
 pub(crate) struct Trouble(Option<String>);
 
 impl Trouble {
+    pub(crate) fn current(&self) -> Option<&str> {
+        self.0.as_deref()
+    }
+
     pub(crate) fn note<T>(&mut self, what: &str, outcome: Result<T>) -> Option<T> {
         let trouble = outcome.as_ref().err().map(|error| format!("{error:#}"));
         match (std::mem::replace(&mut self.0, trouble), &self.0) {

@@ -11,8 +11,11 @@ use crate::{Netlink, check};
 const GET_DRIVER: u32 = 0x03;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STATISTICS: u32 = 0x1d;
+const GET_PRIVATE_FLAGS: u32 = 0x27;
 const GET_FEATURES: u32 = 0x3a;
+const GET_CHANNELS: u32 = 0x3c;
 const STATISTICS_NAMES: u32 = 1;
+const PRIVATE_FLAG_NAMES: u32 = 2;
 const FEATURE_NAMES: u32 = 4;
 const STRING_LEN: usize = 32;
 
@@ -25,6 +28,7 @@ pub enum Offload {
     Gro,
     RxVlan,
     TxVlan,
+    Lro,
 }
 
 impl Offload {
@@ -36,6 +40,7 @@ impl Offload {
             Self::Gro => "gro",
             Self::RxVlan => "rxvlan",
             Self::TxVlan => "txvlan",
+            Self::Lro => "lro",
         }
     }
 
@@ -47,6 +52,7 @@ impl Offload {
             Self::Gro => (0x2b, 1),
             Self::TxVlan => (0x25, 1 << 7),
             Self::RxVlan => (0x25, 1 << 8),
+            Self::Lro => (0x25, 1 << 15),
         }
     }
 }
@@ -100,6 +106,28 @@ impl Netlink {
         Ok(text(&info[1..][..STRING_LEN / 4]))
     }
 
+    /// How many queues an interface sends by, as `ethtool -l` counts them.
+    pub fn channels(&self, interface: &str) -> io::Result<u32> {
+        let mut fields = [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+        // SAFETY: that is the size of a `struct ethtool_channels`.
+        unsafe { self.ethtool(interface, &mut fields) }?;
+        let [.., sending, _, combined] = fields;
+        Ok(sending + combined)
+    }
+
+    /// Whether one of a driver's own flags is on.
+    pub fn has_private_flag(&self, interface: &str, flag: &str) -> io::Result<bool> {
+        // The old interface has 32 flags at most, and no driver names more than a few dozen.
+        const MOST_FLAGS: usize = 1024;
+        let flags = self.exchange_value(interface, GET_PRIVATE_FLAGS, 0)?;
+        let mut names = vec![0; 3 + MOST_FLAGS * STRING_LEN / 4];
+        (names[0], names[1]) = (GET_STRINGS, PRIVATE_FLAG_NAMES);
+        // SAFETY: it has room for many times the flags that any driver has.
+        unsafe { self.ethtool(interface, &mut names) }?;
+        let bit = names[3..].chunks(STRING_LEN / 4).take(32).position(|name| text(name) == flag);
+        Ok(bit.is_some_and(|bit| flags >> bit & 1 == 1))
+    }
+
     /// How many redirected frames a veth's peer has taken.
     pub fn veth_redirects(&self, interface: &str) -> io::Result<u64> {
         // The kernel writes as many counters as there are, whatever room it is told of.
@@ -125,7 +153,7 @@ impl Netlink {
 
     fn exchange_value(&self, interface: &str, command: u32, value: u32) -> io::Result<u32> {
         let mut pair = [command, value];
-        // SAFETY: every command of an `Offload` takes a `struct ethtool_value`, which this is.
+        // SAFETY: every command that comes here takes a `struct ethtool_value`, which this is.
         unsafe { self.ethtool(interface, &mut pair) }?;
         Ok(pair[1])
     }

@@ -10,6 +10,7 @@ mod namespace;
 mod netlink;
 mod packet;
 mod privilege;
+pub mod queues;
 mod sysfs;
 
 use std::io;
@@ -29,6 +30,7 @@ pub use netlink::{
 };
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};
+pub use queues::cpu_count;
 pub use sysfs::Sysfs;
 
 /// The monotonic clock, which XDP programs read too.

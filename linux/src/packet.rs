@@ -16,7 +16,7 @@ impl PacketSocket {
         check(fd)?;
         // SAFETY: the descriptor is new, and nothing else owns it.
         let socket = Self(unsafe { OwnedFd::from_raw_fd(fd) });
-        // A probe must not wait behind data. This also picks the sending CPU's own queue.
+        // A probe must not wait behind data.
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1)?;
         Ok(socket)
     }

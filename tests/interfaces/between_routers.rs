@@ -16,7 +16,13 @@ fn expect_primary_to_work(primary: &str, mode: &str) -> Triangle {
 fn virtio_net_in_driver_mode() {
     let Some(_turn) = needs_tools() else { return };
     let Some(cable) = needs_cable("virtio_net") else { return };
-    expect_primary_to_work(&format!("nics {cable} a to-b b to-a"), "driver");
+    let triangle = expect_primary_to_work(&format!("nics {cable} a to-b b to-a"), "driver");
+    // This NIC has one pair of queues, which a guest's CPUs must share.
+    let ifindex = triangle.run("on a cat /sys/class/net/to-b/ifindex");
+    let verdict = format!("arrives from every CPU ifindex={}\n", ifindex.trim());
+    crate::support::eventually("every CPU's frames arrive", || {
+        triangle.log("a").contains(&verdict)
+    });
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Runs the binary, and waits for things.
 
+pub(crate) mod disk;
 mod frr;
 pub(crate) mod frr_ring;
 pub(crate) mod guest;
@@ -16,7 +17,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 pub(crate) use site::Site;
-use skip::skip;
+pub(crate) use skip::skip;
 
 pub(crate) const SIDESTEP: &str = env!("CARGO_BIN_EXE_sidestep");
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");

@@ -22,8 +22,10 @@ pub(super) struct Facts<'a> {
     /// The flag that keeps this port out of driver mode.
     pub flag: Option<&'static str>,
     pub foreign_program: Option<u32>,
-    /// Why its driver refused the program before.
+    /// Why its driver cannot run the program.
     pub refusal: Option<String>,
+    /// The firewall that hosts' packets must pass.
+    pub firewall: Option<String>,
     pub takes_redirects: Option<bool>,
     /// Whether driver mode could redirect the longest frame that arrives here.
     pub can_redirect: bool,
@@ -70,6 +72,8 @@ impl Facts<'_> {
         let vlan = self.kernel.above(interface.index, Kind::Vlan).next();
         let obstacle = if let Some(common) = self.common_obstacle(has_driver) {
             Some(common)
+        } else if let Some(firewall) = self.firewall {
+            Some(format!("XDP would bypass {firewall}; --hosts-bypass-firewall allows that"))
         } else if let Some(id) = self.foreign_program {
             Some(format!("it runs another XDP program (id {id})"))
         } else if let Some(vlan) = vlan {

@@ -82,7 +82,8 @@ impl FarRoutes {
     pub(super) fn hear(&mut self, change: Change) {
         self.is_stale |= match (change, &self.rules) {
             (Change::Route(route), Some(rules)) => {
-                route.table == TableRoute::MAIN && wins(&rules.ir, &route)
+                // Somebody may have removed one of ours.
+                route.table == TABLE || route.table == TableRoute::MAIN && wins(&rules.ir, &route)
             }
             _ => change == Change::Unknown,
         };

@@ -4,9 +4,10 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use sidestep_linux::{Interface, Netlink, Offload, read_sysctl, sysctl};
+
+use crate::store::set_aside;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
@@ -31,6 +32,8 @@ struct Changed {
 struct Refusal {
     ifindex: u32,
     mtu: u32,
+    #[serde(default)]
+    channels: u32,
     why: String,
 }
 
@@ -42,23 +45,24 @@ fn eviction_settings(interface: &str) -> [String; 2] {
     ]
 }
 
+/// 0 if the driver does not say.
+fn channels(netlink: &Netlink, interface: &Interface) -> u32 {
+    netlink.channels(&interface.name).unwrap_or(0)
+}
+
 fn on_or_off(is_on: bool) -> &'static str {
     if is_on { "on" } else { "off" }
 }
 
 impl Ledger {
-    /// For a file that cannot be read: what it had is no longer undone.
-    pub(crate) fn empty(folder: &Path) -> Self {
-        Self { path: folder.join("interfaces.json"), ..Self::default() }
-    }
-
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let Self { path, .. } = Self::empty(folder);
-        let Ok(bytes) = std::fs::read(&path) else { return Ok(Self { path, ..Self::default() }) };
-        let saved = serde_json::from_slice(&bytes).with_context(|| {
-            format!("cannot read {}; remove it to start afresh", path.display())
-        })?;
-        Ok(Self { path, ..saved })
+    /// What a damaged file had is no longer undone.
+    pub(crate) fn open(folder: &Path) -> Self {
+        let path = folder.join("interfaces.json");
+        let read = |bytes: Vec<u8>| {
+            serde_json::from_slice(&bytes).inspect_err(|error| set_aside(&path, error)).ok()
+        };
+        let saved: Self = std::fs::read(&path).ok().and_then(read).unwrap_or_default();
+        Self { path, ..saved }
     }
 
     /// Does nothing if the offload is as wanted, or the driver has it fixed.
@@ -143,16 +147,21 @@ impl Ledger {
         self.save();
     }
 
-    /// Why the driver refused the program, unless a smaller MTU is worth another try.
-    pub(crate) fn refusal(&self, interface: &Interface) -> Option<String> {
-        let still_holds =
-            |refusal: &&Refusal| refusal.ifindex == interface.index && refusal.mtu <= interface.mtu;
+    /// Why the driver refused the program, unless a smaller MTU or other queues are worth another try.
+    pub(crate) fn refusal(&self, netlink: &Netlink, interface: &Interface) -> Option<String> {
+        let still_holds = |refusal: &&Refusal| {
+            refusal.ifindex == interface.index
+                && refusal.mtu <= interface.mtu
+                && [0, channels(netlink, interface)].contains(&refusal.channels)
+        };
         self.refusals.iter().find(still_holds).map(|refusal| refusal.why.clone())
     }
 
-    pub(crate) fn note_refusal(&mut self, interface: &Interface, why: String) {
-        self.refusals.retain(|refusal| refusal.ifindex != interface.index);
-        self.refusals.push(Refusal { ifindex: interface.index, mtu: interface.mtu, why });
+    pub(crate) fn note_refusal(&mut self, netlink: &Netlink, interface: &Interface, why: String) {
+        let (ifindex, mtu, channels) =
+            (interface.index, interface.mtu, channels(netlink, interface));
+        self.refusals.retain(|refusal| refusal.ifindex != ifindex);
+        self.refusals.push(Refusal { ifindex, mtu, channels, why });
         self.save();
     }
 

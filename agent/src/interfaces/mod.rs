@@ -1,7 +1,10 @@
 //! Puts the program on the kernel's interfaces, and sets up what it needs around them.
 
 mod choice;
+mod cpu_trials;
+pub(crate) mod drivers;
 mod far_routes;
+mod host_policy;
 mod ledger;
 mod redirects;
 mod snapshot;
@@ -16,12 +19,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_dataplane_ebpf::router::wiring;
-use sidestep_linux::{Change, Interface, Kind, Netlink, Offload, TableRoute, XdpMode};
+use sidestep_linux::{
+    Change, Interface, Kind, Netlink, Offload, TableRoute, XdpMode, program_name,
+};
 
 pub(crate) use self::choice::Choice;
 use self::choice::Facts;
 use self::far_routes::FarRoutes;
 pub(crate) use self::far_routes::source;
+use self::host_policy::HostPolicy;
 pub(crate) use self::ledger::Ledger;
 use self::redirects::ONE_PAGE_MTU;
 pub(crate) use self::redirects::Redirects;
@@ -32,6 +38,7 @@ use self::veths::{Ends, Pair, run_program};
 pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
 use crate::Config;
 use crate::rules::Rules;
+use crate::trouble::Trouble;
 use crate::xdp::PortTables;
 
 /// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
@@ -44,6 +51,19 @@ pub(crate) fn is_routable(address: IpAddr) -> bool {
         IpAddr::V6(v6) => v6.is_unicast_link_local(),
     };
     !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
+}
+
+/// The mode in which an interface runs an XDP program of ours, from this release or another.
+pub(crate) fn our_xdp_mode(interface: &Interface) -> Option<XdpMode> {
+    let (id, mode) = interface.program?;
+    program_name(id).is_ok_and(|name| name.starts_with("sidestep")).then_some(mode)
+}
+
+/// Whether it is an end of one of an agent's own veth pairs.
+pub(crate) fn is_own_veth(interface: &Interface) -> bool {
+    let number = interface.name.strip_prefix("sidestep");
+    interface.kind == Kind::Veth
+        && number.is_some_and(|it| it.len() == 1 && it.parse::<u8>().is_ok())
 }
 
 /// Removes the routing rules and the routes that lead the kernel's packets into the edge.
@@ -70,13 +90,13 @@ pub(crate) struct Interfaces {
     config: Arc<Config>,
     tables: PortTables,
     netlink: Netlink,
-    /// An earlier build of the program, which some interfaces may still run.
-    outdated: Option<u32>,
     edge: Option<Ends>,
     relay: Option<Ends>,
     ledger: Ledger,
     redirects: Redirects,
+    host_policy: HostPolicy,
     routes: FarRoutes,
+    writing_routes: Trouble,
     /// Whether the kernel's routing rules, or its local routes, may have changed.
     is_routing_stale: bool,
     stale_hosts: StaleHosts,
@@ -85,21 +105,18 @@ pub(crate) struct Interfaces {
 }
 
 impl Interfaces {
-    pub(crate) fn new(
-        config: Arc<Config>,
-        tables: PortTables,
-        outdated: Option<u32>,
-    ) -> Result<Self> {
+    pub(crate) fn new(config: Arc<Config>, tables: PortTables) -> Result<Self> {
         Ok(Self {
-            ledger: Ledger::open(&config.run_dir)?,
+            ledger: Ledger::open(&config.run_dir),
             config,
             tables,
             netlink: Netlink::open()?,
-            outdated,
             edge: None,
             relay: None,
             redirects: Redirects::open()?,
+            host_policy: HostPolicy::default(),
             routes: FarRoutes::default(),
+            writing_routes: Trouble::default(),
             is_routing_stale: true,
             stale_hosts: StaleHosts::default(),
             agreed_mtus: BTreeMap::new(),
@@ -107,7 +124,8 @@ impl Interfaces {
     }
 
     /// The first step of a reconciliation: fills the maps with what concerns no one port.
-    pub(crate) fn prepare(&mut self, kernel: &Snapshot) -> Result<()> {
+    pub(crate) fn prepare(&mut self, kernel: &Snapshot, hosts: &[&str]) -> Result<()> {
+        self.host_policy = HostPolicy::read(hosts.iter().copied());
         self.ledger.keep_only(&kernel.interfaces);
         self.redirects.survey();
         self.stale_hosts.watch(self.tables.state(), &kernel.neighbours);
@@ -132,20 +150,15 @@ impl Interfaces {
     }
 
     pub(crate) fn runs_outdated_program(&self, interface: &Interface) -> bool {
-        interface.program.is_some_and(|(id, _)| Some(id) == self.outdated)
-    }
-
-    /// The mode in which an interface runs this program, or an earlier build of it.
-    fn our_mode(&self, interface: &Interface) -> Option<XdpMode> {
-        let (id, mode) = interface.program?;
-        (id == self.tables.program.identity.id || Some(id) == self.outdated).then_some(mode)
+        interface.program.is_some_and(|(id, _)| id != self.tables.program.identity.id)
+            && our_xdp_mode(interface).is_some()
     }
 
     /// The second step. It changes no interface, so that a new build knows every port before it
     /// gets its first packet.
     pub(crate) fn choose(&mut self, placement: Placement) -> Result<Choice> {
         let Placement { interface, kernel, .. } = placement;
-        let running = self.our_mode(interface);
+        let running = our_xdp_mode(interface);
         let is_foreign = running.is_none() && !self.config.replace_xdp;
         let via_kernel = self.config.hosts_via_kernel && !placement.faces_router;
         let facts = Facts {
@@ -154,7 +167,13 @@ impl Interfaces {
             flag: (via_kernel.then_some("--hosts-via-kernel"))
                 .or(self.config.generic_xdp.then_some("--generic-xdp")),
             foreign_program: interface.program.filter(|_| is_foreign).map(|(id, _)| id),
-            refusal: self.ledger.refusal(interface),
+            refusal: drivers::obstacle(&self.netlink, interface)
+                .or_else(|| self.ledger.refusal(&self.netlink, interface)),
+            firewall: self
+                .host_policy
+                .firewall
+                .clone()
+                .filter(|_| !self.config.hosts_bypass_firewall),
             takes_redirects: self.takes_redirects(placement),
             can_redirect: self.redirects.can_start_at(interface.mtu),
         };
@@ -202,11 +221,15 @@ impl Interfaces {
     ) -> Result<(Choice, bool)> {
         let interface = placement.interface;
         let mut current = interface.program;
+        if choice.mode.is_some() && interface.kind == Kind::Device {
+            // Some drivers refuse the program while they merge segments.
+            self.ledger.set_offload(&self.netlink, interface, Offload::Lro, false);
+        }
         if choice.mode == Some(XdpMode::Driver)
             && let Err(error) = self.set_program(interface, &mut current, choice.mode)
         {
-            let why = format!("no native XDP at an MTU of {}: {error}", interface.mtu);
-            self.ledger.note_refusal(interface, why.clone());
+            let why = drivers::describe_refusal(&self.netlink, interface, error);
+            self.ledger.note_refusal(&self.netlink, interface, why.clone());
             choice = Choice::new(placement.faces_router, Some(why));
         }
         if choice.mode != Some(XdpMode::Driver) {
@@ -216,11 +239,9 @@ impl Interfaces {
         if let Some(mode) = choice.mode {
             self.set_offloads(placement, mode);
         }
-        let is_direct = self.describe_wiring(placement, choice.mode)?;
-        if choice.mode == Some(XdpMode::Driver) && is_direct == Some(false) {
-            choice.note = Some("it takes no XDP redirects, so frames leave by the kernel".into());
-        }
-        Ok((choice, is_direct.is_some()))
+        let (is_known, detour) = self.describe_wiring(placement, choice.mode)?;
+        choice.note = detour.or(choice.note);
+        Ok((choice, is_known))
     }
 
     /// Replaces a program of the same mode in one step, which loses no packet.
@@ -237,7 +258,7 @@ impl Interfaces {
         let must_ask_again = wanted == Some(XdpMode::Driver)
             && interface.mtu > agreed_mtu.max(ONE_PAGE_MTU)
             && !self.redirects.receives_long_frames(interface);
-        let is_left_alone = wanted.is_none() && self.our_mode(interface).is_none();
+        let is_left_alone = wanted.is_none() && our_xdp_mode(interface).is_none();
         if let Some((_, mode)) =
             current.take_if(|(_, mode)| !is_left_alone && (Some(*mode) != wanted || must_ask_again))
         {
@@ -280,17 +301,21 @@ impl Interfaces {
         self.redirects.are_taken(&self.netlink, edge, placement.number, placement.interface)
     }
 
-    /// Tells the program how frames leave by a port. Returns whether directly, if that is known.
+    /// Tells the program how frames leave by a port. Returns whether that is known yet, and why
+    /// they cannot leave directly in driver mode.
     fn describe_wiring(
         &mut self,
         placement: Placement,
         mode: Option<XdpMode>,
-    ) -> Result<Option<bool>> {
-        let is_direct = if mode == Some(XdpMode::Driver) {
-            self.takes_redirects(placement)
-        } else {
-            Some(false)
+    ) -> Result<(bool, Option<String>)> {
+        let Placement { number, interface, kernel, .. } = placement;
+        let are_taken = (mode == Some(XdpMode::Driver)).then(|| self.takes_redirects(placement));
+        let detour = match are_taken.flatten() {
+            Some(true) => self.redirects.loss(&self.netlink, self.edge(), number, interface),
+            Some(false) => Some("it takes no XDP redirects, so frames leave by the kernel".into()),
+            None => None,
         };
+        let is_direct = are_taken.map_or(Some(false), |known| known.map(|_| detour.is_none()));
         if placement.faces_router && is_direct == Some(false) && self.relay.is_none() {
             let relay = Pair::Relay.create(&self.netlink, &self.tables)?;
             Pair::Relay.bind(self.relay.insert(relay), &mut self.tables)?;
@@ -302,8 +327,9 @@ impl Interfaces {
             (wiring::JUMBO, placement.interface.mtu > ORDINARY_MTU),
         ];
         let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
-        self.tables.state().ports[usize::from(placement.number)].wiring.set(set.sum());
-        Ok(is_direct)
+        let bits = set.sum::<u32>() | self.host_policy.bits(kernel, interface.index);
+        self.tables.state().ports[usize::from(number)].wiring.set(bits);
+        Ok((is_direct.is_some(), detour))
     }
 
     pub(crate) fn open_fork(&mut self, kernel: &Snapshot) -> Result<()> {
@@ -325,9 +351,23 @@ impl Interfaces {
         self.ledger.restore(&self.netlink, interface);
     }
 
-    /// Whether some interface has begun or ceased to take redirects, which no notice tells.
-    pub(crate) fn have_redirects_changed(&mut self) -> bool {
-        self.redirects.review(&self.netlink, self.edge())
+    /// Takes the program off the interfaces that are no ports. An earlier agent may have left it there.
+    pub(crate) fn withdraw_from_others(&mut self, kernel: &Snapshot, ports: &[&str]) {
+        let is_other = |it: &&Interface| !ports.contains(&&*it.name) && !is_own_veth(it);
+        for interface in kernel.interfaces.iter().filter(is_other) {
+            if our_xdp_mode(interface).is_some() {
+                self.withdraw(interface);
+            }
+        }
+    }
+
+    /// Whether something has changed that no notice tells of.
+    pub(crate) fn have_surroundings_changed(&mut self) -> bool {
+        self.redirects.review(&self.netlink, self.edge()) || self.host_policy.has_changed()
+    }
+
+    pub(crate) fn trouble(&self) -> Option<&str> {
+        self.writing_routes.current()
     }
 
     pub(crate) fn check_stale_hosts(&mut self, slot: u32) {
@@ -351,8 +391,9 @@ impl Interfaces {
             let is_plain = steering::is_routing_plain(&self.netlink).unwrap_or(false);
             self.tables.state().has_plain_routing.set(is_plain.into());
         }
-        if let Err(error) = self.routes.write_some(&self.netlink) {
-            tracing::error!("{error:#}");
+        if self.routes.has_work() {
+            self.writing_routes
+                .note("not all far prefixes are routed", self.routes.write_some(&self.netlink));
         }
         self.routes.has_work()
     }

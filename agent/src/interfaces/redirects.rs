@@ -6,6 +6,9 @@ use anyhow::Result;
 use sidestep_dataplane_ebpf::frame::envelope;
 use sidestep_linux::{Interface, Kind, Netlink, PacketSocket, XdpFeatures, XdpSurvey};
 
+use super::cpu_trials::{CpuTrials, Subject};
+use super::drivers::lack_of_queues;
+
 /// The largest MTU whose frames fit one page, with XDP's room before and after them.
 pub(super) const ONE_PAGE_MTU: u32 = 3500;
 /// The drivers of Linux 6.1 that have `ndo_bpf` and no `ndo_xdp_xmit`.
@@ -20,6 +23,7 @@ pub(crate) struct Redirects {
     /// A veth's answer depends on its peer, and stands while there is no carrier.
     veths: BTreeMap<u32, Veth>,
     socket: PacketSocket,
+    cpu_trials: CpuTrials,
 }
 
 struct Veth {
@@ -38,6 +42,7 @@ impl Redirects {
             features: BTreeMap::new(),
             veths: BTreeMap::new(),
             socket: PacketSocket::open(0)?,
+            cpu_trials: CpuTrials::start()?,
         })
     }
 
@@ -49,10 +54,10 @@ impl Redirects {
 
     /// Like [`Self::survey`], and tries each veth again where the kernel cannot tell.
     pub(crate) fn review(&mut self, netlink: &Netlink, edge: Option<u32>) -> bool {
+        let mut has_changed = self.cpu_trials.take_news();
         if self.survey.is_some() {
-            return self.survey();
+            return self.survey() || has_changed;
         }
-        let mut has_changed = false;
         for veth in self.veths.values_mut().filter(|veth| veth.interface.has_carrier) {
             let before = veth.takes_redirects;
             veth.try_out(netlink, &self.socket, edge);
@@ -64,11 +69,6 @@ impl Redirects {
     /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at all.
     pub(crate) fn can_start_at(&self, mtu: u32) -> bool {
         mtu <= ONE_PAGE_MTU || self.survey.is_some()
-    }
-
-    /// Whether only a frame sent through one of our own veths can tell.
-    pub(crate) fn needs_trial(&self, interface: &Interface) -> bool {
-        self.survey.is_none() && interface.kind == Kind::Veth
     }
 
     pub(crate) fn receives_long_frames(&self, interface: &Interface) -> bool {
@@ -114,7 +114,34 @@ impl Redirects {
         Some(veth.takes_redirects)
     }
 
+    /// For an interface that takes redirects: why it would lose those of some CPUs all the same.
+    pub(crate) fn loss(
+        &self,
+        netlink: &Netlink,
+        edge: Option<u32>,
+        port: u8,
+        interface: &Interface,
+    ) -> Option<String> {
+        if !interface.has_carrier {
+            self.cpu_trials.doubt(interface.index);
+        }
+        let subject = edge.map(|edge| Subject { port, mac: interface.mac, edge });
+        let failed = subject.map(|it| self.cpu_trials.failed_cpus(interface.index, it));
+        let lost = failed.and_then(|cpus| {
+            let more = if cpus.len() > 1 {
+                format!(" and {} more", cpus.len() - 1)
+            } else {
+                String::new()
+            };
+            Some(format!("it loses what XDP sends from CPU {}{more}", cpus.first()?))
+        });
+        lack_of_queues(netlink, interface)
+            .or(lost)
+            .map(|why| format!("{why}, so frames leave by the kernel"))
+    }
+
     pub(crate) fn forget(&mut self, ifindex: u32) {
+        self.cpu_trials.forget(ifindex);
         self.veths.remove(&ifindex);
     }
 }

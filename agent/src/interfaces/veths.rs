@@ -9,12 +9,12 @@ use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, LABEL_LEN};
 use sidestep_dataplane_ebpf::router::{
     EDGE_EXIT, EDGE_MAC, LONGEST_REPLICATED, MAX_DEPTH, MAX_FRAME, RELAY_EXIT,
 };
-use sidestep_linux::{End, Interface, Kind, Netlink, Offload, XdpMode, sysctl, word_mac};
+use sidestep_linux::{
+    End, Interface, Kind, Netlink, Offload, Sysfs, XdpMode, queues, sysctl, word_mac,
+};
 
 use super::Snapshot;
 use crate::xdp::PortTables;
-
-const MOST_QUEUES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Pair {
@@ -52,8 +52,10 @@ pub(crate) fn add_veth_pair(netlink: &Netlink, names: [&str; 2], mtu: u32) -> Re
     remove_veth_pair(netlink, names[0])?;
     let mac = word_mac(EDGE_MAC);
     let ends = names.map(|name| End { name, index: 0, mac, namespace: None });
-    let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-    Ok(netlink.add_veth(ends, mtu, cpus.min(MOST_QUEUES) as u32)?)
+    netlink.add_veth(ends, mtu, queues::count() as u32)?;
+    let sysfs = Sysfs::open().ok();
+    names.into_iter().for_each(|name| queues::steer_by_cpu(sysfs.as_ref(), name));
+    Ok(())
 }
 
 pub(crate) fn remove_veth_pair(netlink: &Netlink, name: &str) -> Result<()> {

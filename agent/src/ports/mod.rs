@@ -20,7 +20,7 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::IPV4;
 use sidestep_dataplane_ebpf::router::{EDGE_MAC, liveness};
-use sidestep_linux::{Change, Netlink, word_mac};
+use sidestep_linux::{Change, Interface, Netlink, word_mac};
 use sidestep_planner::ir;
 
 pub(crate) use self::echoes::Echoes;
@@ -195,8 +195,15 @@ impl Ports {
             .by_number
             .values()
             .any(|port| !matches!(port.health, Health::Up | Health::Suspect(_)));
-        let has_changed = self.interfaces.as_mut().is_none_or(Interfaces::have_redirects_changed);
+        let has_changed =
+            self.interfaces.as_mut().is_none_or(Interfaces::have_surroundings_changed);
         is_amiss || has_changed || self.trouble.is_some()
+    }
+
+    /// What should have been set up for the router as a whole, and could not be.
+    pub(crate) fn troubles(&self) -> impl Iterator<Item = String> {
+        let of_routes = self.interfaces.as_ref().and_then(Interfaces::trouble);
+        self.trouble.as_deref().into_iter().chain(of_routes).map(Into::into)
     }
 
     /// The names of the ports toward routers that are down.
@@ -284,12 +291,13 @@ impl Ports {
             return Ok(());
         }
 
-        let prepared = self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.prepare(kernel));
-        let placed: Vec<_> = numbers.iter().map(|&number| self.place(number, kernel)).collect();
         let [hosts, routers] = [false, true].map(|faces_router| {
-            let ports = self.by_number.values().filter(|port| port.faces_router() == faces_router);
-            ports.map(|port| &*port.wanted.interface).collect::<Vec<_>>()
+            let ports = self.iter().filter(|(_, port)| port.faces_router() == faces_router);
+            let name = |(number, _)| Some(&*self.interface_of(number, kernel)?.name);
+            ports.filter_map(name).collect::<Vec<_>>()
         });
+        let prepared = self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.prepare(kernel, &hosts));
+        let placed: Vec<_> = numbers.iter().map(|&number| self.place(number, kernel)).collect();
         let opened =
             self.interfaces.as_mut().map_or(Ok(()), |xdp| xdp.open_edge(kernel, &hosts, &routers));
         let forking = self.interfaces.as_mut().filter(|_| self.needs_fork);
@@ -299,12 +307,23 @@ impl Ports {
             let outcome = placed.and_then(|placed| self.start(placed, &mut attached));
             self.record(number, outcome);
         }
+        if let Some(interfaces) = &mut self.interfaces {
+            interfaces.withdraw_from_others(kernel, &[hosts, routers].concat());
+        }
         prepared.and(opened).and(forked)
     }
 
+    /// A port keeps its interface when that is renamed, unless another port has the new name.
+    fn interface_of<'a>(&self, number: u8, kernel: &'a Snapshot) -> Option<&'a Interface> {
+        let is_unclaimed =
+            |it: &&Interface| self.iter().all(|(_, port)| port.wanted.interface != it.name);
+        let renamed =
+            || kernel.numbered(self.states.port(number).ifindex.get()).filter(is_unclaimed);
+        kernel.named(&self.get(number)?.wanted.interface).or_else(renamed)
+    }
+
     fn place<'a>(&mut self, number: u8, kernel: &'a Snapshot) -> Result<Placed<'a>> {
-        let interface = kernel.named(&self.by_number[&number].wanted.interface);
-        let interface = interface.context("no such interface")?;
+        let interface = self.interface_of(number, kernel).context("no such interface")?;
         if self.states.port(number).ifindex.get() != interface.index {
             self.release(number);
             self.states.port(number).discriminator.set(fastrand::u32(1..));

@@ -12,7 +12,6 @@ use nix::sys::socket::{
 use sidestep_linux::{Mac, Netlink};
 use sidestep_planner::ir;
 
-use super::host_probe;
 use crate::interfaces::Snapshot;
 
 pub(super) struct Neighbour {
@@ -43,7 +42,7 @@ impl Neighbour {
     ) -> Option<Vec<u8>> {
         const SOLICITATION: u8 = 135;
         let target = match self.address? {
-            IpAddr::V4(address) => return Some(host_probe::request(own_mac, mac, address)),
+            IpAddr::V4(address) => return Some(crate::arp::request(own_mac, mac, address)),
             IpAddr::V6(address) => address.octets(),
         };
         let source = own.iter().find_map(|net| match net.addr() {

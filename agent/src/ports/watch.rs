@@ -16,10 +16,11 @@ use super::PortStates;
 use super::carrier::Carrier;
 use super::detector::{Detector, Pace, Size, Start};
 use super::echoes::Echoes;
-use super::host_probe::{self, HostProbe};
+use super::host_probe::HostProbe;
 use super::poller::Poller;
 use super::probe::Probe;
 use super::witness::Witness;
+use crate::arp;
 use crate::xdp::CounterTable;
 
 const PRIORITY: i32 = 50;
@@ -215,7 +216,7 @@ impl Watcher {
         let mut buffer = [0; 64];
         while let Some((ifindex, frame)) = self.host_answers.receive(&mut buffer) {
             let Some(number) = self.states.numbers_on(ifindex).next() else { continue };
-            let mac = host_probe::answer(frame, self.probed_address(number));
+            let mac = arp::answer(frame, self.probed_address(number));
             let Some(host) = self.hosts.get_mut(&number).filter(|_| mac.is_some()) else {
                 continue;
             };
@@ -311,7 +312,7 @@ impl Watcher {
         let (link, now) = (self.links[usize::from(number)].as_mut(), since_boot());
         let host = self.hosts.entry(number).or_default();
         let send = |to| {
-            let request = host_probe::request(word_mac(port.own_mac.get()), to, address);
+            let request = arp::request(word_mac(port.own_mac.get()), to, address);
             is_taken(self.states.socket.send(port.ifindex.get(), &request))
         };
         let is_answering = link.as_ref().is_some_and(|link| link.detector.is_answering());

@@ -6,20 +6,20 @@ use sidestep_linux::{Netlink, OwnKind};
 use super::hooks::withdraw;
 use super::relay::Relay;
 use crate::Config;
-use crate::interfaces::{Ledger, remove_veths, stop_steering};
+use crate::interfaces::{Ledger, is_own_veth, remove_veths, stop_steering};
 use crate::store::Files;
 use crate::xdp::unpin;
 
 pub(crate) fn dismantle(config: &Config) -> Result<()> {
     let netlink = Netlink::open()?;
-    let mut ledger = Ledger::open(&config.run_dir)?;
+    let mut ledger = Ledger::open(&config.run_dir);
     stop_steering(&netlink)?;
     let count = netlink.remove_own_routes(&[OwnKind::Standby, OwnKind::Carried])?;
     if count > 0 {
         tracing::info!("changed: removed {count} routes from the main table");
     }
     // Our own veths keep their programs to the end, for the packets that are on them.
-    for interface in netlink.interfaces()?.iter().filter(|it| !it.name.starts_with("sidestep")) {
+    for interface in netlink.interfaces()?.iter().filter(|it| !is_own_veth(it)) {
         withdraw(&netlink, &mut ledger, interface).with_context(|| interface.name.clone())?;
     }
     Relay::remove_all_but(&netlink, None)?;

@@ -5,20 +5,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::{LOW_IFINDEXES, wiring};
-use sidestep_linux::{Hook, Interface, Kind, Netlink, Offload, XdpMode, program_name};
+use sidestep_linux::{Hook, Interface, Kind, Netlink, Offload, XdpMode};
 
 use super::Surroundings;
 use super::maps::{Maps, Program};
 use super::relay::Relay;
 use crate::Config;
-use crate::interfaces::{Choice, Ledger, ORDINARY_MTU, Redirects, Snapshot};
+use crate::interfaces::{Choice, Ledger, ORDINARY_MTU, Redirects, Snapshot, drivers, our_xdp_mode};
 use crate::ports::PortStates;
-
-/// The mode in which an interface runs an XDP program of ours, from this release or another.
-pub(super) fn our_xdp_mode(interface: &Interface) -> Option<XdpMode> {
-    let (id, mode) = interface.program?;
-    program_name(id).is_ok_and(|name| name.starts_with("sidestep")).then_some(mode)
-}
 
 /// Takes our programs off an interface, and undoes our changes to it.
 pub(super) fn withdraw(
@@ -56,9 +50,8 @@ pub(super) struct Hooks {
 
 impl Hooks {
     pub(super) fn new(config: Arc<Config>) -> Result<Self> {
-        let ledger = Ledger::open(&config.run_dir).inspect_err(|error| tracing::warn!("{error:#}"));
         Ok(Self {
-            ledger: ledger.unwrap_or_else(|_| Ledger::empty(&config.run_dir)),
+            ledger: Ledger::open(&config.run_dir),
             config,
             netlink: Netlink::open()?,
             redirects: Redirects::open()?,
@@ -104,10 +97,13 @@ impl Hooks {
             let numbers: Vec<_> = states.numbers_on(interface.index).collect();
             let old = before.remove(&interface.index);
             let done = match numbers[..] {
-                [] if old.is_some() => withdraw(&self.netlink, &mut self.ledger, interface),
+                [] if old.is_some() => {
+                    self.redirects.forget(interface.index);
+                    withdraw(&self.netlink, &mut self.ledger, interface)
+                }
                 [] => continue,
-                _ => self.attach_to(interface, kernel, maps, uses).and_then(|choice| {
-                    let bits = self.wiring(interface, &numbers, &choice, maps, uses)?;
+                _ => self.attach_to(interface, kernel, maps, uses).and_then(|mut choice| {
+                    let bits = self.wiring(interface, &numbers, &mut choice, maps, uses)?;
                     numbers.iter().for_each(|&number| states.port(number).wiring.set(bits));
                     if let Some(note) =
                         choice.note.as_ref().filter(|_| old.as_ref() != Some(&choice))
@@ -149,8 +145,8 @@ impl Hooks {
         }
         let mut choice = self.choose_xdp(interface, kernel, uses);
         if let Err(error) = self.set_xdp(interface, maps, choice.mode) {
-            let why = format!("no native XDP at an MTU of {}: {error:#}", interface.mtu);
-            self.ledger.note_refusal(interface, why.clone());
+            let why = drivers::describe_refusal(&self.netlink, interface, error);
+            self.ledger.note_refusal(&self.netlink, interface, why.clone());
             choice = Choice { mode: None, note: Some(format!("the kernel forwards: {why}")) };
         }
         Ok(choice)
@@ -175,7 +171,8 @@ impl Hooks {
         } else if !is_generic && !self.redirects.can_start_at(interface.mtu) {
             Some(format!("native XDP at an MTU of {} needs Linux 6.3", interface.mtu))
         } else {
-            self.ledger.refusal(interface)
+            drivers::obstacle(&self.netlink, interface)
+                .or_else(|| self.ledger.refusal(&self.netlink, interface))
         };
         let mode = if is_generic { XdpMode::Generic } else { XdpMode::Driver };
         let bypassed =
@@ -213,6 +210,7 @@ impl Hooks {
         if interface.kind == Kind::Device {
             // XDP cannot see a tag that is carried beside the frame.
             self.ledger.set_offload(&self.netlink, interface, Offload::RxVlan, false);
+            self.ledger.set_offload(&self.netlink, interface, Offload::Lro, false);
         }
         self.netlink.set_xdp(*index, Some(fd), mode, true)?;
         tracing::info!(interface = name, ?mode, "changed: XDP program on");
@@ -225,7 +223,7 @@ impl Hooks {
         &mut self,
         interface: &Interface,
         numbers: &[u8],
-        choice: &Choice,
+        choice: &mut Choice,
         maps: &mut Maps,
         uses: Uses,
     ) -> Result<u32> {
@@ -234,11 +232,15 @@ impl Hooks {
         }
         let takes_redirects = match choice.mode {
             Some(XdpMode::Driver) => {
-                if self.redirects.needs_trial(interface) {
-                    self.need_relay(maps)?;
-                }
-                let relay = self.relay.as_ref().map(|relay| relay.ifindex);
-                self.redirects.are_taken(&self.netlink, relay, numbers[0], interface) == Some(true)
+                self.need_relay(maps)?;
+                let (netlink, relay) = (&self.netlink, self.relay.as_ref().map(|it| it.ifindex));
+                let are_taken =
+                    self.redirects.are_taken(netlink, relay, numbers[0], interface) == Some(true);
+                let loss = are_taken
+                    .then(|| self.redirects.loss(netlink, relay, numbers[0], interface))
+                    .flatten();
+                choice.note = choice.note.take().or(loss.clone());
+                are_taken && loss.is_none()
             }
             mode => mode.is_some(),
         };

@@ -6,8 +6,9 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::protect::PolicyRule;
 use sidestep_dataplane_ebpf::router::wiring;
-use sidestep_linux::{Chain, Hook, Interface, Netlink, RoutingRule, RuleAction, read_sysctl};
+use sidestep_linux::{Hook, Interface, Netlink, RoutingRule, RuleAction, read_sysctl};
 
+use crate::firewall::firewall;
 use crate::interfaces::{Snapshot, reverse_path_filter};
 use crate::xdp::address;
 
@@ -88,17 +89,6 @@ impl Surroundings {
         ];
         bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum()
     }
-}
-
-fn firewall(chains: &[Chain]) -> Option<String> {
-    let of_nftables = chains.iter().find(|chain| chain.sees_transit);
-    of_nftables.map(|chain| format!("the firewall's chain `{}`", chain.name)).or_else(|| {
-        let read = |family| {
-            std::fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"))
-        };
-        let names: String = ["ip", "ip6"].into_iter().flat_map(read).collect();
-        Some(format!("the table `{}` of iptables", names.lines().next()?))
-    })
 }
 
 fn traffic_control(netlink: &Netlink, ports: &[&Interface]) -> Result<Option<String>> {

@@ -1,11 +1,13 @@
 //! What an agent saves so that its successor can adopt the router.
+//!
+//! It is a cache: the controller has the rules too. Only a file of a newer format stops an agent.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidestep_planner::ids::Epoch;
@@ -14,7 +16,9 @@ use sidestep_planner::ir::FORMAT;
 use crate::rules::Rules;
 use crate::xdp::Identity;
 
-/// It is written before the maps are switched, so it is never behind them.
+const STATE: &str = "state.json";
+const SLOTS: [&str; 2] = ["slot0.json", "slot1.json"];
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Saved {
     pub election_id: u64,
@@ -23,8 +27,9 @@ pub(super) struct Saved {
     /// The slot that serves each epoch; absent before the first plan.
     pub slots: Option<[u32; 2]>,
     pub program: Option<Identity>,
-    /// A program of ours that some interface may still run, and that may be replaced.
-    pub replaced: Option<Identity>,
+    /// Counts the switches of the maps. They have it too, which shows a file that has fallen behind.
+    #[serde(default)]
+    pub switches: u64,
 }
 
 #[derive(Serialize)]
@@ -41,7 +46,7 @@ struct Header {
 
 pub(crate) struct Files {
     folder: PathBuf,
-    _lock: File,
+    _lock: Option<File>,
 }
 
 /// The folder itself stays open, because BIRD may have to read a file in it as another user.
@@ -49,70 +54,92 @@ fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
 }
 
+/// Keeps a file that cannot be read under another name, for whoever wants to know why.
+pub(crate) fn set_aside(path: &Path, why: impl std::fmt::Display) {
+    let aside = path.with_added_extension("damaged");
+    let place = if fs::rename(path, &aside).is_ok() { &aside } else { path };
+    tracing::warn!(
+        "cannot use {}: {why:#}; going on without it, and it is kept as {}",
+        path.display(),
+        place.display()
+    );
+}
+
 impl Files {
+    /// An agent of an earlier release is known only by its lock.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         let lock = fs::create_dir_all(folder).and_then(|()| create_private(&folder.join("lock")));
-        let lock = lock.with_context(|| format!("cannot write in {}", folder.display()))?;
-        ensure!(lock.try_lock().is_ok(), "another agent is using {}", folder.display());
-        Ok(Self { folder: folder.to_owned(), _lock: lock })
+        if let Ok(Err(TryLockError::WouldBlock)) = lock.as_ref().map(File::try_lock) {
+            bail!("another agent is using {}", folder.display());
+        }
+        Ok(Self { folder: folder.to_owned(), _lock: lock.ok() })
     }
 
-    pub(super) fn load(&self) -> Result<Saved> {
-        if !self.folder.join("state.json").exists() {
-            return Ok(Saved::default());
+    pub(super) fn refuse_newer_formats(&self) -> Result<()> {
+        for path in [STATE, SLOTS[0], SLOTS[1]].map(|name| self.folder.join(name)) {
+            let header = fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+            let format = header.map_or(0, |Header { format }| format);
+            ensure!(
+                format <= FORMAT,
+                "cannot read {}: it has format {format}, and this Sidestep reads up to {FORMAT}; \
+                 install the newer Sidestep again, or remove the file",
+                path.display()
+            );
         }
-        let saved: Saved = self.read("state.json")?;
-        let is_sound = saved.slots.into_iter().flatten().all(|slot| slot < 2);
-        ensure!(is_sound, "{} names a slot past 1", self.folder.join("state.json").display());
-        Ok(saved)
+        Ok(())
+    }
+
+    pub(super) fn load(&self) -> Saved {
+        let check = |saved: &Saved| {
+            ensure!(saved.slots.into_iter().flatten().all(|it| it < 2), "it names a slot past 1");
+            Ok(())
+        };
+        self.read(STATE, check).unwrap_or_default()
     }
 
     pub(super) fn save(&self, saved: &Saved) -> Result<()> {
-        self.write("state.json", 1, saved)
+        self.write(STATE, 1, saved)
     }
 
-    pub(super) fn load_rules(&self, slot: u32) -> Result<Rules> {
-        let name = format!("slot{slot}.json");
-        let rules: Rules = self.read(&name)?;
-        rules.check().with_context(|| self.folder.join(name).display().to_string())?;
-        Ok(rules)
+    pub(super) fn load_rules(&self, slot: usize) -> Option<Rules> {
+        self.read(SLOTS[slot], Rules::check)
     }
 
-    pub(super) fn save_rules(&self, slot: u32, rules: &Rules) -> Result<()> {
-        self.write(&format!("slot{slot}.json"), rules.ir.format(), rules)
+    pub(super) fn save_rules(&self, slot: usize, rules: &Rules) -> Result<()> {
+        self.write(SLOTS[slot], rules.ir.format(), rules)
     }
 
     /// Removes what an agent has saved in a folder.
     pub(crate) fn clear(folder: &Path) {
-        for name in ["state.json", "slot0.json", "slot1.json"] {
+        for name in [STATE, SLOTS[0], SLOTS[1]] {
             _ = fs::remove_file(folder.join(name));
         }
     }
 
-    fn read<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+    /// `None` if it is missing or damaged.
+    fn read<T: DeserializeOwned>(&self, name: &str, check: impl Fn(&T) -> Result<()>) -> Option<T> {
         let path = self.folder.join(name);
         let read = || {
             let bytes = fs::read(&path)?;
-            let Header { format } = serde_json::from_slice(&bytes)?;
-            ensure!(
-                format <= FORMAT,
-                "it has format {format}, and this Sidestep reads up to {FORMAT}"
-            );
-            Ok(serde_json::from_slice(&bytes)?)
+            let Header { .. } = serde_json::from_slice(&bytes)?;
+            let content = serde_json::from_slice(&bytes)?;
+            check(&content).map(|()| content)
         };
-        read().with_context(|| format!("cannot read {}; remove it to start afresh", path.display()))
+        path.exists().then(read)?.inspect_err(|error| set_aside(&path, error)).ok()
     }
 
     fn write<T: Serialize>(&self, name: &str, format: u32, content: &T) -> Result<()> {
         let (draft, path) = (self.folder.join("draft"), self.folder.join(name));
         let bytes = serde_json::to_vec(&Versioned { format, content })?;
         let write = || {
+            fs::create_dir_all(&self.folder)?;
             let mut file = create_private(&draft)?;
             file.write_all(&bytes)?;
             // Or a power cut could leave an empty file under the real name.
             file.sync_data()?;
             fs::rename(&draft, &path)
         };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        let written = write().inspect_err(|_| _ = fs::remove_file(&draft));
+        written.with_context(|| format!("cannot write {}", path.display()))
     }
 }

@@ -3,6 +3,7 @@
 mod files;
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use sidestep_dataplane_ebpf::loader::Mapped;
@@ -11,11 +12,14 @@ use sidestep_linux::mount_bpffs;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::{Delta, Wire};
 
-pub(crate) use self::files::Files;
 use self::files::Saved;
+pub(crate) use self::files::{Files, set_aside};
 use crate::Config;
 use crate::rules::Rules;
-use crate::xdp::{Identity, Program, Tables};
+use crate::trouble::Trouble;
+use crate::xdp::{Program, Tables};
+
+const SAVE_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 /// The caller's picture of this router is out of date.
 #[derive(Debug, thiserror::Error)]
@@ -28,6 +32,10 @@ pub(crate) struct RuleStore {
     slots: [Option<Arc<Rules>>; 2],
     /// Absent beside a software switch.
     maps: Option<Maps>,
+    /// The slots whose files are behind.
+    unsaved: [bool; 2],
+    failed_to_save_at: Option<Instant>,
+    saving: Trouble,
 }
 
 struct Maps {
@@ -42,26 +50,40 @@ impl RuleStore {
         let files = Files::open(&config.state_dir)?;
         std::fs::create_dir_all(&config.run_dir)
             .with_context(|| format!("cannot create {}", config.run_dir.display()))?;
-        let mut saved = files.load()?;
-        let mut slots = [None, None];
-        for slot in saved.slots.into_iter().flatten() {
-            slots[slot as usize] = Some(Arc::new(files.load_rules(slot)?));
+        files.refuse_newer_formats()?;
+        let saved = files.load();
+        let is_used = |slot| saved.slots.is_some_and(|used| used.contains(&(slot as u32)));
+        let slots =
+            [0, 1].map(|it| is_used(it).then(|| files.load_rules(it)).flatten().map(Arc::new));
+        // An earlier release saved rules of the standard wire beside FRR.
+        let is_usable =
+            |slot: usize| slots[slot].as_ref().is_some_and(|it| it.ir.wire == Wire::Own);
+        let is_whole = (0..2).all(|slot| !is_used(slot) || is_usable(slot));
+        let (maps, unsaved, failed_to_save_at, saving) = Default::default();
+        let mut store = Self { files, saved, slots, maps, unsaved, failed_to_save_at, saving };
+        if !is_whole {
+            store.forget_rules();
         }
-        // An earlier release saved such rules beside FRR. A controller's plan replaces them.
-        if slots.iter().flatten().any(|rules| rules.ir.wire != Wire::Own) {
-            (slots, saved.slots) = Default::default();
-        }
-        let mut store = Self { files, saved, slots, maps: None };
         if config.switch.is_none() {
             store.load_program(config)?;
         }
-        store.switch_to(store.saved.clone())?;
+        store.switch_to(store.saved.clone());
         Ok(store)
+    }
+
+    /// The program that runs now goes on forwarding, until the controller has sent the rules again.
+    fn forget_rules(&mut self) {
+        tracing::warn!("the saved rules are of no use; waiting for the controller's");
+        (self.slots, self.saved.slots, self.saved.program) = Default::default();
     }
 
     fn load_program(&mut self, config: &Config) -> Result<()> {
         mount_bpffs(&config.pins())?;
-        let program = Arc::new(Program::open(config, &config.pins(), self.saved.program.as_ref())?);
+        let mut program = Program::open(config, &config.pins(), self.saved.program.as_ref())?;
+        if program.is_adopted && program.state()?[0].switches.get() > self.saved.switches {
+            self.forget_rules();
+            program = Program::open(config, &config.pins(), None)?;
+        }
         let (state, mut tables) = (program.state()?, Tables::new(&program, config)?);
         if !program.is_adopted {
             // A new build takes over with the saved rules in place.
@@ -72,19 +94,14 @@ impl RuleStore {
                     tables.start_services(&state[0], None, rules)?;
                 }
             }
-            self.saved.replaced = self.saved.program.replace(program.identity.clone());
+            self.saved.program = Some(program.identity.clone());
         }
-        self.maps = Some(Maps { program, state, tables });
+        self.maps = Some(Maps { program: Arc::new(program), state, tables });
         Ok(())
     }
 
     pub(crate) fn program(&self) -> Option<&Arc<Program>> {
         self.maps.as_ref().map(|maps| &maps.program)
-    }
-
-    /// A program of ours that some interface may still run.
-    pub(crate) fn replaced_program(&self) -> Option<&Identity> {
-        self.saved.replaced.as_ref()
     }
 
     pub(crate) fn rules_for(&self, epoch: Epoch) -> Option<&Arc<Rules>> {
@@ -117,11 +134,10 @@ impl RuleStore {
         self.saved.election_id
     }
 
-    pub(crate) fn raise_election_id(&mut self, election_id: u64) -> Result<()> {
-        if election_id <= self.saved.election_id {
-            return Ok(());
+    pub(crate) fn raise_election_id(&mut self, election_id: u64) {
+        if election_id > self.saved.election_id {
+            self.switch_to(Saved { election_id, ..self.saved.clone() });
         }
-        self.switch_to(Saved { election_id, ..self.saved.clone() })
     }
 
     /// `base` is the version that the difference is from.
@@ -142,7 +158,7 @@ impl RuleStore {
             tables.fill(&state[0], spare, held.as_deref(), &rules)?;
             tables.start_services(&state[0], running.as_deref(), &rules)?;
         }
-        self.files.save_rules(spare, &rules)?;
+        self.unsaved[spare as usize] = true;
         self.slots[spare as usize] = Some(Arc::new(rules));
 
         // With no old rules to keep, the new ones serve both epochs at once.
@@ -153,30 +169,50 @@ impl RuleStore {
             ingress_epoch: epoch.other(),
             version: version + 1,
             ..self.saved.clone()
-        })
+        });
+        Ok(())
     }
 
-    pub(crate) fn commit(&mut self, ingress_epoch: Epoch) -> Result<()> {
-        self.switch_to(Saved { ingress_epoch, ..self.saved.clone() })
+    pub(crate) fn commit(&mut self, ingress_epoch: Epoch) {
+        self.switch_to(Saved { ingress_epoch, ..self.saved.clone() });
     }
 
-    pub(crate) fn settle(&mut self) -> Result<()> {
-        let Some(slots) = self.saved.slots.filter(|_| !self.is_settled()) else { return Ok(()) };
+    pub(crate) fn settle(&mut self) {
+        let Some(slots) = self.saved.slots.filter(|_| !self.is_settled()) else { return };
         let slots = Some([slots[self.ingress_epoch().index()]; 2]);
-        self.switch_to(Saved { slots, ..self.saved.clone() })?;
+        self.switch_to(Saved { slots, ..self.saved.clone() });
         if let Some(maps) = &mut self.maps {
             maps.tables.retire();
         }
-        Ok(())
     }
 
-    fn switch_to(&mut self, saved: Saved) -> Result<()> {
-        self.files.save(&saved)?;
+    /// The files are written first, so they are behind the maps only if that has failed.
+    fn switch_to(&mut self, saved: Saved) {
+        self.saved = Saved { switches: saved.switches + 1, ..saved };
+        self.save();
         if let Some(maps) = &self.maps {
-            let banks = Banks::new(saved.ingress_epoch.into(), saved.slots.unwrap_or_default());
-            maps.state[0].banks.set(banks.0);
+            let Saved { ingress_epoch, slots, switches, .. } = self.saved;
+            maps.state[0].switches.set(switches);
+            maps.state[0].banks.set(Banks::new(ingress_epoch.into(), slots.unwrap_or_default()).0);
         }
-        self.saved = saved;
-        Ok(())
+    }
+
+    pub(crate) fn catch_up_files(&mut self) {
+        if self.failed_to_save_at.is_some_and(|failed| failed.elapsed() >= SAVE_AGAIN_AFTER) {
+            self.save();
+        }
+    }
+
+    fn save(&mut self) {
+        let mut write = || {
+            for (slot, is_unsaved) in self.unsaved.iter_mut().enumerate().filter(|(_, it)| **it) {
+                self.slots[slot].iter().try_for_each(|rules| self.files.save_rules(slot, rules))?;
+                *is_unsaved = false;
+            }
+            self.files.save(&self.saved)
+        };
+        let written = write();
+        let saved = self.saving.note("the rules are in use, but not saved", written);
+        self.failed_to_save_at = saved.is_none().then(Instant::now);
     }
 }

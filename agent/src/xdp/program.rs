@@ -33,7 +33,7 @@ pub(crate) struct Identity {
 
 impl Identity {
     /// The program, if the kernel still has it.
-    pub(crate) fn find(&self, pin_dir: &Path) -> Option<ProgramInfo> {
+    fn find(&self, pin_dir: &Path) -> Option<ProgramInfo> {
         let is_it = |info: &ProgramInfo| (info.id(), info.tag()) == (self.id, self.tag);
         // Under `ip netns exec` the pins vanish with the process, but interfaces keep the program.
         let pinned = ProgramInfo::from_pin(pin_dir.join(NAME)).ok().filter(is_it);
@@ -127,7 +127,7 @@ impl Program {
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
     const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
-                        SPANS BUCKETS DELIVERIES HISTORY SERVICE_COUNTS FORK";
+                        SPANS BUCKETS DELIVERIES SOURCES HISTORY SERVICE_COUNTS FORK";
     for name in MAPS.split(' ').chain([NAME]) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),

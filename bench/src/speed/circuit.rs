@@ -18,6 +18,8 @@ use sidestep_linux::{Netlink, PacketSocket};
 pub(super) const FRAMES: usize = 128;
 /// Far more than a timing needs. It stops the frames if the benchmark dies.
 const MOST_LAPS: u64 = 50_000_000;
+/// Another process may take a CPU for the whole of a timing.
+const TRIES: usize = 3;
 const TIMED: Duration = Duration::from_millis(25);
 
 /// How a word of the frame changes from lap to lap: at which offset, and in which bits.
@@ -81,16 +83,19 @@ impl Circuit {
 
     /// Nanoseconds for each lap that is counted, on all these CPUs together.
     pub(super) fn time(&mut self, course: &Course, cpus: &[usize]) -> Result<f64> {
-        // Now and then the frames stall, or a queue is drawn to another CPU, where they end.
-        for _ in 0..20 {
-            if let Some(nanoseconds) = self.try_to_time(course, cpus)? {
-                return Ok(nanoseconds);
+        for _ in 0..TRIES {
+            match self.try_to_time(course, cpus)? {
+                Ok(nanoseconds) => return Ok(nanoseconds),
+                Err(cpu) => {
+                    eprintln!("warning: the frames on CPU {cpu} stopped circling; timing again")
+                }
             }
         }
-        bail!("the frames stopped circling")
+        bail!("the frames stopped circling {TRIES} times in a row")
     }
 
-    fn try_to_time(&mut self, course: &Course, cpus: &[usize]) -> Result<Option<f64>> {
+    /// The inner error is a CPU on which no frame moved.
+    fn try_to_time(&mut self, course: &Course, cpus: &[usize]) -> Result<Result<f64, usize>> {
         let entry = Rig::ifindex(course.entry) + 1;
         attach(&self.netlink, &self.object, "sink", entry)?;
         self.both.set(0, entry, None, 0)?;
@@ -135,14 +140,16 @@ impl Circuit {
         laps.laps_left.set(MOST_LAPS - self.timings % 32 * 1_000_000);
     }
 
-    fn rate(&self, cpus: &[usize]) -> Option<f64> {
+    fn rate(&self, cpus: &[usize]) -> Result<f64, usize> {
         let counts = || cpus.iter().map(|&cpu| self.laps[cpu].laps_left.get()).collect::<Vec<_>>();
         let (started, first) = (Instant::now(), counts());
         std::thread::sleep(TIMED);
         let (elapsed, last) = (started.elapsed(), counts());
         let laps: Vec<_> = first.iter().zip(&last).map(|(first, last)| first - last).collect();
-        let are_circling = !last.contains(&0) && !laps.contains(&0);
-        are_circling.then(|| elapsed.as_nanos() as f64 / laps.iter().sum::<u64>() as f64)
+        match (0..cpus.len()).find(|&index| last[index] == 0 || laps[index] == 0) {
+            Some(index) => Err(cpus[index]),
+            None => Ok(elapsed.as_nanos() as f64 / laps.iter().sum::<u64>() as f64),
+        }
     }
 }
 

@@ -68,6 +68,9 @@ pub(crate) struct Args {
     /// Have all hosts' packets pass the kernel, and so nftables, conntrack and tcpdump
     #[arg(long)]
     hosts_via_kernel: bool,
+    /// Keep host ports in the driver even if the router has a forward or NAT chain, which they then bypass
+    #[arg(long, conflicts_with = "hosts_via_kernel")]
+    hosts_bypass_firewall: bool,
     /// Tell this BIRD of silent failures
     #[arg(long, value_name = "PATH")]
     bird_socket: Option<PathBuf>,
@@ -173,6 +176,7 @@ impl Args {
         (config.fast_prefixes, config.max_hitless) = (self.fast_prefixes, self.max_hitless);
         (config.max_hold_down, config.replace_xdp) = (self.max_hold_down, self.replace_xdp);
         (config.generic_xdp, config.hosts_via_kernel) = (self.generic_xdp, self.hosts_via_kernel);
+        config.hosts_bypass_firewall = self.hosts_bypass_firewall;
         (config.bird_socket, config.port_hook) = (self.bird_socket, self.port_hook);
         if self.bmv2.is_some() {
             let (p4runtime, device_id) = (self.p4runtime, self.device_id);

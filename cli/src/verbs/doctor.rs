@@ -11,7 +11,7 @@ use sidestep_linux::{make_real_time, missing_capabilities};
 use sidestep_planner::topology::{Probes, Protection};
 use sidestep_planner::{Planner, read};
 
-use super::agent::FRR_DIR;
+use super::agent::{FRR_DIR, RUN_DIR};
 use crate::input::Overrides;
 use crate::output::{Output, Table, row};
 use crate::{Finding, select};
@@ -29,7 +29,7 @@ const OPTIONAL: [(&str, &str, &str); 7] = [
     ("tshark", "reading captures", "apt install tshark"),
 ];
 
-/// Check that this machine can run Sidestep, and say how to mend what it lacks
+/// Check that this machine can run Sidestep and that its agent is well, and say how to mend what it lacks
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --frr\n  sudo sidestep doctor --topology network.toml --router a"
@@ -198,6 +198,10 @@ impl Args {
         ];
         checks.extend(is_root.then(real_time));
         checks.extend(of_router.unwrap_or_else(|| for_labs(do_programs_load)));
+        if is_root {
+            let usual_socket = PathBuf::from(RUN_DIR).join("agent.sock");
+            checks.extend(to_checks(sidestep_agent::check_running(&usual_socket)?));
+        }
 
         if out.is_json() {
             out.json(&serde_json::json!({"checks": checks}))?;

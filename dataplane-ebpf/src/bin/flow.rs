@@ -1,7 +1,7 @@
 //! Reads the IP header under the labels, which plain transit never needs.
 
 use aya_ebpf::maps::lpm_trie::Key;
-use sidestep_dataplane_ebpf::frame::{FRAGMENT, ICMP, ICMPV6, IPV4, IPV6, TCP, UDP};
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, FRAGMENT, ICMP, ICMPV6, IPV4, IPV6, TCP, UDP};
 use sidestep_dataplane_ebpf::router::{Address, PrefixKey, Slot, State, local_bit};
 
 use crate::support::{Bytes, Frame};
@@ -9,6 +9,8 @@ use crate::support::{Bytes, Frame};
 /// What `family` holds for a payload that is not IP, or is cut short.
 pub(crate) const NOT_IP: u32 = 0;
 pub(crate) const TRUNCATED: u32 = 1;
+
+pub(crate) const HOP_BY_HOP: u32 = 0;
 
 /// An address as it lies in memory. One of IPv4 is followed by zeros.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,6 +29,34 @@ impl Halves {
         let both = self.0 ^ self.1;
         (both ^ both >> 32) as u32
     }
+
+    /// False for what no router forwards from or to, and for a few rare addresses besides.
+    #[inline(always)]
+    pub(crate) fn is_unicast<const FAMILY: u8>(self) -> bool {
+        match (FAMILY, self.0 as u8) {
+            (4, first) => (1..224).contains(&first) && first != 127,
+            (_, first) => (1..0xfe).contains(&first),
+        }
+    }
+
+    /// Whether it is unicast, and surely none of the router's own.
+    #[inline(always)]
+    pub(crate) fn is_ordinary<const FAMILY: u8>(self, state: &State) -> bool {
+        let (word, bit) = local_bit(self.folded());
+        self.is_unicast::<FAMILY>() && state.local_filter[word].get() & bit == 0
+    }
+}
+
+/// Whether the checksum of an IPv4 header with no options, and no labels above it, is right.
+#[inline(always)]
+pub(crate) fn has_sound_header(frame: Frame) -> Option<bool> {
+    let words = frame.at::<20>(ETHERNET_LEN)?;
+    let [a, b, c] = [words.get::<u32, 0>(), words.get::<u32, 4>(), words.get::<u32, 8>()];
+    let [d, e] = [words.get::<u32, 12>(), words.get::<u32, 16>()];
+    // Folding is cheaper than the division that a remainder would take.
+    let sum: u64 = [a, b, c, d, e].map(u64::from).iter().sum();
+    let sum = (sum & 0xffff) + (sum >> 16);
+    Some((sum & 0xffff) + (sum >> 16) == 0xffff)
 }
 
 #[derive(Clone, Copy)]

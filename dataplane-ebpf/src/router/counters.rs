@@ -40,6 +40,12 @@ named! {
         IgpLoop = "igp_loop",
         /// The kernel refused to grow or to send the frame.
         SendFailed = "send_failed",
+        /// These five are hosts' packets that the kernel is left to drop.
+        ForwardingOff = "forwarding_off",
+        Martian = "martian",
+        BadChecksum = "bad_checksum",
+        SourceRoute = "source_route",
+        ReversePath = "reverse_path",
     }
 }
 
@@ -78,7 +84,7 @@ named! {
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Counters {
-    pub drops: [u64; 16],
+    pub drops: [u64; 32],
     pub events: [u64; 16],
     pub ports: [PortCounters; MAX_PORTS],
 }
@@ -87,7 +93,7 @@ impl Counters {
     pub const ZERO: Self = {
         let port =
             PortCounters { rx_packets: 0, rx_bytes: 0, tx_packets: 0, tx_bytes: 0, repaired: 0 };
-        Self { drops: [0; 16], events: [0; 16], ports: [port; MAX_PORTS] }
+        Self { drops: [0; 32], events: [0; 16], ports: [port; MAX_PORTS] }
     };
 }
 

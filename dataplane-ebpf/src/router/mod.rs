@@ -62,6 +62,8 @@ pub struct State {
     /// Beside a daemon: how often each neighbour has answered ARP or neighbour discovery while
     /// some port was impaired.
     pub address_replies: [Word; MAX_PORTS],
+    /// The agent's count of its writes to `banks`.
+    pub switches: Long,
 }
 
 /// A bit for each port.
@@ -194,6 +196,11 @@ pub mod wiring {
     /// The interface's `rp_filter` is on, and it is strict.
     pub const FILTERS_SOURCES: u32 = 1 << 8;
     pub const FILTERS_STRICTLY: u32 = 1 << 9;
+    /// Toward hosts: the kernel forwards none of this family that arrives here.
+    pub const REFUSES_IPV4: u32 = 1 << 10;
+    pub const REFUSES_IPV6: u32 = 1 << 11;
+    /// A sysctl has it accept some martians or source routes.
+    pub const LENIENT: u32 = 1 << 12;
 }
 
 pub mod liveness {

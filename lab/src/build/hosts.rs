@@ -5,11 +5,10 @@ use std::os::fd::AsFd;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use sidestep_linux::{End, Netlink, Route};
+use sidestep_linux::{End, Netlink, Route, queues};
 use sidestep_planner::topology::{Node, RouterId};
 
 use super::network::{HOST_SETTINGS, Site, mac};
-use super::queues;
 use crate::{Lab, wire};
 
 const FIRST_IFINDEX: u32 = 2;

@@ -6,11 +6,11 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::{End, Mac};
+use sidestep_linux::{End, Mac, queues};
 use sidestep_planner::topology::{LinkId, Topology};
 
+use super::LABEL_ROOM;
 use super::network::{Site, mac};
-use super::{LABEL_ROOM, queues};
 use crate::{Lab, interrupt, wire};
 
 const FIRST_LINK_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 252, 0, 0);

@@ -5,7 +5,6 @@ mod frr;
 mod hosts;
 mod links;
 mod network;
-pub(crate) mod queues;
 mod switch;
 
 use std::fs::{self, DirBuilder};

@@ -7,9 +7,8 @@
 use anyhow::Result;
 use etherparse::PacketBuilder;
 use sidestep_dataplane_ebpf::wire::BATCH_HEADERS;
-use sidestep_linux::{End, Netlink, PacketSocket, Sysfs};
+use sidestep_linux::{End, Netlink, PacketSocket, Sysfs, queues};
 
-use crate::build::queues;
 use crate::wire;
 
 /// Below those of the wires.

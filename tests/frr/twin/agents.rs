@@ -1,14 +1,10 @@
 //! The agents of the protected twin, and what may befall them.
 
-use std::fs::File;
-use std::io::Write;
-use std::path::PathBuf;
-
-use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::signal::Signal;
 
 use super::comparison::Forwarder;
 use super::topology::{Link, ROUTERS};
+use crate::support::disk::SmallDisk;
 use crate::support::{Site, eventually};
 
 /// The probes are slow, because on a busy machine a late one would start a repair.
@@ -98,32 +94,5 @@ impl Agents {
             site.kill(router);
             site.run(&format!("on {router} sidestep agent --state-dir {router} --detach"));
         }
-    }
-}
-
-/// A tmpfs over a state folder.
-struct SmallDisk(PathBuf);
-
-impl SmallDisk {
-    fn mount(folder: PathBuf) -> Self {
-        std::fs::create_dir_all(&folder).unwrap();
-        let options = Some("size=1m,mode=700");
-        mount(Some("tmpfs"), &folder, Some("tmpfs"), MsFlags::empty(), options).unwrap();
-        Self(folder)
-    }
-
-    fn fill(&self) {
-        let written = File::create(self.0.join("filler")).unwrap().write_all(&vec![0; 2 << 20]);
-        assert_eq!(written.unwrap_err().kind(), std::io::ErrorKind::StorageFull);
-    }
-
-    fn free(&self) {
-        std::fs::remove_file(self.0.join("filler")).unwrap();
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        _ = umount2(&self.0, MntFlags::MNT_DETACH);
     }
 }

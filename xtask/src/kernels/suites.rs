@@ -14,10 +14,13 @@ const SUITES: [(&str, &[&str]); 2] = [
     ("end_to_end", &["machine::", "interfaces::", "frr::repairs::"]),
 ];
 
-/// Their tens of thousands of packets take minutes under emulation. Other tests cover the same code.
-const TOO_SLOW: [&str; 2] = [
+/// These take minutes under emulation. The first two send tens of thousands of packets through code
+/// that other tests cover, and the rest are about files, which no kernel treats differently.
+const TOO_SLOW: [&str; 4] = [
     "xdp::tests::against_interpreter::the_program_does_what_the_interpreter_says",
     "xdp::tests::hitless::copies_that_arrive_on_two_cpus",
+    "interfaces::recovering::a_full_disk",
+    "interfaces::recovering::with_damaged_or_missing_files",
 ];
 
 pub(super) struct Suite {

@@ -203,6 +203,11 @@ impl Protector {
         let mut status = status::of_ports(&self.ports, &self.maps.counters()?);
         (status.router, status.version, status.settled) =
             (self.reporter.router.clone(), self.version, true);
+        let Troubles { planning, dumping, surveying, writing, adding_routes, room, .. } =
+            &self.troubles;
+        let troubles = [planning, dumping, surveying, writing, adding_routes, room];
+        status.troubles =
+            troubles.into_iter().filter_map(Trouble::current).map(Into::into).collect();
         let states = self.ports.states();
         for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {
             let Some(choice) = self.hooks.choices.get(&states.port(number).ifindex.get()) else {

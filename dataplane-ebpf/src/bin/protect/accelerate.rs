@@ -8,10 +8,10 @@ use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MPLS,
 };
 use sidestep_dataplane_ebpf::protect::{MAIN_TABLE, NO_GROUP, NextHop};
-use sidestep_dataplane_ebpf::router::{Drop, Event, Port, State, local_bit, wiring};
+use sidestep_dataplane_ebpf::router::{Drop, Event, Port, State, wiring};
 
 use crate::decide::{Needs, hop_at, hop_to, is_live, primary_for, stand_in, suits};
-use crate::flow::{Checksum, Flow, Halves, usual_header};
+use crate::flow::{Checksum, Flow, HOP_BY_HOP, Halves, has_sound_header, usual_header};
 use crate::maps::{
     ANY_NEIGHBOUR, CACHE, EXITS, NOWHERE, SETTINGS, STATE, count, count_drop, count_repair,
     find_port, first_in_chain, group, group_of_label, holds_lease, is_same_mac, port,
@@ -115,42 +115,21 @@ pub(crate) fn forward(frame: Frame) -> Option<u32> {
     }
 }
 
-/// False for what no router forwards from or to, and for a few rare addresses besides.
-#[inline(always)]
-fn is_ordinary<const FAMILY: u8>(state: &State, address: Halves) -> bool {
-    let (first, (word, bit)) = (address.0 as u8, local_bit(address.folded()));
-    let is_unicast = match FAMILY {
-        4 => (1..224).contains(&first) && first != 127,
-        _ => (1..0xfe).contains(&first),
-    };
-    is_unicast && state.local_filter[word].get() & bit == 0
-}
-
 impl Arrival {
     #[inline(always)]
     fn route<const FAMILY: u8>(&self) -> Option<u32> {
-        const HOP_BY_HOP: u32 = 0;
         let flow = Flow::read_usual::<FAMILY>(self.frame, ETHERNET_LEN, self.length)?;
         let is_usual = flow.ttl > 1
             && flow.protocol != HOP_BY_HOP
             && flow.udp_port() != BFD_ECHO_PORT
-            && is_ordinary::<FAMILY>(self.state, flow.source)
-            && is_ordinary::<FAMILY>(self.state, flow.destination)
-            && (FAMILY == 6 || self.has_sound_header()? && self.admits(flow.source)?)
+            && flow.source.is_ordinary::<FAMILY>(self.state)
+            && flow.destination.is_ordinary::<FAMILY>(self.state)
+            && (FAMILY == 6 || has_sound_header(self.frame)? && self.admits(flow.source)?)
             && self.is_finished(&flow, ETHERNET_LEN + usual_header(FAMILY));
         is_usual.then_some(())?;
         let entry = cached(FAMILY.into(), flow.destination)?;
         let hash = || flow.salted_hash(&self.state.slots[0]);
         self.send(entry, self.length - ETHERNET_LEN as u32, 0, 0, hash)
-    }
-
-    #[inline(always)]
-    fn has_sound_header(&self) -> Option<bool> {
-        let words = self.frame.at::<20>(ETHERNET_LEN)?;
-        let [a, b, c] = [words.get::<u32, 0>(), words.get::<u32, 4>(), words.get::<u32, 8>()];
-        let [d, e] = [words.get::<u32, 12>(), words.get::<u32, 16>()];
-        // One's complement sums are remainders.
-        Some([a, b, c, d, e].map(u64::from).iter().sum::<u64>() % 0xffff == 0)
     }
 
     /// Whether the source is sure to pass `rp_filter`.

@@ -30,7 +30,7 @@ impl Order {
     /// `port` is that of a delivery. Otherwise [`dispatch`] fills it in.
     #[inline(always)]
     pub(crate) fn new(origin: Origin, group: u32, index: u32, replaced: u32, port: u32) -> Self {
-        let low = origin as u32 * 4 | index << 8 | replaced << 16 | port << 24;
+        let low = (origin as u32) << 2 | index << 8 | replaced << 16 | port << 24;
         Self(u64::from(group) << 32 | u64::from(low))
     }
 

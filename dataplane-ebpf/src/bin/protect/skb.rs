@@ -63,6 +63,7 @@ impl Skb {
 
     /// One byte, if it can be read in place, which spares a call.
     #[inline(always)]
+    #[expect(clippy::int_plus_one, reason = "the verifier learns a packet's length from this form")]
     pub(crate) fn peek<const AT: usize>(self) -> Option<u8> {
         let (start, end) = (self.data() as usize, self.data_end() as usize);
         // SAFETY: the byte is inside the packet.

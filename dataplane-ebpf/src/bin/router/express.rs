@@ -95,6 +95,7 @@ impl Hop {
         let is_usual = (2..=255).contains(&ttl)
             && flow.udp_port() != BFD_ECHO_PORT
             && !flow.may_be_local(self.state)
+            && (port == NOWHERE || self.is_surely_admitted::<FAMILY>(port, &flow))
             && (!self.is_veth(port)
                 || flow.checksum(self.frame, ETHERNET_LEN + usual_header(FAMILY))
                     == Checksum::Finished);

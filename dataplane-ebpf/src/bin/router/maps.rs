@@ -10,6 +10,7 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::deliveries::{DELIVERY_SLOTS, Delivery};
+use crate::hosts::{SOURCE_SLOTS, Source};
 use crate::punt::Outbox;
 use crate::work::Work;
 
@@ -63,6 +64,9 @@ pub(crate) static BUCKETS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAP
 #[map]
 pub(crate) static DELIVERIES: PerCpuArray<Delivery> =
     PerCpuArray::with_max_entries(DELIVERY_SLOTS, 0);
+
+#[map]
+pub(crate) static SOURCES: PerCpuArray<Source> = PerCpuArray::with_max_entries(SOURCE_SLOTS, 0);
 
 #[map]
 pub(crate) static HISTORY: Array<Long> = Array::with_max_entries(1, 0);

@@ -7,6 +7,7 @@ use sidestep_dataplane_ebpf::frame::{
 };
 use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, Labels, MAX_DEPTH, ladder, wiring};
 
+use crate::hosts::ADMITTED;
 use crate::maps::PREFIXES;
 use crate::support::Bytes;
 use crate::work::{Hop, Job, NOWHERE, START_AGAIN, suspects};
@@ -190,6 +191,10 @@ impl Job {
         if is_echo {
             // An echo never travels past one link. One for our own networks is another daemon's.
             return Err(if rule.depth > 0 { self.drop(Drop::ForgedProbe) } else { self.pass() });
+        }
+        if self.work.port_in != NOWHERE {
+            let verdict = self.judge_host_packet();
+            (verdict == ADMITTED).then_some(()).ok_or(verdict)?;
         }
         if !self.finish_checksum() {
             return Err(self.pass());

@@ -176,7 +176,7 @@ impl<W> Job<W> {
 
     #[inline(always)]
     pub(crate) fn drop(&mut self, reason: Drop) -> u32 {
-        self.counters.drops[reason as usize & 15] += 1;
+        self.counters.drops[reason as usize & 31] += 1;
         XDP_DROP
     }
 

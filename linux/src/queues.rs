@@ -1,7 +1,7 @@
 //! Keeps each CPU to its own queue of a veth.
 //!
-//! XDP on a veth sends by the queue of its CPU. With a queue for each, a frame crosses the whole
-//! lab on the CPU that sent it, and a stalled CPU holds up no other's probes. The kernel's own
+//! XDP on a veth sends by the queue of its CPU. With a queue for each, a frame crosses every
+//! veth on the CPU that sent it, and a stalled CPU holds up no other's probes. The kernel's own
 //! packets must choose alike: one in another CPU's queue would draw that queue's work away, and
 //! frames would overtake each other, or overflow while that CPU is busy.
 
@@ -10,34 +10,35 @@ use std::io::Write;
 use anyhow::{Context, Result};
 use nix::fcntl::OFlag;
 use nix::unistd::{SysconfVar, sysconf};
-use sidestep_linux::Sysfs;
 
-const MOST_QUEUES: usize = 8;
+use crate::Sysfs;
 
-fn cpus() -> usize {
+const MOST_QUEUES: usize = 16;
+
+/// Those that are offline too.
+pub fn cpu_count() -> usize {
     sysconf(SysconfVar::_NPROCESSORS_CONF).ok().flatten().map_or(1, |count| count.max(1) as usize)
 }
 
-pub(crate) fn count() -> usize {
-    cpus().min(MOST_QUEUES)
+/// How many queues a veth should have.
+pub fn count() -> usize {
+    cpu_count().min(MOST_QUEUES)
 }
 
-/// Without it the lab still works, and reorders a frame now and then.
-pub(crate) fn steer_by_cpu(sysfs: Option<&Sysfs>, interface: &str) {
-    if let Some(Err(error)) = sysfs.map(|sysfs| write_masks(sysfs, interface)) {
-        tracing::debug!("cannot steer by CPU: {error:#}");
-    }
+/// Where that cannot be set, a frame is only reordered now and then.
+pub fn steer_by_cpu(sysfs: Option<&Sysfs>, interface: &str) {
+    _ = sysfs.map(|sysfs| write_masks(sysfs, interface));
 }
 
 fn write_masks(sysfs: &Sysfs, interface: &str) -> Result<()> {
     for queue in (0..count()).filter(|_| count() > 1) {
         let word = |first: usize| {
             (0..32)
-                .filter(|bit| first + bit < cpus() && (first + bit) % count() == queue)
+                .filter(|bit| first + bit < cpu_count() && (first + bit) % count() == queue)
                 .fold(0_u32, |mask, bit| mask | 1 << bit)
         };
         let words: Vec<_> =
-            (0..cpus()).step_by(32).rev().map(|first| format!("{:x}", word(first))).collect();
+            (0..cpu_count()).step_by(32).rev().map(|first| format!("{:x}", word(first))).collect();
         let name = format!("queues/tx-{queue}/xps_cpus");
         let mut file = sysfs.file(interface, &name, OFlag::O_WRONLY).context(name)?;
         file.write_all(words.join(",").as_bytes())?;

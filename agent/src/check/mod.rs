@@ -1,5 +1,7 @@
 //! Checks what the agent leaves to a router's owner, and says how to mend it.
 
+mod running;
+
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
@@ -7,6 +9,7 @@ use sidestep_linux::{Interface, Kind, Netlink, TableRoute, read_sysctl};
 use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
 
+pub use self::running::check_running;
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
 use crate::protect::{gaps, preview};
 use crate::{Frr, MAX_MTU};
@@ -38,7 +41,7 @@ pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
         finding("forwarding", checker.forwarding(), Vec::new()),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", checker.interfaces(), Vec::new()),
-        finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
+        finding("MTU", [checker.mtus_too_large(), checker.mtus_too_small()].concat(), Vec::new()),
         finding("addresses", checker.addresses(), checker.sources()),
     ])
 }
@@ -59,7 +62,7 @@ pub fn check_beside_frr(frr: &Frr) -> Result<Vec<Finding>> {
         finding("forwarding", checker.forwarding(), Vec::new()),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", checker.interfaces(), Vec::new()),
-        finding("MTU", checker.mtus_too_large(), checker.mtus_too_small()),
+        finding("MTU", [checker.mtus_too_large(), checker.mtus_too_small()].concat(), Vec::new()),
     ])
 }
 
