@@ -14,9 +14,11 @@ const SUITES: [(&str, &[&str]); 2] = [
     ("end_to_end", &["machine::", "interfaces::", "frr::repairs::"]),
 ];
 
-/// These take minutes under emulation. The first two send tens of thousands of packets through code
-/// that other tests cover, and the rest are about files, which no kernel treats differently.
-const TOO_SLOW: [&str; 4] = [
+/// These take minutes under emulation, and other tests cover what they need of the kernel.
+const TOO_SLOW: [&str; 7] = [
+    "frr::repairs::a_repair_heeds_the_firewall",
+    "frr::repairs::a_repair_with_no_room",
+    "frr::repairs::so_they_do_on_an_accelerated_router",
     "xdp::tests::against_interpreter::the_program_does_what_the_interpreter_says",
     "xdp::tests::hitless::copies_that_arrive_on_two_cpus",
     "interfaces::recovering::a_full_disk",
