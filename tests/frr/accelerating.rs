@@ -49,7 +49,11 @@ fn it_steps_aside_for_what_xdp_would_bypass_and_says_why() {
 
     eventually("XDP forwards", || accelerated() >= COUNT);
     scene.site.run("on a sysctl -qw net.ipv4.ip_forward=0");
-    scene.send("d", &listener);
-    scene.expect_delivery("d", &mut scene.listen("a", 0, 9000));
-    assert_eq!(listener.count(), 0);
+    // The agent learns of that by a notice, as it does of the obstacles.
+    eventually("nothing is forwarded", || {
+        let before = listener.count();
+        scene.send("d", &listener);
+        scene.expect_delivery("d", &mut scene.listen("a", 0, 9000));
+        listener.count() == before
+    });
 }
