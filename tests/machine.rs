@@ -1,11 +1,15 @@
 //! The first two commands that a user runs work on this kernel.
 
-use crate::support::{list, needs_alone, sidestep};
+use std::process::Command;
+
+use crate::support::{SIDESTEP, list, needs_alone, run, sidestep};
 
 #[test]
 fn doctor_finds_that_xdp_forwards() {
     let Some(_turn) = needs_alone(&[]) else { return };
-    let report = sidestep("doctor --format json").json();
+    // A guest's NICs come back from other tests with programs on them, which doctor would report.
+    let mut doctor = Command::new("unshare");
+    let report = run(doctor.args(["--net", SIDESTEP, "doctor", "--format", "json"])).json();
     let xdp = list(&report["checks"]).iter().find(|check| check["name"] == "XDP on veth");
     assert_eq!(xdp.unwrap()["result"], "ok", "{report}");
 }

@@ -135,12 +135,10 @@ fn the_forwarding_sysctls_and_rp_filter_are_heeded() {
     trial.expect_delivery(&routed, Family::V4);
     trial.set("ipv4.conf.lan.rp_filter=1");
     trial.expect_drop(&routed, "reverse_path");
-    let by_kernel = trial.triangle.run("on a cat /sys/class/net/sidestep0/statistics/tx_packets");
+    let by_kernel = || trial.triangle.run("on a nstat -asz IpForwDatagrams");
+    let before = by_kernel();
     trial.expect_delivery(&own, Family::V4);
-    assert_eq!(
-        trial.triangle.run("on a cat /sys/class/net/sidestep0/statistics/tx_packets"),
-        by_kernel
-    );
+    assert_eq!(by_kernel(), before, "a source that passes has left the fast path");
 
     for (setting, source, family) in
         [("ipv4.conf.lan", "10.10.0.2", Family::V4), ("ipv6.conf.all", "fd00:10::2", Family::V6)]
