@@ -29,6 +29,7 @@ mod reporter;
 #[cfg(any(test, feature = "rig"))]
 pub mod rig;
 mod router;
+mod routing_daemon;
 mod rules;
 mod server;
 mod slow;
@@ -43,6 +44,7 @@ pub use config::{Config, Frr, MAX_MTU, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
 pub use protect::keep_routes;
+pub use routing_daemon::{LinkStateReader, RoutingDaemon};
 pub use switch::{Counting, Pipeline, Report, SwitchCounters};
 
 /// Runs until SIGTERM or SIGINT.

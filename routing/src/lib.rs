@@ -15,10 +15,12 @@ mod installed;
 pub mod kernel;
 mod neighbours;
 mod own_routes;
+mod protocol;
 mod routing;
 
 pub use backups::Unprotected;
 pub use groups::{Backup, Group, GroupId, Hop, Via};
 pub use neighbours::{Adjacency, LabelSupport, Neighbour};
 pub use own_routes::OwnRoute;
+pub use protocol::Protocol;
 pub use routing::{Change, Entry, Gap, Routing, Settings};

@@ -17,6 +17,7 @@ use sidestep_routing::Via;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::{Isisd, Zebra};
+use crate::LinkStateReader;
 use crate::trouble::Trouble;
 
 /// How often the count of LSPs is looked at, which is only a read of memory.
@@ -190,7 +191,8 @@ impl IgpReader {
             return (RECONNECT, false);
         };
         let read = |text: String| {
-            of_database.note("cannot read FRR's database", Isisd::read_database(&text))
+            of_database
+                .note("cannot read FRR's database", self.isisd.as_ref()?.read_database(&text))
         };
         let levels = text.and_then(read);
         if let Some(levels) = &levels {

@@ -10,6 +10,7 @@ use sidestep_planner::read::lsdb::{Database, isis_levels};
 use sidestep_planner::standard::Neighbour;
 
 use super::Vty;
+use crate::LinkStateReader;
 
 const DATABASE: &str = "show isis database detail";
 
@@ -25,13 +26,15 @@ impl Isisd {
     pub(crate) fn connect(folder: &Path) -> Result<Self> {
         Ok(Self { vty: Vty::connect(folder, "isisd")?, digest: None, hostnames: String::new() })
     }
+}
 
-    pub(crate) fn has_gone(&self) -> bool {
+impl LinkStateReader for Isisd {
+    fn has_gone(&self) -> bool {
         self.vty.has_gone()
     }
 
     /// Those whose adjacencies are up. FRR lists them by hostname, which routers may share.
-    pub(crate) fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
+    fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
         let listed = read_neighbours(&self.vty.ask("show isis neighbor detail")?);
         let (mut neighbours, mut namesakes) = (Vec::new(), BTreeSet::new());
         for neighbour in listed {
@@ -52,7 +55,7 @@ impl Isisd {
     }
 
     /// The database's text, if it has changed. A list of its LSPs is cheap, and tells that.
-    pub(crate) fn changed_database(&mut self) -> Result<Option<String>> {
+    fn changed_database(&mut self) -> Result<Option<String>> {
         let digest = Some(digest(&self.vty.ask("show isis database")?));
         if std::mem::replace(&mut self.digest, digest) == digest {
             return Ok(None);
@@ -62,7 +65,7 @@ impl Isisd {
         Ok(Some(text + &self.hostnames))
     }
 
-    pub(crate) fn read_database(text: &str) -> Result<Vec<Database>> {
+    fn read_database(&self, text: &str) -> Result<Vec<Database>> {
         Ok(isis_levels(&format!("FRR's `{DATABASE}`"), text)?)
     }
 }

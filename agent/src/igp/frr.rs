@@ -18,9 +18,9 @@ pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
         for silent in reports {
             let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
             let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
-            let outcomes = interfaces
-                .map(|name| blink(&netlink, name))
-                .chain(neighbours.map(|name| clear(&folder, name)));
+            let outcomes = interfaces.map(|name| blink(&netlink, name)).chain(
+                neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, &it.router)),
+            );
             for error in outcomes.filter_map(Result::err) {
                 tracing::warn!("cannot tell FRR of a silent port: {error:#}");
             }

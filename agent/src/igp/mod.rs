@@ -6,11 +6,13 @@ mod bird_socket;
 mod frr;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::mpsc::{Sender, channel};
 
 use anyhow::Result;
+use sidestep_routing::Protocol;
 
 use self::bird::Bird;
 pub use self::bird_config::pattern;
@@ -20,8 +22,20 @@ use crate::Config;
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Silent {
     pub interfaces: Vec<String>,
-    /// Routers, on LANs that still work.
-    pub on_lans: Vec<String>,
+    /// On LANs that still work.
+    pub on_lans: Vec<SilentNeighbour>,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct SilentNeighbour {
+    /// Unknown under a controller.
+    pub protocol: Option<Protocol>,
+    pub interface: String,
+    /// Its system id or its router id, or else its name.
+    pub router: String,
+    pub address: Option<IpAddr>,
+    /// Whether that router still answers on another port.
+    pub is_heard_elsewhere: bool,
 }
 
 /// Each way of telling has a thread, so that a slow daemon does not hold the agent up.

@@ -27,6 +27,7 @@ pub(crate) use self::echoes::Echoes;
 pub(crate) use self::port::{Cause, Health, Port};
 pub(crate) use self::states::PortStates;
 pub(crate) use self::watch::Watcher;
+use crate::igp::SilentNeighbour;
 use crate::interfaces::{BYPASS_MARK, Choice, Interfaces, Placement, Snapshot};
 use crate::rules::Rules;
 
@@ -222,9 +223,8 @@ impl Ports {
         verdicts.into_iter().filter(|(_, all)| *all).map(|(name, _)| name.clone()).collect()
     }
 
-    /// The neighbours on LANs that are silent, while some other there is not. FRR can drop only all
-    /// adjacencies to a router, so one that is still heard on another link is left out.
-    pub(crate) fn silent_on_lans(&self) -> Vec<String> {
+    /// The neighbours on LANs that are silent, while some other there is not.
+    pub(crate) fn silent_on_lans(&self) -> Vec<SilentNeighbour> {
         let is_silent = |port: &Port| port.health == Health::Silent;
         let whole = self.interfaces_where(is_silent);
         let router = |port: &Port| {
@@ -234,7 +234,17 @@ impl Ports {
         let ports = || self.by_number.values();
         let heard: Vec<_> = ports().filter(|port| !port.has_failed()).filter_map(router).collect();
         let silent = ports().filter(|it| is_silent(it) && !whole.contains(&it.wanted.interface));
-        silent.filter_map(router).filter(|router| !heard.contains(router)).collect()
+        let describe = |port: &Port| {
+            let router = router(port)?;
+            Some(SilentNeighbour {
+                protocol: None,
+                interface: port.wanted.interface.clone(),
+                address: port.wanted.peer.as_ref()?.address,
+                is_heard_elsewhere: heard.contains(&router),
+                router,
+            })
+        };
+        silent.filter_map(describe).collect()
     }
 
     /// The ports whose health has changed since the last call, each with what it was.

@@ -8,9 +8,9 @@ use sidestep_planner::standard::Neighbour;
 use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Routing, Settings};
 
 use super::notices::Heard;
-use crate::Frr;
 use crate::frr::{Isisd, Zebra};
 use crate::interfaces::Snapshot;
+use crate::{Frr, LinkStateReader};
 
 /// The neighbours on interfaces that the programs can run on.
 pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Adjacency> {
@@ -29,7 +29,8 @@ pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Ad
 pub(crate) fn preview(frr: &Frr) -> Result<Routing> {
     let (netlink, now) = (Netlink::open()?, Instant::now());
     let (mut isisd, mut zebra) = (Isisd::connect(&frr.folder)?, Zebra::connect(&frr.folder)?);
-    let levels = Isisd::read_database(&isisd.changed_database()?.unwrap_or_default())?;
+    let text = isisd.changed_database()?.unwrap_or_default();
+    let levels = isisd.read_database(&text)?;
     let up = adjacencies(&isisd.neighbours()?, &Snapshot::read(&netlink)?);
     ensure!(!up.is_empty(), "no IS-IS adjacency is up on Ethernet: see `show isis neighbor`");
 
