@@ -56,8 +56,10 @@ pub struct Circuit {
     pub multiplier: Long,
     pub mask: Word,
     pub offset: Word,
+    /// The offset of a checksum that covers that word, or 0.
+    pub checksum_offset: Long,
     /// Keeps two CPUs off one cache line.
-    _gap: [Long; 21],
+    _gap: [Long; 20],
 }
 
 /// Ethernet, IPv4 and TCP, before a frame that the relay sends. They begin with its exit's index.

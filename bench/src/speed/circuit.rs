@@ -28,6 +28,8 @@ pub(super) enum Change {
     None,
     Scatter(u32, u32),
     Count(u32, u32),
+    /// Scatters these bits of an unlabelled packet's IPv4 destination, and mends its checksum.
+    Destination(u32),
 }
 
 /// Ports are numbered as the rig's.
@@ -126,14 +128,20 @@ impl Circuit {
     }
 
     fn prepare(&self, laps: &Laps, course: &Course) {
+        const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+        const CHECKSUM: u64 = 14 + 10;
+        const DESTINATION: u32 = 14 + 16;
         for (word, bytes) in laps.frame.iter().zip(course.frame.as_chunks().0) {
             word.set(u64::from_ne_bytes(*bytes));
         }
         let (multiplier, offset, mask) = match course.change {
             Change::None => (0, 0, 0),
-            Change::Scatter(offset, mask) => (0x9e37_79b9_7f4a_7c15, offset, mask),
+            Change::Scatter(offset, mask) => (SCATTER, offset, mask),
+            Change::Destination(mask) => (SCATTER, DESTINATION, mask),
             Change::Count(offset, mask) => ((1_u64 << 32).wrapping_neg(), offset, mask),
         };
+        let has_checksum = matches!(course.change, Change::Destination(_));
+        laps.checksum_offset.set(if has_checksum { CHECKSUM } else { 0 });
         laps.multiplier.set(multiplier);
         laps.offset.set(offset);
         laps.mask.set(mask);

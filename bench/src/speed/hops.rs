@@ -133,7 +133,6 @@ pub(super) fn usual() -> Result<Group> {
 /// Prefixes of 22 to 24 bits, scattered over a /4 that P4 has. P4 and P5 take turns with them.
 pub(super) fn many_prefixes() -> Result<Group> {
     const FIRST: u32 = 16 << 24;
-    const DESTINATION: u32 = 14 + 16;
     let (mut six, mut random) = (six()?, fastrand::Rng::with_seed(1));
     let net =
         |address: u32, length| IpNet::from(Ipv4Net::new_assert(address.into(), length).trunc());
@@ -151,7 +150,7 @@ pub(super) fn many_prefixes() -> Result<Group> {
         Ipv4Addr::from(FIRST).into(),
         TO_EITHER,
     )?;
-    Ok((rules(&six)?, vec![hop.with(Change::Scatter(DESTINATION, (1 << 28) - 1)).at_least(45.0)]))
+    Ok((rules(&six)?, vec![hop.with(Change::Destination((1 << 28) - 1)).at_least(45.0)]))
 }
 
 /// The second router of a line of four, beside FRR.

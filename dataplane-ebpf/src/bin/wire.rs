@@ -207,6 +207,16 @@ fn start_lap(frame: Frame) -> Option<()> {
     let change =
         (laps_left.wrapping_mul(circuit.multiplier.get()) >> 32) as u32 & circuit.mask.get();
     let word = frame.at::<4>(circuit.offset.get() as usize % CIRCUIT_FRAME)?;
-    word.set::<_, 0>(word.get::<u32, 0>() ^ change.to_be());
+    let old = word.get::<u32, 0>();
+    let new = old ^ change.to_be();
+    word.set::<_, 0>(new);
+    if let offset @ 1.. = circuit.checksum_offset.get() {
+        // RFC 1624, equation 3.
+        let checksum = frame.at::<2>(offset as usize % CIRCUIT_FRAME)?;
+        let sum = u64::from(!checksum.get::<u16, 0>()) + u64::from(!old) + u64::from(new);
+        let sum = (sum & 0xffff) + (sum >> 16);
+        let sum = (sum & 0xffff) + (sum >> 16);
+        checksum.set::<u16, 0>(!((sum + (sum >> 16)) as u16));
+    }
     Some(())
 }
