@@ -9,6 +9,7 @@ mod detection;
 mod frr;
 mod hitless;
 mod interfaces;
+mod kernel;
 mod lab;
 mod ladder;
 mod lans_and_exits;

@@ -1,4 +1,4 @@
-//! The ARP probe of RFC 5227. It is from no address, so it changes no cache.
+//! ARP requests, and their answers.
 
 use std::net::Ipv4Addr;
 
@@ -10,9 +10,14 @@ const HEADER: [u8; 6] = [0, 1, 8, 0, 6, 4];
 const REQUEST: [u8; 2] = [0, 1];
 const REPLY: [u8; 2] = [0, 2];
 
+/// The probe of RFC 5227. It is from no address, so it changes no cache.
 pub(crate) fn request(own: Mac, to: Mac, host: Ipv4Addr) -> Vec<u8> {
-    let nobody = [0; 10];
-    [&to[..], &own, &ARP.to_be_bytes(), &HEADER, &REQUEST, &own, &nobody, &host.octets()].concat()
+    request_from(Ipv4Addr::UNSPECIFIED, own, to, host)
+}
+
+pub(crate) fn request_from(source: Ipv4Addr, own: Mac, to: Mac, host: Ipv4Addr) -> Vec<u8> {
+    let body = [&HEADER[..], &REQUEST, &own, &source.octets(), &[0; 6], &host.octets()].concat();
+    [&to[..], &own, &ARP.to_be_bytes(), &body].concat()
 }
 
 /// The sender's MAC address, if a frame is this host's answer to a probe.

@@ -1,4 +1,4 @@
-//! What an agent is started with. Its ports and rules come from the controller, or from FRR.
+//! What an agent is started with. Its ports and rules come from the controller, or from the kernel.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use sidestep_api::{Address, Tls};
 use sidestep_planner::interpret::PortState;
-use sidestep_planner::topology::{Probes, Protection};
+use sidestep_planner::topology::Protection;
 
-use crate::Pipeline;
+use crate::{Pipeline, Probing, RoutingDaemon};
 
 /// Of a link between routers. The agent must get a frame whole to fragment it.
 pub const MAX_MTU: u32 = 16_000;
@@ -43,8 +43,10 @@ pub struct Config {
     pub bird_socket: Option<PathBuf>,
     /// The folder of the vty sockets of an FRR that is to hear of silent ports.
     pub tell_frr: Option<PathBuf>,
-    /// Set if the kernel forwards by FRR's routes, and there is no controller.
-    pub frr: Option<Frr>,
+    /// Set if the kernel forwards, and there is no controller.
+    pub protecting: Option<Protecting>,
+    /// Called on SIGHUP. Without it, that signal ends the agent.
+    pub reload: Option<Reload>,
     /// Run with an interface that faces a router, and `up` or `down`.
     pub port_hook: Option<PathBuf>,
     /// Set if a software switch forwards instead of XDP.
@@ -53,13 +55,16 @@ pub struct Config {
     pub pipeline: Option<Arc<dyn Pipeline>>,
 }
 
-/// How to follow an FRR.
+/// Reads the configuration file again.
+pub type Reload = Arc<dyn Fn() -> anyhow::Result<Probing> + Send + Sync>;
+
+/// How to protect the kernel's own forwarding.
 #[derive(Clone)]
-pub struct Frr {
-    /// Where its vty sockets are.
-    pub folder: PathBuf,
+pub struct Protecting {
+    /// Without one, the only backups are the kernel's other next hops.
+    pub daemon: Option<RoutingDaemon>,
     pub protect: Protection,
-    pub probes: Probes,
+    pub probing: Probing,
     /// How long a repair stays once the database shows the failure (RFC 8333).
     pub microloop_delay: Duration,
     /// Whether XDP also forwards while nothing has failed.
@@ -104,7 +109,8 @@ impl Config {
             hosts_bypass_firewall: false,
             bird_socket: None,
             tell_frr: None,
-            frr: None,
+            protecting: None,
+            reload: None,
             port_hook: None,
             switch: None,
             pipeline: None,

@@ -20,7 +20,7 @@ use crate::ports::{Echoes, PortStates, Watcher};
 use crate::router::{Router, Shared};
 use crate::slow::Punted;
 use crate::xdp::CounterTable;
-use crate::{Config, metrics, server};
+use crate::{Config, Probing, Reload, metrics, server};
 use sidestep_linux::{Netlink, PacketSocket, read_sysctl};
 
 /// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
@@ -70,7 +70,31 @@ async fn serve(router: Shared) -> Result<()> {
         let router = router.clone();
         async move { router.status().await }
     };
+    tasks.spawn(reload_on_hangup(config.reload.clone(), drop)?);
     serve_until_stopped(&config, states, routes, status, tasks).await
+}
+
+/// A file that cannot be read changes nothing.
+pub(crate) fn reload_on_hangup<F: Fn(Probing)>(
+    reload: Option<Reload>,
+    apply: F,
+) -> Result<impl Future<Output = Result<()>> + use<F>> {
+    let hangups = reload.as_ref().map(|_| signal(SignalKind::hangup())).transpose()?;
+    Ok(async move {
+        let Some((reload, mut hangups)) = reload.zip(hangups) else {
+            return std::future::pending().await;
+        };
+        while hangups.recv().await.is_some() {
+            match reload() {
+                Ok(probing) => {
+                    apply(probing);
+                    tracing::info!("the configuration file has been read again");
+                }
+                Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Serves the API and the metrics beside `tasks`, until a signal comes or one of those ends.

@@ -4,8 +4,8 @@
 //! `interfaces`, `ports`, `switch`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
 //! and gets its rules from `server`.
 //!
-//! Beside a routing daemon the kernel forwards, and `protect` takes the place of `router`. It shares
-//! `ports` and `reporter` with that, and gets its backups from `frr`.
+//! With no controller the kernel forwards, and `protect` takes the place of `router`. It shares
+//! `ports` and `reporter` with that, and `follow` brings it a routing daemon's databases.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
@@ -17,6 +17,7 @@ mod check;
 mod config;
 mod daemon;
 mod firewall;
+mod follow;
 mod forwarding;
 mod frr;
 mod igp;
@@ -24,6 +25,7 @@ mod interfaces;
 mod metrics;
 mod only_agent;
 mod ports;
+mod probing;
 mod protect;
 mod reporter;
 #[cfg(any(test, feature = "rig"))]
@@ -39,10 +41,12 @@ mod switch;
 mod trouble;
 mod xdp;
 
-pub use check::{Finding, check_beside_frr, check_router, check_running};
-pub use config::{Config, Frr, MAX_MTU, Switch};
+pub use check::{Finding, check_protected, check_router, check_running};
+pub use config::{Config, MAX_MTU, Protecting, Reload, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
+pub use ports::Method as ProbeMethod;
+pub use probing::{ProbeChoice, ProbeEntry, Probing};
 pub use protect::keep_routes;
 pub use routing_daemon::{LinkStateReader, RoutingDaemon};
 pub use switch::{Counting, Pipeline, Report, SwitchCounters};
@@ -54,8 +58,8 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     if config.switch.is_none() {
         only_agent::claim_namespace(&config.run_dir)?;
     }
-    match config.frr.clone() {
-        Some(frr) => protect::run(config, frr),
+    match config.protecting.clone() {
+        Some(protecting) => protect::run(config, protecting),
         None => daemon::run(config),
     }
 }

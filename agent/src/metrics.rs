@@ -42,8 +42,12 @@ pub(crate) fn of(status: &Status) -> Metrics {
         };
         metrics.add(&format!("port_{name}"), help, status.ports.iter().map(sample));
     }
-    let state =
-        |port: &Port| (labels(&[("interface", &port.interface), ("state", &port.state)]), Level(1));
+    let state = |port: &Port| {
+        (
+            labels(&[("interface", &port.interface), ("peer", &port.peer), ("state", &port.state)]),
+            Level(1),
+        )
+    };
     metrics.add("port_state", "Up, or why the port is not.", status.ports.iter().map(state));
 
     let by =

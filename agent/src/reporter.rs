@@ -7,7 +7,7 @@ use tokio_stream::wrappers::BroadcastStream;
 use tokio_stream::{Stream, StreamExt};
 
 use crate::Config;
-use crate::igp::{Igp, Silent};
+use crate::igp::{Igp, Silent, SilentNeighbour};
 use crate::ports::{Cause, Health, Port, Ports};
 
 pub(crate) struct Reporter {
@@ -51,8 +51,7 @@ impl Reporter {
             }
             has_improved |= kind == EventKind::PortUp;
         }
-        let interfaces = ports.interfaces_where(|port| port.health == Health::Silent);
-        self.igp.report_silent(Silent { interfaces, on_lans: ports.silent_on_lans() });
+        self.igp.report_silent(silent(ports));
         has_improved
     }
 
@@ -80,4 +79,37 @@ impl Reporter {
             failed: ports.failed_links(),
         }
     }
+}
+
+/// What the routing daemon should hear of. An interface is silent only once all its ports are.
+fn silent(ports: &Ports) -> Silent {
+    let is_silent = |port: &Port| port.health == Health::Silent;
+    let all = || ports.iter().map(|(_, port)| port);
+    let of_daemon = || all().filter(|port| port.is_daemons && is_silent(port));
+    let mut interfaces = ports.interfaces_where(is_silent);
+    interfaces.retain(|name| of_daemon().any(|port| port.wanted.interface == *name));
+
+    let router = |port: &Port| {
+        let peer = port.wanted.peer.as_ref()?;
+        Some(peer.system_id.as_ref().unwrap_or(&peer.router).clone())
+    };
+    let describe = |port: &Port| {
+        let id = router(port)?;
+        let is_heard = |other: &Port| !other.has_failed() && other.protocol == port.protocol;
+        Some(SilentNeighbour {
+            protocol: port.protocol,
+            interface: port.wanted.interface.clone(),
+            address: port.wanted.peer.as_ref()?.address,
+            is_heard_elsewhere: all()
+                .filter(|it| is_heard(it))
+                .filter_map(router)
+                .any(|it| it == id),
+            router: id,
+        })
+    };
+    // Where the kernel forwards, a port of no IGP is a BGP peer's, which only its interface reaches.
+    let can_be_told = |port: &&Port| port.protocol.is_some() || !ports.states().kernel_forwards;
+    let on_lans = of_daemon().filter(|port| !interfaces.contains(&port.wanted.interface));
+    let on_lans = on_lans.filter(can_be_told).filter_map(describe).collect();
+    Silent { interfaces, on_lans }
 }

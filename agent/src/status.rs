@@ -97,7 +97,7 @@ fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) 
         (states.port(number), port.cause(states, number), states.figures(number));
     let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
     let mode = port.choice.as_ref().map_or(XdpMode::Unspecified, Choice::kind);
-    let by_kernel = (mode == XdpMode::Kernel || states.is_beside_daemon)
+    let by_kernel = (mode == XdpMode::Kernel || states.kernel_forwards)
         .then(|| ports.kernel_counts(port))
         .flatten();
     let by_program =
@@ -128,6 +128,7 @@ fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) 
         tx_packets,
         tx_bytes,
         repaired: counted.repaired,
+        ..api::Port::default()
     }
 }
 

@@ -93,6 +93,7 @@ named!(Cause {
     LosesFrames = "loses frames",
     LosesLargeFrames = "loses large frames",
     NoAdjacency = "no adjacency",
+    BfdDown = "BFD down",
 });
 
 impl Event {

@@ -74,7 +74,10 @@ enum Finding {
     Faulty,
 }
 
-fn run(cli: Cli) -> anyhow::Result<Finding> {
+fn run(mut cli: Cli) -> anyhow::Result<Finding> {
+    if let Verb::Agent(args) = cli.verb {
+        cli.verb = Verb::Agent(args.with_file()?);
+    }
     match &cli.verb {
         Verb::Agent(args) => logging::for_daemon(&args.log),
         Verb::Controller(args) => logging::for_daemon(&args.log),

@@ -18,11 +18,27 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
+pub const OSPF: u8 = 89;
 /// RFC 5881, section 4.
+pub const BFD_CONTROL_PORT: u16 = 3784;
 pub const BFD_ECHO_PORT: u16 = 3785;
 /// The source ports of our probes, and of those that leave with a label (RFC 5881, section 4).
 pub const PROBE_PORT: u16 = 49152;
 pub const LABELLED_PROBE_PORT: u16 = 49153;
+/// The data of our pings begins with this, and goes on with the port's discriminator.
+pub const PING_MARK: u32 = u32::from_be_bytes(*b"STEP");
+
+/// RFC 5880, section 4.1.
+pub mod bfd_state {
+    pub const ADMIN_DOWN: u16 = 0;
+    pub const UP: u16 = 3;
+
+    /// From the first word of a control packet.
+    #[inline(always)]
+    pub const fn of(word: u32) -> u16 {
+        (word >> 22 & 3) as u16
+    }
+}
 
 /// RFC 3032, section 2.1.
 pub const IPV4_EXPLICIT_NULL: u32 = 0;

@@ -13,6 +13,8 @@ pub const MAX_GROUP_HOPS: usize = 24;
 /// Routing rules of both families together.
 pub const MAX_POLICY_RULES: u32 = 128;
 pub const MAIN_TABLE: u32 = 254;
+/// In a [`PolicyRule`]: the table of the packet's VRF, by `VRFS`.
+pub const TABLE_OF_VRF: u32 = u32::MAX;
 /// In `ROUTES`: the kernel alone forwards by this route.
 pub const NO_GROUP: u32 = 0;
 /// In `LABELS`: the label is the router's own.
@@ -40,10 +42,21 @@ pub struct Settings {
     pub relay_ifindex: Word,
     /// The TTL of a pushed label, or 0 to copy the packet's own (`net.mpls.ip_ttl_propagate`).
     pub label_ttl: Word,
-    /// Goes up with each IS-IS LSP that comes or goes, which spares polling the daemon.
-    pub lsps_seen: Long,
+    /// Goes up with each update of IS-IS or OSPF that comes or goes, which spares polling the daemon.
+    pub updates_seen: Long,
     /// How many labelled probes each neighbour has returned.
     pub labelled_echoes: [Word; MAX_PORTS],
+    /// The XOR of the words of each neighbour's address, by which its ARP replies and its
+    /// advertisements are known.
+    pub gateways: [Word; MAX_PORTS],
+}
+
+/// The key of `OWN_ADDRESSES`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C)]
+pub struct OwnAddress {
+    pub ifindex: u32,
+    pub address: Address,
 }
 
 /// The key of `ROUTES`.
@@ -80,6 +93,11 @@ pub struct NextHop {
     pub needs_last_label: u8,
     /// Of a backup: the port of the primary that it stands in for.
     pub stands_in_for: u8,
+    /// Whether it is a next hop of one of the kernel's routes, and so can stand in for any other.
+    pub is_kernels: u8,
+    /// The next hops of the least rank that work share the traffic, by their weights.
+    pub rank: u8,
+    pub weight: u16,
     /// Of a backup: what the IGP pushes toward that neighbour once it has converged, or [`NO_LABEL`].
     pub direct_label: u32,
     /// Top first.
@@ -97,6 +115,12 @@ pub struct Group {
     pub is_protected: u8,
     /// Whether the primaries' labels are ours to push.
     pub is_carried: u8,
+    /// Whether its routes are an IGP's, or resolved over one.
+    pub follows_igp: u8,
+    /// Whether XDP can do all that its routes say.
+    pub may_accelerate: u8,
+    /// The bits of a port's liveness that say nothing about these routes.
+    pub ignored_liveness: u16,
     pub hops: [NextHop; MAX_GROUP_HOPS],
 }
 

@@ -24,7 +24,7 @@ pub use files::{mount_bpffs, read_sysctl, sysctl};
 pub use namespace::Namespace;
 pub use netlink::{
     Address, Chain, Change, End, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute,
-    FibTarget, Hook, Hooked, Interface, Kind, Neighbour, Netlink, OwnKind, Qdisc, Route,
+    FibTarget, Hook, Hooked, Interface, Kind, Neighbour, Netlink, OwnKey, OwnKind, Qdisc, Route,
     RoutingRule, Rule, RuleAction, TableRoute, Target, XdpFeatures, XdpMode, XdpSurvey,
     program_name,
 };

@@ -52,7 +52,13 @@ impl PacketSocket {
 
     /// For a frame that starts so many bytes in.
     pub fn send_after(&self, start: usize, ifindex: u32, frame: &[u8]) -> io::Result<()> {
-        let to = link_address(ifindex, frame.get(start..).unwrap_or_default());
+        let ether_type = frame.get(start + 12..).and_then(<[u8]>::first_chunk);
+        self.send_packet(ifindex, ether_type.map_or(0, |&bytes| u16::from_be_bytes(bytes)), frame)
+    }
+
+    /// For an interface with no Ethernet header, from which the kernel could read the protocol.
+    pub fn send_packet(&self, ifindex: u32, ether_type: u16, frame: &[u8]) -> io::Result<()> {
+        let to = link_address(ifindex, ether_type);
         let length = size_of_val(&to) as libc::socklen_t;
         // SAFETY: each pointer comes with the length of what it points to.
         let sent = unsafe {
@@ -70,7 +76,7 @@ impl PacketSocket {
 
     /// The next waiting frame, and the interface that it came in by.
     pub fn receive<'b>(&self, buffer: &'b mut [u8]) -> Option<(u32, &'b [u8])> {
-        let mut from = link_address(0, &[]);
+        let mut from = link_address(0, 0);
         let mut length = size_of_val(&from) as libc::socklen_t;
         // SAFETY: each pointer comes with the length of what it points to.
         let received = unsafe {
@@ -87,13 +93,10 @@ impl PacketSocket {
     }
 }
 
-fn link_address(ifindex: u32, frame: &[u8]) -> libc::sockaddr_ll {
+fn link_address(ifindex: u32, ether_type: u16) -> libc::sockaddr_ll {
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: frame
-            .get(12..)
-            .and_then(<[u8]>::first_chunk)
-            .map_or(0, |bytes| u16::from_ne_bytes(*bytes)),
+        sll_protocol: ether_type.to_be(),
         sll_ifindex: ifindex as i32,
         sll_hatype: 0,
         sll_pkttype: 0,

@@ -1,10 +1,12 @@
-//! Chooses a group's backups from the planner's, if those are for the paths that the kernel has.
+//! Chooses a group's backups: the planner's, if those are for the paths that the kernel has, and
+//! otherwise the kernel's own other next hops.
 
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 use sidestep_planner::Label;
 use sidestep_planner::standard::{self, Paths, RouterPaths};
+use sidestep_planner::topology::Protection;
 
 use crate::groups::{Backup, Destination, Hop, Identity, Via};
 use crate::neighbours::{LabelSupport, Neighbours};
@@ -12,12 +14,14 @@ use crate::neighbours::{LabelSupport, Neighbours};
 /// What the programs' maps hold, of one next hop and of one group.
 pub(crate) const MOST_LABELS: usize = 8;
 pub(crate) const MOST_PRIMARIES: usize = 16;
-const MOST_NEXT_HOPS: usize = 24;
+pub(crate) const MOST_NEXT_HOPS: usize = 24;
 
 /// Why a route has no backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Unprotected {
-    NotFromIgp,
+    OnlyNextHop,
+    Excluded,
+    Unsupported,
     FirstHopsDiffer,
     OtherLabels,
     NoOtherWay,
@@ -28,7 +32,9 @@ pub enum Unprotected {
 impl std::fmt::Display for Unprotected {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(match self {
-            Self::NotFromIgp => "it neither comes from IS-IS nor is resolved over it",
+            Self::OnlyNextHop => "the kernel has no other next hop for it, and no IGP gives one",
+            Self::Excluded => "its next hop or its backup is excluded by the configuration file",
+            Self::Unsupported => "it has too many next hops or labels, or an encapsulation",
             Self::FirstHopsDiffer => "the kernel's next hops are not those that the database gives",
             Self::OtherLabels => "LDP or a policy has chosen its labels",
             Self::NoOtherWay => "there is no other way that is free of loops",
@@ -45,7 +51,7 @@ fn numbers(labels: &[Label]) -> Vec<u32> {
 impl From<&standard::NextHop> for Hop {
     fn from(hop: &standard::NextHop) -> Self {
         let (port, needs_last_label) = (hop.port.index() as u8, hop.needs_last_label);
-        Self { port, labels: numbers(&hop.labels), needs_last_label }
+        Self { port, labels: numbers(&hop.labels), needs_last_label, weight: 1 }
     }
 }
 
@@ -85,10 +91,40 @@ pub(crate) fn choose(
     plan: Option<&RouterPaths>,
     neighbours: &Neighbours,
 ) -> Result<Vec<Backup>, Unprotected> {
+    let is_usable = |port: &u8| !neighbours.is_excluded(*port);
+    if !identity.primaries.iter().any(|hop| is_usable(&hop.port)) {
+        return Err(Unprotected::Excluded);
+    }
+    let reason = match planned(identity, plan, neighbours) {
+        Ok(backups) => return Ok(backups),
+        Err(reason) => reason,
+    };
+    let ports: BTreeSet<_> = identity.ports().collect();
+    if ports.iter().copied().filter(is_usable).count() < 2 {
+        return Err(if ports.len() > 1 { Unprotected::Excluded } else { reason });
+    }
+    let floating = (1..).zip(&identity.floating).flat_map(|(rank, hops)| {
+        hops.iter().filter(|hop| is_usable(&hop.port)).map(move |hop| Backup {
+            failed: None,
+            rank,
+            protects: Protection::Link,
+            hop: hop.clone(),
+            direct_label: None,
+        })
+    });
+    Ok(floating.collect())
+}
+
+/// Never empty.
+fn planned(
+    identity: &Identity,
+    plan: Option<&RouterPaths>,
+    neighbours: &Neighbours,
+) -> Result<Vec<Backup>, Unprotected> {
     let Identity { destination, primaries, .. } = identity;
     let legs = plan.and_then(|plan| legs(destination, plan)).ok_or(match destination {
         Destination::Prefix(_) => Unprotected::FirstHopsDiffer,
-        _ => Unprotected::NotFromIgp,
+        _ => Unprotected::OnlyNextHop,
     })?;
     check_first_hops(primaries, &legs, neighbours)?;
 
@@ -99,11 +135,14 @@ pub(crate) fn choose(
         let Some(leg) = legs.iter().find(has_it) else { continue };
         let planned =
             leg.paths.backups.iter().filter(|it| it.failed.index() == usize::from(primary.port));
-        for backup in planned.map(|backup| leg.backup(backup)) {
-            let Hop { port, labels, needs_last_label } = &backup.hop;
+        for planned in planned {
+            let backup = leg.backup(planned, backups.len() as u8 + 1);
+            let Hop { port, labels, needs_last_label, .. } = &backup.hop;
             let is_proven =
                 neighbours.get(*port).is_some_and(|it| it.labels == LabelSupport::Proven);
-            if !labels.is_empty() && !is_proven {
+            if neighbours.is_excluded(*port) {
+                reason = Unprotected::Excluded;
+            } else if !labels.is_empty() && !is_proven {
                 reason = Unprotected::LabelsUnproven;
             } else if labels.len() <= MOST_LABELS && !(leg.needs_labels && *needs_last_label) {
                 backups.push(backup);
@@ -111,7 +150,7 @@ pub(crate) fn choose(
         }
     }
     backups.truncate(MOST_NEXT_HOPS - primaries.len());
-    if backups.is_empty() && primaries.len() == 1 { Err(reason) } else { Ok(backups) }
+    if backups.is_empty() { Err(reason) } else { Ok(backups) }
 }
 
 /// The kernel drops a next hop with its carrier, so a planned one that has failed may be missing.
@@ -140,12 +179,13 @@ fn check_first_hops(
 }
 
 impl Leg<'_> {
-    fn backup(&self, planned: &standard::Backup) -> Backup {
+    fn backup(&self, planned: &standard::Backup, rank: u8) -> Backup {
         let mut hop = Hop::from(&planned.next_hop);
         hop.labels.extend(self.below.unwrap_or_default());
         let has_own_labels = self.below.is_some_and(|below| !below.is_empty());
         Backup {
-            failed: planned.failed.index() as u8,
+            failed: Some(planned.failed.index() as u8),
+            rank,
             protects: planned.protects,
             hop,
             direct_label: planned.direct_label.map(Label::get).filter(|_| !has_own_labels),

@@ -35,12 +35,17 @@ pub struct Hop {
     pub labels: Vec<u32>,
     /// It leads on by the IP header, so it serves only a packet's last label.
     pub needs_last_label: bool,
+    /// Its share among the next hops of its route.
+    pub weight: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Backup {
-    /// The port of the primary that it stands in for.
-    pub failed: u8,
+    /// The port of the primary that it stands in for. The next hop of a route with a higher metric
+    /// stands in for any, and has `None`.
+    pub failed: Option<u8>,
+    /// From 1. The backups of the least rank that work share the traffic.
+    pub rank: u8,
     pub protects: Protection,
     pub hop: Hop,
     /// What the IGP pushes toward that neighbour once it has converged.
@@ -54,6 +59,10 @@ pub struct Group {
     pub backups: Result<Vec<Backup>, Unprotected>,
     /// Whether the primaries are our planner's, because the kernel cannot have their labels.
     pub is_carried: bool,
+    /// Whether its routes are an IGP's, or resolved over one. They then avoid a lost adjacency.
+    pub follows_igp: bool,
+    /// Whether XDP can do all that its routes say.
+    pub may_accelerate: bool,
 }
 
 /// A next hop that zebra resolves over an IGP route, and the labels of the route that names it.
@@ -78,15 +87,25 @@ pub(crate) enum Destination {
 pub(crate) struct Identity {
     pub destination: Destination,
     pub primaries: Vec<Hop>,
+    /// The next hops of each route with a higher metric, in order.
+    pub floating: Vec<Vec<Hop>>,
     pub is_carried: bool,
+    pub has_own_mtu: bool,
+}
+
+impl Identity {
+    /// Those of the kernel's own routes.
+    pub(crate) fn ports(&self) -> impl Iterator<Item = u8> {
+        self.primaries.iter().chain(self.floating.iter().flatten()).map(|hop| hop.port)
+    }
 }
 
 pub(crate) struct Record {
     pub identity: Identity,
     pub group: Group,
     pub fallback: Option<Fallback>,
-    /// Whether a primary had failed at the last review, so that some routes may only be held here.
-    pub holds_routes: bool,
+    /// Whether one of its ports had failed at the last review, so that its routes may be held or diverted.
+    pub has_failure: bool,
     pub routes: HashSet<Key>,
 }
 

@@ -9,7 +9,7 @@ use sidestep_planner::topology::Protection;
 
 /// The least time that the daemon gets to install new routes, once it knows of a failure.
 const CONVERGENCE: Duration = Duration::from_secs(3);
-/// How long it gets to learn of one. Its own hold time is 30 s by default.
+/// How long it gets to learn of one. Its own hold time is 30 or 40 s by default.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Hold {
@@ -110,9 +110,7 @@ fn adjacencies(levels: &[Database]) -> BTreeMap<(u32, [NodeId<'_>; 2], u32), usi
 
 /// Whether the topology has lost nothing but what this router's repairs step around.
 fn has_only_local_losses(old: &[Database], new: &[Database], protect: Protection) -> bool {
-    let Some(own) = nodes(old).find(|node| node.is_own && !node.is_lan).map(id_of) else {
-        return false;
-    };
+    let own: HashSet<_> = nodes(old).filter(|it| it.is_own && !it.is_lan).map(id_of).collect();
     let overloaded =
         |levels| nodes(levels).filter(|node| node.no_transit).map(id_of).collect::<HashSet<_>>();
     let (before, after) = (adjacencies(old), adjacencies(new));
@@ -123,12 +121,12 @@ fn has_only_local_losses(old: &[Database], new: &[Database], protect: Protection
     // A LAN gets a new name if the router that spoke for it has failed.
     let lans: HashSet<_> = nodes(old).chain(nodes(new)).filter(|it| it.is_lan).map(id_of).collect();
     let of_own =
-        before.keys().chain(after.keys()).map(|key| key.1).filter(|[from, _]| *from == own);
+        before.keys().chain(after.keys()).map(|key| key.1).filter(|[from, _]| own.contains(from));
     let own_lans: HashSet<_> = of_own.map(|[_, to]| to).filter(|to| lans.contains(to)).collect();
 
     let touches =
         |ends: &[NodeId; 2], set: &HashSet<NodeId>| ends.iter().any(|end| set.contains(end));
-    let mut avoided: HashSet<_> = own_lans.iter().copied().chain([own]).collect();
+    let mut avoided: HashSet<_> = own_lans.iter().copied().chain(own.iter().copied()).collect();
     if protect == Protection::Node {
         let lost: Vec<_> =
             removed.iter().filter(|ends| touches(ends, &avoided)).flatten().collect();

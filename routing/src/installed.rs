@@ -13,20 +13,23 @@ use crate::kernel::Key;
 use crate::{Routing, Unprotected};
 
 impl Routing {
-    /// `None` until the daemon's database has been read.
-    pub fn rules(&self, probes: Probes) -> Option<RouterRules> {
-        let ports: Vec<_> = self.neighbours.iter().map(|(port, _)| port).collect();
+    /// Of the main table. Beside an IGP, they leave out the routes that do not follow it.
+    pub fn rules(&self, probes: Probes) -> RouterRules {
+        let (ports, neighbours): (Vec<_>, Vec<_>) = self.neighbours.named().into_iter().unzip();
         let (prefixes, labels) = (BTreeMap::new(), BTreeMap::new());
-        let mut installed = RouterPaths { prefixes, labels, ..self.plan.clone()? };
+        let mut installed =
+            RouterPaths { prefixes, labels, ..self.plan.clone().unwrap_or_default() };
         for (_, record) in self.groups.iter() {
-            if record.group.backups == Err(Unprotected::NotFromIgp) {
+            let is_foreign =
+                !record.group.follows_igp || record.group.backups == Err(Unprotected::OnlyNextHop);
+            if is_foreign && self.plan.is_some() {
                 continue;
             }
             let Some(paths) = as_paths(&record.group, &ports).map(Arc::new) else { continue };
             for &key in &record.routes {
                 match key {
-                    Key::Prefix { prefix, .. } => {
-                        _ = installed.prefixes.insert(prefix, paths.clone())
+                    Key::Prefix { .. } => {
+                        installed.prefixes.extend(key.in_main().map(|it| (it, paths.clone())))
                     }
                     Key::Label(label) => {
                         installed.labels.extend(Label::new(label).map(|it| (it, paths.clone())))
@@ -34,8 +37,7 @@ impl Routing {
                 }
             }
         }
-        let neighbours = self.neighbours.iter().map(|(_, it)| it.adjacency.neighbour.clone());
-        Some(installed.to_rules(&neighbours.collect::<Vec<_>>(), probes))
+        installed.to_rules(&neighbours, probes)
     }
 }
 
@@ -50,9 +52,13 @@ fn as_paths(group: &Group, ports: &[u8]) -> Option<Paths> {
             needs_last_label: hop.needs_last_label,
         })
     };
-    let backups = group.backups.iter().flatten().filter_map(|backup| {
+    let pairs = group.backups.iter().flatten().flat_map(|backup| {
+        let failed = group.primaries.iter().map(|hop| hop.port);
+        failed.filter(|&port| backup.failed.is_none_or(|it| it == port)).map(move |it| (it, backup))
+    });
+    let backups = pairs.filter_map(|(failed, backup)| {
         Some(standard::Backup {
-            failed: position(backup.failed)?,
+            failed: position(failed)?,
             protects: backup.protects,
             next_hop: next_hop(&backup.hop)?,
             direct_label: backup.direct_label.as_ref().and_then(label),

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use crate::Protocol;
+
 pub const MAIN_TABLE: u32 = 254;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,11 +36,19 @@ impl Key {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NextHop {
     pub ifindex: u32,
-    /// `None` on a connected network, and for a next hop that wraps packets in a tunnel.
+    /// `None` on a connected network, and often in a tunnel.
     pub gateway: Option<IpAddr>,
+    /// Whether the route wraps its packets in something other than labels.
+    pub is_encapsulated: bool,
     /// Top first.
     pub labels: Vec<u32>,
     pub weight: u16,
+}
+
+impl NextHop {
+    pub(crate) fn leads_like(&self, other: &Self) -> bool {
+        (self.ifindex, self.gateway) == (other.ifindex, other.gateway)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,9 +64,12 @@ pub enum Target {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    Igp,
-    /// zebra may have resolved its next hop over another route, as it does for BGP.
-    MaybeRecursive,
+    Igp(Protocol),
+    /// zebra may have resolved the next hops of these two over another route.
+    Bgp,
+    Static,
+    /// BIRD does not tell the kernel which of its protocols a route is from.
+    Bird,
     Other,
 }
 
@@ -67,14 +80,19 @@ pub struct Route {
     pub metric: u32,
     /// The address that the router's own packets get.
     pub source: Option<IpAddr>,
+    pub mtu: Option<u32>,
     pub target: Target,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Object {
     NextHop(NextHop),
-    /// Other objects' ids, and their weights.
-    Group(Vec<(u32, u16)>),
+    Group {
+        /// Other objects' ids, and their weights.
+        members: Vec<(u32, u16)>,
+        /// It shares flows out by a table of buckets, and not by ranges of their hashes.
+        is_resilient: bool,
+    },
 }
 
 /// Where a new route goes among those with its prefix and metric.
@@ -124,19 +142,31 @@ impl Fib {
     }
 
     pub(crate) fn best(&self, key: Key) -> Option<&Route> {
-        self.routes.get(&key)?.first()
+        self.routes(key).first()
+    }
+
+    /// The best first.
+    pub(crate) fn routes(&self, key: Key) -> &[Route] {
+        self.routes.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn is_resilient(&self, route: &Route) -> bool {
+        let Target::Object(id) = route.target else { return false };
+        matches!(self.objects.get(&id), Some(Object::Group { is_resilient: true, .. }))
     }
 
     /// Empty if the route leads nowhere that we know of.
     pub(crate) fn next_hops(&self, route: &Route) -> Vec<NextHop> {
         let of_object = |&(id, weight): &(u32, u16)| match self.objects.get(&id)? {
             Object::NextHop(hop) => Some(NextHop { weight, ..hop.clone() }),
-            Object::Group(_) => None,
+            Object::Group { .. } => None,
         };
         match &route.target {
             Target::NextHops(hops) => hops.clone(),
             Target::Object(id) => match self.objects.get(id) {
-                Some(Object::Group(members)) => members.iter().filter_map(of_object).collect(),
+                Some(Object::Group { members, .. }) => {
+                    members.iter().filter_map(of_object).collect()
+                }
                 _ => Vec::from_iter(of_object(&(*id, 1))),
             },
             Target::Throw | Target::Other => Vec::new(),
@@ -190,15 +220,21 @@ impl Fib {
         let Some(routes) = self.routes.get_mut(&key) else { return Vec::new() };
         let with_metric = |it: &Route| it.metric == gone.metric;
         let exact = routes.iter().position(|it| with_metric(it) && it.target == gone.target);
-        let Some(at) = exact.or_else(|| routes.iter().position(with_metric)) else {
+        let shares_hop = |it: &Route| match (&it.target, &gone.target) {
+            (Target::NextHops(hops), Target::NextHops(lost)) => {
+                with_metric(it) && hops.iter().any(|hop| lost.iter().any(|it| it.leads_like(hop)))
+            }
+            _ => false,
+        };
+        let likely = exact.or_else(|| routes.iter().position(shares_hop));
+        let Some(at) = likely.or_else(|| routes.iter().position(with_metric)) else {
             return Vec::new();
         };
         // IPv6 can lose one next hop of several.
         if let (Target::NextHops(hops), Target::NextHops(lost), false) =
             (&mut routes[at].target, &gone.target, key.is_ipv4())
         {
-            let place = |hop: &NextHop| (hop.ifindex, hop.gateway);
-            hops.retain(|hop| !lost.iter().any(|it| place(it) == place(hop)));
+            hops.retain(|hop| !lost.iter().any(|it| it.leads_like(hop)));
             if !hops.is_empty() {
                 return vec![key];
             }
@@ -223,7 +259,7 @@ impl Fib {
 
     /// The keys of the routes that name one of these objects, or a group that has one.
     fn users_of(&self, ids: &[u32]) -> Vec<Key> {
-        let has_one = |(_, object): &(&u32, &Object)| matches!(object, Object::Group(members) if members.iter().any(|(id, _)| ids.contains(id)));
+        let has_one = |(_, object): &(&u32, &Object)| matches!(object, Object::Group { members, .. } if members.iter().any(|(id, _)| ids.contains(id)));
         let groups = self.objects.iter().filter(has_one).map(|(id, _)| id);
         ids.iter().chain(groups).filter_map(|id| self.users.get(id)).flatten().copied().collect()
     }
@@ -240,7 +276,7 @@ impl Fib {
         let touched = self.users_of(&ids);
         let mut emptied = Vec::new();
         for (&id, object) in &mut self.objects {
-            if let Object::Group(members) = object {
+            if let Object::Group { members, .. } = object {
                 members.retain(|(member, _)| !ids.contains(member));
                 emptied.extend(members.is_empty().then_some(id));
             }

@@ -1,7 +1,7 @@
-//! Beside a routing daemon: routes, next-hop groups, and the choice of backups.
+//! Where the kernel forwards: routes, next-hop groups, and the choice of backups.
 //!
-//! The kernel says which routes exist and where they lead. The daemon's database only supplies
-//! backups. [`Routing`] is handed what has happened and the time, and returns what to change. It
+//! The kernel says which routes exist and where they lead. Backups are its other next hops,
+//! and those that a daemon's database gives. [`Routing`] is handed what has happened and the time, and returns what to change. It
 //! touches no socket and no clock.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
@@ -9,8 +9,10 @@
 #![doc(hidden)]
 
 mod backups;
+mod diversions;
 mod groups;
 mod holds;
+mod igps;
 mod installed;
 pub mod kernel;
 mod neighbours;
@@ -19,8 +21,9 @@ mod protocol;
 mod routing;
 
 pub use backups::Unprotected;
+pub use diversions::Policy;
 pub use groups::{Backup, Group, GroupId, Hop, Via};
-pub use neighbours::{Adjacency, LabelSupport, Neighbour};
-pub use own_routes::OwnRoute;
+pub use neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour};
+pub use own_routes::{Gateway, OwnKey, OwnKind, OwnRoute};
 pub use protocol::Protocol;
 pub use routing::{Change, Entry, Gap, Routing, Settings};

@@ -2,45 +2,74 @@
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
+
 use crate::groups::{Group, Hop};
 use crate::neighbours::Neighbours;
 
 const LABEL_LEN: u32 = 4;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum OwnKind {
+    /// It stands for a route that zebra could not install.
+    Carried,
+    /// For when the kernel removes the real route with its carrier.
+    Standby,
+    /// It is half of a prefix whose gateway is dead.
+    Diversion,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct OwnKey {
+    pub table: u32,
+    pub prefix: IpNet,
+    pub kind: OwnKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gateway {
+    pub ifindex: u32,
+    /// A tunnel needs none.
+    pub address: Option<IpAddr>,
+    pub weight: u16,
+}
+
 /// It has a higher metric than any other route to its prefix.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OwnRoute {
-    /// Whether it stands for a route that zebra could not install. Otherwise it is a standby, for
-    /// when the kernel removes the real route with its carrier.
-    pub is_carried: bool,
-    /// Each is an interface, and a neighbour's address on it.
-    pub gateways: Vec<(u32, IpAddr)>,
+    pub gateways: Vec<Gateway>,
     pub source: Option<IpAddr>,
     pub mtu: Option<u32>,
 }
 
-/// Where the own routes of a group's prefixes lead.
+impl OwnRoute {
+    pub(crate) fn leaves_by(&self, ifindex: u32) -> bool {
+        self.gateways.iter().any(|gateway| gateway.ifindex == ifindex)
+    }
+}
+
+/// Where the carried or standby routes of a group's prefixes lead.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Fallback {
-    is_carried: bool,
+    kind: OwnKind,
     /// For IPv4, then IPv6.
-    gateways: [Vec<(u32, IpAddr)>; 2],
+    gateways: [Vec<Gateway>; 2],
     mtu: Option<u32>,
 }
 
 impl Fallback {
     pub(crate) fn of(group: &Group, neighbours: &Neighbours) -> Option<Self> {
-        let adjacency = |hop: &Hop| Some(&neighbours.get(hop.port)?.adjacency);
-        let ifindex = |hop: &Hop| adjacency(hop).map(|it| it.ifindex);
+        let ifindex = |hop: &Hop| neighbours.get(hop.port).map(|it| it.adjacency.ifindex);
         let is_usable = |hop: &&Hop| !neighbours.is_down(hop.port);
-        let mut backups =
-            group.backups.iter().flatten().map(|backup| &backup.hop).filter(is_usable);
+        // The kernel falls to a route of a higher metric by itself.
+        let planned = group.backups.iter().flatten().filter(|backup| backup.failed.is_some());
+        let mut backups = planned.map(|backup| &backup.hop).filter(is_usable);
         let (hops, mut mtu): (Vec<_>, _);
         if group.is_carried {
             let primaries: Vec<_> = group.primaries.iter().filter(is_usable).collect();
             hops = if primaries.is_empty() { vec![backups.next()?] } else { primaries };
             let room = |hop: &Hop| {
-                Some(adjacency(hop)?.mtu.saturating_sub(LABEL_LEN * hop.labels.len() as u32))
+                Some(neighbours.mtu(hop.port)?.saturating_sub(LABEL_LEN * hop.labels.len() as u32))
             };
             mtu = group.primaries.iter().filter_map(room).min();
             mtu.take_if(|_| group.primaries.iter().all(|hop| hop.labels.is_empty()));
@@ -51,15 +80,22 @@ impl Fallback {
             (hops, mtu) = (vec![backups.find(|hop| ifindex(hop) != first)?], None);
         }
         let gateways = [false, true].map(|is_ipv6| {
-            let gateway = |hop: &&Hop| ifindex(hop).zip(neighbours.get(hop.port)?.gateway(is_ipv6));
+            let gateway = |hop: &&Hop| {
+                let address = Some(neighbours.get(hop.port)?.gateway(is_ipv6)?);
+                Some(Gateway { ifindex: ifindex(hop)?, address, weight: 1 })
+            };
             hops.iter().filter_map(gateway).collect()
         });
-        Some(Self { is_carried: group.is_carried, gateways, mtu })
+        let kind = if group.is_carried { OwnKind::Carried } else { OwnKind::Standby };
+        Some(Self { kind, gateways, mtu })
     }
 
-    pub(crate) fn route(&self, is_ipv6: bool, source: Option<IpAddr>) -> Option<OwnRoute> {
+    pub(crate) fn route(
+        &self,
+        is_ipv6: bool,
+        source: Option<IpAddr>,
+    ) -> Option<(OwnKind, OwnRoute)> {
         let gateways = self.gateways[usize::from(is_ipv6)].clone();
-        let route = OwnRoute { is_carried: self.is_carried, gateways, source, mtu: self.mtu };
-        (!route.gateways.is_empty()).then_some(route)
+        (!gateways.is_empty()).then_some((self.kind, OwnRoute { gateways, source, mtu: self.mtu }))
     }
 }

@@ -14,4 +14,3 @@ mod settings;
 mod toward_hosts;
 mod traffic;
 mod triangle;
-mod tun;

@@ -2,9 +2,9 @@
 
 use super::traffic::Family;
 use super::triangle::{HOST_B, NATIVE_LAN, PLAIN_LAN, PLAIN_PRIMARY, Triangle, needs_tools};
-use super::tun::Tunnel;
 use crate::support::eventually;
 use crate::support::guest::{needs_cable, needs_link_type};
+use crate::support::tun::Tunnel;
 
 fn expect_lan_to_work(mut triangle: Triangle, mode: &str) {
     triangle.start_routers("");

@@ -7,6 +7,7 @@ pub(crate) mod guest;
 mod lab;
 mod site;
 mod skip;
+pub(crate) mod tun;
 
 use std::process::{Child, Command, Stdio};
 use std::sync::{PoisonError, RwLock};

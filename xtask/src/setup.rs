@@ -25,6 +25,7 @@ pub(crate) const NETWORKING: &[Tool] = &[
     ("traceroute", "traceroute"),
     ("ethtool", "ethtool"),
     ("nft", "nftables"),
+    ("wg", "wireguard-tools"),
 ];
 
 pub(crate) const TESTING: &[Tool] =

@@ -2,17 +2,18 @@
 
 mod running;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_linux::{Interface, Kind, Netlink, TableRoute, read_sysctl};
 use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
+use sidestep_routing::Protocol;
 
 pub use self::running::check_running;
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
 use crate::protect::{gaps, preview};
-use crate::{Frr, MAX_MTU};
+use crate::{MAX_MTU, Protecting, RoutingDaemon};
 
 const USUAL_MTU: u32 = 1500;
 const STRICT: i64 = 1;
@@ -46,23 +47,53 @@ pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
     ])
 }
 
-/// Checks it as a router that follows FRR.
-pub fn check_beside_frr(frr: &Frr) -> Result<Vec<Finding>> {
-    let routing = match preview(frr) {
-        Ok(routing) => routing,
-        Err(error) => return Ok(vec![finding("FRR", vec![format!("{error:#}")], Vec::new())]),
+/// Checks it as a router whose kernel forwards.
+pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
+    let source = match protecting.daemon {
+        Some(RoutingDaemon::Frr(_)) => "FRR",
+        Some(RoutingDaemon::Bird(_)) => "BIRD",
+        None => "routes",
     };
-    let routers = [routing.rules(frr.probes).context("FRR has no database")?];
+    let routing = match preview(protecting) {
+        Ok(routing) => routing,
+        Err(error) => return Ok(vec![finding(source, vec![format!("{error:#}")], Vec::new())]),
+    };
+    let routers = [routing.rules(protecting.probing.general())];
     let checker = Checker::new(&routers, 0)?;
+    let has_adjacency = routing.neighbours().any(|(_, it)| it.protocol.is_some());
     let has_labels = routing.plan().is_some_and(|plan| !plan.prefix_labels.is_empty());
-    let no_labels = "no prefix has a SID, so repairs are plain alternates: add `segment-routing on` under `router isis`";
+    let could_have_labels = source == "FRR"
+        && routing.neighbours().any(|(_, it)| it.protocol.is_some_and(|it| it != Protocol::Ospf3));
+    let advice = [
+        (
+            protecting.daemon.is_some() && !has_adjacency,
+            "no IS-IS or OSPF adjacency is up, so the only backups are the kernel's other next hops",
+        ),
+        (
+            could_have_labels && !has_labels,
+            "no prefix has a SID, so repairs are plain alternates: add `segment-routing on` under `router isis` or `router ospf`",
+        ),
+        (
+            routing.protected_count() == 0,
+            "no route has a backup: add a second next hop, or the same prefix at a higher metric",
+        ),
+    ];
+    let advice = advice.into_iter().filter(|(is_so, _)| *is_so).map(|(_, text)| text.into());
+    let unknown = protecting.probing.unknown_interfaces(&checker.kernel).into_iter();
+    let unknown =
+        unknown.map(|name| format!("the configuration file names {name}, and there is none"));
+    // A host with two uplinks can be protected too.
+    let [faults, warnings] = match checker.forwarding() {
+        off if has_adjacency => [off, Vec::new()],
+        off => [Vec::new(), off],
+    };
     Ok(vec![
-        finding("FRR", Vec::new(), Vec::from_iter((!has_labels).then(|| no_labels.into()))),
+        finding(source, Vec::new(), advice.collect()),
         finding("repairs", Vec::new(), gaps(&routing)),
-        finding("forwarding", checker.forwarding(), Vec::new()),
+        finding("forwarding", faults, warnings),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
-        finding("interfaces", checker.interfaces(), Vec::new()),
-        finding("MTU", [checker.mtus_too_large(), checker.mtus_too_small()].concat(), Vec::new()),
+        finding("interfaces", Vec::new(), unknown.collect()),
+        finding("MTU", checker.mtus_too_small(), Vec::new()),
     ])
 }
 
@@ -111,7 +142,7 @@ impl<'a> Checker<'a> {
     }
 
     fn reverse_path_filters(&self) -> Vec<String> {
-        let links = self.ports(true).map(|(_, link)| (link, "what the IGP reroutes"));
+        let links = self.ports(true).map(|(_, link)| (link, "what a neighbour reroutes"));
         let virtual_macs =
             self.ports(false).flat_map(|(_, port)| self.kernel.above(port.index, Kind::Macvlan));
         let at_risk = links.chain(virtual_macs.map(|macvlan| (macvlan, "hosts' packets")));
@@ -173,7 +204,8 @@ impl<'a> Checker<'a> {
                 quoted(&link.name)
             )
         };
-        self.ports(true).filter(|(_, link)| link.mtu < needed).map(warning).collect()
+        let is_short = |(_, link): &(_, &Interface)| needed > of_hosts && link.mtu < needed;
+        self.ports(true).filter(is_short).map(warning).collect()
     }
 
     /// The most labels that one rule of any router pushes.
@@ -192,7 +224,7 @@ impl<'a> Checker<'a> {
             });
             pushes.chain(repairs.map(|repair| repair.labels.len())).chain(bindings).max()
         };
-        self.routers.iter().filter_map(deepest_of).max().unwrap_or(1)
+        self.routers.iter().filter_map(deepest_of).max().unwrap_or(0)
     }
 
     fn addresses(&self) -> Vec<String> {

@@ -78,7 +78,11 @@ pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
 fn ports_in_trouble(status: &Status) -> [Vec<String>; 2] {
     [false, true].map(|is_suspect| {
         let ports = status.ports.iter().filter(|port| !port.live && port.suspect == is_suspect);
-        ports.map(|port| format!("{}: {}", port.interface, port.state)).collect()
+        // The first release gave a port no name.
+        let name = |port: &api::Port| {
+            if port.name.is_empty() { &port.interface } else { &port.name }.clone()
+        };
+        ports.map(|port| format!("{}: {}", name(port), port.state)).collect()
     })
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use etherparse::{IpNumber, Ipv4Header};
 use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, IPV4};
-use sidestep_dataplane_ebpf::router::MAX_FRAME;
+use sidestep_dataplane_ebpf::router::{MAX_FRAME, echo_kind};
 use sidestep_linux::{PacketSocket, since_boot, word_mac};
 
 use super::{PortStates, probe};
@@ -22,6 +22,8 @@ pub(crate) enum Echoes {
 pub(crate) struct Echo {
     pub port: u8,
     pub number: u16,
+    /// From [`echo_kind`].
+    pub kind: u16,
     pub arrived: Duration,
 }
 
@@ -32,10 +34,10 @@ impl Echoes {
         Ok(Self::Socket(socket, vec![0; MAX_FRAME]))
     }
 
-    /// What to wake for, if the time of an echo is the time that it is read.
-    pub(super) fn urgent(&self) -> Option<BorrowedFd<'_>> {
+    /// What to wake for: echoes whose time is the time that they are read, or a BFD session's fall.
+    pub(super) fn urgent(&self, states: &PortStates) -> Option<BorrowedFd<'_>> {
         match self {
-            Self::Program(_) => None,
+            Self::Program(ring) => states.kernel_forwards.then(|| ring.as_fd()),
             Self::Socket(socket, _) => Some(socket.as_fd()),
         }
     }
@@ -46,10 +48,12 @@ impl Echoes {
                 // The layout is that of `sidestep_dataplane_ebpf::router::Echo`.
                 let record = ring.next()?;
                 let (time, rest) = record.split_first_chunk()?;
-                let [port, number] = *rest.as_chunks().0.first_chunk()?;
+                let (port, rest) = rest.split_first_chunk()?;
+                let [number, kind] = *rest.as_chunks().0.first_chunk()?;
                 Some(Echo {
-                    port: u32::from_ne_bytes(port) as u8,
-                    number: u32::from_ne_bytes(number) as u16,
+                    port: u32::from_ne_bytes(*port) as u8,
+                    number: u16::from_ne_bytes(number),
+                    kind: u16::from_ne_bytes(kind),
                     arrived: Duration::from_nanos(u64::from_ne_bytes(*time)),
                 })
             }
@@ -57,7 +61,12 @@ impl Echoes {
                 let (ifindex, frame) = socket.receive(buffer)?;
                 let Some(port) = states.sender_of(ifindex, frame) else { continue };
                 if let Some(number) = probe::returned(frame, states.port(port)) {
-                    return Some(Echo { port, number, arrived: since_boot() });
+                    return Some(Echo {
+                        port,
+                        number,
+                        kind: echo_kind::ECHO,
+                        arrived: since_boot(),
+                    });
                 }
                 if states.is_switch_busy() {
                     return_probe(states, port, frame);

@@ -4,13 +4,15 @@ mod carrier;
 pub(crate) mod detector;
 mod echoes;
 mod host_probe;
+mod ladder;
+mod link;
 mod neighbour;
 mod poller;
 mod port;
 pub(crate) mod probe;
 mod states;
+mod target;
 mod watch;
-mod witness;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -24,10 +26,12 @@ use sidestep_linux::{Change, Interface, Netlink, word_mac};
 use sidestep_planner::ir;
 
 pub(crate) use self::echoes::Echoes;
-pub(crate) use self::port::{Cause, Health, Port};
+pub(crate) use self::neighbour::other_end;
+pub(crate) use self::port::{Cause, Health, Port, UNNUMBERED};
 pub(crate) use self::states::PortStates;
+pub use self::target::Method;
+pub(crate) use self::target::{Ends, Target};
 pub(crate) use self::watch::Watcher;
-use crate::igp::SilentNeighbour;
 use crate::interfaces::{BYPASS_MARK, Choice, Interfaces, Placement, Snapshot};
 use crate::rules::Rules;
 
@@ -84,6 +88,10 @@ impl Ports {
 
     pub(crate) fn get(&self, number: u8) -> Option<&Port> {
         self.by_number.get(&number)
+    }
+
+    pub(crate) fn get_mut(&mut self, number: u8) -> Option<&mut Port> {
+        self.by_number.get_mut(&number)
     }
 
     pub(crate) fn local_addresses(&self) -> &[IpAddr] {
@@ -223,30 +231,6 @@ impl Ports {
         verdicts.into_iter().filter(|(_, all)| *all).map(|(name, _)| name.clone()).collect()
     }
 
-    /// The neighbours on LANs that are silent, while some other there is not.
-    pub(crate) fn silent_on_lans(&self) -> Vec<SilentNeighbour> {
-        let is_silent = |port: &Port| port.health == Health::Silent;
-        let whole = self.interfaces_where(is_silent);
-        let router = |port: &Port| {
-            let peer = port.wanted.peer.as_ref()?;
-            Some(peer.system_id.as_ref().unwrap_or(&peer.router).clone())
-        };
-        let ports = || self.by_number.values();
-        let heard: Vec<_> = ports().filter(|port| !port.has_failed()).filter_map(router).collect();
-        let silent = ports().filter(|it| is_silent(it) && !whole.contains(&it.wanted.interface));
-        let describe = |port: &Port| {
-            let router = router(port)?;
-            Some(SilentNeighbour {
-                protocol: None,
-                interface: port.wanted.interface.clone(),
-                address: port.wanted.peer.as_ref()?.address,
-                is_heard_elsewhere: heard.contains(&router),
-                router,
-            })
-        };
-        silent.filter_map(describe).collect()
-    }
-
     /// The ports whose health has changed since the last call, each with what it was.
     pub(crate) fn take_changes(&mut self) -> Vec<(u8, Health)> {
         let has_changed = |(&number, port): (&u8, &mut Port)| {
@@ -336,7 +320,12 @@ impl Ports {
         let interface = self.interface_of(number, kernel).context("no such interface")?;
         if self.states.port(number).ifindex.get() != interface.index {
             self.release(number);
-            self.states.port(number).discriminator.set(fastrand::u32(1..));
+            // The programs that protect the kernel find a probe's port by the low byte.
+            let discriminator = fastrand::u32(1..1 << 24) << 8 | u32::from(number);
+            self.states.port(number).discriminator.set(discriminator);
+            // A router that is not ours counts as up until it has answered once.
+            let on_trust = self.states.kernel_forwards;
+            self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, on_trust);
             self.states.port(number).ifindex.set(interface.index);
             self.bind(interface.index)?;
         }
@@ -357,9 +346,9 @@ impl Ports {
         if takes_over && knows_neighbour && interface.has_carrier {
             self.states.set_liveness(number, liveness::LIVE, true);
         }
-        // A host, or a router that is not ours, counts as up until it has answered once.
-        let may_not_answer = !placement.faces_router || self.states.is_beside_daemon;
-        if may_not_answer && (!is_probed || self.states.port(number).timeout_us.get() == 0) {
+        // A host counts as up until it has answered once.
+        if !placement.faces_router && (!is_probed || self.states.port(number).timeout_us.get() == 0)
+        {
             self.states.set_liveness(number, liveness::ANSWERS | liveness::TRUSTED, true);
         }
         self.states.set_liveness(number, liveness::CARRIER, interface.has_carrier);
@@ -428,6 +417,8 @@ impl Ports {
         entry.peer_mac.set(0);
         entry.timeout_us.set(0);
         entry.silence.set(0);
+        self.states.set_target(number, Target::default());
+        self.states.set_watch(number, Default::default());
         if ifindex != 0 {
             // It fails if the interface has gone, and then so will its other ports.
             _ = self.bind(ifindex);

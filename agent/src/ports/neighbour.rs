@@ -4,7 +4,6 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 
-use etherparse::PacketBuilder;
 use ipnet::IpNet;
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, SockaddrIn6, sendto, socket,
@@ -34,26 +33,9 @@ impl Neighbour {
         found.map(|entry| entry.mac)
     }
 
-    /// A frame that the neighbour answers whatever its firewall forwards, if its address is known.
-    pub(super) fn address_request(
-        &self,
-        [own_mac, mac]: [Mac; 2],
-        own: &[IpNet],
-    ) -> Option<Vec<u8>> {
-        const SOLICITATION: u8 = 135;
-        let target = match self.address? {
-            IpAddr::V4(address) => return Some(crate::arp::request(own_mac, mac, address)),
-            IpAddr::V6(address) => address.octets(),
-        };
-        let source = own.iter().find_map(|net| match net.addr() {
-            IpAddr::V6(address) if address.is_unicast_link_local() => Some(address.octets()),
-            _ => None,
-        })?;
-        // RFC 4861, section 4.3: the target, and an option with our own MAC address.
-        let (body, mut frame) = ([&target[..], &[1, 1], &own_mac].concat(), Vec::new());
-        let packet = PacketBuilder::ethernet2(own_mac, mac).ipv6(source, target, 255);
-        packet.icmpv6_raw(SOLICITATION, 0, [0; 4]).write(&mut frame, &body).ok()?;
-        Some(frame)
+    /// Whether the kernel has asked for it in vain.
+    pub(super) fn has_failed(&self, netlink: &Netlink) -> bool {
+        self.address.is_some_and(|address| netlink.has_neighbour_failed(self.ifindex, address))
     }
 
     /// Where `kernel_forwards`, its own entry is left alone: packets would wait for a new one.
@@ -67,7 +49,7 @@ impl Neighbour {
 }
 
 /// The other address of a subnet that has room for two.
-fn other_end(own: &IpNet) -> Option<IpAddr> {
+pub(crate) fn other_end(own: &IpNet) -> Option<IpAddr> {
     let spare_bits = own.max_prefix_len() - own.prefix_len();
     let has_two = spare_bits == 1 || spare_bits == 2 && own.addr().is_ipv4();
     has_two.then(|| own.hosts().find(|host| *host != own.addr()))?

@@ -126,7 +126,7 @@ impl Reader {
         let probes = 2.0 * probe::SMALL_FRAME as f64 / self.states.pace().interval.as_secs_f64();
         for (number, reading) in self.states.numbers().zip(&mut self.ports) {
             let mut now = totals.ports[usize::from(number)];
-            if self.states.is_beside_daemon
+            if self.states.kernel_forwards
                 && let Ok(Some(interface)) =
                     self.netlink.interface(self.states.port(number).ifindex.get())
             {

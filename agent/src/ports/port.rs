@@ -1,14 +1,14 @@
 //! One port: which interface it is, who is behind it, and what has been reported of it.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use sidestep_api::agent as api;
 use sidestep_dataplane_ebpf::router::liveness;
-use sidestep_linux::{Netlink, mac_word, word_mac};
+use sidestep_linux::{Netlink, mac_word};
 use sidestep_planner::ir;
+use sidestep_routing::Protocol;
 
 use super::PortStates;
 use super::detector::Doubt;
@@ -20,7 +20,7 @@ const START_UP: Duration = Duration::from_secs(2);
 /// How often a port that is not up asks for its neighbour's MAC address again.
 const ASK_EVERY: Duration = Duration::from_secs(1);
 /// For probes on a link with no IPv4 address, which only another Sidestep router loops.
-const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
+pub(crate) const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 pub(crate) struct Port {
     pub wanted: ir::Port,
@@ -32,6 +32,10 @@ pub(crate) struct Port {
     pub subnets: Vec<IpNet>,
     pub health: Health,
     pub failures: u64,
+    /// The IGP that it is an adjacency of, if that is known.
+    pub protocol: Option<Protocol>,
+    /// Whether a routing daemon should hear of its silence.
+    pub is_daemons: bool,
     added: Instant,
     asked_for_peer: Option<Instant>,
 }
@@ -55,6 +59,7 @@ pub(crate) enum Cause<'a> {
     NoCarrier,
     NeighbourUnknown,
     NoAnswer,
+    BfdDown,
     NoAdjacency,
     Doubt(Doubt),
 }
@@ -70,6 +75,7 @@ impl<'a> Cause<'a> {
             Self::NoCarrier => api::Cause::NoCarrier,
             Self::NeighbourUnknown => api::Cause::NeighbourUnknown,
             Self::NoAnswer => api::Cause::ProbesUnanswered,
+            Self::BfdDown => api::Cause::BfdDown,
             Self::NoAdjacency => api::Cause::NoAdjacency,
             Self::Doubt(Doubt::Late) => api::Cause::ProbesOverdue,
             Self::Doubt(Doubt::HeldDown) => api::Cause::HeldDown,
@@ -92,6 +98,8 @@ impl Port {
             subnets: Vec::new(),
             health: Health::Starting,
             failures: 0,
+            protocol: None,
+            is_daemons: true,
             added: Instant::now(),
             asked_for_peer: None,
         }
@@ -118,6 +126,7 @@ impl Port {
             Some(problem) => Some(Cause::Problem(problem)),
             None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
+            None if states.watch(number).has_bfd_fallen => Some(Cause::BfdDown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
             None if bits == liveness::LIVE | liveness::NO_ADJACENCY => Some(Cause::NoAdjacency),
             None => (bits != liveness::LIVE).then(|| Cause::Doubt(states.doubt(number))),
@@ -174,19 +183,19 @@ impl Port {
 
         // XDP asks the kernel about hosts for itself.
         let is_switchs_host = states.has_switch() && self.wanted.host.is_some();
-        if !self.faces_router() && !is_switchs_host {
+        states.are_tunnels[index].set(interface.is_tunnel.into());
+        if interface.is_tunnel && states.kernel_forwards || !self.faces_router() && !is_switchs_host
+        {
             return true;
         }
         // The last known MAC address is kept: the kernel forgets it whenever the carrier drops.
         let neighbour = Neighbour::of(&self.wanted, interface.index, &own);
-        let given = self.wanted.host.as_ref().and_then(|host| host.mac);
-        neighbour.mac(kernel).or(given).inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
-
-        if states.is_beside_daemon {
-            let request =
-                neighbour.address_request([interface.mac, word_mac(entry.peer_mac.get())], &own);
-            *states.address_requests[index].lock().unwrap_or_else(PoisonError::into_inner) =
-                request.unwrap_or_default();
+        let mac = neighbour.mac(kernel).or(self.wanted.host.as_ref().and_then(|host| host.mac));
+        mac.inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
+        // No probe tells of one that has never answered. It may have been dead from the start.
+        let is_unwatched = states.kernel_forwards && states.watch(number).method.is_none();
+        if mac.is_none() && is_unwatched && neighbour.has_failed(netlink) {
+            entry.peer_mac.set(0);
         }
 
         // Unanswered probes may mean that the neighbour has a new address.
@@ -194,7 +203,7 @@ impl Port {
         let is_due = self.asked_for_peer.is_none_or(|asked| asked.elapsed() >= ASK_EVERY);
         if interface.has_carrier && is_due && (!is_known || self.has_failed()) {
             self.asked_for_peer = Some(Instant::now());
-            if let Err(error) = neighbour.ask(netlink, states.is_beside_daemon) {
+            if let Err(error) = neighbour.ask(netlink, states.kernel_forwards) {
                 tracing::debug!(interface = interface.name, %error, "cannot ask for the neighbour");
             }
         }

@@ -3,9 +3,12 @@
 //! It is addressed to ourselves and handed to the neighbour, so any IP router sends it back. We
 //! depart from section 2 in keeping the full rate while a link is down, to see it return at once.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use etherparse::{EtherType, Ethernet2Header, IpDscp, IpNumber, Ipv4Header, UdpHeader};
+use etherparse::{
+    EtherType, Ethernet2Header, IpDscp, IpHeaders, IpNumber, Ipv4Header, Ipv6FlowLabel, Ipv6Header,
+    PacketBuilder, UdpHeader,
+};
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, LABELLED_PROBE_PORT, MPLS, PROBE_PORT,
 };
@@ -21,8 +24,8 @@ pub(super) const SMALL_FRAME: usize = ETHERNET_LEN + IP_AND_UDP + CONTROL_LEN;
 const ONE_SECOND_US: u32 = 1_000_000;
 
 pub(crate) struct Probe {
-    pub address: Ipv4Addr,
-    /// It travels as the IP identification, which leaves the BFD packet standard.
+    pub address: IpAddr,
+    /// It travels as the IP identification or the flow label, which leaves the BFD packet standard.
     pub number: u16,
     pub size: Size,
     /// Whether our probes come back.
@@ -41,6 +44,13 @@ impl Probe {
         let yours = if self.is_answered { mine } else { 0 };
         let control = [u32::from_be_bytes(first), mine, yours, ONE_SECOND_US, ONE_SECOND_US, 0];
         let control = control.map(u32::to_be_bytes);
+        frame.clear();
+        let address = match self.address {
+            IpAddr::V4(address) => address,
+            IpAddr::V6(address) => {
+                return self.write_ipv6(address, port, control.as_flattened(), frame);
+            }
+        };
         // RFC 9764: the padding is zeros, and the packet may not be fragmented.
         let mtu = port.mtu.get().try_into().unwrap_or(u16::MAX);
         let length =
@@ -53,8 +63,8 @@ impl Probe {
             dont_fragment: true,
             time_to_live: 255,
             protocol: IpNumber::UDP,
-            source: self.address.octets(),
-            destination: self.address.octets(),
+            source: address.octets(),
+            destination: address.octets(),
             ..Ipv4Header::default()
         };
         ip.header_checksum = ip.calc_header_checksum();
@@ -66,7 +76,6 @@ impl Probe {
 
         let (source, destination) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
         let ethernet = Ethernet2Header { source, destination, ether_type: EtherType::IPV4 };
-        frame.clear();
         for part in
             [&ethernet.to_bytes()[..], &ip.to_bytes(), &udp.to_bytes(), control.as_flattened()]
         {
@@ -80,6 +89,28 @@ impl Probe {
                 MPLS.to_be_bytes().into_iter().chain(entry),
             );
         }
+    }
+
+    fn write_ipv6(&self, address: Ipv6Addr, port: &Port, control: &[u8], frame: &mut Vec<u8>) {
+        const HEADERS: usize = 40 + 8;
+        let ip = Ipv6Header {
+            traffic_class: IpDscp::CS6.value() << 2,
+            flow_label: Ipv6FlowLabel::try_new(self.number.into()).unwrap_or_default(),
+            hop_limit: 255,
+            source: address.octets(),
+            destination: address.octets(),
+            ..Ipv6Header::default()
+        };
+        let mut payload = control.to_vec();
+        if self.size == Size::Large {
+            let mtu = port.mtu.get().min(u16::MAX.into()) as usize;
+            payload.resize(mtu.saturating_sub(HEADERS).max(CONTROL_LEN), 0);
+        }
+        let (own, peer) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let packet =
+            PacketBuilder::ethernet2(own, peer).ip(IpHeaders::Ipv6(ip, Default::default()));
+        // A write to memory cannot fail, and the length fits.
+        _ = packet.udp(PROBE_PORT, BFD_ECHO_PORT).write(frame, &payload);
     }
 }
 
@@ -96,7 +127,7 @@ mod tests {
 
     #[test]
     fn a_probe_of_either_size_is_a_whole_datagram() {
-        let (port, address, mut frame) = (Port::default(), Ipv4Addr::new(10, 0, 0, 1), Vec::new());
+        let (port, address, mut frame) = (Port::default(), IpAddr::from([10, 0, 0, 1]), Vec::new());
         port.mtu.set(1501);
         for (size, length) in [(Size::Large, ETHERNET_LEN + 1501), (Size::Small, SMALL_FRAME)] {
             Probe { address, number: 7, size, is_answered: true, multiplier: 3, label: None }

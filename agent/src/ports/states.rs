@@ -1,17 +1,20 @@
 //! What the real-time thread shares with the rest of the agent. It never waits for a lock.
 
-use std::sync::Mutex;
+use std::net::Ipv4Addr;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness};
 use sidestep_dataplane_ebpf::{Long, Word};
 use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
-use super::detector::{Detector, Doubt, Figures, Pace, Size, Verdict};
+use super::detector::{Doubt, Figures, Pace, Size, Verdict};
 use super::probe::Probe;
+use super::target::{Method, Target};
 use crate::Config;
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_linux::{Mac, Netlink, PacketSocket, since_boot, word_mac};
@@ -36,15 +39,16 @@ pub(crate) struct PortStates {
     pub(super) switch_ports: [Word; MAX_PORTS],
     /// The switch's number for each port's interface, which differs on a LAN.
     pub(super) switch_interfaces: [Word; MAX_PORTS],
-    /// Beside a daemon: the ARP request or the neighbour solicitation for each neighbour.
-    pub(super) address_requests: Vec<Mutex<Vec<u8>>>,
-    /// Set for a neighbour that answers those, and does not return our probes.
-    pub(super) ignores_probes: [Word; MAX_PORTS],
+    /// Set for a port whose packets have no Ethernet header.
+    pub(super) are_tunnels: [Word; MAX_PORTS],
+    /// Where the kernel forwards: how each next hop may be probed, and a [`Watch`] for each.
+    targets: Vec<Mutex<Target>>,
+    watches: [Word; MAX_PORTS],
     /// Raised after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
-    /// The neighbours may not be ours, and may never return a probe.
-    pub is_beside_daemon: bool,
+    /// The neighbours then may not be ours, and may never return a probe.
+    pub kernel_forwards: bool,
     switch: Option<SwitchLink>,
 }
 
@@ -57,6 +61,16 @@ struct SharedFigures {
     detection_time: Word,
     alarms: Word,
     false_alarms: Word,
+}
+
+/// How a next hop that may not be ours is watched.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Watch {
+    /// `None` while it has answered nothing.
+    pub method: Option<Method>,
+    /// Whether it has stopped answering a better method.
+    pub has_stepped_down: bool,
+    pub has_bfd_fallen: bool,
 }
 
 struct SwitchLink {
@@ -96,11 +110,12 @@ impl PortStates {
             probe_addresses: std::array::from_fn(|_| Word::default()),
             switch_ports: std::array::from_fn(|_| Word::default()),
             switch_interfaces: std::array::from_fn(|_| Word::default()),
-            address_requests: std::iter::repeat_with(Mutex::default).take(MAX_PORTS).collect(),
-            ignores_probes: std::array::from_fn(|_| Word::default()),
+            are_tunnels: std::array::from_fn(|_| Word::default()),
+            targets: std::iter::repeat_with(Mutex::default).take(MAX_PORTS).collect(),
+            watches: std::array::from_fn(|_| Word::default()),
             changed: Notify::new(),
             socket: PacketSocket::open(0)?,
-            is_beside_daemon: config.frr.is_some(),
+            kernel_forwards: config.protecting.is_some(),
             switch: switch.transpose()?,
         };
         states.state().ports.iter().for_each(|port| port.advice.set(0));
@@ -138,32 +153,57 @@ impl PortStates {
     /// What the maps say of a port that has no detector yet.
     pub(super) fn inherited_verdict(&self, number: u8) -> Verdict {
         match self.state_of(number) {
-            _ if self.is_taken_on_trust(number) => Verdict::Dead,
             PortState::Up => Verdict::Trusted,
             PortState::Suspect => Verdict::Suspect(self.doubt(number)),
             PortState::Dead => Verdict::Dead,
         }
     }
 
-    /// Whether it leads to a router that is not ours, and has never returned a probe.
-    fn is_taken_on_trust(&self, number: u8) -> bool {
-        self.is_beside_daemon && self.port(number).timeout_us.get() == 0
+    pub(super) fn probed_address(&self, number: u8) -> Ipv4Addr {
+        self.probe_addresses[usize::from(number)].get().into()
     }
 
-    /// Whether only its carrier and the daemon say that it works.
-    pub(crate) fn is_unprobed(&self, number: u8) -> bool {
-        self.is_taken_on_trust(number) || self.ignores_probes(number)
+    pub(super) fn can_probe(&self, number: u8) -> bool {
+        self.port(number).liveness.get() & liveness::READY != 0
+            && !self.probed_address(number).is_unspecified()
     }
 
-    pub(crate) fn ignores_probes(&self, number: u8) -> bool {
-        self.ignores_probes[usize::from(number)].get() != 0
+    /// `None` if it is being written just now.
+    pub(crate) fn target(&self, number: u8) -> Option<Target> {
+        self.targets[usize::from(number)].try_lock().ok().map(|target| *target)
+    }
+
+    pub(crate) fn set_target(&self, number: u8, target: Target) {
+        *self.targets[usize::from(number)].lock().unwrap_or_else(PoisonError::into_inner) = target;
+    }
+
+    pub(crate) fn watch(&self, number: u8) -> Watch {
+        let [method, has_stepped_down, has_bfd_fallen, _] =
+            self.watches[usize::from(number)].get().to_ne_bytes();
+        Watch {
+            method: Method::ALL.get(usize::from(method).wrapping_sub(1)).copied(),
+            has_stepped_down: has_stepped_down != 0,
+            has_bfd_fallen: has_bfd_fallen != 0,
+        }
+    }
+
+    pub(super) fn set_watch(&self, number: u8, watch: Watch) {
+        if self.watch(number) != watch {
+            let method = watch.method.map_or(0, |method| method as u8 + 1);
+            let bytes = [method, watch.has_stepped_down.into(), watch.has_bfd_fallen.into(), 0];
+            self.watches[usize::from(number)].set(u32::from_ne_bytes(bytes));
+            self.changed.notify_one();
+        }
     }
 
     /// Acts on a verdict, and shares the detector's figures.
-    pub(super) fn publish(&self, number: u8, detector: &Detector, verdict: Verdict) {
-        if self.is_taken_on_trust(number) && !detector.is_answering() {
-            return;
-        }
+    pub(super) fn publish(
+        &self,
+        number: u8,
+        verdict: Verdict,
+        figures: Figures,
+        interval: Duration,
+    ) {
         let port = self.port(number);
         let doubt = DOUBTS.iter().position(|&doubt| verdict == Verdict::Suspect(doubt));
         let doubt = doubt.map_or(0, |index| index as u32 + 1);
@@ -174,11 +214,10 @@ impl PortStates {
         self.set_liveness(number, liveness::TRUSTED, verdict == Verdict::Trusted);
         self.set_liveness(number, liveness::ANSWERS, verdict != Verdict::Dead);
 
-        let (figures, shared) = (detector.figures(), &self.figures[usize::from(number)]);
+        let shared = &self.figures[usize::from(number)];
         let microseconds = |time: Duration| time.as_micros() as u32;
         port.timeout_us.set(microseconds(figures.timeout));
-        let patience =
-            (figures.detection_time + NEIGHBOURS_LAG).div_duration_f64(detector.pace.interval);
+        let patience = (figures.detection_time + NEIGHBOURS_LAG).div_duration_f64(interval);
         port.patience.set(patience.ceil() as u32 + 1);
         shared.round_trip.set(microseconds(figures.round_trip));
         shared.jitter.set(microseconds(figures.jitter));
@@ -282,12 +321,25 @@ impl PortStates {
 
     /// Sends a probe that the neighbour returns only if it switches this label.
     pub(crate) fn send_labelled_probe(&self, number: u8, label: u32) {
-        let address = self.probe_addresses[usize::from(number)].get().into();
+        let address = self.probed_address(number).into();
         let (label, multiplier, mut frame) = (Some(label), self.multiplier.get() as u8, Vec::new());
         Probe { address, number: 0, size: Size::Small, is_answered: true, multiplier, label }
             .write(self.port(number), &mut frame);
         // A probe that is not sent is one that does not come back.
-        _ = self.socket.send(self.port(number).ifindex.get(), &frame);
+        _ = self.send(number, &frame);
+    }
+
+    /// Sends an Ethernet frame, or into a tunnel, the packet that it holds.
+    pub(super) fn send(&self, number: u8, frame: &[u8]) -> std::io::Result<()> {
+        let ifindex = self.port(number).ifindex.get();
+        match frame.split_first_chunk::<ETHERNET_LEN>() {
+            Some((&[.., high, low], packet))
+                if self.are_tunnels[usize::from(number)].get() != 0 =>
+            {
+                self.socket.send_packet(ifindex, u16::from_be_bytes([high, low]), packet)
+            }
+            _ => self.socket.send(ifindex, frame),
+        }
     }
 
     pub(crate) fn send_frame(&self, number: u8, ether_type: u16, parts: &[&[u8]]) {

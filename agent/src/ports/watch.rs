@@ -1,7 +1,6 @@
 //! The real-time thread: turns carrier events and unanswered probes into liveness.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,17 +8,16 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use sidestep_dataplane_ebpf::frame::ARP;
-use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
+use sidestep_dataplane_ebpf::router::{MAX_PORTS, echo_kind, liveness};
 use sidestep_linux::{Netlink, PacketSocket, Sysfs, make_real_time, since_boot, word_mac};
 
 use super::PortStates;
 use super::carrier::Carrier;
-use super::detector::{Detector, Pace, Size, Start};
-use super::echoes::Echoes;
+use super::detector::{Pace, Size};
+use super::echoes::{Echo, Echoes};
 use super::host_probe::HostProbe;
+use super::link::{Link, is_taken};
 use super::poller::Poller;
-use super::probe::Probe;
-use super::witness::Witness;
 use crate::arp;
 use crate::xdp::CounterTable;
 
@@ -43,45 +41,15 @@ pub(crate) struct Watcher {
     poller: Poller,
     max_hold: Duration,
     links: Vec<Option<Box<Link>>>,
+    /// By port: when it is next probed.
+    dues: [Duration; MAX_PORTS],
+    /// Probes leave at multiples of their intervals after this, so that one wake-up serves many.
+    /// It is drawn at random, so that the agents of one machine do not wake together.
+    phase: Duration,
     buffer: Vec<u8>,
     /// By port: the hosts that are probed.
     hosts: BTreeMap<u8, HostProbe>,
     host_answers: PacketSocket,
-}
-
-struct Link {
-    /// It is this port's while the port has this discriminator.
-    discriminator: u32,
-    detector: Detector,
-    asked_kernel: Duration,
-    carrier: Option<Carrier>,
-    witness: Witness,
-}
-
-impl Link {
-    fn publish(&self, states: &PortStates, number: u8) {
-        let ignores_probes = self.witness.ignores_probes();
-        if states.ignores_probes(number) != ignores_probes {
-            states.ignores_probes[usize::from(number)].set(ignores_probes.into());
-            states.changed.notify_one();
-        }
-        states.publish(number, &self.detector, self.witness.amend(self.detector.verdict()));
-    }
-
-    /// Asks for the neighbour's MAC address, if it is time to learn whether that still answers.
-    fn consult_witness(&mut self, states: &PortStates, number: u8) {
-        let index = usize::from(number);
-        let (replies, timeout) =
-            (states.state().address_replies[index].get(), self.detector.figures().timeout);
-        let has_answered = states.port(number).timeout_us.get() != 0;
-        if has_answered
-            && self.witness.wants_request(since_boot(), self.detector.verdict(), replies, timeout)
-            && let Ok(request) = states.address_requests[index].try_lock()
-        {
-            // A request that is not sent is one that is not answered.
-            _ = states.socket.send(states.port(number).ifindex.get(), &request);
-        }
-    }
 }
 
 impl Watcher {
@@ -101,6 +69,8 @@ impl Watcher {
             echoes,
             max_hold,
             links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
+            dues: [Duration::ZERO; MAX_PORTS],
+            phase: Duration::from_micros(fastrand::u64(..1_000_000)),
             buffer: Vec::new(),
             hosts: BTreeMap::new(),
             host_answers: PacketSocket::open(ARP)?,
@@ -113,13 +83,9 @@ impl Watcher {
         if let Err(error) = make_real_time(PRIORITY) {
             tracing::warn!(%error, "no real-time priority: failover will be slower under load");
         }
-        let mut due = since_boot();
         loop {
-            let pace = self.states.pace();
             self.heeds_routes = true;
-            let rest = if self.send_probes(pace) { pace.interval } else { IDLE };
-            // After a stall, probes are not sent in a burst to catch up.
-            due = (due + rest).max(since_boot() + pace.interval / 2);
+            let due = self.send_probes();
             self.states.state().passive_watch.agent_until.set((due + ABSENCE).as_nanos() as u64);
             loop {
                 let alarm = self.next_alarm().filter(|&alarm| alarm < due);
@@ -142,13 +108,15 @@ impl Watcher {
     }
 
     fn wait_until(&mut self, deadline: Duration) {
+        // On a veth they are back already, and would end the wait at once.
+        self.take_echoes();
         while let Some(left) = deadline.checked_sub(since_boot()) {
             let hosts = (!self.hosts.is_empty()).then(|| self.host_answers.as_fd());
             let routes = self.heeds_routes.then(|| self.routes.as_fd());
             let mut events =
                 [(); 4].map(|()| PollFd::new(self.carriers.as_fd(), PollFlags::POLLIN));
             let mut count = 1;
-            for source in [routes, self.echoes.urgent(), hosts].into_iter().flatten() {
+            for source in [routes, self.echoes.urgent(&self.states), hosts].into_iter().flatten() {
                 events[count] = PollFd::new(source, PollFlags::POLLIN);
                 count += 1;
             }
@@ -182,7 +150,7 @@ impl Watcher {
             link.carrier.iter_mut().for_each(Carrier::note_up);
         } else {
             link.detector.lose_carrier(since_boot());
-            link.publish(&self.states, number);
+            link.publish(since_boot(), &self.states);
         }
     }
 
@@ -196,9 +164,10 @@ impl Watcher {
 
     fn take_echoes(&mut self) {
         while let Some(echo) = self.echoes.next(&self.states) {
-            if let Some(link) = &mut self.links[usize::from(echo.port)] {
-                link.detector.note_answer(echo.number, echo.arrived);
-                link.witness.note_echo();
+            if matches!(echo.kind, echo_kind::BFD_OVER_IPV4 | echo_kind::BFD_OVER_IPV6) {
+                self.take_bfd(&echo);
+            } else if let Some(link) = &mut self.links[usize::from(echo.port)] {
+                link.hear(&echo);
                 // Our own probe says more than the program could tell from the neighbour's.
                 self.states.set_liveness(echo.port, liveness::UNHEARD, false);
             }
@@ -208,15 +177,23 @@ impl Watcher {
         }
     }
 
-    fn probed_address(&self, number: u8) -> Ipv4Addr {
-        self.states.probe_addresses[usize::from(number)].get().into()
+    /// One router may be the next hop of several ports, by several addresses.
+    fn take_bfd(&mut self, echo: &Echo) {
+        let (states, heard) = (self.states.clone(), self.states.port(echo.port));
+        let (ifindex, mac) = (heard.ifindex.get(), heard.peer_mac.get());
+        for number in states.numbers_on(ifindex).filter(|&it| states.port(it).peer_mac.get() == mac)
+        {
+            let Some(link) = &mut self.links[usize::from(number)] else { continue };
+            link.hear(echo);
+            link.publish(since_boot(), &states);
+        }
     }
 
     fn take_host_answers(&mut self) {
         let mut buffer = [0; 64];
         while let Some((ifindex, frame)) = self.host_answers.receive(&mut buffer) {
             let Some(number) = self.states.numbers_on(ifindex).next() else { continue };
-            let mac = arp::answer(frame, self.probed_address(number));
+            let mac = arp::answer(frame, self.states.probed_address(number));
             let Some(host) = self.hosts.get_mut(&number).filter(|_| mac.is_some()) else {
                 continue;
             };
@@ -228,78 +205,56 @@ impl Watcher {
         }
     }
 
-    /// Returns whether any port has a neighbour to probe.
-    fn send_probes(&mut self, pace: Pace) -> bool {
-        let mut has_probed = false;
+    /// Probes the ports that are due, and returns when the next will be.
+    fn send_probes(&mut self) -> Duration {
+        let (pace, now) = (self.states.pace(), since_boot());
+        // Where next hops come and go with the routes, a new one must not wait for a slow one.
+        let mut next = self.states.kernel_forwards.then_some(now + IDLE);
         for number in self.states.numbers() {
-            let port = self.states.port(number);
-            let (faces_router, bits) = (port.faces_router.get() != 0, port.liveness.get());
-            let has_target = !self.probed_address(number).is_unspecified();
-            if bits & liveness::READY == 0 || !has_target {
-                self.links[usize::from(number)] = None;
+            let index = usize::from(number);
+            if !self.states.can_probe(number) {
+                self.links[index] = None;
                 self.hosts.remove(&number);
                 continue;
             }
-            if faces_router {
-                self.probe_router(number, pace);
-            } else {
-                self.probe_host(number, pace);
+            if now >= self.dues[index] {
+                self.probe(number, pace);
+                let interval =
+                    self.links[index].as_ref().map_or(pace, |it| it.detector.pace).interval;
+                self.dues[index] = self.next_turn(now, interval);
             }
-            // An interface with no carrier refuses frames, as a full one does.
-            if self.links[usize::from(number)].as_ref().is_some_and(|it| it.detector.was_refused())
-            {
-                self.check_carrier(number);
-            }
-            has_probed = true;
+            next = next.into_iter().chain([self.dues[index]]).min();
         }
-        has_probed
+        next.unwrap_or(now + IDLE)
+    }
+
+    /// After a stall, probes are not sent in a burst to catch up.
+    fn next_turn(&self, now: Duration, interval: Duration) -> Duration {
+        let earliest = now + interval / 2;
+        let past_turn = (earliest + self.phase).as_nanos() % interval.as_nanos().max(1);
+        earliest + interval - Duration::from_nanos(past_turn as u64)
+    }
+
+    fn probe(&mut self, number: u8, pace: Pace) {
+        if self.states.port(number).faces_router.get() == 0 {
+            self.probe_host(number, pace);
+        } else {
+            self.start_link(number, pace);
+            let link = &mut self.links[usize::from(number)];
+            link.iter_mut().for_each(|link| link.probe_router(&self.states, &mut self.buffer));
+        }
+        // An interface with no carrier refuses frames, as a full one does.
+        if self.links[usize::from(number)].as_ref().is_some_and(|it| it.detector.was_refused()) {
+            self.check_carrier(number);
+        }
     }
 
     /// Gives a port its detector, if it has none.
     fn start_link(&mut self, number: u8, pace: Pace) {
-        let (port, slot) = (self.states.port(number), &mut self.links[usize::from(number)]);
-        let discriminator = port.discriminator.get();
-        slot.take_if(|link| link.discriminator != discriminator);
-        let link = slot.get_or_insert_with(|| {
-            let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
-            let start = Start {
-                verdict: self.states.inherited_verdict(number),
-                timeout: timeout.map(Duration::from_micros),
-                first_number: fastrand::u16(..),
-            };
-            let detector = Detector::new(since_boot(), start, pace, self.max_hold);
-            let (ifindex, is_up) =
-                (port.ifindex.get(), port.liveness.get() & liveness::CARRIER != 0);
-            let carrier =
-                self.sysfs.as_ref().and_then(|sysfs| Carrier::open(sysfs, ifindex, is_up));
-            Box::new(Link {
-                discriminator,
-                detector,
-                asked_kernel: Duration::ZERO,
-                carrier,
-                witness: Witness::default(),
-            })
-        });
-        link.detector.pace = pace;
-    }
-
-    fn probe_router(&mut self, number: u8, pace: Pace) {
-        self.start_link(number, pace);
-        let (port, address) = (self.states.port(number), self.probed_address(number));
-        let Some(link) = &mut self.links[usize::from(number)] else { return };
-        let large = link.detector.wants_large_probe().then_some(Size::Large);
-        for size in [Size::Small].into_iter().chain(large) {
-            let (is_answered, multiplier) = (link.detector.is_answering(), pace.multiplier as u8);
-            link.detector.probe(since_boot(), size, |number| {
-                Probe { address, number, size, is_answered, multiplier, label: None }
-                    .write(port, &mut self.buffer);
-                is_taken(self.states.socket.send(port.ifindex.get(), &self.buffer))
-            });
-            link.witness.note_probe();
-        }
-        if self.states.is_beside_daemon {
-            link.consult_witness(&self.states, number);
-        }
+        let slot = &mut self.links[usize::from(number)];
+        slot.take_if(|link| link.discriminator != self.states.port(number).discriminator.get());
+        let new = || Link::new(&self.states, number, pace, self.max_hold, self.sysfs.as_ref());
+        slot.get_or_insert_with(|| Box::new(new())).detector.pace = pace;
     }
 
     /// A host that has never answered may not have the address, so it gets no detector.
@@ -308,7 +263,7 @@ impl Watcher {
         if mac.is_some() {
             self.start_link(number, pace);
         }
-        let (port, address) = (self.states.port(number), self.probed_address(number));
+        let (port, address) = (self.states.port(number), self.states.probed_address(number));
         let (link, now) = (self.links[usize::from(number)].as_mut(), since_boot());
         let host = self.hosts.entry(number).or_default();
         let send = |to| {
@@ -341,18 +296,13 @@ impl Watcher {
             if self.states.port(number).liveness.get() & liveness::CARRIER == 0 {
                 link.detector.lose_carrier(now);
             }
-            link.publish(&self.states, number);
+            link.publish(now, &self.states);
             if link.detector.is_missing_a_probe() && now >= link.asked_kernel + ASK_EVERY {
                 link.asked_kernel = now;
                 self.poller.ask_about(number);
             }
         }
     }
-}
-
-/// A link that is down loses probes as surely as any. One that is full does not.
-fn is_taken(sent: std::io::Result<()>) -> bool {
-    !sent.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)))
 }
 
 /// Reads only the fixed `ifinfomsg` header: parsing the attributes would be most of the outage.

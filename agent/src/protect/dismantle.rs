@@ -14,9 +14,9 @@ pub(crate) fn dismantle(config: &Config) -> Result<()> {
     let netlink = Netlink::open()?;
     let mut ledger = Ledger::open(&config.run_dir);
     stop_steering(&netlink)?;
-    let count = netlink.remove_own_routes(&[OwnKind::Standby, OwnKind::Carried])?;
+    let count = netlink.remove_own_routes(&OwnKind::ALL)?;
     if count > 0 {
-        tracing::info!("changed: removed {count} routes from the main table");
+        tracing::info!("changed: removed our {count} routes");
     }
     // Our own veths keep their programs to the end, for the packets that are on them.
     for interface in netlink.interfaces()?.iter().filter(|it| !is_own_veth(it)) {

@@ -131,10 +131,16 @@ impl Hooks {
         &mut self,
         interface: &Interface,
         kernel: &Snapshot,
-        maps: &Maps,
+        maps: &mut Maps,
         uses: Uses,
     ) -> Result<Choice> {
-        for (hook, program) in Hook::BOTH.into_iter().zip([Program::Ingress, Program::Egress]) {
+        let programs = if interface.is_tunnel {
+            maps.load_for_tunnels()?;
+            [Program::TunnelIngress, Program::TunnelEgress]
+        } else {
+            [Program::Ingress, Program::Egress]
+        };
+        for (hook, program) in Hook::BOTH.into_iter().zip(programs) {
             let (id, fd) = maps.program(program)?;
             if !self.netlink.hooked(interface.index, hook)?.iter().any(|it| it.program == id) {
                 self.netlink
@@ -158,7 +164,8 @@ impl Hooks {
             return Choice { mode: None, note: None };
         }
         let is_generic = self.config.generic_xdp;
-        let has_driver = matches!(interface.kind, Kind::Device | Kind::Veth | Kind::Tun);
+        let has_driver = interface.is_ethernet
+            && matches!(interface.kind, Kind::Device | Kind::Veth | Kind::Tun);
         let foreign = interface
             .program
             .filter(|_| our_xdp_mode(interface).is_none() && !self.config.replace_xdp);

@@ -1,7 +1,7 @@
 //! Ends all our influence on the kernel's forwarding soon after the agent dies or freezes.
 //!
-//! The programs compare the clock with a lease that the agent renews. Standby routes have no such
-//! check, so a process of its own, the keeper, removes them when the renewals stop.
+//! The programs compare the clock with a lease that the agent renews. Standby routes and diversions
+//! have no such check, so a process of its own, the keeper, removes them when the renewals stop.
 
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
@@ -80,11 +80,9 @@ pub fn keep_routes() -> Result<()> {
         let has_ended = !is_silent && input.read(&mut [0; 8192])? == 0;
         is_held = !is_silent && !has_ended;
         if !is_held {
-            let count = netlink.remove_own_routes(&[OwnKind::Standby])?;
+            let count = netlink.remove_own_routes(&[OwnKind::Standby, OwnKind::Diversion])?;
             if is_silent {
-                tracing::warn!(
-                    "the agent is not running its loop; removed its {count} standby routes"
-                );
+                tracing::warn!("the agent is not running its loop; removed its {count} routes");
             }
         }
         if has_ended {

@@ -2,33 +2,80 @@
 //!
 //! Nothing is pinned or adopted. A new agent fills new maps, and then replaces the old programs.
 
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
 use aya::maps::lpm_trie::Key as TrieKey;
 use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
-use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, load};
+use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, create_maps, verify};
 use sidestep_dataplane_ebpf::protect::{
-    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, POP, PolicyRule, RouteEntry, RouteKey,
-    Settings,
+    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, OwnAddress, POP, PolicyRule, RouteEntry,
+    RouteKey, Settings,
 };
-use sidestep_dataplane_ebpf::router::{Counters, State};
+use sidestep_dataplane_ebpf::router::{Counters, State, liveness};
 use sidestep_routing::kernel::Key;
 use sidestep_routing::{Entry, Group, GroupId, Hop, Routing};
 
 use crate::Config;
+use crate::interfaces::Snapshot;
 use crate::xdp::{address, sum_counters};
 
 #[derive(Clone, Copy)]
 pub(super) enum Program {
     Ingress,
     Egress,
+    TunnelIngress,
+    TunnelEgress,
     /// XDP on a port.
     Fast,
     /// XDP on the relay, and the tc program that follows it there.
     Labels,
     Relay,
+}
+
+impl Program {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Ingress => "sidestep_in",
+            Self::Egress => "sidestep_out",
+            Self::TunnelIngress => "sidestep_in_ip",
+            Self::TunnelEgress => "sidestep_out_ip",
+            Self::Fast => "sidestep_fast",
+            Self::Labels => "sidestep_labels",
+            Self::Relay => "sidestep_relay",
+        }
+    }
+}
+
+fn is_for_tunnels(name: &str) -> bool {
+    [Program::TunnelIngress, Program::TunnelEgress].map(Program::name).contains(&name)
+}
+
+/// A small map, and what has been written to it.
+struct Mirrored<K, V> {
+    map: HashMap<MapData, K, V>,
+    written: BTreeMap<K, V>,
+}
+
+impl<K: aya::Pod + Ord, V: aya::Pod + PartialEq> Mirrored<K, V> {
+    fn take(object: &mut Ebpf, name: &str) -> Result<Self> {
+        Ok(Self { map: take(object, name)?, written: BTreeMap::new() })
+    }
+
+    fn set(&mut self, wanted: BTreeMap<K, V>) -> Result<()> {
+        for (key, _) in self.written.extract_if(.., |key, _| !wanted.contains_key(key)) {
+            self.map.remove(&key)?;
+        }
+        for (key, value) in wanted {
+            if self.written.get(&key) != Some(&value) {
+                self.map.insert(key, value, 0)?;
+                self.written.insert(key, value);
+            }
+        }
+        Ok(())
+    }
 }
 
 pub(super) struct Maps {
@@ -38,6 +85,8 @@ pub(super) struct Maps {
     routes: LpmTrie<MapData, RouteKey, RouteEntry>,
     labels: HashMap<MapData, u32, u32>,
     groups: HashMap<MapData, u32, layout::Group>,
+    vrfs: Mirrored<u32, u32>,
+    own_addresses: Mirrored<OwnAddress, u8>,
     exits: DevMap<MapData>,
     counters: PerCpuArray<MapData, Counters>,
 }
@@ -63,13 +112,18 @@ fn lower_hop(hop: &Hop) -> layout::NextHop {
         needs_last_label,
         labels,
         stands_in_for: port,
+        is_kernels: 1,
+        rank: 0,
+        weight: hop.weight,
         direct_label: NO_LABEL,
     }
 }
 
 fn lower_group(group: &Group) -> layout::Group {
     let backups = group.backups.iter().flatten().map(|backup| layout::NextHop {
-        stands_in_for: backup.failed,
+        stands_in_for: backup.failed.unwrap_or(backup.hop.port),
+        is_kernels: backup.failed.is_none().into(),
+        rank: backup.rank,
         direct_label: backup.direct_label.unwrap_or(NO_LABEL),
         ..lower_hop(&backup.hop)
     });
@@ -77,6 +131,9 @@ fn lower_group(group: &Group) -> layout::Group {
         primaries: group.primaries.len() as u8,
         is_protected: group.backups.is_ok().into(),
         is_carried: group.is_carried.into(),
+        follows_igp: group.follows_igp.into(),
+        may_accelerate: group.may_accelerate.into(),
+        ignored_liveness: if group.follows_igp { 0 } else { liveness::NO_ADJACENCY as u16 },
         ..layout::Group::default()
     };
     for (to, hop) in
@@ -96,13 +153,16 @@ impl Maps {
             .map_max_entries("ROUTES", config.max_prefixes + 1)
             .map_max_entries("LABELS", config.max_rules)
             .map_max_entries("GROUPS", 2 * config.max_rules);
-        let mut object = load(&mut loader, PROTECT_OBJECT)?;
+        let mut object = create_maps(&mut loader, PROTECT_OBJECT)?;
+        verify(&mut object, |name| !is_for_tunnels(name))?;
         Ok(Self {
             settings: mapped(&object, "SETTINGS")?,
             rules: mapped(&object, "RULES")?,
             routes: take(&mut object, "ROUTES")?,
             labels: take(&mut object, "LABELS")?,
             groups: take(&mut object, "GROUPS")?,
+            vrfs: Mirrored::take(&mut object, "VRFS")?,
+            own_addresses: Mirrored::take(&mut object, "OWN_ADDRESSES")?,
             exits: take(&mut object, "EXITS")?,
             counters: take(&mut object, "COUNTERS")?,
             object,
@@ -126,15 +186,31 @@ impl Maps {
         take(&mut self.object, "ECHOES")
     }
 
+    /// Most routers have no tunnel, and are spared the time that the verifier takes.
+    pub(super) fn load_for_tunnels(&mut self) -> Result<()> {
+        verify(&mut self.object, is_for_tunnels)
+    }
+
+    /// Writes the VRFs, and the addresses of the interfaces that are ports.
+    pub(super) fn set_interfaces(
+        &mut self,
+        kernel: &Snapshot,
+        is_port: impl Fn(u32) -> bool,
+    ) -> Result<()> {
+        let tables = kernel.interfaces.iter().filter_map(|it| {
+            Some((it.index, it.vrf_table.or_else(|| kernel.numbered(it.master?)?.vrf_table)?))
+        });
+        self.vrfs.set(tables.collect())?;
+        let own = kernel.addresses.iter().filter(|own| is_port(own.ifindex));
+        let own = own.map(|own| {
+            (OwnAddress { ifindex: own.ifindex, address: address(own.net.addr()).1 }, 1)
+        });
+        self.own_addresses.set(own.collect())
+    }
+
     /// Its id and its descriptor.
     pub(super) fn program(&self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
-        let name = match program {
-            Program::Ingress => "sidestep_in",
-            Program::Egress => "sidestep_out",
-            Program::Fast => "sidestep_fast",
-            Program::Labels => "sidestep_labels",
-            Program::Relay => "sidestep_relay",
-        };
+        let name = program.name();
         let program = self.object.program(name).with_context(|| format!("no program {name}"))?;
         Ok((program.info()?.id(), program.fd()?.as_fd()))
     }

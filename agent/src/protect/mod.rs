@@ -1,6 +1,6 @@
-//! Beside a routing daemon: the kernel forwards, and our programs act only on a dead next hop.
+//! With no controller: the kernel forwards, and our programs act only on a dead next hop.
 //!
-//! `sidestep-routing` decides. The files here bring it the kernel's notices and FRR's answers, and
+//! `sidestep-routing` decides. The files here bring it the kernel's notices and a daemon's answers, and
 //! carry out its changes. `protector` joins them, and this file owns the sockets and the clock.
 
 mod dismantle;
@@ -33,10 +33,10 @@ pub use self::lease::keep_routes;
 use self::policy::Surroundings;
 pub(crate) use self::preview::{gaps, preview};
 use self::protector::Protector;
-use crate::daemon::{register, release_unused_memory, serve_until_stopped};
-use crate::frr::Report;
+use crate::daemon::{register, release_unused_memory, reload_on_hangup, serve_until_stopped};
+use crate::follow::Report;
 use crate::store::Files;
-use crate::{Config, Frr};
+use crate::{Config, Protecting};
 
 /// A lost notice leaves a socket with an error to report, rather than with data.
 const NOTICES: Interest = Interest::READABLE.add(Interest::ERROR);
@@ -54,20 +54,24 @@ impl Shared {
 }
 
 /// Runs until SIGTERM or SIGINT. The programs stay, for what only they can forward.
-pub(crate) fn run(config: Config, frr: Frr) -> Result<()> {
+pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let _only_agent = Files::open(&config.state_dir)?;
     std::fs::create_dir_all(&config.run_dir)?;
     let config = Arc::new(config);
     // Notices are heard from before the first dump, so that none falls between the two.
-    let (notices, (reports, from_frr)) = (Netlink::follow_fib()?, unbounded_channel());
-    let shared = Shared(Arc::new(Mutex::new(Protector::open(config.clone(), frr, reports)?)));
+    let (notices, (reports, from_daemon)) = (Netlink::follow_fib()?, unbounded_channel());
+    // The channel must stay open with no daemon too, or waiting on it would return at once.
+    let shared =
+        Shared(Arc::new(Mutex::new(Protector::open(config.clone(), protecting, reports.clone())?)));
     release_unused_memory();
 
     let states = shared.lock().port_states().clone();
-    let (for_api, for_metrics, for_loop) = (shared.clone(), shared.clone(), shared.clone());
+    let [for_api, for_metrics, for_loop, for_reload] = [(); 4].map(|()| shared.clone());
     let served = sidestep_api::block_on(async move {
         let mut tasks = JoinSet::new();
-        tasks.spawn(follow(for_loop, notices, from_frr));
+        tasks.spawn(follow(for_loop, notices, from_daemon));
+        let reconfigure = move |probing| for_reload.lock().set_probing(probing);
+        tasks.spawn(reload_on_hangup(config.reload.clone(), reconfigure)?);
         let status = move || std::future::ready(for_metrics.lock().status());
         serve_until_stopped(&config, states, server::routes(for_api), status, tasks).await
     });
@@ -78,7 +82,7 @@ pub(crate) fn run(config: Config, frr: Frr) -> Result<()> {
 async fn follow(
     shared: Shared,
     notices: Netlink,
-    mut from_frr: UnboundedReceiver<Report>,
+    mut from_daemon: UnboundedReceiver<Report>,
 ) -> Result<()> {
     let notices = register(notices, NOTICES)?;
     let firewall = Netlink::follow_firewall().map(|it| register(it, NOTICES)).transpose()?;
@@ -86,7 +90,7 @@ async fn follow(
     loop {
         let due = {
             let mut protector = shared.lock();
-            reports.drain(..).for_each(|report| protector.hear_frr(report));
+            reports.drain(..).for_each(|report| protector.hear_daemon(report));
             let is_drained =
                 notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
             let firewall = firewall.iter().map(AsyncFd::get_ref);
@@ -101,7 +105,7 @@ async fn follow(
         tokio::select! {
             () = arrival(Some(&notices)) => {}
             () = arrival(firewall.as_ref()) => {}
-            _ = from_frr.recv_many(&mut reports, BATCH) => {}
+            _ = from_daemon.recv_many(&mut reports, BATCH) => {}
             () = states.changed.notified() => {}
             () = wait_until(due) => {}
         }

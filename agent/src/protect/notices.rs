@@ -2,23 +2,28 @@
 
 use ipnet::IpNet;
 use sidestep_linux::{
-    FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, OwnKind, TableRoute,
+    FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute, FibTarget, TableRoute,
 };
 use sidestep_routing::kernel::{Event, Key, NextHop, Object, Origin, Place, Route, Target};
+use sidestep_routing::{OwnKey, Protocol};
 
-/// The protocols of `linux/rtnetlink.h`, and zebra's own for its static routes.
+use super::own_routes::from_kernel;
+
+/// The protocols of `linux/rtnetlink.h`, and the last two that zebra has for itself.
 const ZEBRA: u8 = 11;
+const BIRD: u8 = 12;
 const BGP: u8 = 186;
 const IS_IS: u8 = 187;
+const OSPF: u8 = 188;
 const STATIC_OF_ZEBRA: u8 = 196;
+const OPENFABRIC: u8 = 197;
 
 /// What a notice about a route or a next hop is to us.
 pub(super) enum Heard {
     Routing(Event),
     /// A route that an agent has added.
     Own {
-        prefix: IpNet,
-        kind: OwnKind,
+        own: OwnKey,
         is_gone: bool,
     },
     /// Addresses that are the router's own, or a broadcast address.
@@ -36,15 +41,17 @@ impl Heard {
             FibNotice::Object(id, object) => {
                 let object = object.map(|object| match object {
                     FibObject::Hop(hop) => Object::NextHop(next_hop(hop)),
-                    FibObject::Group(members) => Object::Group(members),
+                    FibObject::Group { members, is_resilient } => {
+                        Object::Group { members, is_resilient }
+                    }
                 });
                 return Some(Self::Routing(Event::Object(id, object)));
             }
             _ => return None,
         };
         let is_gone = place.is_none();
-        if let Some((prefix, kind)) = OwnKind::of(&route) {
-            return Some(Self::Own { prefix, kind, is_gone });
+        if let Some(own) = sidestep_linux::OwnKey::of(&route) {
+            return Some(Self::Own { own: from_kernel(own), is_gone });
         }
         let key = match route.key {
             FibKey::Prefix { table: TableRoute::LOCAL, prefix } => {
@@ -64,27 +71,31 @@ impl Heard {
     }
 
     pub(super) fn is_from_igp(&self) -> bool {
-        matches!(self, Self::Routing(Event::Route(_, it, _) | Event::RouteGone(_, it)) if it.origin == Origin::Igp)
+        matches!(self, Self::Routing(Event::Route(_, it, _) | Event::RouteGone(_, it)) if matches!(it.origin, Origin::Igp(_)))
     }
 }
 
-fn next_hop(FibHop { ifindex, gateway, labels, is_tunnel, weight }: FibHop) -> NextHop {
-    NextHop { ifindex, gateway: gateway.filter(|_| !is_tunnel), labels, weight }
+fn next_hop(FibHop { ifindex, gateway, labels, is_encapsulated, weight }: FibHop) -> NextHop {
+    NextHop { ifindex, gateway, is_encapsulated, labels, weight }
 }
 
 fn convert(route: FibRoute) -> Route {
+    let is_ipv6 = matches!(route.key, FibKey::Prefix { prefix: IpNet::V6(_), .. });
     let origin = match route.protocol {
-        IS_IS => Origin::Igp,
-        ZEBRA | BGP | STATIC_OF_ZEBRA => Origin::MaybeRecursive,
+        IS_IS => Origin::Igp(Protocol::IsIs),
+        OPENFABRIC => Origin::Igp(Protocol::OpenFabric),
+        OSPF if is_ipv6 => Origin::Igp(Protocol::Ospf3),
+        OSPF => Origin::Igp(Protocol::Ospf2),
+        BGP => Origin::Bgp,
+        ZEBRA | STATIC_OF_ZEBRA => Origin::Static,
+        BIRD => Origin::Bird,
         _ => Origin::Other,
     };
     let target = match route.target {
-        // Our programs would not heed a route's own MTU.
-        _ if route.mtu.is_some() => Target::Other,
         FibTarget::Hops(hops) => Target::NextHops(hops.into_iter().map(next_hop).collect()),
         FibTarget::Object(id) => Target::Object(id),
         FibTarget::Throw => Target::Throw,
         FibTarget::Local | FibTarget::Other => Target::Other,
     };
-    Route { origin, metric: route.metric, source: route.source, target }
+    Route { origin, metric: route.metric, source: route.source, mtu: route.mtu, target }
 }

@@ -1,23 +1,36 @@
-//! Writes our standby and carried routes, and mends what somebody else does to them.
+//! Writes the routes that the agent adds, and mends what somebody else does to them.
 
 use std::io;
 
 use anyhow::{Context, Result};
-use ipnet::IpNet;
-use sidestep_linux::{Netlink, OwnKind};
-use sidestep_routing::{OwnRoute, Routing};
+use sidestep_linux::{self as linux, FibHop, Netlink};
+use sidestep_routing::{Gateway, OwnKey, OwnKind, OwnRoute, Routing};
 
 pub(super) struct OwnRoutes {
     netlink: Netlink,
-    /// The prefixes whose routes the kernel has refused, and the last reason.
-    refused: Vec<IpNet>,
+    /// Those that the kernel has refused, and the last reason.
+    refused: Vec<OwnKey>,
     refusal: Option<io::Error>,
     /// Those that a dump has shown, which may be an earlier agent's.
-    found: Vec<(IpNet, OwnKind)>,
+    found: Vec<OwnKey>,
 }
 
-fn kind(is_carried: bool) -> OwnKind {
-    if is_carried { OwnKind::Carried } else { OwnKind::Standby }
+fn for_kernel(OwnKey { table, prefix, kind }: OwnKey) -> linux::OwnKey {
+    let kind = match kind {
+        OwnKind::Carried => linux::OwnKind::Carried,
+        OwnKind::Standby => linux::OwnKind::Standby,
+        OwnKind::Diversion => linux::OwnKind::Diversion,
+    };
+    linux::OwnKey { table, prefix, kind }
+}
+
+pub(super) fn from_kernel(linux::OwnKey { table, prefix, kind }: linux::OwnKey) -> OwnKey {
+    let kind = match kind {
+        linux::OwnKind::Carried => OwnKind::Carried,
+        linux::OwnKind::Standby => OwnKind::Standby,
+        linux::OwnKind::Diversion => OwnKind::Diversion,
+    };
+    OwnKey { table, prefix, kind }
 }
 
 impl OwnRoutes {
@@ -30,45 +43,40 @@ impl OwnRoutes {
         })
     }
 
-    pub(super) fn add(&mut self, prefix: IpNet, route: &OwnRoute) {
-        let OwnRoute { is_carried, gateways, source, mtu } = route;
-        if let Err(error) =
-            self.netlink.set_own_route(prefix, kind(*is_carried), gateways, *source, *mtu)
-        {
+    pub(super) fn add(&mut self, own: OwnKey, OwnRoute { gateways, source, mtu }: &OwnRoute) {
+        let hop = |&Gateway { ifindex, address, weight }: &Gateway| FibHop {
+            ifindex,
+            gateway: address,
+            weight,
+            ..FibHop::default()
+        };
+        let hops: Vec<_> = gateways.iter().map(hop).collect();
+        if let Err(error) = self.netlink.set_own_route(for_kernel(own), &hops, *source, *mtu) {
             // An older one would lead the wrong way.
-            _ = self.remove(prefix, *is_carried);
-            self.refused.push(prefix);
+            _ = self.remove(own);
+            self.refused.push(own);
             self.refusal = Some(error);
         }
     }
 
-    pub(super) fn remove(&self, prefix: IpNet, is_carried: bool) -> Result<()> {
-        let removed = self.netlink.remove_own_route(prefix, kind(is_carried));
-        removed.with_context(|| format!("cannot remove our route to {prefix}"))
+    pub(super) fn remove(&self, own: OwnKey) -> Result<()> {
+        let removed = self.netlink.remove_own_route(for_kernel(own));
+        removed.with_context(|| format!("cannot remove our route to {}", own.prefix))
     }
 
-    pub(super) fn hear_removal(&self, routing: &mut Routing, prefix: IpNet, kind: OwnKind) {
-        if routing.wants_own_route(prefix, kind == OwnKind::Carried) {
-            routing.miss_own_route(prefix);
-        }
-    }
-
-    pub(super) fn note_found(&mut self, prefix: IpNet, kind: OwnKind) {
-        self.found.push((prefix, kind));
+    pub(super) fn note_found(&mut self, own: OwnKey) {
+        self.found.push(own);
     }
 
     /// Call this only when `routing` has settled.
     pub(super) fn remove_leftovers(&mut self, routing: &Routing) -> Result<()> {
         let found = std::mem::take(&mut self.found).into_iter();
-        let found = found.map(|(prefix, kind)| (prefix, kind == OwnKind::Carried));
-        let mut unwanted =
-            found.filter(|&(prefix, is_carried)| !routing.wants_own_route(prefix, is_carried));
-        unwanted.try_for_each(|(prefix, is_carried)| self.remove(prefix, is_carried))
+        found.filter(|&own| !routing.wants_own_route(own)).try_for_each(|own| self.remove(own))
     }
 
     /// Has the refused ones tried again. Fails with the last reason, if there are any.
     pub(super) fn retry(&mut self, routing: &mut Routing) -> Result<()> {
-        self.refused.drain(..).for_each(|prefix| routing.miss_own_route(prefix));
+        self.refused.drain(..).for_each(|own| routing.miss_own_route(own));
         self.refusal.take().map_or(Ok(()), |error| Err(error.into()))
     }
 }

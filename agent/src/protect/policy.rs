@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_dataplane_ebpf::protect::PolicyRule;
+use sidestep_dataplane_ebpf::protect::{PolicyRule, TABLE_OF_VRF};
 use sidestep_dataplane_ebpf::router::wiring;
 use sidestep_linux::{Hook, Interface, Netlink, RoutingRule, RuleAction, read_sysctl};
+use sidestep_routing::Policy;
 
-use crate::firewall::firewall;
+use crate::firewall::{firewall, has_nat};
 use crate::interfaces::{Snapshot, reverse_path_filter};
 use crate::xdp::address;
 
@@ -20,6 +21,7 @@ const STRICT: i64 = 1;
 pub(super) struct Surroundings {
     /// Empty if there are only those that every namespace has.
     pub rules: Vec<PolicyRule>,
+    pub for_diversions: Policy,
     /// What XDP would bypass if it forwarded.
     pub obstacle: Option<String>,
     pub has_mpls: bool,
@@ -53,6 +55,10 @@ impl Surroundings {
         let copies_ttl = read_sysctl("mpls/ip_ttl_propagate") != Some(0);
         Ok(Self {
             rules: if users_rule.is_some() { lower_rules(&rules, kernel) } else { Vec::new() },
+            for_diversions: Policy {
+                has_nat: has_nat(&chains),
+                suppressed_lengths: rules.iter().filter_map(|it| it.suppressed_length).collect(),
+            },
             obstacle: obstacles.into_iter().flatten().next(),
             has_mpls: read_sysctl("mpls/platform_labels").unwrap_or(0) > 0,
             label_ttl: if copies_ttl {
@@ -110,9 +116,8 @@ fn traffic_control(netlink: &Netlink, ports: &[&Interface]) -> Result<Option<Str
 
 fn lower_rules(rules: &[RoutingRule], kernel: &Snapshot) -> Vec<PolicyRule> {
     // None of these chooses the route of a packet that we would otherwise repair.
-    let matters = |rule: &&RoutingRule| {
-        !rule.is_for_bound_sockets && !matches!(rule.action, RuleAction::Nothing | RuleAction::Vrf)
-    };
+    let matters =
+        |rule: &&RoutingRule| !rule.is_for_bound_sockets && rule.action != RuleAction::Nothing;
     let rules: Vec<_> = rules.iter().filter(matters).collect();
     let position_of = |is_ipv6: bool, priority: u32| {
         rules.partition_point(|it| (it.is_ipv6, it.priority) < (is_ipv6, priority)) as u32
@@ -126,7 +131,8 @@ fn lower_rules(rules: &[RoutingRule], kernel: &Snapshot) -> Vec<PolicyRule> {
             _ if rule.has_other_selector => (0, 0),
             RuleAction::Lookup(table) => (table, 0),
             RuleAction::Goto(priority) => (0, position_of(rule.is_ipv6, priority)),
-            RuleAction::Refuse | RuleAction::Nothing | RuleAction::Vrf => (0, 0),
+            RuleAction::Vrf => (TABLE_OF_VRF, 0),
+            RuleAction::Refuse | RuleAction::Nothing => (0, 0),
         };
         let ifindex = match rule.interface.as_deref() {
             None => PolicyRule::ANY_INTERFACE,

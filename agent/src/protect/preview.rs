@@ -1,47 +1,62 @@
 //! What an agent would protect on this router, worked out without changing anything.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
-use sidestep_linux::{Netlink, read_sysctl};
+use anyhow::Result;
+use sidestep_linux::{Interface, Netlink, read_sysctl};
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Routing, Settings};
+use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings};
 
 use super::notices::Heard;
-use crate::frr::{Isisd, Zebra};
-use crate::interfaces::Snapshot;
-use crate::{Frr, LinkStateReader};
+use crate::frr::Zebra;
+use crate::interfaces::{Snapshot, is_own_veth};
+use crate::{Protecting, RoutingDaemon};
+
+fn takes_programs(interface: &&Interface) -> bool {
+    (interface.is_ethernet || interface.is_tunnel) && !is_own_veth(interface)
+}
+
+pub(super) fn links(kernel: &Snapshot) -> BTreeMap<u32, Link> {
+    let link = |it: &Interface| {
+        (it.index, Link { name: it.name.clone(), mtu: it.mtu, is_tunnel: it.is_tunnel })
+    };
+    kernel.interfaces.iter().filter(takes_programs).map(link).collect()
+}
 
 /// The neighbours on interfaces that the programs can run on.
 pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Adjacency> {
     let adjacency = |neighbour: &Neighbour| {
-        let interface = kernel.named(&neighbour.interface).filter(|it| it.is_ethernet)?;
-        Some(Adjacency {
-            ifindex: interface.index,
-            mtu: interface.mtu,
-            neighbour: neighbour.clone(),
-        })
+        let interface = kernel.named(&neighbour.interface).filter(takes_programs)?;
+        Some(Adjacency { ifindex: interface.index, neighbour: neighbour.clone() })
     };
     neighbours.iter().filter_map(adjacency).collect()
 }
 
 /// It takes every neighbour that advertises labels to switch them.
-pub(crate) fn preview(frr: &Frr) -> Result<Routing> {
+pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
     let (netlink, now) = (Netlink::open()?, Instant::now());
-    let (mut isisd, mut zebra) = (Isisd::connect(&frr.folder)?, Zebra::connect(&frr.folder)?);
-    let text = isisd.changed_database()?.unwrap_or_default();
-    let levels = isisd.read_database(&text)?;
-    let up = adjacencies(&isisd.neighbours()?, &Snapshot::read(&netlink)?);
-    ensure!(!up.is_empty(), "no IS-IS adjacency is up on Ethernet: see `show isis neighbor`");
-
-    let (protect, microloop_delay) = (frr.protect, frr.microloop_delay);
+    let kernel = Snapshot::read(&netlink)?;
     let mut routing = Routing::new(Settings {
-        protect,
-        microloop_delay,
+        protect: protecting.protect,
+        microloop_delay: protecting.microloop_delay,
         max_routes: usize::MAX,
         max_groups: usize::MAX,
+        accelerates: false,
     });
-    routing.hear_igp(now, up, Some(levels))?;
+    routing.set_links(links(&kernel), protecting.probing.exclusions(&kernel));
+    let mut zebra = match &protecting.daemon {
+        Some(RoutingDaemon::Frr(folder)) => Some(Zebra::connect(folder)?),
+        _ => None,
+    };
+    if let Some(daemon) = &protecting.daemon {
+        for &protocol in daemon.protocols() {
+            let Some(mut reader) = daemon.connect(protocol)? else { continue };
+            let text = reader.changed_database()?.unwrap_or_default();
+            let up = adjacencies(&reader.neighbours()?, &kernel);
+            routing.hear_igp(now, protocol, up, Some(reader.read_database(&text)?))?;
+        }
+    }
     (0..=u8::MAX).for_each(|port| routing.set_label_support(port, LabelSupport::Proven));
     routing.set_kernel_has_mpls(read_sysctl("mpls/platform_labels").unwrap_or(0) > 0);
     netlink.dump_fib(|notice| {
@@ -49,11 +64,12 @@ pub(crate) fn preview(frr: &Frr) -> Result<Routing> {
             routing.hear_kernel(now, event);
         }
     })?;
-    routing.set_rejected(zebra.rejected()?);
+    routing.set_rejected(zebra.as_mut().map(Zebra::rejected).transpose()?.unwrap_or_default());
     while routing.next_due(now) == Some(now) {
         for change in routing.settle(now) {
             if let Change::Resolve(prefix) = change {
-                routing.resolve(prefix, zebra.vias(prefix)?);
+                let vias = zebra.as_mut().map(|zebra| zebra.vias(prefix)).transpose()?;
+                routing.resolve(prefix, vias.unwrap_or_default());
             }
         }
     }

@@ -15,12 +15,12 @@ use sidestep_planner::ir::RouterRules;
 use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::Neighbour;
 use sidestep_planner::topology::{Probes, Protection};
-use sidestep_routing::{Change, LabelSupport, Routing, Settings};
+use sidestep_routing::{Change, LabelSupport, Protocol, Routing, Settings};
 
 use super::Surroundings;
 use super::hooks::{Hooks, Uses};
 use super::maps::Maps;
-use super::preview::adjacencies;
+use super::preview::{adjacencies, links};
 use crate::Config;
 use crate::interfaces::Snapshot;
 use crate::ports::PortStates;
@@ -47,10 +47,16 @@ impl ProtectedRig {
         let (states, kernel) =
             (PortStates::new(maps.map_state()?, &config)?, Snapshot::read(&netlink)?);
         let (protect, microloop_delay) = (Protection::Link, Duration::ZERO);
-        let mut routing =
-            Routing::new(Settings { protect, microloop_delay, max_routes: 4096, max_groups: 4096 });
+        let mut routing = Routing::new(Settings {
+            protect,
+            microloop_delay,
+            max_routes: 4096,
+            max_groups: 4096,
+            accelerates,
+        });
         routing.set_kernel_has_mpls(false);
-        routing.hear_igp(now, adjacencies(neighbours, &kernel), Some(levels))?;
+        routing.set_links(links(&kernel), Vec::new());
+        routing.hear_igp(now, Protocol::IsIs, adjacencies(neighbours, &kernel), Some(levels))?;
         routing.set_rejected(routing.plan().context("no plan")?.prefixes.keys().copied().collect());
         for (number, port) in (0..).zip(1..=neighbours.len() as u32) {
             routing.set_label_support(number, LabelSupport::Proven);
@@ -76,7 +82,7 @@ impl ProtectedRig {
         surroundings.has_mpls = false;
         let uses = Uses { surroundings: &surroundings, accelerates, carries_labels: true };
         hooks.attach(&kernel, &states, &mut maps, uses)?;
-        Ok(Self { maps, states, rules: routing.rules(Probes::default()).context("no rules")? })
+        Ok(Self { maps, states, rules: routing.rules(Probes::default()) })
     }
 
     pub fn set_state(&self, port: u32, state: PortState) {

@@ -19,7 +19,9 @@ pub(super) fn routes(protector: Shared) -> Routes {
 }
 
 fn refuse<T>() -> Reply<T> {
-    Err(tonic::Status::failed_precondition("this agent follows FRR, and takes no controller"))
+    Err(tonic::Status::failed_precondition(
+        "this agent protects the kernel's routes, and takes no controller",
+    ))
 }
 
 #[tonic::async_trait]

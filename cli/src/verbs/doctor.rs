@@ -3,15 +3,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use sidestep_agent::Frr;
 use sidestep_dataplane_ebpf::loader::{OLDEST_KERNEL, try_every_program};
 use sidestep_lab::measure::{Stream, Traffic};
 use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
 use sidestep_linux::{make_real_time, missing_capabilities};
-use sidestep_planner::topology::{Probes, Protection};
 use sidestep_planner::{Planner, read};
 
-use super::agent::{FRR_DIR, RUN_DIR};
+use super::agent::{Configured, ProtectingArgs, RUN_DIR};
 use crate::input::Overrides;
 use crate::output::{Output, Table, row};
 use crate::{Finding, select};
@@ -32,18 +30,20 @@ const OPTIONAL: [(&str, &str, &str); 7] = [
 /// Check that this machine can run Sidestep and that its agent is well, and say how to mend what it lacks
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --frr\n  sudo sidestep doctor --topology network.toml --router a"
+    after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --kernel\n  sudo sidestep doctor --frr\n  sudo sidestep doctor --topology network.toml --router a"
 )]
 pub(crate) struct Args {
     /// Check this machine as a router of this topology, instead of as a place for labs
-    #[arg(long, value_name = "FILE", requires = "router")]
+    #[arg(long, value_name = "FILE", requires = "router", conflicts_with_all = ["source", "config"])]
     topology: Option<String>,
     /// Which router of the topology this machine is
     #[arg(long, value_name = "NAME", requires = "topology")]
     router: Option<String>,
-    /// Check this machine as a router that follows the FRR whose vty sockets are in this folder
-    #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR, conflicts_with = "topology")]
-    frr: Option<PathBuf>,
+    /// Check this machine as the router of an agent with this configuration file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    protecting: ProtectingArgs,
 }
 
 #[derive(Serialize)]
@@ -147,17 +147,6 @@ fn for_router(file: &str, name: &str) -> Result<Vec<sidestep_agent::Finding>> {
     sidestep_agent::check_router(&Planner::new(&topology).plan()?, router)
 }
 
-fn for_frr(folder: PathBuf) -> Result<Vec<sidestep_agent::Finding>> {
-    let (protect, probes) = (Protection::Link, Probes::default());
-    sidestep_agent::check_beside_frr(&Frr {
-        folder,
-        protect,
-        probes,
-        microloop_delay: Duration::ZERO,
-        accelerates: false,
-    })
-}
-
 fn to_checks(findings: Vec<sidestep_agent::Finding>) -> Vec<Check> {
     let to_check = |finding: sidestep_agent::Finding| {
         let is_fault = !finding.faults.is_empty();
@@ -184,7 +173,15 @@ impl Args {
         catch_interrupts()?;
         let router = self.topology.zip(self.router);
         let of_router = router.map(|(file, name)| for_router(&file, &name));
-        let of_router = of_router.or(self.frr.map(for_frr)).transpose()?.map(to_checks);
+        let protecting = match self.config {
+            Some(path) => {
+                let typed = std::env::args_os().skip_while(|word| word != "doctor").skip(1);
+                Configured::read(path, typed.collect())?.protecting()?
+            }
+            None => self.protecting.settings(Vec::new())?,
+        };
+        let of_protected = protecting.as_ref().map(sidestep_agent::check_protected);
+        let of_router = of_router.or(of_protected).transpose()?.map(to_checks);
         let lacks = missing_capabilities();
         let is_root = lacks.is_empty();
         let lacking =

@@ -10,7 +10,7 @@ use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
 pub use mapped::{Mapped, Zeroed};
 
-use crate::protect::{Group, RouteEntry, RouteKey};
+use crate::protect::{Group, OwnAddress, RouteEntry, RouteKey};
 use crate::router::{AdviceKey, Counters, Labels, PrefixKey, ServiceCounters};
 
 /// The oldest kernel that the programs are tested on.
@@ -34,20 +34,41 @@ macro_rules! plain_data {
     )*};
 }
 
-plain_data!(AdviceKey, Counters, Group, Labels, PrefixKey, RouteEntry, RouteKey, ServiceCounters);
+plain_data!(
+    AdviceKey,
+    Counters,
+    Group,
+    Labels,
+    OwnAddress,
+    PrefixKey,
+    RouteEntry,
+    RouteKey,
+    ServiceCounters
+);
 
 /// Creates an object's maps, and has the kernel verify each of its programs.
 pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
-    let mut loaded = loader.btf(None).load(object).context("cannot create the BPF maps")?;
-    for (name, program) in loaded.programs_mut() {
+    let mut loaded = create_maps(loader, object)?;
+    verify(&mut loaded, |_| true)?;
+    Ok(loaded)
+}
+
+pub fn create_maps(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
+    loader.btf(None).load(object).context("cannot create the BPF maps")
+}
+
+/// Has the kernel verify the programs with these names, unless it has done so before.
+pub fn verify(object: &mut Ebpf, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+    for (name, program) in object.programs_mut() {
         let outcome = match program {
+            _ if !is_wanted(name) || program.fd().is_ok() => Ok(()),
             Program::Xdp(program) => program.load(),
             Program::SchedClassifier(program) => program.load(),
             _ => Err(ProgramError::UnexpectedProgramType),
         };
         outcome.map_err(|error| refusal(name, error))?;
     }
-    Ok(loaded)
+    Ok(())
 }
 
 /// Has the kernel verify every program that there is, and returns their names.

@@ -59,9 +59,6 @@ pub struct State {
     pub services: [Service; MAX_SERVICES],
     /// The ports whose liveness is not [`liveness::LIVE`], so that a packet need not look at each.
     pub impaired_ports: PortSet,
-    /// Beside a daemon: how often each neighbour has answered ARP or neighbour discovery while
-    /// some port was impaired.
-    pub address_replies: [Word; MAX_PORTS],
     /// The agent's count of its writes to `banks`.
     pub switches: Long,
 }
@@ -168,13 +165,27 @@ pub struct PassiveWatch {
     pub port_count: Word,
 }
 
-/// A record of `ECHOES`: one of our own probes has come back.
+/// A record of `ECHOES`: one of our own probes has been answered.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Echo {
     pub nanoseconds_since_boot: u64,
     pub port: u32,
-    pub number: u32,
+    /// The probe's, or the state of a BFD session.
+    pub number: u16,
+    /// From [`echo_kind`].
+    pub kind: u16,
+}
+
+/// Only the programs that protect the kernel's forwarding tell of more than echoes.
+pub mod echo_kind {
+    pub const ECHO: u16 = 0;
+    pub const PING: u16 = 1;
+    /// An ARP reply or a neighbour advertisement.
+    pub const ADDRESS: u16 = 2;
+    /// What the router's own BFD daemon has sent, or the neighbour's word that it is shutting down.
+    pub const BFD_OVER_IPV4: u16 = 3;
+    pub const BFD_OVER_IPV6: u16 = 4;
 }
 
 /// What the program must know of a port's interface.

@@ -1,6 +1,7 @@
 //! The machine's own addresses.
 
 use std::io;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
@@ -16,6 +17,8 @@ pub struct Address {
     pub ifindex: u32,
     /// With the length of its subnet.
     pub net: IpNet,
+    /// The far end, if it was given with `peer`.
+    pub peer: Option<IpAddr>,
     /// IPv6 is still checking that nobody else has it, so it cannot be a source yet.
     pub is_tentative: bool,
 }
@@ -62,9 +65,11 @@ fn read(reply: Message) -> Option<Address> {
         AddressAttribute::Address(address) => Some((1, *address)),
         _ => None,
     });
+    let (own, far) = (ranked.clone().min()?.1, ranked.max()?.1);
     Some(Address {
         ifindex: header.index,
-        net: IpNet::new(ranked.min()?.1, header.prefix_len).ok()?,
+        net: IpNet::new(own, header.prefix_len).ok()?,
+        peer: (far != own).then_some(far),
         is_tentative: header.flags.contains(AddressHeaderFlags::Tentative),
     })
 }

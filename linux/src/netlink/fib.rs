@@ -39,7 +39,7 @@ pub struct FibHop {
     /// Top first.
     pub labels: Vec<u32>,
     /// Whether it wraps packets in something other than labels.
-    pub is_tunnel: bool,
+    pub is_encapsulated: bool,
     pub weight: u16,
 }
 
@@ -69,8 +69,11 @@ pub struct FibRoute {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FibObject {
     Hop(FibHop),
-    /// Other objects' ids, and their weights.
-    Group(Vec<(u32, u16)>),
+    Group {
+        /// Other objects' ids, and their weights.
+        members: Vec<(u32, u16)>,
+        is_resilient: bool,
+    },
 }
 
 /// Where a new route goes among those with its prefix and metric.
@@ -164,10 +167,17 @@ fn read_notice(message: &[u8]) -> Option<FibNotice> {
     Some(match kind {
         libc::RTM_NEWROUTE => {
             let (route, flags) = (read_route(body)?, flags_of(message));
-            // A notice of IPv6 has all the next hops that the prefix has at that metric.
-            let is_whole = body[0] != libc::AF_INET as u8 || flags & NLM_F_REPLACE != 0;
-            let place = if flags & NLM_F_APPEND != 0 { FibPlace::Last } else { FibPlace::First };
-            FibNotice::Route(route, if is_whole { FibPlace::InsteadOfFirst } else { place })
+            let has_several = matches!(&route.target, FibTarget::Hops(hops) if hops.len() > 1);
+            let place = match body[0].into() {
+                _ if flags & NLM_F_REPLACE != 0 => FibPlace::InsteadOfFirst,
+                libc::AF_INET if flags & NLM_F_APPEND != 0 => FibPlace::Last,
+                libc::AF_INET => FibPlace::First,
+                // IPv6 tells of a new next hop with all its siblings. A route that it keeps apart,
+                // such as a second router's advertised default, goes behind the others.
+                libc::AF_INET6 if !has_several => FibPlace::Last,
+                _ => FibPlace::InsteadOfFirst,
+            };
+            FibNotice::Route(route, place)
         }
         libc::RTM_DELROUTE => FibNotice::RouteGone(read_route(body)?),
         NEW_NEXT_HOP | DELETE_NEXT_HOP => {
@@ -224,7 +234,7 @@ impl FibHop {
             Some(kind) if kind == ENCAP_MPLS.into() => {
                 self.labels = parts.and_then(|it| attribute(it, 1)).map(labels).unwrap_or_default();
             }
-            other => self.is_tunnel = other.is_some(),
+            other => self.is_encapsulated = other.is_some(),
         }
         self
     }
@@ -280,16 +290,17 @@ pub(super) fn read_route(body: &[u8]) -> Option<FibRoute> {
 }
 
 fn read_object(parts: &[u8]) -> Option<(u32, FibObject)> {
-    let [id, group, ifindex, gateway, encap_kind, encap] =
-        [1, 2, 5, 6, 7, 8].map(|kind| attribute(parts, kind));
+    let [id, group, group_kind, ifindex, gateway, encap_kind, encap] =
+        [1, 2, 3, 5, 6, 7, 8].map(|kind| attribute(parts, kind));
     let member = |entry: &[u8; 8]| {
         let weight = u16::from_le_bytes([entry[4], entry[5]]).saturating_add(1);
         Some((number(entry)?, weight))
     };
     let object = match group {
-        Some(members) => {
-            FibObject::Group(members.as_chunks().0.iter().filter_map(member).collect())
-        }
+        Some(members) => FibObject::Group {
+            members: members.as_chunks().0.iter().filter_map(member).collect(),
+            is_resilient: group_kind.is_some_and(|kind| kind != [0, 0]),
+        },
         None => {
             let (ifindex, gateway) =
                 (ifindex.and_then(number).unwrap_or(0), gateway.and_then(address));

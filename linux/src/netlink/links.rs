@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, LinkXdp, State, XdpAttached,
+    InfoBridge, InfoData, InfoKind, InfoVeth, InfoVrf, InfoVxlan, LinkAttribute, LinkFlags,
+    LinkInfo, LinkLayerType, LinkMessage, LinkXdp, State, XdpAttached,
 };
 
 use super::Netlink;
@@ -19,6 +19,10 @@ pub struct Interface {
     pub name: String,
     pub kind: Kind,
     pub is_ethernet: bool,
+    /// It carries bare IP packets to one far end, as WireGuard, GRE and TUN do.
+    pub is_tunnel: bool,
+    /// The table of a VRF.
+    pub vrf_table: Option<u32>,
     pub mac: Mac,
     pub mtu: u32,
     pub is_up: bool,
@@ -211,7 +215,11 @@ impl Netlink {
 
 fn read(reply: Message) -> Option<Interface> {
     let Message::NewLink(link) = reply else { return None };
+    use LinkLayerType::{Ip6gre, Ipgre, Ppp, Rawip, Sit, Tunnel, Tunnel6};
+    let has_no_header = [LinkLayerType::None, Ipgre, Ip6gre, Tunnel, Tunnel6, Sit, Ppp, Rawip]
+        .contains(&link.header.link_layer_type);
     let mut interface = Interface {
+        is_tunnel: has_no_header && link.header.flags.contains(LinkFlags::Pointopoint),
         index: link.header.index,
         is_ethernet: link.header.link_layer_type == LinkLayerType::Ether,
         is_up: link.header.flags.contains(LinkFlags::Up),
@@ -256,6 +264,12 @@ fn read_kind(part: LinkInfo, interface: &mut Interface) {
                 InfoKind::MacVlan => Kind::Macvlan,
                 other => Kind::Other(other.to_string()),
             }
+        }
+        LinkInfo::Data(InfoData::Vrf(settings)) => {
+            interface.vrf_table = settings.iter().find_map(|setting| match *setting {
+                InfoVrf::TableId(table) => Some(table),
+                _ => None,
+            });
         }
         LinkInfo::Data(InfoData::Vxlan(settings)) => {
             interface.remote = settings.iter().find_map(|setting| match *setting {

@@ -35,22 +35,31 @@ impl Netlink {
     }
 
     /// Has the kernel go on sending to this MAC address for a while, though nothing answers there.
-    pub fn confirm_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+    ///
+    /// The entry is left stale, so the kernel checks it by itself 5 s after the last such call.
+    pub fn keep_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
         let mut message = about(ifindex, address);
         if self.is_permanent(&message) == Some(true) {
             return Ok(());
         }
-        message.header.state = NeighbourState::Reachable;
+        message.header.state = NeighbourState::Stale;
         message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.into()));
         self.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
     }
 
-    /// `None` if the kernel has no such entry.
+    /// Whether the kernel has asked for its MAC address in vain.
+    pub fn has_neighbour_failed(&self, ifindex: u32, address: IpAddr) -> bool {
+        self.state_of(&about(ifindex, address)).is_some_and(|state| state & libc::NUD_FAILED != 0)
+    }
+
     fn is_permanent(&self, neighbour: &NeighbourMessage) -> Option<bool> {
+        self.state_of(neighbour).map(|state| state & libc::NUD_PERMANENT != 0)
+    }
+
+    /// `None` if the kernel has no such entry.
+    fn state_of(&self, neighbour: &NeighbourMessage) -> Option<u16> {
         match self.request(Message::GetNeighbour(neighbour.clone()), 0).ok()?.pop()? {
-            Message::NewNeighbour(old) => {
-                Some(u16::from(old.header.state) & libc::NUD_PERMANENT != 0)
-            }
+            Message::NewNeighbour(old) => Some(old.header.state.into()),
             _ => None,
         }
     }

@@ -1,4 +1,4 @@
-//! The routes that the agent adds to the main table, behind all others for their prefixes.
+//! The routes that the agent adds, behind all others for their prefixes.
 
 use std::io;
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
 
 use super::fib::{RTA_VIA, RTAX_MTU, read_route};
 use super::raw::{Body, octets};
-use super::{FibKey, FibRoute, HEADER, Netlink};
+use super::{FibHop, FibKey, FibRoute, HEADER, Netlink};
 
 /// zebra and BIRD pass over routes of this protocol, which the kernel no longer uses. They would
 /// learn those of any other, and might advertise them.
@@ -23,52 +23,79 @@ pub enum OwnKind {
     Carried = 4_294_967_000,
     /// For the moment when the kernel removes the real one with its carrier.
     Standby = 4_294_967_001,
+    /// Half of a prefix whose gateway is dead.
+    Diversion = 4_294_967_002,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OwnKey {
+    pub table: u32,
+    pub prefix: IpNet,
+    pub kind: OwnKind,
+}
+
+impl OwnKey {
+    /// `None` unless the route is ours.
+    pub fn of(route: &FibRoute) -> Option<Self> {
+        let FibKey::Prefix { table, prefix } = route.key else { return None };
+        let is_it = |kind: &OwnKind| route.protocol == PROTOCOL && route.metric == *kind as u32;
+        Some(Self { table, prefix, kind: OwnKind::ALL.into_iter().find(is_it)? })
+    }
 }
 
 impl OwnKind {
-    /// The prefix and the kind of a route that is ours.
-    pub fn of(route: &FibRoute) -> Option<(IpNet, Self)> {
-        let FibKey::Prefix { table: 254, prefix } = route.key else { return None };
-        let is_it = |kind: &Self| route.protocol == PROTOCOL && route.metric == *kind as u32;
-        Some((prefix, [Self::Carried, Self::Standby].into_iter().find(is_it)?))
-    }
+    pub const ALL: [Self; 3] = [Self::Carried, Self::Standby, Self::Diversion];
 }
 
 fn family(address: IpAddr) -> u8 {
     (if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
 }
 
-fn about(prefix: IpNet, kind: OwnKind) -> Body {
+fn about(OwnKey { table, prefix, kind }: OwnKey) -> Body {
     let (family, length) = (family(prefix.addr()), prefix.prefix_len());
-    let header = [family, length, 0, 0, libc::RT_TABLE_MAIN, PROTOCOL, 0, libc::RTN_UNICAST];
+    let header = [family, length, 0, 0, libc::RT_TABLE_UNSPEC, PROTOCOL, 0, libc::RTN_UNICAST];
     Body([&header[..], &[0; 4]].concat())
         .with(libc::RTA_DST, &octets(prefix.addr()))
+        .with_number(libc::RTA_TABLE, table)
         .with_number(libc::RTA_PRIORITY, kind as u32)
 }
 
+/// A `struct rtnexthop`, with its attributes.
+fn write_hop(prefix: IpNet, &FibHop { ifindex, gateway, weight, .. }: &FibHop) -> Vec<u8> {
+    let parts = match gateway {
+        None => Body::default(),
+        Some(gateway) if family(gateway) == family(prefix.addr()) => {
+            Body::default().with(libc::RTA_GATEWAY, &octets(gateway))
+        }
+        Some(gateway) => {
+            let family = u16::from(family(gateway)).to_ne_bytes();
+            Body::default().with(RTA_VIA, &[&family[..], &octets(gateway)].concat())
+        }
+    };
+    let flags = if gateway.is_some_and(|it| it.is_ipv4()) { ONLINK } else { 0 };
+    let (length, extra_weight) = (8 + parts.0.len() as u16, weight.saturating_sub(1) as u8);
+    [&length.to_ne_bytes()[..], &[flags, extra_weight], &ifindex.to_ne_bytes(), &parts.0].concat()
+}
+
 impl Netlink {
-    /// Adds or replaces a route. Each of its `gateways` is an interface and an address on it.
+    /// Adds or replaces a route. The labels of its `hops` are not used.
     pub fn set_own_route(
         &self,
-        prefix: IpNet,
-        kind: OwnKind,
-        gateways: &[(u32, IpAddr)],
+        own: OwnKey,
+        hops: &[FibHop],
         source: Option<IpAddr>,
         mtu: Option<u32>,
     ) -> io::Result<()> {
-        let mut hops = Vec::new();
-        for &(ifindex, gateway) in gateways {
-            let parts = if family(gateway) == family(prefix.addr()) {
-                Body::default().with(libc::RTA_GATEWAY, &octets(gateway))
-            } else {
-                let family = u16::from(family(gateway)).to_ne_bytes();
-                Body::default().with(RTA_VIA, &[&family[..], &octets(gateway)].concat())
-            };
-            hops.extend((8 + parts.0.len() as u16).to_ne_bytes());
-            hops.extend([if gateway.is_ipv4() { ONLINK } else { 0 }, 0]);
-            hops.extend(ifindex.to_ne_bytes().into_iter().chain(parts.0));
-        }
-        let mut body = about(prefix, kind).with(libc::RTA_MULTIPATH, &hops);
+        let mut body = match hops {
+            // IPv6 takes no next hop without a gateway in a list.
+            [FibHop { ifindex, gateway: None, .. }] => {
+                about(own).with_number(libc::RTA_OIF, *ifindex)
+            }
+            _ => {
+                let list: Vec<_> = hops.iter().flat_map(|hop| write_hop(own.prefix, hop)).collect();
+                about(own).with(libc::RTA_MULTIPATH, &list)
+            }
+        };
         if let Some(source) = source {
             body = body.with(libc::RTA_PREFSRC, &octets(source));
         }
@@ -79,8 +106,8 @@ impl Netlink {
     }
 
     /// It is no error if the route has gone already.
-    pub fn remove_own_route(&self, prefix: IpNet, kind: OwnKind) -> io::Result<()> {
-        match self.order(libc::RTM_DELROUTE, 0, &about(prefix, kind)) {
+    pub fn remove_own_route(&self, own: OwnKey) -> io::Result<()> {
+        match self.order(libc::RTM_DELROUTE, 0, &about(own)) {
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
             outcome => outcome,
         }
@@ -93,15 +120,15 @@ impl Netlink {
             // The kernel filters by protocol, so a large table costs little.
             let filter = Body(vec![family as u8, 0, 0, 0, 0, PROTOCOL, 0, 0, 0, 0, 0, 0]);
             let take = |reply: &[u8]| {
-                found.extend(read_route(&reply[HEADER..]).as_ref().and_then(OwnKind::of));
+                found.extend(read_route(&reply[HEADER..]).as_ref().and_then(OwnKey::of));
             };
             match self.ask(libc::RTM_GETROUTE, NLM_F_DUMP, &filter, take) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 outcome => outcome?,
             }
         }
-        found.retain(|(_, kind)| kinds.contains(kind));
-        found.iter().try_for_each(|&(prefix, kind)| self.remove_own_route(prefix, kind))?;
+        found.retain(|own| kinds.contains(&own.kind));
+        found.iter().try_for_each(|&own| self.remove_own_route(own))?;
         Ok(found.len())
     }
 }

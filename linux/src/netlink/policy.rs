@@ -62,6 +62,7 @@ pub struct Chain {
     /// Whether it sits on an interface, where it sees labelled frames too.
     pub is_on_interface: bool,
     pub sees_transit: bool,
+    pub is_nat: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -120,7 +121,7 @@ fn list_if_built_in<T>(
 
 fn read_chain(body: &[u8]) -> Option<Chain> {
     let (family, parts) = (i32::from(*body.first()?), body.get(4..)?);
-    let [table, name, hook] = [1, 3, 4].map(|kind| attribute(parts, kind));
+    let [table, name, hook, kind] = [1, 3, 4, 7].map(|kind| attribute(parts, kind));
     let hook = i32::from_be_bytes(*attribute(hook?, 1)?.first_chunk()?);
     let is_on_interface = family == libc::NFPROTO_NETDEV || hook == libc::NF_INET_INGRESS;
     let is_of_ip = [libc::NFPROTO_INET, libc::NFPROTO_IPV4, libc::NFPROTO_IPV6].contains(&family);
@@ -129,6 +130,7 @@ fn read_chain(body: &[u8]) -> Option<Chain> {
         name: format!("{} {}", text(table?), text(name?)),
         is_on_interface,
         sees_transit: is_on_interface || is_of_ip && !is_local,
+        is_nat: kind.is_some_and(|kind| text(kind) == "nat"),
     })
 }
 

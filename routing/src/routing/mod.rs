@@ -1,23 +1,25 @@
 //! Hears what has happened, and notes which routes and groups that puts in doubt.
 
+mod own_routes;
 mod settle;
+mod wanted;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use sidestep_planner::interpret::PortState;
 use sidestep_planner::read::lsdb::Database;
-use sidestep_planner::standard::{RouterPaths, Unplannable, plan_paths};
+use sidestep_planner::standard::{self, RouterPaths, Unplannable};
 use sidestep_planner::topology::Protection;
 
 use crate::groups::{Group, GroupId, Groups, Via};
 use crate::holds::Holds;
-use crate::kernel::{Event, Fib, Key, Origin};
-use crate::neighbours::{Adjacency, LabelSupport, Neighbour, Neighbours};
-use crate::{OwnRoute, Unprotected};
+use crate::igps::Igps;
+use crate::kernel::{Event, Fib, Key, NextHop, Origin};
+use crate::neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour, Neighbours};
+use crate::{OwnKey, OwnKind, OwnRoute, Policy, Protocol, Unprotected};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -27,6 +29,8 @@ pub struct Settings {
     pub max_routes: usize,
     /// Of groups, and likewise of labels.
     pub max_groups: usize,
+    /// Whether XDP forwards too, so that a route needs a group even if it has no backup.
+    pub accelerates: bool,
 }
 
 /// What the programs know of a prefix or a label.
@@ -47,11 +51,8 @@ pub enum Change {
     GroupGone(GroupId),
     /// With `None`, it has gone.
     Entry(Key, Option<Entry>),
-    AddRoute(IpNet, OwnRoute),
-    RemoveRoute {
-        prefix: IpNet,
-        is_carried: bool,
-    },
+    AddRoute(OwnKey, OwnRoute),
+    RemoveRoute(OwnKey),
     /// Ask zebra whether this route is recursive, and tell [`Routing::resolve`].
     Resolve(IpNet),
     /// Routes by this interface outlive its carrier, so its neighbour entries must too.
@@ -71,7 +72,6 @@ pub struct Gap {
 pub(crate) struct Installed {
     pub entry: Entry,
     source: Option<IpAddr>,
-    own_route: Option<OwnRoute>,
     /// Since when the kernel has had no route.
     gone_since: Option<Instant>,
 }
@@ -80,14 +80,17 @@ pub struct Routing {
     settings: Settings,
     fib: Fib,
     pub(crate) neighbours: Neighbours,
-    levels: Arc<[Database]>,
+    igps: Igps,
+    policy: Policy,
     pub(crate) plan: Option<RouterPaths>,
     holds: Holds,
     pub(crate) groups: Groups,
     pub(crate) installed: HashMap<Key, Installed>,
-    /// How many of those are labels, and how many have a standby route.
+    /// How many of those are labels.
     label_count: usize,
-    standby_count: usize,
+    /// The carried and standby routes, and the diversions, by the prefixes that they serve.
+    fallbacks: HashMap<Key, (OwnKind, OwnRoute)>,
+    diversions: HashMap<Key, OwnRoute>,
     /// Routes that the maps had no room for, and routes that they had no group for.
     left_out: HashSet<Key>,
     without_group: HashSet<Key>,
@@ -102,7 +105,8 @@ pub struct Routing {
     are_groups_stale: bool,
     /// Routes to look at again, in order of time.
     waiting: VecDeque<(Instant, Key)>,
-    hold_ends: Option<Instant>,
+    /// When the passing of time alone next bears on the groups.
+    review_at: Option<Instant>,
     changes: Vec<Change>,
 }
 
@@ -112,13 +116,15 @@ impl Routing {
             settings,
             fib: Fib::default(),
             neighbours: Neighbours::default(),
-            levels: Arc::default(),
+            igps: Igps::default(),
+            policy: Policy::default(),
             plan: None,
             holds: Holds::new(settings.microloop_delay),
             groups: Groups::default(),
             installed: HashMap::new(),
             label_count: 0,
-            standby_count: 0,
+            fallbacks: HashMap::new(),
+            diversions: HashMap::new(),
             left_out: HashSet::new(),
             without_group: HashSet::new(),
             recursive: HashMap::new(),
@@ -129,7 +135,7 @@ impl Routing {
             stale: BTreeSet::new(),
             are_groups_stale: false,
             waiting: VecDeque::new(),
-            hold_ends: None,
+            review_at: None,
             changes: Vec::new(),
         }
     }
@@ -139,7 +145,7 @@ impl Routing {
             Event::Route(key, route, _) | Event::RouteGone(key, route) => {
                 if let Some(prefix) = key.in_main() {
                     self.recursive.remove(&prefix);
-                    if route.origin == Origin::Igp && matches!(event, Event::Route(..)) {
+                    if matches!(route.origin, Origin::Igp(_)) && matches!(event, Event::Route(..)) {
                         self.rejected.remove(&prefix);
                     }
                 }
@@ -147,10 +153,10 @@ impl Routing {
             &Event::CarrierLost { ifindex } => self.lose_interface(now, ifindex),
             &Event::InterfaceDown { ifindex } => {
                 self.lose_interface(now, ifindex);
-                self.forget_own_routes(|route| route.gateways.iter().any(|it| it.0 == ifindex));
+                self.forget_own_routes(|route| route.leaves_by(ifindex));
             }
             &Event::AddressGone { ifindex, address, .. } => self.forget_own_routes(|route| {
-                route.source == Some(address) || route.gateways.iter().any(|it| it.0 == ifindex)
+                route.source == Some(address) || route.leaves_by(ifindex)
             }),
             Event::Restart => {
                 self.recursive.clear();
@@ -168,53 +174,64 @@ impl Routing {
         }
     }
 
-    /// Has them added again, since the kernel may have removed them unannounced.
-    fn forget_own_routes(&mut self, may_be_gone: impl Fn(&OwnRoute) -> bool) {
-        let has_one =
-            |(_, it): &(&Key, &Installed)| it.own_route.as_ref().is_some_and(&may_be_gone);
-        let prefixes: Vec<_> =
-            self.installed.iter().filter(has_one).filter_map(|(key, _)| key.in_main()).collect();
-        prefixes.into_iter().for_each(|prefix| self.miss_own_route(prefix));
+    /// Takes the interfaces that the programs can run on, and the next hops to leave alone.
+    pub fn set_links(&mut self, links: BTreeMap<u32, Link>, exclusions: Vec<Exclusion>) {
+        let known = &mut self.neighbours;
+        if (&known.links, &known.exclusions) == (&links, &exclusions) {
+            return;
+        }
+        // A route may have been heard of before its interface.
+        let new: BTreeSet<_> = links.keys().filter(|it| !known.links.contains_key(it)).collect();
+        if known.exclusions != exclusions {
+            self.keeps_neighbours.clear();
+            self.stale.extend(self.fib.keys());
+        } else if !new.is_empty() {
+            let leaves_by_one = |key: &Key| {
+                let routes = self.fib.routes(*key).iter();
+                routes.flat_map(|it| self.fib.next_hops(it)).any(|hop| new.contains(&hop.ifindex))
+            };
+            self.stale.extend(self.fib.keys().filter(leaves_by_one));
+        }
+        (known.links, known.exclusions) = (links, exclusions);
+        known.apply_exclusions();
+        self.doubt_carried();
+        self.are_groups_stale = true;
     }
 
-    /// Somebody has removed a route of ours, or the kernel has refused it.
-    pub fn miss_own_route(&mut self, prefix: IpNet) {
-        let key = Key::main(prefix);
-        if let Some(route) = self.installed.get_mut(&key).and_then(|it| it.own_route.as_mut()) {
-            // No route that is wanted is like this one, so it is replaced or removed.
-            route.gateways.clear();
-            self.stale.insert(key);
+    pub fn set_policy(&mut self, policy: Policy) {
+        self.are_groups_stale |= std::mem::replace(&mut self.policy, policy) != self.policy;
+    }
+
+    /// Forgets the neighbours that nothing needs any more. Call this now and then.
+    pub fn expire_neighbours(&mut self, now: Instant) {
+        let used = self.groups.iter().flat_map(|(_, record)| record.identity.ports()).collect();
+        if self.neighbours.expire(now, &used) {
+            self.stale.extend(self.fib.keys());
+            self.are_groups_stale = true;
         }
     }
 
-    /// The kernel has a route of ours, which an earlier agent may have left. Call this after
-    /// [`Self::settle`].
-    pub fn wants_own_route(&self, prefix: IpNet, is_carried: bool) -> bool {
-        let route = self.installed.get(&Key::main(prefix)).and_then(|it| it.own_route.as_ref());
-        route.is_some_and(|route| route.is_carried == is_carried)
-    }
-
-    /// Takes the adjacencies that are up, and the database if that has changed.
+    /// Takes a protocol's adjacencies that are up, and its levels or areas if those have changed.
     pub fn hear_igp(
         &mut self,
         now: Instant,
+        protocol: Protocol,
         adjacencies: Vec<Adjacency>,
-        levels: Option<Vec<Database>>,
+        databases: Option<Vec<Database>>,
     ) -> Result<(), Unplannable> {
         let were_down: Vec<_> = (0..=u8::MAX).map(|port| self.neighbours.is_down(port)).collect();
-        let (addresses, for_planner) = (self.neighbours.addresses(), self.neighbours.for_planner());
-        self.neighbours.see(now, adjacencies);
-        if self.neighbours.addresses() != addresses {
+        let places = self.neighbours.places();
+        self.neighbours.see(now, protocol, adjacencies);
+        if self.neighbours.places() != places {
             self.stale.extend(self.fib.keys());
         }
-        let (before, neighbours) = (self.levels.clone(), self.neighbours.for_planner());
-        let mut planned = Ok(());
-        if levels.is_some() || neighbours != for_planner {
-            self.levels = levels.map_or(before.clone(), Arc::from);
-            let plan = plan_paths(&self.levels, &neighbours, self.settings.protect);
-            planned = plan.map(|plan| self.follow(plan));
+        let (before, protect) = (self.igps.databases.clone(), self.settings.protect);
+        let has_changed =
+            self.igps.hear(protocol, self.neighbours.for_planner(protocol), databases, protect);
+        if matches!(has_changed, Ok(true)) {
+            self.follow(self.igps.merged_plan());
         }
-        for (port, neighbour) in self.neighbours.iter() {
+        for (port, neighbour) in self.neighbours.iter().filter(|it| it.1.protocol.is_some()) {
             if neighbour.is_down() && !were_down[usize::from(port)] {
                 self.holds.start(now, port, &before);
             }
@@ -222,17 +239,25 @@ impl Routing {
                 self.holds.note_known(now, port);
             }
         }
-        self.holds.see_database(&self.levels, self.settings.protect);
+        self.holds.see_database(&self.igps.databases, protect);
         self.are_groups_stale = true;
-        planned
+        has_changed.map(drop)
     }
 
-    fn follow(&mut self, plan: RouterPaths) {
+    fn follow(&mut self, plan: Option<RouterPaths>) {
         for (port, neighbour) in self.neighbours.iter_mut() {
-            neighbour.is_linked = plan.linked.iter().any(|it| it.index() == usize::from(port));
+            let mut linked = plan.iter().flat_map(|plan| &plan.linked);
+            neighbour.is_linked = linked.any(|it| it.index() == usize::from(port));
         }
+        // Only the plan tells which of BIRD's routes are OSPF's.
+        let has = |plan: &Option<RouterPaths>, prefix: &IpNet| {
+            plan.as_ref().is_some_and(|plan| plan.prefixes.contains_key(prefix))
+        };
+        let all = plan.iter().chain(&self.plan).flat_map(|plan| plan.prefixes.keys());
+        let new_or_gone = all.filter(|prefix| has(&plan, prefix) != has(&self.plan, prefix));
+        self.stale.extend(new_or_gone.copied().map(Key::main));
         self.doubt_carried();
-        self.plan = Some(plan);
+        self.plan = plan;
         self.doubt_carried();
     }
 
@@ -272,11 +297,18 @@ impl Routing {
         let Some(neighbour) = self.neighbours.get_mut(port).filter(|it| it.state != state) else {
             return;
         };
-        if state == PortState::Dead && !neighbour.is_down() {
-            self.holds.start(now, port, &self.levels);
+        if neighbour.protocol.is_some() {
+            if state == PortState::Dead && !neighbour.is_down() {
+                self.holds.start(now, port, &self.igps.databases);
+            }
+            // Until it is known that no route is missing.
+            neighbour.awaits_routes |= neighbour.state == PortState::Dead;
         }
-        // Until it is known that no route is missing.
-        neighbour.awaits_routes |= neighbour.state == PortState::Dead;
+        match state {
+            PortState::Dead => _ = neighbour.failed_since.get_or_insert(now),
+            PortState::Up => neighbour.failed_since = None,
+            PortState::Suspect => {}
+        }
         neighbour.state = state;
         self.are_groups_stale = true;
     }
@@ -293,11 +325,16 @@ impl Routing {
         self.neighbours.iter()
     }
 
+    /// As users see them: each has a port name of its own.
+    pub fn named_neighbours(&self) -> BTreeMap<u8, standard::Neighbour> {
+        self.neighbours.named()
+    }
+
     pub fn plan(&self) -> Option<&RouterPaths> {
         self.plan.as_ref()
     }
 
-    /// The ports that some protected group has as a primary, or has had since the last failure.
+    /// The ports by which the kernel may send the packets of a protected group.
     pub fn protected_ports(&self) -> &BTreeSet<u8> {
         &self.protected_ports
     }
@@ -316,17 +353,41 @@ impl Routing {
         !self.rejected.is_empty()
     }
 
-    /// The prefixes of the main table that lead to a neighbour and have no backup, by the reason.
+    /// How many prefixes have a backup.
+    pub fn protected_count(&self) -> usize {
+        let records = self.groups.iter().map(|(_, record)| record);
+        let protected = records.filter(|it| it.group.backups.is_ok() && self.is_complete());
+        protected.flat_map(|it| &it.routes).filter(|key| matches!(key, Key::Prefix { .. })).count()
+    }
+
+    /// Why a route that has no group has no backup. `None` if it leads to no neighbour.
+    fn reason_without_group(&self, key: Key) -> Option<Unprotected> {
+        let hops = self.fib.next_hops(self.fib.best(key)?);
+        let is_connected = |hop: &NextHop| hop.gateway.is_none() && !hop.is_encapsulated;
+        if hops.iter().all(is_connected) {
+            None
+        } else if self.without_group.contains(&key) {
+            Some(Unprotected::NoRoom)
+        } else if self.usable_routes(key).is_empty() {
+            Some(Unprotected::Unsupported)
+        } else {
+            Some(Unprotected::OnlyNextHop)
+        }
+    }
+
+    /// The prefixes that lead to a neighbour and have no backup, by the reason.
     pub fn gaps(&self) -> BTreeMap<Unprotected, Gap> {
         let in_groups = self.groups.iter().flat_map(|(_, record)| {
             let reason = record.group.backups.as_ref().err().copied();
             let reason = reason.or((!self.is_complete()).then_some(Unprotected::NoRoom));
             reason.into_iter().flat_map(|reason| record.routes.iter().map(move |key| (key, reason)))
         });
-        let without_room = self.left_out.union(&self.without_group);
+        let plain = self.installed.iter().filter(|(_, it)| it.entry == Entry::Kernel);
+        let plain = plain.filter_map(|(key, _)| Some((key, self.reason_without_group(*key)?)));
+        let left_out = self.left_out.iter().map(|key| (key, Unprotected::NoRoom));
         let mut gaps = BTreeMap::new();
-        for (key, reason) in in_groups.chain(without_room.map(|key| (key, Unprotected::NoRoom))) {
-            let Some(prefix) = key.in_main() else { continue };
+        for (key, reason) in in_groups.chain(plain).chain(left_out) {
+            let Key::Prefix { prefix, .. } = *key else { continue };
             let gap = gaps.entry(reason).or_insert(Gap { first: prefix, count: 0 });
             (gap.first, gap.count) = (gap.first.min(prefix), gap.count + 1);
         }

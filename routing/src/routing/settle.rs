@@ -2,37 +2,24 @@
 
 use std::time::{Duration, Instant};
 
-use ipnet::IpNet;
-use sidestep_planner::Label;
-use sidestep_planner::standard::Paths;
-
+use super::wanted::Wanted;
 use super::{Change, Entry, Installed, Routing};
-use crate::backups::{self, MOST_LABELS, MOST_PRIMARIES};
 use crate::groups::{Destination, Group, GroupId, Hop, Identity, Record};
-use crate::kernel::{Key, Origin, Route, Target};
-use crate::neighbours::LabelSupport;
+use crate::kernel::{Key, Route, Target};
 use crate::own_routes::Fallback;
+use crate::{backups, diversions};
 
 /// The kernel may tell of a route's end before the lost carrier that is its cause.
 const GRACE: Duration = Duration::from_millis(20);
 /// Routes looked at in one call, so that a large table holds nothing else up.
 const BATCH: usize = 2048;
-/// Past this many standby routes, a recursive route gets none.
-const MOST_STANDBY_ROUTES: usize = 1 << 16;
-
-/// What a prefix or a label should have, if no repair held it.
-enum Wanted {
-    Nothing,
-    Plain(Entry),
-    Group(Identity),
-}
 
 impl Routing {
     /// When [`Self::settle`] next has work, if nothing happens meanwhile.
     pub fn next_due(&self, now: Instant) -> Option<Instant> {
         let at_once = (!self.stale.is_empty() || self.are_groups_stale).then_some(now);
         let waiting = self.waiting.front().map(|&(due, _)| due);
-        [at_once, waiting, self.hold_ends, self.groups.next_due()].into_iter().flatten().min()
+        [at_once, waiting, self.review_at, self.groups.next_due()].into_iter().flatten().min()
     }
 
     /// Does some of the work that is due.
@@ -41,9 +28,11 @@ impl Routing {
             self.stale.insert(key);
         }
         if std::mem::take(&mut self.are_groups_stale)
-            || self.hold_ends.is_some_and(|end| now >= end)
+            || self.review_at.is_some_and(|end| now >= end)
         {
-            self.hold_ends = self.holds.next_due(now);
+            let failures = self.neighbours.iter().filter_map(|(_, it)| it.failed_since);
+            let lasting = failures.map(|since| since + diversions::PATIENCE).filter(|&it| it > now);
+            self.review_at = lasting.chain(self.holds.next_due(now)).min();
             self.review_groups();
         }
         let (was_complete, entries, groups) =
@@ -91,20 +80,23 @@ impl Routing {
         self.protected_ports.clear();
         for id in self.groups.iter().map(|(id, _)| id).collect::<Vec<_>>() {
             let Some(record) = self.groups.get(id) else { continue };
-            let has_failure =
-                record.group.primaries.iter().any(|it| self.neighbours.has_failed(it.port));
+            let has_failure = self.has_failure(&record.identity);
             let mut group = self.group_for(&record.identity);
             // The database may drop a failed link before the kernel does.
-            if has_failure && group.backups.is_err() && record.group.backups.is_ok() {
+            if has_failure
+                && group.follows_igp
+                && group.backups.is_err()
+                && record.group.backups.is_ok()
+            {
                 group = record.group.clone();
             }
             let fallback = Fallback::of(&group, &self.neighbours);
             self.note_protected_ports(&group);
             let Some(record) = self.groups.get_mut(id) else { continue };
-            if has_failure || record.holds_routes || record.fallback != fallback {
+            if has_failure || record.has_failure || record.fallback != fallback {
                 self.stale.extend(&record.routes);
             }
-            (record.fallback, record.holds_routes) = (fallback, has_failure);
+            (record.fallback, record.has_failure) = (fallback, has_failure);
             if record.group != group {
                 record.group = group.clone();
                 self.changes.push(Change::Group(id, group));
@@ -112,17 +104,29 @@ impl Routing {
         }
     }
 
+    fn has_failure(&self, identity: &Identity) -> bool {
+        identity.ports().any(|port| self.neighbours.has_failed(port))
+    }
+
     fn group_for(&self, identity: &Identity) -> Group {
+        let Identity { destination, primaries, is_carried, has_own_mtu, .. } = identity;
+        let is_plain =
+            |hop: &Hop| hop.weight == primaries[0].weight && !self.neighbours.is_excluded(hop.port);
         Group {
-            primaries: identity.primaries.clone(),
+            primaries: primaries.clone(),
             backups: backups::choose(identity, self.plan.as_ref(), &self.neighbours),
-            is_carried: identity.is_carried,
+            is_carried: *is_carried,
+            follows_igp: *destination != Destination::Unknown,
+            may_accelerate: !has_own_mtu && primaries.iter().all(is_plain),
         }
     }
 
     fn note_protected_ports(&mut self, group: &Group) {
-        let protected = group.primaries.iter().filter(|_| group.backups.is_ok());
-        self.protected_ports.extend(protected.map(|hop| hop.port));
+        let Ok(backups) = &group.backups else { return };
+        // The kernel may choose among IPv6's routes of one metric.
+        let floating = backups.iter().filter(|it| it.failed.is_none()).map(|it| &it.hop);
+        let ports = group.primaries.iter().chain(floating).map(|hop| hop.port);
+        self.protected_ports.extend(ports.filter(|&port| !self.neighbours.is_excluded(port)));
     }
 
     fn settle_route(&mut self, now: Instant, key: Key) {
@@ -149,7 +153,7 @@ impl Routing {
             };
             self.install(now, key, entry);
         }
-        self.settle_own_route(key);
+        self.settle_own_routes(now, key);
     }
 
     fn has_room_for(&self, key: Key) -> bool {
@@ -160,81 +164,6 @@ impl Routing {
                     self.installed.len() - self.label_count < self.settings.max_routes
                 }
             }
-    }
-
-    fn wanted(&mut self, key: Key) -> Wanted {
-        let route = self.fib.best(key);
-        if let Some(carried) = self.carried(key, route) {
-            return carried;
-        }
-        let Some(route) = route else { return Wanted::Nothing };
-        let (primaries, origin) = (self.primaries_of(route), route.origin);
-        let (destination, primaries) = match (key, key.in_main(), primaries) {
-            _ if route.target == Target::Throw => return Wanted::Plain(Entry::Throw),
-            (Key::Label(label), _, Some(primaries)) => (Destination::Label(label), primaries),
-            (Key::Label(_), ..) => return Wanted::Nothing,
-            (_, Some(prefix), Some(primaries)) => (self.destination_of(prefix, origin), primaries),
-            _ => return Wanted::Plain(Entry::Kernel),
-        };
-        Wanted::Group(Identity { destination, primaries, is_carried: false })
-    }
-
-    /// `None` unless all its next hops are neighbours, with equal shares.
-    fn primaries_of(&self, route: &Route) -> Option<Vec<Hop>> {
-        let next_hops = self.fib.next_hops(route);
-        let weight = next_hops.first().filter(|_| next_hops.len() <= MOST_PRIMARIES)?.weight;
-        let hops = next_hops.into_iter().map(|hop| {
-            let port = self.neighbours.port_of(&hop)?;
-            let is_usual = hop.weight == weight && hop.labels.len() <= MOST_LABELS;
-            is_usual.then_some(Hop { port, labels: hop.labels, needs_last_label: false })
-        });
-        let mut hops = hops.collect::<Option<Vec<_>>>()?;
-        hops.sort();
-        Some(hops)
-    }
-
-    fn destination_of(&mut self, prefix: IpNet, origin: Origin) -> Destination {
-        match (origin, self.recursive.get(&prefix)) {
-            (Origin::Igp, _) => Destination::Prefix(prefix),
-            (Origin::Other, _) => Destination::Unknown,
-            (_, Some(Some(vias))) if vias.is_empty() => Destination::Unknown,
-            (_, Some(Some(vias))) => Destination::Recursive(vias.clone()),
-            (_, Some(None)) => Destination::Unresolved,
-            (_, None) => {
-                self.recursive.insert(prefix, None);
-                self.changes.push(Change::Resolve(prefix));
-                Destination::Unresolved
-            }
-        }
-    }
-
-    /// What our plan has for a label or a route that the kernel cannot forward. An older route of
-    /// the IGP's may still be in the kernel, since zebra has failed to replace it.
-    fn carried(&self, key: Key, route: Option<&Route>) -> Option<Wanted> {
-        let plan = self.plan.as_ref()?;
-        let (destination, paths): (_, &Paths) = match key {
-            Key::Label(number) => {
-                let label = Label::new(number).ok().filter(|_| !self.kernel_has_mpls)?;
-                if plan.own_labels.contains(&label) {
-                    return Some(Wanted::Plain(Entry::Pop));
-                }
-                (Destination::Label(number), plan.labels.get(&label)?)
-            }
-            Key::Prefix { .. } => {
-                let prefix = key.in_main().filter(|prefix| self.rejected.contains(prefix))?;
-                route.is_none_or(|route| route.origin == Origin::Igp).then_some(())?;
-                (Destination::Prefix(prefix), plan.prefixes.get(&prefix)?)
-            }
-        };
-        let as_sent = |hop: Hop| match self.neighbours.get(hop.port).map(|it| it.labels) {
-            Some(LabelSupport::Lacking) if !hop.labels.is_empty() => {
-                Hop { labels: Vec::new(), needs_last_label: true, ..hop }
-            }
-            _ => hop,
-        };
-        let mut primaries: Vec<_> = paths.primaries.iter().map(Hop::from).map(as_sent).collect();
-        primaries.sort();
-        Some(Wanted::Group(Identity { destination, primaries, is_carried: true }))
     }
 
     /// Whether a route keeps its group, whatever has become of it in the kernel.
@@ -248,7 +177,7 @@ impl Routing {
         else {
             return false;
         };
-        let Ok(backups) = &group.backups else { return false };
+        let (Ok(backups), true) = (&group.backups, group.follows_igp) else { return false };
         if gone_since.is_some_and(|since| now < since + GRACE) {
             return true;
         }
@@ -280,13 +209,11 @@ impl Routing {
         record.routes.insert(key);
         let outlives_carrier =
             record.group.is_carried || self.fib.best(key).is_some_and(is_classic);
-        if outlives_carrier
-            && key.in_main().is_some()
-            && record.identity.destination != Destination::Unknown
-        {
-            let neighbours =
-                record.group.primaries.iter().filter_map(|it| self.neighbours.get(it.port));
+        let may_be_repaired = record.group.follows_igp || record.group.backups.is_ok();
+        if outlives_carrier && may_be_repaired && matches!(key, Key::Prefix { .. }) {
+            let neighbours = record.identity.ports().filter_map(|port| self.neighbours.get(port));
             let new = neighbours
+                .filter(|it| !it.is_excluded)
                 .map(|it| it.adjacency.ifindex)
                 .filter(|&it| self.keeps_neighbours.insert(it));
             self.changes.extend(new.map(|ifindex| Change::KeepNeighbours { ifindex }));
@@ -299,13 +226,13 @@ impl Routing {
         let group = self.group_for(&identity);
         self.note_protected_ports(&group);
         let fallback = Fallback::of(&group, &self.neighbours);
-        let holds_routes = group.primaries.iter().any(|it| self.neighbours.has_failed(it.port));
+        let has_failure = self.has_failure(&identity);
         let routes = Default::default();
         let id = self.groups.add(Record {
             identity,
             group: group.clone(),
             fallback,
-            holds_routes,
+            has_failure,
             routes,
         });
         self.changes.push(Change::Group(id, group));
@@ -318,7 +245,7 @@ impl Routing {
         let source = self.fib.best(key).and_then(|route| route.source);
         match entry {
             Some(entry) => {
-                let fresh = Installed { entry, source, own_route: None, gone_since: None };
+                let fresh = Installed { entry, source, gone_since: None };
                 let installed = self.installed.entry(key).or_insert(fresh);
                 (installed.entry, installed.source) = (entry, source);
                 self.label_count += is_label * usize::from(old.is_none());
@@ -326,7 +253,7 @@ impl Routing {
             None => {
                 // The route goes before the entry that gives its packets their labels.
                 self.installed.get_mut(&key).into_iter().for_each(|it| it.entry = Entry::Kernel);
-                self.settle_own_route(key);
+                self.settle_own_routes(now, key);
                 self.label_count -= is_label * usize::from(self.installed.remove(&key).is_some());
             }
         }
@@ -336,33 +263,5 @@ impl Routing {
                 self.groups.leave(now, id, key);
             }
         }
-    }
-
-    fn settle_own_route(&mut self, key: Key) {
-        let is_complete = self.is_complete();
-        let Some((prefix, installed)) = key.in_main().zip(self.installed.get_mut(&key)) else {
-            return;
-        };
-        let is_standby =
-            |route: &Option<crate::OwnRoute>| route.as_ref().is_some_and(|it| !it.is_carried);
-        let has_room = is_standby(&installed.own_route) || self.standby_count < MOST_STANDBY_ROUTES;
-        let record =
-            if let Entry::Group(id) = installed.entry { self.groups.get(id) } else { None };
-        let wanted = record.and_then(|Record { identity, fallback, .. }| {
-            let is_of_igp = matches!(identity.destination, Destination::Prefix(_));
-            (identity.is_carried || is_complete && (is_of_igp || has_room)).then_some(())?;
-            fallback.as_ref()?.route(prefix.addr().is_ipv6(), installed.source)
-        });
-        if wanted == installed.own_route {
-            return;
-        }
-        let old = std::mem::replace(&mut installed.own_route, wanted.clone());
-        self.standby_count += usize::from(is_standby(&wanted));
-        self.standby_count -= usize::from(is_standby(&old));
-        let outdated =
-            old.filter(|old| wanted.as_ref().is_none_or(|new| new.is_carried != old.is_carried));
-        self.changes.extend(wanted.map(|route| Change::AddRoute(prefix, route)));
-        self.changes
-            .extend(outdated.map(|old| Change::RemoveRoute { prefix, is_carried: old.is_carried }));
     }
 }

@@ -11,7 +11,10 @@ use crate::shell::{cargo, output};
 /// Cargo's name for a test program, and those of its modules that depend on the kernel.
 const SUITES: [(&str, &[&str]); 2] = [
     ("sidestep_agent", &["xdp::tests::"]),
-    ("end_to_end", &["machine::", "interfaces::", "frr::repairs::"]),
+    (
+        "end_to_end",
+        &["machine::", "interfaces::", "frr::repairs::", "kernel::routes::", "kernel::tunnels::"],
+    ),
 ];
 
 /// These take minutes under emulation, and other tests cover what they need of the kernel.

@@ -11,7 +11,11 @@ use super::takeover::Stage;
 
 impl Protector {
     pub(super) fn settle(&mut self, now: Instant) {
+        let known = self.routing.neighbours().count();
         let changes = self.routing.settle(now);
+        if self.routing.neighbours().count() != known {
+            self.doubt_surroundings();
+        }
         // A carried route's packets need their labels from the moment that it is there.
         self.maps.follow(&self.routing, self.are_rules_known && self.are_maps_whole);
         let groups = changes.iter().filter(|it| matches!(it, Change::Group(..))).count();
@@ -54,15 +58,15 @@ impl Protector {
                     self.maps.set_entry(key, entry).inspect_err(|_| self.are_maps_whole = false);
                 written.and(relay.unwrap_or(Ok(())))
             }
-            Change::AddRoute(prefix, route) => {
-                self.own_routes.add(prefix, &route);
+            Change::AddRoute(own, route) => {
+                self.own_routes.add(own, &route);
                 Ok(())
             }
-            Change::RemoveRoute { prefix, is_carried } => {
-                self.own_routes.remove(prefix, is_carried)
-            }
+            Change::RemoveRoute(own) => self.own_routes.remove(own),
             Change::Resolve(prefix) => {
-                self.follower.resolve(prefix);
+                if !self.follower.resolve(prefix) {
+                    self.routing.resolve(prefix, Vec::new());
+                }
                 Ok(())
             }
             Change::KeepNeighbours { ifindex } => {

@@ -1,4 +1,4 @@
-//! Passes the kernel's notices and FRR's answers on.
+//! Passes the kernel's notices and the daemon's answers on.
 
 use std::time::Instant;
 
@@ -8,7 +8,7 @@ use sidestep_routing::kernel::Event as KernelEvent;
 
 use super::Protector;
 use super::takeover::{Stage, WAIT_FOR_NEIGHBOURS};
-use crate::frr::{Igp, Report};
+use crate::follow::{Igp, Report};
 use crate::protect::notices::Heard;
 use crate::protect::preview::adjacencies;
 
@@ -50,10 +50,11 @@ impl Protector {
         }
         match heard {
             Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
-            Heard::Own { prefix, kind, is_gone: true } => {
-                self.own_routes.hear_removal(&mut self.routing, prefix, kind)
+            Heard::Own { own, is_gone: true } if self.routing.wants_own_route(own) => {
+                self.routing.miss_own_route(own)
             }
-            Heard::Own { prefix, kind, is_gone: false } => self.own_routes.note_found(prefix, kind),
+            Heard::Own { is_gone: true, .. } => {}
+            Heard::Own { own, is_gone: false } => self.own_routes.note_found(own),
             Heard::Local { prefix, is_gone } => {
                 _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
                 self.doubt_surroundings();
@@ -61,16 +62,20 @@ impl Protector {
         }
     }
 
-    pub(in crate::protect) fn hear_frr(&mut self, report: Report) {
+    pub(in crate::protect) fn hear_daemon(&mut self, report: Report) {
         match report {
-            Report::Igp(Igp { neighbours, levels: None }) if neighbours == self.neighbours => {}
-            Report::Igp(Igp { neighbours, levels }) => {
-                self.neighbours = neighbours;
-                let up = adjacencies(&self.neighbours, &self.kernel);
-                let planned = self.routing.hear_igp(Instant::now(), up, levels);
+            Report::Igp(Igp { protocol, neighbours, databases: None })
+                if self.neighbours.get(&protocol) == Some(&neighbours) => {}
+            Report::Igp(Igp { protocol, neighbours, databases }) => {
+                let up = adjacencies(&neighbours, &self.kernel);
+                self.neighbours.insert(protocol, neighbours);
+                let planned = self.routing.hear_igp(Instant::now(), protocol, up, databases);
+                let what = format!("cannot plan by the database of {protocol}");
                 self.troubles
                     .planning
-                    .note("cannot plan by FRR's database", planned.map_err(Into::into));
+                    .entry(protocol)
+                    .or_default()
+                    .note(&what, planned.map_err(Into::into));
                 if let Some(plan) = self.routing.plan() {
                     self.reporter.router.clone_from(&plan.name);
                     self.ports.states().state().slots[0].sid.set(plan.sid.get());

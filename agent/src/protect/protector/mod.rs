@@ -1,36 +1,34 @@
 //! Joins the parts of a protected router: each tells it what happened, and it tells the others.
 
 mod applying;
+mod describing;
 mod hearing;
 mod surveying;
 mod takeover;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ipnet::IpNet;
-use sidestep_api::agent::{Event, Status};
 use sidestep_linux::Netlink;
-use sidestep_planner::ir::RouterRules;
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Routing, Settings};
+use sidestep_routing::{Protocol, Routing, Settings};
 use tokio::sync::mpsc::UnboundedSender;
-use tokio_stream::Stream;
 
-use self::takeover::{Stage, WAIT_FOR_FRR};
+use self::takeover::{Stage, WAIT_FOR_DAEMON};
 use super::hooks::Hooks;
 use super::labelled_probes::LabelledProbes;
 use super::lease::{Lease, RENEW_EVERY};
 use super::maps::Maps;
 use super::own_routes::OwnRoutes;
-use crate::frr::{Follower, Report};
+use crate::follow::{Follower, Report};
 use crate::interfaces::Snapshot;
 use crate::ports::{Echoes, PortStates, Ports, Watcher};
 use crate::reporter::Reporter;
 use crate::trouble::Trouble;
-use crate::{Config, Frr, status};
+use crate::{Config, Probing, Protecting};
 
 /// How often all that no notice tells of is looked at.
 const REVIEW: Duration = Duration::from_secs(1);
@@ -39,7 +37,7 @@ const LEAST_BETWEEN_SURVEYS: Duration = Duration::from_millis(10);
 
 pub(super) struct Protector {
     config: Arc<Config>,
-    frr: Frr,
+    protecting: Protecting,
     stage: Stage,
     routing: Routing,
     maps: Maps,
@@ -54,8 +52,10 @@ pub(super) struct Protector {
     kernel: Snapshot,
     /// The prefixes of the local table.
     local: BTreeSet<IpNet>,
-    /// As FRR last listed them.
-    neighbours: Vec<Neighbour>,
+    /// As the daemon last listed them.
+    neighbours: BTreeMap<Protocol, Vec<Neighbour>>,
+    /// Whether the kernel's own choice of a live gateway may be the only repair of NAT's packets.
+    leaves_neighbours_alone: bool,
     /// The ports whose neighbours have been reported as dropping our probes.
     ignoring_probes: BTreeSet<u8>,
     /// Whether the maps have the user's routing rules, and all else that they were to get.
@@ -74,7 +74,7 @@ pub(super) struct Protector {
 
 #[derive(Default)]
 struct Troubles {
-    planning: Trouble,
+    planning: BTreeMap<Protocol, Trouble>,
     dumping: Trouble,
     surveying: Trouble,
     writing: Trouble,
@@ -86,26 +86,31 @@ struct Troubles {
 impl Protector {
     pub(super) fn open(
         config: Arc<Config>,
-        frr: Frr,
+        protecting: Protecting,
         reports: UnboundedSender<Report>,
     ) -> Result<Self> {
         let (mut maps, netlink, now) = (Maps::load(&config)?, Netlink::open()?, Instant::now());
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
-        states.set_probes(frr.probes);
+        states.set_probes(protecting.probing.general());
         Watcher::spawn(
             states.clone(),
             Echoes::Program(maps.take_echoes()?),
             None,
             config.max_hold_down,
         )?;
-        let settings = maps.map_settings()?;
+        let (settings, mut reporter) = (maps.map_settings()?, Reporter::new(&config)?);
+        let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname");
+        reporter.router = hostname.unwrap_or_default().trim().into();
         Ok(Self {
-            stage: Stage::Learning { until: now + WAIT_FOR_FRR },
+            stage: Stage::Learning {
+                until: protecting.daemon.as_ref().map_or(now, |_| now + WAIT_FOR_DAEMON),
+            },
             routing: Routing::new(Settings {
-                protect: frr.protect,
-                microloop_delay: frr.microloop_delay,
+                protect: protecting.protect,
+                microloop_delay: protecting.microloop_delay,
                 max_routes: config.max_prefixes as usize,
                 max_groups: config.max_rules as usize,
+                accelerates: protecting.accelerates,
             }),
             maps,
             hooks: Hooks::new(config.clone())?,
@@ -114,15 +119,16 @@ impl Protector {
             labelled_probes: LabelledProbes::default(),
             lease: Lease::default(),
             follower: Follower::start(
-                frr.folder.clone(),
-                move || settings[0].lsps_seen.get(),
+                protecting.daemon.clone(),
+                move || settings[0].updates_seen.get(),
                 reports,
             )?,
-            reporter: Reporter::new(&config)?,
+            reporter,
             kernel: Snapshot::read(&netlink)?,
             netlink,
             local: BTreeSet::new(),
-            neighbours: Vec::new(),
+            neighbours: BTreeMap::new(),
+            leaves_neighbours_alone: false,
             ignoring_probes: BTreeSet::new(),
             are_rules_known: false,
             are_maps_whole: true,
@@ -134,7 +140,7 @@ impl Protector {
             gaps: Default::default(),
             troubles: Troubles::default(),
             config,
-            frr,
+            protecting,
         })
     }
 
@@ -145,6 +151,22 @@ impl Protector {
     /// Has the interfaces, the rules and the firewall read again.
     pub(super) fn doubt_surroundings(&mut self) {
         self.survey_at = self.survey_at.min(self.surveyed + LEAST_BETWEEN_SURVEYS);
+    }
+
+    pub(super) fn set_probing(&mut self, probing: Probing) {
+        self.ports.states().set_probes(probing.general());
+        self.protecting.probing = probing;
+        self.warn_of_unknown_interfaces();
+        self.doubt_surroundings();
+        self.ports.states().changed.notify_one();
+    }
+
+    fn warn_of_unknown_interfaces(&self) {
+        for name in self.protecting.probing.unknown_interfaces(&self.kernel) {
+            tracing::warn!(
+                "the configuration file names the interface {name:?}, and there is none yet"
+            );
+        }
     }
 
     /// Does what is due, and returns when more will be. `is_drained` says that no notice is waiting.
@@ -193,39 +215,5 @@ impl Protector {
         } else {
             tracing::info!("the kernel forwards alone");
         }
-    }
-
-    pub(super) fn rules(&self) -> (u64, Option<RouterRules>) {
-        (self.version, self.routing.rules(self.frr.probes))
-    }
-
-    pub(super) fn status(&self) -> Result<Status> {
-        let mut status = status::of_ports(&self.ports, &self.maps.counters()?);
-        (status.router, status.version, status.settled) =
-            (self.reporter.router.clone(), self.version, true);
-        let Troubles { planning, dumping, surveying, writing, adding_routes, room, .. } =
-            &self.troubles;
-        let troubles = [planning, dumping, surveying, writing, adding_routes, room];
-        status.troubles =
-            troubles.into_iter().filter_map(Trouble::current).map(Into::into).collect();
-        let states = self.ports.states();
-        for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {
-            let Some(choice) = self.hooks.choices.get(&states.port(number).ifindex.get()) else {
-                continue;
-            };
-            (shown.mode, shown.xdp_mode) = (choice.kind().name().into(), choice.kind().into());
-            let unprobed = "it returns no probes, so only its carrier and IS-IS are heeded";
-            let notes = choice
-                .note
-                .as_deref()
-                .into_iter()
-                .chain(states.is_unprobed(number).then_some(unprobed));
-            shown.note = notes.collect::<Vec<_>>().join("; ");
-        }
-        Ok(status)
-    }
-
-    pub(super) fn watch(&self) -> impl Stream<Item = Event> + use<> {
-        self.reporter.watch(&self.ports)
     }
 }

@@ -7,14 +7,15 @@ use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::liveness;
 use sidestep_linux::word_mac;
 use sidestep_planner::interpret::PortState;
-use sidestep_planner::standard::Neighbour;
 
 use super::takeover::Stage;
 use super::{Protector, REVIEW};
+use crate::RoutingDaemon;
 use crate::interfaces::Snapshot;
+use crate::ports::{Health, Method};
 use crate::protect::Surroundings;
 use crate::protect::hooks::Uses;
-use crate::protect::preview::{adjacencies, gaps};
+use crate::protect::preview::{adjacencies, gaps, links};
 use crate::xdp::{address, set_local_filter};
 
 impl Protector {
@@ -26,26 +27,47 @@ impl Protector {
 
     /// A port is its interface's index, so it keeps its number when that is renamed.
     fn follow_interfaces(&mut self, now: Instant) -> Result<()> {
-        let before = adjacencies(&self.neighbours, &self.kernel);
-        self.kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces")?;
-        let up = adjacencies(&self.neighbours, &self.kernel);
-        if up != before {
-            self.follower.suspect_change();
-            self.routing.hear_igp(now, up, None)?;
+        let kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces")?;
+        let before = std::mem::replace(&mut self.kernel, kernel);
+        let exclusions = self.protecting.probing.exclusions(&self.kernel);
+        self.routing.set_links(links(&self.kernel), exclusions);
+        for (&protocol, neighbours) in &self.neighbours {
+            let up = adjacencies(neighbours, &self.kernel);
+            if up != adjacencies(neighbours, &before) {
+                self.follower.suspect_change();
+                // The error comes again with the daemon's next report, and is logged then.
+                _ = self.routing.hear_igp(now, protocol, up, None);
+            }
         }
-        let mut wanted = BTreeMap::new();
-        for (number, neighbour) in self.routing.neighbours() {
-            let Some(interface) = self.kernel.numbered(neighbour.adjacency.ifindex) else {
-                continue;
-            };
-            let named = Neighbour {
-                interface: interface.name.clone(),
-                ..neighbour.adjacency.neighbour.clone()
-            };
-            wanted.insert(number, named.port(number.into()));
+        let (named, mut wanted) = (self.routing.named_neighbours(), BTreeMap::new());
+        for (number, neighbour) in self.routing.neighbours().filter(|(_, it)| !it.is_excluded) {
+            if self.kernel.numbered(neighbour.adjacency.ifindex).is_some() {
+                wanted.insert(number, named[&number].port(number.into()));
+            }
         }
         self.ports
             .serve(wanted.iter().map(|(&number, port)| (number, port)).collect(), &self.kernel)
+    }
+
+    /// Call this once the programs are attached, since they take in the answers.
+    fn aim_probes(&mut self) {
+        let states = self.ports.states().clone();
+        let is_beside_frr = matches!(self.protecting.daemon, Some(RoutingDaemon::Frr(_)));
+        for (number, neighbour) in self.routing.neighbours() {
+            let interface = self.kernel.numbered(neighbour.adjacency.ifindex);
+            let Some((port, interface)) = self.ports.get_mut(number).zip(interface) else {
+                continue;
+            };
+            let target = self.protecting.probing.target(neighbour, interface, &self.kernel);
+            let gateway = target.ends_of(Method::Address).map(|ends| address(ends.destination).1);
+            let folded = gateway.into_iter().flatten().fold(0, |all, word| all ^ word);
+            self.maps.settings().gateways[usize::from(number)].set(folded);
+            states.set_target(number, target);
+            port.protocol = neighbour.protocol;
+            // What lies beyond a neighbour says nothing of the daemon's session with it.
+            port.is_daemons = !target.is_beyond
+                && (neighbour.protocol.is_some() || neighbour.carries_bgp && is_beside_frr);
+        }
     }
 
     fn follow_surroundings(&mut self) -> Result<()> {
@@ -57,13 +79,20 @@ impl Protector {
         self.are_rules_known = self.maps.set_rules(&surroundings.rules);
         self.maps.settings().label_ttl.set(surroundings.label_ttl);
         self.routing.set_kernel_has_mpls(surroundings.has_mpls);
+        let policy = surroundings.for_diversions.clone();
+        self.leaves_neighbours_alone = policy.has_nat && policy.suppressed_lengths.contains(&0);
+        self.routing.set_policy(policy);
+        self.maps
+            .set_interfaces(&self.kernel, |ifindex| states.numbers_on(ifindex).next().is_some())?;
         set_local_filter(states.state(), self.local.iter().map(|own| address(own.addr()).1));
         if matches!(self.stage, Stage::Draining { .. } | Stage::Running) {
             let (accelerates, carries_labels) =
-                (self.frr.accelerates, self.routing.carries_labels());
+                (self.protecting.accelerates, self.routing.carries_labels());
             let uses = Uses { surroundings: &surroundings, accelerates, carries_labels };
             self.hooks.mend_relay(&self.kernel, &self.maps)?;
-            self.hooks.attach(&self.kernel, states, &mut self.maps, uses)?;
+            let attached = self.hooks.attach(&self.kernel, states, &mut self.maps, uses);
+            self.aim_probes();
+            attached?;
         }
         Ok(())
     }
@@ -72,8 +101,15 @@ impl Protector {
     pub(super) fn follow_ports(&mut self, now: Instant) {
         let states = self.ports.states().clone();
         let known: Vec<_> = self.routing.neighbours().map(|(port, it)| (port, it.state)).collect();
+        self.reporter.report_ports(&mut self.ports);
         for (port, before) in known {
-            let state = states.state_by_probes(port);
+            let state =
+                match (states.state_by_probes(port), self.ports.get(port).map(|it| it.health)) {
+                    // It is excluded, or has yet to be found.
+                    (_, None) => PortState::Up,
+                    (PortState::Dead, Some(Health::Starting)) => PortState::Suspect,
+                    (state, _) => state,
+                };
             self.routing.set_port(now, port, state);
             if (before == PortState::Dead) != (state == PortState::Dead) {
                 self.follower.suspect_change();
@@ -81,7 +117,7 @@ impl Protector {
         }
         self.mark_avoided_ports();
         for (number, port) in self.ports.iter() {
-            if !states.ignores_probes(number) {
+            if !states.watch(number).has_stepped_down {
                 self.ignoring_probes.remove(&number);
             } else if self.ignoring_probes.insert(number) {
                 let interface = port.wanted.name();
@@ -91,10 +127,9 @@ impl Protector {
                 );
             }
         }
-        self.reporter.report_ports(&mut self.ports);
     }
 
-    /// FRR may know of a failure that no probe shows: the neighbour may return none.
+    /// The IGP may know of a failure that no probe shows: the neighbour may return none.
     pub(super) fn mark_avoided_ports(&self) {
         for (port, neighbour) in self.routing.neighbours() {
             self.ports.states().set_liveness(port, liveness::NO_ADJACENCY, neighbour.is_avoided());
@@ -111,6 +146,7 @@ impl Protector {
             _ => Ok(()),
         };
         self.troubles.room.note("no IP route is protected", room);
+        self.routing.expire_neighbours(now);
         self.log_gaps();
         self.keep_silent_neighbours();
     }
@@ -130,14 +166,13 @@ impl Protector {
     fn keep_silent_neighbours(&self) {
         for (port, neighbour) in self.routing.neighbours() {
             let mac = word_mac(self.ports.states().port(port).peer_mac.get());
-            let is_silent =
-                self.ports.get(port).is_some_and(|it| it.health == crate::ports::Health::Silent);
-            let addresses = neighbour.adjacency.neighbour.addresses.iter();
+            let is_silent = self.ports.get(port).is_some_and(|it| it.health == Health::Silent);
+            let is_needed = neighbour.protocol.is_some() || !self.leaves_neighbours_alone;
             for &address in
-                addresses.filter(|_| is_silent && neighbour.lost_at.is_none() && mac != [0; 6])
+                neighbour.addresses().iter().filter(|_| is_silent && is_needed && mac != [0; 6])
             {
                 // It fails for an interface that has just gone.
-                _ = self.netlink.confirm_neighbour(neighbour.adjacency.ifindex, address, mac);
+                _ = self.netlink.keep_neighbour(neighbour.adjacency.ifindex, address, mac);
             }
         }
     }

@@ -8,8 +8,8 @@ use super::Protector;
 use crate::interfaces::{Snapshot, stop_steering};
 use crate::protect::dismantle::remove_forwarder;
 
-/// An earlier agent's programs go on until FRR has answered, or this long.
-pub(super) const WAIT_FOR_FRR: Duration = Duration::from_secs(5);
+/// An earlier agent's programs go on until the daemon has answered, or this long.
+pub(super) const WAIT_FOR_DAEMON: Duration = Duration::from_secs(5);
 /// And then until the neighbours' MAC addresses are known, or this long.
 pub(super) const WAIT_FOR_NEIGHBOURS: Duration = Duration::from_secs(1);
 /// By then no packet is left on an earlier agent's veths.
@@ -18,7 +18,7 @@ const DRAIN: Duration = Duration::from_millis(200);
 /// How far the agent has taken over from whatever ran before it.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stage {
-    /// It changes nothing, and waits for FRR until then.
+    /// It changes nothing, and waits for the daemon until then.
     Learning {
         until: Instant,
     },
@@ -63,6 +63,7 @@ impl Protector {
         let now = Instant::now();
         (self.stage, self.version) = (Stage::Draining { until: now + DRAIN }, self.version + 1);
         self.survey(now);
+        self.warn_of_unknown_interfaces();
         // An earlier release led every packet into its own forwarding.
         stop_steering(&self.netlink).unwrap_or_else(|error| tracing::warn!("{error:#}"));
     }

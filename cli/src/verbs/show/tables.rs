@@ -140,6 +140,10 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
                 peer,
                 state,
                 port.mode,
+                match port.probe_interval_us {
+                    0 => port.probe.clone(),
+                    us => format!("{}, {}", port.probe, microseconds(us.into())),
+                },
                 time(port.round_trip_us),
                 time(port.jitter_us),
                 measured(format!("{:.2}%", 100.0 * port.loss)),
@@ -159,6 +163,7 @@ pub(super) fn ports(answers: &[Answer]) -> Table {
             "To",
             "State",
             "XDP",
+            "Probe",
             "Round trip",
             "Jitter",
             "Loss",

@@ -8,7 +8,7 @@ use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MPLS,
 };
 use sidestep_dataplane_ebpf::protect::{MAIN_TABLE, NO_GROUP, NextHop};
-use sidestep_dataplane_ebpf::router::{Drop, Event, Port, State, wiring};
+use sidestep_dataplane_ebpf::router::{Drop, Event, Port, State, liveness, wiring};
 
 use crate::decide::{Needs, hop_at, hop_to, is_live, primary_for, stand_in, suits};
 use crate::flow::{Checksum, Flow, HOP_BY_HOP, Halves, has_sound_header, usual_header};
@@ -64,7 +64,8 @@ extern "C" fn fill_cache(family: u32, high: u64, low: u64) -> u32 {
     };
     (slot.key, slot.family, slot.tick) = (key, family, tick());
     (slot.id, slot.primaries) = (id.unwrap_or(NO_GROUP), 0);
-    if let Some(group) = group(slot.id).filter(|_| holds_lease(settings)) {
+    if let Some(group) = group(slot.id).filter(|it| it.may_accelerate != 0 && holds_lease(settings))
+    {
         (slot.primaries, slot.first_primary) = (group.primaries.into(), group.hops[0]);
     }
     slot.primaries
@@ -88,7 +89,6 @@ fn cached(family: u32, key: Halves) -> Option<&'static Cached> {
 struct Arrival {
     frame: Frame,
     state: &'static State,
-    number: u32,
     wiring: u32,
     length: u32,
 }
@@ -106,7 +106,7 @@ pub(crate) fn forward(frame: Frame) -> Option<u32> {
     (number < NOWHERE && is_same_mac(destination, from.own_mac.get())).then_some(())?;
     let wiring = from.wiring.get();
     let length = frame.len(wiring & wiring::JUMBO != 0);
-    let arrival = Arrival { frame, state, number, wiring, length };
+    let arrival = Arrival { frame, state, wiring, length };
     match ether_type {
         IPV4 if wiring & wiring::ACCELERATES_IPV4 != 0 => arrival.route::<4>(),
         IPV6 if wiring & wiring::ACCELERATES_IPV6 != 0 => arrival.route::<6>(),
@@ -141,7 +141,7 @@ impl Arrival {
         let way_back = cached(4, source)?;
         Some(
             self.wiring & wiring::FILTERS_STRICTLY == 0
-                || hop_to(way_back.id, 0, self.number) < way_back.primaries,
+                || hop_to(way_back.id, self.frame.ifindex(), ANY_NEIGHBOUR) < way_back.primaries,
         )
     }
 
@@ -187,11 +187,12 @@ impl Arrival {
     ) -> Option<u32> {
         let mut needs = Needs { length, has_more_labels, hash: 0 };
         let (mut hop, mut failed) = (&entry.first_primary, NOWHERE);
-        if entry.primaries > 1 || !is_live(self.state, hop.port) {
+        if entry.primaries > 1 || port(self.state, hop.port.into()).liveness.get() != liveness::LIVE
+        {
             let group = group(entry.id)?;
             needs.hash = hash();
             hop = hop_at(group, primary_for(group, needs.hash))?;
-            if !is_live(self.state, hop.port) {
+            if !is_live(self.state, group, hop.port) {
                 (group.is_protected != 0).then_some(())?;
                 failed = hop.port.into();
                 hop = hop_at(group, stand_in(self.state, entry.id, hop.port, &needs))?;

@@ -4,7 +4,8 @@ use sidestep_dataplane_ebpf::frame::LABEL_LEN;
 use sidestep_dataplane_ebpf::protect::{Group, MAX_GROUP_HOPS, NextHop};
 use sidestep_dataplane_ebpf::router::{MAX_NEXT_HOPS, State, liveness};
 
-use crate::maps::{STATE, group, port};
+use crate::flow::mix;
+use crate::maps::{STATE, group, leads_to, port};
 use crate::support::{argument, opaque};
 
 /// Stands for none of a group's next hops.
@@ -32,8 +33,13 @@ pub(crate) fn hop_at(group: &Group, index: u32) -> Option<&NextHop> {
 }
 
 #[inline(always)]
-pub(crate) fn is_live(state: &State, number: u8) -> bool {
-    port(state, number.into()).liveness.get() == liveness::LIVE
+fn liveness_for(state: &State, group: &Group, number: u8) -> u32 {
+    port(state, number.into()).liveness.get() & !u32::from(group.ignored_liveness)
+}
+
+#[inline(always)]
+pub(crate) fn is_live(state: &State, group: &Group, number: u8) -> bool {
+    liveness_for(state, group, number) == liveness::LIVE
 }
 
 #[inline(always)]
@@ -65,29 +71,29 @@ pub(crate) extern "C" fn live_primaries(id: u32) -> u32 {
             break;
         }
         // Without a branch, of which the verifier would follow every combination.
-        let differs = port(state, hop.port.into()).liveness.get() ^ liveness::LIVE;
+        let differs = liveness_for(state, group, hop.port) ^ liveness::LIVE;
         live |= (opaque(u64::from(differs).wrapping_sub(1)) >> 63) << index;
     }
     live as u32
 }
 
-/// The position of the first next hop from `first` on that leads to a port, or [`NO_HOP`].
+/// The position of the first next hop that leads to a neighbour, or [`NO_HOP`].
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub(crate) extern "C" fn hop_to(id: u32, first: u32, number: u32) -> u32 {
-    let Some(group) = group(id) else { return NO_HOP };
+pub(crate) extern "C" fn hop_to(id: u32, ifindex: u32, mac: u64) -> u32 {
+    let (Some(state), Some(group)) = (STATE.get(0), group(id)) else { return NO_HOP };
     for (index, hop) in (0..).zip(&group.hops) {
         if index >= u32::from(group.count) {
             break;
         }
-        if u32::from(hop.port) == number && index >= first {
+        if leads_to(port(state, hop.port.into()), ifindex, mac) {
             return index;
         }
     }
     NO_HOP
 }
 
-/// The position of the next hop that stands in for the primary on a port, or [`NO_HOP`].
+/// The position of the next hop that stands in for the one on a port, or [`NO_HOP`].
 ///
 /// A suspect next hop is taken only in place of a dead one, so a false alarm drops nothing.
 #[inline(always)]
@@ -98,35 +104,38 @@ pub(crate) fn stand_in(state: &State, id: u32, failed: u8, needs: &Needs) -> u32
     }
 }
 
-/// Tries the other primaries, from one that depends on the flow, and then the backups in order.
+/// Draws one by weight, from those of the first rank that has any that fit.
+///
+/// Each in turn takes the flow with the chance of its share of the weights so far, which needs no
+/// second pass.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn first_fit(id: u32, failed: u32, needs: *const Needs, takes_suspects: u32) -> u32 {
     // SAFETY: every caller passes a reference.
     let (Some(group), Some(needs)) = (group(id), unsafe { argument(needs) }) else { return NO_HOP };
-    let primaries = u32::from(group.primaries);
-    let start = primary_for(group, needs.hash >> 16);
-    for step in 0..MAX_GROUP_HOPS as u32 {
-        if step >= u32::from(group.count) {
+    let (mut chosen, mut total, mut rank) = (NO_HOP, 0, 0);
+    for (index, hop) in (0..).zip(&group.hops) {
+        if index >= u32::from(group.count) || total != 0 && hop.rank != rank {
             break;
         }
-        let index = position(step, start, primaries);
-        if fits(id, index, failed, needs, takes_suspects) != 0 {
-            return index;
-        }
+        let weight = fitting_weight(id, index, failed, needs, takes_suspects);
+        (total, rank) = (total + weight, hop.rank);
+        chosen = choose(chosen, index, weight, total, needs.hash);
     }
-    NO_HOP
+    chosen
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn position(step: u32, start: u32, primaries: u32) -> u32 {
-    if step < primaries { (start + step) % primaries } else { step }
+extern "C" fn choose(before: u32, index: u32, weight: u32, total: u32, hash: u32) -> u32 {
+    let chance = u64::from(mix(mix(hash, index), 0));
+    if (chance * u64::from(total)) >> 32 < weight.into() { index } else { before }
 }
 
+/// 0 if it does not fit.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn fits(
+extern "C" fn fitting_weight(
     id: u32,
     index: u32,
     failed: u32,
@@ -139,7 +148,8 @@ extern "C" fn fits(
         return 0;
     };
     let Some(hop) = hop_at(group, index) else { return 0 };
-    let is_for_it = index < u32::from(group.primaries) || u32::from(hop.stands_in_for) == failed;
-    let is_open = is_live(state, hop.port) || takes_suspects != 0 && !is_dead(state, hop.port);
-    (is_for_it && is_open && suits(state, hop, needs)).into()
+    let is_for_it = hop.is_kernels != 0 || u32::from(hop.stands_in_for) == failed;
+    let is_open =
+        is_live(state, group, hop.port) || takes_suspects != 0 && !is_dead(state, hop.port);
+    if is_for_it && is_open && suits(state, hop, needs) { hop.weight.into() } else { 0 }
 }

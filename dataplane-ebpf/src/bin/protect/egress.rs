@@ -1,21 +1,24 @@
 //! Looks at a packet that the kernel has routed, filtered and translated, and is about to send.
 
 use aya_ebpf::bindings::__sk_buff;
-use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, LABEL_LEN, MPLS};
-use sidestep_dataplane_ebpf::protect::{Group, MAX_LABELS};
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN, MPLS};
+use sidestep_dataplane_ebpf::protect::{Group, MAX_LABELS, OwnAddress};
 use sidestep_dataplane_ebpf::router::{Drop, State};
 
 use crate::decide::{
     NO_HOP, Needs, hop_at, hop_to, is_dead, is_live, live_primaries, primary_for, stand_in, suits,
 };
 use crate::maps::{
-    NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group, has_failure, holds_lease,
-    is_same_mac, port,
+    ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
+    has_failure, holds_lease, is_own, is_same_mac, port,
 };
 use crate::policy::group_of_packet;
-use crate::probes::note_if_lsp;
+use crate::probes::{hear_sent, is_news_in_tunnel, is_news_on_ethernet, note_if_lsp};
 use crate::relay::{Order, Origin, dispatch};
 use crate::skb::{NEXT, Packet, SHOT, Skb, note};
+use crate::support::opaque;
+
+const ETHERNET: u32 = ETHERNET_LEN as u32;
 
 #[inline(always)]
 pub(crate) fn send(skb: Skb) -> Option<i32> {
@@ -24,17 +27,36 @@ pub(crate) fn send(skb: Skb) -> Option<i32> {
         note_if_lsp(skb.0);
         return None;
     }
+    if skb.ingress_ifindex() == 0 && is_news_on_ethernet(skb) {
+        opaque(hear_sent(skb.0, ETHERNET) as u64);
+    }
+    look_if_needed(skb, note, ETHERNET)
+}
+
+#[inline(always)]
+pub(crate) fn send_into_tunnel(skb: Skb) -> Option<i32> {
+    let note = skb.take_note();
+    matches!(skb.ether_type(), IPV4 | IPV6).then_some(())?;
+    if skb.ingress_ifindex() == 0 && is_news_in_tunnel(skb) {
+        opaque(hear_sent(skb.0, 0) as u64);
+    }
+    look_if_needed(skb, note, 0)
+}
+
+#[inline(always)]
+fn look_if_needed(skb: Skb, note: u32, link_header: u32) -> Option<i32> {
     let (state, settings) = (STATE.get(0)?, SETTINGS.get(0)?);
     let has_work = has_failure(state, settings) || settings.carries_routes.get() != 0;
-    (has_work && note != note::DECIDED).then(|| look_closer(skb.0, note & !note::OURS))
+    (has_work && note != note::DECIDED).then(|| look_closer(skb.0, note & !note::OURS, link_header))
 }
 
 /// `label_group` is the group of the label that the packet came with, or 0.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn look_closer(ctx: *mut __sk_buff, label_group: u32) -> i32 {
+extern "C" fn look_closer(ctx: *mut __sk_buff, label_group: u32, link_header: u32) -> i32 {
     let mut packet = Packet::default();
-    Leaving::find(Skb(ctx), &mut packet, label_group).and_then(|it| it.steer()).unwrap_or(NEXT)
+    let leaving = Leaving::find(Skb(ctx), &mut packet, label_group, link_header);
+    leaving.and_then(|it| it.steer()).unwrap_or(NEXT)
 }
 
 /// Whether the packet's labels begin with those of one of a group's next hops.
@@ -58,7 +80,9 @@ struct Leaving<'a> {
     skb: Skb,
     state: &'static State,
     packet: &'a Packet,
-    neighbour: u32,
+    link_header: u32,
+    /// The MAC address that the kernel has sent it to.
+    neighbour: u64,
     id: u32,
     group: &'static Group,
     came_labelled: bool,
@@ -67,24 +91,37 @@ struct Leaving<'a> {
 
 impl<'a> Leaving<'a> {
     #[inline(always)]
-    fn find(skb: Skb, packet: &'a mut Packet, label_group: u32) -> Option<Self> {
-        let (state, [destination, source]) = (STATE.get(0)?, skb.macs()?);
-        let neighbour = find_port(skb.ifindex(), destination);
-        // A VLAN or a macvlan on the interface sends through it too.
-        let is_from_port = neighbour != NOWHERE
-            && skb.vlan_present() == 0
-            && is_same_mac(source, port(state, neighbour).own_mac.get());
-        is_from_port.then_some(())?;
-        packet.read(skb)?;
+    fn find(skb: Skb, packet: &'a mut Packet, label_group: u32, link_header: u32) -> Option<Self> {
+        let (state, mut neighbour) = (STATE.get(0)?, ANY_NEIGHBOUR);
+        if link_header != 0 {
+            let [destination, source] = skb.macs()?;
+            let number = find_port(skb.ifindex(), destination);
+            // A VLAN or a macvlan on the interface sends through it too.
+            let is_from_port = number != NOWHERE
+                && skb.vlan_present() == 0
+                && is_same_mac(source, port(state, number).own_mac.get());
+            neighbour = is_from_port.then_some(destination)?;
+        }
+        packet.read(skb, link_header)?;
         let came_labelled = label_group != 0;
         let id = if came_labelled { label_group } else { group_of_packet(packet) };
         let (group, holds_lease) = (group(id)?, holds_lease(SETTINGS.get(0)?));
-        Some(Self { skb, state, packet, neighbour, id, group, came_labelled, holds_lease })
+        Some(Self {
+            skb,
+            state,
+            packet,
+            link_header,
+            neighbour,
+            id,
+            group,
+            came_labelled,
+            holds_lease,
+        })
     }
 
     #[inline(always)]
     fn steer(&self) -> Option<i32> {
-        let mut index = hop_to(self.id, 0, self.neighbour);
+        let mut index = hop_to(self.id, self.skb.ifindex(), self.neighbour);
         let is_primary = index < u32::from(self.group.primaries);
         // The labels that the kernel has put on for the next hop, which another's would replace.
         let mut pushed = 0;
@@ -96,7 +133,7 @@ impl<'a> Leaving<'a> {
             }
         } else if self.group.is_protected == 0 || !self.holds_lease {
             return None;
-        } else if !is_primary {
+        } else if hop_at(self.group, index)?.is_kernels == 0 {
             return self.label_for_backup(index);
         } else {
             pushed = hop_at(self.group, index)?.depth.into();
@@ -104,15 +141,32 @@ impl<'a> Leaving<'a> {
             (is_whole && has_labels_of(self.skb.0, self.id, index) != 0).then_some(())?;
         }
 
-        let primary = hop_at(self.group, index)?;
-        if !is_live(self.state, primary.port) && self.group.is_protected != 0 {
-            let backup = stand_in(self.state, self.id, primary.port, &self.needs(pushed));
-            if backup != NO_HOP {
-                count_repair(primary.port.into());
+        let chosen = hop_at(self.group, index)?;
+        if !is_live(self.state, self.group, chosen.port) && self.group.is_protected != 0 {
+            let backup = stand_in(self.state, self.id, chosen.port, &self.needs(pushed));
+            if backup != NO_HOP && self.can_leave_by(backup)? {
+                count_repair(chosen.port.into());
                 return self.leave_by(backup, pushed);
             }
+        } else if chosen.rank > 0 && live_primaries(self.id) == 0 {
+            // The kernel has taken a route of a higher metric, or ours that stands for one.
+            count_repair(self.group.hops[0].port.into());
         }
         (self.group.is_carried != 0).then(|| self.leave_by(index, 0))?
+    }
+
+    /// Outside an IGP, another uplink is no use to a packet that was meant for this one alone.
+    /// Masquerade has given it this one's address, or its socket is bound here.
+    #[inline(always)]
+    fn can_leave_by(&self, index: u32) -> Option<bool> {
+        let (ifindex, exit) = (self.skb.ifindex(), hop_at(self.group, index)?.port.into());
+        if self.group.follows_igp != 0 || port(self.state, exit).ifindex.get() == ifindex {
+            return Some(true);
+        }
+        Some(match self.packet.ifindex {
+            0 => !self.skb.is_bound_here(),
+            _ => !is_own(OwnAddress { ifindex, address: self.packet.source }),
+        })
     }
 
     /// For a packet that the kernel itself sends to a backup's neighbour: by the standby route, or
@@ -145,6 +199,10 @@ impl<'a> Leaving<'a> {
 
     #[inline(always)]
     fn leave_by(&self, index: u32, replaced: u32) -> Option<i32> {
+        if self.link_header == 0 && self.skb.add_ethernet().is_none() {
+            count_drop(Drop::SendFailed);
+            return Some(SHOT);
+        }
         let order = Order::new(Origin::Kernel, self.id, index, replaced, 0);
         Some(dispatch(self.skb.0, order.0))
     }

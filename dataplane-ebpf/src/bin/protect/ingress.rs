@@ -2,8 +2,7 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use sidestep_dataplane_ebpf::frame::{
-    ARP, ETHERNET_LEN, ICMPV6, IPV4, IPV4_EXPLICIT_NULL, IPV6, IPV6_EXPLICIT_NULL, LABEL_LEN, MPLS,
-    UDP,
+    ARP, ETHERNET_LEN, IPV4, IPV4_EXPLICIT_NULL, IPV6, IPV6_EXPLICIT_NULL, LABEL_LEN, MPLS,
 };
 use sidestep_dataplane_ebpf::protect::POP;
 use sidestep_dataplane_ebpf::router::{Drop, wiring};
@@ -13,26 +12,21 @@ use crate::maps::{
     ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     group_of_label, has_failure, holds_lease, port,
 };
-use crate::probes::{PROBE_LEN, handle_probe, may_be_probe, note_address_reply, note_if_lsp};
+use crate::probes::{
+    PROBE_LEN, hear_arp, hear_received, is_news_in_tunnel, is_news_on_ethernet, note_if_lsp,
+};
 use crate::relay::{Order, Origin, dispatch};
 use crate::skb::{NEXT, Packet, SHOT, Skb, note};
-
-/// The kernel's `PACKET_HOST`.
-const TO_THIS_ROUTER: u32 = 0;
 
 #[inline(always)]
 pub(crate) fn receive(skb: Skb) -> Option<i32> {
     skb.take_note();
     match skb.ether_type() {
-        IPV4 => {
-            let may_be_udp = skb.peek::<{ ETHERNET_LEN + 9 }>().is_none_or(|next| next == UDP);
-            (may_be_udp && may_be_probe(skb) && is_for_port(skb)).then(|| handle_probe(skb.0, 0))
-        }
-        IPV6 if skb.peek::<{ ETHERNET_LEN + 6 }>().is_some_and(|next| next != ICMPV6) => None,
-        IPV6 | ARP => is_for_port(skb).then(|| note_address_reply(skb.0)),
-        MPLS if is_for_port(skb) => {
+        IPV4 | IPV6 => is_news_on_ethernet(skb).then(|| hear_received(skb.0, ETHERNET_LEN as u32)),
+        ARP => skb.is_for_router().then(|| hear_arp(skb.0)),
+        MPLS if skb.is_for_router() => {
             if skb.len() == PROBE_LEN + LABEL_LEN as u32 {
-                let verdict = handle_probe(skb.0, LABEL_LEN as u32);
+                let verdict = hear_received(skb.0, (ETHERNET_LEN + LABEL_LEN) as u32);
                 if verdict != NEXT {
                     return Some(verdict);
                 }
@@ -45,10 +39,10 @@ pub(crate) fn receive(skb: Skb) -> Option<i32> {
     }
 }
 
-/// Frames for a VLAN or a macvlan on the interface pass here too.
 #[inline(always)]
-fn is_for_port(skb: Skb) -> bool {
-    skb.pkt_type() == TO_THIS_ROUTER && skb.vlan_present() == 0
+pub(crate) fn receive_from_tunnel(skb: Skb) -> Option<i32> {
+    skb.take_note();
+    is_news_in_tunnel(skb).then(|| hear_received(skb.0, 0))
 }
 
 #[unsafe(no_mangle)]
@@ -86,7 +80,7 @@ fn switch(skb: Skb) -> Option<i32> {
     }
 
     let mut packet = Packet::default();
-    packet.read(skb)?;
+    packet.read(skb, ETHERNET_LEN as u32)?;
     let needs = Needs {
         length: packet.length.wrapping_sub(LABEL_LEN as u32),
         has_more_labels: packet.depth - 1,
@@ -106,7 +100,7 @@ fn switch(skb: Skb) -> Option<i32> {
     let leave_by = |index| Some(dispatch(skb.0, Order::new(Origin::Wire, id, index, 1, 0).0));
     let index = primary_for(group, needs.hash);
     let primary = hop_at(group, index)?;
-    if !is_live(state, primary.port) && group.is_protected != 0 {
+    if !is_live(state, group, primary.port) && group.is_protected != 0 {
         let backup = stand_in(state, id, primary.port, &needs);
         if backup != NO_HOP {
             count_repair(primary.port.into());

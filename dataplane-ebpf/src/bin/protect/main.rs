@@ -49,6 +49,19 @@ fn sidestep_out(ctx: TcContext) -> i32 {
     egress::send(Skb(ctx.skb.skb)).unwrap_or(NEXT)
 }
 
+/// For an interface whose packets have no Ethernet header.
+#[classifier]
+#[inline(always)]
+fn sidestep_in_ip(ctx: TcContext) -> i32 {
+    ingress::receive_from_tunnel(Skb(ctx.skb.skb)).unwrap_or(NEXT)
+}
+
+#[classifier]
+#[inline(always)]
+fn sidestep_out_ip(ctx: TcContext) -> i32 {
+    egress::send_into_tunnel(Skb(ctx.skb.skb)).unwrap_or(NEXT)
+}
+
 #[xdp(frags)]
 #[inline(always)]
 fn sidestep_labels(ctx: XdpContext) -> u32 {

@@ -4,7 +4,7 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::protect::{
-    Group, MAX_POLICY_RULES, PolicyRule, RouteEntry, RouteKey, Settings,
+    Group, MAX_POLICY_RULES, OwnAddress, PolicyRule, RouteEntry, RouteKey, Settings,
 };
 use sidestep_dataplane_ebpf::router::{
     Counters, Drop, Event, LOW_IFINDEXES, MAX_PORTS, Port, State,
@@ -32,6 +32,15 @@ static LABELS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLO
 
 #[map]
 static GROUPS: HashMap<u32, Group> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// The table of each VRF, and of each interface in one, by its index.
+#[map]
+static VRFS: HashMap<u32, u32> = HashMap::with_max_entries(1 << 14, BPF_F_NO_PREALLOC);
+
+/// The addresses of the ports' interfaces.
+#[map]
+static OWN_ADDRESSES: HashMap<OwnAddress, u8> =
+    HashMap::with_max_entries(1 << 14, BPF_F_NO_PREALLOC);
 
 #[map]
 pub(crate) static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
@@ -62,6 +71,17 @@ pub(crate) fn group_of_label(label: u32) -> Option<u32> {
     unsafe { LABELS.get(label) }.copied()
 }
 
+#[inline(always)]
+pub(crate) fn table_of_vrf(ifindex: u32) -> Option<u32> {
+    // SAFETY: the value is one word, which is copied at once.
+    unsafe { VRFS.get(ifindex) }.copied()
+}
+
+#[inline(always)]
+pub(crate) fn is_own(address: OwnAddress) -> bool {
+    OWN_ADDRESSES.get_ptr(address).is_some()
+}
+
 /// A port's number as an index. LLVM knows what our functions return, and the verifier does not.
 #[inline(always)]
 pub(crate) fn index_of(number: u32) -> usize {
@@ -84,7 +104,12 @@ pub(crate) fn first_in_chain(state: &State, ifindex: u32) -> u32 {
     state.port_of_ifindex[ifindex as usize % LOW_IFINDEXES].get().wrapping_sub(1)
 }
 
-/// The port of the neighbour with this MAC address, or [`NOWHERE`].
+#[inline(always)]
+pub(crate) fn leads_to(port: &Port, ifindex: u32, mac: u64) -> bool {
+    port.ifindex.get() == ifindex && (mac == ANY_NEIGHBOUR || is_same_mac(port.peer_mac.get(), mac))
+}
+
+/// A port of the neighbour with this MAC address, or [`NOWHERE`].
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
@@ -95,8 +120,7 @@ pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
             break;
         }
         let port = port(state, number);
-        let is_it = mac == ANY_NEIGHBOUR || is_same_mac(port.peer_mac.get(), mac);
-        if port.ifindex.get() == ifindex && is_it {
+        if leads_to(port, ifindex, mac) {
             return number;
         }
         number = port.next_on_lan.get().wrapping_sub(1);

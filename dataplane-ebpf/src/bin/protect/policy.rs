@@ -2,11 +2,11 @@
 
 use aya_ebpf::maps::lpm_trie::Key;
 use sidestep_dataplane_ebpf::protect::{
-    MAIN_TABLE, MAX_POLICY_RULES, NO_GROUP, PolicyRule, RouteEntry, RouteKey,
+    MAIN_TABLE, MAX_POLICY_RULES, NO_GROUP, PolicyRule, RouteEntry, RouteKey, TABLE_OF_VRF,
 };
 use sidestep_dataplane_ebpf::router::Address;
 
-use crate::maps::{ROUTES, RULES, SETTINGS};
+use crate::maps::{ROUTES, RULES, SETTINGS, table_of_vrf};
 use crate::skb::Packet;
 use crate::support::argument;
 
@@ -18,7 +18,7 @@ pub(crate) fn look_up(table: u32, family: u32, address: Address) -> Option<&'sta
     ROUTES.get(Key::new(8 * size_of::<RouteKey>() as u32, RouteKey { table, family, address }))
 }
 
-/// The group of a packet's route. Only routes of the main table have one.
+/// The group of a packet's route.
 #[inline(always)]
 pub(crate) fn group_of_packet(packet: &Packet) -> u32 {
     find_group(packet)
@@ -62,13 +62,15 @@ extern "C" fn try_rule(position: u32, packet: *const Packet) -> u32 {
     if rule.family != packet.family || selects(rule, packet) == (rule.is_inverted != 0) {
         return next;
     }
-    match (rule.table, rule.skip_to) {
-        (0, 0) => NO_GROUP,
-        (0, later) => GO_ON + later,
-        (table, _) => match look_up(table, packet.family, packet.destination) {
-            Some(route) if route.prefix_length >= rule.least_length => route.group,
-            _ => next,
-        },
+    let table = match (rule.table, rule.skip_to) {
+        (0, 0) => return NO_GROUP,
+        (0, later) => return GO_ON + later,
+        (TABLE_OF_VRF, _) => table_of_vrf(packet.vrf_member),
+        (table, _) => Some(table),
+    };
+    match table.and_then(|table| look_up(table, packet.family, packet.destination)) {
+        Some(route) if route.prefix_length >= rule.least_length => route.group,
+        _ => next,
     }
 }
 

@@ -4,7 +4,7 @@ use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
 use aya_ebpf::helpers::generated::{
-    bpf_get_socket_uid, bpf_redirect, bpf_skb_load_bytes, bpf_skb_store_bytes,
+    bpf_get_socket_uid, bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, FRAGMENT, LABEL_LEN, MPLS, TCP, UDP};
 use sidestep_dataplane_ebpf::router::{Address, MAX_DEPTH, Port};
@@ -42,6 +42,33 @@ impl Skb {
     #[inline(always)]
     pub(crate) fn ether_type(self) -> u16 {
         u16::from_be(self.protocol() as u16)
+    }
+
+    /// Frames for a VLAN or a macvlan on the interface pass its programs too.
+    #[inline(always)]
+    pub(crate) fn is_for_router(self) -> bool {
+        const PACKET_HOST: u32 = 0;
+        self.pkt_type() == PACKET_HOST && self.vlan_present() == 0
+    }
+
+    /// Whether its socket has asked for this very interface, as `ping -I` does.
+    #[inline(always)]
+    pub(crate) fn is_bound_here(self) -> bool {
+        // SAFETY: the kernel passes a valid context, whose socket is null or valid.
+        unsafe {
+            let socket = (&raw const (*self.0).__bindgen_anon_2.sk).read_volatile();
+            !socket.is_null()
+                && (&raw const (*socket).bound_dev_if).read_volatile() == self.ifindex()
+        }
+    }
+
+    /// Gives a packet from a tunnel an Ethernet header, with no addresses yet. A redirect to another
+    /// tunnel takes it off again.
+    #[inline(always)]
+    pub(crate) fn add_ethernet(self) -> Option<()> {
+        // SAFETY: the context is valid, and no pointer into the packet is held.
+        (unsafe { bpf_skb_change_head(self.0, ETHERNET_LEN as u32, 0) } == 0).then_some(())?;
+        self.write(12, self.protocol() as u16)
     }
 
     #[inline(always)]
@@ -152,14 +179,17 @@ pub(crate) struct Packet {
     pub ifindex: u32,
     pub mark: u32,
     pub user: u32,
+    /// The interface whose VRF it is routed in, if that has one.
+    pub vrf_member: u32,
 }
 
 impl Packet {
+    /// `link_header` is the length of its Ethernet header, or 0.
     #[inline(always)]
-    pub(crate) fn read(&mut self, skb: Skb) -> Option<()> {
+    pub(crate) fn read(&mut self, skb: Skb, link_header: u32) -> Option<()> {
         self.depth = if skb.ether_type() == MPLS { count_labels(skb.0) } else { 0 };
         (self.depth <= MAX_DEPTH as u32).then_some(())?;
-        read_ip(skb.0, self);
+        read_ip(skb.0, self, link_header);
         Some(())
     }
 
@@ -190,15 +220,16 @@ extern "C" fn count_labels(ctx: *mut __sk_buff) -> u32 {
 /// Fills in what lies below the labels, as far as it can be read.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn read_ip(ctx: *mut __sk_buff, packet: *mut Packet) -> u32 {
+extern "C" fn read_ip(ctx: *mut __sk_buff, packet: *mut Packet, link_header: u32) -> u32 {
     // SAFETY: the caller passes its own reference. The verifier takes that as possibly null.
     let packet = unsafe { (crate::support::opaque(packet as u64) as *mut Packet).as_mut() };
     let (skb, Some(packet)) = (Skb(ctx), packet) else { return 0 };
     (packet.ifindex, packet.mark) = (skb.ingress_ifindex(), skb.mark());
-    packet.length = skb.len().wrapping_sub(ETHERNET_LEN as u32);
+    packet.vrf_member = if packet.ifindex == 0 { skb.ifindex() } else { packet.ifindex };
+    packet.length = skb.len().wrapping_sub(link_header);
     // SAFETY: the context is valid. The kernel routes what it forwards as root.
     packet.user = if packet.ifindex == 0 { unsafe { bpf_get_socket_uid(ctx) } } else { 0 };
-    let start = ETHERNET_LEN as u32 + LABEL_LEN as u32 * packet.depth;
+    let start = link_header + LABEL_LEN as u32 * packet.depth;
     let Some(words) = skb.read::<[u32; 5]>(start) else { return 0 };
     let [first, second, third] = [words[0], words[1], words[2]].map(u32::from_be);
     let header_length = match first >> 28 {
@@ -226,7 +257,7 @@ extern "C" fn read_ip(ctx: *mut __sk_buff, packet: *mut Packet) -> u32 {
     if skb.gso_size() != 0 {
         let of_tcp = || skb.read::<u8>(payload + 12).map_or(0, |byte| 4 * u32::from(byte >> 4));
         let transport = if packet.protocol == TCP.into() { of_tcp() } else { 8 };
-        packet.length = payload - ETHERNET_LEN as u32 + transport + skb.gso_size();
+        packet.length = payload - link_header + transport + skb.gso_size();
     }
     1
 }

@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use aya_ebpf::bindings::{BPF_RB_NO_WAKEUP, xdp_md};
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4};
-use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS, liveness};
+use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS, echo_kind, liveness};
 
 use crate::maps::{ECHOES, STATE};
 use crate::support::now;
@@ -69,8 +69,9 @@ impl Job {
             // It may be that of another BFD daemon on this router.
             return self.pass();
         }
-        let number = probe.be16::<IDENTIFICATION>().into();
-        let record = Echo { nanoseconds_since_boot: now(), port: self.work.port_in, number };
+        let number = probe.be16::<IDENTIFICATION>();
+        let (port, kind) = (self.work.port_in, echo_kind::ECHO);
+        let record = Echo { nanoseconds_since_boot: now(), port, number, kind };
         // The agent reads the ring whenever it wakes. If it is full, no agent is there to care.
         _ = ECHOES.output::<Echo>(record, BPF_RB_NO_WAKEUP.into());
         self.count(Event::ProbeReturned);

@@ -11,9 +11,10 @@ use ipnet::IpNet;
 use sidestep_planner::read::lsdb::{Database, isis_levels};
 use sidestep_planner::standard::{Neighbour, plan_paths};
 use sidestep_planner::topology::{LinkId, Protection, RouterId, Topology};
-use sidestep_routing::kernel::{Event, Key, NextHop, Origin, Place, Route, Target};
+use sidestep_routing::kernel::{Event, Key, MAIN_TABLE, NextHop, Origin, Place, Route, Target};
 use sidestep_routing::{
-    Adjacency, Change, Entry, Group, GroupId, LabelSupport, OwnRoute, Routing, Settings,
+    Adjacency, Change, Entry, Group, GroupId, LabelSupport, Link, OwnKey, OwnKind, OwnRoute,
+    Protocol, Routing, Settings,
 };
 
 pub(crate) const DELAY: Duration = Duration::from_secs(5);
@@ -22,7 +23,10 @@ pub(crate) const SETTINGS: Settings = Settings {
     microloop_delay: DELAY,
     max_routes: 1 << 20,
     max_groups: 1 << 20,
+    accelerates: false,
 };
+
+pub(crate) const IGP: Origin = Origin::Igp(Protocol::IsIs);
 
 pub(crate) fn loopback(router: RouterId) -> IpNet {
     Topology::loopbacks(router)[0].into()
@@ -39,7 +43,7 @@ pub(crate) struct Router {
     kernel: BTreeMap<IpNet, Route>,
     pub groups: HashMap<GroupId, Group>,
     pub entries: HashMap<Key, Entry>,
-    pub own_routes: BTreeMap<(IpNet, bool), OwnRoute>,
+    pub own_routes: BTreeMap<OwnKey, OwnRoute>,
     /// Since the test last took them.
     pub changes: Vec<Change>,
 }
@@ -54,12 +58,25 @@ impl Router {
         router
     }
 
+    /// It has these interfaces, from index 1, and no IGP.
+    pub(crate) fn without_igp(links: Vec<Link>) -> Self {
+        let (down, kernel, groups, entries, own_routes, changes) = Default::default();
+        let (mut routing, now, topology) =
+            (Routing::new(SETTINGS), Instant::now(), Topology::default());
+        routing.set_links((1..).zip(links).collect(), Vec::new());
+        Self { routing, now, topology, down, kernel, groups, entries, own_routes, changes }
+    }
+
     /// It has the database, and the kernel has no route yet.
     pub(crate) fn starting(topology: Topology, down: Vec<LinkId>, settings: Settings) -> Self {
         let (kernel, groups, entries, own_routes, changes) = Default::default();
         let (routing, now) = (Routing::new(settings), Instant::now());
         let mut router =
             Self { routing, now, topology, down, kernel, groups, entries, own_routes, changes };
+        let link = |(ifindex, it): (u32, Neighbour)| {
+            (ifindex, Link { name: it.interface, mtu: 1500, is_tunnel: false })
+        };
+        router.routing.set_links((1..).zip(router.neighbours()).map(link).collect(), Vec::new());
         router.flood();
         (0..=u8::MAX).for_each(|port| router.routing.set_label_support(port, LabelSupport::Proven));
         router
@@ -92,20 +109,20 @@ impl Router {
     pub(crate) fn flood(&mut self) {
         let ports = (1..).zip(self.neighbours()).zip(self.links());
         let up = ports.filter(|(_, link)| !self.down.contains(link));
-        let up = up.map(|((ifindex, neighbour), _)| Adjacency { ifindex, mtu: 1500, neighbour });
-        self.routing.hear_igp(self.now, up.collect(), Some(self.levels())).unwrap();
+        let up = up.map(|((ifindex, neighbour), _)| Adjacency { ifindex, neighbour });
+        self.routing.hear_igp(self.now, Protocol::IsIs, up.collect(), Some(self.levels())).unwrap();
         self.wait(Duration::ZERO);
     }
 
     /// A route by these ports, with no labels.
     pub(crate) fn route(&self, origin: Origin, metric: u32, ports: &[usize]) -> Route {
         let hops = ports.iter().map(|&port| self.next_hop(port, false, Vec::new()));
-        Route { origin, metric, source: None, target: Target::NextHops(hops.collect()) }
+        Route { origin, metric, source: None, mtu: None, target: Target::NextHops(hops.collect()) }
     }
 
     pub(crate) fn next_hop(&self, port: usize, is_ipv6: bool, labels: Vec<u32>) -> NextHop {
         let gateway = Some(self.neighbours()[port].addresses[usize::from(is_ipv6)]);
-        NextHop { ifindex: port as u32 + 1, gateway, labels, weight: 1 }
+        NextHop { ifindex: port as u32 + 1, gateway, is_encapsulated: false, labels, weight: 1 }
     }
 
     /// zebra installs what IS-IS has worked out.
@@ -117,7 +134,7 @@ impl Router {
                 self.next_hop(hop.port.index(), prefix.addr().is_ipv6(), labels)
             });
             let target = Target::NextHops(hops.collect());
-            (prefix, Route { origin: Origin::Igp, metric: 20, source: None, target })
+            (prefix, Route { origin: IGP, metric: 20, source: None, mtu: None, target })
         });
         self.install(routes.collect());
     }
@@ -177,16 +194,15 @@ impl Router {
                 self.entries.insert(key, entry);
             }
             Change::Entry(key, None) => {
-                assert!(!self.own_routes.keys().any(|it| Key::main(it.0) == key), "{key:?}");
+                assert!(!self.own_routes.keys().any(|it| Key::main(it.prefix) == key), "{key:?}");
                 assert!(self.entries.remove(&key).is_some());
             }
-            Change::AddRoute(prefix, route) => {
-                assert!(self.group(prefix).is_some(), "{prefix} has a route of ours, and no group");
-                self.own_routes.insert((prefix, route.is_carried), route);
+            Change::AddRoute(own, route) => {
+                let has_group = own.kind == OwnKind::Diversion || self.group(own.prefix).is_some();
+                assert!(has_group, "{own:?} is a route of ours with no group");
+                self.own_routes.insert(own, route);
             }
-            Change::RemoveRoute { prefix, is_carried } => {
-                assert!(self.own_routes.remove(&(prefix, is_carried)).is_some());
-            }
+            Change::RemoveRoute(own) => assert!(self.own_routes.remove(&own).is_some()),
             Change::Resolve(_) | Change::KeepNeighbours { .. } => {}
         }
     }
@@ -202,6 +218,7 @@ impl Router {
 
     /// The interface of a prefix's standby route.
     pub(crate) fn standby(&self, prefix: IpNet) -> Option<u32> {
-        Some(self.own_routes.get(&(prefix, false))?.gateways[0].0)
+        let own = OwnKey { table: MAIN_TABLE, prefix, kind: OwnKind::Standby };
+        Some(self.own_routes.get(&own)?.gateways[0].ifindex)
     }
 }

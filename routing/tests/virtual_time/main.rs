@@ -1,5 +1,6 @@
 //! What `Routing` asks for, as the kernel and IS-IS change around it.
 
+mod kernel_routes;
 mod support;
 
 use std::collections::{BTreeMap, HashSet};
@@ -8,8 +9,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use sidestep_planner::interpret::PortState;
 use sidestep_routing::kernel::{Event, Key, Object, Origin, Place, Route, Target};
-use sidestep_routing::{Change, Entry, LabelSupport, Settings, Unprotected, Via};
-use support::{DELAY, Router, SETTINGS, loopback};
+use sidestep_routing::{Change, Entry, LabelSupport, OwnKind, Settings, Unprotected, Via};
+use support::{DELAY, IGP, Router, SETTINGS, loopback};
 
 const MOMENT: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
@@ -133,14 +134,16 @@ fn a_route_that_is_not_as_planned_is_left_alone_with_the_reason() {
         let route = router.route(origin, 5, &[port]);
         router.hear(Event::Route(Key::main(prefix), route, Place::First));
     };
-    add(loopback(1), Origin::Igp, 1);
+    add(net("198.51.100.0/24"), IGP, 1);
     add(loopback(2), Origin::Other, 0);
     let reasons: Vec<_> =
         router.routing.gaps().into_iter().map(|(why, it)| (why, it.first)).collect();
-    let expected =
-        [(Unprotected::NotFromIgp, loopback(2)), (Unprotected::FirstHopsDiffer, loopback(1))];
+    let expected = [
+        (Unprotected::OnlyNextHop, loopback(2)),
+        (Unprotected::FirstHopsDiffer, net("198.51.100.0/24")),
+    ];
     assert_eq!(reasons, expected);
-    assert_eq!([1, 2].map(|it| router.standby(loopback(it))), [None, None]);
+    assert_eq!(router.standby(loopback(2)), None);
 }
 
 #[test]
@@ -160,8 +163,8 @@ fn recursive_routes_share_a_group_that_has_their_next_hops_repair() {
     let hop = router.next_hop(0, false, to_exit.primaries[0].labels.clone());
     router.hear(Event::Object(7, Some(Object::NextHop(hop))));
     for prefix in prefixes {
-        let (origin, target) = (Origin::MaybeRecursive, Target::Object(7));
-        let route = Route { origin, metric: 20, source: None, target };
+        let (origin, target) = (Origin::Bgp, Target::Object(7));
+        let route = Route { origin, metric: 20, source: None, mtu: None, target };
         router.hear(Event::Route(Key::main(prefix), route, Place::First));
         assert!(router.changes.contains(&Change::Resolve(prefix)));
         router
@@ -186,7 +189,8 @@ fn recursive_routes_share_a_group_that_has_their_next_hops_repair() {
 fn one_new_route_is_one_change() {
     let mut router = ring();
     let key = Key::main(net("198.51.100.0/24"));
-    let route = Route { origin: Origin::Other, metric: 0, source: None, target: Target::Other };
+    let route =
+        Route { origin: Origin::Other, metric: 0, source: None, mtu: None, target: Target::Other };
     router.hear(Event::Route(key, route, Place::First));
     assert_eq!(router.changes, [Change::Entry(key, Some(Entry::Kernel))]);
 }
@@ -215,8 +219,9 @@ fn without_mpls_in_the_kernel_labels_and_the_routes_that_zebra_lost_are_carried(
         router.group(loopback(3)).unwrap().primaries,
         ring.group(loopback(3)).unwrap().primaries
     );
-    assert_eq!(router.own_routes.keys().collect::<Vec<_>>(), [&(loopback(3), true)]);
-    assert_eq!(router.own_routes[&(loopback(3), true)].mtu, Some(1496));
+    let own: Vec<_> =
+        router.own_routes.iter().map(|(key, it)| (key.prefix, key.kind, it.mtu)).collect();
+    assert_eq!(own, [(loopback(3), OwnKind::Carried, Some(1496))]);
 }
 
 #[test]

@@ -9,16 +9,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, poll};
 
-use crate::support::Site;
+use super::Site;
 
 /// Carries packets until it is dropped.
-pub(super) struct Tunnel {
+pub(crate) struct Tunnel {
     is_open: Arc<AtomicBool>,
 }
 
 impl Tunnel {
     /// Each end is a machine, and the name of the device to make there.
-    pub(super) fn open(site: &Site, ends: [(&str, &str); 2]) -> Self {
+    pub(crate) fn open(site: &Site, ends: [(&str, &str); 2]) -> Self {
         let [near, far] = ends.map(|(machine, name)| site.inside(machine, || make_device(name)));
         let is_open = Arc::new(AtomicBool::new(true));
         for (from, to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {

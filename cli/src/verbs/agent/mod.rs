@@ -1,15 +1,20 @@
+mod configured;
+mod file;
+mod protecting;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_agent::{Config, Frr, Switch};
+use sidestep_agent::{Config, RoutingDaemon, Switch};
 use sidestep_api::{Address, Tls};
 
 use sidestep_planner::ir::MAX_HITLESS;
-use sidestep_planner::topology::{Probes, Protection};
 
+pub(crate) use self::configured::Configured;
+pub(crate) use self::protecting::ProtectingArgs;
 use crate::bad_request;
 use crate::bmv2::Bmv2;
 use crate::logging::LogArgs;
@@ -23,12 +28,17 @@ const STATE_DIR: &str = "/var/lib/sidestep";
 /// Run one router, which then fails over by itself (needs root)
 ///
 /// Under a controller it forwards by XDP. When it stops, the XDP program goes on forwarding, and the
-/// next agent adopts it. With --frr the kernel forwards, and the agent acts only on a dead next hop.
+/// next agent adopts it. With --kernel, --frr or --bird the kernel forwards, and the agent acts only
+/// on a dead next hop.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  sudo sidestep agent --frr\n  sudo sidestep agent --listen 192.0.2.1:7470 --tls /etc/sidestep/tls"
+    args_override_self = true,
+    after_help = "Examples:\n  sudo sidestep agent --kernel\n  sudo sidestep agent --frr\n  sudo sidestep agent --listen 192.0.2.1:7470 --tls /etc/sidestep/tls"
 )]
 pub(crate) struct Args {
+    /// These flags as TOML, and probes for single interfaces and next hops. SIGHUP rereads it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Also listen here: HOST:PORT, with --tls, or unix:PATH. It always listens on its agent.sock
     #[arg(long, value_name = "ADDRESS")]
     listen: Vec<Address>,
@@ -44,7 +54,7 @@ pub(crate) struct Args {
     /// Where to pin the program and its maps [default: bpf, beside agent.sock]
     #[arg(long, value_name = "DIR")]
     pin_dir: Option<PathBuf>,
-    /// Room for label rules and failover entries [default: 8192, or 32768 with --frr]
+    /// Room for label rules and failover entries [default: 8192, or 32768 with no controller]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
     max_rules: Option<u32>,
     /// Room for prefixes; they take memory only when used
@@ -71,7 +81,7 @@ pub(crate) struct Args {
     /// Keep host ports in the driver even if the router has a forward or NAT chain, which they then bypass
     #[arg(long, conflicts_with = "hosts_via_kernel")]
     hosts_bypass_firewall: bool,
-    /// Tell this BIRD of silent failures
+    /// Tell this BIRD of silent failures, by the file silent.conf that it includes; --bird needs no such file
     #[arg(long, value_name = "PATH")]
     bird_socket: Option<PathBuf>,
     /// Tell the FRR whose vty sockets are in this folder of silent failures; --frr does that too
@@ -81,7 +91,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "PROGRAM")]
     port_hook: Option<PathBuf>,
     /// Watch the ports of a BMv2 switch instead of forwarding; this veth leads to its port 510
-    #[arg(long, value_name = "INTERFACE", conflicts_with = "frr")]
+    #[arg(long, value_name = "INTERFACE", conflicts_with = "source")]
     bmv2: Option<String>,
     /// Read that switch's counters from its P4Runtime server: HOST:PORT or unix:PATH
     #[arg(long, value_name = "ADDRESS", requires = "bmv2")]
@@ -101,42 +111,15 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub log: LogArgs,
     #[command(flatten)]
-    frr: FrrArgs,
+    protecting: ProtectingArgs,
+    #[arg(skip)]
+    configured: Option<Configured>,
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Beside FRR")]
-struct FrrArgs {
-    /// Protect the routes of the FRR whose vty sockets are in this folder, with no controller
-    #[arg(long, value_name = "DIR", num_args = 0..=1, default_missing_value = FRR_DIR)]
-    frr: Option<PathBuf>,
-    /// What repairs step around: link, node or none
-    #[arg(long, value_name = "WHAT", default_value = "link", requires = "frr")]
-    protect: Protection,
-    /// The time between two probes of a link, from 200us
-    #[arg(long, value_name = "TIME", default_value = "1ms", value_parser = parse_duration, requires = "frr")]
-    probe_interval: Duration,
-    /// How many probes in a row a link may lose
-    #[arg(long, value_name = "N", default_value_t = 3, requires = "frr")]
-    probe_multiplier: u8,
-    /// How long a repair stays once FRR knows of the failure, so that the neighbours converge first
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration, requires = "frr")]
-    microloop_delay: Duration,
-    /// Forward in XDP while nothing has failed too, unless that would bypass a firewall, a rule or a qdisc
-    #[arg(long, requires = "frr")]
-    accelerate: bool,
-}
-
-impl FrrArgs {
-    fn settings(self) -> Result<Option<Frr>> {
-        let Self { frr, protect, microloop_delay, accelerate: accelerates, .. } = self;
-        if protect == Protection::Srlg {
-            return Err(bad_request("FRR advertises no SRLGs; pass --protect link or node"));
-        }
-        let interval = self.probe_interval.as_micros().try_into().unwrap_or(i64::MAX);
-        let probes = Probes::new(interval, self.probe_multiplier.into()).map_err(bad_request)?;
-        Ok(frr.map(|folder| Frr { folder, protect, probes, microloop_delay, accelerates }))
-    }
+/// The agent's flags alone. It takes the global ones too, since they may be typed among its own.
+fn command() -> clap::Command {
+    let format = clap::Arg::new("format").long("format");
+    <Args as clap::Args>::augment_args(clap::Command::new("agent")).arg(format)
 }
 
 pub(super) fn parse_metrics(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
@@ -148,17 +131,37 @@ pub(crate) fn load_tls(folder: Option<&std::path::Path>) -> Result<Option<Tls>> 
 }
 
 impl Args {
+    /// Adds the settings of the configuration file, if there is one.
+    pub(crate) fn with_file(self) -> Result<Self> {
+        let Some(path) = self.config.clone() else { return Ok(self) };
+        let typed = std::env::args_os().skip_while(|word| word != "agent").skip(1).collect();
+        let configured = Configured::read(path, typed)?;
+        let args = configured.args()?;
+        Ok(Self { configured: Some(configured), ..args })
+    }
+
     pub(crate) fn run(self) -> Result<()> {
         if self.keep_routes {
             return sidestep_agent::keep_routes();
         }
         let mut config = Config::new(self.state_dir.clone().unwrap_or_else(|| RUN_DIR.into()));
-        config.frr = self.frr.settings()?;
-        // Beside FRR, rules from before a reboot would only be stale.
-        let (usual_dir, usual_rules) =
-            if config.frr.is_some() { (RUN_DIR, 32_768) } else { (STATE_DIR, config.max_rules) };
+        config.protecting = match &self.configured {
+            Some(configured) => configured.protecting()?,
+            None => self.protecting.settings(Vec::new())?,
+        };
+        config.reload = self.configured.map(Configured::reloader);
+        // With no controller, rules from before a reboot would only be stale.
+        let (usual_dir, usual_rules) = if config.protecting.is_some() {
+            (RUN_DIR, 32_768)
+        } else {
+            (STATE_DIR, config.max_rules)
+        };
         config.state_dir = self.state_dir.unwrap_or_else(|| usual_dir.into());
-        config.tell_frr = self.tell_frr.or_else(|| Some(config.frr.as_ref()?.folder.clone()));
+        config.tell_frr = self.tell_frr;
+        match config.protecting.as_ref().and_then(|it| it.daemon.clone()) {
+            Some(RoutingDaemon::Frr(folder)) => _ = config.tell_frr.get_or_insert(folder),
+            Some(RoutingDaemon::Bird(_)) | None => {}
+        }
         config.tls = load_tls(self.tls.as_deref())?;
         if config.tls.is_none()
             && self.listen.iter().any(|address| matches!(address, Address::Tcp(..)))

@@ -1,0 +1,249 @@
+//! Watches a next hop that may not be ours, by the best method that it answers.
+//!
+//! The methods are a ladder: an echo, a ping, then ARP or neighbour discovery. It steps down when
+//! the neighbour refuses a method, and tries the better ones now and then. It is handed the time,
+//! and touches no socket.
+
+mod bfd;
+mod patience;
+#[cfg(test)]
+mod tests;
+mod witness;
+
+use std::time::Duration;
+
+use self::bfd::Session;
+use self::patience::Patience;
+use self::witness::Inquiry;
+use super::detector::{Detector, Doubt, Size, Start, Verdict};
+use super::target::{Method, Request, Target};
+
+/// The pause between two trials of a method grows from the first of these to the second.
+const TRIAL_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(8)];
+/// Likewise before the first trial of one that was refused: a rate limit lets a trial through.
+const REFUSAL_PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(64)];
+const BROADCAST_EVERY: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Trial {
+    due: Duration,
+    pause: Duration,
+    after_refusal: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Ladder {
+    pub target: Target,
+    /// `None` until it has answered something.
+    pub method: Option<Method>,
+    /// Whether it has stopped answering a better method.
+    pub has_stepped_down: bool,
+    /// How often traffic has left it.
+    pub alarms: u32,
+    trials: [Trial; 3],
+    inquiry: Option<Inquiry>,
+    patience: Patience,
+    /// Over IPv4, and over IPv6.
+    sessions: [Session; 2],
+    verdict: Verdict,
+    last_number: u16,
+    next_broadcast: Duration,
+    max_hold: Duration,
+}
+
+impl Ladder {
+    pub(super) fn new(now: Duration, max_hold: Duration) -> Self {
+        Self {
+            target: Target::default(),
+            method: None,
+            has_stepped_down: false,
+            alarms: 0,
+            trials: Default::default(),
+            inquiry: None,
+            patience: Patience::new(now),
+            sessions: Default::default(),
+            verdict: Verdict::Trusted,
+            last_number: 0,
+            next_broadcast: Duration::ZERO,
+            max_hold,
+        }
+    }
+
+    /// A next hop that is dead stays so through a change of its settings.
+    pub(super) fn aim(&mut self, now: Duration, target: Target, detector: &mut Detector) {
+        let old = std::mem::replace(&mut self.target, target);
+        if old.ends != target.ends {
+            self.trials = Default::default();
+            let is_lost = self.method.is_some_and(|method| target.ends_of(method).is_none());
+            let best = Method::ALL.into_iter().find(|&it| target.ends_of(it).is_some());
+            // The user has asked for that address, so its silence counts from the start.
+            if target.is_beyond || is_lost && self.verdict != Verdict::Trusted {
+                self.switch(now, best, self.verdict, detector);
+            } else if is_lost {
+                self.switch(now, None, Verdict::Trusted, detector);
+            }
+        }
+        detector.pace = target.pace(self.method);
+    }
+
+    fn switch(
+        &mut self,
+        now: Duration,
+        to: Option<Method>,
+        verdict: Verdict,
+        detector: &mut Detector,
+    ) {
+        // Late answers to the last method's probes are of another kind, so any number will do.
+        let start =
+            Start { verdict, timeout: None, first_number: self.last_number.wrapping_add(1) };
+        *detector = Detector::new(now, start, self.target.pace(to), self.max_hold);
+        (self.method, self.inquiry, self.patience) = (to, None, Patience::new(now));
+    }
+
+    /// The plainest method that there is, if the present one is not that.
+    fn witness(&self) -> Option<Method> {
+        let is_plainer = |it: &Method| self.method.is_some_and(|present| *it > present);
+        Method::ALL.into_iter().filter(is_plainer).rfind(|&it| self.target.ends_of(it).is_some())
+    }
+
+    /// Has `send` send what is due, and say whether the interface took it.
+    pub(super) fn probe(
+        &mut self,
+        now: Duration,
+        detector: &mut Detector,
+        mut send: impl FnMut(Request) -> bool,
+    ) {
+        if self.inquiry.as_ref().is_some_and(Inquiry::is_proof) {
+            self.step_down(now, detector);
+        }
+        let (is_answered, is_dead) = (detector.is_answering(), detector.verdict() == Verdict::Dead);
+        let may_have_moved = is_dead || self.method.is_none();
+        let mut next_broadcast = self.next_broadcast;
+        let mut request = |method, number, size| {
+            let is_to_everyone =
+                method == Method::Address && may_have_moved && now >= next_broadcast;
+            if is_to_everyone {
+                next_broadcast = now + BROADCAST_EVERY;
+            }
+            send(Request { method, number, size, is_answered, is_to_everyone })
+        };
+        if let Some(method) = self.method {
+            let is_in_doubt = detector.is_missing_a_probe()
+                || !matches!(
+                    detector.verdict(),
+                    Verdict::Trusted | Verdict::Suspect(Doubt::LosesLargeFrames)
+                );
+            let large = (self.judges_loss() && detector.wants_large_probe()).then_some(Size::Large);
+            for size in [Size::Small].into_iter().chain(large) {
+                detector.probe(now, size, |number| {
+                    self.last_number = number;
+                    request(method, number, size)
+                });
+                self.inquiry.iter_mut().for_each(Inquiry::note_probe);
+            }
+            if let Some(witness) = self.witness().filter(|_| is_in_doubt) {
+                let inquiry = self.inquiry.get_or_insert_default();
+                if inquiry.ask_if_due(now, detector.figures().timeout, is_dead) {
+                    request(witness, 0, Size::Small);
+                }
+            } else {
+                self.inquiry = None;
+            }
+        }
+        for method in Method::ALL {
+            if self.is_worth_a_trial(method) && self.trials[method as usize].take_turn(now) {
+                request(method, 0, Size::Small);
+            }
+        }
+        self.next_broadcast = next_broadcast;
+    }
+
+    /// Elsewhere a lost probe may be a policer's work, and a move would break NAT's connections.
+    fn judges_loss(&self) -> bool {
+        self.target.is_of_igp && self.method == Some(Method::Echo)
+    }
+
+    fn is_worth_a_trial(&self, method: Method) -> bool {
+        self.target.ends_of(method).is_some()
+            && self
+                .method
+                .is_none_or(|present| method < present && self.verdict == Verdict::Trusted)
+    }
+
+    fn step_down(&mut self, now: Duration, detector: &mut Detector) {
+        let Some(refused) = self.method else { return };
+        let trial = &mut self.trials[refused as usize];
+        trial.after_refusal = (2 * trial.after_refusal).clamp(REFUSAL_PAUSES[0], REFUSAL_PAUSES[1]);
+        (trial.due, trial.pause) = (now + trial.after_refusal, Duration::ZERO);
+        self.switch(now, self.witness(), Verdict::Trusted, detector);
+        self.has_stepped_down = true;
+    }
+
+    pub(super) fn hear(
+        &mut self,
+        method: Method,
+        number: u16,
+        arrived: Duration,
+        detector: &mut Detector,
+    ) {
+        if Some(method) == self.method {
+            // ARP has no room for a number.
+            let number = if method == Method::Address { self.last_number } else { number };
+            detector.note_answer(number, arrived);
+            self.patience.note_answer(arrived, number, self.target.multiplier);
+            self.inquiry.iter_mut().for_each(Inquiry::note_returned_probe);
+        } else if self.is_worth_a_trial(method) {
+            self.switch(arrived, Some(method), Verdict::Trusted, detector);
+            self.has_stepped_down &= method != Method::Echo;
+        } else if Some(method) == self.witness() {
+            self.inquiry.iter_mut().for_each(Inquiry::note_answer);
+        }
+    }
+
+    pub(super) fn hear_bfd(&mut self, now: Duration, is_ipv6: bool, state: u16) {
+        self.sessions[usize::from(is_ipv6)].hear(now, state);
+    }
+
+    pub(super) fn has_bfd_fallen(&self, now: Duration) -> bool {
+        self.sessions.iter().any(|session| session.has_fallen(now))
+    }
+
+    /// The detector's verdict, in the light of all else. An excuse keeps a link trusted, and never
+    /// makes it so.
+    pub(super) fn judge(
+        &mut self,
+        now: Duration,
+        detector: &Detector,
+        has_carrier: bool,
+    ) -> Verdict {
+        let was_trusted = self.verdict == Verdict::Trusted;
+        let is_excused = || match (&self.inquiry, self.witness()) {
+            (Some(inquiry), _) => inquiry.vouches(now, detector.figures().timeout),
+            (None, Some(_)) => false,
+            (None, None) => self.patience.excuses(now),
+        };
+        self.verdict = match detector.verdict() {
+            _ if !has_carrier || self.has_bfd_fallen(now) => Verdict::Dead,
+            _ if self.method.is_none() => Verdict::Trusted,
+            Verdict::Suspect(Doubt::Lossy) if !self.judges_loss() => Verdict::Trusted,
+            Verdict::Suspect(Doubt::HeldDown) if was_trusted => Verdict::Trusted,
+            Verdict::Suspect(Doubt::Late) | Verdict::Dead if was_trusted && is_excused() => {
+                Verdict::Trusted
+            }
+            verdict => verdict,
+        };
+        self.alarms += u32::from(was_trusted && self.verdict != Verdict::Trusted);
+        self.verdict
+    }
+}
+
+impl Trial {
+    fn take_turn(&mut self, now: Duration) -> bool {
+        let is_due = now >= self.due;
+        if is_due {
+            self.pause = (self.pause * 5 / 4).clamp(TRIAL_PAUSES[0], TRIAL_PAUSES[1]);
+            self.due = now + self.pause;
+        }
+        is_due
+    }
+}

@@ -1,0 +1,111 @@
+//! What the real-time thread keeps for one port that it probes.
+
+use std::time::Duration;
+
+use sidestep_dataplane_ebpf::router::{echo_kind, liveness};
+use sidestep_linux::{Sysfs, since_boot};
+
+use super::PortStates;
+use super::carrier::Carrier;
+use super::detector::{Detector, Figures, Pace, Size, Start};
+use super::echoes::Echo;
+use super::ladder::Ladder;
+use super::probe::Probe;
+use super::states::Watch;
+use super::target::Method;
+
+pub(super) struct Link {
+    number: u8,
+    /// It is this port's while the port has this discriminator.
+    pub discriminator: u32,
+    pub detector: Detector,
+    pub asked_kernel: Duration,
+    pub carrier: Option<Carrier>,
+    /// Where the kernel forwards, and the neighbour may not be ours.
+    ladder: Option<Ladder>,
+}
+
+impl Link {
+    pub(super) fn new(
+        states: &PortStates,
+        number: u8,
+        pace: Pace,
+        max_hold: Duration,
+        sysfs: Option<&Sysfs>,
+    ) -> Self {
+        let (port, now) = (states.port(number), since_boot());
+        let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
+        let start = Start {
+            verdict: states.inherited_verdict(number),
+            timeout: timeout.map(Duration::from_micros),
+            first_number: fastrand::u16(..),
+        };
+        let is_up = port.liveness.get() & liveness::CARRIER != 0;
+        Self {
+            number,
+            discriminator: port.discriminator.get(),
+            detector: Detector::new(now, start, pace, max_hold),
+            asked_kernel: Duration::ZERO,
+            carrier: sysfs.and_then(|sysfs| Carrier::open(sysfs, port.ifindex.get(), is_up)),
+            ladder: states.kernel_forwards.then(|| Ladder::new(now, max_hold)),
+        }
+    }
+
+    pub(super) fn probe_router(&mut self, states: &PortStates, buffer: &mut Vec<u8>) {
+        let (number, detector) = (self.number, &mut self.detector);
+        let port = states.port(number);
+        if let Some(ladder) = &mut self.ladder {
+            let target = states.target(number).unwrap_or(ladder.target);
+            ladder.aim(since_boot(), target, detector);
+            return ladder.probe(since_boot(), detector, |request| {
+                target.write(request, port, buffer);
+                is_taken(states.send(number, buffer))
+            });
+        }
+        let address = states.probed_address(number).into();
+        let large = detector.wants_large_probe().then_some(Size::Large);
+        for size in [Size::Small].into_iter().chain(large) {
+            let (is_answered, multiplier) =
+                (detector.is_answering(), detector.pace.multiplier as u8);
+            detector.probe(since_boot(), size, |probe| {
+                Probe { address, number: probe, size, is_answered, multiplier, label: None }
+                    .write(port, buffer);
+                is_taken(states.send(number, buffer))
+            });
+        }
+    }
+
+    pub(super) fn hear(&mut self, &Echo { kind, number, arrived, .. }: &Echo) {
+        let Some(ladder) = &mut self.ladder else {
+            return self.detector.note_answer(number, arrived);
+        };
+        let method = match kind {
+            echo_kind::ECHO => Method::Echo,
+            echo_kind::PING => Method::Ping,
+            echo_kind::ADDRESS => Method::Address,
+            _ => return ladder.hear_bfd(arrived, kind == echo_kind::BFD_OVER_IPV6, number),
+        };
+        ladder.hear(method, number, arrived, &mut self.detector);
+    }
+
+    pub(super) fn publish(&mut self, now: Duration, states: &PortStates) {
+        let (number, figures) = (self.number, self.detector.figures());
+        let interval = self.detector.pace.interval;
+        let Some(ladder) = &mut self.ladder else {
+            return states.publish(number, self.detector.verdict(), figures, interval);
+        };
+        let has_carrier = states.port(number).liveness.get() & liveness::CARRIER != 0;
+        let verdict = ladder.judge(now, &self.detector, has_carrier);
+        let Ladder { method, has_stepped_down, alarms, .. } = *ladder;
+        let has_bfd_fallen = ladder.has_bfd_fallen(now);
+        states.set_watch(number, Watch { method, has_stepped_down, has_bfd_fallen });
+        let figures = if method.is_some() { figures } else { Figures::default() };
+        let false_alarms = figures.false_alarms.min(alarms);
+        states.publish(number, verdict, Figures { alarms, false_alarms, ..figures }, interval);
+    }
+}
+
+/// A link that is down loses probes as surely as any. One that is full does not.
+pub(super) fn is_taken(sent: std::io::Result<()>) -> bool {
+    !sent.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)))
+}

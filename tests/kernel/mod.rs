@@ -1,0 +1,8 @@
+//! `agent --kernel`, on a router that is set up by hand and runs no routing daemon.
+
+mod configuring;
+mod gateways;
+mod lasting;
+mod routes;
+mod scene;
+mod tunnels;
