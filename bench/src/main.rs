@@ -1,5 +1,6 @@
 //! Measures Sidestep beside its peers and its targets. `docs/benchmarks.md` gives the methods.
 
+mod any_router;
 mod bound;
 #[path = "../../planner/tests/support/database.rs"]
 mod database;
@@ -75,6 +76,7 @@ enum Part {
     Exits,
     Frr,
     FrrThroughput,
+    AnyRouter,
     Hitless,
     Detection,
     Ladder,
@@ -113,6 +115,7 @@ impl Part {
             Self::Exits => exits::run(bench, sheet),
             Self::Frr => frr::run(bench, sheet),
             Self::FrrThroughput => frr::run_throughput(bench, sheet),
+            Self::AnyRouter => any_router::run(bench, sheet),
             Self::Hitless => hitless::run(bench, sheet),
             Self::Detection => detection::run(bench, sheet),
             Self::Ladder => ladder::run(bench, sheet),

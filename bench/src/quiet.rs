@@ -13,7 +13,7 @@ use crate::Bench;
 use crate::networks::{SIX, load, parse};
 use crate::sheet::{Sheet, cell};
 
-fn cpu_time(pid: i32) -> Result<Duration> {
+pub(crate) fn cpu_time(pid: i32) -> Result<Duration> {
     let of_thread = |thread: std::io::Result<std::fs::DirEntry>| {
         let figures = std::fs::read_to_string(thread?.path().join("schedstat"))?;
         Ok(Duration::from_nanos(figures.split(' ').next().unwrap_or_default().parse()?))

@@ -9,6 +9,7 @@
 
 mod build;
 mod capture;
+mod convergence;
 mod events;
 mod exec;
 mod faults;
@@ -17,6 +18,7 @@ mod interrupt;
 mod machine;
 mod manifest;
 pub mod measure;
+mod paths;
 mod process;
 mod relay;
 mod routers;
@@ -33,7 +35,7 @@ use sidestep_linux::require_root;
 use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
-pub use build::{Control, Options, Temporary};
+pub use build::{Control, Options, Routing, Temporary, Tunnels};
 pub use capture::Capture;
 pub use events::Events;
 pub use faults::{Fault, Part};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::Control;
+use crate::{Control, Routing, Tunnels};
 
 /// What an earlier release has not written takes its default.
 #[derive(Default, Serialize, Deserialize)]
@@ -21,6 +21,11 @@ pub(crate) struct Manifest {
     /// Its processes end with the one that started it.
     pub is_temporary: bool,
     pub control: Control,
+    pub routing: Routing,
+    pub tunnels: Option<Tunnels>,
+    /// Whether the lab's folder has an `agent.toml`.
+    pub has_agent_config: bool,
+    pub keeps_default_probes: bool,
     pub igp_is_frr: bool,
     pub accelerates: bool,
     /// The folder of FRR's programs, so that a daemon restarts as the same release.

@@ -14,7 +14,7 @@ use nix::unistd::{Pid, setsid};
 use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
-use crate::{BadRequest, Control, Lab, Namespace};
+use crate::{BadRequest, Control, Lab, Namespace, Routing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -26,6 +26,9 @@ pub enum Daemon {
     Mgmt(RouterId),
     Zebra(RouterId),
     Isis(RouterId),
+    Ospf(RouterId),
+    Ospf6(RouterId),
+    Bgp(RouterId),
     Bfd(RouterId),
     Switch(RouterId),
     /// What delays frames.
@@ -105,6 +108,9 @@ impl Lab {
             Daemon::Mgmt(router) => (router, "mgmtd"),
             Daemon::Zebra(router) => (router, "zebra"),
             Daemon::Isis(router) => (router, "isisd"),
+            Daemon::Ospf(router) => (router, "ospfd"),
+            Daemon::Ospf6(router) => (router, "ospf6d"),
+            Daemon::Bgp(router) => (router, "bgpd"),
             Daemon::Bfd(router) => (router, "bfdd"),
             Daemon::Switch(router) => (router, "switch"),
         };
@@ -189,6 +195,9 @@ impl Lab {
                 Daemon::Mgmt(router)
                 | Daemon::Zebra(router)
                 | Daemon::Isis(router)
+                | Daemon::Ospf(router)
+                | Daemon::Ospf6(router)
+                | Daemon::Bgp(router)
                 | Daemon::Bfd(router) => {
                     format!("FRR on {}", name(router))
                 }
@@ -210,7 +219,7 @@ impl Lab {
         let mut command = Command::new(&self.manifest.program);
         match daemon {
             Daemon::Controller if self.manifest.control != Control::Controller => {
-                return Err(BadRequest("a lab of FRR has no controller".into()).into());
+                return Err(BadRequest("this lab has no controller".into()).into());
             }
             Daemon::Controller => {
                 let has_switch = self.topology.routers.iter().any(|router| router.switch.is_some());
@@ -228,6 +237,9 @@ impl Lab {
             Daemon::Mgmt(router) => return self.frr_command(router, "mgmtd"),
             Daemon::Zebra(router) => return self.frr_command(router, "zebra"),
             Daemon::Isis(router) => return self.frr_command(router, "isisd"),
+            Daemon::Ospf(router) => return self.frr_command(router, "ospfd"),
+            Daemon::Ospf6(router) => return self.frr_command(router, "ospf6d"),
+            Daemon::Bgp(router) => return self.frr_command(router, "bgpd"),
             Daemon::Bfd(router) => return self.frr_command(router, "bfdd"),
             Daemon::Switch(router) => return self.switch_command(router),
         }
@@ -239,6 +251,9 @@ impl Lab {
         command.arg("agent").arg("--state-dir").arg(&folder);
         command.arg("--pin-dir").arg(self.folder.join(format!("bpf/r{router}")));
         command.args(manifest.max_hold_down_ms.map(|most| format!("--max-hold-down={most}ms")));
+        if manifest.has_agent_config {
+            command.arg("--config").arg(self.folder.join("agent.toml"));
+        }
         let sizes = [
             ("max-rules", manifest.max_rules),
             ("fast-prefixes", manifest.fast_prefixes),
@@ -250,12 +265,21 @@ impl Lab {
                 .filter(|(_, size)| *size > 0)
                 .map(|(flag, size)| format!("--{flag}={size}")),
         );
-        if manifest.control == Control::Frr {
+        if manifest.control == Control::Protected {
             let settings = &self.topology.settings;
             let probes = settings.probes.unwrap_or_default();
-            command.arg("--frr").arg(&folder).arg(format!("--protect={}", settings.protect));
-            command.arg(format!("--probe-interval={}us", probes.interval_us));
-            command.arg(format!("--probe-multiplier={}", probes.multiplier));
+            match manifest.routing {
+                Routing::Static => command.arg("--kernel"),
+                Routing::BirdOspf => command.arg("--bird").arg(folder.join("bird.sock")),
+                Routing::IsIs | Routing::FrrOspf | Routing::Bgp => {
+                    command.arg("--frr").arg(&folder)
+                }
+            };
+            command.arg(format!("--protect={}", settings.protect));
+            if !manifest.keeps_default_probes {
+                command.arg(format!("--probe-interval={}us", probes.interval_us));
+                command.arg(format!("--probe-multiplier={}", probes.multiplier));
+            }
             command.args(manifest.accelerates.then_some("--accelerate"));
         } else if self.runs_frr() {
             command.arg("--tell-frr").arg(&folder);

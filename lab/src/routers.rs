@@ -10,7 +10,7 @@ use sidestep_linux::Netlink;
 use sidestep_planner::topology::{Node, RouterId};
 
 use crate::interrupt::wait_for;
-use crate::{Control, Daemon, Lab};
+use crate::{Control, Daemon, Lab, Routing};
 
 /// A wire that loses frames is as ready as it will ever be.
 fn is_impaired(port: &api::Port) -> bool {
@@ -23,7 +23,7 @@ impl Lab {
     }
 
     pub(crate) fn has_agents(&self) -> bool {
-        !matches!(self.manifest.control, Control::FrrAlone { .. })
+        !matches!(self.manifest.control, Control::Alone { .. })
     }
 
     pub fn status(&self, router: RouterId) -> Result<Status> {
@@ -88,6 +88,12 @@ impl Lab {
                         port.interface, port.state
                     )));
                 }
+                // A configuration file may have turned its probes off.
+                let is_unprobed =
+                    |it: &&api::Port| it.probe == "none" && !self.manifest.has_agent_config;
+                if let Some(port) = status.ports.iter().find(is_unprobed) {
+                    return Ok(Some(format!("port {} of {name} has returned no probe", port.name)));
+                }
                 waiting.next();
             }
             Ok(None)
@@ -96,8 +102,13 @@ impl Lab {
 
     /// Waits until every router's kernel has a route to every other that it is joined to.
     pub fn wait_for_igp(&self) -> Result<()> {
-        if self.runs_frr() {
-            return self.wait_for_frr();
+        match self.routing() {
+            Some(Routing::Static) => return Ok(()),
+            Some(Routing::FrrOspf | Routing::Bgp | Routing::BirdOspf) => {
+                return self.wait_for_shortest_paths();
+            }
+            _ if self.runs_frr() => return self.wait_for_frr(),
+            _ => {}
         }
         let count = self.topology.routers.len();
         let mut joined = UnionFind::new(count);

@@ -6,6 +6,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::json;
 
+use crate::kernel::labs::expect_repair_on_a_triangle;
 use crate::support::{Lab, SIX, eventually, list, needs, needs_alone, sidestep};
 
 const FRR: &str = "--control frr";
@@ -112,4 +113,54 @@ fn frr_serves_as_the_igp_under_the_controller() {
     lab.wait_for_ports_down(2);
     eventually("IS-IS has the way", || lab.reaches("h1", &["h4"]));
     assert!(lab.total("to_igp") > 0);
+}
+
+#[test]
+fn ospf_repairs_a_triangle() {
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    expect_repair_on_a_triangle("--control frr-ospf");
+}
+
+#[test]
+fn so_does_birds() {
+    let Some(_turn) = needs(&["bird", "ping"]) else { return };
+    expect_repair_on_a_triangle("--control bird");
+}
+
+#[test]
+fn ospf_with_segment_routing_repairs_a_ring_that_has_no_alternates() {
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    let lab = Lab::up("ring:6", "--control frr-ospf");
+    eventually("R1 has labels for its repairs", || {
+        sidestep(&format!("show rules --lab {} --format json", lab.name)).ok().contains("16002")
+    });
+    let neighbours = || {
+        let vty = sidestep_agent::Vty::connect(&lab.file("r0"), "ospfd");
+        vty.unwrap().ask("show ip ospf neighbor").unwrap().matches("Full").count()
+    };
+    let traffic = lab.start_traffic("h1", "h2", 1000);
+    lab.lab("fail", "--link R1 R2 --silent");
+    // Its own dead interval is 40 s.
+    let started = std::time::Instant::now();
+    eventually("FRR drops that adjacency alone", || neighbours() == 1);
+    assert!(started.elapsed().as_secs() < 30, "the adjacency only ran out");
+    assert!(repaired(&lab, "R1", "10.255.0.2") > 0 && lab.total("relayed") > 0);
+    drop(traffic);
+}
+
+#[test]
+fn a_bgp_fabric_is_repaired_and_its_daemon_told() {
+    let Some(_turn) = needs(&["vtysh", "ping"]) else { return };
+    let lab = Lab::up("ring:4", "--control frr-bgp");
+    let sessions = || {
+        let vty = sidestep_agent::Vty::connect(&lab.file("r0"), "bgpd");
+        vty.unwrap().ask("show bgp neighbors").unwrap().matches("state = Established").count()
+    };
+    assert!(lab.reaches("h1", &["h2", "h3", "h4"]) && sessions() == 2);
+    lab.lab("fail", "--link R1 R2 --silent");
+    // Its own hold time is 180 s.
+    eventually("BGP drops that session alone", || sessions() == 1);
+    eventually("all are reached", || lab.reaches("h1", &["h2", "h3", "h4"]));
+    lab.lab("restore", "--link R1 R2");
+    eventually("the session is back", || sessions() == 2);
 }

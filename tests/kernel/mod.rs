@@ -2,6 +2,7 @@
 
 mod configuring;
 mod gateways;
+pub(crate) mod labs;
 mod lasting;
 mod routes;
 mod scene;

@@ -8,9 +8,11 @@
 //!
 //! Each gateway has the far addresses itself, so whichever gets a datagram has been its way out.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrStorage, sockopt};
 use serde_json::Value;
 
 use crate::support::guest::probe_flags;
@@ -52,6 +54,16 @@ pub(super) fn own_address(gateway: usize, family: usize) -> IpAddr {
 
 pub(super) fn exits(arrivals: &[Arrival]) -> Vec<usize> {
     arrivals.iter().map(|&(gateway, _)| gateway).collect()
+}
+
+/// A child that another test has just forked may still hold the port's last socket.
+fn bind(family: usize, port: u16) -> UdpSocket {
+    let (domain, any) = [(AddressFamily::Inet, "0.0.0.0"), (AddressFamily::Inet6, "::")][family];
+    let socket = socket::socket(domain, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    socket::setsockopt(&socket, sockopt::ReuseAddr, &true).unwrap();
+    let address = SockaddrStorage::from(SocketAddr::new(any.parse().unwrap(), port));
+    socket::bind(socket.as_raw_fd(), &address).unwrap();
+    socket.into()
 }
 
 impl Scene {
@@ -174,11 +186,9 @@ impl Scene {
         self.volley = self.volley.wrapping_add(1);
         self.site.inside(from, || {
             for flow in 0..FLOWS as u8 {
-                let source = (["0.0.0.0", "::"][family], FIRST_SOURCE_PORT + u16::from(flow));
+                let socket = bind(family, FIRST_SOURCE_PORT + u16::from(flow));
                 // The sender's kernel may have no route.
-                _ = UdpSocket::bind(source)
-                    .unwrap()
-                    .send_to(&[self.volley, flow], (FAR[family], PORT));
+                _ = socket.send_to(&[self.volley, flow], (FAR[family], PORT));
             }
         });
         while arrivals.contains(&None) && started.elapsed() < wait {

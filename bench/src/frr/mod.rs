@@ -36,7 +36,7 @@ fn flow(lab: &Lab) -> Result<Traffic> {
 /// A triangle with the shortest BFD interval, in milliseconds, that does not flap under the test packets.
 fn frr_alone(bench: &Bench) -> Result<(Temporary, u32)> {
     for bfd_ms in [10, 20, 50, 100] {
-        let lab = lab(bench, "ring:3", Control::FrrAlone { bfd_ms })?;
+        let lab = lab(bench, "ring:3", Control::Alone { bfd_ms })?;
         Stream::open(&lab, &flow(&lab)?)?.run_for(Duration::from_secs(10))?;
         let is_stable = |router| {
             let mut bfdd = lab.frr(router, "bfdd")?;
@@ -60,7 +60,7 @@ fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut ours = Vec::new();
     for accelerates in [false, true] {
         let mut options = bench.options();
-        (options.control, options.accelerates) = (Control::Frr, accelerates);
+        (options.control, options.accelerates) = (Control::Protected, accelerates);
         let beside = Temporary::new("bench", load("ring:3")?, &options)?;
         let trials = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, 2 * CUTS));
         ours.push(trials.into_iter().collect::<Result<Vec<_>>>()?);
@@ -89,7 +89,7 @@ fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 /// From just after a cut until the whole ring has converged, and the repair has gone.
 fn microloops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let lab = lab(bench, "ring:8", Control::Frr)?;
+    let lab = lab(bench, "ring:8", Control::Protected)?;
     let (flow, part) = (flow(&lab)?, [Part::link(0, 0)]);
     let (mut sent, mut lost) = (0, 0);
     for _ in 0..3 {
@@ -108,7 +108,7 @@ fn microloops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 
 /// From a neighbour's new overload bit in FRR's database until the agent beside it has new rules.
 fn following(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let lab = lab(bench, "ring:3", Control::Frr)?;
+    let lab = lab(bench, "ring:3", Control::Protected)?;
     let (mut far, mut near, mut times) = (lab.frr(1, "isisd")?, lab.frr(0, "isisd")?, Vec::new());
     for command in ["enable", "configure", "router isis lab"] {
         far.ask(command)?;

@@ -74,7 +74,7 @@ impl Args {
         (options.reconverge, options.max_hold_down) = (false, Some(HOLD_DOWN));
         if options.control != Control::Controller {
             return Err(bad_request(
-                "the demo shows the controller's labels; for FRR, use `measure --control frr`",
+                "the demo shows the controller's labels; for another --control, use `measure`",
             ));
         }
         let hosts = self.hosts(&topology, &Planner::new(&topology).plan()?)?;

@@ -1,6 +1,5 @@
 //! OSPF for IPv4 and IPv6, in BIRD 2.
 
-use std::collections::HashSet;
 use std::fmt::Write;
 use std::path::Path;
 use std::process::Command;
@@ -11,6 +10,8 @@ use sidestep_agent::bird_pattern;
 use sidestep_planner::Metric;
 use sidestep_planner::topology::{Protection, RouterId, Topology};
 
+use super::Control;
+use super::frr_config::ports;
 use crate::{Lab, find_program};
 
 const MISSING: &str =
@@ -49,15 +50,24 @@ impl Lab {
     pub(super) fn write_bird_files(&self, router: RouterId) -> Result<()> {
         let folder = self.router_folder(router);
         std::fs::write(folder.join("silent.conf"), "")?;
-        Ok(std::fs::write(folder.join("bird.conf"), configuration(&self.topology, router)?)?)
+        Ok(std::fs::write(
+            folder.join("bird.conf"),
+            configuration(&self.topology, router, self.manifest.control)?,
+        )?)
     }
 }
 
-fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
-    let all_ends = || topology.links.iter().flat_map(|link| &link.ends);
-    let dearest =
-        all_ends().map(|end| u64::from(end.metric.get())).max().unwrap_or(1).max(MOST_COST);
-    let cost = |metric: Metric| (u64::from(metric.get()) * MOST_COST / dearest).clamp(1, MOST_COST);
+/// OSPF's costs have 16 bits, so larger metrics are scaled down.
+pub(crate) fn ospf_cost(topology: &Topology) -> impl Fn(Metric) -> u64 + use<> {
+    let ends = topology.links.iter().flat_map(|link| &link.ends);
+    let dearest = ends.map(|end| u64::from(end.metric.get())).max().unwrap_or(1).max(MOST_COST);
+    move |metric| (u64::from(metric.get()) * MOST_COST / dearest).clamp(1, MOST_COST)
+}
+
+fn configuration(topology: &Topology, router: RouterId, control: Control) -> Result<String> {
+    let cost = ospf_cost(topology);
+    let [ecmp, bfd] = [control != Control::Controller, matches!(control, Control::Alone { .. })]
+        .map(|is_on| if is_on { "yes" } else { "no" });
     let loopbacks = Topology::loopbacks(router);
     let attached = topology.attached_prefixes().swap_remove(router);
 
@@ -65,13 +75,22 @@ fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
         "router id {};\nlog stderr {{ warning, error, fatal }};\nprotocol device {{ }}\n",
         loopbacks[0]
     );
+    if let Control::Alone { bfd_ms } = control {
+        writeln!(
+            text,
+            "protocol bfd {{ interface \"*\" {{ interval {bfd_ms} ms; multiplier 3; }}; }}"
+        )?;
+    }
     for (loopback, family, version) in [(loopbacks[0], "ipv4", "v2"), (loopbacks[1], "ipv6", "v3")]
     {
         writeln!(
             text,
             "protocol kernel {{ {family} {{ export where defined(gw) && gw != ::; }}; }}"
         )?;
-        writeln!(text, "protocol ospf {version} {{\n  {family} {{ import all; }};\n  ecmp no;")?;
+        writeln!(
+            text,
+            "protocol ospf {version} {{\n  {family} {{ import all; }};\n  ecmp {ecmp};"
+        )?;
         if topology.routers[router].no_transit {
             writeln!(text, "  stub router yes;")?;
         }
@@ -85,20 +104,18 @@ fn configuration(topology: &Topology, router: RouterId) -> Result<String> {
                 None => writeln!(text, "    stubnet {prefix};")?,
             }
         }
-        // The first pattern that matches wins, so the agent's list comes before ours.
-        writeln!(text, "include \"silent.conf\";")?;
-        let ports =
-            topology.links.iter().flat_map(|link| link.ends.iter().map(|end| (link.lan, end)));
-        let mut lans = HashSet::new();
-        let ours = ports.filter(|(_, end)| end.router == router);
-        for (lan, end) in ours.filter(|(lan, _)| lan.is_none_or(|lan| lans.insert(lan))) {
+        if control == Control::Controller {
+            // The first pattern that matches wins, so the agent's list comes before ours.
+            writeln!(text, "include \"silent.conf\";")?;
+        }
+        for (end, is_lan) in ports(topology, router) {
             // BIRD can be told of a whole interface only, so on a LAN it finds a lost neighbour itself.
-            let kind = if lan.is_some() { "broadcast; wait 2; dead 5" } else { "ptp; dead 40" };
+            let kind = if is_lan { "broadcast; wait 2; dead 5" } else { "ptp; dead 40" };
             let cost = cost(end.metric);
             let pattern = bird_pattern(end.interface.as_deref().unwrap_or_default());
             writeln!(
                 text,
-                "    interface {pattern} {{ type {kind}; cost {cost}; hello 1; retransmit 2; check link yes; }};"
+                "    interface {pattern} {{ type {kind}; cost {cost}; hello 1; retransmit 2; check link yes; bfd {bfd}; }};"
             )?;
         }
         writeln!(text, "  }};\n}}")?;

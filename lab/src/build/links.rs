@@ -11,7 +11,7 @@ use sidestep_planner::topology::{LinkId, Topology};
 
 use super::LABEL_ROOM;
 use super::network::{Site, mac};
-use crate::{Lab, interrupt, wire};
+use crate::{Lab, Routing, interrupt, wire};
 
 const FIRST_LINK_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 252, 0, 0);
 const FIRST_LAN_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 0);
@@ -87,7 +87,9 @@ impl Lab {
         wire::attach(&site.middle.netlink, site.object, "wire", socket)?;
         queues::steer_by_cpu(router.sysfs.as_ref(), name);
         self.take_redirects(end.router, name, index, site)?;
-        router.netlink.add_address(index, address(&self.topology, id, side), true)?;
+        if self.routing() != Some(Routing::Bgp) {
+            router.netlink.add_address(index, address(&self.topology, id, side), true)?;
+        }
         router.netlink.set_up(index, true)?;
         Ok(own_mac)
     }

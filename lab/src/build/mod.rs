@@ -2,30 +2,33 @@
 
 pub(crate) mod bird;
 mod frr;
+mod frr_config;
 mod hosts;
 mod links;
 mod network;
+mod options;
+mod static_routes;
 mod switch;
+mod tunnels;
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::ops::Deref;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use serde::{Deserialize, Serialize};
 use sidestep_agent::MAX_MTU;
 use sidestep_linux::{mount_bpffs, require_root};
 use sidestep_planner::ir::{MAX_HITLESS, Plan, RouterRules};
 use sidestep_planner::topology::{Impairment, Probes, Protection, Topology};
 use sidestep_planner::{Depth, Planner, read};
 
+pub use options::{Control, Options, Routing};
 pub(crate) use switch::CONTROL_INTERFACE;
+pub use tunnels::Tunnels;
 
 use crate::machine::{cores, is_slow_machine};
 use crate::manifest::Manifest;
@@ -38,54 +41,6 @@ const MOST_PORTS_PER_CORE: usize = 16;
 const SCALED_PORTS_PER_CORE: usize = 6;
 /// How much less often a slow machine probes.
 const SLOW_MACHINE: usize = 200;
-
-/// Where the routers' rules come from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Control {
-    #[default]
-    Controller,
-    /// Each agent follows an FRR of its own.
-    Frr,
-    /// There are no agents: FRR and the kernel do it all, as a benchmark's peer.
-    FrrAlone { bfd_ms: u32 },
-}
-
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// The `sidestep` binary.
-    pub program: PathBuf,
-    /// That of the hosts. Links between routers have room for the deepest stack on top.
-    pub mtu: u32,
-    pub reconverge: bool,
-    /// Whether wires drop what exceeds their link's capacity.
-    pub enforce_capacity: bool,
-    pub max_hold_down: Option<Duration>,
-    /// Whether the IGP must have converged too before the lab counts as up.
-    pub wait_for_igp: bool,
-    pub control: Control,
-    /// Whether the IGP under a controller is FRR's IS-IS, rather than BIRD's OSPF.
-    pub igp_is_frr: bool,
-    /// Whether agents beside FRR forward in XDP, rather than leave that to the kernel.
-    pub accelerates: bool,
-}
-
-impl Options {
-    pub fn new(program: PathBuf) -> Self {
-        Self {
-            program,
-            mtu: 1500,
-            reconverge: true,
-            enforce_capacity: false,
-            max_hold_down: None,
-            wait_for_igp: false,
-            control: Control::Controller,
-            igp_is_frr: false,
-            accelerates: false,
-        }
-    }
-}
 
 /// A lab that is removed when this is dropped.
 pub struct Temporary(Lab);
@@ -141,10 +96,9 @@ impl Lab {
         }
         require_root("a lab")?;
         topology.add_default_hosts();
-        let runs_frr = options.igp_is_frr || options.control != Control::Controller;
-        let frr = runs_frr.then(Frr::find).transpose()?;
-        if runs_frr {
-            frr::check(&topology, options.control)?;
+        options.check(&topology)?;
+        let frr = options.runs_frr().then(Frr::find).transpose()?;
+        if options.runs_frr() || options.control != Control::Controller {
             let settings = &mut topology.settings;
             settings.igp =
                 Some(settings.igp != Some(false) && settings.protect != Protection::None);
@@ -152,7 +106,9 @@ impl Lab {
             bird::decide(&mut topology)?;
         }
         switch::check(&topology)?;
-        scale_probes(&mut topology);
+        if !options.keeps_default_probes {
+            scale_probes(&mut topology);
+        }
         let plan = Planner::new(&topology).plan()?;
 
         DirBuilder::new()
@@ -183,6 +139,10 @@ impl Lab {
                 .min(MAX_HITLESS),
             is_temporary,
             control: options.control,
+            routing: options.routing,
+            tunnels: options.tunnels,
+            has_agent_config: options.agent_config.is_some(),
+            keeps_default_probes: options.keeps_default_probes,
             igp_is_frr: options.igp_is_frr,
             accelerates: options.accelerates,
             frr_programs: frr.map(|frr| frr.programs().into()),
@@ -245,7 +205,15 @@ impl Lab {
         self.manifest.save(&self.folder)?;
         self.write_hosts_file()?;
         mount_bpffs(&self.folder.join("bpf"))?;
+        if let Some(file) = &options.agent_config {
+            fs::copy(file, self.folder.join("agent.toml"))
+                .map_err(|error| BadRequest(format!("{}: {error}", file.display())))?;
+        }
         self.make_network(options)?;
+        options.tunnels.iter().try_for_each(|&kind| self.make_tunnels(kind, options.mtu))?;
+        if self.routing() == Some(Routing::Static) {
+            self.write_static_routes()?;
+        }
         for (id, link) in self.topology.links.iter().enumerate() {
             if link.impairment != Impairment::default() {
                 self.impair(&[id], link.impairment)?;
@@ -255,6 +223,14 @@ impl Lab {
         self.start_daemons(options)
     }
 
+    fn start_routing_daemons(&self) -> Result<()> {
+        let routers = 0..self.topology.routers.len();
+        if self.runs_frr() {
+            return self.start_frr(routers);
+        }
+        routers.filter(|_| self.runs_bird()).try_for_each(|router| self.start(Daemon::Bird(router)))
+    }
+
     fn start_daemons(&self, options: &Options) -> Result<()> {
         let routers = 0..self.topology.routers.len();
         for router in routers.clone() {
@@ -262,7 +238,7 @@ impl Lab {
             fs::create_dir(self.router_folder(router))?;
             if self.runs_frr() {
                 self.write_frr_files(router)?;
-            } else if self.has_igp() {
+            } else if self.runs_bird() {
                 self.write_bird_files(router)?;
             }
             if self.topology.routers[router].switch.is_some() {
@@ -272,20 +248,16 @@ impl Lab {
                 self.start(Daemon::Agent(router))?;
             }
         }
-        routers.clone().filter(|_| self.has_agents()).try_for_each(|it| self.wait_for_agent(it))?;
+        routers.filter(|_| self.has_agents()).try_for_each(|it| self.wait_for_agent(it))?;
         if options.control != Control::Controller {
-            self.start_frr(routers)?;
-            self.wait_for_frr()?;
+            self.start_routing_daemons()?;
+            self.wait_for_igp()?;
             return self.wait_until_ready();
         }
         self.start(Daemon::Controller)?;
         self.wait_for_plan(|_| true)?;
         self.wait_until_ready()?;
-        if self.runs_frr() {
-            self.start_frr(routers)?;
-        } else if self.has_igp() {
-            routers.clone().try_for_each(|router| self.start(Daemon::Bird(router)))?;
-        }
+        self.start_routing_daemons()?;
         if self.has_igp() && options.wait_for_igp
             || self.topology.settings.protect == Protection::Igp
         {

@@ -1,7 +1,7 @@
 //! Makes the namespaces, and has their links and hosts made.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
@@ -52,6 +52,11 @@ pub(super) fn mac(kind: u8, owner: usize, port: u32) -> Mac {
     let ([high, low], [_, _, port_high, port_low]) =
         ((owner as u16).to_be_bytes(), port.to_be_bytes());
     [0x02, kind, high, low, port_high, port_low]
+}
+
+/// The address that the kernel makes of a MAC address (RFC 4291, appendix A).
+pub(super) fn link_local([a, b, c, d, e, f]: Mac) -> Ipv6Addr {
+    Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
 }
 
 impl Lab {

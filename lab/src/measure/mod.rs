@@ -86,8 +86,8 @@ impl Lab {
     /// After an interrupt, it returns the trials that were finished, if any were.
     pub fn measure(&self, experiment: &Experiment) -> Result<Measurement> {
         let (traffic, entry, repaired) = self.aim(experiment)?;
-        let follows_frr = self.manifest.control != Control::Controller;
-        let needs_igp = follows_frr || repaired.hops.iter().any(|hop| hop.way == Way::Igp);
+        let kernel_forwards = self.manifest.control != Control::Controller;
+        let needs_igp = kernel_forwards || repaired.hops.iter().any(|hop| hop.way == Way::Igp);
         let timeout =
             experiment.timeout.unwrap_or(Duration::from_secs(if needs_igp { 15 } else { 2 }));
         let parts = experiment.directions.clone().unwrap_or_else(|| self.parts(experiment, entry));
@@ -95,7 +95,7 @@ impl Lab {
         let _awake = stream::keep_cpus_awake();
         self.warm_up(&traffic)?;
         let traffic = entry
-            .filter(|_| follows_frr)
+            .filter(|_| kernel_forwards)
             .map_or(Ok(traffic), |it| self.aim_by_trying(traffic, it))?;
         let noise = Stream::open(self, &traffic)?.run_for(3 * LEAD_IN)?;
         let mut trials = Vec::new();
@@ -109,7 +109,7 @@ impl Lab {
             self.restore(&parts)?;
             trials.push(trial?);
             self.wait_until_ready()?;
-            if self.manifest.reconverge && !follows_frr {
+            if self.manifest.reconverge && !kernel_forwards {
                 self.wait_for_plan(|plan| plan.links_down.is_empty())?;
             }
             std::thread::sleep(REST);
@@ -163,7 +163,7 @@ impl Lab {
         ))
     }
 
-    /// FRR's routers share flows by other hashes than a plan's, so only trying tells the way.
+    /// The kernel shares flows by other hashes than a plan's, so only trying tells the way.
     fn aim_by_trying(&self, traffic: Traffic, (link, from): Entry) -> Result<Traffic> {
         const SAMPLE: Duration = Duration::from_millis(20);
         let wires = self.wires()?;

@@ -12,6 +12,7 @@ mod raw;
 mod routes;
 mod rules;
 mod tc;
+mod tunnels;
 mod xdp_features;
 
 use std::io;

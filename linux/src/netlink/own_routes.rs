@@ -1,4 +1,4 @@
-//! The routes that the agent adds, behind all others for their prefixes.
+//! The routes that the agent adds, behind all others for their prefixes, and a lab's static routes.
 
 use std::io;
 use std::net::IpAddr;
@@ -51,13 +51,28 @@ fn family(address: IpAddr) -> u8 {
     (if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
 }
 
-fn about(OwnKey { table, prefix, kind }: OwnKey) -> Body {
+fn about_route(table: u32, prefix: IpNet, protocol: u8, metric: u32) -> Body {
     let (family, length) = (family(prefix.addr()), prefix.prefix_len());
-    let header = [family, length, 0, 0, libc::RT_TABLE_UNSPEC, PROTOCOL, 0, libc::RTN_UNICAST];
+    let header = [family, length, 0, 0, libc::RT_TABLE_UNSPEC, protocol, 0, libc::RTN_UNICAST];
     Body([&header[..], &[0; 4]].concat())
         .with(libc::RTA_DST, &octets(prefix.addr()))
         .with_number(libc::RTA_TABLE, table)
-        .with_number(libc::RTA_PRIORITY, kind as u32)
+        .with_number(libc::RTA_PRIORITY, metric)
+}
+
+fn about(OwnKey { table, prefix, kind }: OwnKey) -> Body {
+    about_route(table, prefix, PROTOCOL, kind as u32)
+}
+
+fn with_hops(route: Body, prefix: IpNet, hops: &[FibHop]) -> Body {
+    match hops {
+        // IPv6 takes no next hop without a gateway in a list.
+        [FibHop { ifindex, gateway: None, .. }] => route.with_number(libc::RTA_OIF, *ifindex),
+        _ => {
+            let list: Vec<_> = hops.iter().flat_map(|hop| write_hop(prefix, hop)).collect();
+            route.with(libc::RTA_MULTIPATH, &list)
+        }
+    }
 }
 
 /// A `struct rtnexthop`, with its attributes.
@@ -78,6 +93,11 @@ fn write_hop(prefix: IpNet, &FibHop { ifindex, gateway, weight, .. }: &FibHop) -
 }
 
 impl Netlink {
+    pub fn add_static_route(&self, prefix: IpNet, metric: u32, hops: &[FibHop]) -> io::Result<()> {
+        let route = about_route(libc::RT_TABLE_MAIN.into(), prefix, libc::RTPROT_STATIC, metric);
+        self.order(libc::RTM_NEWROUTE, NLM_F_CREATE, &with_hops(route, prefix, hops))
+    }
+
     /// Adds or replaces a route. The labels of its `hops` are not used.
     pub fn set_own_route(
         &self,
@@ -86,16 +106,7 @@ impl Netlink {
         source: Option<IpAddr>,
         mtu: Option<u32>,
     ) -> io::Result<()> {
-        let mut body = match hops {
-            // IPv6 takes no next hop without a gateway in a list.
-            [FibHop { ifindex, gateway: None, .. }] => {
-                about(own).with_number(libc::RTA_OIF, *ifindex)
-            }
-            _ => {
-                let list: Vec<_> = hops.iter().flat_map(|hop| write_hop(own.prefix, hop)).collect();
-                about(own).with(libc::RTA_MULTIPATH, &list)
-            }
-        };
+        let mut body = with_hops(about(own), own.prefix, hops);
         if let Some(source) = source {
             body = body.with(libc::RTA_PREFSRC, &octets(source));
         }

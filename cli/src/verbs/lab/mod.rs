@@ -8,7 +8,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sidestep_lab::{Control, Daemon, Fault, Lab, Options, Part, catch_interrupts};
+use sidestep_lab::{
+    Control, Daemon, Fault, Lab, Options, Part, Routing, Tunnels, catch_interrupts,
+};
 use sidestep_planner::ids::RouterIndex;
 use sidestep_planner::topology::Topology;
 
@@ -114,12 +116,18 @@ pub(crate) struct LabArgs {
     /// What every router forwards with [default: as the file says, or xdp]
     #[arg(long, value_enum)]
     backend: Option<Backend>,
-    /// Where the rules come from: our controller, or the IS-IS of an FRR on every router
+    /// Where the routes come from
     #[arg(long, value_enum, default_value_t)]
     control: ControlArg,
-    /// With --control frr, have the agents forward in XDP
+    /// With no controller, have the agents forward in XDP
     #[arg(long)]
     accelerate: bool,
+    /// With --control kernel, route through such a tunnel over each link
+    #[arg(long, value_enum, value_name = "KIND")]
+    tunnels: Option<TunnelsArg>,
+    /// Give every agent this configuration file. Its probes, or the agent's defaults, then hold
+    #[arg(long, value_name = "FILE")]
+    agent_config: Option<PathBuf>,
     /// The IGP under the controller: BIRD's OSPF, or FRR's IS-IS, which converges faster
     #[arg(long, value_enum, default_value_t, conflicts_with = "no_igp")]
     igp: IgpArg,
@@ -133,9 +141,25 @@ pub(crate) struct LabArgs {
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 enum ControlArg {
+    /// Our controller, with XDP or BMv2
     #[default]
     Controller,
+    /// IS-IS in FRR, with segment routing
     Frr,
+    /// OSPFv2 with segment routing, and OSPFv3, in FRR
+    FrrOspf,
+    /// BGP unnumbered in FRR
+    FrrBgp,
+    /// OSPFv2 and OSPFv3 in BIRD
+    Bird,
+    /// Static routes: equal-cost ones, and floating ones over loop-free alternates
+    Kernel,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum TunnelsArg {
+    Gre,
+    Wireguard,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -178,11 +202,30 @@ impl LabArgs {
         let mut options = Options::new(std::env::current_exe()?);
         (options.mtu, options.enforce_capacity) = (self.mtu, self.enforce_capacity);
         options.igp_is_frr = self.igp == IgpArg::Frr;
-        if self.control == ControlArg::Frr {
-            (options.control, options.accelerates) = (Control::Frr, self.accelerate);
+        let routing = match self.control {
+            ControlArg::Controller => None,
+            ControlArg::Frr => Some(Routing::IsIs),
+            ControlArg::FrrOspf => Some(Routing::FrrOspf),
+            ControlArg::FrrBgp => Some(Routing::Bgp),
+            ControlArg::Bird => Some(Routing::BirdOspf),
+            ControlArg::Kernel => Some(Routing::Static),
+        };
+        if let Some(routing) = routing {
+            (options.control, options.routing) = (Control::Protected, routing);
         } else if self.accelerate {
-            return Err(bad_request("--accelerate needs --control frr"));
+            return Err(bad_request(
+                "--accelerate needs --control frr, or another with no controller",
+            ));
         }
+        if self.tunnels.is_some() && routing != Some(Routing::Static) {
+            return Err(bad_request("--tunnels needs --control kernel"));
+        }
+        options.tunnels = self.tunnels.map(|kind| match kind {
+            TunnelsArg::Gre => Tunnels::Gre,
+            TunnelsArg::Wireguard => Tunnels::WireGuard,
+        });
+        (options.accelerates, options.agent_config) = (self.accelerate, self.agent_config.clone());
+        options.keeps_default_probes = self.agent_config.is_some() && routing.is_some();
         Ok(options)
     }
 }
