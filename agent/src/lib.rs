@@ -13,6 +13,7 @@
 
 mod advice;
 mod arp;
+mod bird;
 mod check;
 mod config;
 mod daemon;
@@ -21,8 +22,10 @@ mod forwarding;
 mod frr;
 mod igp;
 mod interfaces;
+mod link_state_reader;
 mod metrics;
 mod only_agent;
+mod ospf_neighbours;
 mod ports;
 mod protect;
 mod reporter;

@@ -1,13 +1,13 @@
 //! The routing daemons that supply backups, behind one interface.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use sidestep_planner::read::lsdb::Database;
-use sidestep_planner::standard::Neighbour;
 use sidestep_routing::Protocol;
 
-use crate::frr::Isisd;
+use crate::bird::BirdOspf;
+use crate::frr::{Isisd, Ospfd, Vty};
+pub use crate::link_state_reader::LinkStateReader;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum RoutingDaemon {
@@ -17,36 +17,43 @@ pub enum RoutingDaemon {
     Bird(PathBuf),
 }
 
-/// A connection to one protocol of a daemon. After an error from the daemon, a new one is made.
-pub trait LinkStateReader: Send {
-    /// Whether the daemon has closed the connection.
-    fn has_gone(&self) -> bool;
-
-    /// The database's text, if it has changed since the last call.
-    fn changed_database(&mut self) -> Result<Option<String>>;
-
-    /// Every level or area of that text.
-    fn read_database(&self, text: &str) -> Result<Vec<Database>>;
-
-    /// Those whose adjacencies are up. Call [`Self::changed_database`] first.
-    fn neighbours(&mut self) -> Result<Vec<Neighbour>>;
-}
-
 impl RoutingDaemon {
     pub fn protocols(&self) -> &'static [Protocol] {
         match self {
-            Self::Frr(_) => &[Protocol::IsIs],
-            Self::Bird(_) => &[],
+            Self::Frr(_) => {
+                &[Protocol::Ospf2, Protocol::Ospf3, Protocol::IsIs, Protocol::OpenFabric]
+            }
+            Self::Bird(_) => &[Protocol::Ospf2, Protocol::Ospf3],
         }
     }
 
     /// `None` if that part of the daemon does not run, which is no fault.
     pub fn connect(&self, protocol: Protocol) -> Result<Option<Box<dyn LinkStateReader>>> {
-        Ok(match (self, protocol) {
-            (Self::Frr(folder), Protocol::IsIs) if folder.join("isisd.vty").exists() => {
-                Some(Box::new(Isisd::connect(folder)?))
+        match (self, protocol) {
+            (Self::Frr(folder), Protocol::Ospf2) => Ok(Ospfd::connect_v2(folder)?.map(boxed)),
+            (Self::Frr(folder), Protocol::Ospf3) => Ok(Ospfd::connect_v3(folder)?.map(boxed)),
+            (Self::Frr(folder), Protocol::IsIs) => connect_isis(folder, "isisd", "isis"),
+            (Self::Frr(folder), Protocol::OpenFabric) => {
+                connect_isis(folder, "fabricd", "openfabric")
             }
-            _ => None,
-        })
+            (Self::Bird(socket), Protocol::Ospf2 | Protocol::Ospf3) => {
+                Ok(BirdOspf::connect(socket, protocol == Protocol::Ospf3)?.map(boxed))
+            }
+            (Self::Bird(_), Protocol::IsIs | Protocol::OpenFabric) => Ok(None),
+        }
     }
+}
+
+fn boxed(reader: impl LinkStateReader + 'static) -> Box<dyn LinkStateReader> {
+    Box::new(reader)
+}
+
+fn connect_isis(
+    folder: &Path,
+    daemon: &str,
+    keyword: &'static str,
+) -> Result<Option<Box<dyn LinkStateReader>>> {
+    let Some(vty) = Vty::connect_if_running(folder, daemon)? else { return Ok(None) };
+    let mut reader = Isisd::new(vty, keyword);
+    Ok(reader.has_area()?.then(|| boxed(reader)))
 }

@@ -1,4 +1,4 @@
-//! Reads what FRR's IS-IS daemon knows.
+//! Reads what FRR's isisd knows, or its fabricd, whose OpenFabric is IS-IS under another name.
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -10,12 +10,12 @@ use sidestep_planner::read::lsdb::{Database, isis_levels};
 use sidestep_planner::standard::Neighbour;
 
 use super::Vty;
-use crate::LinkStateReader;
-
-const DATABASE: &str = "show isis database detail";
+use crate::link_state_reader::LinkStateReader;
 
 pub(crate) struct Isisd {
     vty: Vty,
+    /// What its commands call the protocol.
+    keyword: &'static str,
     /// Of the database when it was last read.
     digest: Option<u64>,
     /// `show isis hostname`, as of then.
@@ -24,7 +24,20 @@ pub(crate) struct Isisd {
 
 impl Isisd {
     pub(crate) fn connect(folder: &Path) -> Result<Self> {
-        Ok(Self { vty: Vty::connect(folder, "isisd")?, digest: None, hostnames: String::new() })
+        Ok(Self::new(Vty::connect(folder, "isisd")?, "isis"))
+    }
+
+    pub(crate) fn new(vty: Vty, keyword: &'static str) -> Self {
+        Self { vty, keyword, digest: None, hostnames: String::new() }
+    }
+
+    /// Whether the protocol is configured. A daemon that is idle lists no area.
+    pub(crate) fn has_area(&mut self) -> Result<bool> {
+        Ok(self.vty.ask_if_any(&format!("show {} summary", self.keyword))?.contains("Area "))
+    }
+
+    fn show(&mut self, what: &str) -> Result<String> {
+        self.vty.ask(&format!("show {} {what}", self.keyword))
     }
 }
 
@@ -35,7 +48,7 @@ impl LinkStateReader for Isisd {
 
     /// Those whose adjacencies are up. FRR lists them by hostname, which routers may share.
     fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
-        let listed = read_neighbours(&self.vty.ask("show isis neighbor detail")?);
+        let listed = read_neighbours(&self.show("neighbor detail")?);
         let (mut neighbours, mut namesakes) = (Vec::new(), BTreeSet::new());
         for neighbour in listed {
             match system_ids(&self.hostnames, &neighbour.name)[..] {
@@ -47,7 +60,7 @@ impl LinkStateReader for Isisd {
             }
         }
         for id in namesakes {
-            let found = read_neighbours(&self.vty.ask(&format!("show isis neighbor {id}"))?);
+            let found = read_neighbours(&self.show(&format!("neighbor {id}"))?);
             neighbours
                 .extend(found.into_iter().map(|it| Neighbour { system_id: id.clone(), ..it }));
         }
@@ -56,17 +69,17 @@ impl LinkStateReader for Isisd {
 
     /// The database's text, if it has changed. A list of its LSPs is cheap, and tells that.
     fn changed_database(&mut self) -> Result<Option<String>> {
-        let digest = Some(digest(&self.vty.ask("show isis database")?));
+        let digest = Some(digest(&self.show("database")?));
         if std::mem::replace(&mut self.digest, digest) == digest {
             return Ok(None);
         }
-        let text = self.vty.ask(DATABASE)?;
-        self.hostnames = self.vty.ask("show isis hostname")?;
+        let text = self.show("database detail")?;
+        self.hostnames = self.show("hostname")?;
         Ok(Some(text + &self.hostnames))
     }
 
     fn read_database(&self, text: &str) -> Result<Vec<Database>> {
-        Ok(isis_levels(&format!("FRR's `{DATABASE}`"), text)?)
+        Ok(isis_levels(&format!("FRR's `show {} database detail`", self.keyword), text)?)
     }
 }
 

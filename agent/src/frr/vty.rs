@@ -1,6 +1,6 @@
 //! Asks one of FRR's daemons, over the socket that `vtysh` uses.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -24,6 +24,17 @@ impl Vty {
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         Ok(Self(stream))
+    }
+
+    /// `None` if the daemon does not run. One that was killed leaves its socket behind.
+    pub(crate) fn connect_if_running(folder: &Path, daemon: &str) -> Result<Option<Self>> {
+        let is_absent = |error: &std::io::Error| {
+            matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+        };
+        match Self::connect(folder, daemon) {
+            Err(error) if error.downcast_ref().is_some_and(is_absent) => Ok(None),
+            connection => connection.map(Some),
+        }
     }
 
     pub fn ask(&mut self, command: &str) -> Result<String> {

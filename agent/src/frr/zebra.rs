@@ -11,6 +11,15 @@ use sidestep_routing::Via;
 
 use super::Vty;
 
+/// Those of the protocols that may have segment routing, which ospf6d has not.
+const LABELLED_ROUTES: [&str; 5] = [
+    "ip route isis",
+    "ipv6 route isis",
+    "ip route ospf",
+    "ip route openfabric",
+    "ipv6 route openfabric",
+];
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Route {
@@ -69,12 +78,12 @@ impl Zebra {
         read_vias(&self.0.ask_if_any(&format!("show {family} route {prefix} json"))?)
     }
 
-    /// IS-IS's prefixes whose labelled routes zebra has chosen, and the kernel has refused.
+    /// The IGPs' prefixes whose labelled routes zebra has chosen, and the kernel has refused.
     pub(crate) fn rejected(&mut self) -> Result<HashSet<IpNet>> {
         let mut rejected = HashSet::new();
-        for family in ["ip", "ipv6"] {
-            rejected
-                .extend(read_rejected(&self.0.ask(&format!("show {family} route isis json"))?)?);
+        // A zebra that was built without a protocol does not know its name.
+        for routes in LABELLED_ROUTES {
+            rejected.extend(read_rejected(&self.0.ask_if_any(&format!("show {routes} json"))?)?);
         }
         Ok(rejected)
     }

@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, ensure};
 
 use super::bird_config::{self, Flattened, pattern};
-use super::bird_socket::Socket;
+use crate::bird::Socket;
 
 /// How often the copy is checked against BIRD, and a failure is tried again.
 const EVERY: Duration = Duration::from_secs(1);

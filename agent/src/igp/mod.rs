@@ -2,7 +2,6 @@
 
 mod bird;
 mod bird_config;
-mod bird_socket;
 mod frr;
 
 use std::collections::HashMap;

@@ -23,6 +23,8 @@ pub(super) struct Area<'a> {
     families: Families,
     /// Own links that do not carry the family. No LSP says so, and other routers still count on them.
     pub closed: Vec<LinkId>,
+    /// By port.
+    pub neighbours: &'a [Neighbour],
     /// As the other routers reckon them.
     pub distances: Distances,
     /// As this router does, if that differs: it takes no closed link, and no way back through
@@ -35,7 +37,7 @@ pub(super) struct Area<'a> {
 
 impl<'a> Area<'a> {
     /// One for each shortest-path tree of each level that the router is in, level 1 first.
-    pub(super) fn all(levels: &'a [Database], neighbours: &[Neighbour]) -> Vec<Self> {
+    pub(super) fn all(levels: &'a [Database], neighbours: &'a [Neighbour]) -> Vec<Self> {
         let mut areas = Vec::new();
         for database in levels {
             let Some(own) = position_of_own(database) else { continue };
@@ -54,7 +56,7 @@ impl<'a> Area<'a> {
     fn new(
         database: &'a Database,
         own: RouterId,
-        neighbours: &[Neighbour],
+        neighbours: &'a [Neighbour],
         families: Families,
     ) -> Self {
         let wiring = database.wiring(families == Families::Ipv6Topology);
@@ -107,6 +109,7 @@ impl<'a> Area<'a> {
             attachments,
             families,
             closed,
+            neighbours,
             node_sids: node_sids(database, &destinations),
             destinations,
         }
@@ -181,7 +184,9 @@ fn heeds_attached_bit(database: &Database, levels: &[Database]) -> bool {
         position_of_own(level).is_some_and(|own| !level.nodes[own].adjacencies.is_empty())
     };
     let mut of_instance = levels.iter().filter(|it| it.scope.instance == database.scope.instance);
-    database.scope.number == 1 && !of_instance.any(|it| it.scope.number == 2 && has_adjacency(it))
+    !database.scope.is_ospf
+        && database.scope.number == 1
+        && !of_instance.any(|it| it.scope.number == 2 && has_adjacency(it))
 }
 
 /// Gives each of our own links the likeliest neighbour that no likelier link has.

@@ -22,7 +22,7 @@ pub(super) struct Destination {
 }
 
 impl Destination {
-    fn new(net: IpNet, is_leaked: bool) -> Self {
+    pub(super) fn new(net: IpNet, is_leaked: bool) -> Self {
         Self { net, exits: SmallVec::new(), sids: SmallVec::new(), is_leaked }
     }
 
@@ -35,7 +35,7 @@ impl Destination {
     }
 
     /// A router may list a prefix twice, as its own and as redistributed.
-    fn add_exit(&mut self, router: RouterId, metric: u32, sid: Option<PrefixSid>) {
+    pub(super) fn add_exit(&mut self, router: RouterId, metric: u32, sid: Option<PrefixSid>) {
         match self.exits.iter().position(|exit| exit.router == router) {
             Some(known) => {
                 self.exits[known].metric = metric.min(self.exits[known].metric);

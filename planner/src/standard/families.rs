@@ -23,7 +23,9 @@ impl Families {
     /// The trees that a router needs in one level.
     pub(super) fn of(database: &Database, own: &Node, neighbours: &[Neighbour]) -> &'static [Self] {
         let differs = |[ipv4, ipv6]: [bool; 2]| ipv4 != ipv6;
-        if own.has_ipv6_topology {
+        if database.scope.is_ospf {
+            if database.ospf.is_v3 { &[Self::Ipv6] } else { &[Self::Ipv4] }
+        } else if own.has_ipv6_topology {
             &[Self::Ipv4, Self::Ipv6Topology]
         } else if !Self::Ipv6.is_run_by(own) {
             &[Self::Ipv4]

@@ -49,7 +49,7 @@ impl<'a> Encoder<'a> {
     }
 
     /// With SR off, a router pushes no label, whatever the others advertise.
-    fn may_push(&self) -> bool {
+    pub(super) fn may_push(&self) -> bool {
         self.area.own_node().block.is_some()
     }
 
@@ -75,15 +75,26 @@ impl<'a> Encoder<'a> {
         to: &Destination,
         obstacle: &Obstacle,
     ) -> Option<NextHop> {
+        let is_implied = |at| to.exits.len() == 1 || self.clear_cost(at, to, obstacle).is_some();
+        self.repair_and_release(repair, to, is_implied).map(|(hop, _)| hop)
+    }
+
+    /// A repair, and the router from which the packet follows the routes to its prefix again.
+    /// `is_implied` says whether those stay clear from some router on.
+    pub(super) fn repair_and_release(
+        &self,
+        repair: &Repair,
+        to: &Destination,
+        is_implied: impl Fn(RouterId) -> bool,
+    ) -> Option<(NextHop, RouterId)> {
         let edge = self.area.own_edges().iter().find(|edge| edge.link == repair.via)?;
         let (mut at, mut labels) = (edge.to, Stack::new());
         let (last, leading) = repair.segments().split_last()?;
         // The last router's own SID is needed only where the prefix would lead elsewhere.
         for (index, &segment) in leading.iter().chain([last]).enumerate() {
             let is_last = index == leading.len();
-            let is_implied = || to.exits.len() == 1 || self.clear_cost(at, to, obstacle).is_some();
             let (label, end) = match segment {
-                Segment::Node(end) if is_last && (end == at || is_implied()) => break,
+                Segment::Node(end) if is_last && (end == at || is_implied(at)) => break,
                 Segment::Node(end) => (self.node_label(at, end, to.is_ipv6())?, end),
                 Segment::Adjacency(link) => self.adjacency_label(at, link, to.is_ipv6())?,
             };
@@ -92,7 +103,7 @@ impl<'a> Encoder<'a> {
         }
         let way = self.last_leg(at, to).finish(edge, labels);
         let most = if self.may_push() { Depth::MAX.get().into() } else { 0 };
-        (way.labels.len() <= most).then_some(way)
+        (way.labels.len() <= most).then_some((way, at))
     }
 
     /// The cost from a router to its own nearest exits, if all its paths to them stay clear.

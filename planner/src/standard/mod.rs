@@ -1,9 +1,10 @@
-//! Plans one router of an IS-IS network from its database, for the standard wire.
+//! Plans one router of an IS-IS or OSPF network from its database, for the standard wire.
 
 mod area;
 mod destinations;
 mod families;
 mod labels;
+mod ospf;
 mod paths;
 mod ports;
 mod router;
@@ -14,6 +15,7 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use self::area::Area;
@@ -49,13 +51,10 @@ pub fn plan_paths(
     let mut tables = Tables::default();
     let routers: Vec<_> = areas.iter().map(|area| Router::new(area, protect)).collect();
     routers.iter().for_each(|router| tables.add_adjacencies(router));
-    // RFC 5302, section 3.3: a route within the area beats one of level 2, and that a leaked one.
-    for is_leaked in [false, true] {
-        for router in &routers {
-            let destinations =
-                router.area.destinations.iter().filter(|to| to.is_leaked == is_leaked);
-            destinations.for_each(|to| tables.add_destination(router, to));
-        }
+    if areas[0].database.scope.is_ospf {
+        tables.add_ospf_routes(&routers);
+    } else {
+        tables.add_isis_routes(&routers);
     }
     let ports = (0..neighbours.len()).filter_map(PortId::new);
     for (port, neighbour) in ports.clone().zip(neighbours).filter(|(_, it)| it.is_on_lan) {
@@ -64,7 +63,10 @@ pub fn plan_paths(
     let is_linked = |&port: &PortId| areas.iter().any(|area| area.edge_on(port).is_some());
     Ok(RouterPaths {
         name: own.name.clone(),
-        system_id: own.system_id().unwrap_or_default(),
+        system_id: match areas[0].database.scope.is_ospf {
+            true => own.id.clone(),
+            false => own.system_id().unwrap_or_default(),
+        },
         sid: tables.paths.own_labels.first().copied().unwrap_or_else(|| salt(own)),
         addresses: loopbacks(own),
         linked: ports.clone().filter(is_linked).collect(),
@@ -130,23 +132,46 @@ impl Tables {
         }
     }
 
+    /// RFC 5302, section 3.3: a route within the area beats one of level 2, and that a leaked one.
+    fn add_isis_routes(&mut self, routers: &[Router]) {
+        for is_leaked in [false, true] {
+            for router in routers {
+                let destinations =
+                    router.area.destinations.iter().filter(|to| to.is_leaked == is_leaked);
+                destinations.for_each(|to| self.add_destination(router, to));
+            }
+        }
+    }
+
     fn add_destination(&mut self, router: &Router, to: &Destination) {
         if self.paths.prefixes.contains_key(&to.net) || self.paths.own_prefixes.contains(&to.net) {
             return;
         }
         let own = router.area.own;
         let label = to.index().and_then(|index| router.area.label_at(own, index));
-        let label = label.filter(|label| self.is_free(label));
         if to.exits.iter().any(|exit| exit.router == own) {
-            self.paths.own_prefixes.insert(to.net);
-            self.paths.own_labels.extend(label);
-        } else {
-            let Some(paths) = router.toward(to) else { return };
+            self.add_prefix(to.net, label, None);
+        } else if let Some(paths) = router.toward(to) {
+            self.add_prefix(to.net, label, Some(paths));
+        }
+    }
+
+    fn add_ospf_routes(&mut self, routers: &[Router]) {
+        ospf::plan(routers, |net, label, paths| self.add_prefix(net, label, paths));
+    }
+
+    /// One without paths is the router's own.
+    fn add_prefix(&mut self, net: IpNet, label: Option<Label>, paths: Option<Paths>) {
+        let label = label.filter(|label| self.is_free(label));
+        if let Some(paths) = paths {
             let paths = self.share(paths);
             self.paths.labels.extend(label.map(|label| (label, paths.clone())));
-            self.paths.prefixes.insert(to.net, paths);
+            self.paths.prefixes.insert(net, paths);
+        } else {
+            self.paths.own_prefixes.insert(net);
+            self.paths.own_labels.extend(label);
         }
-        self.paths.prefix_labels.extend(label.map(|label| (to.net, label)));
+        self.paths.prefix_labels.extend(label.map(|label| (net, label)));
     }
 
     fn is_free(&self, label: &Label) -> bool {

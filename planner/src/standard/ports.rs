@@ -6,13 +6,13 @@ use crate::Depth;
 use crate::ir::{Peer, PeerLan, Port};
 use crate::read::lsdb::{Attachment, Node};
 
-/// An adjacency, as the router's own IS-IS daemon describes it.
+/// An adjacency, as the router's own routing daemon describes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Neighbour {
-    /// Its hostname, or else its system id.
+    /// Its hostname, or else its system id. In OSPF, its router id.
     pub name: String,
     /// In lower case, as `0000.0000.0001`. Hostnames need not differ, so unless this is empty, it
-    /// alone says who the neighbour is.
+    /// alone says who the neighbour is. In OSPF, its router id.
     pub system_id: String,
     pub interface: String,
     pub is_on_lan: bool,
@@ -46,7 +46,16 @@ impl Neighbour {
             "" => self.name == other.name || self.name == other.id,
             id => id.eq_ignore_ascii_case(&other.id),
         };
-        if !is_named || self.is_on_lan != nodes[near.adjacency.to].is_lan {
+        let is_there = match &near.adjacency.interfaces[..] {
+            [] => self.is_on_lan == nodes[near.adjacency.to].is_lan,
+            // A point-to-multipoint interface has a LAN's neighbours, and a link to each.
+            [only] => *only == self.interface,
+            several => {
+                several.contains(&self.interface)
+                    && (self.is_on_lan || !nodes[near.adjacency.to].is_lan)
+            }
+        };
+        if !is_named || !is_there {
             return None;
         }
         let by_label = near.adjacency.sids.iter().any(|sid| self.labels.contains(&sid.label));

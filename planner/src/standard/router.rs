@@ -16,7 +16,7 @@ type Protected = (Protection, NextHop);
 
 pub(super) struct Router<'a> {
     pub area: &'a Area<'a>,
-    encoder: Encoder<'a>,
+    pub encoder: Encoder<'a>,
     /// For each of its edges: the best repairs, and those that keep to routers with SR.
     repairers: Vec<[Repairer<'a>; 2]>,
 }
@@ -78,7 +78,7 @@ impl<'a> Router<'a> {
         Backup { failed: failed.port, protects, next_hop, direct_label }
     }
 
-    fn repairers_of(&self, edge: &Edge) -> Option<&[Repairer<'a>; 2]> {
+    pub(super) fn repairers_of(&self, edge: &Edge) -> Option<&[Repairer<'a>; 2]> {
         self.repairers.get(self.area.own_edges().iter().position(|it| it.link == edge.link)?)
     }
 

@@ -4,10 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use ipnet::IpNet;
 
-use super::log::{self, value_after, word_after};
-use super::{
-    Adjacency, AdjacencySid, Budget, Database, Node, Prefix, PrefixSid, Scope, system_ids,
+use super::log::{self, Budget, value_after, word_after};
+use super::model::{
+    Adjacency, AdjacencySid, Database, Node, Prefix, PrefixSid, Scope, is_system_id,
 };
+use super::system_ids;
 use crate::read::error::{Fault, Parsed};
 use crate::read::syntax::lines::offset;
 use crate::topology::{MAX_LINKS, MAX_ROUTERS};
@@ -151,7 +152,7 @@ impl Reader {
                 .ok_or_else(|| Fault::new(at, "expected an LSP's name, such as NAME.00-00"))?;
             self.start_fragment(at, line, id, fragment);
         } else if let ("1" | "2" | "*" | "1,2", Some(name)) = (first, words.next())
-            && system_ids::is_system_id(second)
+            && is_system_id(second)
         {
             let name = line[offset(line, name)..].into();
             self.system_ids.insert(second.to_ascii_lowercase(), name);
@@ -382,7 +383,7 @@ fn join(
         return Err(Fault::whole(format!("more than {MAX_ROUTERS} routers or {MAX_LINKS} LANs")));
     }
     let directory = system_ids::Directory::of(&lsps, known_ids);
-    let mut database = Database { scope, nodes: Vec::new(), warnings: directory.doubts() };
+    let mut database = Database { scope, warnings: directory.doubts(), ..Database::default() };
     let by_the_rfcs = reading == Reading::ByTheRfcs;
     let (mut unlisted, mut out_of_use) = (0, 0);
     let names: Vec<_> =

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::str::FromStr;
 
 use crate::read::error::{Fault, Parsed, quote};
+use crate::read::limits::MAX_VALUES;
 use crate::read::syntax::lines::offset;
 
 /// A paste from a web page or a mail has these for spaces.
@@ -71,4 +72,18 @@ pub(super) fn value_after<T: FromStr>(at: usize, line: &str, key: &str, what: &s
 
 pub(super) fn parse<T: FromStr>(at: usize, word: &str, what: &str) -> Parsed<T> {
     word.parse().map_err(|_| Fault::new(at, format!("expected {what}, found {}", quote(word))))
+}
+
+/// Counts what a database holds, to refuse quickly one that is far too large.
+#[derive(Default)]
+pub(super) struct Budget(usize);
+
+impl Budget {
+    pub(super) fn spend(&mut self, at: usize) -> Parsed<()> {
+        self.0 += 1;
+        if self.0 > MAX_VALUES {
+            return Err(Fault::new(at, format!("more than {MAX_VALUES} lines")));
+        }
+        Ok(())
+    }
 }

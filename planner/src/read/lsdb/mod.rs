@@ -2,123 +2,19 @@
 
 mod isis;
 mod log;
+mod model;
 mod ospf;
 mod system_ids;
 mod wiring;
 
-use std::net::IpAddr;
-use std::ops::Range;
-
-use ipnet::IpNet;
-
 use self::isis::Reading;
+pub use self::model::{
+    Adjacency, AdjacencySid, Database, External, Node, OspfArea, OspfDaemon, Prefix, PrefixSid,
+    Scope, Summary, Target,
+};
 pub use self::wiring::{Attachment, Wiring};
 use super::Error;
 use super::error::{Fault, Parsed, quote};
-use super::limits::MAX_VALUES;
-
-/// One level of IS-IS, or one area of OSPF.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Database {
-    pub scope: Scope,
-    /// Routers and LANs.
-    pub nodes: Vec<Node>,
-    /// What was assumed in reading it.
-    pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Scope {
-    /// The IS-IS instance or the OSPF process.
-    pub instance: String,
-    pub is_ospf: bool,
-    /// The level or the area.
-    pub number: u32,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Node {
-    /// Where in the text it starts.
-    pub at: usize,
-    pub name: String,
-    /// Its system id, where that is known, or its router id.
-    pub id: String,
-    pub is_lan: bool,
-    /// It is the router that printed the database.
-    pub is_own: bool,
-    pub no_transit: bool,
-    /// The attached bit: in level 1, it is a way out of the area.
-    pub is_attached: bool,
-    /// For IPv4 and IPv6: it lists the protocols that it supports, and not this one.
-    pub lacks_family: [bool; 2],
-    /// It routes IPv6 by a separate topology (RFC 5120).
-    pub has_ipv6_topology: bool,
-    /// It is overloaded in that topology.
-    pub no_ipv6_transit: bool,
-    /// Its SRGB: the labels that it takes for prefix SIDs.
-    pub block: Option<Range<u32>>,
-    /// For IPv4 and IPv6: its SR capability has the I flag, or the V flag, clear.
-    pub lacks_sr: [bool; 2],
-    /// It says how many labels it can push.
-    pub limits_depth: bool,
-    pub adjacencies: Vec<Adjacency>,
-    pub prefixes: Vec<Prefix>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Adjacency {
-    /// A position in [`Database::nodes`].
-    pub to: usize,
-    pub metric: u32,
-    /// It belongs to the separate topology of IPv6 (RFC 5120).
-    pub is_of_ipv6: bool,
-    pub address: Option<IpAddr>,
-    pub neighbours_address: Option<IpAddr>,
-    pub sids: Vec<AdjacencySid>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct AdjacencySid {
-    pub label: u32,
-    pub is_ipv6: bool,
-    /// The B flag: its traffic may be repaired.
-    pub is_protected: bool,
-    /// On a LAN, the member that it leads to.
-    pub member: Option<usize>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Prefix {
-    pub net: IpNet,
-    pub metric: u32,
-    pub sid: Option<PrefixSid>,
-    /// It has come down from level 2, or stands for all that is there.
-    pub is_leaked: bool,
-    /// It belongs to the separate topology of IPv6 (RFC 5120).
-    pub is_of_ipv6_topology: bool,
-}
-
-/// RFC 8667, section 2.1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct PrefixSid {
-    pub index: u32,
-    pub is_node: bool,
-    pub no_php: bool,
-    pub explicit_null: bool,
-}
-
-impl Node {
-    /// In lower case. `None` if the text gave only a hostname.
-    pub fn system_id(&self) -> Option<String> {
-        system_ids::is_system_id(&self.id).then(|| self.id.to_ascii_lowercase())
-    }
-}
-
-impl std::fmt::Display for Scope {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} {}", if self.is_ospf { "area" } else { "level" }, self.number)
-    }
-}
 
 pub(super) fn is_database(text: &str) -> bool {
     log::lines(text).any(|(_, line)| isis::is_heading(&line) || ospf::is_heading(&line))
@@ -129,10 +25,15 @@ pub fn isis_levels(name: &str, text: &str) -> Result<Vec<Database>, Error> {
     isis::read(text, Reading::AsFrr).map_err(|fault| fault.locate(name, text))
 }
 
+/// Every area of what a daemon prints, as its own SPF sees it. Each dialect names its commands.
+pub fn ospf_areas(daemon: OspfDaemon, name: &str, text: &str) -> Result<Vec<Database>, Error> {
+    ospf::read_from_daemon(daemon, text).map_err(|fault| fault.locate(name, text))
+}
+
 /// The level or area that is `wanted`, or else the backbone, or else the largest.
 pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Database> {
     let mut all = isis::read(text, Reading::ByTheRfcs)?;
-    all.extend(ospf::read(text)?);
+    all.extend(ospf::read_from_file(text)?);
     all.retain(|database| database.nodes.iter().any(|node| !node.is_lan));
     let has_instances = all.iter().any(|it| it.scope.instance != all[0].scope.instance);
     let name = |scope: &Scope| match has_instances {
@@ -168,19 +69,5 @@ impl Scope {
         let (instance, number) = text.rsplit_once('/').unwrap_or((&self.instance, text));
         let number = number.trim_start_matches(|c: char| !c.is_ascii_digit());
         instance == self.instance && ospf::area_number(number) == Some(self.number)
-    }
-}
-
-/// Counts what a database holds, to refuse quickly one that is far too large.
-#[derive(Default)]
-struct Budget(usize);
-
-impl Budget {
-    fn spend(&mut self, at: usize) -> Parsed<()> {
-        self.0 += 1;
-        if self.0 > MAX_VALUES {
-            return Err(Fault::new(at, format!("more than {MAX_VALUES} lines")));
-        }
-        Ok(())
     }
 }

@@ -9,14 +9,10 @@ use std::collections::{BTreeSet, HashMap};
 use rustc_hash::FxHashSet;
 
 use super::isis::Lsp;
+use super::model::is_system_id;
 
 /// Adjacencies that are looked at in search of the best match, in all.
 const MOST_WORK: usize = 30_000_000;
-
-pub(super) fn is_system_id(word: &str) -> bool {
-    let is_group = |group: &str| group.len() == 4 && group.bytes().all(|it| it.is_ascii_hexdigit());
-    word.len() == 14 && word.split('.').all(is_group)
-}
 
 pub(super) struct Directory {
     /// By stem, hostname or system id.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::{Adjacency, Database};
+use super::model::{Adjacency, Database};
 
 /// Where a link or a LAN meets a router.
 #[derive(Clone, Copy, Debug)]
@@ -70,7 +70,8 @@ fn pair_up<'a>(ours: &[Attachment<'a>], theirs: &[Attachment<'a>]) -> Vec<[Attac
         let of_near = far.address.or(far.adjacency.neighbours_address);
         match of_far.zip(of_near) {
             Some((IpAddr::V4(a), IpAddr::V4(b))) => (a.to_bits() ^ b.to_bits()).checked_ilog2(),
-            _ => Some(32),
+            // An unnumbered link is unnumbered at both ends.
+            _ => Some(32 + u32::from(of_far.is_some() != of_near.is_some())),
         }
     };
     let pair = |near: &Attachment<'a>| {

@@ -1,32 +1,41 @@
 //! BIRD's control socket.
 
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, getsockopt, recv, sockopt};
 
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Far more than a list of protocols takes.
-const MOST_BYTES: u64 = 16 << 20;
+/// Of one answer. A database of 10,000 routers has a twentieth of this.
+const MOST_BYTES: u64 = 64 << 20;
 
-pub(super) struct Socket(BufReader<std::io::Take<UnixStream>>);
+pub(crate) struct Socket(BufReader<std::io::Take<UnixStream>>);
 
 impl Socket {
-    pub(super) fn connect(path: &Path) -> Result<Self> {
+    pub(crate) fn connect(path: &Path) -> Result<Self> {
         let stream = UnixStream::connect(path)
             .with_context(|| format!("cannot reach {}", path.display()))?;
         stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
         let mut socket = Self(BufReader::new(stream.take(MOST_BYTES)));
         socket.reply()?;
         Ok(socket)
     }
 
-    pub(super) fn ask(&mut self, command: &str) -> Result<Vec<String>> {
+    pub(crate) fn ask(&mut self, command: &str) -> Result<Vec<String>> {
+        self.0.get_mut().set_limit(MOST_BYTES);
         self.0.get_mut().get_mut().write_all(format!("{command}\n").as_bytes())?;
         self.reply()
+    }
+
+    /// Whether BIRD has closed the connection. It says nothing unless it is asked.
+    pub(crate) fn has_gone(&self) -> bool {
+        let flags = MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT;
+        recv(self.0.get_ref().get_ref().as_raw_fd(), &mut [0], flags) != Err(nix::Error::EAGAIN)
     }
 
     /// Each line has a code of four digits and a dash, or a space alone. The last has a code and a space.
@@ -44,11 +53,11 @@ impl Socket {
                 return Ok(lines);
             }
         }
-        bail!("it closed the connection")
+        bail!("it closed the connection, or its answer has over {} MB", MOST_BYTES >> 20)
     }
 
     /// When it last read a configuration: no earlier than the first, and no later than the second.
-    pub(super) fn configured_between(&mut self) -> Result<[SystemTime; 2]> {
+    pub(crate) fn configured_between(&mut self) -> Result<[SystemTime; 2]> {
         let before = SystemTime::now();
         let status = self.ask("show status")?;
         let time =
@@ -61,7 +70,7 @@ impl Socket {
     }
 
     /// The file that a plain `configure` would read.
-    pub(super) fn configuration_file(&mut self) -> Result<PathBuf> {
+    pub(crate) fn configuration_file(&mut self) -> Result<PathBuf> {
         let reply = self.ask("configure check")?;
         let named = reply.iter().find_map(|line| line.strip_prefix("Reading configuration from "));
         let path = PathBuf::from(named.context("it does not name its configuration file")?);
@@ -70,7 +79,7 @@ impl Socket {
     }
 
     /// Each protocol's name, and whether it is disabled.
-    pub(super) fn protocols(&mut self) -> Result<Vec<(String, bool)>> {
+    pub(crate) fn protocols(&mut self) -> Result<Vec<(String, bool)>> {
         let read = |line: &String| match line.split_whitespace().collect::<Vec<_>>()[..] {
             [name, _, _, state, ..] => Some((name.to_owned(), state == "down")),
             _ => None,

@@ -1,0 +1,7 @@
+//! Asks BIRD for what the kernel cannot tell: its OSPF databases and neighbours.
+
+mod ospf;
+mod socket;
+
+pub(crate) use self::ospf::BirdOspf;
+pub(crate) use self::socket::Socket;

@@ -1,0 +1,103 @@
+//! LSAs of either version of OSPF, as far as a text has told of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+
+use crate::read::lsdb::model::OspfDaemon;
+
+pub(super) const MAX_AGE: u32 = 3600;
+
+/// One OSPF process of one router.
+#[derive(Default)]
+pub(super) struct Process {
+    pub name: String,
+    pub daemon: OspfDaemon,
+    pub is_v3: bool,
+    /// The text has every LSA that the router has.
+    pub is_whole: bool,
+    pub router_id: Option<Ipv4Addr>,
+    pub follows_rfc_1583: bool,
+    /// In the order of the text.
+    pub areas: BTreeMap<u32, Vec<Lsa>>,
+    /// Stub areas and NSSAs.
+    pub stub_areas: BTreeSet<u32>,
+    /// Those that virtual links cross.
+    pub transit_areas: BTreeSet<u32>,
+    /// The type 5 LSAs.
+    pub externals: Vec<Lsa>,
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Kind {
+    #[default]
+    Router,
+    Network,
+    /// OSPFv3's prefixes of a router or of a network.
+    Prefixes,
+    Summary,
+    AsbrSummary,
+    /// Type 7 in an area, and type 5 outside one.
+    External,
+}
+
+/// In OSPFv2, the designated router's address and 0. In OSPFv3, its router id and interface id.
+pub(super) type NetworkId = (Ipv4Addr, u32);
+
+#[derive(Default)]
+pub(super) struct Lsa {
+    pub at: usize,
+    pub kind: Kind,
+    /// Who advertises it.
+    pub router: Option<Ipv4Addr>,
+    pub is_abr: bool,
+    pub is_asbr: bool,
+    /// OSPFv3's R bit or V6 bit is clear.
+    pub no_transit: bool,
+    pub links: Vec<Link>,
+    /// The network that it is, or that its prefixes belong to.
+    pub network: Option<NetworkId>,
+    pub attached: Vec<Ipv4Addr>,
+    /// Each with a metric of its own, which only a router's prefixes have.
+    pub prefixes: Vec<(IpNet, u32)>,
+    /// That of a summary or an external route.
+    pub metric: Option<u32>,
+    pub asbr: Option<Ipv4Addr>,
+    pub is_type_2: bool,
+    pub forwarding_address: Option<IpAddr>,
+    pub propagates: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum FarEnd {
+    Router(Ipv4Addr),
+    Network(NetworkId),
+    Stub(IpNet),
+    Virtual,
+}
+
+pub(super) struct Link {
+    pub at: usize,
+    pub to: FarEnd,
+    pub metric: u32,
+    pub address: Option<Ipv4Addr>,
+    /// OSPFv3 has it for every link, and OSPFv2 for an unnumbered one.
+    pub interface_id: Option<u32>,
+}
+
+/// One of the router that printed the text.
+#[derive(Clone, Default)]
+pub(super) struct Interface {
+    pub name: String,
+    pub area: Option<u32>,
+    pub id: Option<u32>,
+    pub address: Option<Ipv4Addr>,
+    pub cost: Option<u32>,
+    pub designated_router: Option<Ipv4Addr>,
+}
+
+pub(in crate::read::lsdb) fn area_number(word: &str) -> Option<u32> {
+    word.parse().ok().or_else(|| Some(word.parse::<Ipv4Addr>().ok()?.to_bits()))
+}
