@@ -24,9 +24,9 @@ pub use files::{mount_bpffs, read_sysctl, sysctl};
 pub use namespace::Namespace;
 pub use netlink::{
     Address, Chain, Change, End, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute,
-    FibTarget, Hook, Hooked, Interface, Kind, Neighbour, Netlink, OwnKey, OwnKind, Qdisc, Route,
-    RoutingRule, Rule, RuleAction, TableRoute, Target, XdpFeatures, XdpMode, XdpSurvey,
-    program_name,
+    FibTarget, Hook, Hooked, Interface, Kind, Neighbour, Netlink, OwnKey, OwnKind, OwnProtocol,
+    Qdisc, Route, RoutingRule, Rule, RuleAction, TableRoute, Target, XdpFeatures, XdpMode,
+    XdpSurvey, program_name,
 };
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};

@@ -281,7 +281,7 @@ impl Neighbours {
             self.links.get(&ifindex).inspect(|link| shown.interface.clone_from(&link.name));
             let has_company =
                 self.iter().any(|(other, them)| other != port && them.adjacency.ifindex == ifindex);
-            shown.is_on_lan |= it.protocol.is_none() && has_company && !shown.addresses.is_empty();
+            shown.is_on_lan |= has_company;
             let name = |it: &standard::Neighbour| it.port(0).name();
             let is_taken = |it: &_| named.values().any(|other| name(other) == name(it));
             if let Some(address) = it.addresses().first().filter(|_| is_taken(&shown)) {

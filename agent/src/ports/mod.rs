@@ -332,7 +332,7 @@ impl Ports {
         let port = self.by_number.get_mut(&number).context("no such port")?;
         let has_address = port.wanted.peer.as_ref().is_some_and(|peer| peer.address.is_some());
         ensure!(
-            port.wanted.lan().is_none() || has_address,
+            port.wanted.lan().is_none() || has_address || interface.is_tunnel,
             "a neighbour on a LAN is found by its address; give that in the topology"
         );
         let is_probed = port.faces_router() || port.probed_host().is_some();

@@ -70,8 +70,13 @@ impl Heard {
         }))
     }
 
-    pub(super) fn is_from_igp(&self) -> bool {
-        matches!(self, Self::Routing(Event::Route(_, it, _) | Event::RouteGone(_, it)) if matches!(it.origin, Origin::Igp(_)))
+    pub(super) fn origin(&self) -> Option<Origin> {
+        match self {
+            Self::Routing(Event::Route(_, route, _) | Event::RouteGone(_, route)) => {
+                Some(route.origin)
+            }
+            _ => None,
+        }
     }
 }
 

@@ -3,11 +3,12 @@
 use std::io;
 
 use anyhow::{Context, Result};
-use sidestep_linux::{self as linux, FibHop, Netlink};
+use sidestep_linux::{self as linux, FibHop, Netlink, OwnProtocol};
 use sidestep_routing::{Gateway, OwnKey, OwnKind, OwnRoute, Routing};
 
 pub(super) struct OwnRoutes {
     netlink: Netlink,
+    protocol: OwnProtocol,
     /// Those that the kernel has refused, and the last reason.
     refused: Vec<OwnKey>,
     refusal: Option<io::Error>,
@@ -37,10 +38,16 @@ impl OwnRoutes {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             netlink: Netlink::open()?,
+            protocol: OwnProtocol::default(),
             refused: Vec::new(),
             refusal: None,
             found: Vec::new(),
         })
+    }
+
+    /// A route of BIRD's has been seen, whatever daemon the agent was told of.
+    pub(super) fn make_way_for_bird(&mut self) {
+        self.protocol = OwnProtocol::Kernel;
     }
 
     pub(super) fn add(&mut self, own: OwnKey, OwnRoute { gateways, source, mtu }: &OwnRoute) {
@@ -51,7 +58,9 @@ impl OwnRoutes {
             ..FibHop::default()
         };
         let hops: Vec<_> = gateways.iter().map(hop).collect();
-        if let Err(error) = self.netlink.set_own_route(for_kernel(own), &hops, *source, *mtu) {
+        if let Err(error) =
+            self.netlink.set_own_route(for_kernel(own), self.protocol, &hops, *source, *mtu)
+        {
             // An older one would lead the wrong way.
             _ = self.remove(own);
             self.refused.push(own);

@@ -28,7 +28,7 @@ use netlink_packet_core::{
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag};
-pub use own_routes::{OwnKey, OwnKind};
+pub use own_routes::{OwnKey, OwnKind, OwnProtocol};
 pub use policy::{Chain, Qdisc, RoutingRule, RuleAction};
 pub use routes::{Route, TableRoute, Target};
 pub use rules::Rule;

@@ -10,9 +10,19 @@ use super::fib::{RTA_VIA, RTAX_MTU, read_route};
 use super::raw::{Body, octets};
 use super::{FibHop, FibKey, FibRoute, HEADER, Netlink};
 
-/// zebra and BIRD pass over routes of this protocol, which the kernel no longer uses. They would
-/// learn those of any other, and might advertise them.
-const PROTOCOL: u8 = libc::RTPROT_REDIRECT;
+/// The protocol that our routes claim to be of. It must be one that the routing daemon passes
+/// over, or that would learn them, and might advertise them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum OwnProtocol {
+    /// The kernel no longer uses it, and zebra ignores it.
+    #[default]
+    Redirect = libc::RTPROT_REDIRECT,
+    /// BIRD tries to remove a redirect, and so removes its own route to that prefix. It ignores these.
+    Kernel = libc::RTPROT_KERNEL,
+}
+
+const PROTOCOLS: [u8; 2] = [OwnProtocol::Redirect as u8, OwnProtocol::Kernel as u8];
 const ONLINK: u8 = 4;
 
 /// Why the agent adds a route. The value is its metric, which marks it as ours.
@@ -38,7 +48,8 @@ impl OwnKey {
     /// `None` unless the route is ours.
     pub fn of(route: &FibRoute) -> Option<Self> {
         let FibKey::Prefix { table, prefix } = route.key else { return None };
-        let is_it = |kind: &OwnKind| route.protocol == PROTOCOL && route.metric == *kind as u32;
+        let is_it =
+            |kind: &OwnKind| PROTOCOLS.contains(&route.protocol) && route.metric == *kind as u32;
         Some(Self { table, prefix, kind: OwnKind::ALL.into_iter().find(is_it)? })
     }
 }
@@ -60,8 +71,8 @@ fn about_route(table: u32, prefix: IpNet, protocol: u8, metric: u32) -> Body {
         .with_number(libc::RTA_PRIORITY, metric)
 }
 
-fn about(OwnKey { table, prefix, kind }: OwnKey) -> Body {
-    about_route(table, prefix, PROTOCOL, kind as u32)
+fn about(OwnKey { table, prefix, kind }: OwnKey, protocol: u8) -> Body {
+    about_route(table, prefix, protocol, kind as u32)
 }
 
 fn with_hops(route: Body, prefix: IpNet, hops: &[FibHop]) -> Body {
@@ -102,11 +113,12 @@ impl Netlink {
     pub fn set_own_route(
         &self,
         own: OwnKey,
+        protocol: OwnProtocol,
         hops: &[FibHop],
         source: Option<IpAddr>,
         mtu: Option<u32>,
     ) -> io::Result<()> {
-        let mut body = with_hops(about(own), own.prefix, hops);
+        let mut body = with_hops(about(own, protocol as u8), own.prefix, hops);
         if let Some(source) = source {
             body = body.with(libc::RTA_PREFSRC, &octets(source));
         }
@@ -118,7 +130,7 @@ impl Netlink {
 
     /// It is no error if the route has gone already.
     pub fn remove_own_route(&self, own: OwnKey) -> io::Result<()> {
-        match self.order(libc::RTM_DELROUTE, 0, &about(own)) {
+        match self.order(libc::RTM_DELROUTE, 0, &about(own, libc::RTPROT_UNSPEC)) {
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
             outcome => outcome,
         }
@@ -127,9 +139,12 @@ impl Netlink {
     /// Removes all of these kinds, and returns how many that was.
     pub fn remove_own_routes(&self, kinds: &[OwnKind]) -> io::Result<usize> {
         let mut found = Vec::new();
-        for family in [libc::AF_INET, libc::AF_INET6] {
+        for (family, protocol) in [libc::AF_INET, libc::AF_INET6]
+            .into_iter()
+            .flat_map(|family| PROTOCOLS.map(|it| (family, it)))
+        {
             // The kernel filters by protocol, so a large table costs little.
-            let filter = Body(vec![family as u8, 0, 0, 0, 0, PROTOCOL, 0, 0, 0, 0, 0, 0]);
+            let filter = Body(vec![family as u8, 0, 0, 0, 0, protocol, 0, 0, 0, 0, 0, 0]);
             let take = |reply: &[u8]| {
                 found.extend(read_route(&reply[HEADER..]).as_ref().and_then(OwnKey::of));
             };

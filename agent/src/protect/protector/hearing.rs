@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use sidestep_linux::{FibNotice, Netlink};
-use sidestep_routing::kernel::Event as KernelEvent;
+use sidestep_routing::kernel::{Event as KernelEvent, Origin};
 
 use super::Protector;
 use super::takeover::{Stage, WAIT_FOR_NEIGHBOURS};
@@ -45,8 +45,10 @@ impl Protector {
     }
 
     fn hear_route(&mut self, heard: Heard) {
-        if heard.is_from_igp() {
-            self.follower.suspect_change();
+        match heard.origin() {
+            Some(Origin::Igp(_)) => self.follower.suspect_change(),
+            Some(Origin::Bird) => self.own_routes.make_way_for_bird(),
+            _ => {}
         }
         match heard {
             Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
