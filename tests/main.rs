@@ -14,6 +14,7 @@ mod ladder;
 mod lans_and_exits;
 mod machine;
 mod manual;
+mod ospf;
 mod planning;
 mod soak;
 mod standby;

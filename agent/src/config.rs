@@ -43,6 +43,8 @@ pub struct Config {
     pub bird_socket: Option<PathBuf>,
     /// The folder of the vty sockets of an FRR that is to hear of silent ports.
     pub tell_frr: Option<PathBuf>,
+    /// The control socket of a BIRD that is to hear of them, with no change to its configuration.
+    pub tell_bird: Option<PathBuf>,
     /// Set if the kernel forwards by FRR's routes, and there is no controller.
     pub frr: Option<Frr>,
     /// Run with an interface that faces a router, and `up` or `down`.
@@ -104,6 +106,7 @@ impl Config {
             hosts_bypass_firewall: false,
             bird_socket: None,
             tell_frr: None,
+            tell_bird: None,
             frr: None,
             port_hook: None,
             switch: None,

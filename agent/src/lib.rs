@@ -46,6 +46,7 @@ pub use check::{Finding, check_beside_frr, check_router, check_running};
 pub use config::{Config, Frr, MAX_MTU, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
+pub use igp::{Igp as IgpTeller, Silent, SilentNeighbour};
 pub use protect::keep_routes;
 pub use routing_daemon::{LinkStateReader, RoutingDaemon};
 pub use switch::{Counting, Pipeline, Report, SwitchCounters};

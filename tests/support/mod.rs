@@ -1,5 +1,6 @@
 //! Runs the binary, and waits for things.
 
+mod bird;
 pub(crate) mod disk;
 mod frr;
 pub(crate) mod frr_ring;

@@ -1,4 +1,4 @@
-//! `cargo xtask test --frr`: runs the tests of FRR with Debian 13's release of it.
+//! `cargo xtask test --frr`: runs the tests of FRR and of OSPF with Debian 13's FRR and BIRD.
 
 use std::ffi::OsString;
 use std::fs;
@@ -10,6 +10,7 @@ use crate::shell::target_dir;
 use crate::{testing, trixie};
 
 const VERSION: &str = "10.3";
+const BIRD_VERSION: &str = "3";
 const DAEMONS: &str = "usr/lib/frr";
 
 pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
@@ -20,31 +21,49 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
     };
     testing::set_up()?;
     let mut tests = testing::end_to_end_tests("frr::")?;
+    tests.extend(testing::end_to_end_tests("ospf::")?);
     tests.retain(|test| test.contains(&filter));
-    ensure!(!tests.is_empty(), "no test of FRR matches {filter:?}");
+    ensure!(!tests.is_empty(), "no test of FRR or of OSPF matches {filter:?}");
 
     let mut command = testing::command()?;
     command.args(["--test", testing::END_TO_END, "--", "--exact"]).args(tests);
     // The tests ask the running daemons for their version.
     command.env("SIDESTEP_FRR_DIR", fetch()?).env("SIDESTEP_FRR_VERSION", VERSION);
+    command.env("SIDESTEP_BIRD", fetch_bird()?).env("SIDESTEP_BIRD_VERSION", BIRD_VERSION);
     testing::run_and_list_skips(&mut command)
 }
 
-/// A folder with a wrapper for each daemon and for vtysh. It is downloaded once.
+/// A folder with a wrapper for each daemon and for vtysh.
 fn fetch() -> Result<PathBuf> {
-    let folder = target_dir().join("frr").join(VERSION);
-    if !folder.exists() {
-        // An interrupted download must not pass for FRR.
-        let partial = folder.with_file_name("partial");
-        _ = fs::remove_dir_all(&partial);
-        trixie::unpack("frr", &partial)?;
-        trixie::wrap(&partial, Path::new("usr/bin/vtysh"), "frr")?;
-        for entry in fs::read_dir(partial.join("root").join(DAEMONS))? {
+    unpack_once("frr", target_dir().join("frr").join(VERSION), |folder| {
+        trixie::wrap(folder, Path::new("usr/bin/vtysh"), "frr")?;
+        for entry in fs::read_dir(folder.join("root").join(DAEMONS))? {
             let name = entry?.file_name();
             if name == "zebra" || name.to_string_lossy().ends_with('d') && name != "frr-reload" {
-                trixie::wrap(&partial, &Path::new(DAEMONS).join(name), "frr")?;
+                trixie::wrap(folder, &Path::new(DAEMONS).join(name), "frr")?;
             }
         }
+        Ok(())
+    })
+}
+
+/// A wrapper for the daemon.
+fn fetch_bird() -> Result<PathBuf> {
+    let wrap = |folder: &Path| trixie::wrap(folder, Path::new("usr/sbin/bird"), "bird");
+    Ok(unpack_once("bird3", target_dir().join("bird").join(BIRD_VERSION), wrap)?.join("bird"))
+}
+
+fn unpack_once(
+    package: &str,
+    folder: PathBuf,
+    wrap: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    if !folder.exists() {
+        // An interrupted download must not pass for the package.
+        let partial = folder.with_file_name("partial");
+        _ = fs::remove_dir_all(&partial);
+        trixie::unpack(package, &partial)?;
+        wrap(&partial)?;
         fs::rename(&partial, &folder)?;
     }
     Ok(folder)

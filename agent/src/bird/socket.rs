@@ -4,9 +4,9 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::socket::{MsgFlags, getsockopt, recv, sockopt};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -67,6 +67,16 @@ impl Socket {
             times.context("its times cannot be read; use `timeformat base iso long ms`")?;
         let age = now.saturating_sub(then);
         Ok([before - age - 2 * precision, SystemTime::now() - age + 2 * precision])
+    }
+
+    /// Waits until BIRD has finished with the last configuration that it was given.
+    pub(crate) fn wait_until_configured(&mut self) -> Result<()> {
+        let started = Instant::now();
+        while self.ask("show status")?.iter().any(|line| line == "Reconfiguration in progress") {
+            ensure!(started.elapsed() < PATIENCE, "it is still being reconfigured");
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(())
     }
 
     /// The file that a plain `configure` would read.

@@ -33,15 +33,15 @@ pub(super) struct Flattened {
 
 impl Flattened {
     /// `kept` stays an include.
-    pub(super) fn read(path: &Path, kept: &Path) -> Result<Self> {
+    pub(super) fn read(path: &Path, kept: Option<&Path>) -> Result<Self> {
         let mut flattened = Self { text: Vec::new(), last_edited: SystemTime::UNIX_EPOCH };
-        flattened.add(path, &kept.canonicalize()?, 0)?;
+        flattened.add(path, kept.map(Path::canonicalize).transpose()?.as_deref(), 0)?;
         Ok(flattened)
     }
 
-    fn add(&mut self, path: &Path, kept: &Path, depth: usize) -> Result<()> {
+    fn add(&mut self, path: &Path, kept: Option<&Path>, depth: usize) -> Result<()> {
         ensure!(depth <= MOST_NESTED_INCLUDES, "{} is included too deeply", path.display());
-        if path.canonicalize().is_ok_and(|path| path == kept) {
+        if let Some(kept) = kept.filter(|kept| path.canonicalize().is_ok_and(|it| it == *kept)) {
             self.text.extend(format!("\ninclude {};\n", string(kept)?).bytes());
             return Ok(());
         }
@@ -88,8 +88,38 @@ pub(super) fn with_states(text: &[u8], states: &[(String, bool)]) -> Vec<u8> {
     result
 }
 
+/// Takes these interfaces out of OSPF, by starting each of its lists of patterns with their denial.
+pub(super) fn without_ospf_on(text: &[u8], interfaces: &[String]) -> Vec<u8> {
+    let denials: String = interfaces.iter().map(|name| format!(" -{},", pattern(name))).collect();
+    let (mut result, mut copied) = (Vec::new(), 0);
+    let (mut depth, mut is_in_ospf, mut before) = (0_usize, false, &b""[..]);
+    for (at, token) in tokens(text) {
+        match token {
+            b"{" => depth += 1,
+            b"}" => depth = depth.saturating_sub(1),
+            _ if depth == 0 && matches!(before, b"protocol" | b"template") => {
+                is_in_ospf = token == b"ospf";
+            }
+            b"function" | b"filter" if depth == 0 => is_in_ospf = false,
+            b"interface" if is_in_ospf && depth == 2 => {
+                result.extend(text[copied..at + token.len()].iter().chain(denials.as_bytes()));
+                copied = at + token.len();
+            }
+            _ => {}
+        }
+        before = token;
+    }
+    result.extend(&text[copied..]);
+    result
+}
+
+/// Whether some protocol may be configured not to start.
+pub(super) fn mentions_disabled(text: &[u8]) -> bool {
+    tokens(text).any(|(_, token)| token == b"disabled")
+}
+
 /// Each protocol's name, and where its closing brace is.
-fn protocols(text: &[u8]) -> Vec<(String, usize)> {
+pub(super) fn protocols(text: &[u8]) -> Vec<(String, usize)> {
     let (mut found, mut unnamed) = (Vec::<(String, usize)>::new(), BTreeMap::<String, u32>::new());
     let (mut heading, mut depth) = (Vec::new(), 0_usize);
     for (at, token) in tokens(text) {
@@ -168,6 +198,15 @@ mod tests {
     }
 
     #[test]
+    fn an_interface_is_denied_in_each_ospf_area_and_nowhere_else() {
+        let text = "template ospf t { area 0 { interface@ \"e*\" { bfd; }; # interface\n }; }\n\
+            protocol bfd { interface \"*\" { }; }\n\
+            protocol ospf v3 { area 1 { interface@ \"a\", \"b\"; interface@ 10.0.0.0/8; }; }";
+        let denied = without_ospf_on(text.replace('@', "").as_bytes(), &["e1".into()]);
+        assert_eq!(String::from_utf8(denied).unwrap(), text.replace('@', " -\"e1\","));
+    }
+
+    #[test]
     fn includes_are_written_out_except_for_ours() {
         let folder = tempfile::tempdir().unwrap();
         let write =
@@ -180,7 +219,7 @@ mod tests {
             .iter()
             .for_each(|(name, text)| write(name, text));
         let (main, ours) = (folder.path().join("bird.conf"), folder.path().join("silent.conf"));
-        let text = Flattened::read(&main, &ours).unwrap().text;
+        let text = Flattened::read(&main, Some(&ours)).unwrap().text;
         let words: Vec<_> = tokens(&text).map(|(_, word)| String::from_utf8_lossy(word)).collect();
         assert_eq!(
             words.concat(),
@@ -189,7 +228,7 @@ mod tests {
 
         write("1.part", "include \"bird.conf\";");
         assert!(
-            Flattened::read(&main, &ours)
+            Flattened::read(&main, Some(&ours))
                 .is_err_and(|error| error.to_string().contains("too deeply"))
         );
     }

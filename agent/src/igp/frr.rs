@@ -7,8 +7,9 @@ use std::sync::mpsc::{Sender, channel};
 
 use anyhow::{Context, Result, ensure};
 use sidestep_linux::Netlink;
+use sidestep_routing::Protocol;
 
-use super::Silent;
+use super::{Silent, SilentNeighbour};
 use crate::frr::Vty;
 
 pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
@@ -19,7 +20,7 @@ pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
             let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
             let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
             let outcomes = interfaces.map(|name| blink(&netlink, name)).chain(
-                neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, &it.router)),
+                neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, it)),
             );
             for error in outcomes.filter_map(Result::err) {
                 tracing::warn!("cannot tell FRR of a silent port: {error:#}");
@@ -37,13 +38,21 @@ fn blink(netlink: &Netlink, interface: &str) -> Result<()> {
         .blink(netlink.interface_named(interface)?.context("the interface has gone")?.index)?)
 }
 
-fn clear(folder: &Path, neighbour: &str) -> Result<()> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+/// FRR clears a neighbour on all its links at once. ospf6d can clear only a whole interface, which
+/// would drop the LAN's other routers too, so it is left to its dead interval.
+fn clear(folder: &Path, neighbour: &SilentNeighbour) -> Result<()> {
+    let (daemon, protocol) = match neighbour.protocol {
+        None | Some(Protocol::IsIs) => ("isisd", "isis"),
+        Some(Protocol::OpenFabric) => ("fabricd", "openfabric"),
+        Some(Protocol::Ospf2) => ("ospfd", "ip ospf"),
+        Some(Protocol::Ospf3) => return Ok(()),
+    };
+    let (router, is_plain) = (&neighbour.router, |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c));
     ensure!(
-        !neighbour.is_empty() && neighbour.chars().all(is_plain),
-        "{neighbour:?} is no name for a command"
+        !router.is_empty() && router.chars().all(is_plain),
+        "{router:?} is no name for a command"
     );
-    let mut isisd = Vty::connect(folder, "isisd")?;
-    isisd.ask("enable")?;
-    isisd.ask(&format!("clear isis neighbor {neighbour}")).map(drop)
+    let mut vty = Vty::connect(folder, daemon)?;
+    vty.ask("enable")?;
+    vty.ask(&format!("clear {protocol} neighbor {router}")).map(drop)
 }

@@ -2,6 +2,8 @@
 
 mod bird;
 mod bird_config;
+mod bird_copy;
+mod bird_restart;
 mod frr;
 
 use std::collections::HashMap;
@@ -19,14 +21,14 @@ use crate::Config;
 
 /// What is dead, and has its carrier.
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Silent {
+pub struct Silent {
     pub interfaces: Vec<String>,
     /// On LANs that still work.
     pub on_lans: Vec<SilentNeighbour>,
 }
 
 #[derive(Clone, PartialEq)]
-pub(crate) struct SilentNeighbour {
+pub struct SilentNeighbour {
     /// Unknown under a controller.
     pub protocol: Option<Protocol>,
     pub interface: String,
@@ -38,9 +40,10 @@ pub(crate) struct SilentNeighbour {
 }
 
 /// Each way of telling has a thread, so that a slow daemon does not hold the agent up.
-pub(crate) struct Igp {
+pub struct Igp {
     hook: Option<Sender<(String, bool)>>,
     bird: Option<Sender<Vec<String>>>,
+    unmodified_bird: Option<Sender<Vec<String>>>,
     frr: Option<Sender<Silent>>,
     silent: Option<Silent>,
     /// What the hook was last told of each interface.
@@ -48,11 +51,13 @@ pub(crate) struct Igp {
 }
 
 impl Igp {
-    pub(crate) fn new(config: &Config) -> Result<Self> {
+    pub fn new(config: &Config) -> Result<Self> {
         let bird = config.bird_socket.clone().map(|socket| Bird::spawn(socket, &config.run_dir));
+        let restart = |socket| bird_restart::spawn(socket, &config.run_dir);
         Ok(Self {
             hook: config.port_hook.clone().map(spawn_hook),
             bird: bird.transpose()?,
+            unmodified_bird: config.tell_bird.clone().map(restart).transpose()?,
             frr: config.tell_frr.clone().map(frr::spawn).transpose()?,
             silent: None,
             told: HashMap::new(),
@@ -68,9 +73,10 @@ impl Igp {
         self.hook.iter().for_each(|hook| _ = hook.send((interface.into(), is_up)));
     }
 
-    pub(crate) fn report_silent(&mut self, silent: Silent) {
+    pub fn report_silent(&mut self, silent: Silent) {
         if self.silent.as_ref() != Some(&silent) {
-            self.bird.iter().for_each(|bird| _ = bird.send(silent.interfaces.clone()));
+            let birds = self.bird.iter().chain(&self.unmodified_bird);
+            birds.for_each(|bird| _ = bird.send(silent.interfaces.clone()));
             self.frr.iter().for_each(|frr| _ = frr.send(silent.clone()));
             self.silent = Some(silent);
         }

@@ -90,6 +90,8 @@ pub struct Node {
     /// It is the router that printed the database.
     pub is_own: bool,
     pub no_transit: bool,
+    /// The text does not tell whether it carries transit.
+    pub may_refuse_transit: bool,
     /// The attached bit: in level 1, it is a way out of the area.
     pub is_attached: bool,
     /// For IPv4 and IPv6: it lists the protocols that it supports, and not this one.

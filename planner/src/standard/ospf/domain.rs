@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::Label;
 use crate::ir::Exit;
 use crate::paths::{Cost, UNREACHABLE};
-use crate::read::lsdb::{External, OspfDaemon, Target};
+use crate::read::lsdb::{External, Node, OspfDaemon, Target};
 use crate::standard::area::Area;
 use crate::standard::destinations::Destination;
 use crate::standard::router::Router;
@@ -132,12 +132,17 @@ impl<'a> IndexedArea<'a> {
         Some(self.area.distances.between(from, to)).filter(|&cost| cost < UNREACHABLE)
     }
 
+    /// ospfd looks an ASBR up among the ABRs too, and so may find it where it has no E bit.
+    fn has_route_to(&self, asbr: &Node) -> bool {
+        asbr.is_asbr || asbr.is_abr && self.area.database.ospf.daemon == OspfDaemon::Ospfd
+    }
+
     /// Where something lies within the area.
     pub(super) fn owners(&self, to: Target) -> SmallVec<[Exit; 2]> {
         match to {
             Target::Prefix(net) => self.prefixes.get(&net).map(|it| it.exits.clone()),
             Target::Asbr(id) => (self.position(id))
-                .filter(|&router| self.area.database.nodes[router].is_asbr)
+.filter(|&router| self.has_route_to(&self.area.database.nodes[router]))
                 .map(|router| SmallVec::from_slice(&[Exit::at(router)])),
         }
         .unwrap_or_default()

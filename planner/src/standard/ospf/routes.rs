@@ -68,6 +68,9 @@ impl Route {
 }
 
 impl Candidate {
+    pub(super) fn asbr(&self) -> Id {
+        self.precedence.1
+    }
     fn new(path_type: PathType, cost: Cost, exit: Option<(usize, Exit)>) -> Self {
         let rank = Rank { path_type, is_second_choice: false, cost };
         Self { rank, exit, forwarding: None, precedence: (0, Id::UNSPECIFIED) }
@@ -108,6 +111,12 @@ impl Domain<'_> {
         lsas().filter(|(_, lsa)| lsa.router == router).any(is_real)
     }
 
+    /// As an ABR, ospf6d takes the summaries of any area, and passes them on to any other. Which of
+    /// its ways to a summary or an ASBR it keeps depends on the order in which it learnt them.
+    pub(super) fn is_erratic(&self, router: Id) -> bool {
+        self.daemon == OspfDaemon::Ospf6d && self.is_abr(router)
+    }
+
     /// An area that we do not see has none, and is not the backbone if we see that.
     fn area_number(&self, candidate: &Candidate) -> Option<u32> {
         candidate.exit.map(|(area, _)| self.areas[area].number)
@@ -127,19 +136,21 @@ impl Domain<'_> {
             };
             let before = all.len();
             all.extend(area.owners(to).iter().filter_map(|&it| candidate(PathType::IntraArea, it)));
-            if all.len() == before {
-                let is_heeded = |it: &&Exit| it.router != at && self.heeds(router, area, it, to);
+            if all.len() == before || self.is_erratic(router) && matches!(to, Target::Asbr(_)) {
+                let is_heeded = |it: &&Exit| it.router != at && self.heeds(router, area, to);
                 let summaries = area.summaries(to).iter().filter(is_heeded);
                 all.extend(summaries.filter_map(|&it| candidate(PathType::InterArea, it)));
             }
         }
-        let hidden = self.hidden_candidate(router, to, &all);
-        all.extend(hidden);
+        if router != self.own || self.daemon != OspfDaemon::Ospf6d {
+            let hidden = self.hidden_candidate(router, to, &all);
+            all.extend(hidden);
+        }
         all
     }
 
-    /// Whether a router uses another's summary in an area.
-    fn heeds(&self, router: Id, area: &IndexedArea, summary: &Exit, to: Target) -> bool {
+    /// Whether a router uses the summaries of an area.
+    fn heeds(&self, router: Id, area: &IndexedArea, to: Target) -> bool {
         if !self.is_abr(router) {
             return true;
         }
@@ -153,14 +164,7 @@ impl Domain<'_> {
                 let is_default = matches!(to, Target::Prefix(net) if net.prefix_len() == 0);
                 area.number == 0 || is_cut_off && !(is_default && area.is_stub())
             }
-            // It uses each ABR's summaries in the one area in which that ABR is nearest.
-            OspfDaemon::Ospf6d => {
-                let abr = area.ids[summary.router];
-                let costs = self
-                    .areas_of(router)
-                    .filter_map(|(_, it, at)| Some((it.cost(at, it.position(abr)?)?, it.number)));
-                costs.min().is_some_and(|(_, nearest)| nearest == area.number)
-            }
+            OspfDaemon::Ospf6d => true,
         }
     }
 
@@ -187,8 +191,13 @@ impl Domain<'_> {
     fn internal(&self, router: Id, net: IpNet) -> Option<Choice> {
         let all = self.candidates(router, Target::Prefix(net));
         let mut best = all.clone();
-        keep_least(&mut best, |it| it.rank);
-        if router == self.own {
+        if router == self.own && self.is_erratic(router) {
+            // The backbone's summaries are those that it most often keeps.
+            keep_least(&mut best, |it| {
+                (it.rank.path_type, !self.keeps_off_backbone(it) && self.area_number(it) != Some(0))
+            });
+        }
+        keep_least(&mut best, |it| it.rank); if router == self.own {
             match self.daemon {
                 OspfDaemon::Ospfd => {}
                 OspfDaemon::Ospf6d => keep_least(&mut best, |it| self.area_number(it)),
@@ -214,7 +223,7 @@ impl Domain<'_> {
         }
         let mut best = all.clone();
         if self.daemon == OspfDaemon::Ospf6d {
-            keep_least(&mut best, |it| (it.rank, self.area_number(it)));
+            keep_least(&mut best, |it| (it.rank.cost, it.rank.path_type, self.area_number(it)));
         } else {
             keep_least(&mut best, |it| {
                 let is_second_choice = self.prefers_non_backbone && !self.keeps_off_backbone(it);

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::domain::{Domain, Id};
-use super::routes::{Candidate, PathType, Rank, Route};
+use super::routes::{Candidate, Choice, PathType, Rank, Route};
 use crate::paths::{Cost, Edge, Obstacle};
 use crate::read::lsdb::Target;
 use crate::topology::RouterId;
@@ -29,7 +29,30 @@ pub(super) struct Walk<'a> {
     neighbour: Id,
     /// Whether the obstacle has that router, in whatever area it is met.
     avoids_neighbour: bool,
+/// Whether the failed link is part of a LAN.
+is_on_lan: bool,
     known: RefCell<FxHashMap<Id, bool>>,
+}
+
+/// What an ABR may be using if its choice cannot be foretold: the best way through each area.
+fn plausible(choice: &Choice) -> Vec<Candidate> {
+    let area = |it: &Candidate| it.exit.map(|(area, _)| area);
+    let is_within_area = |it: &Candidate| it.rank.path_type == PathType::IntraArea;
+    let is_beaten = |it: &Candidate, by: &Candidate| match (by.exit, it.exit) {
+        // Its own summary tells what its route costs, so it uses none that costs more.
+        (None, Some(_)) => {
+            it.rank.path_type == PathType::InterArea && by.rank.cost < it.rank.cost
+        }
+        _ if is_within_area(by) => by.rank < it.rank,
+        _ => area(by) == area(it) && by.asbr() == it.asbr() && by.rank < it.rank,
+    };
+    // Each candidate is held against all the others.
+    const MOST_COMPARED: usize = 64;
+    let rivals = || choice.all.iter().take(MOST_COMPARED);
+    let path_type = choice.best[0].rank.path_type;
+    let may_win = |it: &&Candidate| it.rank.path_type <= path_type.max(PathType::InterArea);
+    let ways = choice.all.iter().filter(may_win);
+    ways.filter(|it| !rivals().any(|by| is_beaten(it, by))).copied().collect()
 }
 
 impl<'a> Walk<'a> {
@@ -41,7 +64,8 @@ impl<'a> Walk<'a> {
     ) -> Self {
         let neighbour = domain.areas[area].ids[failed.to];
         let avoids_neighbour = obstacle.routers.contains(&failed.to);
-        Self { domain, net, area, obstacle, neighbour, avoids_neighbour, known: RefCell::default() }
+        let is_on_lan = domain.areas[area].area.links[failed.link].lan.is_some();
+Self { domain, net, area, obstacle, neighbour, avoids_neighbour, is_on_lan, known: RefCell::default() }
     }
 
     pub(super) fn blocks(&self, area: usize, edge: &Edge) -> bool {
@@ -82,7 +106,8 @@ impl<'a> Walk<'a> {
             Some(Route::Onward(choice)) => choice,
             None => return self.is_way_out_of_nssa(router) && self.cannot_meet_neighbour(),
         };
-        choice.best.iter().all(|candidate| match candidate.exit {
+        let in_use = if self.domain.is_erratic(router) { plausible(&choice) } else { choice.best };
+        in_use.iter().all(|candidate| match candidate.exit {
             _ if self.may_cross_virtual_link(candidate, is_abr) => false,
             None => self.stays_out(router, candidate.rank, steps),
             Some((area, exit)) if self.domain.areas[area].ids[exit.router] == router => {
@@ -132,8 +157,13 @@ impl<'a> Walk<'a> {
     fn reaches_forwarding_address(&self, router: Id, area: usize, candidate: &Candidate) -> bool {
         let area = &self.domain.areas[area];
         let owners = candidate.forwarding.map(|(_, net)| area.owners(Target::Prefix(net)));
+        let owners = owners.unwrap_or_default();
+        let is_on_it = |id: Id| owners.iter().any(|owner| area.ids[owner.router] == id);
+        let may_be_failed_link =
+            is_on_it(self.domain.own) && (self.is_on_lan || owners.len() == 2);
         router == self.neighbour
-            || owners.iter().flatten().all(|owner| !self.is_avoided(area.ids[owner.router]))
+            || !is_on_it(self.neighbour)
+            || !self.avoids_neighbour && !may_be_failed_link
     }
 
     /// Follows every shortest path toward an exit, up to the first routers that may choose otherwise.
@@ -157,7 +187,8 @@ impl<'a> Walk<'a> {
             let is_next = |it: &&Edge| on_path.contains(&it.to) && is_shortest(at, it.cost, it.to);
             for edge in graph.edges(at).iter().filter(is_next) {
                 let next = area.ids[edge.to];
-                if self.blocks(index, edge) {
+                let may_refuse = area.area.database.nodes[edge.to].may_refuse_transit;
+if self.blocks(index, edge) || may_refuse && edge.to != exit {
                     return false;
                 } else if is_from_abr
                     || edge.to == exit

@@ -2,6 +2,7 @@
 //!
 //! BIRD prints no flags of an LSA, so they are inferred.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::Ipv4Addr;
 
@@ -25,6 +26,7 @@ struct Block {
 #[derive(Default)]
 struct Instance {
     process: Process,
+    is_stub_router: bool,
     blocks: BTreeMap<u32, Vec<Block>>,
     /// The area whose settings or blocks are being read. Absent for the other ASBRs.
     area: Option<u32>,
@@ -128,7 +130,8 @@ impl Instance {
         let process = &mut self.process;
         let last_id = || line.rsplit(' ').next()?.parse().ok();
         match (first, process.interfaces.last_mut()) {
-            ("RFC1583", _) => process.follows_rfc_1583 = line.ends_with("enabled"),
+            ("Stub", _) if second == "router:" => self.is_stub_router = line.ends_with("Yes"),
+("RFC1583", _) => process.follows_rfc_1583 = line.ends_with("enabled"),
             ("Stub:" | "NSSA:", _) if second == "Yes" => process.stub_areas.extend(self.area),
             ("Transit:", _) if second == "Yes" => process.transit_areas.extend(self.area),
             ("Interface", _) => {
@@ -165,7 +168,7 @@ impl Instance {
         for (&area, blocks) in &mut blocks {
             name_networks(blocks);
             if process.is_v3 {
-                find_stub_routers(blocks);
+                find_stub_routers(blocks, self.is_stub_router);
             }
             for Block { mut lsa, .. } in blocks.drain(..) {
                 let is_in_several = areas_of.get(&lsa.router).is_some_and(|&count| count > 1);
@@ -231,27 +234,39 @@ fn name_networks(blocks: &mut [Block]) {
     }
 }
 
-/// OSPFv3's R bit is not printed. But BIRD's own distances show a router that it would have
-/// crossed, had that bit been set.
-fn find_stub_routers(blocks: &mut [Block]) {
+/// OSPFv3's R bit is not printed, so only BIRD's own distances tell of it. They may show a router
+/// that it must have crossed, or one that it would have crossed had that bit been set.
+fn find_stub_routers(blocks: &mut [Block], is_own_stub: bool) {
     let key = |lsa: &Lsa| lsa.network.map(FarEnd::Network).or(lsa.router.map(FarEnd::Router));
-    let mut distances = HashMap::new();
-    let mut listed = HashSet::new();
+    let links = |lsa: &Lsa| {
+        let members = lsa.attached.iter().map(|&id| (FarEnd::Router(id), 0));
+        let links = lsa.links.iter().map(|link| (link.to, u64::from(link.metric)));
+        links.chain(members).collect::<Vec<_>>()
+    };
+    let (mut distances, mut listed) = (HashMap::new(), HashSet::new());
     for block in blocks.iter() {
         let Some(near) = key(&block.lsa) else { continue };
         distances.insert(near, block.distance.unwrap_or(u64::MAX));
-        let members = block.lsa.attached.iter().map(|&id| FarEnd::Router(id));
-        listed.extend(block.lsa.links.iter().map(|it| it.to).chain(members).map(|far| (near, far)));
+        listed.extend(links(&block.lsa).into_iter().map(|(far, _)| (near, far)));
     }
-    for block in blocks {
-        let (Some(near), Some(distance @ 1..)) = (key(&block.lsa), block.distance) else {
-            continue;
-        };
-        block.lsa.no_transit = block.lsa.links.iter().any(|link| {
-            listed.contains(&(link.to, near))
-                && distances
-                    .get(&link.to)
-                    .is_some_and(|&far| far > distance + u64::from(link.metric))
-        });
+    // For each node, the others that could be the last before it on a shortest path.
+    let mut parents = HashMap::<_, HashSet<_>>::new();
+    for block in blocks.iter_mut() {
+        let (Some(near), Some(distance)) = (key(&block.lsa), block.distance) else { continue };
+        for (far, metric) in links(&block.lsa).into_iter().filter(|it| listed.contains(&(it.0, near))) {
+            match distances.get(&far).map(|known| known.cmp(&(distance + metric))) {
+                Some(Ordering::Equal) => _ = parents.entry(far).or_default().insert(near),
+                Some(Ordering::Greater) => block.lsa.no_transit = true,
+                _ => {}
+            }
+        }
+    }
+    let crossed: HashSet<_> = parents.values().filter(|it| it.len() == 1).flatten().collect();
+    for Block { lsa, distance, .. } in blocks {
+        if *distance == Some(0) {
+            lsa.no_transit = is_own_stub;
+        } else {
+            lsa.may_refuse_transit = key(lsa).is_none_or(|near| !crossed.contains(&near));
+        }
     }
 }

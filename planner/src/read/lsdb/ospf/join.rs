@@ -108,11 +108,11 @@ impl<'a> Joiner<'a> {
     fn join(mut self, lsas: &[Lsa], lan_prefixes: &mut usize) -> Parsed<Database> {
         let routers = std::mem::take(&mut self.routers);
         for (&id, parts) in &routers {
-            let Lsa { at, is_abr, is_asbr, no_transit, .. } = *parts[0];
+            let Lsa { at, is_abr, is_asbr, no_transit, may_refuse_transit, .. } = *parts[0];
             let (name, is_own) = (id.to_string(), self.process.router_id == Some(id));
             let node = Node { at, id: name.clone(), name, is_own, ..Node::default() };
             self.positions.insert(FarEnd::Router(id), self.database.nodes.len());
-            self.database.nodes.push(Node { is_abr, is_asbr, no_transit, ..node });
+            self.database.nodes.push(Node { is_abr, is_asbr, no_transit, may_refuse_transit, ..node });
         }
         let networks: Vec<_> = self.networks.iter().map(|(&id, it)| (id, it.lsa.at)).collect();
         networks.into_iter().for_each(|(id, at)| _ = self.lan(id, at));

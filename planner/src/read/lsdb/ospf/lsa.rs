@@ -56,6 +56,8 @@ pub(super) struct Lsa {
     pub is_asbr: bool,
     /// OSPFv3's R bit or V6 bit is clear.
     pub no_transit: bool,
+    /// The text does not tell whether they are.
+    pub may_refuse_transit: bool,
     pub links: Vec<Link>,
     /// The network that it is, or that its prefixes belong to.
     pub network: Option<NetworkId>,

@@ -159,7 +159,9 @@ impl OpenLsa {
             }
             ("Prefix" | "Metric", Kind::Prefixes) if self.is_unused => {}
             ("Prefix", _) => {
-                let net: Ipv6Net = log::parse(at, value.trim(), "an IPv6 prefix")?;
+                // An external default route is printed without its length.
+let word = if value.trim() == "::" { "::/0" } else { value.trim() };
+let net: Ipv6Net = log::parse(at, word, "an IPv6 prefix")?;
                 lsa.prefixes.push((IpNet::V6(net.trunc()), 0));
             }
             ("Metric", Kind::Prefixes) => {

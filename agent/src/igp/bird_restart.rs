@@ -1,0 +1,75 @@
+//! Has BIRD restart OSPF on an interface that has fallen silent, whatever its configuration.
+//!
+//! BIRD has no command for that, and does not heed a dormant link. So it runs for a moment a
+//! configuration that lacks the interface, and then undoes that. It would undo it by itself if the
+//! agent died in between. The adjacency comes back by its hellos.
+//!
+//! Nothing drops just one neighbour of a LAN, so that is left to the dead interval.
+
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::bird_config;
+use super::bird_copy::ConfigCopy;
+use crate::trouble::Trouble;
+
+/// How often the copy is checked against BIRD, and a failure is tried again.
+const EVERY: Duration = Duration::from_secs(1);
+const UNDO_BY_ITSELF: &str = "timeout 2";
+
+pub(super) fn spawn(socket: PathBuf, folder: &Path) -> Result<Sender<Vec<String>>> {
+    let copy = ConfigCopy::new(socket, &std::path::absolute(folder)?, "bird-restart");
+    let (sender, lists) = channel();
+    std::thread::Builder::new().name("tell-bird".into()).spawn(move || run(&copy, &lists))?;
+    Ok(sender)
+}
+
+fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>) {
+    let (mut silent, mut untold) = (Vec::new(), Vec::new());
+    let mut trouble = Trouble::default();
+    loop {
+        if untold.is_empty() {
+            // The copy is taken early, as the file may be half edited by the time that it is needed.
+            _ = copy.connect().and_then(|mut bird| copy.refresh(&mut bird, None));
+        } else {
+            let what = "cannot tell BIRD of a silent port, and will go on trying";
+            if trouble.note(what, restart(copy, &untold)).is_some() {
+                untold.clear();
+            }
+        }
+        let first = match lists.recv_timeout(EVERY) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            first => first.ok(),
+        };
+        for list in first.into_iter().chain(lists.try_iter()) {
+            untold.retain(|name| list.contains(name));
+            untold.extend(list.iter().filter(|name| !silent.contains(*name)).cloned());
+            silent = list;
+        }
+    }
+}
+
+fn restart(copy: &ConfigCopy, interfaces: &[String]) -> Result<()> {
+    let mut bird = copy.connect()?;
+    // To undo a configuration that still waits its turn would only cancel it.
+    bird.wait_until_configured()?;
+    copy.refresh(&mut bird, None)?;
+    let (own, states) = (copy.text()?, bird.protocols()?);
+    let is_known = |name: &String| states.iter().any(|(known, _)| known == name);
+    ensure!(
+        bird_config::protocols(&own).iter().all(|(name, _)| is_known(name)),
+        "it runs another configuration than that of its own file"
+    );
+    let present = bird_config::with_states(&own, &states);
+    // An undo starts and stops each protocol as the earlier configuration says. So that one must
+    // first say what the operator has done since.
+    if states.iter().any(|(_, is_disabled)| *is_disabled) || bird_config::mentions_disabled(&own) {
+        copy.hand_over(&mut bird, &present, "")?;
+        bird.wait_until_configured()?;
+    }
+    copy.hand_over(&mut bird, &bird_config::without_ospf_on(&present, interfaces), UNDO_BY_ITSELF)?;
+    bird.ask("configure undo").map(drop)
+}
