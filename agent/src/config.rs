@@ -43,6 +43,8 @@ pub struct Config {
     pub bird_socket: Option<PathBuf>,
     /// The folder of the vty sockets of an FRR that is to hear of silent ports.
     pub tell_frr: Option<PathBuf>,
+    /// The control socket of a BIRD that is to hear of them, with no change to its configuration.
+    pub tell_bird: Option<PathBuf>,
     /// Set if the kernel forwards, and there is no controller.
     pub protecting: Option<Protecting>,
     /// Called on SIGHUP. Without it, that signal ends the agent.
@@ -109,6 +111,7 @@ impl Config {
             hosts_bypass_firewall: false,
             bird_socket: None,
             tell_frr: None,
+            tell_bird: None,
             protecting: None,
             reload: None,
             port_hook: None,

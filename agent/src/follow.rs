@@ -31,6 +31,9 @@ const ZEBRA_AFTER: [u64; 9] = [5, 30, 60, 120, 250, 500, 1050, 1500, 2500];
 const AT_REST: Duration = Duration::from_secs(10);
 /// With no neighbour there is no port, and so no update is seen.
 const WITHOUT_NEIGHBOURS: Duration = Duration::from_millis(500);
+/// A protocol that has not started with the agent is looked for less often.
+const START_UP: Duration = Duration::from_secs(30);
+const WHILE_ABSENT: Duration = Duration::from_secs(5);
 const RECONNECT: Duration = Duration::from_millis(250);
 
 /// One protocol at one moment.
@@ -210,6 +213,7 @@ struct IgpReader<'a> {
     protocol: Protocol,
     schedule: Schedule,
     reader: Option<Box<dyn LinkStateReader>>,
+    started: Instant,
     has_run: bool,
     /// Whether some router has segment routing. `None` until that is known.
     uses_labels: Option<bool>,
@@ -227,6 +231,7 @@ impl<'a> IgpReader<'a> {
             protocol,
             schedule: Schedule::new(if is_frr { &FRR_AFTER } else { &BIRD_AFTER }),
             reader: None,
+            started: Instant::now(),
             has_run: false,
             uses_labels: None,
             of_daemon: Trouble::default(),
@@ -243,7 +248,8 @@ impl<'a> IgpReader<'a> {
             match self.reader.take().map_or_else(|| daemon.connect(protocol), |it| Ok(Some(it))) {
                 Ok(None) if !self.has_run => {
                     self.uses_labels = Some(false);
-                    return (WITHOUT_NEIGHBOURS, None);
+                    let is_early = self.started.elapsed() < START_UP;
+                    return (if is_early { WITHOUT_NEIGHBOURS } else { WHILE_ABSENT }, None);
                 }
                 outcome => outcome.and_then(|reader| reader.context("it has stopped")),
             };

@@ -48,6 +48,7 @@ pub use check::{Finding, check_protected, check_router, check_running};
 pub use config::{Config, MAX_MTU, Protecting, Reload, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
+pub use igp::{Igp as IgpTeller, Silent, SilentNeighbour};
 pub use ports::Method as ProbeMethod;
 pub use probing::{ProbeChoice, ProbeEntry, Probing};
 pub use protect::keep_routes;

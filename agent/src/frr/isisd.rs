@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
-use std::path::Path;
 
 use anyhow::Result;
 use sidestep_planner::read::lsdb::{Database, isis_levels};
@@ -23,10 +22,6 @@ pub(crate) struct Isisd {
 }
 
 impl Isisd {
-    pub(crate) fn connect(folder: &Path) -> Result<Self> {
-        Ok(Self::new(Vty::connect(folder, "isisd")?, "isis"))
-    }
-
     pub(crate) fn new(vty: Vty, keyword: &'static str) -> Self {
         Self { vty, keyword, digest: None, hostnames: String::new() }
     }

@@ -160,7 +160,11 @@ impl Args {
         config.tell_frr = self.tell_frr;
         match config.protecting.as_ref().and_then(|it| it.daemon.clone()) {
             Some(RoutingDaemon::Frr(folder)) => _ = config.tell_frr.get_or_insert(folder),
-            Some(RoutingDaemon::Bird(_)) | None => {}
+            // The file that a BIRD includes for --bird-socket tells it already.
+            Some(RoutingDaemon::Bird(socket)) => {
+                config.tell_bird = self.bird_socket.is_none().then_some(socket)
+            }
+            None => {}
         }
         config.tls = load_tls(self.tls.as_deref())?;
         if config.tls.is_none()
