@@ -4,10 +4,10 @@ use std::fmt::{Result, Write};
 
 use sidestep_agent::RoutingDaemon;
 
-use super::network::{AreaKind, HOST, Network, Suite, VERSIONS, Version, borrowed_address, name, router_id};
+use super::network::{
+    AreaKind, HOST, Network, Suite, VERSIONS, Version, borrowed_address, name, router_id,
+};
 use crate::support::Site;
-
-
 
 impl Suite {
     pub(super) fn daemon(self, site: &Site, router: usize) -> RoutingDaemon {
@@ -77,7 +77,11 @@ fn wire(script: &mut String, network: &Network, suite: Suite) -> Result {
                     writeln!(script, "address add {own} peer {peer} dev e{id}")?;
                 }
                 (false, _) => VERSIONS.into_iter().try_for_each(|version| {
-                    writeln!(script, "address add {} dev e{id}", network.address(version, id, router))
+                    writeln!(
+                        script,
+                        "address add {} dev e{id}",
+                        network.address(version, id, router)
+                    )
                 })?,
             }
         }
@@ -123,7 +127,8 @@ fn frr(text: &mut String, network: &Network, router: usize, version: Version) ->
         let how = if is_v2 { "max-metric router-lsa" } else { "stub-router" };
         writeln!(text, " {how} administrative")?;
     }
-    let metric = format!("metric {} metric-type {}", it.external_metric, 1 + u8::from(it.is_type_2));
+    let metric =
+        format!("metric {} metric-type {}", it.external_metric, 1 + u8::from(it.is_type_2));
     if !it.externals.is_empty() {
         writeln!(text, " redistribute kernel {metric}")?;
     }
@@ -141,10 +146,15 @@ fn frr(text: &mut String, network: &Network, router: usize, version: Version) ->
         writeln!(text, " {ospf} area {}\nexit", link.area)?;
     }
     if network.has_sr && is_v2 {
-        let (first, flag) = (20_000 + 1000 * router, ["", "no-php-flag", "explicit-null"][router % 3]);
+        let (first, flag) =
+            (20_000 + 1000 * router, ["", "no-php-flag", "explicit-null"][router % 3]);
         writeln!(text, "router ospf\n capability opaque\n router-info area\n segment-routing on")?;
         writeln!(text, " segment-routing global-block {first} {}", first + 999)?;
-        writeln!(text, " segment-routing prefix {} index {router} {flag}", version.loopback(router))?;
+        writeln!(
+            text,
+            " segment-routing prefix {} index {router} {flag}",
+            version.loopback(router)
+        )?;
     }
     Ok(())
 }
@@ -166,7 +176,10 @@ fn bird(text: &mut String, network: &Network, router: usize) -> Result {
             true => "none".into(),
             false => format!("filter {{ if source != RTS_STATIC then reject; {metric}; accept; }}"),
         };
-        writeln!(text, "}}\nprotocol ospf {keyword} {keyword}_igp {{ {family} {{ export {export}; }};")?;
+        writeln!(
+            text,
+            "}}\nprotocol ospf {keyword} {keyword}_igp {{ {family} {{ export {export}; }};"
+        )?;
         writeln!(text, "  stub router {};", if it.is_stub_router { "yes" } else { "no" })?;
         for (number, area) in network.areas_of(router) {
             let is_abr = area.abrs.contains(&router);
@@ -188,7 +201,10 @@ fn bird(text: &mut String, network: &Network, router: usize) -> Result {
                 let (cost, dead) = (link.cost_of(router).unwrap(), dead_interval(link.is_lan()));
                 let kind = if link.is_lan() { "broadcast" } else { "ptp" };
                 let timers = format!("hello 1; retransmit 2; wait 2; dead {dead};");
-                writeln!(text, "    interface \"e{id}\" {{ type {kind}; cost {cost}; {timers} }};")?;
+                writeln!(
+                    text,
+                    "    interface \"e{id}\" {{ type {kind}; cost {cost}; {timers} }};"
+                )?;
             }
             writeln!(text, "  }};")?;
         }

@@ -25,11 +25,13 @@ pub(super) struct Tally {
     /// A route's next hops, each of which may fail.
     pub failures: usize,
     /// Of those, the ones that have another way.
-pub covered: Coverage,
+    pub covered: Coverage,
     /// The same, for a way that avoids the neighbour.
     pub node_covered: Coverage,
-/// Routes of ospf6d as an ABR that are not the ones that we expect.
-pub erratic: usize,
+    /// Routes of ospf6d that are not those that its database gives.
+    pub erratic: usize,
+    /// Backups that such a route of another router leads astray.
+    pub misled: usize,
     pub faults: Vec<String>,
 }
 
@@ -47,18 +49,29 @@ struct Comparison<'a> {
     router: usize,
     view: &'a View,
     protect: Protection,
+    /// Each router and prefix for which ospf6d has not the route that its database gives.
+    erratic: &'a mut BTreeSet<(usize, IpNet)>,
     label: &'a str,
     tally: &'a mut Tally,
 }
 
-pub(super) fn compare(network: &Network, version: Version, views: &[View], label: &str, tally: &mut Tally) {
+pub(super) fn compare(
+    network: &Network,
+    version: Version,
+    views: &[View],
+    label: &str,
+    tally: &mut Tally,
+) {
     let tables = views.iter().map(|view| &view.table).collect();
     let forwarding = &Forwarding { network, version, tables };
-    for (router, view) in views.iter().enumerate() {
-        for protect in [Protection::Link, Protection::Node] {
-            Comparison { forwarding, router, view, protect, label, tally }.run();
+    let erratic = &mut BTreeSet::new();
+    // The first round only compares next hops, and so finds where ospf6d is erratic.
+    for protect in [Protection::None, Protection::Link, Protection::Node] {
+        for (router, view) in views.iter().enumerate() {
+            Comparison { forwarding, router, view, protect, erratic, label, tally }.run();
         }
     }
+    tally.erratic += erratic.len();
 }
 
 impl Comparison<'_> {
@@ -77,23 +90,36 @@ impl Comparison<'_> {
     fn run(&mut self) {
         let View { areas, neighbours, table } = self.view;
         let Forwarding { network, version, .. } = *self.forwarding;
-// As a stub router, ospf6d does not even look past itself.
-let has_no_route = !table.routes.values().any(|route| route.is_from_ospf);
-if has_no_route && network.runs_ospf6d(version) && network.routers[self.router].is_stub_router { return; }
-let plan = plan_paths(areas, neighbours, self.protect).unwrap();
+        // As a stub router, ospf6d does not even look past itself.
+        let has_no_route = !table.routes.values().any(|route| route.is_from_ospf);
+        if has_no_route
+            && network.runs_ospf6d(version)
+            && network.routers[self.router].is_stub_router
+        {
+            return;
+        }
+        let plan = plan_paths(areas, neighbours, self.protect).unwrap();
         let installed = table.routes.iter().filter(|(_, it)| it.is_from_ospf).map(|(net, _)| net);
         for &net in installed.chain(plan.prefixes.keys()).collect::<BTreeSet<_>>() {
             let (route, paths) = (table.routes.get(&net), plan.prefixes.get(&net));
             // An address of the router's own, or a static route, beats OSPF.
-            if route.is_some_and(|route| !route.is_from_ospf) || self.redistributes(net) {
+            if route.is_some_and(|route| !route.is_from_ospf) || self.originates(net) {
                 continue;
             }
             // A route that also leads to a host is not ours to protect.
             let real = route.filter(|route| !route.has_other_hops).map(|route| route.hops.clone());
             let ours = paths.map(|it| it.primaries.iter().map(|hop| self.hop(hop)).collect());
-            if ours != real && self.is_erratic(net) { self.tally.erratic += usize::from(self.protect == Protection::Link); } else if ours != real {
+            // ospf6d also loses a next hop where equal-cost paths part and join twice in a row.
+            let lacks_some =
+                real.as_ref().zip(ours.as_ref()).is_some_and(|(real, ours)| real.is_subset(ours));
+            if ours != real && (self.is_erratic(net) || lacks_some && network.runs_ospf6d(version))
+            {
+                self.erratic.insert((self.router, net));
+            } else if ours != real {
                 self.fault(net, format!("we have {ours:?}, and the daemon {route:?}"));
-            } else if let Some((route, paths)) = route.zip(paths) {
+            } else if let Some((route, paths)) =
+                route.zip(paths).filter(|_| self.protect != Protection::None)
+            {
                 self.tally.routes += usize::from(self.protect == Protection::Link);
                 paths.primaries.iter().for_each(|failed| self.fail(net, route, paths, failed));
             }
@@ -116,9 +142,14 @@ let plan = plan_paths(areas, neighbours, self.protect).unwrap();
             let trail = self.forwarding.trail(&hop, net);
             self.tally.backups += 1;
             self.tally.with_labels += usize::from(!hop.labels.is_empty());
-            if !self.survives(&hop, &trail, &failed, backup.protects) {
-                self.fault(net, format!("{hop:?} does not survive {failed:?}: {trail:?}"));
+            if self.survives(&hop, &trail, &failed, backup.protects) {
+                continue;
             }
+            if self.meets_erratic(net, &trail) {
+                self.tally.misled += 1;
+                return;
+            }
+            self.fault(net, format!("{hop:?} does not survive {failed:?}: {trail:?}"));
         }
         let has_siblings = route.hops.len() > 1;
         if self.protect == Protection::Node && has_siblings {
@@ -126,23 +157,39 @@ let plan = plan_paths(areas, neighbours, self.protect).unwrap();
         }
         let ours = has_siblings || backups.iter().any(|it| it.protects == self.protect);
         let trails = self.search(net, &failed);
-let is_possible = has_siblings || !trails.is_empty();
-let is_evident = has_siblings || self.has_ti_lfa(net, &failed) || trails.iter().any(|trail| self.is_evident(net, trail, &failed));
+        let is_possible = has_siblings || !trails.is_empty();
+        let is_evident = has_siblings
+            || self.has_ti_lfa(net, &failed)
+            || trails.iter().any(|trail| self.is_evident(net, trail, &failed));
         // Labels reach more than any neighbour does.
         if is_evident && !ours || ours && !is_possible && !self.has_sr() {
-            self.fault(net, format!("for {failed:?} we have {backups:?}; a search finds {trails:?}"));
+            self.fault(
+                net,
+                format!("for {failed:?} we have {backups:?}; a search finds {trails:?}"),
+            );
         }
         if !self.has_sr() {
             let is_link = self.protect == Protection::Link;
             self.tally.failures += usize::from(is_link);
-            let counts = if is_link { &mut self.tally.covered } else { &mut self.tally.node_covered };
-            counts.planned += usize::from(ours); counts.possible += usize::from(is_possible); counts.evident += usize::from(is_evident);
+            let counts =
+                if is_link { &mut self.tally.covered } else { &mut self.tally.node_covered };
+            counts.planned += usize::from(ours);
+            counts.possible += usize::from(is_possible);
+            counts.evident += usize::from(is_evident);
         }
     }
 
-    fn redistributes(&self, net: IpNet) -> bool {
+    /// ospf6d may even route its own range, by what another ABR has passed on.
+    fn originates(&self, net: IpNet) -> bool {
         let Forwarding { network, version, .. } = *self.forwarding;
+        let is_range =
+            |area| network.has_range(version, area, self.router) && version.range(area) == net;
         network.routers[self.router].externals.iter().any(|it| version.external(it.number) == net)
+            || network.runs_ospf6d(version) && (0..network.areas.len()).any(is_range)
+    }
+
+    fn meets_erratic(&self, net: IpNet, trail: &Trail) -> bool {
+        trail.routers.iter().any(|&router| self.erratic.contains(&(router, net)))
     }
 
     fn has_sr(&self) -> bool {
@@ -156,7 +203,8 @@ let is_evident = has_siblings || self.has_ti_lfa(net, &failed) || trails.iter().
         self.has_sr()
             && routers[self.router].area == 0
             && owner.is_some_and(|owner| {
-                routers[owner].area == 0 && (self.protect == Protection::Link || owner != failed.router)
+                routers[owner].area == 0
+                    && (self.protect == Protection::Link || owner != failed.router)
             })
     }
 
@@ -178,6 +226,14 @@ let is_evident = has_siblings || self.has_ti_lfa(net, &failed) || trails.iter().
         hops.filter_map(alternate).collect()
     }
 
+    /// A forwarding address on a LAN may be the failed neighbour's, for all that the LSAs say.
+    fn may_be_forwarding_address(&self, net: IpNet) -> bool {
+        let Forwarding { network, version, .. } = *self.forwarding;
+        let mut externals = network.routers.iter().flat_map(|it| &it.externals);
+        self.protect == Protection::Node
+            && externals.any(|it| it.lan.is_some() && version.external(it.number) == net)
+    }
+
     fn hides_stub_routers(&self) -> bool {
         self.forwarding.network.suite == Suite::Bird && self.forwarding.version == Version::V3
     }
@@ -186,28 +242,35 @@ let is_evident = has_siblings || self.has_ti_lfa(net, &failed) || trails.iter().
     fn is_evident(&self, net: IpNet, trail: &Trail, failed: &Hop) -> bool {
         let Forwarding { network, version, .. } = *self.forwarding;
         let is_seen = |area: usize| network.areas_of(self.router).any(|it| it.0 == area);
-        let ends_in_sight = |&end: &usize| {
-            network.area_of(version, net, end).map_or(!network.is_abr(end), is_seen)
-        };
+        let ends_in_sight =
+            |&end: &usize| network.area_of(version, net, end).map_or(!network.is_abr(end), is_seen);
         let stays_in_sight = trail.ends.iter().all(ends_in_sight)
             && trail.links.iter().all(|&link| is_seen(network.links[link].area));
+        let is_multi_homed =
+            net == version.anycast() || (1..4).any(|it| version.external(it) == net);
         if self.hides_stub_routers() {
-            stays_in_sight && trail.routers == trail.ends
+            stays_in_sight && trail.routers == trail.ends && !self.may_be_forwarding_address(net)
         } else if network.runs_ospf6d(version) {
-            !trail.routers.iter().any(|&router| network.is_abr(router))
+            let meets_abr = trail.routers.iter().any(|&router| network.is_abr(router));
+            !meets_abr && !self.is_erratic(net)
+        } else if is_multi_homed {
+            // An ABR may have a better way in an area that we do not see, and no LSA need say so.
+            stays_in_sight && !self.may_be_forwarding_address(net)
+        } else if self.may_be_forwarding_address(net) {
+            false
         } else {
             // Nothing tells a router whether a way through another area passes some ABR.
             stays_in_sight || self.protect == Protection::Link || !network.is_abr(failed.router)
         }
     }
 
-    /// As an ABR, ospf6d chooses among areas by the order in which it has learnt its routes.
+    /// Beyond its own areas, ospf6d's routes depend on the order in which it has learnt them. It
+    /// loses equal-cost next hops, and keeps routes that better ones have replaced.
     fn is_erratic(&self, net: IpNet) -> bool {
         let Forwarding { network, version, .. } = *self.forwarding;
-        let mut areas = (0..network.routers.len()).filter_map(|it| network.area_of(version, net, it));
+        let mut areas =
+            (0..network.routers.len()).filter_map(|it| network.area_of(version, net, it));
         let is_within_area = areas.any(|area| network.areas_of(self.router).any(|it| it.0 == area));
-        network.runs_ospf6d(version)
-            && network.is_abr(self.router)
-            && (!is_within_area || net == version.anycast())
+        network.runs_ospf6d(version) && (!is_within_area || net == version.anycast())
     }
 }

@@ -1,6 +1,6 @@
 //! Finding a daemon's protocols, and telling it of a silent failure.
 
-use sidestep_agent::{Config, IgpTeller, RoutingDaemon, Silent, SilentNeighbour};
+use sidestep_agent::{Config, IgpTeller, RoutingDaemon, Silent, SilentNeighbour, Vty};
 use sidestep_planner::standard::plan_paths;
 use sidestep_planner::topology::Protection;
 
@@ -20,7 +20,8 @@ fn start(suite: Suite) -> Site {
         areas: vec![Area { kind: AreaKind::Normal, abrs: Vec::new(), has_range: false }],
         routers: (0..4).map(|_| Router::default()).collect(),
         links: vec![link(&[0, 1]), link(&[0, 1]), link(&[0, 2, 3])],
-        has_sr: false, suite,
+        has_sr: false,
+        suite,
     });
     wait_for(&site, suite, "e0 e1 e2 e2");
     site
@@ -49,6 +50,13 @@ fn mute(site: &Site, router: &str, interface: &str) {
 
 fn unmute(site: &Site, router: &str, interface: &str) {
     site.run(&format!("on {router} tc qdisc del dev {interface} root"));
+}
+
+fn configure(site: &Site, router: &str, daemon: &str, text: &str) {
+    let mut vty = Vty::connect(&site.path(&format!("{router}-frr")), daemon).unwrap();
+    for line in ["enable", "configure terminal"].into_iter().chain(text.lines()).chain(["end"]) {
+        vty.ask(line).unwrap();
+    }
 }
 
 fn teller(site: &Site, suite: Suite) -> IgpTeller {
@@ -108,10 +116,7 @@ fn frr_drops_a_silent_link_and_one_neighbour_of_a_lan() {
 
     // With a dead interval that outlasts the test, only being told can end the adjacency.
     for router in ["r0", "r2", "r3"] {
-        let mut vty = sidestep_agent::Vty::connect(&site.path(&format!("{router}-frr")), "ospfd").unwrap();
-        for line in ["enable", "configure terminal", "interface e2", "ip ospf dead-interval 600"] {
-            vty.ask(line).unwrap();
-        }
+        configure(&site, router, "ospfd", "interface e2\nip ospf dead-interval 600");
     }
     eventually("the new interval holds for both neighbours", || {
         site.ask_frr("r0", "ospfd", "show ip ospf neighbor e2").matches(" 9m").count() == 2
@@ -144,20 +149,30 @@ fn openfabric_is_planned_as_isis_and_an_idle_or_dead_daemon_is_no_fault() {
             up {router} e0 1500 10.0.0.{host}/24; up {router} e1 1500 10.0.1.{host}/24
             cd {router}-frr; touch zebra.conf isisd.conf ospfd.conf ospf6d.conf"
         ));
-        let mut text = format!("hostname {router}\nrouter openfabric 1\n lsp-gen-interval 1\n");
-text += &format!(" net 49.0001.0000.0000.000{host}.00\n");
-        for (interface, metric) in [("lo", 1), ("e0", 10), ("e1", 20)] {
-            text += &format!("interface {interface}\n ip router openfabric 1\n");
-            text += &format!(" openfabric metric {metric}\n openfabric hello-interval 1\n");
-        }
-        
-        std::fs::write(site.path(&format!("{router}-frr/fabricd.conf")), text).unwrap();
+        std::fs::write(
+            site.path(&format!("{router}-frr/fabricd.conf")),
+            format!("hostname {router}\n"),
+        )
+        .unwrap();
         ["zebra", "fabricd"].into_iter().for_each(|daemon| site.start_frr(router, daemon));
+        // FRR 8.4 loses `ip router openfabric` on an interface that zebra has yet to tell it of.
+        eventually("fabricd knows the interfaces", || {
+            site.ask_frr(router, "zebra", "show zebra client summary").contains("openfabric")
+        });
+        let mut text = format!(
+            "router openfabric 1\nlsp-gen-interval 1\nnet 49.0001.0000.0000.000{host}.00\nexit\n"
+        );
+        for (interface, metric) in [("lo", 1), ("e0", 10), ("e1", 20)] {
+            text += &format!("interface {interface}\nip router openfabric 1\n");
+            text += &format!("openfabric metric {metric}\nopenfabric hello-interval 1\nexit\n");
+        }
+        configure(&site, router, "fabricd", &text);
     }
     ["isisd", "ospfd", "ospf6d"].into_iter().for_each(|daemon| site.start_frr("r0", daemon));
     let daemon = Suite::Frr.daemon(&site, 0);
     let running = || {
-        let protocols = daemon.protocols().iter().filter(|&&it| daemon.connect(it).unwrap().is_some());
+        let protocols =
+            daemon.protocols().iter().filter(|&&it| daemon.connect(it).unwrap().is_some());
         protocols.map(ToString::to_string).collect::<Vec<_>>()
     };
     assert_eq!(running(), ["OpenFabric"]);
@@ -165,7 +180,8 @@ text += &format!(" net 49.0001.0000.0000.000{host}.00\n");
     let (mut reader, mut text) = (connect(&daemon, "OpenFabric"), String::new());
     eventually("the dearer link backs up the other", || {
         reader.changed_database().unwrap().into_iter().for_each(|new| text = new);
-        let (levels, neighbours) = (reader.read_database(&text).unwrap(), reader.neighbours().unwrap());
+        let (levels, neighbours) =
+            (reader.read_database(&text).unwrap(), reader.neighbours().unwrap());
         let plan = plan_paths(&levels, &neighbours, Protection::Link).unwrap_or_default();
         plan.prefixes.get(&Version::V2.loopback(1)).is_some_and(|paths| {
             let hops = paths.primaries.iter().chain(paths.backups.iter().map(|it| &it.next_hop));

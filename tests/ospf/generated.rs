@@ -4,13 +4,15 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use serde_json::Value;
-use sidestep_agent::LinkStateReader;
+use sidestep_agent::{LinkStateReader, Vty};
+use sidestep_planner::standard::Neighbour;
 
-use super::network::Suite;
 use super::compare::{Tally, View, compare};
+use super::network::Suite;
 use super::network::{Network, VERSIONS, Version, name};
-use super::reader;
+
 use super::tables::Table;
 use crate::support::{Site, needs};
 
@@ -44,7 +46,7 @@ fn check(suite: Suite) {
         let taken = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         for seed in taken.take_while(|seed| seeds.contains(seed)) {
             let network = Network::generate(seed, suite);
-            let views = converge(&suite.start(&network), suite, &network, seed);
+            let views = converge(&mut suite.start(&network), &network, seed);
             let mut tallies = tallies.lock().unwrap();
             for ((version, views), tally) in VERSIONS.into_iter().zip(views).zip(&mut *tallies) {
                 compare(&network, version, &views, &format!("seed {seed}, {version:?}"), tally);
@@ -59,46 +61,106 @@ fn check(suite: Suite) {
         println!("{suite:?} {version:?}, seeds {seeds:?}: {tally:?}");
         assert!(tally.routes > 0 && tally.backups > 0);
     }
-    assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults[..faults.len().min(40)].join("\n"));
+    assert!(
+        faults.is_empty(),
+        "{} faults:\n{}",
+        faults.len(),
+        faults[..faults.len().min(40)].join("\n")
+    );
+}
+
+/// One version of OSPF on one router.
+struct Watch {
+    router: usize,
+    version: Version,
+    reader: Option<Box<dyn LinkStateReader>>,
+    text: String,
+    neighbours: Vec<Neighbour>,
+}
+
+impl Watch {
+    /// Returns whether the database is as it was, and every adjacency is up.
+    fn is_settled(&mut self, site: &Site, network: &Network) -> anyhow::Result<bool> {
+        let daemon = network.suite.daemon(site, self.router);
+        let protocol = daemon.protocols()[usize::from(self.version == Version::V3)];
+        let reader = self.reader.take().map_or_else(|| daemon.connect(protocol), |it| Ok(Some(it)));
+        let mut reader = reader?.context("it does not run")?;
+        let is_same = reader.changed_database()?.map(|new| self.text = new).is_none();
+        (self.neighbours, self.reader) = (reader.neighbours()?, Some(reader));
+        let wanted: usize = network.links_of(self.router).map(|(_, it)| it.ends.len() - 1).sum();
+        Ok(is_same && self.neighbours.len() == wanted)
+    }
+
+    /// The ospf6d of FRR 8.4 at times corrupts its heap while routes first come in, and aborts.
+    fn revive(&self, site: &mut Site, network: &Network) {
+        let machine = name(self.router);
+        let folder = site.path(&format!("{machine}-frr"));
+        if network.runs_ospf6d(self.version) && Vty::connect(&folder, "ospf6d").is_err() {
+            println!("ospf6d of {machine} has ended, and is started again");
+            site.start_frr(&machine, "ospf6d");
+        }
+    }
+
+    fn view(&self, table: Table) -> View {
+        let areas = self.reader.as_ref().unwrap().read_database(&self.text).unwrap();
+        View { areas, neighbours: self.neighbours.clone(), table }
+    }
 }
 
 /// Waits until every adjacency is up, and no database has changed for a while.
-fn converge(site: &Site, suite: Suite, network: &Network, seed: u64) -> [Vec<View>; 2] {
-    let routers = 0..network.routers.len();
-    let mut readers: Vec<(Box<dyn LinkStateReader>, usize, String)> = Vec::new();
+fn converge(site: &mut Site, network: &Network, seed: u64) -> [Vec<View>; 2] {
+    let (routers, mut watches) = (0..network.routers.len(), Vec::new());
     for version in VERSIONS {
-        let connect = |router| (reader(&suite.daemon(site, router), version), router, String::new());
-        readers.extend(routers.clone().map(connect));
+        watches.extend(routers.clone().map(|router| Watch {
+            router,
+            version,
+            reader: None,
+            text: String::new(),
+            neighbours: Vec::new(),
+        }));
     }
     let (started, mut changed) = (Instant::now(), Instant::now());
-    let mut tables = None;
+    let mut tables = None::<Vec<Table>>;
     loop {
-        assert!(started.elapsed() < PATIENCE, "seed {seed} does not converge: {network:?}");
-        for (reader, router, text) in &mut readers {
-            let wanted: usize = network.links_of(*router).map(|(_, it)| it.ends.len() - 1).sum();
-            if let Some(new) = reader.changed_database().unwrap() {
-                (*text, changed, tables) = (new, Instant::now(), None);
-            } else if reader.neighbours().unwrap().len() != wanted {
+        for watch in &mut watches {
+            let outcome = watch.is_settled(site, network);
+            if outcome.is_err() {
+                watch.revive(site, network);
+            }
+            if !matches!(outcome, Ok(true)) {
+                let Watch { router, version, .. } = watch;
+                let is_late = started.elapsed() > PATIENCE;
+                assert!(
+                    !is_late,
+                    "seed {seed}: {version:?} of r{router} never settles: {outcome:?}"
+                );
                 (changed, tables) = (Instant::now(), None);
             }
         }
         // The databases are looked at once more after the routes are read.
         if let Some(tables) = tables {
-            let view = |((reader, _, text), table): (&mut (Box<dyn LinkStateReader>, _, String), _)| {
-                let areas = reader.read_database(text).unwrap();
-                View { areas, neighbours: reader.neighbours().unwrap(), table }
-            };
-            let mut views: Vec<_> = readers.iter_mut().zip::<Vec<_>>(tables).map(view).collect();
+            let mut views: Vec<_> =
+                watches.iter().zip(tables).map(|(it, table)| it.view(table)).collect();
             // DUMP
-            if let Ok(dir) = std::env::var("DUMP") { let mut all = Vec::new(); for (i, (v, r)) in views.iter().zip(&readers).enumerate() { let version = VERSIONS[i / routers.len()];
-                all.push(serde_json::json!({"text": r.2, "raw": raw(site, network, version, r.1), "n": v.neighbours.iter().map(|n| serde_json::json!([n.name, n.interface, n.is_on_lan, n.addresses, n.labels])).collect::<Vec<_>>()})); }
-                std::fs::write(format!("{dir}/{suite:?}-{seed}.json"), Value::from(all).to_string()).unwrap(); }
+            if let Ok(dir) = std::env::var("DUMP") {
+                let mut all = Vec::new();
+                for (i, (v, r)) in views.iter().zip(&watches).enumerate() {
+                    let version = VERSIONS[i / routers.len()];
+                    all.push(serde_json::json!({"text": r.text, "raw": raw(site, network, version, r.router), "n": v.neighbours.iter().map(|n| serde_json::json!([n.name, n.interface, n.is_on_lan, n.addresses, n.labels])).collect::<Vec<_>>()}));
+                }
+                std::fs::write(
+                    format!("{dir}/{:?}-{seed}.json", network.suite),
+                    Value::from(all).to_string(),
+                )
+                .unwrap();
+            }
             // END
             let of_v3 = views.split_off(routers.len());
             return [views, of_v3];
         } else if changed.elapsed() > QUIET {
-            let of = |version| routers.clone().map(move |it| table(site, network, version, it));
-            tables = Some(VERSIONS.into_iter().flat_map(of).collect());
+            tables = Some(
+                watches.iter().map(|it| table(site, network, it.version, it.router)).collect(),
+            );
         } else {
             std::thread::sleep(Duration::from_secs(2));
         }
@@ -108,18 +170,18 @@ fn converge(site: &Site, suite: Suite, network: &Network, seed: u64) -> [Vec<Vie
 fn table(site: &Site, network: &Network, version: Version, router: usize) -> Table {
     let answers = raw(site, network, version, router);
     let mut table = Table::of_kernel(network, version, &answers[0]);
-    if let [_, zebra, sids] = &answers[..] {
-        table.add_labels(network, zebra, sids);
+    if let [_, sids] = &answers[..] {
+        table.add_labels(network, sids);
     }
     table
 }
 
-/// The kernel's routes. With segment routing, zebra's routes and ospfd's SIDs follow.
+/// The kernel's routes. With segment routing, ospfd's SIDs follow.
 fn raw(site: &Site, network: &Network, version: Version, router: usize) -> Vec<Value> {
     let (machine, family) = (name(router), if version == Version::V2 { 4 } else { 6 });
-    let mut texts = vec![site.run(&format!("ip_on {machine} -{family} -json route show table all"))];
+    let mut texts =
+        vec![site.run(&format!("ip_on {machine} -{family} -json route show table all"))];
     if network.has_sr && version == Version::V2 {
-        texts.push(site.ask_frr(&machine, "zebra", "show ip route ospf json"));
         texts.push(site.ask_frr(&machine, "ospfd", "show ip ospf database segment-routing json"));
     }
     texts.iter().map(|text| serde_json::from_str(text).unwrap()).collect()

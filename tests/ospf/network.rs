@@ -58,7 +58,9 @@ pub(super) enum Suite {
     Bird,
 }
 
-#[derive(Debug, Default)] pub(super) struct Network { pub suite: Suite,
+#[derive(Debug, Default)]
+pub(super) struct Network {
+    pub suite: Suite,
     pub areas: Vec<Area>,
     pub routers: Vec<Router>,
     pub links: Vec<Link>,
@@ -128,7 +130,8 @@ impl Network {
     /// Every fourth has segment routing, on a backbone in which each link can have SIDs.
     pub(super) fn generate(seed: u64, suite: Suite) -> Self {
         let rng = &mut Rng::with_seed(seed);
-        let mut network = Self { suite, has_sr: suite == Suite::Frr && seed % 4 == 3, ..Self::default() };
+        let mut network =
+            Self { suite, has_sr: suite == Suite::Frr && seed % 4 == 3, ..Self::default() };
         let core = rng.usize(4..6);
         network.add_backbone(rng, core);
         let stub = [AreaKind::Stub, AreaKind::TotallyStubby][rng.usize(..2)];
@@ -196,12 +199,15 @@ impl Network {
         let may_redistribute = |&router: &usize| {
             let it = &self.routers[router];
             // ospfd drops the routes of an ASBR that it reaches through a stub area or an NSSA.
-let is_beside_stub = self.areas_of(router).any(|it| it.1.kind != AreaKind::Normal) && self.is_abr(router);
-!(it.is_stub_router || is_beside_stub && self.suite == Suite::Frr) && [AreaKind::Normal, AreaKind::Nssa].contains(&self.areas[it.area].kind)
+            let is_beside_stub = self.areas_of(router).any(|it| it.1.kind != AreaKind::Normal)
+                && self.is_abr(router);
+            !(it.is_stub_router || is_beside_stub && self.suite == Suite::Frr)
+                && [AreaKind::Normal, AreaKind::Nssa].contains(&self.areas[it.area].kind)
         };
         let asbrs: Vec<_> = all.clone().filter(may_redistribute).collect();
         for router in rng.choose_multiple(all, 2) {
-            self.routers[router].has_anycast = true;
+            // ospfd may give its SID to any address of the loopback.
+            self.routers[router].has_anycast = !self.has_sr;
         }
         for (index, &router) in asbrs.iter().enumerate() {
             let lan = self.links.iter().position(|it| {
@@ -217,7 +223,9 @@ let is_beside_stub = self.areas_of(router).any(|it| it.1.kind != AreaKind::Norma
             }
         }
         let inner = (0..4).find(|&router| !self.is_abr(router)).filter(|_| seed.is_multiple_of(3));
-        inner.into_iter().for_each(|it| self.routers[it].externals.push(External { number: 0, lan: None }));
+        inner
+            .into_iter()
+            .for_each(|it| self.routers[it].externals.push(External { number: 0, lan: None }));
     }
 
     pub(super) fn runs_ospf6d(&self, version: Version) -> bool {
@@ -233,7 +241,7 @@ let is_beside_stub = self.areas_of(router).any(|it| it.1.kind != AreaKind::Norma
 
     /// The area in which a router advertises a prefix of its own links or of its loopback.
     pub(super) fn area_of(&self, version: Version, net: IpNet, router: usize) -> Option<usize> {
-        let is_its = |id: usize| self.address(version, id, router).trunc() == net;
+        let is_its = |id: usize| self.address(version, id, router).trunc().contains(&net);
         let of_link = self.links_of(router).find(|(id, _)| is_its(*id)).map(|(_, link)| link.area);
         let is_loopback = [version.loopback(router), version.anycast()].contains(&net);
         of_link.or(is_loopback.then_some(self.routers[router].area))
@@ -255,7 +263,8 @@ let is_beside_stub = self.areas_of(router).any(|it| it.1.kind != AreaKind::Norma
 
     pub(super) fn address(&self, version: Version, link: usize, router: usize) -> IpNet {
         let (area, host) = (self.links[link].area, router + 1);
-        version.pick(format!("10.{area}.{link}.{host}/24"), format!("fd10:{area}:{link}::{host}/64"))
+        version
+            .pick(format!("10.{area}.{link}.{host}/24"), format!("fd10:{area}:{link}::{host}/64"))
     }
 
     /// The router that a route's gateway is. Its link-local addresses end in its number too.

@@ -8,6 +8,8 @@ use serde_json::Value;
 
 use super::network::{Network, Version};
 
+const IMPLICIT_NULL: u32 = 3;
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Hop {
     pub link: usize,
@@ -20,7 +22,7 @@ pub(super) struct Route {
     pub is_from_ospf: bool,
     /// Those that are routers. A packet that takes no such hop has arrived.
     pub hops: BTreeSet<Hop>,
-    /// It also leads to a host, or onto a link.
+    /// It leads to a host, onto a link, or to an address by which OSPFv3 knows no neighbour.
     pub has_other_hops: bool,
 }
 
@@ -36,18 +38,18 @@ fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-fn hop(network: &Network, interface: &Value, gateway: &Value, labels: &Value) -> Option<Hop> {
-    const IMPLICIT_NULL: u32 = 3;
+fn hop(network: &Network, interface: &Value, gateway: &Value) -> Option<Hop> {
     let link = interface.as_str()?.strip_prefix('e')?.parse().ok()?;
     let router = network.router_at(link, gateway.as_str()?.parse().ok()?)?;
-    let labels = list(labels).iter().map(|label| label.as_u64().unwrap() as u32);
-    Some(Hop { link, router, labels: labels.filter(|&label| label != IMPLICIT_NULL).collect() })
+    Some(Hop { link, router, labels: Vec::new() })
 }
 
 impl Route {
-    fn new(is_from_ospf: bool, hops: impl Iterator<Item = Option<Hop>>) -> Self {
-        let hops: Vec<_> = hops.collect();
-        let has_other_hops = hops.contains(&None);
+    fn new(network: &Network, is_from_ospf: bool, listed: &[Value]) -> Self {
+        let hops: Vec<_> =
+            listed.iter().map(|it| hop(network, &it["dev"], &it["gateway"])).collect();
+        let is_global = |it: &Value| it["gateway"].as_str().is_some_and(|it| it.starts_with("fd"));
+        let has_other_hops = hops.contains(&None) || listed.iter().any(is_global);
         Self { is_from_ospf, hops: hops.into_iter().flatten().collect(), has_other_hops }
     }
 }
@@ -64,27 +66,32 @@ impl Table {
                 net => net.parse().or_else(|_| net.parse::<IpAddr>().map(IpNet::from)).ok()?,
             };
             let hops = route.get("nexthops").map_or(std::slice::from_ref(route), list);
-            let hops = hops.iter().map(|it| hop(network, &it["dev"], &it["gateway"], &Value::Null));
+
             let is_from_ospf = ["ospf", "bird"].iter().any(|it| route["protocol"] == *it);
-            Some((net, Route::new(is_from_ospf, hops)))
+            Some((net, Route::new(network, is_from_ospf, hops)))
         };
         Self { routes: routes.into_iter().filter_map(read).collect(), ..Self::default() }
     }
 
-    /// A kernel without MPLS refuses the routes with labels, so those are taken from zebra.
-    pub(super) fn add_labels(&mut self, network: &Network, zebra: &Value, sids: &Value) {
-        for (net, routes) in zebra.as_object().unwrap() {
-            for route in list(routes).iter().filter(|it| it["selected"] == true) {
-                let hops = list(&route["nexthops"]).iter();
-                if hops.clone().any(|it| it.get("labels").is_some()) {
-                    let hops = hops.map(|it| hop(network, &it["interfaceName"], &it["ip"], &it["labels"]));
-                    self.routes.insert(net.parse().unwrap(), Route::new(true, hops));
+    /// A kernel without MPLS gets ospfd's routes bare, so their labels are taken from ospfd.
+    pub(super) fn add_labels(&mut self, network: &Network, sids: &Value) {
+        for prefix in list(&sids["srNodes"]).iter().flat_map(|node| list(&node["extendedPrefix"])) {
+            let net: IpNet = prefix["prefix"].as_str().unwrap().parse().unwrap();
+            for it in list(&prefix["prefixRoute"]) {
+                let (Some(route), Some(bare)) =
+                    (self.routes.get_mut(&net), hop(network, &it["interface"], &it["nexthop"]))
+                else {
+                    continue;
+                };
+                let label = it["outputLabel"].as_u64().unwrap() as u32;
+                if label != IMPLICIT_NULL && route.hops.remove(&bare) {
+                    route.hops.insert(Hop { labels: vec![label], ..bare });
                 }
             }
         }
         let own = list(&sids["srNodes"]).iter().filter(|node| node["routerID"] == sids["srdbID"]);
         for it in own.flat_map(|node| list(&node["extendedLink"])) {
-            let hop = hop(network, &it["interface"], &it["nexthop"], &Value::Null);
+            let hop = hop(network, &it["interface"], &it["nexthop"]);
             self.adjacencies.extend(hop.map(|hop| (it["sid"].as_u64().unwrap() as u32, hop)));
         }
     }
@@ -102,7 +109,7 @@ pub(super) struct Trail {
     /// Some branch goes round in a circle, or ends where it should not.
     pub is_lost: bool,
     /// Those that have the prefix, or that stand as ABRs for what lies behind them.
-pub ends: BTreeSet<usize>,
+    pub ends: BTreeSet<usize>,
 }
 
 pub(super) struct Forwarding<'a> {
@@ -119,7 +126,14 @@ impl Forwarding<'_> {
         trail
     }
 
-    fn cross(&self, hop: &Hop, labels: &[u32], net: IpNet, way: &mut Vec<usize>, trail: &mut Trail) {
+    fn cross(
+        &self,
+        hop: &Hop,
+        labels: &[u32],
+        net: IpNet,
+        way: &mut Vec<usize>,
+        trail: &mut Trail,
+    ) {
         trail.links.insert(hop.link);
         trail.routers.insert(hop.router);
         // A repair may pass a router again with fewer labels, but no oftener than it has labels.
@@ -132,16 +146,31 @@ impl Forwarding<'_> {
         }
     }
 
-    fn forward(&self, at: usize, labels: &[u32], net: IpNet, way: &mut Vec<usize>, trail: &mut Trail) {
+    fn forward(
+        &self,
+        at: usize,
+        labels: &[u32],
+        net: IpNet,
+        way: &mut Vec<usize>,
+        trail: &mut Trail,
+    ) {
         let table = self.tables[at];
         let Some((&top, below)) = labels.split_first() else {
             let Self { network, version, .. } = *self;
-let is_range = |area| network.has_range(version, area, at) && net == version.range(area);
+            let is_range =
+                |area| network.has_range(version, area, at) && net == version.range(area);
             let route = table.longest_match(net);
             // Two ospf6d take each other's default routes, which are meant for a stub area.
-let is_default = net.prefix_len() == 0 && network.is_abr(at) && (route.is_none() || network.runs_ospf6d(version));
-if is_default || (0..network.areas.len()).any(is_range) { trail.ends.insert(at); return; }
-if route.is_some_and(|route| route.hops.is_empty()) { trail.ends.insert(at); }
+            let is_default = net.prefix_len() == 0
+                && network.is_abr(at)
+                && (route.is_none() || network.runs_ospf6d(version));
+            if is_default || (0..network.areas.len()).any(is_range) {
+                trail.ends.insert(at);
+                return;
+            }
+            if route.is_some_and(|route| route.hops.is_empty()) {
+                trail.ends.insert(at);
+            }
             trail.is_lost |= route.is_none();
             let hops = route.iter().flat_map(|route| &route.hops);
             return hops.for_each(|hop| self.cross(hop, &[], net, way, trail));
@@ -150,7 +179,8 @@ if route.is_some_and(|route| route.hops.is_empty()) { trail.ends.insert(at); }
             return self.cross(hop, below, net, way, trail);
         }
         let owner = if top == 0 { at } else { (top as usize).wrapping_sub(20_000 + 1000 * at) };
-        let route = (owner < self.tables.len()).then(|| table.routes.get(&self.version.loopback(owner)));
+        let route =
+            (owner < self.tables.len()).then(|| table.routes.get(&self.version.loopback(owner)));
         match route.flatten() {
             // ospfd accepts its own label only if it has asked for that.
             Some(_) if owner == at && (top == 0 || at % 3 == 1) => {

@@ -30,7 +30,8 @@ pub(super) fn modified(path: &Path) -> Option<SystemTime> {
 impl ConfigCopy {
     /// Its files are in `folder`, and their names begin with `name`.
     pub(super) fn new(socket: PathBuf, folder: &Path, name: &str) -> Self {
-        let [copy, handed_over] = ["copy", "running"].map(|it| folder.join(format!("{name}-{it}.conf")));
+        let [copy, handed_over] =
+            ["copy", "running"].map(|it| folder.join(format!("{name}-{it}.conf")));
         Self { socket, copy, handed_over }
     }
 

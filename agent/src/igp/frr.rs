@@ -19,9 +19,9 @@ pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
         for silent in reports {
             let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
             let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
-            let outcomes = interfaces.map(|name| blink(&netlink, name)).chain(
-                neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, it)),
-            );
+            let outcomes = interfaces
+                .map(|name| blink(&netlink, name))
+                .chain(neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, it)));
             for error in outcomes.filter_map(Result::err) {
                 tracing::warn!("cannot tell FRR of a silent port: {error:#}");
             }
@@ -47,7 +47,8 @@ fn clear(folder: &Path, neighbour: &SilentNeighbour) -> Result<()> {
         Some(Protocol::Ospf2) => ("ospfd", "ip ospf"),
         Some(Protocol::Ospf3) => return Ok(()),
     };
-    let (router, is_plain) = (&neighbour.router, |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let (router, is_plain) =
+        (&neighbour.router, |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c));
     ensure!(
         !router.is_empty() && router.chars().all(is_plain),
         "{router:?} is no name for a command"

@@ -36,7 +36,10 @@ pub(super) fn decide(topology: &mut Topology) -> Result<()> {
 
 pub(crate) fn command(folder: &Path) -> Result<Command> {
     let mut command = Command::new(
-        std::env::var_os("SIDESTEP_BIRD").map(Into::into).or(find_program("bird")).context(MISSING)?,
+        std::env::var_os("SIDESTEP_BIRD")
+            .map(Into::into)
+            .or(find_program("bird"))
+            .context(MISSING)?,
     );
     command
         .arg("-f")

@@ -1,7 +1,10 @@
 //! Damaged and oversized input ends in an error, never in a panic.
 
 use fastrand::Rng;
+use sidestep_planner::read::lsdb::{OspfDaemon, ospf_areas};
 use sidestep_planner::read::{self, Options, to_toml};
+use sidestep_planner::standard::{Neighbour, plan_paths};
+use sidestep_planner::topology::Protection;
 
 use crate::{TOPOLOGIES, assert_refused, demands, parse, text};
 
@@ -54,6 +57,35 @@ fn a_mutated_topology_is_refused_or_survives_conversion() {
             }
         }
         assert!(0 < accepted && accepted < ROUNDS, "{name}: {accepted} accepted");
+    }
+}
+
+#[test]
+fn a_daemons_mutated_database_is_refused_or_planned() {
+    let mut rng = Rng::with_seed(3);
+    for (name, daemon, ids) in [
+        ("ospfd.txt", OspfDaemon::Ospfd, [("e1", 2), ("e2", 2), ("e3", 4)]),
+        ("ospf6d.txt", OspfDaemon::Ospf6d, [("e1", 2), ("e2", 2), ("e3", 4)]),
+        ("bird-ospf2.txt", OspfDaemon::Bird, [("e2", 3), ("e3", 5), ("e13", 9)]),
+        ("bird-ospf3.txt", OspfDaemon::Bird, [("e2", 3), ("e3", 5), ("e13", 9)]),
+    ] {
+        let neighbours = ids.map(|(interface, id)| Neighbour {
+            system_id: format!("192.0.2.{id}"),
+            interface: interface.into(),
+            ..Neighbour::default()
+        });
+        let (original, mut planned) = (text(name), 0);
+        for _ in 0..ROUNDS {
+            let bytes = mutate(original.as_bytes(), &mut rng);
+            match ospf_areas(daemon, name, &String::from_utf8_lossy(&bytes)) {
+                Ok(areas) => {
+                    let plan = plan_paths(&areas, &neighbours, Protection::Node);
+                    planned += usize::from(plan.is_ok_and(|plan| !plan.prefixes.is_empty()));
+                }
+                Err(error) => assert_printable(&error),
+            }
+        }
+        assert!(0 < planned && planned < ROUNDS, "{name}: {planned} planned");
     }
 }
 

@@ -3,15 +3,17 @@
 use std::borrow::Cow;
 
 use ipnet::IpNet;
+use rustc_hash::FxHashSet;
 
 use super::domain::Domain;
 use super::routes::{Candidate, Choice, PathType, Route};
 use super::walk::Walk;
 use crate::ir::{MAX_NEXT_HOPS, Stack};
 use crate::paths::{Cost, Edge, Repairer};
+use crate::standard::area::Area;
 use crate::standard::destinations::Destination;
 use crate::standard::paths::{Backup, NextHop, Paths};
-use crate::topology::Protection;
+use crate::topology::{Protection, RouterId};
 
 /// RFC 6987: a link with this metric wants no transit.
 const MAX_LINK_METRIC: Cost = 0xffff;
@@ -53,11 +55,30 @@ fn first_hops<'a>(domain: &'a Domain<'a>, candidate: &Candidate) -> Option<Vec<L
     let area = domain.areas[index].area;
     if exit.router != area.own {
         let edges = area.distances.next_hops(area.own, exit.router);
+        let edges = edges.filter(|edge| !only_rejoins_own_lan(area, edge, exit.router));
         return Some(edges.map(|edge| (index, edge)).collect());
     }
     let (address, _) = candidate.forwarding?;
     let has_it = |edge: &&Edge| area.neighbours[edge.port.index()].addresses.contains(&address);
     Some(vec![(index, area.own_edges().iter().find(has_it)?)])
+}
+
+/// Where another way to one of the router's own LANs costs as much as its own interface, the
+/// daemons use only that interface for what lies beyond the LAN.
+fn only_rejoins_own_lan(area: &Area, first: &Edge, exit: RouterId) -> bool {
+    let lan = |edge: &Edge| area.links[edge.link].lan.as_ref();
+    let is_tied = |edge: &&Edge| area.distances.between(area.own, edge.to) + edge.back == edge.cost;
+    let tied: Vec<_> = area.own_edges().iter().filter(is_tied).filter_map(lan).collect();
+    if tied.is_empty() {
+        return false;
+    }
+    let (mut seen, mut pending) = (FxHashSet::from_iter([first.to]), vec![first.to]);
+    while let Some(at) = pending.pop() {
+        let onward = area.distances.next_hops(at, exit);
+        let onward = onward.filter(|edge| lan(edge).is_none_or(|lan| !tied.contains(&lan)));
+        pending.extend(onward.map(|edge| edge.to).filter(|&router| seen.insert(router)));
+    }
+    !seen.contains(&exit)
 }
 
 fn destination<'a>(

@@ -142,7 +142,7 @@ impl<'a> IndexedArea<'a> {
         match to {
             Target::Prefix(net) => self.prefixes.get(&net).map(|it| it.exits.clone()),
             Target::Asbr(id) => (self.position(id))
-.filter(|&router| self.has_route_to(&self.area.database.nodes[router]))
+                .filter(|&router| self.has_route_to(&self.area.database.nodes[router]))
                 .map(|router| SmallVec::from_slice(&[Exit::at(router)])),
         }
         .unwrap_or_default()

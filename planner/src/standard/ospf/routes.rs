@@ -103,12 +103,18 @@ impl Domain<'_> {
         let is_real = |(is_type_7, lsa): (bool, &External)| match is_type_7 {
             _ if !self.is_abr(router) => true,
             true => net.prefix_len() > 0,
-            false => {
-                lsa.forwarding_address.is_none()
-                    && !lsas().any(|(is_type_7, it)| is_type_7 && it.router != router)
-            }
+            false => match lsa.forwarding_address {
+                Some(address) => self.is_attached_outside_nssa(router, address),
+                None => !lsas().any(|(is_type_7, it)| is_type_7 && it.router != router),
+            },
         };
         lsas().filter(|(_, lsa)| lsa.router == router).any(is_real)
+    }
+
+    fn is_attached_outside_nssa(&self, router: Id, address: IpAddr) -> bool {
+        self.areas_of(router).filter(|(_, area, _)| !area.is_stub()).any(|(_, area, at)| {
+            area.area.database.nodes[at].prefixes.iter().any(|it| it.net.contains(&address))
+        })
     }
 
     /// As an ABR, ospf6d takes the summaries of any area, and passes them on to any other. Which of
@@ -197,7 +203,8 @@ impl Domain<'_> {
                 (it.rank.path_type, !self.keeps_off_backbone(it) && self.area_number(it) != Some(0))
             });
         }
-        keep_least(&mut best, |it| it.rank); if router == self.own {
+        keep_least(&mut best, |it| it.rank);
+        if router == self.own {
             match self.daemon {
                 OspfDaemon::Ospfd => {}
                 OspfDaemon::Ospf6d => keep_least(&mut best, |it| self.area_number(it)),

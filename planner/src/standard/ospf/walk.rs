@@ -29,8 +29,8 @@ pub(super) struct Walk<'a> {
     neighbour: Id,
     /// Whether the obstacle has that router, in whatever area it is met.
     avoids_neighbour: bool,
-/// Whether the failed link is part of a LAN.
-is_on_lan: bool,
+    /// Whether the failed link is part of a LAN.
+    is_on_lan: bool,
     known: RefCell<FxHashMap<Id, bool>>,
 }
 
@@ -40,9 +40,7 @@ fn plausible(choice: &Choice) -> Vec<Candidate> {
     let is_within_area = |it: &Candidate| it.rank.path_type == PathType::IntraArea;
     let is_beaten = |it: &Candidate, by: &Candidate| match (by.exit, it.exit) {
         // Its own summary tells what its route costs, so it uses none that costs more.
-        (None, Some(_)) => {
-            it.rank.path_type == PathType::InterArea && by.rank.cost < it.rank.cost
-        }
+        (None, Some(_)) => it.rank.path_type == PathType::InterArea && by.rank.cost < it.rank.cost,
         _ if is_within_area(by) => by.rank < it.rank,
         _ => area(by) == area(it) && by.asbr() == it.asbr() && by.rank < it.rank,
     };
@@ -65,7 +63,16 @@ impl<'a> Walk<'a> {
         let neighbour = domain.areas[area].ids[failed.to];
         let avoids_neighbour = obstacle.routers.contains(&failed.to);
         let is_on_lan = domain.areas[area].area.links[failed.link].lan.is_some();
-Self { domain, net, area, obstacle, neighbour, avoids_neighbour, is_on_lan, known: RefCell::default() }
+        Self {
+            domain,
+            net,
+            area,
+            obstacle,
+            neighbour,
+            avoids_neighbour,
+            is_on_lan,
+            known: RefCell::default(),
+        }
     }
 
     pub(super) fn blocks(&self, area: usize, edge: &Edge) -> bool {
@@ -159,8 +166,7 @@ Self { domain, net, area, obstacle, neighbour, avoids_neighbour, is_on_lan, know
         let owners = candidate.forwarding.map(|(_, net)| area.owners(Target::Prefix(net)));
         let owners = owners.unwrap_or_default();
         let is_on_it = |id: Id| owners.iter().any(|owner| area.ids[owner.router] == id);
-        let may_be_failed_link =
-            is_on_it(self.domain.own) && (self.is_on_lan || owners.len() == 2);
+        let may_be_failed_link = is_on_it(self.domain.own) && (self.is_on_lan || owners.len() == 2);
         router == self.neighbour
             || !is_on_it(self.neighbour)
             || !self.avoids_neighbour && !may_be_failed_link
@@ -188,7 +194,7 @@ Self { domain, net, area, obstacle, neighbour, avoids_neighbour, is_on_lan, know
             for edge in graph.edges(at).iter().filter(is_next) {
                 let next = area.ids[edge.to];
                 let may_refuse = area.area.database.nodes[edge.to].may_refuse_transit;
-if self.blocks(index, edge) || may_refuse && edge.to != exit {
+                if self.blocks(index, edge) || may_refuse && edge.to != exit {
                     return false;
                 } else if is_from_abr
                     || edge.to == exit

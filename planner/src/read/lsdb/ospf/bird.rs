@@ -131,7 +131,7 @@ impl Instance {
         let last_id = || line.rsplit(' ').next()?.parse().ok();
         match (first, process.interfaces.last_mut()) {
             ("Stub", _) if second == "router:" => self.is_stub_router = line.ends_with("Yes"),
-("RFC1583", _) => process.follows_rfc_1583 = line.ends_with("enabled"),
+            ("RFC1583", _) => process.follows_rfc_1583 = line.ends_with("enabled"),
             ("Stub:" | "NSSA:", _) if second == "Yes" => process.stub_areas.extend(self.area),
             ("Transit:", _) if second == "Yes" => process.transit_areas.extend(self.area),
             ("Interface", _) => {
@@ -253,7 +253,9 @@ fn find_stub_routers(blocks: &mut [Block], is_own_stub: bool) {
     let mut parents = HashMap::<_, HashSet<_>>::new();
     for block in blocks.iter_mut() {
         let (Some(near), Some(distance)) = (key(&block.lsa), block.distance) else { continue };
-        for (far, metric) in links(&block.lsa).into_iter().filter(|it| listed.contains(&(it.0, near))) {
+        for (far, metric) in
+            links(&block.lsa).into_iter().filter(|it| listed.contains(&(it.0, near)))
+        {
             match distances.get(&far).map(|known| known.cmp(&(distance + metric))) {
                 Some(Ordering::Equal) => _ = parents.entry(far).or_default().insert(near),
                 Some(Ordering::Greater) => block.lsa.no_transit = true,

@@ -112,7 +112,13 @@ impl<'a> Joiner<'a> {
             let (name, is_own) = (id.to_string(), self.process.router_id == Some(id));
             let node = Node { at, id: name.clone(), name, is_own, ..Node::default() };
             self.positions.insert(FarEnd::Router(id), self.database.nodes.len());
-            self.database.nodes.push(Node { is_abr, is_asbr, no_transit, may_refuse_transit, ..node });
+            self.database.nodes.push(Node {
+                is_abr,
+                is_asbr,
+                no_transit,
+                may_refuse_transit,
+                ..node
+            });
         }
         let networks: Vec<_> = self.networks.iter().map(|(&id, it)| (id, it.lsa.at)).collect();
         networks.into_iter().for_each(|(id, at)| _ = self.lan(id, at));
@@ -208,7 +214,7 @@ impl<'a> Joiner<'a> {
         let may_have_it = |it: &&Interface| {
             it.area == Some(self.database.scope.number)
                 && agree(it.id, link.interface_id)
-                && agree(it.address, link.address)
+                && (link.address.is_none() || it.address == link.address)
                 && agree(it.cost, cost)
                 && agree(it.designated_router, designated_router)
         };

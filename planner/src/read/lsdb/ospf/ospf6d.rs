@@ -160,8 +160,8 @@ impl OpenLsa {
             ("Prefix" | "Metric", Kind::Prefixes) if self.is_unused => {}
             ("Prefix", _) => {
                 // An external default route is printed without its length.
-let word = if value.trim() == "::" { "::/0" } else { value.trim() };
-let net: Ipv6Net = log::parse(at, word, "an IPv6 prefix")?;
+                let word = if value.trim() == "::" { "::/0" } else { value.trim() };
+                let net: Ipv6Net = log::parse(at, word, "an IPv6 prefix")?;
                 lsa.prefixes.push((IpNet::V6(net.trunc()), 0));
             }
             ("Metric", Kind::Prefixes) => {
