@@ -7,7 +7,7 @@ use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::{Neighbour, NextHop, Paths, plan_paths};
 use sidestep_planner::topology::Protection;
 
-use super::network::{Network, Suite, Version};
+use super::network::{AreaKind, Network, Suite, Version};
 use super::tables::{Forwarding, Hop, Route, Table, Trail};
 
 /// What one router knows, and what it has made of that.
@@ -30,7 +30,7 @@ pub(super) struct Tally {
     pub node_covered: Coverage,
     /// Routes of ospf6d that are not those that its database gives.
     pub erratic: usize,
-    /// Backups that such a route of another router leads astray.
+    /// Backups that fail by another router's fault: such a route, or one that FRR has dropped.
     pub misled: usize,
     pub faults: Vec<String>,
 }
@@ -145,7 +145,7 @@ impl Comparison<'_> {
             if self.survives(&hop, &trail, &failed, backup.protects) {
                 continue;
             }
-            if self.meets_erratic(net, &trail) {
+            if self.meets_erratic(net, &trail) || self.is_dropped_by_frr(net, &trail) {
                 self.tally.misled += 1;
                 return;
             }
@@ -189,7 +189,20 @@ impl Comparison<'_> {
     }
 
     fn meets_erratic(&self, net: IpNet, trail: &Trail) -> bool {
-        trail.routers.iter().any(|&router| self.erratic.contains(&(router, net)))
+        let mut covering = self.erratic.iter().filter(|(_, it)| it.contains(&net));
+        covering.any(|(router, _)| trail.routers.contains(router))
+    }
+
+    /// As an ABR, FRR may reach an NSSA's translator through a stub area. It then has no route to
+    /// what that translates, failure or not, and no other router can tell.
+    fn is_dropped_by_frr(&self, net: IpNet, trail: &Trail) -> bool {
+        let Forwarding { network, version, .. } = *self.forwarding;
+        let in_nssa =
+            network.routers.iter().filter(|it| network.areas[it.area].kind == AreaKind::Nssa);
+        network.suite == Suite::Frr
+            && trail.lacking.iter().any(|&router| network.is_abr(router))
+            && !trail.routers.contains(&self.router)
+            && in_nssa.flat_map(|it| &it.externals).any(|it| version.external(it.number) == net)
     }
 
     fn has_sr(&self) -> bool {
@@ -248,7 +261,14 @@ impl Comparison<'_> {
             && trail.links.iter().all(|&link| is_seen(network.links[link].area));
         let is_multi_homed =
             net == version.anycast() || (1..4).any(|it| version.external(it) == net);
-        if self.hides_stub_routers() {
+        let is_uneven_lan = |&link: &usize| {
+            let link = &network.links[link];
+            link.is_lan() && link.ends.iter().any(|end| end.1 != link.ends[0].1)
+        };
+        if trail.links.iter().any(is_uneven_lan) {
+            // A member may reach it as cheaply through us. These daemons ignore that, but others do not.
+            false
+        } else if self.hides_stub_routers() {
             stays_in_sight && trail.routers == trail.ends && !self.may_be_forwarding_address(net)
         } else if network.runs_ospf6d(version) {
             let meets_abr = trail.routers.iter().any(|&router| network.is_abr(router));

@@ -108,6 +108,8 @@ pub(super) struct Trail {
     pub links: BTreeSet<usize>,
     /// Some branch goes round in a circle, or ends where it should not.
     pub is_lost: bool,
+    /// Those that have no route at all.
+    pub lacking: BTreeSet<usize>,
     /// Those that have the prefix, or that stand as ABRs for what lies behind them.
     pub ends: BTreeSet<usize>,
 }
@@ -172,6 +174,7 @@ impl Forwarding<'_> {
                 trail.ends.insert(at);
             }
             trail.is_lost |= route.is_none();
+            trail.lacking.extend(route.is_none().then_some(at));
             let hops = route.iter().flat_map(|route| &route.hops);
             return hops.for_each(|hop| self.cross(hop, &[], net, way, trail));
         };

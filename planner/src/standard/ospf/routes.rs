@@ -12,6 +12,9 @@ use crate::ir::Exit;
 use crate::paths::Cost;
 use crate::read::lsdb::{External, OspfDaemon, Target};
 
+/// Between that of a type 7 LSA without the P bit, and that of one with it.
+const TYPE_5_PRECEDENCE: u8 = 1;
+
 /// In order of preference.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum PathType {
@@ -68,6 +71,10 @@ impl Route {
 }
 
 impl Candidate {
+    pub(super) fn is_of_type_7(&self) -> bool {
+        self.precedence.0 != TYPE_5_PRECEDENCE
+    }
+
     pub(super) fn asbr(&self) -> Id {
         self.precedence.1
     }
@@ -296,7 +303,7 @@ impl Domain<'_> {
             true => (PathType::External2(lsa.metric), 0),
             false => (PathType::External1, lsa.metric),
         };
-        let precedence = nssa.map_or(1, |_| 2 * u8::from(lsa.propagates));
+        let precedence = nssa.map_or(TYPE_5_PRECEDENCE, |_| 2 * u8::from(lsa.propagates));
         for it in choice.best.iter_mut().chain(&mut choice.all) {
             let is_second_choice = self.prefers_non_backbone && !self.keeps_off_backbone(it);
             it.rank = Rank { path_type, is_second_choice, cost: it.rank.cost + Cost::from(metric) };

@@ -118,7 +118,10 @@ impl<'a> Walk<'a> {
             _ if self.may_cross_virtual_link(candidate, is_abr) => false,
             None => self.stays_out(router, candidate.rank, steps),
             Some((area, exit)) if self.domain.areas[area].ids[exit.router] == router => {
+                // An ABR's default route may name that ABR, which then routes the packet on.
+                let is_routed_on = candidate.is_of_type_7() && self.domain.is_abr(candidate.asbr());
                 self.reaches_forwarding_address(router, area, candidate)
+                    && (!is_routed_on || self.visit(candidate.asbr(), steps + 1))
             }
             Some((area, exit)) => self.crosses_area(router, area, exit.router, steps),
         })

@@ -97,7 +97,11 @@ fn add_prefix_sids(node: &mut Node, sr: &SrNode) {
         // A SID's flags show only in the label that we send straight to its owner. Otherwise we
         // take it to want its label popped: a router accepts that whatever it has asked for.
         let mut hops = prefix.prefix_route.iter().take(crate::ir::MAX_NEXT_HOPS);
-        let direct = hops.find(|hop| has_address(node, hop.nexthop)).map(|hop| hop.output_label);
+        let is_owner = |hop: &&SrHop| {
+            let mut links = sr.extended_link.iter().take(MOST_SIDS);
+            has_address(node, hop.nexthop) || links.any(|link| link.prefix.addr() == hop.nexthop)
+        };
+        let direct = hops.find(is_owner).map(|hop| hop.output_label);
         let sid = PrefixSid {
             index: prefix.sid,
             is_node: prefix.prefix.prefix_len() == prefix.prefix.max_prefix_len(),
