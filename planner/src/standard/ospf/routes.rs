@@ -12,6 +12,9 @@ use crate::ir::Exit;
 use crate::paths::Cost;
 use crate::read::lsdb::{External, OspfDaemon, Target};
 
+/// Between that of a type 7 LSA without the P bit, and that of one with it.
+const TYPE_5_PRECEDENCE: u8 = 1;
+
 /// In order of preference.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum PathType {
@@ -68,6 +71,10 @@ impl Route {
 }
 
 impl Candidate {
+    pub(super) fn is_of_type_7(&self) -> bool {
+        self.precedence.0 != TYPE_5_PRECEDENCE
+    }
+
     pub(super) fn asbr(&self) -> Id {
         self.precedence.1
     }
@@ -103,12 +110,18 @@ impl Domain<'_> {
         let is_real = |(is_type_7, lsa): (bool, &External)| match is_type_7 {
             _ if !self.is_abr(router) => true,
             true => net.prefix_len() > 0,
-            false => {
-                lsa.forwarding_address.is_none()
-                    && !lsas().any(|(is_type_7, it)| is_type_7 && it.router != router)
-            }
+            false => match lsa.forwarding_address {
+                Some(address) => self.is_attached_outside_nssa(router, address),
+                None => !lsas().any(|(is_type_7, it)| is_type_7 && it.router != router),
+            },
         };
         lsas().filter(|(_, lsa)| lsa.router == router).any(is_real)
+    }
+
+    fn is_attached_outside_nssa(&self, router: Id, address: IpAddr) -> bool {
+        self.areas_of(router).filter(|(_, area, _)| !area.is_stub()).any(|(_, area, at)| {
+            area.area.database.nodes[at].prefixes.iter().any(|it| it.net.contains(&address))
+        })
     }
 
     /// As an ABR, ospf6d takes the summaries of any area, and passes them on to any other. Which of
@@ -197,7 +210,8 @@ impl Domain<'_> {
                 (it.rank.path_type, !self.keeps_off_backbone(it) && self.area_number(it) != Some(0))
             });
         }
-        keep_least(&mut best, |it| it.rank); if router == self.own {
+        keep_least(&mut best, |it| it.rank);
+        if router == self.own {
             match self.daemon {
                 OspfDaemon::Ospfd => {}
                 OspfDaemon::Ospf6d => keep_least(&mut best, |it| self.area_number(it)),
@@ -289,7 +303,7 @@ impl Domain<'_> {
             true => (PathType::External2(lsa.metric), 0),
             false => (PathType::External1, lsa.metric),
         };
-        let precedence = nssa.map_or(1, |_| 2 * u8::from(lsa.propagates));
+        let precedence = nssa.map_or(TYPE_5_PRECEDENCE, |_| 2 * u8::from(lsa.propagates));
         for it in choice.best.iter_mut().chain(&mut choice.all) {
             let is_second_choice = self.prefers_non_backbone && !self.keeps_off_backbone(it);
             it.rank = Rank { path_type, is_second_choice, cost: it.rank.cost + Cost::from(metric) };
