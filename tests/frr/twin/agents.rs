@@ -1,8 +1,10 @@
 //! The agents of the protected twin, and what may befall them.
 
 use nix::sys::signal::Signal;
+use sidestep_linux::format_mac;
 
 use super::comparison::Forwarder;
+use super::routing::Routing;
 use super::topology::{Link, ROUTERS};
 use crate::support::disk::SmallDisk;
 use crate::support::{Site, eventually};
@@ -31,7 +33,12 @@ pub(super) struct Agents {
 }
 
 impl Agents {
-    pub(super) fn start(site: &mut Site, health: Health, forwarder: Forwarder) -> Self {
+    pub(super) fn start(
+        site: &mut Site,
+        health: Health,
+        forwarder: Forwarder,
+        routing: Routing,
+    ) -> Self {
         let mut flags = FLAGS.to_string();
         if health == Health::ShortOfRoom {
             flags += " --max-prefixes 4";
@@ -44,7 +51,8 @@ impl Agents {
             if health == Health::FullDisk {
                 disks.push(SmallDisk::mount(site.path(router)));
             }
-            site.start(router, &format!("agent --state-dir {router} --frr {router}-frr {flags}"));
+            let source = routing.agents_flag(router);
+            site.start(router, &format!("agent --state-dir {router} {source} {flags}"));
         }
         let agents = Self { health, disks };
         agents.expect_at_work(site);
@@ -61,13 +69,16 @@ impl Agents {
                 continue;
             }
             let links = Link::of(router).filter(|link| link.has_adjacencies());
-            let neighbours = links.flat_map(|link| link.peers(router)).count();
-            eventually(&format!("all {neighbours} neighbours return {router}'s probes"), || {
+            let macs: Vec<_> = links
+                .flat_map(|link| link.peers(router).map(move |it| format_mac(link.mac(it))))
+                .collect();
+            eventually(&format!("all its neighbours return {router}'s probes"), || {
                 let ports = site.ports(router);
                 let is_probed = |port: &&serde_json::Value| {
                     port["live"] == true && port["round_trip_us"].as_u64() > Some(0)
                 };
-                ports.iter().filter(is_probed).count() == neighbours
+                macs.iter()
+                    .all(|mac| ports.iter().filter(is_probed).any(|port| port["peer_mac"] == **mac))
             });
         }
     }

@@ -45,11 +45,7 @@ impl Differences {
             packets.iter().zip(plain.outcomes.iter().zip(protected.outcomes))
         {
             if let Some(aspect) = first_difference(alone, beside, forwarder) {
-                let (alone, beside) = (describe(alone), describe(beside));
-                found.push((
-                    aspect,
-                    format!("{packet}\n  no agents: {alone}\n  agents:    {beside}"),
-                ));
+                found.push((aspect, contrast(packet, alone, beside)));
             }
         }
         let (alone, beside) = (plain.qdisc_packets, protected.qdisc_packets);
@@ -59,6 +55,24 @@ impl Differences {
         }
         found.sort_by_key(|(aspect, _)| *aspect as u8);
         Self(found)
+    }
+
+    /// Where the twin without agents is losing packets: what differs for those that it delivers.
+    pub(super) fn among_delivered(
+        packets: &[Packet],
+        plain: &[Outcome],
+        protected: &[Outcome],
+    ) -> Self {
+        let delivered = packets
+            .iter()
+            .zip(plain.iter().zip(protected))
+            .filter(|(_, (it, _))| !it.deliveries.is_empty());
+        let difference = |(packet, (alone, beside)): (&Packet, (&Outcome, &Outcome))| {
+            let aspect = first_difference(alone, beside, Forwarder::Kernel)
+                .filter(|it| *it != Aspect::IcmpError)?;
+            Some((aspect, contrast(packet, alone, beside)))
+        };
+        Self(delivered.filter_map(difference).collect())
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -123,6 +137,10 @@ fn owner(address: IpAddr) -> Option<Machine> {
         link.members().iter().copied().find(|it| link.addresses(it).contains(&address))
     };
     by_loopback.or_else(|| Link::ALL.into_iter().find_map(by_link))
+}
+
+fn contrast(packet: &Packet, alone: &Outcome, beside: &Outcome) -> String {
+    format!("{packet}\n  no agents: {}\n  agents:    {}", describe(alone), describe(beside))
 }
 
 fn describe(outcome: &Outcome) -> String {

@@ -1,4 +1,4 @@
-//! Tells when FRR has converged, by comparing its routes with the shortest paths.
+//! Tells when the daemons have converged, by comparing its routes with the shortest paths.
 //!
 //! Agreement between the twins would not show that: they also agree before either has noticed an
 //! event.
@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use super::events::Event;
 use super::network::withheld;
-use super::routes::Routes;
+use super::routes::{Routes, ZEBRA_METRIC};
 use super::settings::{Kind, Setting};
 use super::topology::{
     BGP_CLIENT, BGP_EXITS, BGP_RANGE, BORDER, FAMILIES, Family, Link, METRIC, Machine, ROUTERS,
@@ -27,7 +27,7 @@ pub(super) struct State {
 type Origins = Vec<(Machine, u32)>;
 
 impl State {
-    /// The first route that is not yet what FRR must arrive at.
+    /// The first route that is not yet what the daemons must arrive at.
     pub(super) fn unconverged(&self, routes: &Routes) -> Option<String> {
         let expected = self.expected_routes();
         expected.keys().chain(routes.keys()).find_map(|key| {
@@ -36,6 +36,40 @@ impl State {
             (found.as_ref() != expected)
                 .then(|| format!("{router} reaches {prefix} by {found:?}, not by {expected:?}"))
         })
+    }
+
+    /// A script that gives the routers those routes as static ones. Each has a floating route too,
+    /// by some other neighbour.
+    pub(super) fn static_routes(&self) -> String {
+        let mut lines =
+            BTreeMap::from(ROUTERS.map(|it| (it, "route flush proto static\n".to_string())));
+        for ((router, prefix), gateways) in self.expected_routes() {
+            let family = if prefix.addr().is_ipv4() { Family::V4 } else { Family::V6 };
+            let hops = self.adjacencies(router).map(|(link, peer)| {
+                let gateway = link.gateway(family, peer);
+                (
+                    gateways.contains(&gateway),
+                    format!(" nexthop via {gateway} dev {}", link.interface(router)),
+                )
+            });
+            let (primaries, others): (Vec<_>, Vec<_>) =
+                hops.partition(|(is_primary, _)| *is_primary);
+            for (hops, metric) in
+                [(&primaries[..], ZEBRA_METRIC), (&others[..others.len().min(1)], 30)]
+            {
+                let hops: String = hops.iter().map(|(_, hop)| &**hop).collect();
+                if !hops.is_empty() {
+                    *lines.get_mut(router).unwrap() +=
+                        &format!("route add {prefix} proto static metric {metric}{hops}\n");
+                }
+            }
+        }
+        let of_router = |(router, lines)| {
+            format!(
+                "ip_on {router} -6 route flush proto static; echo '{lines}' | ip_on {router} -batch -\n"
+            )
+        };
+        lines.into_iter().map(of_router).collect()
     }
 
     fn expected_routes(&self) -> BTreeMap<(Machine, IpNet), BTreeSet<IpAddr>> {

@@ -1,12 +1,7 @@
 //! What happens to the network, and how it is put right.
 
-use std::os::unix::net::UnixStream;
-
-use nix::sys::signal::{Signal, kill};
-use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::Pid;
-
-use super::network::{bring_up, configure, wait_for_withdrawal};
+use super::network::{bring_up, wait_for_withdrawal};
+use super::routing::Routing;
 use super::topology::{Link, METRIC, Machine};
 use crate::support::Site;
 
@@ -23,7 +18,7 @@ pub(super) enum Event {
     LastAdjacencyLost {
         is_silent: bool,
     },
-    IsisRestart(Machine),
+    IgpRestart(Machine),
 }
 
 impl Event {
@@ -39,11 +34,11 @@ impl Event {
             // Not from `b` to `c`: FRR 8.4 can take that link's metric for the parallel LAN's.
             Self::MetricChange(Link::AB),
             Self::LastAdjacencyLost { is_silent: random.bool() },
-            Self::IsisRestart(random.choice(["a", "b", "e"]).unwrap()),
+            Self::IgpRestart(random.choice(["a", "b", "e"]).unwrap()),
         ]
     }
 
-    pub(super) fn apply(self, site: &Site) {
+    pub(super) fn apply(self, site: &Site, routing: Routing) {
         match self.cause() {
             Self::CarrierCut(link, _) if link.is_bridged() => {
                 self.set_carriers(site, link, "down");
@@ -54,13 +49,13 @@ impl Event {
             Self::SilentCut(link, router) => {
                 site.run(&format!("ip_on wires link set {} nomaster", link.bridge_port(router)));
             }
-            Self::MetricChange(link) => set_metric(site, link, RAISED_METRIC),
-            Self::IsisRestart(router) => kill_isisd(site, router),
+            Self::MetricChange(link) => routing.set_metric(site, link, RAISED_METRIC),
+            Self::IgpRestart(router) => routing.stop_igp(site, router),
             Self::LastAdjacencyLost { .. } => unreachable!(),
         }
     }
 
-    pub(super) fn restore(self, site: &mut Site) {
+    pub(super) fn restore(self, site: &mut Site, routing: Routing) {
         for link in Link::ALL {
             for router in link.members().iter().filter(|it| !self.has_carrier(link, it)) {
                 wait_for_withdrawal(site, router, &link.interface(router));
@@ -77,8 +72,8 @@ impl Event {
                 let (port, bridge) = (link.bridge_port(router), link.bridge());
                 site.run(&format!("ip_on wires link set {port} master {bridge}"));
             }
-            Self::MetricChange(link) => set_metric(site, link, METRIC),
-            Self::IsisRestart(router) => site.start_frr(router, "isisd"),
+            Self::MetricChange(link) => routing.set_metric(site, link, METRIC),
+            Self::IgpRestart(router) => routing.restart_igp(site, router),
             Self::LastAdjacencyLost { .. } => unreachable!(),
         }
     }
@@ -88,14 +83,14 @@ impl Event {
         cut != link || (link == Link::Lan && router != end)
     }
 
-    pub(super) fn runs_isis(self, router: Machine) -> bool {
-        self != Self::IsisRestart(router)
+    pub(super) fn runs_igp(self, router: Machine) -> bool {
+        self != Self::IgpRestart(router)
     }
 
     /// Whether a router can still have adjacencies on a link.
     pub(super) fn is_attached(self, link: Link, router: Machine) -> bool {
         let is_silent = self.cause() == Self::SilentCut(link, router);
-        self.runs_isis(router) && self.has_carrier(link, router) && !is_silent
+        self.runs_igp(router) && self.has_carrier(link, router) && !is_silent
     }
 
     pub(super) fn metric(self, link: Link) -> u32 {
@@ -115,19 +110,4 @@ impl Event {
             site.run(&format!("ip_on wires link set {} {state}", link.bridge_port(end)));
         }
     }
-}
-
-fn set_metric(site: &Site, link: Link, metric: u32) {
-    for &router in link.members() {
-        let lines = format!("interface {}\nisis metric {metric}", link.interface(router));
-        configure(site, router, "isisd", &lines);
-    }
-}
-
-/// The daemon is the process that listens on this site's own vty socket.
-fn kill_isisd(site: &Site, router: Machine) {
-    let vty = UnixStream::connect(site.path(&format!("{router}-frr/isisd.vty"))).unwrap();
-    let pid = getsockopt(&vty, sockopt::PeerCredentials).unwrap().pid();
-    assert!(pid > 1, "isisd of {router} has no process id here");
-    kill(Pid::from_raw(pid), Signal::SIGKILL).unwrap();
 }

@@ -12,6 +12,7 @@ mod network;
 mod packets;
 mod rounds;
 mod routes;
+mod routing;
 mod settings;
 mod topology;
 mod twins;
@@ -24,15 +25,18 @@ use capture::Outcome;
 use comparison::Aspect;
 use events::Event;
 use rounds::Round;
+use routing::Routing;
 use settings::{Kind, Setting};
 use topology::{Family, Link};
 use twins::Twins;
 
 use crate::support::needs;
 
-const TOOLS: [&str; 4] = ["ip", "nft", "tc", "vtysh"];
+const TOOLS: [&str; 5] = ["ip", "nft", "tc", "vtysh", "bird"];
 const SEED: u64 = 1;
 const ROUNDS: usize = 7;
+/// OSPF takes seconds to converge after each change.
+const FEWER_ROUNDS: usize = 3;
 
 fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
     let text = std::env::var(name).ok()?;
@@ -41,7 +45,7 @@ fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
 
 fn start_agents(twins: &mut Twins, health: Health) -> Option<Agents> {
     let is_wanted = std::env::var_os("SIDESTEP_TWIN_NO_AGENTS").is_none();
-    is_wanted.then(|| Agents::start(&mut twins.protected, health, twins.forwarder))
+    is_wanted.then(|| Agents::start(&mut twins.protected, health, twins.forwarder, twins.routing))
 }
 
 /// Twins that lost everything, or never drew an error, would agree too.
@@ -94,11 +98,30 @@ fn play(twins: &mut Twins, round: &Round) {
 
 #[test]
 fn every_packet_fares_the_same_with_agents_as_without() {
+    play_rounds(Routing::IsIs, SEED, ROUNDS);
+}
+
+#[test]
+fn so_it_does_beside_frrs_ospf() {
+    play_rounds(Routing::FrrOspf, SEED + 1, FEWER_ROUNDS);
+}
+
+#[test]
+fn so_it_does_beside_birds_ospf() {
+    play_rounds(Routing::BirdOspf, SEED + 2, FEWER_ROUNDS);
+}
+
+#[test]
+fn so_it_does_with_static_routes() {
+    play_rounds(Routing::Static, SEED, ROUNDS);
+}
+
+fn play_rounds(routing: Routing, seed: u64, count: usize) {
     let Some(_turn) = needs(&TOOLS) else { return };
-    let seed = variable("SIDESTEP_TWIN_SEED").unwrap_or(SEED);
-    let count = variable("SIDESTEP_TWIN_ROUNDS").unwrap_or(ROUNDS);
-    let mut twins = Twins::build();
-    for (number, round) in (1..).zip(rounds::draw(seed, count)) {
+    let seed = variable("SIDESTEP_TWIN_SEED").unwrap_or(seed);
+    let count = variable("SIDESTEP_TWIN_ROUNDS").unwrap_or(count);
+    let mut twins = Twins::build(routing);
+    for (number, round) in (1..).zip(rounds::draw(seed, count, routing)) {
         // The harness shows this if the test fails.
         println!("SIDESTEP_TWIN_SEED={seed}, round {number}: {round:?}");
         play(&mut twins, &round);
@@ -107,7 +130,7 @@ fn every_packet_fares_the_same_with_agents_as_without() {
 
 #[test]
 fn the_default_rounds_have_every_setting_event_and_mishap() {
-    let rounds = rounds::draw(SEED, ROUNDS);
+    let rounds = rounds::draw(SEED, ROUNDS, Routing::IsIs);
     for kind in Kind::ALL {
         assert!(rounds.iter().flat_map(|it| &it.settings).any(|it| it.kind == kind), "{kind:?}");
     }
@@ -123,7 +146,7 @@ fn the_default_rounds_have_every_setting_event_and_mishap() {
 #[test]
 fn the_comparison_finds_a_planted_fault() {
     let Some(_turn) = needs(&TOOLS) else { return };
-    let mut twins = Twins::build();
+    let mut twins = Twins::build(Routing::IsIs);
     let _agents = start_agents(&mut twins, Health::Alive);
     twins.apply(Setting { kind: Kind::ForwardDrop, router: "b" });
     twins.expect_agreement("before a fault is planted");

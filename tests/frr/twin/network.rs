@@ -1,12 +1,9 @@
-//! Builds one twin: namespaces, veths with their default offloads, and FRR.
+//! Builds one twin: namespaces, veths with their default offloads, and zebra.
 
 use sidestep_agent::Vty;
 use sidestep_linux::format_mac;
 
-use super::topology::{
-    BGP_CLIENT, BGP_EXITS, BORDER, FAMILIES, Family, HOSTS, Link, MACHINES, Machine, ROUTERS,
-    number,
-};
+use super::topology::{FAMILIES, Family, HOSTS, Link, MACHINES, Machine, ROUTERS, number};
 use crate::support::{Site, eventually};
 
 /// IS-IS is also configured for this name, which `d` may give to its interface toward `a`.
@@ -43,18 +40,18 @@ pub(super) const FLOATING_METRIC: u32 = 200 << 24;
 /// would choose by whichever route last filled this CPU's cache of a shared next-hop object.
 const DEPRECATED: &str = "preferred_lft 0";
 
-/// Returns while IS-IS is still converging.
-pub(super) fn build() -> Site {
+/// It has no IGP yet.
+pub(super) fn build(has_zebra: bool) -> Site {
     let mut site = Site::new("");
     site.run(&machines());
     site.run(&Link::ALL.map(wire).join("\n"));
     site.run(&static_routes());
-    for router in ROUTERS {
-        std::fs::create_dir(site.path(&format!("{router}-frr"))).unwrap();
+    if has_zebra {
+        for router in ROUTERS {
+            std::fs::create_dir(site.path(&format!("{router}-frr"))).unwrap();
+        }
+        start(&mut site, &ROUTERS, "zebra", zebra_config);
     }
-    start(&mut site, &ROUTERS, "zebra", zebra_config);
-    start(&mut site, &ROUTERS, "isisd", isis_config);
-    start(&mut site, &[&[BGP_CLIENT][..], &BGP_EXITS].concat(), "bgpd", bgp_config);
     site
 }
 
@@ -95,14 +92,14 @@ pub(super) fn bring_up(link: Link, machine: Machine, name: &str) -> String {
 /// The kernel takes that interface out of its groups. If FRR 8.4 still had such a group when the
 /// link came back, it would use the group as it is, with a member missing. FRR 10 mends it.
 pub(super) fn wait_for_withdrawal(site: &Site, router: Machine, interface: &str) {
-    if has_mgmtd(site, router) {
+    if has_mgmtd(site, router) || !site.path(&format!("{router}-frr")).exists() {
         return;
     }
-    let shows = |command, text: &str| site.ask_frr(router, "zebra", command).contains(text);
+    let shows = |command: &str, text: &str| site.ask_frr(router, "zebra", command).contains(text);
     let through = format!(", {interface}");
     eventually(&format!("zebra of {router} has nothing through {interface}"), || {
-        !shows("show ip route isis", &through)
-            && !shows("show ipv6 route isis", &through)
+        let kinds = ["ip route isis", "ipv6 route isis", "ip route ospf", "ipv6 route ospf6"];
+        kinds.iter().all(|kind| !shows(&format!("show {kind}"), &through))
             && !shows("show nexthop-group rib", "Time to Deletion")
     });
 }
@@ -173,7 +170,12 @@ fn static_routes() -> String {
     script
 }
 
-fn start(site: &mut Site, routers: &[Machine], daemon: &str, config: fn(Machine) -> String) {
+pub(super) fn start(
+    site: &mut Site,
+    routers: &[Machine],
+    daemon: &str,
+    config: fn(Machine) -> String,
+) {
     for &router in routers {
         std::fs::write(site.path(&format!("{router}-frr/{daemon}.conf")), config(router)).unwrap();
         site.start_frr(router, daemon);
@@ -204,51 +206,6 @@ fn zebra_config(router: Machine) -> String {
             "route-map {name} deny 10\n match {ip} address prefix-list {name}\nexit
 route-map {name} permit 20\nexit\n"
         );
-    }
-    config
-}
-
-fn isis_config(router: Machine) -> String {
-    const ENABLED: &str = " ip router isis 1\n ipv6 router isis 1\n";
-    const TIMERS: &str = " isis hello-interval 1\n isis hello-multiplier 3
- isis csnp-interval 1\n isis psnp-interval 1\n";
-    const POINT_TO_POINT: &str = " isis network point-to-point\n";
-
-    // The timers come first, or the first LSP would be held for the default 30 seconds.
-    let mut config = format!(
-        "hostname {router}\nrouter isis 1\n lsp-gen-interval 1\n spf-interval 1
- is-type level-2-only\n net 49.0001.0000.0000.000{}.00\n",
-        number(router)
-    );
-    if router == BORDER {
-        config += " default-information originate ipv4 level-2 always\n";
-        config += " default-information originate ipv6 level-2 always\n";
-    }
-    config += &format!("interface lo\n{ENABLED} isis passive\n");
-    for link in Link::of(router).filter(|link| *link != Link::Spare) {
-        config += &format!("interface {}\n{ENABLED}", link.interface(router));
-        config += &match link {
-            Link::Lan if router == BORDER => format!("{TIMERS} isis priority 100\n"),
-            Link::Lan => TIMERS.into(),
-            _ if link.is_access() => " isis passive\n".into(),
-            _ => format!("{POINT_TO_POINT}{TIMERS}"),
-        };
-    }
-    if router == "d" {
-        config += &format!("interface {NEW_NAME}\n{ENABLED}{POINT_TO_POINT}{TIMERS}");
-    }
-    config
-}
-
-fn bgp_config(router: Machine) -> String {
-    let id = Family::V4.loopback(router);
-    let mut config =
-        format!("router bgp 64500\n bgp router-id {id}\n no bgp network import-check\n");
-    let peers = if router == BGP_CLIENT { &BGP_EXITS[..] } else { &[BGP_CLIENT] };
-    for peer in peers.iter().map(|peer| Family::V4.loopback(peer)) {
-        for option in ["remote-as 64500", "update-source lo", "timers connect 1"] {
-            config += &format!(" neighbor {peer} {option}\n");
-        }
     }
     config
 }

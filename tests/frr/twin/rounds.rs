@@ -5,6 +5,7 @@ use fastrand::Rng;
 use super::agents::Health;
 use super::comparison::Forwarder;
 use super::events::Event;
+use super::routing::Routing;
 use super::settings::{Kind, Setting};
 use super::topology::BGP_EXITS;
 
@@ -19,7 +20,7 @@ pub(super) struct Round {
 }
 
 /// Cards are dealt from shuffled decks, so a short run already has one of each.
-pub(super) fn draw(seed: u64, count: usize) -> Vec<Round> {
+pub(super) fn draw(seed: u64, count: usize, routing: Routing) -> Vec<Round> {
     let random = &mut Rng::with_seed(seed);
     let (mut kinds, mut events, mut healths) = (Vec::new(), Vec::new(), Vec::new());
     let mut rounds = Vec::new();
@@ -27,8 +28,12 @@ pub(super) fn draw(seed: u64, count: usize) -> Vec<Round> {
         let forwarder = if number % 3 == 2 { Forwarder::Xdp } else { Forwarder::Kernel };
         let mut settings: Vec<Setting> = Vec::new();
         for _ in 0..SETTINGS_PER_ROUND {
-            let kind = deal(&mut kinds, random, |_| Kind::ALL.into());
-            settings.push(Setting { kind, router: place(kind, forwarder, random) });
+            let kind = deal(&mut kinds, random, |_| Kind::all_for(routing));
+            let router = place(kind, forwarder, random);
+            // The last card of one deck may be the first of the next.
+            if settings.iter().all(|it| it.kind != kind) {
+                settings.push(Setting { kind, router });
+            }
         }
         // It hides what the others do, so they are compared before it.
         settings.sort_by_key(|setting| setting.kind == Kind::ForwardingOff);
@@ -56,6 +61,3 @@ fn place(kind: Kind, forwarder: Forwarder, random: &mut Rng) -> &'static str {
     }
     routers[0]
 }
-
-/// A round takes all its settings from one deck, so it never has one twice.
-const _: () = assert!(Kind::ALL.len().is_multiple_of(SETTINGS_PER_ROUND));

@@ -1,4 +1,4 @@
-//! The routes that FRR has put into a twin's kernels.
+//! The routes that a daemon, or the test in its place, has put into a twin's kernels.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,9 +10,10 @@ use serde_json::Value;
 use super::topology::{FAMILIES, Machine, ROUTERS};
 use crate::support::{Site, list};
 
-/// The kernel's numbers for BGP and IS-IS.
-const PROTOCOLS: [&str; 2] = ["186", "187"];
-const ZEBRA_METRIC: u32 = 20;
+/// The kernel's numbers for static routes, BIRD, BGP, IS-IS and OSPF.
+const PROTOCOLS: [&str; 5] = ["4", "12", "186", "187", "188"];
+pub(super) const ZEBRA_METRIC: u32 = 20;
+const BIRD_METRIC: u32 = 32;
 
 pub(super) type Routes = BTreeMap<(Machine, IpNet), Route>;
 
@@ -35,7 +36,9 @@ pub(super) fn read(site: &Site) -> Routes {
     for ((router, family), line) in tables.zip(site.run(&script).lines()) {
         for route in list(&serde_json::from_str(line).unwrap()) {
             let protocol = route["protocol"].as_str().unwrap_or_default();
-            if !PROTOCOLS.contains(&protocol) || route["metric"] != ZEBRA_METRIC {
+            if !PROTOCOLS.contains(&protocol)
+                || ![ZEBRA_METRIC, BIRD_METRIC].iter().any(|it| route["metric"] == *it)
+            {
                 continue;
             }
             let prefix = match route["dst"].as_str().unwrap() {

@@ -1,7 +1,8 @@
-//! What an operator may have set on a router, beside IS-IS.
+//! What an operator may have set on a router, beside its routing.
 
 use super::network::{FLOATING_METRIC, NEW_NAME, bring_up, configure, wait_for_withdrawal};
 use super::packets::{BFD_ECHO_PORT, PORTS};
+use super::routing::Routing;
 use super::topology::{
     BGP_CLIENT, BGP_EXITS, BGP_RANGE, FAMILIES, Family, Link, Machine, ROUTERS, number,
 };
@@ -59,6 +60,17 @@ impl Kind {
             ForwardingOff,
         ]
     };
+
+    pub(super) fn all_for(routing: Routing) -> Vec<Self> {
+        let applies = |kind: &Self| match kind {
+            Self::RouteMap | Self::SameHostname | Self::RenamedInterface => {
+                routing == Routing::IsIs
+            }
+            Self::BgpMultipath => !routing.frr_daemons().is_empty(),
+            _ => true,
+        };
+        Self::ALL.into_iter().filter(applies).collect()
+    }
 
     /// Whether the router may then drop or rewrite the probes that it should return.
     pub(super) fn hinders_probes(self) -> bool {

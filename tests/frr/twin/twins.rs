@@ -8,6 +8,7 @@ use super::comparison::{Differences, Forwarder, Record};
 use super::convergence::State;
 use super::events::Event;
 use super::packets::{self, Packet};
+use super::routing::Routing;
 use super::settings::Setting;
 use super::{network, routes};
 use crate::support::{PATIENCE, Site};
@@ -27,17 +28,30 @@ pub(super) struct Twins {
     captures: [Capture; 2],
     packets: Vec<Packet>,
     state: State,
+    pub routing: Routing,
     pub forwarder: Forwarder,
 }
 
 impl Twins {
     /// Neither has agents yet.
-    pub(super) fn build() -> Self {
-        let [plain, protected] = [network::build(), network::build()];
+    pub(super) fn build(routing: Routing) -> Self {
+        let [plain, protected] = [(); 2].map(|()| {
+            let mut site = network::build(!routing.frr_daemons().is_empty());
+            routing.start(&mut site);
+            site
+        });
         let captures = [&plain, &protected].map(Capture::open);
         let (packets, state) = (packets::all(), State::default());
-        let mut twins =
-            Self { plain, protected, captures, packets, state, forwarder: Forwarder::Kernel };
+        let mut twins = Self {
+            plain,
+            protected,
+            captures,
+            packets,
+            state,
+            routing,
+            forwarder: Forwarder::Kernel,
+        };
+        twins.rewrite_static_routes();
         twins.expect_agreement("before any agent has run");
         twins
     }
@@ -54,13 +68,35 @@ impl Twins {
     }
 
     pub(super) fn begin(&mut self, event: Event) {
-        self.on_both(|site| event.apply(site));
+        let routing = self.routing;
+        self.on_both(|site| event.apply(site, routing));
         self.state.event = Some(event);
+        if routing == Routing::Static && self.forwarder == Forwarder::Kernel {
+            self.expect_no_harm();
+        }
+        self.rewrite_static_routes();
     }
 
     pub(super) fn restore(&mut self) {
-        let event = self.state.event.take().unwrap();
-        self.on_both(|site| event.restore(site));
+        let (event, routing) = (self.state.event.take().unwrap(), self.routing);
+        self.on_both(|site| event.restore(site, routing));
+        self.rewrite_static_routes();
+    }
+
+    fn rewrite_static_routes(&mut self) {
+        if self.routing == Routing::Static {
+            let script = self.state.static_routes();
+            self.on_both(|site| _ = site.run(&script));
+        }
+    }
+
+    /// While nobody mends the routes, the agents may save packets, and must change no other.
+    fn expect_no_harm(&mut self) {
+        sleep(3 * REACTION_TIME);
+        self.compare();
+        let [plain, protected] = self.captures.each_ref().map(|it| &it.outcomes[..]);
+        let differences = Differences::among_delivered(&self.packets, plain, protected);
+        assert!(differences.is_empty(), "during a repair:\n{differences}");
     }
 
     /// What the twin without agents did with the last volley.
@@ -68,7 +104,7 @@ impl Twins {
         &self.captures[0].outcomes
     }
 
-    /// Waits until FRR has converged and the twins agree, and then demands that they agree again.
+    /// Waits until the routes have converged and the twins agree, and then demands that they agree again.
     #[track_caller]
     pub(super) fn expect_agreement(&mut self, when: &str) {
         let started = Instant::now();
@@ -128,7 +164,9 @@ impl Twins {
         let converged = |site, name| {
             let routes = routes::read(site);
             match self.state.unconverged(&routes) {
-                Some(route) => Err(format!("FRR has not converged in the twin {name}: {route}")),
+                Some(route) => {
+                    Err(format!("the routes have not converged in the twin {name}: {route}"))
+                }
                 None => Ok(routes),
             }
         };
