@@ -17,9 +17,10 @@ use crate::{Finding, select};
 /// The kernel's default, shared by all namespaces. A router in a lab needs about ten entries.
 const FEW_NEIGHBOURS: u32 = 1024;
 
-const OPTIONAL: [(&str, &str, &str); 7] = [
+const OPTIONAL: [(&str, &str, &str); 8] = [
     ("vtysh", "--control frr and --igp frr", "apt install frr"),
     ("bird", "the IGP in labs", "apt install bird2"),
+    ("wg", "--tunnels wireguard", "apt install wireguard-tools"),
     ("simple_switch_grpc", "--backend bmv2", "install BMv2 1.15 with P4Runtime support"),
     ("ping", "trying a lab", "apt install iputils-ping"),
     ("traceroute", "trying a lab", "apt install traceroute"),
