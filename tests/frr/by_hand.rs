@@ -111,6 +111,7 @@ fn the_backups_outlast_frr_and_a_database_that_cannot_be_read() {
         let (mut stream, _) = listener.accept().unwrap();
         for command in BufReader::new(stream.try_clone().unwrap()).split(0).map_while(Result::ok) {
             let answer = match &command[..] {
+                b"show isis summary" => "Area 1:",
                 b"show isis database detail" => &garbled,
                 b"show isis neighbor detail" => &neighbours,
                 _ => "",

@@ -138,13 +138,14 @@ fn ospf_with_segment_routing_repairs_a_ring_that_has_no_alternates() {
         let vty = sidestep_agent::Vty::connect(&lab.file("r0"), "ospfd");
         vty.unwrap().ask("show ip ospf neighbor").unwrap().matches("Full").count()
     };
-    let traffic = lab.start_traffic("h1", "h2", 1000);
+    let ping = format!("lab exec {} h1 -- ping -4 -n -q -i 0.004 -w 60 h2", lab.name);
+    let traffic = crate::support::Background::start(&mut crate::support::command(&ping));
     lab.lab("fail", "--link R1 R2 --silent");
     // Its own dead interval is 40 s.
     let started = std::time::Instant::now();
     eventually("FRR drops that adjacency alone", || neighbours() == 1);
     assert!(started.elapsed().as_secs() < 30, "the adjacency only ran out");
-    assert!(repaired(&lab, "R1", "10.255.0.2") > 0 && lab.total("relayed") > 0);
+    assert!(repaired(&lab, "10.255.0.1", "10.255.0.2") > 0 && lab.total("relayed") > 0);
     drop(traffic);
 }
 

@@ -138,3 +138,18 @@ fn the_fall_of_frrs_bfd_session_counts() {
         ["zebra", "bfdd"].into_iter().for_each(|daemon| scene.site.start_frr(machine, daemon));
     });
 }
+
+#[test]
+fn so_does_that_of_birds() {
+    let Some(_turn) = needs(&["ip", "nft", "bird"]) else { return };
+    expect_fall_of_bfd_to_count(|scene, machine, peer, interface| {
+        let config = format!(
+            "router id 10.0.0.{}; protocol device {{ }}
+            protocol bfd {{ neighbor {peer} dev \"{interface}\"; }}",
+            machine.len()
+        );
+        scene.site.run(&format!("mkdir {machine}-bird"));
+        std::fs::write(scene.site.path(&format!("{machine}-bird/bird.conf")), config).unwrap();
+        scene.site.start_bird(machine);
+    });
+}

@@ -30,7 +30,14 @@ impl State {
     /// The first route that is not yet what the daemons must arrive at.
     pub(super) fn unconverged(&self, routes: &Routes) -> Option<String> {
         let expected = self.expected_routes();
-        expected.keys().chain(routes.keys()).find_map(|key| {
+        // BIRD advertises the address of an interface that has lost its carrier.
+        let is_link_address = |prefix: &IpNet| {
+            let mut subnets =
+                Link::ALL.into_iter().flat_map(|it| FAMILIES.map(|family| it.subnet(family)));
+            subnets.any(|subnet| subnet != *prefix && subnet.contains(prefix))
+        };
+        let found = routes.keys().filter(|(_, prefix)| !is_link_address(prefix));
+        expected.keys().chain(found).find_map(|key| {
             let found = routes.get(key).map(|route| route.gateways.iter().copied().collect());
             let (expected, (router, prefix)) = (expected.get(key), key);
             (found.as_ref() != expected)
@@ -38,12 +45,13 @@ impl State {
         })
     }
 
-    /// A script that gives the routers those routes as static ones. Each has a floating route too,
-    /// by some other neighbour.
-    pub(super) fn static_routes(&self) -> String {
+    /// A script that gives the routers some of those routes as static ones. Each has a floating
+    /// route too, by some other neighbour.
+    pub(super) fn static_routes(&self, is_static: impl Fn(IpNet) -> bool) -> String {
         let mut lines =
             BTreeMap::from(ROUTERS.map(|it| (it, "route flush proto static\n".to_string())));
-        for ((router, prefix), gateways) in self.expected_routes() {
+        let routes = self.expected_routes().into_iter();
+        for ((router, prefix), gateways) in routes.filter(|((_, prefix), _)| is_static(*prefix)) {
             let family = if prefix.addr().is_ipv4() { Family::V4 } else { Family::V6 };
             let hops = self.adjacencies(router).map(|(link, peer)| {
                 let gateway = link.gateway(family, peer);

@@ -25,9 +25,15 @@ impl Routing {
     pub(super) fn frr_daemons(self) -> &'static [&'static str] {
         match self {
             Self::IsIs => &["isisd"],
-            Self::FrrOspf => &["ospfd", "ospf6d"],
+            Self::FrrOspf => &["ospfd"],
             Self::BirdOspf | Self::Static => &[],
         }
+    }
+
+    /// Whether the test writes the routes to a prefix. The paths that ospf6d keeps for a prefix
+    /// with several origins depend on the order of events, so twins that ran it would differ.
+    pub(super) fn is_static(self, prefix: ipnet::IpNet) -> bool {
+        self == Self::Static || self == Self::FrrOspf && prefix.addr().is_ipv6()
     }
 
     pub(super) fn agents_flag(self, router: Machine) -> String {
@@ -42,10 +48,7 @@ impl Routing {
     pub(super) fn start(self, site: &mut Site) {
         match self {
             Self::IsIs => start(site, &ROUTERS, "isisd", isis_config),
-            Self::FrrOspf => {
-                start(site, &ROUTERS, "ospfd", |router| ospf_config(router, Family::V4));
-                start(site, &ROUTERS, "ospf6d", |router| ospf_config(router, Family::V6));
-            }
+            Self::FrrOspf => start(site, &ROUTERS, "ospfd", ospf_config),
             Self::BirdOspf => {
                 for router in ROUTERS {
                     std::fs::create_dir(site.path(&format!("{router}-bird"))).unwrap();
@@ -68,10 +71,7 @@ impl Routing {
             };
             match self {
                 Self::IsIs => set("isisd", "isis metric"),
-                Self::FrrOspf => {
-                    set("ospfd", "ip ospf cost");
-                    set("ospf6d", "ipv6 ospf6 cost");
-                }
+                Self::FrrOspf => set("ospfd", "ip ospf cost"),
                 Self::BirdOspf => {
                     write_bird_config(site, router, |it| if it == link { metric } else { METRIC });
                     site.ask_bird(router, "configure");
@@ -108,9 +108,8 @@ fn igp_links(router: Machine) -> impl Iterator<Item = Link> {
     Link::of(router).filter(|link| *link != Link::Spare)
 }
 
-fn ospf_config(router: Machine, family: Family) -> String {
-    let [on, ospf] = family.pick(["ip ospf", "ospf"], ["ipv6 ospf6", "ospf6"]);
-    let mut config = format!("interface lo\n {on} area 0\n");
+fn ospf_config(router: Machine) -> String {
+    let mut config = String::from("interface lo\n ip ospf area 0\n");
     for link in igp_links(router) {
         let kind = match link {
             Link::Lan if router == BORDER => "priority 100",
@@ -123,12 +122,12 @@ fn ospf_config(router: Machine, family: Family) -> String {
         for setting in
             [&cost, "hello-interval 1", "dead-interval 3", "retransmit-interval 3", kind, "area 0"]
         {
-            config += &format!(" {on} {setting}\n");
+            config += &format!(" ip ospf {setting}\n");
         }
     }
-    config += &format!("router {ospf}\n {ospf} router-id {}\n", Family::V4.loopback(router));
+    config += &format!("router ospf\n ospf router-id {}\n", Family::V4.loopback(router));
     config += " timers throttle spf 0 50 500\n timers lsa min-arrival 0\n";
-    config += family.pick(" timers throttle lsa all 0\n", "");
+    config += " timers throttle lsa all 0\n";
     if router == BORDER {
         config += " default-information originate always\n";
     }

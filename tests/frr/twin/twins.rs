@@ -10,6 +10,7 @@ use super::events::Event;
 use super::packets::{self, Packet};
 use super::routing::Routing;
 use super::settings::Setting;
+use super::topology::Family;
 use super::{network, routes};
 use crate::support::{PATIENCE, Site};
 
@@ -59,12 +60,14 @@ impl Twins {
     pub(super) fn apply(&mut self, setting: Setting) {
         self.on_both(|site| setting.apply(site));
         self.state.settings.push(setting);
+        self.rewrite_static_routes();
     }
 
     pub(super) fn undo_settings(&mut self) {
         while let Some(setting) = self.state.settings.pop() {
             self.on_both(|site| setting.undo(site));
         }
+        self.rewrite_static_routes();
     }
 
     pub(super) fn begin(&mut self, event: Event) {
@@ -84,8 +87,8 @@ impl Twins {
     }
 
     fn rewrite_static_routes(&mut self) {
-        if self.routing == Routing::Static {
-            let script = self.state.static_routes();
+        if self.routing.is_static(Family::V6.default_route()) {
+            let script = self.state.static_routes(|prefix| self.routing.is_static(prefix));
             self.on_both(|site| _ = site.run(&script));
         }
     }
