@@ -1,6 +1,7 @@
 //! End-to-end tests. They drive the real binary, in real namespaces.
 
 mod bfd;
+mod bgp;
 mod bmv2;
 mod congestion;
 mod control;

@@ -65,6 +65,8 @@ pub type Reload = Arc<dyn Fn() -> anyhow::Result<Probing> + Send + Sync>;
 pub struct Protecting {
     /// Without one, the only backups are the kernel's other next hops.
     pub daemon: Option<RoutingDaemon>,
+    /// Where to listen for BGP's paths.
+    pub bmp: Option<SocketAddr>,
     pub protect: Protection,
     pub probing: Probing,
     /// How long a repair stays once the database shows the failure (RFC 8333).

@@ -104,7 +104,10 @@ fn resolve(folder: &Path, asked: &Receiver<IpNet>, reports: &UnboundedSender<Rep
     let (mut zebra, mut trouble) = (None, Trouble::default());
     for prefix in asked {
         while !reports.is_closed() {
+            let started = Instant::now();
             let vias = with(&mut zebra, || Zebra::connect(folder), |zebra| zebra.vias(prefix));
+            // zebra has other work than answering us.
+            std::thread::sleep(started.elapsed());
             if let Some(vias) = trouble.note("cannot ask zebra about recursive routes", vias) {
                 _ = reports.send(Report::Resolved(prefix, vias));
                 break;

@@ -14,6 +14,7 @@
 mod advice;
 mod arp;
 mod bird;
+mod bmp;
 mod check;
 mod config;
 mod daemon;

@@ -65,6 +65,15 @@ pub(crate) fn of(status: &Status) -> Metrics {
         "Failure messages and detours in force.",
         one(status.advice.len() as i64),
     );
+    if let Some(coverage) = status.coverage {
+        metrics.add("routes", "Prefixes that lead to a neighbour.", one(coverage.routes as i64));
+        metrics.add("protected_routes", "Those that have a backup.", one(coverage.protected as i64));
+    }
+    if let Some(bmp) = &status.bmp {
+        metrics.add("bmp_feeds", "Daemons that send BGP's paths.", one(bmp.feeds.into()));
+        metrics.add("bmp_peers", "Their BGP sessions that are up.", one(bmp.peers.into()));
+        metrics.add("bmp_updates", "Paths and withdrawals.", [(labels(&[]), Count(bmp.updates))]);
+    }
     metrics
 }
 

@@ -1,6 +1,7 @@
 //! Measures Sidestep beside its peers and its targets. `docs/benchmarks.md` gives the methods.
 
 mod any_router;
+mod bgp;
 mod bound;
 #[path = "../../planner/tests/support/database.rs"]
 mod database;
@@ -46,6 +47,9 @@ struct Bench {
     /// A Python that has SciPy
     #[arg(long, hide = true)]
     python: PathBuf,
+    /// The folder of FRR 10.3
+    #[arg(long, hide = true)]
+    newer_frr: Option<PathBuf>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
     /// How long to watch for false alarms
@@ -77,6 +81,7 @@ enum Part {
     Frr,
     FrrThroughput,
     AnyRouter,
+    Bgp,
     Hitless,
     Detection,
     Ladder,
@@ -116,6 +121,7 @@ impl Part {
             Self::Frr => frr::run(bench, sheet),
             Self::FrrThroughput => frr::run_throughput(bench, sheet),
             Self::AnyRouter => any_router::run(bench, sheet),
+            Self::Bgp => bgp::run(bench, sheet),
             Self::Hitless => hitless::run(bench, sheet),
             Self::Detection => detection::run(bench, sheet),
             Self::Ladder => ladder::run(bench, sheet),

@@ -10,6 +10,8 @@ use crate::{Long, Word};
 pub const MAX_LABELS: usize = 8;
 /// Primaries and backups of one group together.
 pub const MAX_GROUP_HOPS: usize = 24;
+/// Of one group: the adjacent exit routers that it knows.
+pub const MAX_OTHER_EXITS: usize = 7;
 /// Routing rules of both families together.
 pub const MAX_POLICY_RULES: u32 = 128;
 pub const MAIN_TABLE: u32 = 254;
@@ -30,6 +32,10 @@ pub struct Settings {
     pub lease_until: Long,
     /// The ports that are a primary of some protected group.
     pub protected_ports: PortSet,
+    /// Whether some group has a primary that works, and leads to a router that the IGP has lost.
+    pub has_lost_next_hops: Word,
+    /// Whether it may matter to a repair which neighbour a packet has come from.
+    pub notes_senders: Word,
     /// Whether some route's labels are ours to push, as the kernel has no MPLS.
     pub carries_routes: Word,
     /// Whether labelled frames are ours to forward, likewise.
@@ -84,6 +90,16 @@ pub struct RouteEntry {
     pub prefix_length: i32,
 }
 
+/// Who has supplied a next hop.
+pub mod source {
+    pub const KERNEL: u8 = 0;
+    pub const IGP: u8 = 1;
+    /// BGP. It takes no packet that has come from it.
+    pub const EXTERNAL_PEER: u8 = 2;
+    /// BGP. It takes no packet that another exit has repaired.
+    pub const OTHER_EXIT: u8 = 3;
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct NextHop {
@@ -91,13 +107,16 @@ pub struct NextHop {
     pub depth: u8,
     /// Whether it serves only a packet's last label.
     pub needs_last_label: u8,
-    /// Of a backup: the port of the primary that it stands in for.
-    pub stands_in_for: u8,
-    /// Whether it is a next hop of one of the kernel's routes, and so can stand in for any other.
-    pub is_kernels: u8,
+    /// Of a backup: the port that its repairs are counted for.
+    pub failed_port: u8,
+    /// One of [`source`].
+    pub source: u8,
     /// The next hops of the least rank that work share the traffic, by their weights.
     pub rank: u8,
+    /// With 0 it takes no traffic, whatever the state of its port.
     pub weight: u16,
+    /// A bit for the position of each next hop that it can stand in for.
+    pub stands_in_for: u32,
     /// Of a backup: what the IGP pushes toward that neighbour once it has converged, or [`NO_LABEL`].
     pub direct_label: u32,
     /// Top first.
@@ -121,6 +140,9 @@ pub struct Group {
     pub may_accelerate: u8,
     /// The bits of a port's liveness that say nothing about these routes.
     pub ignored_liveness: u16,
+    /// The ports of the neighbours that send its packets to us only as a repair.
+    pub other_exit_count: u8,
+    pub other_exits: [u8; MAX_OTHER_EXITS],
     pub hops: [NextHop; MAX_GROUP_HOPS],
 }
 

@@ -14,6 +14,7 @@ mod events;
 mod exec;
 mod faults;
 mod frr;
+pub mod internet;
 mod interrupt;
 mod machine;
 mod manifest;

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use crate::kernel::{Fib, Key, NextHop, Route};
+use crate::fib::Fib;
+use crate::kernel::{Key, NextHop, Route};
 use crate::neighbours::Neighbours;
 use crate::own_routes::{Gateway, OwnKey, OwnKind, OwnRoute};
 

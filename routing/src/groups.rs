@@ -3,7 +3,7 @@
 //! A group is known by its primaries and by what its backups lead to. So its id stays when the
 //! topology changes its backups, and a route moves to another only when the route itself changes.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use sidestep_planner::topology::Protection;
 
 use crate::Unprotected;
-use crate::kernel::Key;
+use crate::bgp::OtherPath;
 use crate::own_routes::Fallback;
 
 /// A group outlives its last route by this much, for the packets that are on their way.
@@ -39,11 +39,24 @@ pub struct Hop {
     pub weight: u16,
 }
 
+/// Who has supplied a backup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// It is a next hop of one of the kernel's own routes.
+    Kernel,
+    Igp,
+    /// BGP's path from another AS.
+    ExternalPeer,
+    /// BGP's path by another router of this AS.
+    OtherExit,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Backup {
-    /// The port of the primary that it stands in for. The next hop of a route with a higher metric
-    /// stands in for any, and has `None`.
+    pub source: Source,
+    /// The port of the primaries that it stands in for, and their leg. With `None`, any.
     pub failed: Option<u8>,
+    pub leg: Option<u8>,
     /// From 1. The backups of the least rank that work share the traffic.
     pub rank: u8,
     pub protects: Protection,
@@ -55,14 +68,32 @@ pub struct Backup {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
     pub primaries: Vec<Hop>,
-    /// In order, after the other primaries. With an error, no packet leaves its primary.
+    /// For each primary, the number of the next hop of a recursive route that it leads to. `None`
+    /// if the IGP has lost that one, so that the primary takes no traffic.
+    pub legs: Vec<Option<u8>>,
+    /// In order, after the other primaries of the same leg. With an error, no packet leaves its primary.
     pub backups: Result<Vec<Backup>, Unprotected>,
     /// Whether the primaries are our planner's, because the kernel cannot have their labels.
     pub is_carried: bool,
     /// Whether its routes are an IGP's, or resolved over one. They then avoid a lost adjacency.
     pub follows_igp: bool,
+    /// Whether BGP has another path for them.
+    pub follows_bgp: bool,
+    /// The ports of the adjacent routers of our AS that have such a path. A packet from one of
+    /// them has been repaired already.
+    pub other_exits: Vec<u8>,
     /// Whether XDP can do all that its routes say.
     pub may_accelerate: bool,
+}
+
+impl Group {
+    pub(crate) fn has_primary(&self, port: u8) -> bool {
+        self.primaries.iter().any(|hop| hop.port == port)
+    }
+
+    pub(crate) fn has_lost_next_hop(&self) -> bool {
+        self.backups.is_ok() && self.legs.contains(&None)
+    }
 }
 
 /// A next hop that zebra resolves over an IGP route, and the labels of the route that names it.
@@ -89,13 +120,18 @@ pub(crate) struct Identity {
     pub primaries: Vec<Hop>,
     /// The next hops of each route with a higher metric, in order.
     pub floating: Vec<Vec<Hop>>,
+    pub other_path: Result<OtherPath, Unprotected>,
+    pub other_exits: Vec<u8>,
+    /// Whether BGP's paths have told where the routes lead.
+    pub is_in_feed: bool,
     pub is_carried: bool,
     pub has_own_mtu: bool,
+    /// The address that the router's own packets get.
+    pub source: Option<IpAddr>,
 }
 
 impl Identity {
-    /// Those of the kernel's own routes.
-    pub(crate) fn ports(&self) -> impl Iterator<Item = u8> {
+    pub(crate) fn kernels_ports(&self) -> impl Iterator<Item = u8> {
         self.primaries.iter().chain(self.floating.iter().flatten()).map(|hop| hop.port)
     }
 }
@@ -106,7 +142,20 @@ pub(crate) struct Record {
     pub fallback: Option<Fallback>,
     /// Whether one of its ports had failed at the last review, so that its routes may be held or diverted.
     pub has_failure: bool,
-    pub routes: HashSet<Key>,
+    pub counts: Counts,
+    /// Since when the kernel has lacked some of its routes.
+    pub gone_since: Option<Instant>,
+}
+
+/// Of a group's routes.
+#[derive(Default)]
+pub(crate) struct Counts {
+    pub all: usize,
+    pub prefixes: usize,
+    /// Those that the kernel no longer has.
+    pub gone: usize,
+    /// Those that have no standby route for want of room: of IPv4, then of IPv6.
+    pub without_standby: [usize; 2],
 }
 
 #[derive(Default)]
@@ -149,10 +198,8 @@ impl Groups {
         id
     }
 
-    pub(crate) fn leave(&mut self, now: Instant, id: GroupId, key: Key) {
-        let Some(record) = self.records.get_mut(&id) else { return };
-        record.routes.remove(&key);
-        if record.routes.is_empty() {
+    pub(crate) fn remove_if_unused(&mut self, now: Instant, id: GroupId) {
+        if let Some(record) = self.records.get(&id).filter(|record| record.counts.all == 0) {
             self.ids.remove(&record.identity);
             self.records.remove(&id);
             self.unused.push_back((now + AFTERLIFE, id));

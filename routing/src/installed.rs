@@ -1,6 +1,6 @@
 //! What is installed, as the rule IR, for `show rules` and `verify`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use sidestep_planner::Label;
@@ -8,9 +8,12 @@ use sidestep_planner::ir::{PortId, RouterRules};
 use sidestep_planner::standard::{self, Paths, RouterPaths};
 use sidestep_planner::topology::Probes;
 
-use crate::groups::{Group, Hop};
+use crate::groups::{Destination, Group, Hop, Record};
 use crate::kernel::Key;
 use crate::{Routing, Unprotected};
+
+/// A full table's routes would make an answer too large to send.
+const MOST_OUTSIDE_IGP: usize = 1 << 16;
 
 impl Routing {
     /// Of the main table. Beside an IGP, they leave out the routes that do not follow it.
@@ -19,21 +22,22 @@ impl Routing {
         let (prefixes, labels) = (BTreeMap::new(), BTreeMap::new());
         let mut installed =
             RouterPaths { prefixes, labels, ..self.plan.clone().unwrap_or_default() };
-        for (_, record) in self.groups.iter() {
-            let is_foreign =
-                !record.group.follows_igp || record.group.backups == Err(Unprotected::OnlyNextHop);
-            if is_foreign && self.plan.is_some() {
-                continue;
-            }
-            let Some(paths) = as_paths(&record.group, &ports).map(Arc::new) else { continue };
-            for &key in &record.routes {
-                match key {
-                    Key::Prefix { .. } => {
-                        installed.prefixes.extend(key.in_main().map(|it| (it, paths.clone())))
-                    }
-                    Key::Label(label) => {
-                        installed.labels.extend(Label::new(label).map(|it| (it, paths.clone())))
-                    }
+        let listed = self.groups.iter().filter_map(|(id, Record { identity, group, .. })| {
+            let is_foreign = !group.follows_igp || group.backups == Err(Unprotected::OnlyNextHop);
+            (!is_foreign || self.plan.is_none()).then_some(())?;
+            let is_of_igp = matches!(identity.destination, Destination::Prefix(_));
+            Some((id, (Arc::new(as_paths(group, &ports)?), is_of_igp)))
+        });
+        let (listed, mut room): (HashMap<_, _>, _) = (listed.collect(), 0..MOST_OUTSIDE_IGP);
+        for (key, id) in self.table.members() {
+            let Some((paths, is_of_igp)) = listed.get(&id) else { continue };
+            match key {
+                Key::Prefix { .. } if *is_of_igp || room.next().is_some() => {
+                    installed.prefixes.extend(key.in_main().map(|it| (it, paths.clone())))
+                }
+                Key::Prefix { .. } => {}
+                Key::Label(label) => {
+                    installed.labels.extend(Label::new(label).map(|it| (it, paths.clone())))
                 }
             }
         }

@@ -26,6 +26,7 @@ pub struct Link {
     pub mtu: u32,
     /// It has no link-layer addresses, so a route by it needs no gateway.
     pub is_tunnel: bool,
+    pub addresses: Vec<IpAddr>,
 }
 
 /// An adjacency that is up.
@@ -112,7 +113,7 @@ impl Neighbour {
         addresses.filter(|it| it.is_ipv6() || !is_ipv6).min_by_key(IpAddr::is_ipv6)
     }
 
-    fn is_at(&self, ifindex: u32, gateway: Option<IpAddr>) -> bool {
+    pub(crate) fn is_at(&self, ifindex: u32, gateway: Option<IpAddr>) -> bool {
         self.adjacency.ifindex == ifindex
             && match gateway {
                 Some(address) => self.addresses().contains(&address),
@@ -199,8 +200,12 @@ impl Neighbours {
         !hop.is_encapsulated && link.is_some_and(|link| hop.gateway.is_some() || link.is_tunnel)
     }
 
-    /// `None` if there is no number left.
-    pub(crate) fn add_gateway(&mut self, hop: &NextHop) -> Option<u8> {
+    /// Gives a new gateway a port. `None` if there is no number left.
+    pub(crate) fn port_for(&mut self, hop: &NextHop, protocol: Option<Protocol>) -> Option<u8> {
+        self.port_of(hop, protocol).or_else(|| self.add_gateway(hop))
+    }
+
+    fn add_gateway(&mut self, hop: &NextHop) -> Option<u8> {
         let interface = self.links.get(&hop.ifindex)?.name.clone();
         let neighbour = standard::Neighbour {
             name: hop.gateway.map_or_else(|| interface.clone(), |address| address.to_string()),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::groups::{Group, Hop};
+use crate::groups::{Group, Hop, Source};
 use crate::neighbours::Neighbours;
 
 const LABEL_LEN: u32 = 4;
@@ -17,6 +17,12 @@ pub enum OwnKind {
     Standby,
     /// It is half of a prefix whose gateway is dead.
     Diversion,
+    /// A `throw` route that hides the two below, and that the kernel removes with its gateway's carrier.
+    Guard,
+    /// A default route in a table of ours, to a port whose routes the kernel may remove all at once.
+    LastResort,
+    /// One to those routes' backup, for when the kernel will not use the first.
+    LastResortByBackup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,7 +68,7 @@ impl Fallback {
         let ifindex = |hop: &Hop| neighbours.get(hop.port).map(|it| it.adjacency.ifindex);
         let is_usable = |hop: &&Hop| !neighbours.is_down(hop.port);
         // The kernel falls to a route of a higher metric by itself.
-        let planned = group.backups.iter().flatten().filter(|backup| backup.failed.is_some());
+        let planned = group.backups.iter().flatten().filter(|backup| backup.source != Source::Kernel);
         let mut backups = planned.map(|backup| &backup.hop).filter(is_usable);
         let (hops, mut mtu): (Vec<_>, _);
         if group.is_carried {

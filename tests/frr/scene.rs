@@ -2,8 +2,7 @@
 
 use std::net::{IpAddr, UdpSocket};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::support::frr_ring::{Ring, loopbacks};
 use crate::support::guest::probe_flags;
@@ -58,10 +57,7 @@ impl Scene {
 
     /// While they are stopped, no traffic is saved by reconvergence.
     pub(super) fn signal_isisd(&self, signal: Signal) {
-        for router in ["a", "b"] {
-            let pid = std::fs::read_to_string(self.site.path(&format!("{router}-frr/isisd.pid")));
-            kill(Pid::from_raw(pid.unwrap().trim().parse().unwrap()), signal).unwrap();
-        }
+        ["a", "b"].into_iter().for_each(|router| self.site.signal_frr(router, "isisd", signal));
     }
 
     /// Of the link from `a` to `b`. Returns once `a`'s agent knows.

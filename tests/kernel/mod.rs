@@ -5,5 +5,5 @@ mod gateways;
 pub(crate) mod labs;
 mod lasting;
 mod routes;
-mod scene;
+pub(crate) mod scene;
 mod tunnels;

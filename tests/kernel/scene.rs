@@ -18,41 +18,41 @@ use serde_json::Value;
 use crate::support::guest::probe_flags;
 use crate::support::{PATIENCE, Site, eventually};
 
-pub(super) const TOOLS: [&str; 3] = ["ip", "nft", "ping"];
-pub(super) const FLOWS: usize = 120;
+pub(crate) const TOOLS: [&str; 3] = ["ip", "nft", "ping"];
+pub(crate) const FLOWS: usize = 120;
 /// By family: 0 for IPv4, and 1 for IPv6.
-pub(super) const FAR: [&str; 2] = ["198.51.100.1", "2001:db8::1"];
-pub(super) const FAMILIES: [usize; 2] = [0, 1];
+pub(crate) const FAR: [&str; 2] = ["198.51.100.1", "2001:db8::1"];
+pub(crate) const FAMILIES: [usize; 2] = [0, 1];
 const GATEWAYS: [&str; 3] = ["g1", "g2", "g3"];
 const PORT: u16 = 7000;
 const FIRST_SOURCE_PORT: u16 = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Cut {
+pub(crate) enum Cut {
     Carrier,
     Silent,
 }
 
 /// Where a flow has arrived: the gateway's number, from 1, and the source that it saw.
-pub(super) type Arrival = (usize, IpAddr);
+pub(crate) type Arrival = (usize, IpAddr);
 
-pub(super) struct Scene {
+pub(crate) struct Scene {
     pub site: Site,
     listeners: Vec<UdpSocket>,
     volley: u8,
 }
 
 /// Of a gateway, on its link.
-pub(super) fn address(gateway: usize, family: usize) -> String {
+pub(crate) fn address(gateway: usize, family: usize) -> String {
     [format!("10.0.{gateway}.1"), format!("fd00:{gateway}::1")][family].clone()
 }
 
 /// The router's own, on a gateway's link.
-pub(super) fn own_address(gateway: usize, family: usize) -> IpAddr {
+pub(crate) fn own_address(gateway: usize, family: usize) -> IpAddr {
     [format!("10.0.{gateway}.2"), format!("fd00:{gateway}::2")][family].parse().unwrap()
 }
 
-pub(super) fn exits(arrivals: &[Arrival]) -> Vec<usize> {
+pub(crate) fn exits(arrivals: &[Arrival]) -> Vec<usize> {
     arrivals.iter().map(|&(gateway, _)| gateway).collect()
 }
 
@@ -68,7 +68,7 @@ fn bind(family: usize, port: u16) -> UdpSocket {
 
 impl Scene {
     /// The router has no route to the far addresses yet.
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let site = Site::new("");
         // Policy 1 would reuse the sending socket's random hash.
         site.run(&format!(
@@ -94,7 +94,7 @@ impl Scene {
     }
 
     /// Runs `ip` on the router for each family. `$N` in it stands for gateway N's address.
-    pub(super) fn ip(&self, arguments: &str) {
+    pub(crate) fn ip(&self, arguments: &str) {
         for (family, flag) in FAMILIES.into_iter().zip(["-4", "-6"]) {
             let with = |text: String, number| {
                 text.replace(&format!("${number}"), &address(number, family))
@@ -104,7 +104,7 @@ impl Scene {
     }
 
     /// Gateway 1 is the default, and gateway 2 its backup.
-    pub(super) fn with_two_uplinks() -> Self {
+    pub(crate) fn with_two_uplinks() -> Self {
         let scene = Self::new();
         scene.ip("route add default via $1 metric 10");
         scene.ip("route add default via $2 metric 20");
@@ -112,12 +112,12 @@ impl Scene {
     }
 
     /// Returns once so many next hops have answered a probe.
-    pub(super) fn start_agent(&mut self, flags: &str, next_hops: usize) {
+    pub(crate) fn start_agent(&mut self, flags: &str, next_hops: usize) {
         self.site.start("r", &format!("agent --state-dir r --kernel {} {flags}", probe_flags()));
         self.wait_for_next_hops(next_hops);
     }
 
-    pub(super) fn wait_for_next_hops(&self, count: usize) {
+    pub(crate) fn wait_for_next_hops(&self, count: usize) {
         eventually(&format!("{count} next hops, and no more, have answered"), || {
             let ports = self.site.ports("r");
             ports.len() == count
@@ -125,25 +125,25 @@ impl Scene {
         });
     }
 
-    pub(super) fn ports_on(&self, interface: &str) -> Vec<Value> {
+    pub(crate) fn ports_on(&self, interface: &str) -> Vec<Value> {
         self.site.ports("r").into_iter().filter(|port| port["interface"] == interface).collect()
     }
 
     /// Until every next hop on an interface has this value in a field.
     #[track_caller]
-    pub(super) fn wait_for(&self, interface: &str, field: &str, value: &str) {
+    pub(crate) fn wait_for(&self, interface: &str, field: &str, value: &str) {
         eventually(&format!("the {field} of {interface} is {value}"), || {
             let ports = self.ports_on(interface);
             !ports.is_empty() && ports.iter().all(|port| port[field] == value)
         });
     }
 
-    pub(super) fn total(&self, interface: &str, field: &str) -> u64 {
+    pub(crate) fn total(&self, interface: &str, field: &str) -> u64 {
         self.ports_on(interface).iter().map(|port| port[field].as_u64().unwrap()).sum()
     }
 
     /// Has a gateway drop all frames that match, as they arrive.
-    pub(super) fn drop_at(&self, gateway: usize, rules: &str) {
+    pub(crate) fn drop_at(&self, gateway: usize, rules: &str) {
         self.site.run(&format!(
             "on g{gateway} nft 'add table netdev cut; flush table netdev cut
             add chain netdev cut in {{ type filter hook ingress device wan priority 0; {rules}; }}'"
@@ -151,7 +151,7 @@ impl Scene {
     }
 
     /// Returns once the agent knows.
-    pub(super) fn cut(&self, gateway: usize, cut: Cut) {
+    pub(crate) fn cut(&self, gateway: usize, cut: Cut) {
         match cut {
             Cut::Carrier => _ = self.site.run(&format!("ip_on g{gateway} link set wan down")),
             Cut::Silent => self.drop_at(gateway, "drop"),
@@ -160,7 +160,7 @@ impl Scene {
         self.wait_for(&format!("up{gateway}"), "state", state);
     }
 
-    pub(super) fn mend(&self, gateway: usize, cut: Cut) {
+    pub(crate) fn mend(&self, gateway: usize, cut: Cut) {
         self.site.run(&match cut {
             Cut::Carrier => format!(
                 "ip_on g{gateway} link set wan up; ip_on g{gateway} address replace fe80::1/64 dev wan"
@@ -171,12 +171,12 @@ impl Scene {
     }
 
     /// How many routes the agent has added, in all tables.
-    pub(super) fn own_routes(&self) -> usize {
+    pub(crate) fn own_routes(&self) -> usize {
         self.site.run("ip_on r route show table all").matches("proto redirect").count()
     }
 
     /// Sends a datagram in each flow, and returns what has arrived when all have, or after `wait`.
-    pub(super) fn try_flows(
+    pub(crate) fn try_flows(
         &mut self,
         from: &str,
         family: usize,
@@ -208,7 +208,7 @@ impl Scene {
 
     /// Every flow must arrive, at its one try.
     #[track_caller]
-    pub(super) fn flows(&mut self, from: &str, family: usize) -> Vec<Arrival> {
+    pub(crate) fn flows(&mut self, from: &str, family: usize) -> Vec<Arrival> {
         let arrivals = self.try_flows(from, family, PATIENCE / 3);
         arrivals
             .iter()
@@ -219,7 +219,7 @@ impl Scene {
 
     /// In both families, from the host.
     #[track_caller]
-    pub(super) fn expect_exit(&mut self, gateway: usize) {
+    pub(crate) fn expect_exit(&mut self, gateway: usize) {
         for family in FAMILIES {
             assert_eq!(exits(&self.flows("h", family)), [gateway; FLOWS], "to {}", FAR[family]);
         }

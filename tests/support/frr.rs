@@ -4,6 +4,8 @@ use std::fs::File;
 use std::path::Path;
 use std::process::Stdio;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use sidestep_agent::Vty;
 use sidestep_lab::Frr;
 
@@ -41,6 +43,20 @@ impl Site {
         self.keep("frr", process);
         check_version(&folder, daemon);
         frr.configure(&folder, daemon).unwrap();
+    }
+
+    pub(crate) fn signal_frr(&self, router: &str, daemon: &str, signal: Signal) {
+        let pid = std::fs::read_to_string(self.path(&format!("{router}-frr/{daemon}.pid")));
+        kill(Pid::from_raw(pid.unwrap().trim().parse().unwrap()), signal).unwrap();
+    }
+
+    pub(crate) fn configure_frr(&self, router: &str, daemon: &str, lines: &str) {
+        let is_managed = daemon == "zebra" && Frr::find().unwrap().has_mgmtd();
+        let folder = self.path(&format!("{router}-frr"));
+        let mut vty = Vty::connect(&folder, if is_managed { "mgmtd" } else { daemon }).unwrap();
+        for line in ["enable", "configure terminal"].into_iter().chain(lines.lines()).chain(["end"]) {
+            vty.ask(line.trim()).unwrap();
+        }
     }
 
     pub(crate) fn ask_frr(&self, router: &str, daemon: &str, command: &str) -> String {

@@ -72,9 +72,13 @@ impl Site {
         self.shell(&format!("set -e\n{script}")).ok()
     }
 
+    pub(crate) fn namespace(&self, machine: &str) -> File {
+        File::open(format!("/run/netns/{}{machine}", self.prefix)).unwrap()
+    }
+
     /// Calls `open` on a machine. The sockets that it makes stay there.
     pub(crate) fn inside<T: Send>(&self, machine: &str, open: impl FnOnce() -> T + Send) -> T {
-        let namespace = File::open(format!("/run/netns/{}{machine}", self.prefix)).unwrap();
+        let namespace = self.namespace(machine);
         let visit = || {
             setns(namespace, CloneFlags::CLONE_NEWNET).unwrap();
             open()

@@ -22,6 +22,7 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
     testing::set_up()?;
     let mut tests = testing::end_to_end_tests("frr::")?;
     tests.extend(testing::end_to_end_tests("ospf::")?);
+    tests.extend(testing::end_to_end_tests("bgp::")?);
     tests.retain(|test| test.contains(&filter));
     ensure!(!tests.is_empty(), "no test of FRR or of OSPF matches {filter:?}");
 
@@ -34,7 +35,7 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
 }
 
 /// A folder with a wrapper for each daemon and for vtysh.
-fn fetch() -> Result<PathBuf> {
+pub(crate) fn fetch() -> Result<PathBuf> {
     unpack_once("frr", target_dir().join("frr").join(VERSION), |folder| {
         trixie::wrap(folder, Path::new("usr/bin/vtysh"), "frr")?;
         for entry in fs::read_dir(folder.join("root").join(DAEMONS))? {

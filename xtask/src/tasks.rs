@@ -49,6 +49,6 @@ pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     ]))?;
     let mut command =
         as_root(sidestep.with_file_name("sidestep-bench"), "make network namespaces and load XDP")?;
-    command.arg("--python").arg(python);
+    command.arg("--python").arg(python).arg("--newer-frr").arg(crate::frr::fetch()?);
     hand_over(command.arg("--sidestep").arg(sidestep).args(["--topohub", &data]).args(arguments))
 }

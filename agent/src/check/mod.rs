@@ -1,5 +1,6 @@
 //! Checks what the agent leaves to a router's owner, and says how to mend it.
 
+mod bmp;
 mod running;
 
 use anyhow::Result;
@@ -12,7 +13,7 @@ use sidestep_routing::Protocol;
 
 pub use self::running::check_running;
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
-use crate::protect::{gaps, preview};
+use crate::protect::{describe_gap, preview};
 use crate::{MAX_MTU, Protecting, RoutingDaemon};
 
 const USUAL_MTU: u32 = 1500;
@@ -66,7 +67,7 @@ pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
         && routing.neighbours().any(|(_, it)| it.protocol.is_some_and(|it| it != Protocol::Ospf3));
     let advice = [
         (
-            protecting.daemon.is_some() && !has_adjacency,
+            protecting.daemon.is_some() && !has_adjacency && protecting.bmp.is_none(),
             "no IS-IS or OSPF adjacency is up, so the only backups are the kernel's other next hops",
         ),
         (
@@ -74,7 +75,7 @@ pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
             "no prefix has a SID, so repairs are plain alternates: add `segment-routing on` under `router isis` or `router ospf`",
         ),
         (
-            routing.protected_count() == 0,
+            routing.coverage().protected == 0 && protecting.bmp.is_none(),
             "no route has a backup: add a second next hop, or the same prefix at a higher metric",
         ),
     ];
@@ -87,14 +88,15 @@ pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
         off if has_adjacency => [off, Vec::new()],
         off => [Vec::new(), off],
     };
-    Ok(vec![
+    let findings = [
         finding(source, Vec::new(), advice.collect()),
-        finding("repairs", Vec::new(), gaps(&routing)),
+        finding("repairs", Vec::new(), routing.gaps().into_iter().map(describe_gap).collect()),
         finding("forwarding", faults, warnings),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", Vec::new(), unknown.collect()),
         finding("MTU", checker.mtus_too_small(), Vec::new()),
-    ])
+    ];
+    Ok(findings.into_iter().chain(bmp::check(protecting)).collect())
 }
 
 fn finding(subject: &'static str, faults: Vec<String>, warnings: Vec<String>) -> Finding {

@@ -58,12 +58,15 @@ pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
     };
     let no_rules =
         rules.is_none().then(|| "it has none yet: see `show plan`, or `doctor --frr`".into());
+    let no_feed = status.bmp.as_ref().filter(|bmp| bmp.feeds == 0).map(|bmp| {
+        format!("no daemon sends BMP to {0}: see `doctor --frr --bmp {0}`", bmp.address)
+    });
     let routers = Vec::from_iter(rules);
     let checker = (!routers.is_empty()).then(|| Checker::new(&routers, 0)).transpose()?;
     let [dead, doubtful] = ports_in_trouble(&status);
     Ok(vec![
         finding("agent", Vec::new(), Vec::new()),
-        finding("rules", status.troubles.iter().cloned().chain(no_rules).collect(), Vec::new()),
+        finding("rules", status.troubles.iter().cloned().chain(no_rules).chain(no_feed).collect(), Vec::new()),
         finding("ports", dead, doubtful),
         finding("firewall", bypassed_firewall(&status)?, Vec::new()),
         finding(

@@ -1,5 +1,6 @@
 //! Asks FRR for what the kernel cannot tell: the IGP's database, and how zebra came by a route.
 
+pub(crate) mod bgpd;
 mod isisd;
 mod ospfd;
 mod vty;

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use sidestep_linux::{Netlink, OwnKind};
 
 use super::hooks::withdraw;
+use super::last_resorts::remove_own_routes;
 use super::relay::Relay;
 use crate::Config;
 use crate::interfaces::{Ledger, is_own_veth, remove_veths, stop_steering};
@@ -14,7 +15,7 @@ pub(crate) fn dismantle(config: &Config) -> Result<()> {
     let netlink = Netlink::open()?;
     let mut ledger = Ledger::open(&config.run_dir);
     stop_steering(&netlink)?;
-    let count = netlink.remove_own_routes(&OwnKind::ALL)?;
+    let count = remove_own_routes(&netlink, &OwnKind::ALL)?;
     if count > 0 {
         tracing::info!("changed: removed our {count} routes");
     }

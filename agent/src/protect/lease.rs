@@ -7,25 +7,59 @@ use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{SigSet, Signal};
+use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::protect::Settings;
 use sidestep_linux::{Netlink, OwnKind, since_boot};
+
+use super::last_resorts::remove_own_routes;
 
 /// Short enough that the keeper has done its work within a second.
 const TERM: Duration = Duration::from_millis(700);
 pub(super) const RENEW_EVERY: Duration = Duration::from_millis(100);
+/// The kernel holds its lock for seconds while it removes a full table, just when repairs matter.
+const LONGEST_WAIT_FOR_KERNEL: Duration = Duration::from_secs(7);
 /// Whoever stops every `sidestep` by its name leaves the keeper to tidy up.
 const KEEPER: &std::ffi::CStr = c"route-keeper";
 
-#[derive(Default)]
-pub(super) struct Lease {
+pub(super) struct Lease(Arc<Mutex<Holder>>);
+
+struct Holder {
+    settings: Mapped<Settings>,
     keeper: Option<Child>,
     renewed: Option<Instant>,
+    /// Since when the agent's loop has been in calls that may wait for the kernel.
+    in_kernel_since: Option<Instant>,
+}
+
+/// Until this is dropped, a thread renews a lease that is held.
+pub(super) struct InKernel(Arc<Mutex<Holder>>);
+
+fn lock(holder: &Mutex<Holder>) -> MutexGuard<'_, Holder> {
+    holder.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Drop for InKernel {
+    fn drop(&mut self) {
+        lock(&self.0).in_kernel_since = None;
+    }
+}
+
+fn renew_meanwhile(holder: &Weak<Mutex<Holder>>) {
+    while let Some(holder) = holder.upgrade() {
+        std::thread::sleep(RENEW_EVERY);
+        let (mut holder, now) = (lock(&holder), Instant::now());
+        if holder.is_held(now) && holder.in_kernel_since.is_some_and(|it| now < it + LONGEST_WAIT_FOR_KERNEL) {
+            // The loop meets the same error, and reports it.
+            _ = holder.renew(now);
+        }
+    }
 }
 
 fn start_keeper() -> Result<Child> {
@@ -38,16 +72,48 @@ fn start_keeper() -> Result<Child> {
 }
 
 impl Lease {
+    pub(super) fn new(settings: Mapped<Settings>) -> Result<Self> {
+        let holder = Holder { settings, keeper: None, renewed: None, in_kernel_since: None };
+        let holder = Arc::new(Mutex::new(holder));
+        let shared = Arc::downgrade(&holder);
+        std::thread::Builder::new().name("lease".into()).spawn(move || renew_meanwhile(&shared))?;
+        Ok(Self(holder))
+    }
+
     pub(super) fn is_held(&self, now: Instant) -> bool {
+        lock(&self.0).is_held(now)
+    }
+
+    pub(super) fn renew(&self, now: Instant) -> Result<()> {
+        lock(&self.0).renew(now)
+    }
+
+    pub(super) fn enter_kernel(&self) -> InKernel {
+        lock(&self.0).in_kernel_since = Some(Instant::now());
+        InKernel(self.0.clone())
+    }
+
+    /// Returns once the keeper has removed the standby routes.
+    pub(super) fn give_up(&self) {
+        let mut holder = lock(&self.0);
+        holder.settings[0].lease_until.set(0);
+        holder.renewed = None;
+        // Waiting closes its pipe.
+        holder.keeper.take().into_iter().for_each(|mut keeper| _ = keeper.wait());
+    }
+}
+
+impl Holder {
+    fn is_held(&self, now: Instant) -> bool {
         self.renewed.is_some_and(|renewed| now < renewed + TERM)
     }
 
-    pub(super) fn renew(&mut self, now: Instant, settings: &Settings) -> Result<()> {
+    fn renew(&mut self, now: Instant) -> Result<()> {
         if self.renewed.is_some_and(|renewed| now < renewed + RENEW_EVERY / 2) {
             return Ok(());
         }
         self.renewed = Some(now);
-        settings.lease_until.set((since_boot() + TERM).as_nanos() as u64);
+        self.settings[0].lease_until.set((since_boot() + TERM).as_nanos() as u64);
         let pipe = self.keeper.as_mut().and_then(|keeper| keeper.stdin.as_mut());
         if pipe.is_none_or(|pipe| pipe.write_all(&[0]).is_err()) {
             if let Some(mut gone) = self.keeper.take() {
@@ -58,14 +124,6 @@ impl Lease {
         }
         Ok(())
     }
-
-    /// Returns once the keeper has removed the standby routes.
-    pub(super) fn give_up(&mut self, settings: &Settings) {
-        settings.lease_until.set(0);
-        self.renewed = None;
-        // Waiting closes its pipe.
-        self.keeper.take().into_iter().for_each(|mut keeper| _ = keeper.wait());
-    }
 }
 
 /// The keeper's work. Each byte on its standard input is a renewal.
@@ -74,13 +132,14 @@ pub fn keep_routes() -> Result<()> {
     // It ends with the agent, and not before.
     SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]).thread_block()?;
     let (netlink, mut input, mut is_held) = (Netlink::open()?, std::io::stdin(), true);
+    let kinds = Vec::from_iter(OwnKind::ALL.into_iter().filter(|&it| it != OwnKind::Carried));
     loop {
         let mut events = [PollFd::new(input.as_fd(), PollFlags::POLLIN)];
         let is_silent = ppoll(&mut events, is_held.then_some(TERM.into()), None) == Ok(0);
         let has_ended = !is_silent && input.read(&mut [0; 8192])? == 0;
         is_held = !is_silent && !has_ended;
         if !is_held {
-            let count = netlink.remove_own_routes(&[OwnKind::Standby, OwnKind::Diversion])?;
+            let count = remove_own_routes(&netlink, &kinds)?;
             if is_silent {
                 tracing::warn!("the agent is not running its loop; removed its {count} routes");
             }

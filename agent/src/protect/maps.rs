@@ -11,13 +11,14 @@ use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, R
 use aya::{Ebpf, EbpfLoader};
 use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, create_maps, verify};
 use sidestep_dataplane_ebpf::protect::{
-    self as layout, MAX_POLICY_RULES, NO_GROUP, NO_LABEL, OwnAddress, POP, PolicyRule, RouteEntry,
+    self as layout, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule, RouteEntry,
     RouteKey, Settings,
 };
-use sidestep_dataplane_ebpf::router::{Counters, State, liveness};
+use sidestep_dataplane_ebpf::router::{Counters, State};
 use sidestep_routing::kernel::Key;
-use sidestep_routing::{Entry, Group, GroupId, Hop, Routing};
+use sidestep_routing::{Entry, Group, GroupId, Routing};
 
+use super::lower::lower_group;
 use crate::Config;
 use crate::interfaces::Snapshot;
 use crate::xdp::{address, sum_counters};
@@ -100,49 +101,6 @@ fn mapped<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
         Some(Map::Array(data)) => Mapped::new(data),
         _ => anyhow::bail!("no array {name}"),
     }
-}
-
-fn lower_hop(hop: &Hop) -> layout::NextHop {
-    let (port, depth, needs_last_label) =
-        (hop.port, hop.labels.len() as u8, hop.needs_last_label.into());
-    let labels = std::array::from_fn(|index| hop.labels.get(index).copied().unwrap_or(0));
-    layout::NextHop {
-        port,
-        depth,
-        needs_last_label,
-        labels,
-        stands_in_for: port,
-        is_kernels: 1,
-        rank: 0,
-        weight: hop.weight,
-        direct_label: NO_LABEL,
-    }
-}
-
-fn lower_group(group: &Group) -> layout::Group {
-    let backups = group.backups.iter().flatten().map(|backup| layout::NextHop {
-        stands_in_for: backup.failed.unwrap_or(backup.hop.port),
-        is_kernels: backup.failed.is_none().into(),
-        rank: backup.rank,
-        direct_label: backup.direct_label.unwrap_or(NO_LABEL),
-        ..lower_hop(&backup.hop)
-    });
-    let mut lowered = layout::Group {
-        primaries: group.primaries.len() as u8,
-        is_protected: group.backups.is_ok().into(),
-        is_carried: group.is_carried.into(),
-        follows_igp: group.follows_igp.into(),
-        may_accelerate: group.may_accelerate.into(),
-        ignored_liveness: if group.follows_igp { 0 } else { liveness::NO_ADJACENCY as u16 },
-        ..layout::Group::default()
-    };
-    for (to, hop) in
-        lowered.hops.iter_mut().zip(group.primaries.iter().map(lower_hop).chain(backups))
-    {
-        *to = hop;
-        lowered.count += 1;
-    }
-    lowered
 }
 
 impl Maps {
@@ -258,6 +216,8 @@ impl Maps {
             protected[usize::from(port / 64)] |= 1 << (port % 64);
         }
         settings.protected_ports.iter().zip(protected).for_each(|(word, ports)| word.set(ports));
+        settings.has_lost_next_hops.set(routing.has_lost_next_hops().into());
+        settings.notes_senders.set(routing.has_bgp_paths().into());
         settings.carries_routes.set(routing.carries_routes().into());
         settings.carries_labels.set(routing.carries_labels().into());
         settings.is_incomplete.set((!is_whole || !routing.is_complete()).into());

@@ -6,7 +6,9 @@
 mod dismantle;
 mod hooks;
 mod labelled_probes;
+mod last_resorts;
 mod lease;
+mod lower;
 mod maps;
 mod notices;
 mod own_routes;
@@ -25,14 +27,15 @@ use anyhow::Result;
 use sidestep_linux::Netlink;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::mpsc::{Receiver, UnboundedReceiver, unbounded_channel};
 use tokio::task::JoinSet;
 
 pub(crate) use self::dismantle::dismantle;
 pub use self::lease::keep_routes;
 use self::policy::Surroundings;
-pub(crate) use self::preview::{gaps, preview};
+pub(crate) use self::preview::{describe_gap, preview};
 use self::protector::Protector;
+use crate::bmp::{Batch, Listener};
 use crate::daemon::{register, release_unused_memory, reload_on_hangup, serve_until_stopped};
 use crate::follow::Report;
 use crate::store::Files;
@@ -42,6 +45,7 @@ use crate::{Config, Protecting};
 const NOTICES: Interest = Interest::READABLE.add(Interest::ERROR);
 /// Datagrams of notices read before the other work gets a turn.
 const BATCH: usize = 2048;
+const BATCHES_OF_PATHS: usize = 4;
 
 /// The protector, for the tasks that take turns at it.
 #[derive(Clone)]
@@ -61,15 +65,16 @@ pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     // Notices are heard from before the first dump, so that none falls between the two.
     let (notices, (reports, from_daemon)) = (Netlink::follow_fib()?, unbounded_channel());
     // The channel must stay open with no daemon too, or waiting on it would return at once.
-    let shared =
-        Shared(Arc::new(Mutex::new(Protector::open(config.clone(), protecting, reports.clone())?)));
+    let (listener, from_bgp) = Listener::start(&protecting)?;
+    let protector = Protector::open(config.clone(), protecting, reports.clone(), listener)?;
+    let shared = Shared(Arc::new(Mutex::new(protector)));
     release_unused_memory();
 
     let states = shared.lock().port_states().clone();
     let [for_api, for_metrics, for_loop, for_reload] = [(); 4].map(|()| shared.clone());
     let served = sidestep_api::block_on(async move {
         let mut tasks = JoinSet::new();
-        tasks.spawn(follow(for_loop, notices, from_daemon));
+        tasks.spawn(follow(for_loop, notices, from_daemon, from_bgp));
         let reconfigure = move |probing| for_reload.lock().set_probing(probing);
         tasks.spawn(reload_on_hangup(config.reload.clone(), reconfigure)?);
         let status = move || std::future::ready(for_metrics.lock().status());
@@ -83,14 +88,17 @@ async fn follow(
     shared: Shared,
     notices: Netlink,
     mut from_daemon: UnboundedReceiver<Report>,
+    mut from_bgp: Receiver<Batch>,
 ) -> Result<()> {
     let notices = register(notices, NOTICES)?;
     let firewall = Netlink::follow_firewall().map(|it| register(it, NOTICES)).transpose()?;
     let (states, mut reports) = (shared.lock().port_states().clone(), Vec::new());
+    let mut paths = Vec::new();
     loop {
         let due = {
             let mut protector = shared.lock();
             reports.drain(..).for_each(|report| protector.hear_daemon(report));
+            paths.drain(..).flatten().for_each(|event| protector.hear_bgp(event));
             let is_drained =
                 notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
             let firewall = firewall.iter().map(AsyncFd::get_ref);
@@ -106,6 +114,7 @@ async fn follow(
             () = arrival(Some(&notices)) => {}
             () = arrival(firewall.as_ref()) => {}
             _ = from_daemon.recv_many(&mut reports, BATCH) => {}
+            _ = from_bgp.recv_many(&mut paths, BATCHES_OF_PATHS) => {}
             () = states.changed.notified() => {}
             () = wait_until(due) => {}
         }

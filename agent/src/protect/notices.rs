@@ -26,6 +26,8 @@ pub(super) enum Heard {
         own: OwnKey,
         is_gone: bool,
     },
+    /// The next-hop object of a guard that an agent has added.
+    OwnObject(u32),
     /// Addresses that are the router's own, or a broadcast address.
     Local {
         prefix: IpNet,
@@ -38,6 +40,7 @@ impl Heard {
         let (route, place) = match notice {
             FibNotice::Route(route, place) => (route, Some(place)),
             FibNotice::RouteGone(route) => (route, None),
+            FibNotice::Object(id, Some(object)) if object.is_of_guard() => return Some(Self::OwnObject(id)),
             FibNotice::Object(id, object) => {
                 let object = object.map(|object| match object {
                     FibObject::Hop(hop) => Object::NextHop(next_hop(hop)),

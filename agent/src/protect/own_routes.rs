@@ -6,6 +6,8 @@ use anyhow::{Context, Result};
 use sidestep_linux::{self as linux, FibHop, Netlink, OwnProtocol};
 use sidestep_routing::{Gateway, OwnKey, OwnKind, OwnRoute, Routing};
 
+use super::last_resorts::LastResorts;
+
 pub(super) struct OwnRoutes {
     netlink: Netlink,
     protocol: OwnProtocol,
@@ -14,6 +16,8 @@ pub(super) struct OwnRoutes {
     refusal: Option<io::Error>,
     /// Those that a dump has shown, which may be an earlier agent's.
     found: Vec<OwnKey>,
+    found_objects: Vec<u32>,
+    last_resorts: LastResorts,
 }
 
 fn for_kernel(OwnKey { table, prefix, kind }: OwnKey) -> linux::OwnKey {
@@ -21,6 +25,9 @@ fn for_kernel(OwnKey { table, prefix, kind }: OwnKey) -> linux::OwnKey {
         OwnKind::Carried => linux::OwnKind::Carried,
         OwnKind::Standby => linux::OwnKind::Standby,
         OwnKind::Diversion => linux::OwnKind::Diversion,
+        OwnKind::Guard => linux::OwnKind::Guard,
+        OwnKind::LastResort => linux::OwnKind::LastResort,
+        OwnKind::LastResortByBackup => linux::OwnKind::LastResortByBackup,
     };
     linux::OwnKey { table, prefix, kind }
 }
@@ -30,6 +37,9 @@ pub(super) fn from_kernel(linux::OwnKey { table, prefix, kind }: linux::OwnKey) 
         linux::OwnKind::Carried => OwnKind::Carried,
         linux::OwnKind::Standby => OwnKind::Standby,
         linux::OwnKind::Diversion => OwnKind::Diversion,
+        linux::OwnKind::Guard => OwnKind::Guard,
+        linux::OwnKind::LastResort => OwnKind::LastResort,
+        linux::OwnKind::LastResortByBackup => OwnKind::LastResortByBackup,
     };
     OwnKey { table, prefix, kind }
 }
@@ -42,6 +52,8 @@ impl OwnRoutes {
             refused: Vec::new(),
             refusal: None,
             found: Vec::new(),
+            found_objects: Vec::new(),
+            last_resorts: LastResorts::default(),
         })
     }
 
@@ -58,18 +70,28 @@ impl OwnRoutes {
             ..FibHop::default()
         };
         let hops: Vec<_> = gateways.iter().map(hop).collect();
-        if let Err(error) =
-            self.netlink.set_own_route(for_kernel(own), self.protocol, &hops, *source, *mtu)
-        {
+        let (netlink, key) = (&self.netlink, for_kernel(own));
+        let outcome = match own.kind {
+            OwnKind::Guard => self.last_resorts.set_guard(netlink, (own, key), self.protocol, hops[0].ifindex),
+            _ => netlink.set_own_route(key, self.protocol, &hops, *source, *mtu),
+        };
+        if own.kind == OwnKind::LastResort {
+            self.last_resorts.note_route(own, true);
+        }
+        if let Err(error) = outcome {
             // An older one would lead the wrong way.
-            _ = self.remove(own);
+            if own.kind != OwnKind::Guard {
+                _ = self.remove(own);
+            }
             self.refused.push(own);
             self.refusal = Some(error);
         }
     }
 
-    pub(super) fn remove(&self, own: OwnKey) -> Result<()> {
+    pub(super) fn remove(&mut self, own: OwnKey) -> Result<()> {
         let removed = self.netlink.remove_own_route(for_kernel(own));
+        self.last_resorts.forget_guard(&self.netlink, own);
+        self.last_resorts.note_route(own, false);
         removed.with_context(|| format!("cannot remove our route to {}", own.prefix))
     }
 
@@ -77,10 +99,26 @@ impl OwnRoutes {
         self.found.push(own);
     }
 
+    pub(super) fn note_found_object(&mut self, id: u32) {
+        self.found_objects.push(id);
+    }
+
+    pub(super) fn guard_with(&self, object: u32) -> Option<OwnKey> {
+        self.last_resorts.guard_with(object)
+    }
+
+    pub(super) fn mend_rules(&mut self) -> Result<()> {
+        self.last_resorts.mend_rules(&self.netlink).context("cannot set our routing rules")
+    }
+
     /// Call this only when `routing` has settled.
     pub(super) fn remove_leftovers(&mut self, routing: &Routing) -> Result<()> {
-        let found = std::mem::take(&mut self.found).into_iter();
-        found.filter(|&own| !routing.wants_own_route(own)).try_for_each(|own| self.remove(own))
+        let mut found = std::mem::take(&mut self.found);
+        // A guard goes after the routes that it hides.
+        found.sort_by_key(|own| own.kind == OwnKind::Guard);
+        found.into_iter().filter(|&own| !routing.wants_own_route(own)).try_for_each(|own| self.remove(own))?;
+        let objects = std::mem::take(&mut self.found_objects).into_iter();
+        Ok(objects.filter(|&id| self.guard_with(id).is_none()).try_for_each(|id| self.netlink.remove_object(id))?)
     }
 
     /// Has the refused ones tried again. Fails with the last reason, if there are any.

@@ -6,12 +6,15 @@ use std::time::Instant;
 use anyhow::Result;
 use sidestep_linux::{Interface, Netlink, read_sysctl};
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings};
+use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings, Unprotected};
 
 use super::notices::Heard;
 use crate::frr::Zebra;
 use crate::interfaces::{Snapshot, is_own_veth};
 use crate::{Protecting, RoutingDaemon};
+
+/// To ask zebra about each route of a full table would take minutes.
+const MOST_QUESTIONS: usize = 20_000;
 
 fn takes_programs(interface: &&Interface) -> bool {
     (interface.is_ethernet || interface.is_tunnel) && !is_own_veth(interface)
@@ -19,7 +22,8 @@ fn takes_programs(interface: &&Interface) -> bool {
 
 pub(super) fn links(kernel: &Snapshot) -> BTreeMap<u32, Link> {
     let link = |it: &Interface| {
-        (it.index, Link { name: it.name.clone(), mtu: it.mtu, is_tunnel: it.is_tunnel })
+        let addresses = kernel.addresses_on(it.index).iter().map(|net| net.addr()).collect();
+        (it.index, Link { name: it.name.clone(), mtu: it.mtu, is_tunnel: it.is_tunnel, addresses })
     };
     kernel.interfaces.iter().filter(takes_programs).map(link).collect()
 }
@@ -65,10 +69,12 @@ pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
         }
     })?;
     routing.set_rejected(zebra.as_mut().map(Zebra::rejected).transpose()?.unwrap_or_default());
+    let mut questions = 0..MOST_QUESTIONS;
     while routing.next_due(now) == Some(now) {
         for change in routing.settle(now) {
             if let Change::Resolve(prefix) = change {
-                let vias = zebra.as_mut().map(|zebra| zebra.vias(prefix)).transpose()?;
+                let zebra = zebra.as_mut().filter(|_| questions.next().is_some());
+                let vias = zebra.map(|zebra| zebra.vias(prefix)).transpose()?;
                 routing.resolve(prefix, vias.unwrap_or_default());
             }
         }
@@ -76,11 +82,9 @@ pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
     Ok(routing)
 }
 
-/// One line for each reason why some prefixes have no backup.
-pub(crate) fn gaps(routing: &Routing) -> Vec<String> {
-    let line = |(reason, Gap { first, count })| match count - 1 {
+pub(crate) fn describe_gap((reason, Gap { first, count }): (Unprotected, Gap)) -> String {
+    match count - 1 {
         0 => format!("{first} has no backup: {reason}"),
         more => format!("{first} has no backup, nor have {more} more: {reason}"),
-    };
-    routing.gaps().into_iter().map(line).collect()
+    }
 }

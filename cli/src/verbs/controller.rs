@@ -6,7 +6,7 @@ use anyhow::Result;
 use sidestep_api::Address;
 use sidestep_controller::{Config, Superseded};
 
-use super::agent::{load_tls, parse_metrics};
+use super::agent::{load_tls, parse_listener};
 use crate::input::Input;
 use crate::logging::LogArgs;
 use crate::units::parse_duration;
@@ -31,7 +31,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDRESS")]
     listen: Vec<Address>,
     /// Serve Prometheus metrics, without authentication, on this port of loopback or this ADDRESS:PORT
-    #[arg(long, value_name = "PORT", value_parser = parse_metrics)]
+    #[arg(long, value_name = "PORT", value_parser = parse_listener)]
     metrics: Option<SocketAddr>,
     /// Do not plan again when links fail or return
     #[arg(long)]

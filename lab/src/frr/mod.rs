@@ -42,7 +42,7 @@ impl Frr {
         Ok(Self::at(programs.canonicalize()?))
     }
 
-    pub(crate) fn at(programs: PathBuf) -> Self {
+    pub fn at(programs: PathBuf) -> Self {
         Self { programs }
     }
 
@@ -64,6 +64,12 @@ impl Frr {
         command.args(["--log", "stdout", "--log-level", "warn"]);
         command.arg("-i").arg(folder.join(pid_file));
         command.arg("-z").arg(folder.join("zserv.api")).arg("--vty_socket").arg(&folder);
+        match daemon {
+            // zebra ends if it misses a notice, and a lost carrier brings one for each IPv6 route.
+            "zebra" => command.args(["-s", "400000000"]),
+            "bgpd" => command.args(self.modules()).args(["-M", "bmp"]),
+            _ => &mut command,
+        };
         let file = config_file(&folder, daemon);
         if !self.has_mgmtd() {
             command.arg("-f").arg(&file);
@@ -72,6 +78,13 @@ impl Frr {
         let config = std::fs::read_to_string(file).unwrap_or_default();
         Sandbox::new(&folder, &self.programs, hostname(&config)).confine(&mut command);
         Ok(command)
+    }
+
+    /// The option that an FRR needs if it is unpacked in its folder, and not installed.
+    fn modules(&self) -> Option<OsString> {
+        let libraries = self.programs.join("root/usr/lib").read_dir().ok()?;
+        let folder = libraries.flatten().map(|it| it.path().join("frr/modules")).find(|it| it.is_dir())?;
+        Some([OsString::from("--moduledir="), folder.into()].into_iter().collect())
     }
 
     /// Fails, with the reason, while a daemon is still starting.

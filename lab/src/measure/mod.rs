@@ -16,6 +16,7 @@ use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::{Failures, Path, Way, trace};
 
 pub use outage::{Delivery, Trial};
+pub(crate) use stream::keep_cpus_awake;
 pub use stream::{Stream, Traffic};
 
 use crate::{Control, Fault, Lab, Part, interrupt};

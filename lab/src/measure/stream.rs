@@ -279,7 +279,7 @@ impl Stream {
 
 /// Idle CPUs poll instead of sleeping until this is dropped, as under cyclictest. Waking one can
 /// take longer than the outage, above all in a virtual machine.
-pub(super) fn keep_cpus_awake() -> Option<File> {
+pub(crate) fn keep_cpus_awake() -> Option<File> {
     let mut request = File::options().write(true).open("/dev/cpu_dma_latency").ok()?;
     request.write_all(&0_i32.to_ne_bytes()).ok().map(|()| request)
 }

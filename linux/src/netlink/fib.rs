@@ -10,11 +10,11 @@ use super::raw::{Body, address, attribute, attributes, flags_of, number};
 use super::{DATAGRAM, HEADER, Netlink, kind_of, split};
 
 /// From `linux/rtnetlink.h`, `linux/nexthop.h` and `linux/lwtunnel.h`.
-const NEW_NEXT_HOP: u16 = 104;
-const DELETE_NEXT_HOP: u16 = 105;
-const GET_NEXT_HOP: u16 = 106;
+pub(super) const NEW_NEXT_HOP: u16 = 104;
+pub(super) const DELETE_NEXT_HOP: u16 = 105;
+pub(super) const GET_NEXT_HOP: u16 = 106;
 const NEXT_HOP_GROUP: u32 = 32;
-const RTA_NH_ID: u16 = 30;
+pub(super) const RTA_NH_ID: u16 = 30;
 pub(super) const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
 const RTA_ENCAP_TYPE: u16 = 21;
@@ -23,8 +23,8 @@ pub(super) const RTAX_MTU: u16 = 2;
 const ENCAP_MPLS: u8 = 1;
 const IMPLICIT_NULL: u32 = 3;
 const ROUTE_HEADER: usize = 12;
-/// A burst of a hundred thousand changes fits.
-const NOTICE_BUFFER: libc::c_int = 64 << 20;
+/// A lost carrier can bring a notice for each IPv6 route of a full table. Only a burst uses the room.
+const NOTICE_BUFFER: libc::c_int = 192 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FibKey {
@@ -289,7 +289,7 @@ pub(super) fn read_route(body: &[u8]) -> Option<FibRoute> {
     })
 }
 
-fn read_object(parts: &[u8]) -> Option<(u32, FibObject)> {
+pub(super) fn read_object(parts: &[u8]) -> Option<(u32, FibObject)> {
     let [id, group, group_kind, ifindex, gateway, encap_kind, encap] =
         [1, 2, 3, 5, 6, 7, 8].map(|kind| attribute(parts, kind));
     let member = |entry: &[u8; 8]| {

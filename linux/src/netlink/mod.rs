@@ -4,6 +4,7 @@
 
 mod addresses;
 mod fib;
+mod guards;
 mod links;
 mod neighbours;
 mod own_routes;

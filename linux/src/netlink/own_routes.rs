@@ -23,7 +23,9 @@ pub enum OwnProtocol {
 }
 
 const PROTOCOLS: [u8; 2] = [OwnProtocol::Redirect as u8, OwnProtocol::Kernel as u8];
-const ONLINK: u8 = 4;
+pub(super) const ONLINK: u8 = 4;
+/// The offset of `rtm_type`.
+const ROUTE_TYPE: usize = 7;
 
 /// Why the agent adds a route. The value is its metric, which marks it as ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +37,11 @@ pub enum OwnKind {
     Standby = 4_294_967_001,
     /// Half of a prefix whose gateway is dead.
     Diversion = 4_294_967_002,
+    /// A `throw` route that hides the next two.
+    Guard = 4_294_967_003,
+    /// Default routes in a table of ours, for when the kernel removes a large table's routes.
+    LastResort = 4_294_967_004,
+    LastResortByBackup = 4_294_967_005,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,10 +62,13 @@ impl OwnKey {
 }
 
 impl OwnKind {
-    pub const ALL: [Self; 3] = [Self::Carried, Self::Standby, Self::Diversion];
+    /// In an order in which they can be removed safely.
+    pub const ALL: [Self; 6] = [
+        Self::Carried, Self::Standby, Self::Diversion, Self::LastResortByBackup, Self::LastResort, Self::Guard,
+    ];
 }
 
-fn family(address: IpAddr) -> u8 {
+pub(super) fn family(address: IpAddr) -> u8 {
     (if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
 }
 
@@ -71,8 +81,12 @@ fn about_route(table: u32, prefix: IpNet, protocol: u8, metric: u32) -> Body {
         .with_number(libc::RTA_PRIORITY, metric)
 }
 
-fn about(OwnKey { table, prefix, kind }: OwnKey, protocol: u8) -> Body {
-    about_route(table, prefix, protocol, kind as u32)
+pub(super) fn about(OwnKey { table, prefix, kind }: OwnKey, protocol: u8) -> Body {
+    let mut body = about_route(table, prefix, protocol, kind as u32);
+    if kind == OwnKind::Guard {
+        body.0[ROUTE_TYPE] = libc::RTN_THROW;
+    }
+    body
 }
 
 fn with_hops(route: Body, prefix: IpNet, hops: &[FibHop]) -> Body {
@@ -154,6 +168,7 @@ impl Netlink {
             }
         }
         found.retain(|own| kinds.contains(&own.kind));
+        found.sort_by_key(|own| kinds.iter().position(|kind| *kind == own.kind));
         found.iter().try_for_each(|&own| self.remove_own_route(own))?;
         Ok(found.len())
     }

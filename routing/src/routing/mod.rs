@@ -1,11 +1,15 @@
 //! Hears what has happened, and notes which routes and groups that puts in doubt.
 
+mod coverage;
+mod holding;
+mod last_resorts;
 mod own_routes;
+mod review;
 mod settle;
+mod table;
 mod wanted;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
@@ -14,12 +18,19 @@ use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::{self, RouterPaths, Unplannable};
 use sidestep_planner::topology::Protection;
 
-use crate::groups::{Group, GroupId, Groups, Via};
+pub use self::coverage::{Coverage, Gap};
+use self::table::Table;
+use crate::bgp::{self, Bgp};
+use crate::fib::Fib;
+use crate::groups::{Group, GroupId, Groups, Record, Via};
 use crate::holds::Holds;
 use crate::igps::Igps;
-use crate::kernel::{Event, Fib, Key, NextHop, Origin};
+use crate::kernel::{Event, Key, Object, Origin};
+use crate::key_map::KeySet;
 use crate::neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour, Neighbours};
-use crate::{OwnKey, OwnKind, OwnRoute, Policy, Protocol, Unprotected};
+use crate::resolutions::Resolutions;
+use crate::stale::Stale;
+use crate::{OwnKey, OwnKind, OwnRoute, Policy, Protocol};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -61,21 +72,6 @@ pub enum Change {
     },
 }
 
-/// Prefixes that lack a backup for one reason.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Gap {
-    pub first: IpNet,
-    pub count: usize,
-}
-
-/// What has been installed for a prefix or a label.
-pub(crate) struct Installed {
-    pub entry: Entry,
-    source: Option<IpAddr>,
-    /// Since when the kernel has had no route.
-    gone_since: Option<Instant>,
-}
-
 pub struct Routing {
     settings: Settings,
     fib: Fib,
@@ -85,23 +81,28 @@ pub struct Routing {
     pub(crate) plan: Option<RouterPaths>,
     holds: Holds,
     pub(crate) groups: Groups,
-    pub(crate) installed: HashMap<Key, Installed>,
-    /// How many of those are labels.
-    label_count: usize,
+    pub(crate) table: Table,
+    bgp: Bgp,
     /// The carried and standby routes, and the diversions, by the prefixes that they serve.
     fallbacks: HashMap<Key, (OwnKind, OwnRoute)>,
     diversions: HashMap<Key, OwnRoute>,
+    last_resorts: BTreeMap<OwnKey, OwnRoute>,
+    are_last_resorts_stale: bool,
     /// Routes that the maps had no room for, and routes that they had no group for.
-    left_out: HashSet<Key>,
-    without_group: HashSet<Key>,
-    /// zebra's answer for each route that it was asked about; `None` until that has come.
-    recursive: HashMap<IpNet, Option<Vec<Via>>>,
+    left_out: KeySet,
+    without_group: KeySet,
+    /// Routes that keep a group which the kernel's routes no longer call for.
+    held: KeySet,
+    /// When the kernel last got back a recursive route that it had lost.
+    last_return: Option<Instant>,
+    resolutions: Resolutions,
     /// The IGP's prefixes that zebra could not install, for want of MPLS in the kernel.
     rejected: HashSet<IpNet>,
     kernel_has_mpls: bool,
     keeps_neighbours: HashSet<u32>,
     protected_ports: BTreeSet<u8>,
-    stale: BTreeSet<Key>,
+    has_lost_next_hops: bool,
+    stale: Stale,
     are_groups_stale: bool,
     /// Routes to look at again, in order of time.
     waiting: VecDeque<(Instant, Key)>,
@@ -121,18 +122,23 @@ impl Routing {
             plan: None,
             holds: Holds::new(settings.microloop_delay),
             groups: Groups::default(),
-            installed: HashMap::new(),
-            label_count: 0,
+            table: Table::default(),
+            bgp: Bgp::default(),
             fallbacks: HashMap::new(),
             diversions: HashMap::new(),
-            left_out: HashSet::new(),
-            without_group: HashSet::new(),
-            recursive: HashMap::new(),
+            last_resorts: BTreeMap::new(),
+            are_last_resorts_stale: false,
+            left_out: KeySet::default(),
+            without_group: KeySet::default(),
+            held: KeySet::default(),
+            last_return: None,
+            resolutions: Resolutions::default(),
             rejected: HashSet::new(),
             kernel_has_mpls: true,
             keeps_neighbours: HashSet::new(),
             protected_ports: BTreeSet::new(),
-            stale: BTreeSet::new(),
+            has_lost_next_hops: false,
+            stale: Stale::default(),
             are_groups_stale: false,
             waiting: VecDeque::new(),
             review_at: None,
@@ -144,7 +150,8 @@ impl Routing {
         match &event {
             Event::Route(key, route, _) | Event::RouteGone(key, route) => {
                 if let Some(prefix) = key.in_main() {
-                    self.recursive.remove(&prefix);
+                    self.resolutions.forget(prefix);
+                    self.bgp.reaches.doubt_within(prefix);
                     if matches!(route.origin, Origin::Igp(_)) && matches!(event, Event::Route(..)) {
                         self.rejected.remove(&prefix);
                     }
@@ -159,15 +166,26 @@ impl Routing {
                 route.source == Some(address) || route.leaves_by(ifindex)
             }),
             Event::Restart => {
-                self.recursive.clear();
+                self.resolutions.forget_all();
                 self.forget_own_routes(|_| true);
+            }
+            Event::Object(id, Some(Object::NextHop(hop))) if !self.fib.has_object(*id) => {
+                self.renew_guards(hop.ifindex)
             }
             Event::Object(..) => {}
         }
-        self.stale.extend(self.fib.apply(event));
+        if !matches!(event, Event::Route(..) | Event::RouteGone(..)) {
+            self.bgp.reaches.doubt();
+        }
+        self.fib.apply(event, &mut self.stale);
+    }
+
+    pub fn hear_bgp(&mut self, now: Instant, event: bgp::Event) {
+        self.bgp.hear(now, event, self.settings.max_routes, &mut self.stale);
     }
 
     fn lose_interface(&mut self, now: Instant, ifindex: u32) {
+        self.renew_guards(ifindex);
         let on_it = self.neighbours.iter().filter(|(_, it)| it.adjacency.ifindex == ifindex);
         for port in on_it.map(|(port, _)| port).collect::<Vec<_>>() {
             self.set_port(now, port, PortState::Dead);
@@ -184,16 +202,15 @@ impl Routing {
         let new: BTreeSet<_> = links.keys().filter(|it| !known.links.contains_key(it)).collect();
         if known.exclusions != exclusions {
             self.keeps_neighbours.clear();
-            self.stale.extend(self.fib.keys());
+            self.stale.doubt(self.fib.keys());
         } else if !new.is_empty() {
-            let leaves_by_one = |key: &Key| {
-                let routes = self.fib.routes(*key).iter();
-                routes.flat_map(|it| self.fib.next_hops(it)).any(|hop| new.contains(&hop.ifindex))
-            };
-            self.stale.extend(self.fib.keys().filter(leaves_by_one));
+            self.stale.doubt(self.fib.keys_where(|route| {
+                self.fib.next_hops(route).iter().any(|hop| new.contains(&hop.ifindex))
+            }));
         }
         (known.links, known.exclusions) = (links, exclusions);
         known.apply_exclusions();
+        self.bgp.reaches.doubt();
         self.doubt_carried();
         self.are_groups_stale = true;
     }
@@ -204,9 +221,14 @@ impl Routing {
 
     /// Forgets the neighbours that nothing needs any more. Call this now and then.
     pub fn expire_neighbours(&mut self, now: Instant) {
-        let used = self.groups.iter().flat_map(|(_, record)| record.identity.ports()).collect();
+        let used = self.groups.iter().flat_map(|(_, Record { identity, group, .. })| {
+            let backups = group.backups.iter().flatten().map(|backup| backup.hop.port);
+            let of_bgp = identity.other_exits.iter().copied().chain(self.gateway_of_other_path(identity));
+            identity.kernels_ports().chain(backups).chain(of_bgp)
+        });
+        let used = used.collect();
         if self.neighbours.expire(now, &used) {
-            self.stale.extend(self.fib.keys());
+            self.stale.doubt(self.fib.keys());
             self.are_groups_stale = true;
         }
     }
@@ -223,7 +245,7 @@ impl Routing {
         let places = self.neighbours.places();
         self.neighbours.see(now, protocol, adjacencies);
         if self.neighbours.places() != places {
-            self.stale.extend(self.fib.keys());
+            self.stale.doubt(self.fib.keys());
         }
         let (before, protect) = (self.igps.databases.clone(), self.settings.protect);
         let has_changed =
@@ -240,6 +262,7 @@ impl Routing {
             }
         }
         self.holds.see_database(&self.igps.databases, protect);
+        self.bgp.reaches.doubt();
         self.are_groups_stale = true;
         has_changed.map(drop)
     }
@@ -255,7 +278,7 @@ impl Routing {
         };
         let all = plan.iter().chain(&self.plan).flat_map(|plan| plan.prefixes.keys());
         let new_or_gone = all.filter(|prefix| has(&plan, prefix) != has(&self.plan, prefix));
-        self.stale.extend(new_or_gone.copied().map(Key::main));
+        self.stale.doubt(new_or_gone.copied().map(Key::main));
         self.doubt_carried();
         self.plan = plan;
         self.doubt_carried();
@@ -263,10 +286,10 @@ impl Routing {
 
     /// Marks what is forwarded by our plan, and not by the kernel's routes.
     fn doubt_carried(&mut self) {
-        self.stale.extend(self.rejected.iter().copied().map(Key::main));
+        self.stale.doubt(self.rejected.iter().copied().map(Key::main));
         if let Some(plan) = self.plan.as_ref().filter(|_| !self.kernel_has_mpls) {
             let labels = plan.labels.keys().chain(&plan.own_labels);
-            self.stale.extend(labels.map(|label| Key::Label(label.get())));
+            self.stale.doubt(labels.map(|label| Key::Label(label.get())));
         }
     }
 
@@ -280,16 +303,14 @@ impl Routing {
 
     /// Takes the IGP's prefixes whose labelled routes zebra has chosen, and could not install.
     pub fn set_rejected(&mut self, prefixes: HashSet<IpNet>) {
-        self.stale.extend(prefixes.symmetric_difference(&self.rejected).copied().map(Key::main));
+        self.stale.doubt(prefixes.symmetric_difference(&self.rejected).copied().map(Key::main));
         self.rejected = prefixes;
     }
 
     /// Takes zebra's answer to a [`Change::Resolve`]. It is empty if the route is not recursive.
     pub fn resolve(&mut self, prefix: IpNet, vias: Vec<Via>) {
-        if let Some(answer) = self.recursive.get_mut(&prefix) {
-            *answer = Some(vias);
-            self.stale.insert(Key::main(prefix));
-        }
+        self.resolutions.answer(prefix, vias);
+        self.stale.note(Key::main(prefix));
     }
 
     /// Takes what a port's carrier and probes say.
@@ -297,10 +318,11 @@ impl Routing {
         let Some(neighbour) = self.neighbours.get_mut(port).filter(|it| it.state != state) else {
             return;
         };
-        if neighbour.protocol.is_some() {
-            if state == PortState::Dead && !neighbour.is_down() {
-                self.holds.start(now, port, &self.igps.databases);
-            }
+        if neighbour.protocol.is_some() && state == PortState::Dead && !neighbour.is_down() {
+            self.holds.start(now, port, &self.igps.databases);
+        }
+        let mut groups = self.groups.iter().map(|(_, record)| &record.group);
+        if neighbour.protocol.is_some() || groups.any(|it| it.follows_bgp && it.has_primary(port)) {
             // Until it is known that no route is missing.
             neighbour.awaits_routes |= neighbour.state == PortState::Dead;
         }
@@ -316,6 +338,7 @@ impl Routing {
     pub fn set_label_support(&mut self, port: u8, support: LabelSupport) {
         if let Some(neighbour) = self.neighbours.get_mut(port).filter(|it| it.labels != support) {
             neighbour.labels = support;
+            self.bgp.reaches.doubt();
             self.are_groups_stale = true;
             self.doubt_carried();
         }
@@ -346,51 +369,23 @@ impl Routing {
 
     /// Whether labelled frames are ours to forward.
     pub fn carries_labels(&self) -> bool {
-        !self.kernel_has_mpls && self.label_count > 0
+        !self.kernel_has_mpls && self.table.label_count() > 0
     }
 
     pub fn carries_routes(&self) -> bool {
         !self.rejected.is_empty()
     }
 
-    /// How many prefixes have a backup.
-    pub fn protected_count(&self) -> usize {
-        let records = self.groups.iter().map(|(_, record)| record);
-        let protected = records.filter(|it| it.group.backups.is_ok() && self.is_complete());
-        protected.flat_map(|it| &it.routes).filter(|key| matches!(key, Key::Prefix { .. })).count()
+    /// Whether some group's primary leads to a router that the IGP has lost, though its port works.
+    pub fn has_lost_next_hops(&self) -> bool {
+        self.has_lost_next_hops
     }
 
-    /// Why a route that has no group has no backup. `None` if it leads to no neighbour.
-    fn reason_without_group(&self, key: Key) -> Option<Unprotected> {
-        let hops = self.fib.next_hops(self.fib.best(key)?);
-        let is_connected = |hop: &NextHop| hop.gateway.is_none() && !hop.is_encapsulated;
-        if hops.iter().all(is_connected) {
-            None
-        } else if self.without_group.contains(&key) {
-            Some(Unprotected::NoRoom)
-        } else if self.usable_routes(key).is_empty() {
-            Some(Unprotected::Unsupported)
-        } else {
-            Some(Unprotected::OnlyNextHop)
-        }
+    pub fn has_bgp_paths(&self) -> bool {
+        self.bgp.prefix_count() > 0
     }
 
-    /// The prefixes that lead to a neighbour and have no backup, by the reason.
-    pub fn gaps(&self) -> BTreeMap<Unprotected, Gap> {
-        let in_groups = self.groups.iter().flat_map(|(_, record)| {
-            let reason = record.group.backups.as_ref().err().copied();
-            let reason = reason.or((!self.is_complete()).then_some(Unprotected::NoRoom));
-            reason.into_iter().flat_map(|reason| record.routes.iter().map(move |key| (key, reason)))
-        });
-        let plain = self.installed.iter().filter(|(_, it)| it.entry == Entry::Kernel);
-        let plain = plain.filter_map(|(key, _)| Some((key, self.reason_without_group(*key)?)));
-        let left_out = self.left_out.iter().map(|key| (key, Unprotected::NoRoom));
-        let mut gaps = BTreeMap::new();
-        for (key, reason) in in_groups.chain(plain).chain(left_out) {
-            let Key::Prefix { prefix, .. } = *key else { continue };
-            let gap = gaps.entry(reason).or_insert(Gap { first: prefix, count: 0 });
-            (gap.first, gap.count) = (gap.first.min(prefix), gap.count + 1);
-        }
-        gaps
+    pub fn has_all_bgp_paths(&self) -> bool {
+        !self.bgp.has_overflowed
     }
 }

@@ -2,14 +2,15 @@
 
 use std::time::Instant;
 
-use super::{Change, Entry, Routing};
+use super::table::Installed;
+use super::{Change, Routing};
 use crate::diversions::{Situation, halves};
 use crate::groups::{Destination, Record};
 use crate::kernel::{Key, MAIN_TABLE};
 use crate::own_routes::{OwnKey, OwnKind, OwnRoute};
 
-/// Past this many standby routes, a recursive route gets none.
-const MOST_STANDBY_ROUTES: usize = 1 << 16;
+/// Past this many standby routes, only an IGP's prefixes get more. The others have a last resort.
+const MOST_STANDBY_ROUTES: usize = 4096;
 /// Past this many diverted prefixes, the programs alone repair the others.
 const MOST_DIVERSIONS: usize = 4096;
 
@@ -27,7 +28,10 @@ impl Routing {
     pub fn wants_own_route(&self, own: OwnKey) -> bool {
         match own.kind {
             OwnKind::Diversion => self.diversions.contains_key(&own.parent()),
-            _ => self.fallbacks.get(&own.parent()).is_some_and(|(kind, _)| *kind == own.kind),
+            OwnKind::Carried | OwnKind::Standby => {
+                self.fallbacks.get(&own.parent()).is_some_and(|(kind, _)| *kind == own.kind)
+            }
+            _ => self.last_resorts.contains_key(&own),
         }
     }
 
@@ -35,12 +39,16 @@ impl Routing {
     pub fn miss_own_route(&mut self, own: OwnKey) {
         let route = match own.kind {
             OwnKind::Diversion => self.diversions.get_mut(&own.parent()),
-            _ => self.fallbacks.get_mut(&own.parent()).map(|(_, route)| route),
+            OwnKind::Carried | OwnKind::Standby => self.fallbacks.get_mut(&own.parent()).map(|(_, route)| route),
+            _ => {
+                self.are_last_resorts_stale = true;
+                self.last_resorts.get_mut(&own)
+            }
         };
         if let Some(route) = route {
             // No route that is wanted is like this one, so it is replaced or removed.
             route.gateways.clear();
-            self.stale.insert(own.parent());
+            self.stale.note(own.parent());
         }
     }
 
@@ -49,29 +57,34 @@ impl Routing {
         let fallbacks = self.fallbacks.iter_mut().map(|(key, (_, route))| (key, route));
         for (key, route) in fallbacks.chain(&mut self.diversions).filter(|it| may_be_gone(it.1)) {
             route.gateways.clear();
-            self.stale.insert(*key);
+            self.stale.note(*key);
+        }
+        for route in self.last_resorts.values_mut().filter(|route| may_be_gone(route)) {
+            route.gateways.clear();
+            self.are_last_resorts_stale = true;
         }
     }
 
     pub(super) fn settle_own_routes(&mut self, now: Instant, key: Key) {
-        self.settle_fallback(key);
+        self.settle_fallback(now, key);
         self.settle_diversion(now, key);
     }
 
     fn record_of(&self, key: Key) -> Option<&Record> {
-        let Entry::Group(id) = self.installed.get(&key)?.entry else { return None };
-        self.groups.get(id)
+        self.groups.get(self.table.get(key)?.group()?)
     }
 
-    fn settle_fallback(&mut self, key: Key) {
+    fn settle_fallback(&mut self, now: Instant, key: Key) {
         let Some(prefix) = key.in_main() else { return };
+        let has_room = self.fallbacks.len() < MOST_STANDBY_ROUTES || self.fallbacks.contains_key(&key);
+        let record = self.record_of(key).filter(|it| it.identity.is_carried || self.is_complete());
+        let mut wanted = record.and_then(|it| it.fallback.as_ref()?.route(prefix.addr().is_ipv6(), it.identity.source));
+        let is_of_igp = record.is_some_and(|it| matches!(it.identity.destination, Destination::Prefix(_)));
+        let lacks_standby = wanted.take_if(|_| !is_of_igp && !has_room).is_some();
+        if let Some(old) = self.table.get(key).filter(|old| old.lacks_standby != lacks_standby) {
+            self.record(now, key, Some(Installed { lacks_standby, ..old }));
+        }
         let old = self.fallbacks.get(&key);
-        let has_room = old.is_some() || self.fallbacks.len() < MOST_STANDBY_ROUTES;
-        let wanted = self.record_of(key).and_then(|Record { identity, fallback, .. }| {
-            let is_of_igp = matches!(identity.destination, Destination::Prefix(_));
-            (identity.is_carried || self.is_complete() && (is_of_igp || has_room)).then_some(())?;
-            fallback.as_ref()?.route(prefix.addr().is_ipv6(), self.installed.get(&key)?.source)
-        });
         if wanted.as_ref() == old {
             return;
         }
@@ -90,7 +103,7 @@ impl Routing {
         let old = self.diversions.get(&key);
         // An IGP converges by itself.
         let may_need_one =
-            |it: &Record| it.has_failure && !it.group.follows_igp && it.group.backups.is_ok();
+            |it: &Record| it.has_failure && !it.group.follows_igp && it.group.backups.is_ok() && it.identity.kernels_ports().count() > 1;
         let is_possible = self.record_of(key).is_some_and(may_need_one)
             && prefix.prefix_len() < prefix.max_prefix_len()
             && (old.is_some() || self.diversions.len() < MOST_DIVERSIONS);

@@ -12,8 +12,8 @@ use super::support::Router;
 use super::{MOMENT, SECOND, net};
 
 fn links() -> Vec<Link> {
-    let link = |number| Link { name: format!("eth{number}"), mtu: 1500, is_tunnel: false };
-    (1..=6).map(link).chain([Link { name: "wg0".into(), mtu: 1420, is_tunnel: true }]).collect()
+    let link = |number| Link { name: format!("eth{number}"), mtu: 1500, is_tunnel: false, addresses: Vec::new() };
+    (1..=6).map(link).chain([Link { name: "wg0".into(), mtu: 1420, is_tunnel: true, addresses: Vec::new() }]).collect()
 }
 
 const TUNNEL: u32 = 7;
@@ -73,7 +73,7 @@ fn a_gateway_is_watched_only_while_some_route_by_it_has_a_choice() {
     assert_eq!(router.routing.neighbours().count(), 0);
     assert_eq!(router.routing.gaps()[&Unprotected::OnlyNextHop].count, 1);
     let floating = add(&mut router, everything(), 20, &[(TUNNEL, 1)]);
-    assert_eq!((router.routing.neighbours().count(), router.routing.protected_count()), (2, 1));
+    assert_eq!((router.routing.neighbours().count(), router.routing.coverage().protected), (2, 1));
     router.hear(Event::RouteGone(Key::main(everything()), floating));
     for (wait, left) in [(SECOND, 2), (59 * SECOND, 2), (SECOND, 0)] {
         router.wait(wait);
@@ -160,7 +160,7 @@ fn nothing_is_diverted_where_that_would_change_more_than_the_dead_hops_flows() {
     ));
     set(&mut router, 1, PortState::Dead);
     router.wait(60 * SECOND);
-    assert_eq!((diverted(&router), router.routing.protected_count()), (Vec::new(), 2));
+    assert_eq!((diverted(&router), router.routing.coverage().protected), (Vec::new(), 2));
 }
 
 /// The interface that the kernel gives a hash from 0 to 1, by RFC 2992's thresholds.

@@ -1,5 +1,6 @@
 //! What `Routing` asks for, as the kernel and IS-IS change around it.
 
+mod bgp;
 mod kernel_routes;
 mod support;
 

@@ -74,7 +74,7 @@ impl Router {
         let mut router =
             Self { routing, now, topology, down, kernel, groups, entries, own_routes, changes };
         let link = |(ifindex, it): (u32, Neighbour)| {
-            (ifindex, Link { name: it.interface, mtu: 1500, is_tunnel: false })
+            (ifindex, Link { name: it.interface, mtu: 1500, is_tunnel: false, addresses: Vec::new() })
         };
         router.routing.set_links((1..).zip(router.neighbours()).map(link).collect(), Vec::new());
         router.flood();
@@ -194,11 +194,13 @@ impl Router {
                 self.entries.insert(key, entry);
             }
             Change::Entry(key, None) => {
-                assert!(!self.own_routes.keys().any(|it| Key::main(it.prefix) == key), "{key:?}");
+                let own = |kind| Some(OwnKey { table: MAIN_TABLE, prefix: key.in_main()?, kind });
+                let mut owns = [OwnKind::Carried, OwnKind::Standby].into_iter().filter_map(own);
+                assert!(!owns.any(|it| self.own_routes.contains_key(&it)), "{key:?}");
                 assert!(self.entries.remove(&key).is_some());
             }
             Change::AddRoute(own, route) => {
-                let has_group = own.kind == OwnKind::Diversion || self.group(own.prefix).is_some();
+                let has_group = own.kind >= OwnKind::Diversion || self.group(own.prefix).is_some();
                 assert!(has_group, "{own:?} is a route of ours with no group");
                 self.own_routes.insert(own, route);
             }

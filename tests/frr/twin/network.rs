@@ -56,14 +56,6 @@ pub(super) fn build(has_zebra: bool) -> Site {
 }
 
 /// Enters lines of configuration into a running daemon.
-pub(super) fn configure(site: &Site, router: Machine, daemon: &str, lines: &str) {
-    let folder = site.path(&format!("{router}-frr"));
-    let is_managed = daemon == "zebra" && has_mgmtd(site, router);
-    let mut vty = Vty::connect(&folder, if is_managed { "mgmtd" } else { daemon }).unwrap();
-    for line in ["enable", "configure terminal"].into_iter().chain(lines.lines()).chain(["end"]) {
-        vty.ask(line.trim()).unwrap();
-    }
-}
 
 /// A script that brings an interface up, with its addresses and its neighbours.
 ///

@@ -6,7 +6,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::Pid;
 
-use super::network::{NEW_NAME, configure, start};
+use super::network::{NEW_NAME, start};
 use super::topology::{
     BGP_CLIENT, BGP_EXITS, BORDER, FAMILIES, Family, Link, METRIC, Machine, ROUTERS, number,
 };
@@ -67,7 +67,7 @@ impl Routing {
         for &router in link.members() {
             let set = |daemon, setting: &str| {
                 let lines = format!("interface {}\n{setting} {metric}", link.interface(router));
-                configure(site, router, daemon, &lines);
+                site.configure_frr(router, daemon, &lines);
             };
             match self {
                 Self::IsIs => set("isisd", "isis metric"),

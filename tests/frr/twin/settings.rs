@@ -1,6 +1,6 @@
 //! What an operator may have set on a router, beside its routing.
 
-use super::network::{FLOATING_METRIC, NEW_NAME, bring_up, configure, wait_for_withdrawal};
+use super::network::{FLOATING_METRIC, NEW_NAME, bring_up, wait_for_withdrawal};
 use super::packets::{BFD_ECHO_PORT, PORTS};
 use super::routing::Routing;
 use super::topology::{
@@ -186,7 +186,7 @@ impl Setting {
                     "{no}ip protocol isis route-map WITHHOLD4
                     {no}ipv6 protocol isis route-map WITHHOLD6"
                 );
-                configure(site, router, "zebra", &lines);
+                site.configure_frr(router, "zebra", &lines);
             }
             Kind::Qdisc if is_on => _ = site.run(&self.shaper()),
             Kind::Qdisc => run(&format!("tc qdisc delete dev {} root", self.shaped_interface())),
@@ -210,7 +210,7 @@ impl Setting {
                     let lines = format!(
                         "router bgp 64500\n address-family ipv4 unicast\n {no}network {BGP_RANGE}"
                     );
-                    configure(site, exit, "bgpd", &lines);
+                    site.configure_frr(exit, "bgpd", &lines);
                 }
             }
             Kind::SameHostname => self.advertise_name(site, if is_on { "b" } else { router }),
@@ -279,7 +279,7 @@ impl Setting {
         // A new name alone does not make isisd write a new LSP.
         let lines =
             format!("hostname {name}\nrouter isis 1\nno hostname dynamic\nhostname dynamic");
-        configure(site, self.router, "isisd", &lines);
+        site.configure_frr(self.router, "isisd", &lines);
         let system_id = format!("0000.0000.000{}", number(self.router));
         eventually(&format!("a knows {} as {name}", self.router), || {
             let names = site.ask_frr("a", "isisd", "show isis hostname");

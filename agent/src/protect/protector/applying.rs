@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use sidestep_api::agent::EventKind;
-use sidestep_routing::Change;
+use sidestep_routing::{Change, OwnKind};
 
 use super::Protector;
 use super::takeover::Stage;
@@ -20,6 +20,11 @@ impl Protector {
         self.maps.follow(&self.routing, self.are_rules_known && self.are_maps_whole);
         let groups = changes.iter().filter(|it| matches!(it, Change::Group(..))).count();
         let has_changed = groups > 0 || changes.iter().any(|it| matches!(it, Change::Entry(..)));
+        let is_of_last_resort = |it: &Change| matches!(it, Change::AddRoute(own, _) | Change::RemoveRoute(own) if own.kind >= OwnKind::Guard);
+        if changes.iter().any(is_of_last_resort) {
+            // Their rules are set with the surroundings.
+            self.doubt_surroundings();
+        }
         if !changes.is_empty() {
             let outcome =
                 changes.into_iter().map(|change| self.apply(change)).fold(Ok(()), Result::and);

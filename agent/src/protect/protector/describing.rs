@@ -1,7 +1,7 @@
 //! Answers the API's questions about a protected router.
 
 use anyhow::Result;
-use sidestep_api::agent::{Event, Status};
+use sidestep_api::agent::{Coverage, Event, Status};
 use sidestep_planner::ir::RouterRules;
 use tokio_stream::Stream;
 
@@ -27,10 +27,13 @@ impl Protector {
         let mut status = status::of_ports(&self.ports, &self.maps.counters()?);
         (status.router, status.version, status.settled) =
             (self.reporter.router.clone(), self.version, true);
-        let Troubles { planning, dumping, surveying, writing, adding_routes, room, .. } =
+        let Troubles { planning, dumping, surveying, writing, adding_routes, room, paths, .. } =
             &self.troubles;
-        let troubles = planning.values().chain([dumping, surveying, writing, adding_routes, room]);
+        let troubles = planning.values().chain([dumping, surveying, writing, adding_routes, room, paths]);
         status.troubles = troubles.filter_map(Trouble::current).map(Into::into).collect();
+        let coverage = self.routing.coverage();
+        status.coverage = Some(Coverage { routes: coverage.routes as u64, protected: coverage.protected as u64 });
+        status.bmp = self.bmp.status();
         let states = self.ports.states();
         for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {
             let (method, target) = (states.watch(number).method, states.target(number));

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use sidestep_linux::{FibNotice, Netlink};
+use sidestep_routing::bgp;
 use sidestep_routing::kernel::{Event as KernelEvent, Origin};
 
 use super::Protector;
@@ -36,6 +37,9 @@ impl Protector {
             }
             FibNotice::Overrun => return self.needs_dump = true,
             FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
+                if let FibNotice::Object(id, None) = notice {
+                    self.own_routes.guard_with(id).into_iter().for_each(|own| self.routing.miss_own_route(own));
+                }
                 return Heard::of(notice).into_iter().for_each(|heard| self.hear_route(heard));
             }
             _ => None,
@@ -57,6 +61,7 @@ impl Protector {
             }
             Heard::Own { is_gone: true, .. } => {}
             Heard::Own { own, is_gone: false } => self.own_routes.note_found(own),
+            Heard::OwnObject(id) => self.own_routes.note_found_object(id),
             Heard::Local { prefix, is_gone } => {
                 _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
                 self.doubt_surroundings();
@@ -93,6 +98,10 @@ impl Protector {
             }
             Report::Resolved(prefix, vias) => self.routing.resolve(prefix, vias),
         }
+    }
+
+    pub(in crate::protect) fn hear_bgp(&mut self, event: bgp::Event) {
+        self.routing.hear_bgp(Instant::now(), event);
     }
 
     pub(super) fn dump(&mut self) -> Result<()> {

@@ -14,7 +14,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use sidestep_linux::Netlink;
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Protocol, Routing, Settings};
+use sidestep_routing::{Protocol, Routing, Settings, Unprotected};
 use tokio::sync::mpsc::UnboundedSender;
 
 use self::takeover::{Stage, WAIT_FOR_DAEMON};
@@ -23,6 +23,7 @@ use super::labelled_probes::LabelledProbes;
 use super::lease::{Lease, RENEW_EVERY};
 use super::maps::Maps;
 use super::own_routes::OwnRoutes;
+use crate::bmp::Listener;
 use crate::follow::{Follower, Report};
 use crate::interfaces::Snapshot;
 use crate::ports::{Echoes, PortStates, Ports, Watcher};
@@ -47,6 +48,7 @@ pub(super) struct Protector {
     labelled_probes: LabelledProbes,
     lease: Lease,
     follower: Follower,
+    bmp: Listener,
     reporter: Reporter,
     netlink: Netlink,
     kernel: Snapshot,
@@ -67,9 +69,17 @@ pub(super) struct Protector {
     reviewed: Instant,
     /// Counts the changes of the rules.
     version: u64,
-    /// What the log last said is unprotected, and of which version.
-    gaps: (u64, Vec<String>),
+    gaps: LoggedGaps,
     troubles: Troubles,
+}
+
+/// What the log last said is unprotected.
+#[derive(Default)]
+struct LoggedGaps {
+    version: u64,
+    reasons: BTreeSet<Unprotected>,
+    /// It takes a look at every route, so a large table is looked at less often.
+    next_look: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -80,6 +90,7 @@ struct Troubles {
     writing: Trouble,
     adding_routes: Trouble,
     room: Trouble,
+    paths: Trouble,
     lease: Trouble,
 }
 
@@ -88,6 +99,7 @@ impl Protector {
         config: Arc<Config>,
         protecting: Protecting,
         reports: UnboundedSender<Report>,
+        bmp: Listener,
     ) -> Result<Self> {
         let (mut maps, netlink, now) = (Maps::load(&config)?, Netlink::open()?, Instant::now());
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
@@ -112,12 +124,13 @@ impl Protector {
                 max_groups: config.max_rules as usize,
                 accelerates: protecting.accelerates,
             }),
+            lease: Lease::new(maps.map_settings()?)?,
             maps,
+            bmp,
             hooks: Hooks::new(config.clone())?,
             own_routes: OwnRoutes::new()?,
             ports: Ports::new(states, None)?,
             labelled_probes: LabelledProbes::default(),
-            lease: Lease::default(),
             follower: Follower::start(
                 protecting.daemon.clone(),
                 move || settings[0].updates_seen.get(),
@@ -171,6 +184,7 @@ impl Protector {
 
     /// Does what is due, and returns when more will be. `is_drained` says that no notice is waiting.
     pub(super) fn work(&mut self, is_drained: bool) -> Instant {
+        let _in_kernel = self.lease.enter_kernel();
         if self.needs_dump && is_drained {
             let dumped = self.dump();
             self.needs_dump =
@@ -195,10 +209,11 @@ impl Protector {
             self.maps.settings(),
         );
         self.settle(now);
+        let now = Instant::now();
         // After a stall, the maps count again only once they have caught up with the kernel.
         let is_current = is_drained && self.routing.next_due(now).is_none_or(|due| due > now);
         if !self.needs_dump && (is_current || self.lease.is_held(now)) {
-            let renewed = self.lease.renew(now, self.maps.settings());
+            let renewed = self.lease.renew(now);
             self.troubles.lease.note("standby routes would outlive the agent", renewed);
         }
         if self.stage == Stage::Filling && is_current {
@@ -209,7 +224,7 @@ impl Protector {
     }
 
     pub(super) fn stop(&mut self) {
-        self.lease.give_up(self.maps.settings());
+        self.lease.give_up();
         if self.routing.carries_routes() || self.routing.carries_labels() {
             tracing::info!("this kernel forwards no labels, so the last rules for them stay");
         } else {

@@ -15,7 +15,7 @@ use crate::interfaces::Snapshot;
 use crate::ports::{Health, Method};
 use crate::protect::Surroundings;
 use crate::protect::hooks::Uses;
-use crate::protect::preview::{adjacencies, gaps, links};
+use crate::protect::preview::{adjacencies, describe_gap, links};
 use crate::xdp::{address, set_local_filter};
 
 impl Protector {
@@ -92,7 +92,7 @@ impl Protector {
             self.hooks.mend_relay(&self.kernel, &self.maps)?;
             let attached = self.hooks.attach(&self.kernel, states, &mut self.maps, uses);
             self.aim_probes();
-            attached?;
+            attached.and(self.own_routes.mend_rules())?;
         }
         Ok(())
     }
@@ -145,28 +145,39 @@ impl Protector {
             (_, false) => Err(anyhow::anyhow!("there are too many routing rules")),
             _ => Ok(()),
         };
+        let paths = match self.routing.has_all_bgp_paths() {
+            true => Ok(()),
+            false => Err(anyhow::anyhow!("the feed has more paths than there is room for")),
+        };
+        self.troubles.paths.note("not all of BGP's routes are protected", paths);
         self.troubles.room.note("no IP route is protected", room);
         self.routing.expire_neighbours(now);
-        self.log_gaps();
+        self.log_gaps(now);
         self.keep_silent_neighbours();
     }
 
-    fn log_gaps(&mut self) {
-        if self.gaps.0 != self.version {
-            let lines = gaps(&self.routing);
-            lines
-                .iter()
-                .filter(|it| !self.gaps.1.contains(it))
-                .for_each(|it| tracing::info!("{it}"));
-            self.gaps = (self.version, lines);
+    /// A table that changes all day would fill the log, so only a new reason is told.
+    fn log_gaps(&mut self, now: Instant) {
+        if self.gaps.version == self.version || self.gaps.next_look.is_some_and(|it| now < it) {
+            return;
         }
+        let started = Instant::now();
+        let gaps = self.routing.gaps();
+        let before = std::mem::replace(&mut self.gaps.reasons, gaps.keys().copied().collect());
+        for gap in gaps.into_iter().filter(|(reason, _)| !before.contains(reason)) {
+            tracing::info!("{}", describe_gap(gap));
+        }
+        (self.gaps.version, self.gaps.next_look) = (self.version, Some(now + 200 * started.elapsed()));
     }
 
     /// The kernel would soon give up on a silent neighbour, and its packets would reach no repair.
     fn keep_silent_neighbours(&self) {
         for (port, neighbour) in self.routing.neighbours() {
             let mac = word_mac(self.ports.states().port(port).peer_mac.get());
-            let is_silent = self.ports.get(port).is_some_and(|it| it.health == Health::Silent);
+            let is_silent = self.ports.get(port).is_some_and(|it| {
+                // A route of last resort leads to a port that has no carrier.
+                it.health == Health::Silent || it.health == Health::Down && neighbour.carries_bgp
+            });
             let is_needed = neighbour.protocol.is_some() || !self.leaves_neighbours_alone;
             for &address in
                 neighbour.addresses().iter().filter(|_| is_silent && is_needed && mac != [0; 6])

@@ -65,6 +65,7 @@ impl Protector {
         self.survey(now);
         self.warn_of_unknown_interfaces();
         // An earlier release led every packet into its own forwarding.
-        stop_steering(&self.netlink).unwrap_or_else(|error| tracing::warn!("{error:#}"));
+        let stopped = stop_steering(&self.netlink).and_then(|()| self.own_routes.mend_rules());
+        stopped.unwrap_or_else(|error| tracing::warn!("{error:#}"));
     }
 }

@@ -46,7 +46,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR")]
     tls: Option<PathBuf>,
     /// Serve Prometheus metrics, without authentication, on this port of loopback or this ADDRESS:PORT
-    #[arg(long, value_name = "PORT", value_parser = parse_metrics)]
+    #[arg(long, value_name = "PORT", value_parser = parse_listener)]
     metrics: Option<SocketAddr>,
     /// Where to keep the rules and agent.sock [default: /var/lib/sidestep and /run/sidestep/agent]
     #[arg(long, value_name = "DIR")]
@@ -57,9 +57,9 @@ pub(crate) struct Args {
     /// Room for label rules and failover entries [default: 8192, or 32768 with no controller]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
     max_rules: Option<u32>,
-    /// Room for prefixes; they take memory only when used
-    #[arg(long, value_name = "N", default_value_t = 1 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
-    max_prefixes: u32,
+    /// Room for prefixes; they take memory only when used [default: 1048576, or 4194304 with no controller]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
+    max_prefixes: Option<u32>,
     /// Up to this many prefixes are looked up in a faster index, which takes 192 bytes for each
     #[arg(long, value_name = "N", default_value_t = 1 << 17, value_parser = clap::value_parser!(u32).range(..=1 << 20))]
     fast_prefixes: u32,
@@ -122,7 +122,7 @@ fn command() -> clap::Command {
     <Args as clap::Args>::augment_args(clap::Command::new("agent")).arg(format)
 }
 
-pub(super) fn parse_metrics(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
+pub(super) fn parse_listener(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
     text.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port))).or_else(|_| text.parse())
 }
 
@@ -151,10 +151,10 @@ impl Args {
         };
         config.reload = self.configured.map(Configured::reloader);
         // With no controller, rules from before a reboot would only be stale.
-        let (usual_dir, usual_rules) = if config.protecting.is_some() {
-            (RUN_DIR, 32_768)
+        let (usual_dir, usual_rules, usual_prefixes) = if config.protecting.is_some() {
+            (RUN_DIR, 32_768, 1 << 22)
         } else {
-            (STATE_DIR, config.max_rules)
+            (STATE_DIR, config.max_rules, config.max_prefixes)
         };
         config.state_dir = self.state_dir.unwrap_or_else(|| usual_dir.into());
         config.tell_frr = self.tell_frr;
@@ -179,7 +179,7 @@ impl Args {
         config.listen.extend(more);
         (config.pin_dir, config.metrics) = (self.pin_dir, self.metrics);
         (config.max_rules, config.max_prefixes) =
-            (self.max_rules.unwrap_or(usual_rules), self.max_prefixes);
+            (self.max_rules.unwrap_or(usual_rules), self.max_prefixes.unwrap_or(usual_prefixes));
         (config.fast_prefixes, config.max_hitless) = (self.fast_prefixes, self.max_hitless);
         (config.max_hold_down, config.replace_xdp) = (self.max_hold_down, self.replace_xdp);
         (config.generic_xdp, config.hosts_via_kernel) = (self.generic_xdp, self.hosts_via_kernel);

@@ -1,5 +1,6 @@
 //! The flags of an agent that protects the kernel's own forwarding. `doctor` takes them too.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -26,6 +27,9 @@ pub(crate) struct ProtectingArgs {
     /// The same, with backups from OSPF in the BIRD that has this control socket
     #[arg(long, value_name = "SOCKET", num_args = 0..=1, default_missing_value = BIRD_SOCKET, group = "source")]
     bird: Option<PathBuf>,
+    /// Also take backups from BGP's other paths, which the daemon sends by BMP to this port of loopback or this ADDRESS:PORT
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = super::parse_listener)]
+    bmp: Option<SocketAddr>,
     /// What an IGP's repairs step around: link, node or none [default: link]
     #[arg(long, value_name = "WHAT")]
     protect: Option<Protection>,
@@ -62,6 +66,7 @@ impl ProtectingArgs {
         let daemon = frr.or(self.bird.clone().map(RoutingDaemon::Bird));
         if daemon.is_none() && !self.kernel {
             let given = [
+                (self.bmp.is_some(), "--bmp"),
                 (protect.is_some(), "--protect"),
                 (interval.is_some(), "--probe-interval"),
                 (multiplier.is_some(), "--probe-multiplier"),
@@ -80,6 +85,7 @@ impl ProtectingArgs {
         entries.push(ProbeEntry { interval, multiplier, ..ProbeEntry::default() });
         Ok(Some(Protecting {
             daemon,
+            bmp: self.bmp,
             protect: protect.unwrap_or(Protection::Link),
             probing: Probing::new(entries),
             microloop_delay: self.microloop_delay.unwrap_or(MICROLOOP_DELAY),

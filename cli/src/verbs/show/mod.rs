@@ -181,7 +181,8 @@ impl Args {
                 json!({"router": status.router, "version": status.version, "settled": status.settled, "rules": rules})
             }
             What::Counters => {
-                json!({"router": status.router, "drops": by_name(&status.drops), "counters": by_name(&status.counters)})
+                json!({"router": status.router, "drops": by_name(&status.drops), "counters": by_name(&status.counters),
+                    "coverage": status.coverage, "bmp": status.bmp})
             }
             What::Repairs => {
                 let failover: Vec<_> = answer.active_failover().collect();

@@ -18,6 +18,7 @@ use crate::maps::{
 };
 use crate::policy::look_up;
 use crate::relabel::relabel;
+use crate::skb::note;
 use crate::support::Frame;
 
 pub(crate) const CACHE_SLOTS: u32 = 4096;
@@ -185,17 +186,21 @@ impl Arrival {
         has_more_labels: u32,
         hash: impl FnOnce() -> u32,
     ) -> Option<u32> {
-        let mut needs = Needs { length, has_more_labels, hash: 0 };
+        let mut needs = Needs { length, has_more_labels, hash: 0, sender: 0 };
         let (mut hop, mut failed) = (&entry.first_primary, NOWHERE);
         if entry.primaries > 1 || port(self.state, hop.port.into()).liveness.get() != liveness::LIVE
         {
             let group = group(entry.id)?;
             needs.hash = hash();
-            hop = hop_at(group, primary_for(group, needs.hash))?;
-            if !is_live(self.state, group, hop.port) {
+            let index = primary_for(group, needs.hash);
+            hop = hop_at(group, index)?;
+            if !is_live(self.state, group, hop) {
                 (group.is_protected != 0).then_some(())?;
                 failed = hop.port.into();
-                hop = hop_at(group, stand_in(self.state, entry.id, hop.port, &needs))?;
+                let source = self.frame.at::<ETHERNET_LEN>(0)?.get::<u64, 6>();
+                let sender = find_port(self.frame.ifindex(), source);
+                needs.sender = if sender < NOWHERE { note::FROM + sender } else { 0 };
+                hop = hop_at(group, stand_in(self.state, entry.id, (index, hop), &needs))?;
             }
         }
         let (number, exit) = (hop.port.into(), port(self.state, hop.port.into()));

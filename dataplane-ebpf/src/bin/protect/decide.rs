@@ -1,11 +1,12 @@
 //! Chooses among a group's next hops. It touches no packet, so tc and XDP share it.
 
 use sidestep_dataplane_ebpf::frame::LABEL_LEN;
-use sidestep_dataplane_ebpf::protect::{Group, MAX_GROUP_HOPS, NextHop};
+use sidestep_dataplane_ebpf::protect::{Group, MAX_GROUP_HOPS, NextHop, source};
 use sidestep_dataplane_ebpf::router::{MAX_NEXT_HOPS, State, liveness};
 
 use crate::flow::mix;
 use crate::maps::{STATE, group, leads_to, port};
+use crate::skb::note;
 use crate::support::{argument, opaque};
 
 /// Stands for none of a group's next hops.
@@ -20,6 +21,8 @@ pub(crate) struct Needs {
     /// Whether labels stay below those.
     pub has_more_labels: u32,
     pub hash: u32,
+    /// A note that says where it has come from, or 0.
+    pub sender: u32,
 }
 
 #[inline(always)]
@@ -38,8 +41,8 @@ fn liveness_for(state: &State, group: &Group, number: u8) -> u32 {
 }
 
 #[inline(always)]
-pub(crate) fn is_live(state: &State, group: &Group, number: u8) -> bool {
-    liveness_for(state, group, number) == liveness::LIVE
+pub(crate) fn is_live(state: &State, group: &Group, hop: &NextHop) -> bool {
+    liveness_for(state, group, hop.port) == liveness::LIVE && hop.weight != 0
 }
 
 #[inline(always)]
@@ -71,8 +74,9 @@ pub(crate) extern "C" fn live_primaries(id: u32) -> u32 {
             break;
         }
         // Without a branch, of which the verifier would follow every combination.
+        let is_zero = |value: u32| opaque(u64::from(value).wrapping_sub(1)) >> 63;
         let differs = liveness_for(state, group, hop.port) ^ liveness::LIVE;
-        live |= (opaque(u64::from(differs).wrapping_sub(1)) >> 63) << index;
+        live |= (is_zero(differs) & !is_zero(hop.weight.into())) << index;
     }
     live as u32
 }
@@ -93,13 +97,43 @@ pub(crate) extern "C" fn hop_to(id: u32, ifindex: u32, mac: u64) -> u32 {
     NO_HOP
 }
 
-/// The position of the next hop that stands in for the one on a port, or [`NO_HOP`].
+/// Whether a packet would go back to a router that has just sent it to us for want of a way out.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub(crate) extern "C" fn goes_back(id: u32, index: u32, sender: u32) -> u32 {
+    let (Some(state), Some(group)) = (STATE.get(0), group(id)) else { return 0 };
+    let Some(hop) = hop_at(group, index) else { return 0 };
+    if sender == note::REPAIRED {
+        return (hop.source == source::OTHER_EXIT).into();
+    }
+    if sender < note::FROM || hop.source < source::EXTERNAL_PEER {
+        return 0;
+    }
+    // One neighbour may have a port for each of its addresses.
+    let sender = port(state, sender - note::FROM);
+    let (ifindex, mac) = (sender.ifindex.get(), sender.peer_mac.get());
+    let is_sender = |number: u8| leads_to(port(state, number.into()), ifindex, mac);
+    if hop.source == source::EXTERNAL_PEER {
+        return is_sender(hop.port).into();
+    }
+    for (position, &number) in (0..).zip(&group.other_exits) {
+        if position >= group.other_exit_count {
+            break;
+        }
+        if is_sender(number) {
+            return 1;
+        }
+    }
+    0
+}
+
+/// The position of the next hop that stands in for the one at `failed`, or [`NO_HOP`].
 ///
 /// A suspect next hop is taken only in place of a dead one, so a false alarm drops nothing.
 #[inline(always)]
-pub(crate) fn stand_in(state: &State, id: u32, failed: u8, needs: &Needs) -> u32 {
-    match first_fit(id, failed.into(), needs, 0) {
-        NO_HOP if is_dead(state, failed) => first_fit(id, failed.into(), needs, 1),
+pub(crate) fn stand_in(state: &State, id: u32, (failed, hop): (u32, &NextHop), needs: &Needs) -> u32 {
+    match first_fit(id, failed, needs, 0) {
+        NO_HOP if is_dead(state, hop.port) || hop.weight == 0 => first_fit(id, failed, needs, 1),
         found => found,
     }
 }
@@ -148,8 +182,8 @@ extern "C" fn fitting_weight(
         return 0;
     };
     let Some(hop) = hop_at(group, index) else { return 0 };
-    let is_for_it = hop.is_kernels != 0 || u32::from(hop.stands_in_for) == failed;
-    let is_open =
-        is_live(state, group, hop.port) || takes_suspects != 0 && !is_dead(state, hop.port);
-    if is_for_it && is_open && suits(state, hop, needs) { hop.weight.into() } else { 0 }
+    let is_for_it = hop.stands_in_for >> (failed % 32) & 1 != 0;
+    let is_open = is_live(state, group, hop) || takes_suspects != 0 && !is_dead(state, hop.port);
+    let fits = is_for_it && is_open && suits(state, hop, needs);
+    if fits && (needs.sender == 0 || goes_back(id, index, needs.sender) == 0) { hop.weight.into() } else { 0 }
 }

@@ -2,15 +2,15 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, IPV4, IPV6, LABEL_LEN, MPLS};
-use sidestep_dataplane_ebpf::protect::{Group, MAX_LABELS, OwnAddress};
-use sidestep_dataplane_ebpf::router::{Drop, State};
+use sidestep_dataplane_ebpf::protect::{Group, MAX_LABELS, OwnAddress, source};
+use sidestep_dataplane_ebpf::router::{Drop, MAX_NEXT_HOPS, State};
 
 use crate::decide::{
-    NO_HOP, Needs, hop_at, hop_to, is_dead, is_live, live_primaries, primary_for, stand_in, suits,
+    NO_HOP, Needs, goes_back, hop_at, hop_to, is_dead, is_live, live_primaries, primary_for, stand_in, suits,
 };
 use crate::maps::{
     ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
-    has_failure, holds_lease, is_own, is_same_mac, port,
+    has_failure, holds_lease, is_own, is_same_mac, leads_to, port,
 };
 use crate::policy::group_of_packet;
 use crate::probes::{hear_sent, is_news_in_tunnel, is_news_on_ethernet, note_if_lsp};
@@ -47,15 +47,14 @@ pub(crate) fn send_into_tunnel(skb: Skb) -> Option<i32> {
 fn look_if_needed(skb: Skb, note: u32, link_header: u32) -> Option<i32> {
     let (state, settings) = (STATE.get(0)?, SETTINGS.get(0)?);
     let has_work = has_failure(state, settings) || settings.carries_routes.get() != 0;
-    (has_work && note != note::DECIDED).then(|| look_closer(skb.0, note & !note::OURS, link_header))
+    (has_work && note != note::DECIDED).then(|| look_closer(skb.0, note, link_header))
 }
 
-/// `label_group` is the group of the label that the packet came with, or 0.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn look_closer(ctx: *mut __sk_buff, label_group: u32, link_header: u32) -> i32 {
+extern "C" fn look_closer(ctx: *mut __sk_buff, note: u32, link_header: u32) -> i32 {
     let mut packet = Packet::default();
-    let leaving = Leaving::find(Skb(ctx), &mut packet, label_group, link_header);
+    let leaving = Leaving::find(Skb(ctx), &mut packet, note, link_header);
     leaving.and_then(|it| it.steer()).unwrap_or(NEXT)
 }
 
@@ -75,6 +74,26 @@ extern "C" fn has_labels_of(ctx: *mut __sk_buff, id: u32, index: u32) -> u32 {
     1
 }
 
+/// The position of the primary by which the kernel has sent a labelled packet, or [`NO_HOP`]. Several
+/// next hops of a recursive route may lie behind one neighbour.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn primary_by_labels(ctx: *mut __sk_buff, id: u32, mac: u64, depth: u32) -> u32 {
+    let (Some(state), Some(group)) = (STATE.get(0), group(id)) else { return NO_HOP };
+    for (index, hop) in (0..).zip(&group.hops[..MAX_NEXT_HOPS]) {
+        if index >= u32::from(group.primaries) {
+            break;
+        }
+        if u32::from(hop.depth) == depth
+            && leads_to(port(state, hop.port.into()), Skb(ctx).ifindex(), mac)
+            && has_labels_of(ctx, id, index) != 0
+        {
+            return index;
+        }
+    }
+    NO_HOP
+}
+
 /// A packet on its way to a neighbour, and the group that it belongs to.
 struct Leaving<'a> {
     skb: Skb,
@@ -86,12 +105,13 @@ struct Leaving<'a> {
     id: u32,
     group: &'static Group,
     came_labelled: bool,
+    sender: u32,
     holds_lease: bool,
 }
 
 impl<'a> Leaving<'a> {
     #[inline(always)]
-    fn find(skb: Skb, packet: &'a mut Packet, label_group: u32, link_header: u32) -> Option<Self> {
+    fn find(skb: Skb, packet: &'a mut Packet, note: u32, link_header: u32) -> Option<Self> {
         let (state, mut neighbour) = (STATE.get(0)?, ANY_NEIGHBOUR);
         if link_header != 0 {
             let [destination, source] = skb.macs()?;
@@ -103,8 +123,9 @@ impl<'a> Leaving<'a> {
             neighbour = is_from_port.then_some(destination)?;
         }
         packet.read(skb, link_header)?;
-        let came_labelled = label_group != 0;
-        let id = if came_labelled { label_group } else { group_of_packet(packet) };
+        let came_labelled = note != 0 && note < note::FROM;
+        let id = if came_labelled { note & !note::OURS } else { group_of_packet(packet) };
+        let sender = if came_labelled { 0 } else { note };
         let (group, holds_lease) = (group(id)?, holds_lease(SETTINGS.get(0)?));
         Some(Self {
             skb,
@@ -115,13 +136,33 @@ impl<'a> Leaving<'a> {
             id,
             group,
             came_labelled,
+            sender,
             holds_lease,
         })
     }
 
+    /// The position of the next hop that the kernel has chosen, or [`NO_HOP`].
+    #[inline(always)]
+    fn kernels_choice(&self) -> u32 {
+        let ifindex = self.skb.ifindex();
+        if self.packet.depth != 0 && !self.came_labelled {
+            let index = primary_by_labels(self.skb.0, self.id, self.neighbour, self.packet.depth);
+            if index != NO_HOP {
+                return index;
+            }
+        }
+        match hop_to(self.id, ifindex, self.neighbour) {
+            // The route of last resort names one gateway for all that were on a dead interface.
+            NO_HOP if is_dead(self.state, find_port(ifindex, self.neighbour) as u8) => {
+                hop_to(self.id, ifindex, ANY_NEIGHBOUR)
+            }
+            index => index,
+        }
+    }
+
     #[inline(always)]
     fn steer(&self) -> Option<i32> {
-        let mut index = hop_to(self.id, self.skb.ifindex(), self.neighbour);
+        let mut index = self.kernels_choice();
         let is_primary = index < u32::from(self.group.primaries);
         // The labels that the kernel has put on for the next hop, which another's would replace.
         let mut pushed = 0;
@@ -133,17 +174,18 @@ impl<'a> Leaving<'a> {
             }
         } else if self.group.is_protected == 0 || !self.holds_lease {
             return None;
-        } else if hop_at(self.group, index)?.is_kernels == 0 {
+        } else if hop_at(self.group, index)?.source != source::KERNEL {
             return self.label_for_backup(index);
-        } else {
+        } else if self.packet.depth != 0 || self.came_labelled {
+            // A packet without its next hop's labels has taken the route of last resort.
             pushed = hop_at(self.group, index)?.depth.into();
             let is_whole = self.packet.depth == pushed || self.came_labelled;
             (is_whole && has_labels_of(self.skb.0, self.id, index) != 0).then_some(())?;
         }
 
         let chosen = hop_at(self.group, index)?;
-        if !is_live(self.state, self.group, chosen.port) && self.group.is_protected != 0 {
-            let backup = stand_in(self.state, self.id, chosen.port, &self.needs(pushed));
+        if !is_live(self.state, self.group, chosen) && self.group.is_protected != 0 {
+            let backup = stand_in(self.state, self.id, (index, chosen), &self.needs(pushed));
             if backup != NO_HOP && self.can_leave_by(backup)? {
                 count_repair(chosen.port.into());
                 return self.leave_by(backup, pushed);
@@ -177,14 +219,18 @@ impl<'a> Leaving<'a> {
         let is_direct = depth == 1 && self.skb.label(0)?.label() == backup.direct_label;
         (!self.came_labelled && (depth == 0 || is_direct)).then_some(())?;
         (live_primaries(self.id) == 0).then_some(())?;
+        if goes_back(self.id, index, self.sender) != 0 {
+            count_drop(Drop::NoPath);
+            return Some(SHOT);
+        }
         if !suits(self.state, backup, &self.needs(depth)) {
             // No ICMP error is sent, since a host would keep the lower MTU long after the repair.
             let has_come_back = self.packet.ifindex == self.skb.ifindex();
-            (has_come_back && is_dead(self.state, backup.stands_in_for)).then_some(())?;
+            (has_come_back && is_dead(self.state, backup.failed_port)).then_some(())?;
             count_drop(Drop::TooBig);
             return Some(SHOT);
         }
-        count_repair(backup.stands_in_for.into());
+        count_repair(backup.failed_port.into());
         (backup.depth > 0).then(|| self.leave_by(index, depth))?
     }
 
@@ -194,6 +240,7 @@ impl<'a> Leaving<'a> {
             length: self.packet.length.wrapping_sub(LABEL_LEN as u32 * replaced),
             has_more_labels: self.packet.depth - replaced,
             hash: self.packet.hash(self.state.slots[0].sid.get()),
+            sender: self.sender,
         }
     }
 

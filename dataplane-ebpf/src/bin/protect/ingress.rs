@@ -22,7 +22,8 @@ use crate::skb::{NEXT, Packet, SHOT, Skb, note};
 pub(crate) fn receive(skb: Skb) -> Option<i32> {
     skb.take_note();
     match skb.ether_type() {
-        IPV4 | IPV6 => is_news_on_ethernet(skb).then(|| hear_received(skb.0, ETHERNET_LEN as u32)),
+        IPV4 | IPV6 if is_news_on_ethernet(skb) => Some(hear_and_note(skb, ETHERNET_LEN as u32)),
+        IPV4 | IPV6 => note_sender_if_needed(skb, ETHERNET_LEN as u32),
         ARP => skb.is_for_router().then(|| hear_arp(skb.0)),
         MPLS if skb.is_for_router() => {
             if skb.len() == PROBE_LEN + LABEL_LEN as u32 {
@@ -42,7 +43,43 @@ pub(crate) fn receive(skb: Skb) -> Option<i32> {
 #[inline(always)]
 pub(crate) fn receive_from_tunnel(skb: Skb) -> Option<i32> {
     skb.take_note();
-    is_news_in_tunnel(skb).then(|| hear_received(skb.0, 0))
+    if is_news_in_tunnel(skb) { Some(hear_and_note(skb, 0)) } else { note_sender_if_needed(skb, 0) }
+}
+
+/// What looks like a probe at first sight may be any packet.
+#[inline(always)]
+fn hear_and_note(skb: Skb, link_header: u32) -> i32 {
+    match hear_received(skb.0, link_header) {
+        NEXT => note_sender_if_needed(skb, link_header).unwrap_or(NEXT),
+        verdict => verdict,
+    }
+}
+
+#[inline(always)]
+fn note_sender_if_needed(skb: Skb, link_header: u32) -> Option<i32> {
+    let settings = SETTINGS.get(0).filter(|it| it.notes_senders.get() != 0)?;
+    has_failure(STATE.get(0)?, settings).then(|| note_sender(skb.0, link_header))
+}
+
+/// By the time that the packet leaves, the kernel has overwritten its sender's MAC address.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn note_sender(ctx: *mut __sk_buff, link_header: u32) -> i32 {
+    let skb = Skb(ctx);
+    let mac = if link_header == 0 { Some(ANY_NEIGHBOUR) } else { skb.macs().map(|macs| macs[1]) };
+    let number = mac.map_or(NOWHERE, |mac| find_port(skb.ifindex(), mac));
+    if number < NOWHERE {
+        skb.set_note(note::FROM + number);
+    }
+    NEXT
+}
+
+/// Another exit router puts an explicit null below our own label, which its neighbour may have popped.
+#[inline(always)]
+fn is_marked_as_repaired(skb: Skb) -> Option<bool> {
+    let top = skb.label(0)?;
+    let last = if top.is_bottom() { top } else { skb.label(1)? };
+    Some(matches!(last.label(), IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL))
 }
 
 #[unsafe(no_mangle)]
@@ -60,6 +97,9 @@ fn switch(skb: Skb) -> Option<i32> {
     }
     (from != NOWHERE).then_some(())?;
     let is_ours_alone = settings.carries_labels.get() != 0;
+    if settings.notes_senders.get() != 0 && is_marked_as_repaired(skb) == Some(true) {
+        skb.set_note(note::REPAIRED);
+    }
     let pop = |labels| Some(dispatch(skb.0, Order::new(Origin::Delivery, 0, 0, labels, from).0));
     let id = match top.label() {
         // RFC 4182 allows an explicit null anywhere in the stack.
@@ -74,7 +114,7 @@ fn switch(skb: Skb) -> Option<i32> {
         (group.is_protected != 0 && top.ttl() > 1 && holds_lease(settings)).then_some(())?;
         // While the kernel has a next hop left it chooses one, and the egress mends a bad choice.
         if live_primaries(id) != 0 || port(state, from).wiring.get() & wiring::TAKES_LABELS == 0 {
-            skb.set_note(if id < note::DECIDED - note::OURS { note::OURS | id } else { 0 });
+            skb.set_note(if id < note::FROM - note::OURS { note::OURS | id } else { 0 });
             return None;
         }
     }
@@ -85,6 +125,7 @@ fn switch(skb: Skb) -> Option<i32> {
         length: packet.length.wrapping_sub(LABEL_LEN as u32),
         has_more_labels: packet.depth - 1,
         hash: packet.hash(state.slots[0].sid.get()),
+        sender: 0,
     };
     // Without its labels, the kernel answers it with an ICMP error, or fragments it.
     let refuse = |reason| {
@@ -100,8 +141,8 @@ fn switch(skb: Skb) -> Option<i32> {
     let leave_by = |index| Some(dispatch(skb.0, Order::new(Origin::Wire, id, index, 1, 0).0));
     let index = primary_for(group, needs.hash);
     let primary = hop_at(group, index)?;
-    if !is_live(state, group, primary.port) && group.is_protected != 0 {
-        let backup = stand_in(state, id, primary.port, &needs);
+    if !is_live(state, group, primary) && group.is_protected != 0 {
+        let backup = stand_in(state, id, (index, primary), &needs);
         if backup != NO_HOP {
             count_repair(primary.port.into());
             return leave_by(backup);

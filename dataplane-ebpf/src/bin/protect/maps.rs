@@ -132,7 +132,8 @@ pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
 #[inline(always)]
 pub(crate) fn has_failure(state: &State, settings: &Settings) -> bool {
     let pairs = state.impaired_ports.iter().zip(&settings.protected_ports);
-    pairs.fold(0, |any, (impaired, protected)| any | impaired.get() & protected.get()) != 0
+    let lost = settings.has_lost_next_hops.get().into();
+    pairs.fold(lost, |any: u64, (impaired, protected)| any | impaired.get() & protected.get()) != 0
 }
 
 #[inline(always)]

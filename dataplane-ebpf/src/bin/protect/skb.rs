@@ -18,7 +18,12 @@ pub(crate) const STOLEN: i32 = 4;
 /// What one of our programs tells the next in `tc_index`, which firewalls and rules cannot see.
 pub(crate) mod note {
     pub(crate) const OURS: u32 = 0x8000;
-    /// The packet's way has been chosen. Any other note is the group of its incoming label.
+    /// With a port's number added: the packet has come from that neighbour. A lower note is the
+    /// group of its incoming label.
+    pub(crate) const FROM: u32 = 0xfe00;
+    /// Its labels showed that another exit router had repaired it.
+    pub(crate) const REPAIRED: u32 = 0xff00;
+    /// The packet's way has been chosen.
     pub(crate) const DECIDED: u32 = 0xffff;
 }
 

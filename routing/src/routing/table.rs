@@ -1,0 +1,104 @@
+//! What has been installed for each prefix and label, and the groups' counts of that.
+
+use std::time::Instant;
+
+use super::{Entry, Routing};
+use crate::Unprotected;
+use crate::groups::GroupId;
+use crate::kernel::Key;
+use crate::key_map::KeyMap;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Installed {
+    pub entry: Entry,
+    /// Why a route with no group has no backup. `None` if it leads to no neighbour.
+    pub gap: Option<Unprotected>,
+    pub presence: Presence,
+    /// It would have a standby route, were there room.
+    pub lacks_standby: bool,
+}
+
+/// Of a route in the kernel.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Presence {
+    Present,
+    /// It has gone, and the cause may yet be told.
+    JustGone,
+    Gone,
+}
+
+#[derive(Default)]
+pub(crate) struct Table {
+    entries: KeyMap<Installed>,
+    label_count: usize,
+    /// Of the prefixes that have a gap, and no group.
+    gap_count: usize,
+}
+
+impl Table {
+    pub(super) fn get(&self, key: Key) -> Option<Installed> {
+        self.entries.get(key).copied()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Key, &Installed)> {
+        self.entries.iter()
+    }
+
+    /// The keys that have a group.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (Key, GroupId)> {
+        self.iter().filter_map(|(key, installed)| Some((key, installed.group()?)))
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn label_count(&self) -> usize {
+        self.label_count
+    }
+
+    pub(super) fn gap_count(&self) -> usize {
+        self.gap_count
+    }
+}
+
+impl Installed {
+    pub(super) fn new(entry: Entry, gap: Option<Unprotected>) -> Self {
+        Self { entry, gap, presence: Presence::Present, lacks_standby: false }
+    }
+
+    pub(super) fn group(&self) -> Option<GroupId> {
+        if let Entry::Group(id) = self.entry { Some(id) } else { None }
+    }
+}
+
+impl Routing {
+    /// The one way to change the table. A group goes with its last route.
+    pub(super) fn record(&mut self, now: Instant, key: Key, new: Option<Installed>) {
+        let old = match new {
+            Some(new) => self.table.entries.insert(key, new),
+            None => self.table.entries.remove(key),
+        };
+        if old != new {
+            new.into_iter().for_each(|new| self.count(now, key, new, 1));
+            old.into_iter().for_each(|old| self.count(now, key, old, -1));
+            old.and_then(|old| old.group()).into_iter().for_each(|id| self.groups.remove_if_unused(now, id));
+        }
+    }
+
+    fn count(&mut self, now: Instant, key: Key, installed: Installed, step: isize) {
+        let add = |count: &mut usize, is_so: bool| *count = count.wrapping_add_signed(step * isize::from(is_so));
+        let is_prefix = matches!(key, Key::Prefix { .. });
+        add(&mut self.table.label_count, !is_prefix);
+        add(&mut self.table.gap_count, is_prefix && installed.gap.is_some());
+        let Some(record) = installed.group().and_then(|id| self.groups.get_mut(id)) else { return };
+        let counts = &mut record.counts;
+        add(&mut counts.all, true);
+        add(&mut counts.prefixes, is_prefix);
+        add(&mut counts.gone, installed.presence != Presence::Present);
+        record.gone_since = (counts.gone > 0).then(|| record.gone_since.unwrap_or(now));
+        let without_standby = &mut counts.without_standby[usize::from(!key.is_ipv4())];
+        add(without_standby, installed.lacks_standby);
+        self.are_last_resorts_stale |= installed.lacks_standby && *without_standby <= 1;
+    }
+}
