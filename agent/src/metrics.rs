@@ -67,7 +67,11 @@ pub(crate) fn of(status: &Status) -> Metrics {
     );
     if let Some(coverage) = status.coverage {
         metrics.add("routes", "Prefixes that lead to a neighbour.", one(coverage.routes as i64));
-        metrics.add("protected_routes", "Those that have a backup.", one(coverage.protected as i64));
+        metrics.add(
+            "protected_routes",
+            "Those that have a backup.",
+            one(coverage.protected as i64),
+        );
     }
     if let Some(bmp) = &status.bmp {
         metrics.add("bmp_feeds", "Daemons that send BGP's paths.", one(bmp.feeds.into()));

@@ -1,18 +1,21 @@
 //! Agents on routers with static routes, BGP or OSPF, each beside the same router with no agent.
 
-use std::time::{Duration, Instant};
+use std::process::Stdio;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
 use sidestep_lab::measure::{Experiment, Stream, Traffic};
-use sidestep_lab::{Control, Daemon, Fault, Lab, Routing, Temporary};
+use sidestep_lab::{Control, Fault, Lab, Routing, Temporary};
 use sidestep_linux::{FibNotice, Netlink};
 use sidestep_planner::topology::{Node, Probes};
 use sidestep_planner::verify::Failures;
 
 use crate::Bench;
-use crate::networks::{cut, fair_trials, load, parse, traffic};
-use crate::quiet::cpu_time;
+use crate::networks::{cut, fair_trials, load, traffic};
+use crate::quiet::{percent_of_core, rest};
 use crate::sheet::{Cell, Sheet, cell, median, spread};
+use crate::triangle::{OFFLOADS, Triangle};
 
 const CUTS: usize = 10;
 const PEERS_CUTS: usize = 3;
@@ -70,7 +73,8 @@ impl Case {
 
     fn run(&self, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         let (lab, flow) = self.lab(bench, Control::Protected)?;
-        let ours = FAULTS.map(|(_, fault, _)| cut(&lab, flow, &[0], fault, CUTS));
+        let ours = FAULTS.iter().map(|&(_, fault, _)| cut(&lab, flow, &[0], fault, CUTS));
+        let ours = ours.collect::<Result<Vec<_>>>()?;
         let repaired: u64 = lab.status(0)?.ports.iter().map(|port| port.repaired).sum();
         ensure!(repaired > 0, "{}: no packet was repaired", self.name);
         drop(lab);
@@ -80,14 +84,16 @@ impl Case {
             let mut experiment = Experiment::new(flow, Failures::new(vec![0], Vec::new()));
             (experiment.fault, experiment.trials) = (fault, 1);
             experiment.timeout = (self.routing == Routing::Static).then_some(WAIT_WITHOUT_DAEMON);
-            let (ours, peer) = (
-                ours?,
-                fair_trials(PEERS_CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?,
-            );
+            let peer =
+                fair_trials(PEERS_CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?;
+            let has_no_way =
+                self.routing == Routing::Static && !peer.iter().any(|it| it.is_finite());
+            let peer =
+                if has_no_way { "never recovers".into() } else { spread(&peer).and(how.clone()) };
             sheet.target(
                 &format!("{}, {name}", self.name),
                 spread(&ours),
-                spread(&peer).of("no agent").and(how.clone()),
+                peer.of("no agent"),
                 &format!("{most} ms"),
                 median(&ours) <= most,
             );
@@ -109,23 +115,37 @@ fn keeps_its_routes(lab: &Lab, flow: &Traffic) -> Result<bool> {
     Ok(!has_changed)
 }
 
-/// One router has 32 links, each with a gateway of IPv4 and one of IPv6.
+/// 32 links, each with a gateway of IPv4 and one of IPv6. A probe's whole trip over a veth is charged
+/// to its sender, so they are direct veths, and not a lab's wires.
 fn many_next_hops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    let routers = ["hub", "a", "b", "c", "d"].map(|name| format!("[[router]]\nname = '{name}'\n"));
-    let links =
-        ["a", "b", "c", "d"].map(|name| format!("[[link]]\na = 'hub'\nb = '{name}'\n").repeat(8));
-    let mut options = bench.options();
-    (options.control, options.routing) = (Control::Protected, Routing::Static);
-    options.keeps_default_probes = true;
-    let lab = Temporary::new("bench", parse(&(routers.concat() + &links.concat()))?, &options)?;
-    (1..5).try_for_each(|router| lab.stop(Daemon::Agent(router)))?;
-    std::thread::sleep(Duration::from_secs(2));
-    let pid = lab.pid(Daemon::Agent(0)).context("the agent has ended")?;
-    let (started, before) = (Instant::now(), cpu_time(pid)?);
-    std::thread::sleep(Duration::from_secs(10));
-    let share = 100.0 * (cpu_time(pid)? - before).as_secs_f64() / started.elapsed().as_secs_f64();
-    let ports = lab.status(0)?.ports;
-    let by_echo = ports.iter().filter(|it| it.live && it.probe_interval_us == 10_000).count();
+    const LINKS: &str = "for n in $(seq 32); do
+        ip link add many$n netns ${P}a up type veth peer name many$n netns ${P}b
+        ip -n ${P}b link set many$n up
+        for end in a:1 b:2; do
+            ip -n $P${end%:*} address add 10.2.$n.${end#*:}/24 dev many$n
+            ip -n $P${end%:*} address add fd00:$n::${end#*:}/64 dev many$n nodad
+        done
+        ip -n ${P}a route add 192.0.2.$((n % 4)) via 10.2.$n.2 metric $n
+        ip -n ${P}a route add 2001:db8::$((n % 4)) via fd00:$n::2 metric $n
+    done
+    ip netns exec ${P}b sysctl -qw net.ipv6.conf.all.forwarding=1";
+    let mut triangle = Triangle::wire(bench, OFFLOADS)?;
+    triangle.run(LINKS)?;
+    let agent = triangle
+        .command("a", &bench.sidestep)
+        .args(["agent", "--kernel", "--state-dir", "a"])
+        .stderr(Stdio::null())
+        .spawn()?;
+    let pid = agent.id().cast_signed();
+    triangle.keep(agent);
+    let share = rest().and_then(|()| percent_of_core(pid, rest))?;
+    let show = ["show", "ports", "--agent=unix:a/agent.sock", "--format=json"];
+    let shown: Value = serde_json::from_slice(
+        &triangle.command("a", &bench.sidestep).args(show).output()?.stdout,
+    )?;
+    let ports = shown["routers"][0]["ports"].as_array().context("the agent has ended")?;
+    let by_echo =
+        ports.iter().filter(|it| it["live"] == true && it["probe_interval_us"] == 10_000).count();
     ensure!(by_echo == 64, "{by_echo} of {} next hops return echoes", ports.len());
     let figure = cell!("{percent:.1}% of a core", percent = share);
     sheet.target("64 next hops, each with an echo every 10 ms", figure, "", "10%", share <= 10.0);

@@ -7,12 +7,13 @@ use sidestep_lab::internet::{Edge, LONG_PATH, SHORT_PATH};
 use sidestep_lab::{Fault, Frr};
 
 use crate::Bench;
-use crate::quiet::cpu_time;
+use crate::quiet::{percent_of_core, rest};
 use crate::sheet::{Cell, Sheet, cell};
 
 const FULL: [usize; 2] = [1_000_000, 200_000];
 const SMALL: [usize; 2] = [800, 200];
-const FAULTS: [(&str, Fault, f64); 2] = [("Silent failure", Fault::Silent, 5.0), ("Lost carrier", Fault::Carrier, 1.0)];
+const FAULTS: [(&str, Fault, f64); 2] =
+    [("Silent failure", Fault::Silent, 5.0), ("Lost carrier", Fault::Carrier, 1.0)];
 /// With the first prefix and the last, that makes eight addresses.
 const RANDOM_ADDRESSES: usize = 2;
 const INTERVAL: Duration = Duration::from_micros(200);
@@ -59,26 +60,25 @@ impl Cuts {
 
     fn cell(&self) -> Cell {
         let worst = self.milliseconds.iter().copied().fold(0.0, f64::max);
-        cell!("{median_ms:.2} ms, at worst {worst_ms:.2} ms", median_ms = self.median(), worst_ms = worst)
+        cell!(
+            "{median_ms:.2} ms, at worst {worst_ms:.2} ms",
+            median_ms = self.median(),
+            worst_ms = worst
+        )
     }
 }
 
 /// The sum of some lines of a file in /proc, in MB.
 fn megabytes(file: &str, names: &[&str]) -> Result<f64> {
     let text = std::fs::read_to_string(file)?;
-    let lines = text.lines().filter_map(|line| line.split_once(':')).filter(|it| names.contains(&it.0));
+    let lines =
+        text.lines().filter_map(|line| line.split_once(':')).filter(|it| names.contains(&it.0));
     let kibibytes = lines.map(|(_, value)| value.trim_end_matches("kB").trim().parse::<f64>());
     Ok(kibibytes.sum::<Result<f64, _>>()? * 1024.0 / 1e6)
 }
 
 fn kernels_megabytes() -> Result<f64> {
     megabytes("/proc/meminfo", &["SUnreclaim", "VmallocUsed", "Percpu"])
-}
-
-fn percent_of_core(pid: u32, work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let (started, before) = (Instant::now(), cpu_time(pid)?);
-    work()?;
-    Ok(100.0 * (cpu_time(pid)? - before).as_secs_f64() / started.elapsed().as_secs_f64())
 }
 
 /// What is measured of an agent with a table of one size.
@@ -97,7 +97,7 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     let folder = tempfile::tempdir()?;
     let mut edge = Edge::build(frr, folder.path(), size, None)?;
     let (kernel_before, started) = (kernels_megabytes()?, Instant::now());
-    let pid = edge.start_agent(&bench.sidestep, &["--probe-interval", "1ms"])?;
+    let pid = edge.start_agent(&bench.sidestep, &["--probe-interval", "1ms"])?.cast_signed();
     while edge.status()?.bmp.is_none_or(|bmp| bmp.updates < 2 * edge.table.len() as u64) {
         ensure!(started.elapsed().as_secs() < 600, "the feed never came in");
         std::thread::sleep(Duration::from_millis(50));
@@ -106,7 +106,7 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     edge.wait_for_protection()?;
     let start = [fed, started.elapsed()].map(|it| it.as_secs_f64());
     edge.wait_for_convergence(0)?;
-    let at_rest = percent_of_core(pid, || Ok(std::thread::sleep(Duration::from_secs(10))))?;
+    let at_rest = percent_of_core(pid, rest)?;
     let status = format!("/proc/{pid}/status");
     let (own, kernel) = (megabytes(&status, &["VmRSS"])?, kernels_megabytes()? - kernel_before);
     let mut longest = Duration::ZERO;
@@ -115,16 +115,24 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     let cuts = FAULTS.iter().map(|&(_, fault, _)| Cuts::make(&edge, fault, cuts, true));
     let cuts = cuts.collect::<Result<_>>()?;
     let memory = [own, kernel, megabytes(&status, &["VmHWM"])?];
-    Ok(Figures { start, memory, at_rest, under_updates: [share, 1000.0 * longest.as_secs_f64()], cuts })
+    Ok(Figures {
+        start,
+        memory,
+        at_rest,
+        under_updates: [share, 1000.0 * longest.as_secs_f64()],
+        cuts,
+    })
 }
 
 /// For 10 s, each update moves a prefix to the other upstream. Returns the longest time from the
 /// withdrawal of a backup meanwhile until the agent has dropped it, bgpd's own delay included.
 fn follow_updates(edge: &Edge) -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
-    let (marker, moving) = (edge.table[0], edge.table[1..].chunks(80).flat_map(|it| it.iter().take(32)));
+    let (marker, moving) =
+        (edge.table[0], edge.table[1..].chunks(80).flat_map(|it| it.iter().take(32)));
     let moving: Vec<_> = moving.take(5 * UPDATES_A_SECOND).collect();
-    let moves = [LONG_PATH, SHORT_PATH].map(|length| moving.iter().map(move |&&it| (it, Some(length))));
+    let moves =
+        [LONG_PATH, SHORT_PATH].map(|length| moving.iter().map(move |&&it| (it, Some(length))));
     let moves: Vec<_> = moves.into_iter().flatten().collect();
     let moves = moves.repeat((10 * UPDATES_A_SECOND).div_ceil(moves.len()));
     std::thread::scope(|scope| {
@@ -137,7 +145,9 @@ fn follow_updates(edge: &Edge) -> Result<Duration> {
         });
         let mut longest = Duration::ZERO;
         while !mover.is_finished() {
-            for (length, count) in [(None, edge.table.len() - 1), (Some(SHORT_PATH + 1), edge.table.len())] {
+            for (length, count) in
+                [(None, edge.table.len() - 1), (Some(SHORT_PATH + 1), edge.table.len())]
+            {
                 std::thread::sleep(25 * TICK);
                 let sent = Instant::now();
                 edge.speakers[1].announce(vec![(marker, length)]);
@@ -158,29 +168,82 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let (small, full) = (measure(bench, &frr, SMALL, 7)?, measure(bench, &frr, FULL, 3)?);
     let few = "1,000 routes";
     let [fed, protected] = full.start;
-    let figure = cell!("{seconds:.1} s; the feed was in after {feed_seconds:.1} s", seconds = protected, feed_seconds = fed);
-    sheet.target("From the agent's start to full protection", figure, "", "20 s after the feed", protected - fed <= 20.0);
+    let figure = cell!(
+        "{seconds:.1} s; the feed was in after {feed_seconds:.1} s",
+        seconds = protected,
+        feed_seconds = fed
+    );
+    sheet.target(
+        "From the agent's start to full protection",
+        figure,
+        "",
+        "20 s after the feed",
+        protected - fed <= 20.0,
+    );
     let memory = |[own, kernel, peak]: [f64; 3]| {
-        cell!("{own_mb:.0} MB, at its peak {peak_mb:.0}; {kernel_mb:.0} MB in the kernel", own_mb = own, peak_mb = peak, kernel_mb = kernel)
+        cell!(
+            "{own_mb:.0} MB, at its peak {peak_mb:.0}; {kernel_mb:.0} MB in the kernel",
+            own_mb = own,
+            peak_mb = peak,
+            kernel_mb = kernel
+        )
     };
-    sheet.target("Memory", memory(full.memory), memory(small.memory).of(few), "300 MB", full.memory[1] + full.memory[2] <= 300.0);
+    sheet.target(
+        "Memory",
+        memory(full.memory),
+        memory(small.memory).of(few),
+        "300 MB",
+        full.memory[1] + full.memory[2] <= 300.0,
+    );
     let share = |percent: f64| cell!("{percent:.1}% of a core", percent = percent);
-    sheet.target("At rest", share(full.at_rest), share(small.at_rest).of(few), "no more, within a tenth", full.at_rest <= 1.1 * small.at_rest);
+    sheet.target(
+        "At rest",
+        share(full.at_rest),
+        share(small.at_rest).of(few),
+        "no more, within a tenth",
+        full.at_rest <= 1.1 * small.at_rest,
+    );
     let [percent, delay] = full.under_updates;
     let figure = share(percent).and(cell!("followed within {delay_ms:.0} ms", delay_ms = delay));
-    sheet.target("5,000 updates a second", figure, "", "30%, and 100 ms", percent <= 30.0 && delay <= 100.0);
+    sheet.target(
+        "5,000 updates a second",
+        figure,
+        "",
+        "30%, and 100 ms",
+        percent <= 30.0 && delay <= 100.0,
+    );
 
     let folder = tempfile::tempdir()?;
     let alone = Edge::build(&frr, folder.path(), FULL, Some(BFD_MS))?;
-    for ((name, fault, most), (full, small)) in FAULTS.into_iter().zip(full.cuts.iter().zip(&small.cuts)) {
+    for ((name, fault, most), (full, small)) in
+        FAULTS.into_iter().zip(full.cuts.iter().zip(&small.cuts))
+    {
         let is_met = full.median() <= most.min(1.5 * small.median());
-        sheet.target(name, full.cell(), small.cell().of(few), &format!("{most} ms, and within 1.5 times"), is_met);
+        sheet.target(
+            name,
+            full.cell(),
+            small.cell().of(few),
+            &format!("{most} ms, and within 1.5 times"),
+            is_met,
+        );
         let peer = Cuts::make(&alone, fault, 1, false)?;
         let ratio = cell!("{ratio:.0} times shorter", ratio = peer.median() / full.median());
         let figure = cell!("{seconds:.1} s", seconds = peer.median() / 1000.0).of("FRR alone");
-        sheet.target("Its worst prefix, against FRR alone", ratio, figure, "1,000 times", peer.median() >= 1000.0 * full.median());
+        sheet.target(
+            "Its worst prefix, against FRR alone",
+            ratio,
+            figure,
+            "1,000 times",
+            peer.median() >= 1000.0 * full.median(),
+        );
         let lost = |cuts: &Cuts| cell!("{lost} packets lost", lost = cuts.lost_on_return);
-        sheet.target("The upstream returns", lost(full), lost(&peer).of("FRR alone"), "none", full.lost_on_return == 0);
+        sheet.target(
+            "The upstream returns",
+            lost(full),
+            lost(&peer).of("FRR alone"),
+            "none",
+            full.lost_on_return == 0,
+        );
     }
     Ok(())
 }

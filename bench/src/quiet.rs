@@ -107,3 +107,16 @@ pub(crate) fn false_alarms(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     );
     Ok(())
 }
+
+/// The share of a core that a process takes while `work` runs.
+pub(crate) fn percent_of_core(pid: i32, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let (started, before) = (Instant::now(), cpu_time(pid)?);
+    work()?;
+    Ok(100.0 * (cpu_time(pid)? - before).as_secs_f64() / started.elapsed().as_secs_f64())
+}
+
+/// Long enough for a share of a core to be steady.
+pub(crate) fn rest() -> Result<()> {
+    std::thread::sleep(Duration::from_secs(10));
+    Ok(())
+}

@@ -39,7 +39,6 @@ struct Leg<'a> {
     needs_labels: bool,
 }
 
-
 /// The IGP's longest prefix that has an address, and the paths there.
 fn paths_to(address: IpAddr, plan: &RouterPaths) -> Option<(IpNet, &Paths)> {
     let mut covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
@@ -47,7 +46,11 @@ fn paths_to(address: IpAddr, plan: &RouterPaths) -> Option<(IpNet, &Paths)> {
 }
 
 /// Without those to the `lost` next hops of a recursive route.
-fn legs<'a>(destination: &'a Destination, plan: &'a RouterPaths, lost: &[IpAddr]) -> Option<Vec<Leg<'a>>> {
+fn legs<'a>(
+    destination: &'a Destination,
+    plan: &'a RouterPaths,
+    lost: &[IpAddr],
+) -> Option<Vec<Leg<'a>>> {
     let direct = |paths| Some(vec![Leg { paths, below: None, needs_labels: false }]);
     let recursive = |via: &'a Via| {
         let (prefix, paths) = paths_to(via.address, plan)?;
@@ -97,7 +100,9 @@ impl Chooser<'_> {
         let planned = match (&legs, destination) {
             (Some(legs), _) => self.planned(&remaining, legs),
             (None, Destination::Prefix(_)) => Err(Unprotected::FirstHopsDiffer),
-            (None, _) => Err(self.identity.other_path.clone().err().unwrap_or(Unprotected::OnlyNextHop)),
+            (None, _) => {
+                Err(self.identity.other_path.clone().err().unwrap_or(Unprotected::OnlyNextHop))
+            }
         };
         if self.lost.is_empty() && numbers.contains(&None) {
             numbers.fill(Some(0));
@@ -157,7 +162,9 @@ impl Chooser<'_> {
                 let port = self.neighbours.port_of(hop, None);
                 Vec::from_iter(port.map(|port| for_any(source, 1, plain(port))))
             }
-            Through::Neighbour => primaries.map(|hop| for_any(source, 1, plain(hop.port))).collect(),
+            Through::Neighbour => {
+                primaries.map(|hop| for_any(source, 1, plain(hop.port))).collect()
+            }
             Through::Labels { mark } => {
                 let is_ours = |port| self.identity.primaries.iter().any(|it| it.port == port);
                 let repairs = paths.iter().flat_map(|paths| &paths.backups);
@@ -177,7 +184,8 @@ impl Chooser<'_> {
     }
 
     fn check(&self, Hop { port, labels, .. }: &Hop) -> Result<(), Unprotected> {
-        let is_proven = self.neighbours.get(*port).is_some_and(|it| it.labels == LabelSupport::Proven);
+        let is_proven =
+            self.neighbours.get(*port).is_some_and(|it| it.labels == LabelSupport::Proven);
         if self.neighbours.is_excluded(*port) {
             Err(Unprotected::Excluded)
         } else if !labels.is_empty() && !is_proven {
@@ -194,9 +202,14 @@ impl Chooser<'_> {
         self.check_first_hops(primaries, legs)?;
         let (mut backups, mut reason) = (Vec::new(), Unprotected::NoOtherWay);
         for primary in primaries {
-            let Some((number, leg)) = (0..).zip(legs).find(|(_, leg)| leg.has(primary)) else { continue };
-            let planned =
-                leg.paths.backups.iter().filter(|it| it.failed.index() == usize::from(primary.port));
+            let Some((number, leg)) = (0..).zip(legs).find(|(_, leg)| leg.has(primary)) else {
+                continue;
+            };
+            let planned = leg
+                .paths
+                .backups
+                .iter()
+                .filter(|it| it.failed.index() == usize::from(primary.port));
             for planned in planned {
                 let backup = leg.backup(planned, number, backups.len() as u8 + 1);
                 match self.check(&backup.hop) {

@@ -134,7 +134,8 @@ impl Fib {
         }
         ids.extend(emptied);
         ids.iter().for_each(|id| _ = self.objects.remove(id));
-        let is_gone = |route: &Route| matches!(&route.target, Target::Object(id) if ids.contains(id));
+        let is_gone =
+            |route: &Route| matches!(&route.target, Target::Object(id) if ids.contains(id));
         self.routes.remove_items(|_| true, is_gone, drop);
     }
 }

@@ -68,7 +68,8 @@ impl Fallback {
         let ifindex = |hop: &Hop| neighbours.get(hop.port).map(|it| it.adjacency.ifindex);
         let is_usable = |hop: &&Hop| !neighbours.is_down(hop.port);
         // The kernel falls to a route of a higher metric by itself.
-        let planned = group.backups.iter().flatten().filter(|backup| backup.source != Source::Kernel);
+        let planned =
+            group.backups.iter().flatten().filter(|backup| backup.source != Source::Kernel);
         let mut backups = planned.map(|backup| &backup.hop).filter(is_usable);
         let (hops, mut mtu): (Vec<_>, _);
         if group.is_carried {

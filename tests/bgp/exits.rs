@@ -30,18 +30,23 @@ impl Network {
         for (number, exit) in (1..).zip(exits) {
             let upstream = exit.repeat(2);
             site.run(&format!(
-                "routers {upstream}; veth {exit} up {upstream} wan; up {exit} up 1500 10.0.{number}.2/24
+                "routers {upstream}; veth {exit} isp {upstream} wan; up {exit} isp 1500 10.0.{number}.2/24
                 up {upstream} wan 1500 10.0.{number}.1/24; up {upstream} lo 65536 {FAR}/32"
             ));
             let (router, own_ipv4) = ([10, 0, number, 2].into(), [10, 0, number, 1].into());
-            let session = Upstream { asn: 65_000 + u32::from(number), router, own_ipv4, own_ipv6: 0.into() };
+            let session =
+                Upstream { asn: 65_000 + u32::from(number), router, own_ipv4, own_ipv6: 0.into() };
             let routes = [("198.51.100.0/24".parse().unwrap(), 2)].into();
             speakers.push(Speaker::start(site.namespace(&upstream), session, routes).unwrap());
-            upstreams.push((exit, site.inside(&upstream, || UdpSocket::bind((FAR, 7000)).unwrap())));
+            upstreams
+                .push((exit, site.inside(&upstream, || UdpSocket::bind((FAR, 7000)).unwrap())));
         }
         let routers: Vec<_> = exits.into_iter().chain((exits[0] != "a").then_some("a")).collect();
         for &router in &routers {
-            let mut config = format!("router bgp 65000\n bgp router-id {}\n no bgp ebgp-requires-policy\n", loopbacks(router)[0]);
+            let mut config = format!(
+                "router bgp 65000\n bgp router-id {}\n no bgp ebgp-requires-policy\n",
+                loopbacks(router)[0]
+            );
             for peer in routers.iter().filter(|it| **it != router) {
                 let neighbour = format!(" neighbor {}", loopbacks(peer)[0]);
                 let weight = u8::from(router == "a" && *peer == exits[0]);
@@ -53,12 +58,19 @@ impl Network {
             for (number, _) in (1..).zip(exits).filter(|(_, exit)| *exit == router) {
                 config += &format!(" neighbor 10.0.{number}.1 remote-as external\n");
             }
-            std::fs::write(site.path(&format!("{router}-frr/bgpd.conf")), config + &bmp_lines(5000)).unwrap();
+            std::fs::write(
+                site.path(&format!("{router}-frr/bgpd.conf")),
+                config + &bmp_lines(5000),
+            )
+            .unwrap();
             site.start_frr(router, "bgpd");
         }
         for router in routers {
             eventually("BGP has both paths", || {
-                site.ask_frr(router, "bgpd", "show bgp ipv4 unicast json").matches(r#""valid":true"#).count() == 2
+                site.ask_frr(router, "bgpd", "show bgp ipv4 unicast json")
+                    .matches(r#""valid":true"#)
+                    .count()
+                    == 2
             });
         }
         Self { site, _speakers: speakers, upstreams }
@@ -70,7 +82,8 @@ impl Network {
         eventually(&format!("{router} has a backup from BGP"), || {
             let (counters, ports) = (self.site.show(router, "counters"), self.site.ports(router));
             counters["bmp"]["updates"].as_u64() >= Some(2)
-                && self.site.show(router, "rules").to_string().contains("198.51.100.0/24") == self.is_recursive(router)
+                && self.site.show(router, "rules").to_string().contains("198.51.100.0/24")
+                    == self.is_recursive(router)
                 && ports.iter().all(|it| it["live"] == true && it["round_trip_us"] != 0)
                 && ports.len() >= 2
         });
@@ -87,7 +100,8 @@ impl Network {
 
     fn send(&self) {
         self.site.inside("h", || {
-            (0..COUNT).for_each(|_| _ = UdpSocket::bind("0.0.0.0:0").unwrap().send_to(b"x", (FAR, 7000)))
+            (0..COUNT)
+                .for_each(|_| _ = UdpSocket::bind("0.0.0.0:0").unwrap().send_to(b"x", (FAR, 7000)))
         });
     }
 
@@ -106,7 +120,7 @@ impl Network {
 
     fn cut_uplink(&self, exit: &str) {
         self.site.run(&format!("ip_on {exit}{exit} link set wan down"));
-        self.site.wait_for(exit, "up", "no carrier");
+        self.site.wait_for(exit, "isp", "no carrier");
     }
 }
 
@@ -120,7 +134,10 @@ fn expect_no_packet_to_come_back(ring: Ring, other: &'static str) {
     for router in ["a", other] {
         network.protect(router);
         eventually("it has a standby route", || {
-            network.site.run(&format!("ip_on {router} route show 198.51.100.0/24")).contains("redirect")
+            network
+                .site
+                .run(&format!("ip_on {router} route show 198.51.100.0/24"))
+                .contains("redirect")
         });
     }
     network.freeze_bgp(&["a", other]);
@@ -161,7 +178,10 @@ fn without_labels_a_far_exit_is_no_backup_and_the_log_says_why() {
     let mut network = Network::build(plain_ring(), ["a", "c"]);
     network.protect("a");
     eventually("the reason is given", || {
-        network.site.log("a").contains("198.51.100.0/24 has no backup: BGP's other paths cross a router")
+        network
+            .site
+            .log("a")
+            .contains("198.51.100.0/24 has no backup: BGP's other paths cross a router")
     });
 }
 
@@ -181,6 +201,7 @@ fn the_neighbour_of_an_exit_that_dies_repairs_to_the_other() {
 fn a_far_ingress_moves_its_prefixes_when_the_igp_loses_their_exit() {
     let Some(_turn) = needs(&TOOLS) else { return };
     let mut network = Network::build(plain_ring(), ["c", "d"]);
+    network.site.run("ip_on b route add 198.51.100.0/24 via 10.1.1.2");
     network.protect("a");
     network.freeze_bgp(&["a", "d"]);
     network.expect_exit("c");

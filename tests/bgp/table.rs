@@ -66,10 +66,15 @@ fn every_prefix_is_repaired_until_the_kernel_has_its_new_route_and_none_loses_on
             ports.iter().all(|port| port.interface != "up1" || !port.live && !port.suspect)
         });
         expect_exit(&edge, &many, 1);
-        let converge = || edge.signal_frr(Signal::SIGCONT).and_then(|()| edge.wait_for_convergence(1));
+        let converge =
+            || edge.signal_frr(Signal::SIGCONT).and_then(|()| edge.wait_for_convergence(1));
         expect_no_loss(&edge.sweep(&few, INTERVAL, converge).unwrap(), 1);
         expect_no_route(&edge);
-        let come_back = || edge.restore(fault).and_then(|()| edge.wait_for_convergence(0)).and_then(|()| edge.wait_for_protection());
+        let come_back = || {
+            edge.restore(fault)
+                .and_then(|()| edge.wait_for_convergence(0))
+                .and_then(|()| edge.wait_for_protection())
+        };
         expect_no_loss(&edge.sweep(&few, INTERVAL, come_back).unwrap(), 0);
         wait_for_last_resorts(&edge);
     }
@@ -80,9 +85,12 @@ fn a_withdrawn_prefix_loses_its_backup_and_a_killed_agent_leaves_nothing() {
     let Some(_turn) = needs(&TOOLS) else { return };
     let folder = tempfile::tempdir().unwrap();
     let mut edge = protected_edge(&folder);
-    let withdrawn: Vec<_> = edge.table.iter().step_by(1000).map(|&prefix| (prefix, None)).collect();
+    let withdrawn: Vec<_> =
+        edge.table.iter().skip(500).step_by(1000).map(|&prefix| (prefix, None)).collect();
     edge.speakers[1].announce(withdrawn.clone());
-    eventually("they have no backup", || edge.protected_count().unwrap() == edge.table.len() - withdrawn.len());
+    eventually("they have no backup", || {
+        edge.protected_count().unwrap() == edge.table.len() - withdrawn.len()
+    });
     edge.speakers[0].announce(withdrawn.clone());
     for (prefix, _) in withdrawn {
         let family = if prefix.addr().is_ipv4() { "-4" } else { "-6" };
@@ -97,7 +105,9 @@ fn a_withdrawn_prefix_loses_its_backup_and_a_killed_agent_leaves_nothing() {
 
     edge.kill_agent();
     eventually("nothing of the agent's is left", || {
-        let all = edge.shell("ip route show table all proto redirect; ip rule; ip -6 rule; ip nexthop").unwrap();
+        let all = edge
+            .shell("ip route show table all proto redirect; ip rule; ip -6 rule; ip nexthop")
+            .unwrap();
         !all.contains("42949") && !all.contains("proto kernel")
     });
     expect_exit(&edge, &edge.addresses(0), 0);

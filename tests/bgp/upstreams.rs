@@ -16,14 +16,17 @@ const TOOLS: [&str; 3] = ["ip", "nft", "vtysh"];
 fn start_bgp(scene: &mut Scene, bmp: &str) -> Vec<Speaker> {
     let mut config = String::new();
     for (number, preference) in [(1, 300), (2, 100), (3, 200)] {
-        config += &format!("route-map FROM{number} permit 1\n set local-preference {preference}\nexit\n");
+        config +=
+            &format!("route-map FROM{number} permit 1\n set local-preference {preference}\nexit\n");
     }
     config += "router bgp 65000\n bgp router-id 10.9.0.1\n no bgp ebgp-requires-policy\n";
     for number in 1..=3 {
         let neighbour = format!(" neighbor 10.0.{number}.1");
         config += &format!("{neighbour} remote-as 6500{number}\n{neighbour} passive\n");
         for family in ["ipv4", "ipv6"] {
-            config += &format!(" address-family {family} unicast\n{neighbour} activate\n{neighbour} route-map FROM{number} in\n exit-address-family\n");
+            config += &format!(
+                " address-family {family} unicast\n{neighbour} activate\n{neighbour} route-map FROM{number} in\n exit-address-family\n"
+            );
         }
     }
     scene.site.run("mkdir r-frr; touch r-frr/zebra.conf");
@@ -37,11 +40,17 @@ fn start_bgp(scene: &mut Scene, bmp: &str) -> Vec<Speaker> {
             own_ipv6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, 1),
         };
         let routes = ["198.51.100.0/24", "2001:db8::/32"].map(|it| (it.parse().unwrap(), length));
-        Speaker::start(scene.site.namespace(&format!("g{number}")), upstream, BTreeMap::from(routes)).unwrap()
+        Speaker::start(
+            scene.site.namespace(&format!("g{number}")),
+            upstream,
+            BTreeMap::from(routes),
+        )
+        .unwrap()
     };
     let speakers = [(1, 3), (2, 1), (3, 5)].map(speaker).into();
     eventually("FRR has all six paths", || {
-        let paths = ["ipv4", "ipv6"].map(|it| scene.site.ask_frr("r", "bgpd", &format!("show bgp {it} unicast json")));
+        let paths = ["ipv4", "ipv6"]
+            .map(|it| scene.site.ask_frr("r", "bgpd", &format!("show bgp {it} unicast json")));
         paths.concat().matches(r#""valid":true"#).count() == 6
     });
     speakers
@@ -51,7 +60,8 @@ fn start_agent(scene: &mut Scene) {
     scene.site.start("r", "agent --state-dir r --frr r-frr --bmp 127.0.0.1:5000");
     eventually("both prefixes would go to gateway 3", || {
         let routes = scene.site.run("ip_on r route show table all proto redirect");
-        routes.matches("dev up3").count() == 2 && scene.site.ports("r").iter().all(|it| it["round_trip_us"] != 0)
+        routes.matches("dev up3").count() == 2
+            && scene.site.ports("r").iter().all(|it| it["round_trip_us"] != 0)
     });
 }
 

@@ -131,7 +131,7 @@ impl Comparison<'_> {
         (hop.link, hop.router) != (failed.link, failed.router)
             && !trail.is_lost
             && !trail.routers.contains(&self.router)
-            && !(protects == Protection::Node && trail.routers.contains(&failed.router))
+            && (protects != Protection::Node || !trail.routers.contains(&failed.router))
     }
 
     fn fail(&mut self, net: IpNet, route: &Route, paths: &Paths, primary: &NextHop) {

@@ -50,11 +50,13 @@ impl Site {
         kill(Pid::from_raw(pid.unwrap().trim().parse().unwrap()), signal).unwrap();
     }
 
+    /// Enters lines of configuration into a running daemon.
     pub(crate) fn configure_frr(&self, router: &str, daemon: &str, lines: &str) {
         let is_managed = daemon == "zebra" && Frr::find().unwrap().has_mgmtd();
         let folder = self.path(&format!("{router}-frr"));
         let mut vty = Vty::connect(&folder, if is_managed { "mgmtd" } else { daemon }).unwrap();
-        for line in ["enable", "configure terminal"].into_iter().chain(lines.lines()).chain(["end"]) {
+        for line in ["enable", "configure terminal"].into_iter().chain(lines.lines()).chain(["end"])
+        {
             vty.ask(line.trim()).unwrap();
         }
     }

@@ -17,7 +17,8 @@ impl<'a> Bytes<'a> {
     }
 
     pub(super) fn take(&mut self, length: usize) -> Result<Self> {
-        let (taken, rest) = self.0.split_at_checked(length).ok_or(Malformed("a field is cut short"))?;
+        let (taken, rest) =
+            self.0.split_at_checked(length).ok_or(Malformed("a field is cut short"))?;
         self.0 = rest;
         Ok(Self(taken))
     }
@@ -48,6 +49,10 @@ impl<'a> Bytes<'a> {
     /// BMP gives either family 16 bytes.
     pub(super) fn padded_address(&mut self, is_ipv6: bool) -> Result<IpAddr> {
         let address = Ipv6Addr::from(self.array::<16>()?);
-        Ok(if is_ipv6 { address.into() } else { Ipv4Addr::from_bits(address.to_bits() as u32).into() })
+        Ok(if is_ipv6 {
+            address.into()
+        } else {
+            Ipv4Addr::from_bits(address.to_bits() as u32).into()
+        })
     }
 }

@@ -78,26 +78,41 @@ impl Feed {
             return Ok(());
         }
         match (kind, self.sessions.get(&(address, id))) {
-            (ROUTE_MONITORING, Some(session)) if flags & (IS_AFTER_POLICY | IS_OUTGOING) == IS_AFTER_POLICY => {
+            (ROUTE_MONITORING, Some(session))
+                if flags & (IS_AFTER_POLICY | IS_OUTGOING) == IS_AFTER_POLICY =>
+            {
                 session.read_update(&mut body, events)
             }
             (PEER_DOWN, _) => {
                 // The daemon may have forgotten the identifier by now.
-                let is_it = |key: &(IpAddr, u32), _: &mut _| key.0 == address && (key.1 == id || id == 0);
-                events.extend(self.sessions.extract_if(is_it).map(|(_, it)| Event::PeerDown(it.peer)));
+                let is_it =
+                    |key: &(IpAddr, u32), _: &mut _| key.0 == address && (key.1 == id || id == 0);
+                events.extend(
+                    self.sessions.extract_if(is_it).map(|(_, it)| Event::PeerDown(it.peer)),
+                );
                 Ok(())
             }
-            (PEER_UP, None) if self.sessions.len() >= MOST_PEERS => Err(Malformed("it has over 4,096 peers")),
+            (PEER_UP, None) if self.sessions.len() >= MOST_PEERS => {
+                Err(Malformed("it has over 4,096 peers"))
+            }
             (PEER_UP, _) => {
                 let (local_address, _) = (body.padded_address(address.is_ipv6())?, body.take(4)?);
                 let (sent, received) = (read_open(&mut body)?, read_open(&mut body)?);
-                // A peer that cannot be told to be external gets the stricter rules of an internal one.
-                let peer = Peer { address, local_address, is_external: sent.asn != 0 && sent.asn != asn };
+                let peer = Peer { address, local_address };
                 let has_path_ids = [0, 1].map(|family| {
                     // FRR leaves the ids out, and sends one path of each peer.
-                    !self.is_frr && sent.add_path[family] & 1 != 0 && received.add_path[family] & 2 != 0
+                    !self.is_frr
+                        && sent.add_path[family] & 1 != 0
+                        && received.add_path[family] & 2 != 0
                 });
-                let session = Session { feed: self.number, peer, own_asn: sent.asn, has_path_ids };
+                let session = Session {
+                    feed: self.number,
+                    peer,
+                    asn,
+                    own_asn: sent.asn,
+                    is_of_frr: self.is_frr,
+                    has_path_ids,
+                };
                 self.sessions.insert((address, id), session);
                 Ok(())
             }

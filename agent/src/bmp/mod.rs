@@ -63,7 +63,8 @@ impl Listener {
         };
         let listener = Self { address: protecting.bmp, frr, counts: Arc::default(), batches };
         if let Some(address) = protecting.bmp {
-            let socket = TcpListener::bind(address).with_context(|| format!("cannot listen for BMP on {address}"))?;
+            let socket = TcpListener::bind(address)
+                .with_context(|| format!("cannot listen for BMP on {address}"))?;
             let shared = listener.clone();
             std::thread::Builder::new().name("bmp".into()).spawn(move || shared.accept(&socket))?;
         }
@@ -72,7 +73,8 @@ impl Listener {
 
     pub(crate) fn status(&self) -> Option<Bmp> {
         let Counts { feeds, peers, updates } = &*self.counts;
-        let (feeds, peers, updates) = (feeds.load(Relaxed), peers.load(Relaxed), updates.load(Relaxed));
+        let (feeds, peers, updates) =
+            (feeds.load(Relaxed), peers.load(Relaxed), updates.load(Relaxed));
         Some(Bmp { address: self.address?.to_string(), feeds, peers, updates })
     }
 
@@ -80,8 +82,12 @@ impl Listener {
         let mut trouble = Trouble::default();
         for (number, stream) in (0..=u32::MAX).cycle().zip(socket.incoming()) {
             let started = stream.map_err(Into::into).and_then(|stream| {
-                anyhow::ensure!(self.counts.feeds.load(Relaxed) < MOST_FEEDS, "there are {MOST_FEEDS} already");
-                let (shared, thread) = (self.clone(), std::thread::Builder::new().name("bmp-feed".into()));
+                anyhow::ensure!(
+                    self.counts.feeds.load(Relaxed) < MOST_FEEDS,
+                    "there are {MOST_FEEDS} already"
+                );
+                let (shared, thread) =
+                    (self.clone(), std::thread::Builder::new().name("bmp-feed".into()));
                 self.counts.feeds.fetch_add(1, Relaxed);
                 let spawned = thread.spawn(move || shared.serve(number, stream));
                 Ok(spawned.inspect_err(|_| _ = self.counts.feeds.fetch_sub(1, Relaxed))?)

@@ -26,7 +26,8 @@ impl Samples {
         for event in events {
             match *event {
                 Event::Path(prefix, path) => {
-                    let sample = self.prefixes.entry((path.peer, prefix.addr().is_ipv6())).or_insert(prefix);
+                    let sample =
+                        self.prefixes.entry((path.peer, prefix.addr().is_ipv6())).or_insert(prefix);
                     due.extend((*sample == prefix).then_some((path.peer, prefix)));
                 }
                 Event::Withdrawn { prefix, peer, .. } => {
@@ -46,7 +47,8 @@ impl Samples {
     pub(super) fn ask(&mut self, folder: &Path, due: BTreeSet<(Peer, IpNet)>) -> Vec<Event> {
         let answer = |(peer, prefix): (Peer, IpNet)| {
             let answer = preference(folder, prefix, peer.address);
-            let preference = self.trouble.note("cannot ask bgpd for a peer's preference", answer)??;
+            let preference =
+                self.trouble.note("cannot ask bgpd for a peer's preference", answer)??;
             Some(Event::Preference { peer, is_ipv6: prefix.addr().is_ipv6(), preference })
         };
         due.into_iter().filter_map(answer).collect()

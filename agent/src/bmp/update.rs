@@ -28,7 +28,10 @@ pub(super) struct Open {
 pub(super) struct Session {
     pub feed: u32,
     pub peer: Peer,
+    pub asn: u32,
+    /// 0 if it is not known.
     pub own_asn: u32,
+    pub is_of_frr: bool,
     /// For IPv4 and for IPv6.
     pub has_path_ids: [bool; 2],
 }
@@ -36,7 +39,9 @@ pub(super) struct Session {
 /// Takes one message, and returns its body.
 fn body<'a>(bytes: &mut Bytes<'a>) -> Result<Bytes<'a>> {
     let (_, length, _) = (bytes.take(MARKER)?, bytes.u16()?, bytes.u8()?);
-    bytes.take(usize::from(length).checked_sub(HEADER).ok_or(Malformed("a BGP message is too short"))?)
+    bytes.take(
+        usize::from(length).checked_sub(HEADER).ok_or(Malformed("a BGP message is too short"))?,
+    )
 }
 
 /// Whether it is IPv6, for the two families that are followed.
@@ -84,7 +89,11 @@ fn read_as_path(mut bytes: Bytes, width: usize) -> Result<(u16, [u32; 2])> {
     while !bytes.is_empty() {
         let (kind, count) = (bytes.u8()?, bytes.u8()?);
         let mut numbers = bytes.take(width * usize::from(count))?.0.chunks(width);
-        let mut next = || numbers.next().map_or(0, |it| it.iter().fold(0, |all, &byte| all << 8 | u32::from(byte)));
+        let mut next = || {
+            numbers
+                .next()
+                .map_or(0, |it| it.iter().fold(0, |all, &byte| all << 8 | u32::from(byte)))
+        };
         length = length.saturating_add(match kind {
             _ if count == 0 => return Err(Malformed("an AS path has an empty segment")),
             SET => 1,
@@ -105,13 +114,19 @@ fn read_next_hop(mut bytes: Bytes) -> Result<(IpAddr, Option<Ipv6Addr>)> {
         return Ok((bytes.array::<4>()?.into(), None));
     }
     let global = Ipv6Addr::from(bytes.array::<16>()?);
-    let link_local = bytes.array::<16>().ok().map(Ipv6Addr::from).filter(Ipv6Addr::is_unicast_link_local);
+    let link_local =
+        bytes.array::<16>().ok().map(Ipv6Addr::from).filter(Ipv6Addr::is_unicast_link_local);
     let address = link_local.filter(|_| global.is_unspecified()).unwrap_or(global);
     Ok((address.to_canonical(), link_local))
 }
 
 impl Session {
-    fn each_prefix(&self, mut bytes: Bytes, is_ipv6: bool, mut take: impl FnMut(IpNet, u32)) -> Result<()> {
+    fn each_prefix(
+        &self,
+        mut bytes: Bytes,
+        is_ipv6: bool,
+        mut take: impl FnMut(IpNet, u32),
+    ) -> Result<()> {
         while !bytes.is_empty() {
             let id = if self.has_path_ids[usize::from(is_ipv6)] { bytes.u32()? } else { 0 };
             let length = bytes.u8()?;
@@ -121,30 +136,45 @@ impl Session {
                 true => IpAddr::from(std::array::from_fn::<u8, 16, _>(octet)),
                 false => Ipv4Addr::from(std::array::from_fn::<u8, 4, _>(octet)).into(),
             };
-            take(IpNet::new(address, length).map_err(|_| Malformed("a prefix is too long"))?.trunc(), id);
+            take(
+                IpNet::new(address, length).map_err(|_| Malformed("a prefix is too long"))?.trunc(),
+                id,
+            );
         }
         Ok(())
     }
 
     fn withdraw(&self, prefixes: Bytes, is_ipv6: bool, events: &mut Vec<Event>) -> Result<()> {
         let peer = self.peer;
-        self.each_prefix(prefixes, is_ipv6, |prefix, id| events.push(Event::Withdrawn { prefix, peer, id }))
+        self.each_prefix(prefixes, is_ipv6, |prefix, id| {
+            events.push(Event::Withdrawn { prefix, peer, id })
+        })
     }
 
-    fn announce(&self, prefixes: Bytes, is_ipv6: bool, mut path: Path, events: &mut Vec<Event>) -> Result<()> {
+    fn announce(
+        &self,
+        prefixes: Bytes,
+        is_ipv6: bool,
+        mut path: Path,
+        events: &mut Vec<Event>,
+    ) -> Result<()> {
         if path.next_hop.is_unspecified() {
             path.next_hop = self.peer.address;
         }
-        self.each_prefix(prefixes, is_ipv6, |prefix, id| events.push(Event::Path(prefix, Path { id, ..path })))
+        self.each_prefix(prefixes, is_ipv6, |prefix, id| {
+            events.push(Event::Path(prefix, Path { id, ..path }))
+        })
     }
 
     pub(super) fn read_update(&self, bytes: &mut Bytes, events: &mut Vec<Event>) -> Result<()> {
         let mut body = body(bytes)?;
         self.withdraw(body.counted(true)?, false, events)?;
         let (mut attributes, mut reached) = (body.counted(true)?, None);
+        let mut as_path = (0, [0; 2]);
         let mut path = Path {
             feed: self.feed,
             peer: self.peer,
+            is_external: false,
             id: 0,
             next_hop: Ipv4Addr::UNSPECIFIED.into(),
             link_local: None,
@@ -161,21 +191,27 @@ impl Session {
             match kind {
                 attribute::ORIGIN => path.origin = value.u8()?,
                 attribute::AS_PATH => {
-                    let (length, [first, second]) = read_as_path(value, 4).or_else(|_| read_as_path(value, 2))?;
-                    let has_ours = self.peer.is_external && first == self.own_asn && length > 1;
-                    path.as_path_length = length - u16::from(has_ours);
-                    path.neighbour_as = if has_ours { second } else { first };
+                    as_path = read_as_path(value, 4).or_else(|_| read_as_path(value, 2))?
                 }
                 attribute::NEXT_HOP => path.next_hop = value.array::<4>()?.into(),
                 attribute::MED => path.med = value.u32()?,
                 attribute::LOCAL_PREFERENCE => path.local_preference = Some(value.u32()?),
                 attribute::REACH => reached = family(&mut value)?.map(|is_ipv6| (is_ipv6, value)),
-                attribute::UNREACH => {
-                    family(&mut value)?.map_or(Ok(()), |is_ipv6| self.withdraw(value, is_ipv6, events))?
-                }
+                attribute::UNREACH => family(&mut value)?
+                    .map_or(Ok(()), |is_ipv6| self.withdraw(value, is_ipv6, events))?,
                 _ => {}
             }
         }
+        path.is_external = match self.own_asn {
+            // FRR has not kept the OPENs of sessions that are older than its BMP. Any other peer
+            // that cannot be told to be external gets the stricter rules of an internal one.
+            0 => self.is_of_frr && path.local_preference.is_none(),
+            own => own != self.asn,
+        };
+        let (length, [first, second]) = as_path;
+        let has_ours = self.is_of_frr && path.is_external && first != self.asn && length > 1;
+        (path.as_path_length, path.neighbour_as) =
+            if has_ours { (length - 1, second) } else { (length, first) };
         self.announce(body, false, path, events)?;
         let Some((is_ipv6, mut value)) = reached else { return Ok(()) };
         (path.next_hop, path.link_local) = read_next_hop(value.counted(false)?)?;

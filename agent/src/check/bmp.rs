@@ -48,7 +48,8 @@ pub(super) fn check(protecting: &Protecting) -> Option<Finding> {
         None => warnings.push(format!("if the daemon is FRR, {for_frr}")),
     }
     for family in ["ipv4", "ipv6"] {
-        if read_sysctl(&format!("{family}/conf/all/ignore_routes_with_linkdown")).unwrap_or(0) != 0 {
+        if read_sysctl(&format!("{family}/conf/all/ignore_routes_with_linkdown")).unwrap_or(0) != 0
+        {
             warnings.push(format!(
                 "a lost carrier is repaired only toward one external peer in a large table: sysctl -w net.{family}.conf.all.ignore_routes_with_linkdown=0"
             ));

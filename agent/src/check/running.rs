@@ -66,7 +66,11 @@ pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
     let [dead, doubtful] = ports_in_trouble(&status);
     Ok(vec![
         finding("agent", Vec::new(), Vec::new()),
-        finding("rules", status.troubles.iter().cloned().chain(no_rules).chain(no_feed).collect(), Vec::new()),
+        finding(
+            "rules",
+            status.troubles.iter().cloned().chain(no_rules).chain(no_feed).collect(),
+            Vec::new(),
+        ),
         finding("ports", dead, doubtful),
         finding("firewall", bypassed_firewall(&status)?, Vec::new()),
         finding(

@@ -20,10 +20,14 @@ pub(crate) fn preference(folder: &Path, prefix: IpNet, peer: IpAddr) -> Result<O
 
 fn read_preference(json: &str, peer: IpAddr) -> Result<Option<Preference>> {
     let route: Value = serde_json::from_str(json).context("bgpd's paths cannot be read")?;
-    let is_peers = |path: &&Value| path["peer"]["peerId"].as_str().and_then(|it| it.parse().ok()) == Some(peer);
+    let is_peers = |path: &&Value| {
+        path["peer"]["peerId"].as_str().and_then(|it| it.parse().ok()) == Some(peer)
+    };
     let path = route["paths"].as_array().and_then(|paths| paths.iter().find(is_peers));
     Ok(path.map(|path| {
-        let number = |name: &str, usual| path[name].as_u64().and_then(|it| it.try_into().ok()).unwrap_or(usual);
+        let number = |name: &str, usual| {
+            path[name].as_u64().and_then(|it| it.try_into().ok()).unwrap_or(usual)
+        };
         let usual = Preference::default();
         Preference { weight: number("weight", usual.weight), local: number("locPrf", usual.local) }
     }))

@@ -23,7 +23,13 @@ pub(super) struct LastResorts {
 
 impl LastResorts {
     /// A guard whose port has just lost its carrier gets no object, and is soon removed.
-    pub(super) fn set_guard(&mut self, netlink: &Netlink, (own, key): (OwnKey, linux::OwnKey), protocol: OwnProtocol, ifindex: u32) -> io::Result<()> {
+    pub(super) fn set_guard(
+        &mut self,
+        netlink: &Netlink,
+        (own, key): (OwnKey, linux::OwnKey),
+        protocol: OwnProtocol,
+        ifindex: u32,
+    ) -> io::Result<()> {
         let (id, is_ipv6) = (fastrand::u32(OBJECT_IDS), own.prefix.addr().is_ipv6());
         let object = netlink.add_guards_object(id, ifindex, is_ipv6).map(|()| id);
         let outcome = netlink.set_guard(key, protocol, object.as_ref().ok().copied());
@@ -53,9 +59,15 @@ impl LastResorts {
             return Ok(());
         }
         for is_ipv6 in [false, true] {
-            let is_guarded = |own: &&OwnKey| !self.missing.iter().any(|it| (it.table, it.prefix) == (own.table, own.prefix));
+            let is_guarded = |own: &&OwnKey| {
+                !self.missing.iter().any(|it| (it.table, it.prefix) == (own.table, own.prefix))
+            };
             let routes = self.routes.iter().filter(|own| own.prefix.addr().is_ipv6() == is_ipv6);
-            let rule = |own: &OwnKey| Rule::Lookup { priority: PRIORITY, from: String::new(), table: own.table };
+            let rule = |own: &OwnKey| Rule::Lookup {
+                priority: PRIORITY,
+                from: String::new(),
+                table: own.table,
+            };
             netlink.set_rules(is_ipv6, &routes.filter(is_guarded).map(rule).collect())?;
         }
         self.has_rules = !self.routes.is_empty();

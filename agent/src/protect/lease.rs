@@ -55,7 +55,9 @@ fn renew_meanwhile(holder: &Weak<Mutex<Holder>>) {
     while let Some(holder) = holder.upgrade() {
         std::thread::sleep(RENEW_EVERY);
         let (mut holder, now) = (lock(&holder), Instant::now());
-        if holder.is_held(now) && holder.in_kernel_since.is_some_and(|it| now < it + LONGEST_WAIT_FOR_KERNEL) {
+        if holder.is_held(now)
+            && holder.in_kernel_since.is_some_and(|it| now < it + LONGEST_WAIT_FOR_KERNEL)
+        {
             // The loop meets the same error, and reports it.
             _ = holder.renew(now);
         }

@@ -27,7 +27,9 @@ fn positions(group: &Group, matches: impl Fn(u8, Option<u8>) -> bool) -> u32 {
 }
 
 fn lower_backup(group: &Group, backup: &Backup) -> layout::NextHop {
-    let is_for = |port, leg| backup.failed.is_none_or(|it| it == port) && backup.leg.is_none_or(|it| Some(it) == leg);
+    let is_for = |port, leg| {
+        backup.failed.is_none_or(|it| it == port) && backup.leg.is_none_or(|it| Some(it) == leg)
+    };
     layout::NextHop {
         failed_port: backup.failed.unwrap_or(group.primaries[0].port),
         source: match backup.source {

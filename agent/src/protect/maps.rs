@@ -11,8 +11,8 @@ use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, R
 use aya::{Ebpf, EbpfLoader};
 use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, create_maps, verify};
 use sidestep_dataplane_ebpf::protect::{
-    self as layout, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule, RouteEntry,
-    RouteKey, Settings,
+    self as layout, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule, RouteEntry, RouteKey,
+    Settings,
 };
 use sidestep_dataplane_ebpf::router::{Counters, State};
 use sidestep_routing::kernel::Key;

@@ -40,7 +40,9 @@ impl Heard {
         let (route, place) = match notice {
             FibNotice::Route(route, place) => (route, Some(place)),
             FibNotice::RouteGone(route) => (route, None),
-            FibNotice::Object(id, Some(object)) if object.is_of_guard() => return Some(Self::OwnObject(id)),
+            FibNotice::Object(id, Some(object)) if object.is_of_guard() => {
+                return Some(Self::OwnObject(id));
+            }
             FibNotice::Object(id, object) => {
                 let object = object.map(|object| match object {
                     FibObject::Hop(hop) => Object::NextHop(next_hop(hop)),

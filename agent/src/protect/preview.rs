@@ -6,7 +6,9 @@ use std::time::Instant;
 use anyhow::Result;
 use sidestep_linux::{Interface, Netlink, read_sysctl};
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings, Unprotected};
+use sidestep_routing::{
+    Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings, Unprotected,
+};
 
 use super::notices::Heard;
 use crate::frr::Zebra;

@@ -9,7 +9,7 @@ use sidestep_planner::topology::{End, Protection, RouterId, Topology};
 
 use super::Control;
 use super::bird::ospf_cost;
-use crate::Lab;
+use crate::{Lab, Routing};
 
 /// Each router has two loopbacks and each host two addresses, and each of those has a SID.
 pub(super) const BLOCK_SIZE: usize = 8000;
@@ -46,6 +46,10 @@ impl Lab {
                 return Ok(format!(
                     "bfd\n profile fast\n  transmit-interval {bfd_ms}\n  receive-interval {bfd_ms}\n"
                 ));
+            }
+            // After a short loss of carrier, FRR 8.4 never puts that member back in a kernel's group.
+            ("zebra", _) if self.manifest.routing == Routing::Bgp => {
+                return Ok("no zebra nexthop kernel enable\n".into());
             }
             ("isisd", _) => self.isis(router)?,
             ("ospfd", _) => self.ospf(router, false)?,

@@ -83,7 +83,8 @@ impl Frr {
     /// The option that an FRR needs if it is unpacked in its folder, and not installed.
     fn modules(&self) -> Option<OsString> {
         let libraries = self.programs.join("root/usr/lib").read_dir().ok()?;
-        let folder = libraries.flatten().map(|it| it.path().join("frr/modules")).find(|it| it.is_dir())?;
+        let folder =
+            libraries.flatten().map(|it| it.path().join("frr/modules")).find(|it| it.is_dir())?;
         Some([OsString::from("--moduledir="), folder.into()].into_iter().collect())
     }
 

@@ -19,7 +19,9 @@ impl Process {
     pub(super) fn start(namespace: &Namespace, command: &mut Command, log: &Path) -> Result<Self> {
         let log = File::options().create(true).append(true).open(log)?;
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        namespace.run(|| command.spawn().with_context(|| format!("cannot run {command:?}"))).map(Self)
+        namespace
+            .run(|| command.spawn().with_context(|| format!("cannot run {command:?}")))
+            .map(Self)
     }
 
     pub(super) fn id(&self) -> u32 {
@@ -33,7 +35,8 @@ impl Process {
     /// In clock ticks.
     pub(super) fn cpu_time(&self) -> Result<u64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.id()))?;
-        let fields: Vec<_> = stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
+        let fields: Vec<_> =
+            stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
         anyhow::ensure!(fields.len() > 12 && fields[0] != "Z", "a daemon has ended: {stat}");
         Ok(fields[11].parse::<u64>()? + fields[12].parse::<u64>()?)
     }
@@ -46,14 +49,21 @@ impl Drop for Process {
 }
 
 /// Starts each daemon with its configuration, and logs to `frr.log` in the folder.
-pub(super) fn start_frr(frr: &Frr, namespace: &Namespace, folder: PathBuf, daemons: &[(&str, &str)]) -> Result<Vec<Process>> {
+pub(super) fn start_frr(
+    frr: &Frr,
+    namespace: &Namespace,
+    folder: PathBuf,
+    daemons: &[(&str, &str)],
+) -> Result<Vec<Process>> {
     fs::create_dir_all(&folder)?;
     let first = [("mgmtd", ""), ("zebra", "")].into_iter().skip((!frr.has_mgmtd()).into());
     let start = |(daemon, config): (&str, &str)| {
         fs::write(folder.join(format!("{daemon}.conf")), config)?;
         let mut command = frr.command(&folder, daemon, &format!("{daemon}.pid"))?;
         let process = Process::start(namespace, &mut command, &folder.join("frr.log"))?;
-        wait_until(&format!("{daemon} is ready"), || process.cpu_time().map(|_| frr.check_ready(&folder, daemon).is_ok()))?;
+        wait_until(&format!("{daemon} is ready"), || {
+            process.cpu_time().map(|_| frr.check_ready(&folder, daemon).is_ok())
+        })?;
         frr.configure(&folder, daemon).map(|()| process)
     };
     first.chain(daemons.iter().copied()).map(start).collect()
@@ -61,12 +71,16 @@ pub(super) fn start_frr(frr: &Frr, namespace: &Namespace, folder: PathBuf, daemo
 
 pub(super) fn bfd_config(milliseconds: u32, peer: Option<String>) -> String {
     let peer = peer.map_or(String::new(), |address| format!(" peer {address}\n  profile fast\n"));
-    format!("bfd\n profile fast\n  transmit-interval {milliseconds}\n  receive-interval {milliseconds}\n exit\n{peer}")
+    format!(
+        "bfd\n profile fast\n  transmit-interval {milliseconds}\n  receive-interval {milliseconds}\n exit\n{peer}"
+    )
 }
 
 /// The router is a stub, and announces nothing.
 pub(super) fn bgp_config(has_bfd: bool, bmp_port: Option<u16>) -> String {
-    let mut text = String::from("route-map NOTHING deny 1\nexit\nrouter bgp 65000\n bgp router-id 10.0.9.2\n no bgp ebgp-requires-policy\n");
+    let mut text = String::from(
+        "route-map NOTHING deny 1\nexit\nrouter bgp 65000\n bgp router-id 10.0.9.2\n no bgp ebgp-requires-policy\n",
+    );
     for number in [1, 2] {
         let neighbour = format!(" neighbor 10.0.{number}.1");
         text += &format!("{neighbour} remote-as 6500{number}\n{neighbour} passive\n");
@@ -74,7 +88,9 @@ pub(super) fn bgp_config(has_bfd: bool, bmp_port: Option<u16>) -> String {
             text += &format!("{neighbour} bfd\n{neighbour} bfd profile fast\n");
         }
         for family in ["ipv4", "ipv6"] {
-            text += &format!(" address-family {family} unicast\n{neighbour} activate\n{neighbour} route-map NOTHING out\n exit-address-family\n");
+            text += &format!(
+                " address-family {family} unicast\n{neighbour} activate\n{neighbour} route-map NOTHING out\n exit-address-family\n"
+            );
         }
     }
     text + &bmp_port.map_or(String::new(), super::bmp_lines)

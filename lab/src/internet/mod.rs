@@ -69,15 +69,29 @@ pub struct Edge {
 
 impl Edge {
     /// With BFD at that many milliseconds, it sends no BMP. Returns once FRR has converged.
-    pub fn build(frr: &Frr, folder: &Path, [ipv4, ipv6]: [usize; 2], bfd: Option<u32>) -> Result<Self> {
+    pub fn build(
+        frr: &Frr,
+        folder: &Path,
+        [ipv4, ipv6]: [usize; 2],
+        bfd: Option<u32>,
+    ) -> Result<Self> {
         let (wiring, table) = (Wiring::build()?, table::table(ipv4, ipv6));
         let mut responders = Vec::new();
         for (number, upstream) in (1..).zip(&wiring.upstreams).filter(|_| bfd.is_some()) {
             let config = bfd_config(bfd.unwrap_or_default(), Some(format!("10.0.{number}.2")));
-            responders.extend(start_frr(frr, upstream, folder.join(format!("up{number}")), &[("bfdd", &config)])?);
+            responders.extend(start_frr(
+                frr,
+                upstream,
+                folder.join(format!("up{number}")),
+                &[("bfdd", &config)],
+            )?);
         }
-        let (of_bfd, of_bgp) = (bfd.map(|it| bfd_config(it, None)), bgp_config(bfd.is_some(), bfd.is_none().then_some(BMP_PORT)));
-        let configs: Vec<_> = of_bfd.iter().map(|it| ("bfdd", &**it)).chain([("bgpd", &*of_bgp)]).collect();
+        let (of_bfd, of_bgp) = (
+            bfd.map(|it| bfd_config(it, None)),
+            bgp_config(bfd.is_some(), bfd.is_none().then_some(BMP_PORT)),
+        );
+        let configs: Vec<_> =
+            of_bfd.iter().map(|it| ("bfdd", &**it)).chain([("bgpd", &*of_bgp)]).collect();
         let daemons = start_frr(frr, &wiring.router, folder.join("frr"), &configs)?;
         let speaker = |number: u8, length: &dyn Fn(usize) -> u8| {
             let upstream = Upstream {
@@ -86,24 +100,39 @@ impl Edge {
                 own_ipv4: [10, 0, number, 1].into(),
                 own_ipv6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, 1),
             };
-            let routes = table.iter().enumerate().map(|(position, &prefix)| (prefix, length(position)));
-            Speaker::start(&wiring.upstreams[usize::from(number) - 1], upstream, BTreeMap::from_iter(routes))
+            let routes =
+                table.iter().enumerate().map(|(position, &prefix)| (prefix, length(position)));
+            Speaker::start(
+                &wiring.upstreams[usize::from(number) - 1],
+                upstream,
+                BTreeMap::from_iter(routes),
+            )
         };
         let first = |position| if prefers_first(position) { SHORT_PATH } else { LONG_PATH };
         let speakers = [speaker(1, &first)?, speaker(2, &|_| SHORT_PATH + 1)?];
-        let edge = Self { table, speakers, agent: None, daemons, _responders: responders, wiring, folder: folder.into() };
+        let edge = Self {
+            table,
+            speakers,
+            agent: None,
+            daemons,
+            _responders: responders,
+            wiring,
+            folder: folder.into(),
+        };
         edge.wait_for_convergence(0).map(|()| edge)
     }
 
     /// Addresses whose routes are by the first upstream. For each family they are in the first
     /// such prefix, in the last, and in so many others.
     pub fn addresses(&self, others: usize) -> Vec<IpAddr> {
-        let is_longest = |at: usize| self.table.get(at + 1).is_none_or(|next| !self.table[at].contains(next));
+        let is_longest =
+            |at: usize| self.table.get(at + 1).is_none_or(|next| !self.table[at].contains(next));
         let fit = (0..self.table.len()).filter(|&at| prefers_first(at) && is_longest(at));
         let fit: Vec<_> = fit.filter_map(|at| self.table[at].hosts().nth(1)).collect();
         let mut random = fastrand::Rng::with_seed(1);
         let pick = |family: &[IpAddr]| {
-            let positions = (0..others).map(|_| random.usize(..family.len())).chain([0, family.len() - 1]);
+            let positions =
+                (0..others).map(|_| random.usize(..family.len())).chain([0, family.len() - 1]);
             positions.map(|at| family[at]).collect::<Vec<_>>()
         };
         fit.chunk_by(|a, b| a.is_ipv4() == b.is_ipv4()).flat_map(pick).collect()
@@ -116,13 +145,22 @@ impl Edge {
 
     /// Until the kernel's routes lead to that upstream, and FRR has nothing left to do.
     pub fn wait_for_convergence(&self, upstream: usize) -> Result<()> {
-        let lookups: String = self.addresses(0).iter().map(|it| format!("ip route get fibmatch {it} || true\n")).collect();
+        let lookups: String = self
+            .addresses(0)
+            .iter()
+            .map(|it| format!("ip route get fibmatch {it} || true\n"))
+            .collect();
         let cpu_time = || self.daemons.iter().map(Process::cpu_time).sum::<Result<u64>>();
         wait_until("FRR has converged", || {
             let before = cpu_time()?;
             std::thread::sleep(IDLE_FOR);
             let is_idle = cpu_time()? - before <= 5;
-            Ok(is_idle && self.shell(&lookups)?.matches(&format!("dev up{} proto bgp", upstream + 1)).count() == 4)
+            Ok(is_idle
+                && self
+                    .shell(&lookups)?
+                    .matches(&format!("dev up{} proto bgp", upstream + 1))
+                    .count()
+                    == 4)
         })
     }
 
@@ -137,7 +175,8 @@ impl Edge {
         command.args(["agent", "--bmp", &BMP_PORT.to_string()]).args(flags);
         command.arg("--frr").arg(self.folder.join("frr")).arg("--state-dir").arg(&self.folder);
         self.agent = None;
-        let agent = Process::start(&self.wiring.router, &mut command, &self.folder.join("agent.log"))?;
+        let agent =
+            Process::start(&self.wiring.router, &mut command, &self.folder.join("agent.log"))?;
         wait_until("the agent answers", || agent.cpu_time().map(|_| self.status().is_ok()))?;
         Ok(self.agent.insert(agent).id())
     }
@@ -148,7 +187,8 @@ impl Edge {
 
     pub fn status(&self) -> Result<Status> {
         sidestep_api::block_on(async {
-            let mut agent = api::connect(&Address::Unix(self.folder.join("agent.sock")), None).await?;
+            let mut agent =
+                api::connect(&Address::Unix(self.folder.join("agent.sock")), None).await?;
             Ok(agent.get_status(Empty {}).await?.into_inner())
         })
     }
@@ -161,7 +201,8 @@ impl Edge {
     pub fn wait_for_protection(&self) -> Result<()> {
         wait_until("all is protected", || {
             let is_up = |port: &api::Port| port.live && port.round_trip_us > 0;
-            Ok(self.protected_count()? == self.table.len() && self.status()?.ports.iter().all(is_up))
+            Ok(self.protected_count()? == self.table.len()
+                && self.status()?.ports.iter().all(is_up))
         })
     }
 
@@ -175,7 +216,12 @@ impl Edge {
     }
 
     /// Sends a packet to each address every `interval`, while `work` runs.
-    pub fn sweep(&self, addresses: &[IpAddr], interval: Duration, work: impl FnOnce() -> Result<()>) -> Result<Vec<Fate>> {
+    pub fn sweep(
+        &self,
+        addresses: &[IpAddr],
+        interval: Duration,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<Fate>> {
         let _awake = crate::measure::keep_cpus_awake();
         Sweep::open(&self.wiring.host, &self.wiring.upstreams, addresses)?.during(interval, work)
     }

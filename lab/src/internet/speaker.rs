@@ -37,7 +37,11 @@ pub struct Upstream {
 pub struct Speaker(Sender<Vec<Announcement>>);
 
 impl Speaker {
-    pub fn start(namespace: impl AsFd, upstream: Upstream, routes: BTreeMap<IpNet, u8>) -> Result<Self> {
+    pub fn start(
+        namespace: impl AsFd,
+        upstream: Upstream,
+        routes: BTreeMap<IpNet, u8>,
+    ) -> Result<Self> {
         let (namespace, (sender, changes)) = (namespace.as_fd().try_clone_to_owned()?, channel());
         std::thread::Builder::new().name("speaker".into()).spawn(move || {
             let mut session = Session { upstream, routes, changes };
@@ -100,14 +104,26 @@ impl Session {
         let Upstream { asn, router, own_ipv4, .. } = self.upstream;
         let mut stream = TcpStream::connect_timeout(&SocketAddr::from((router, 179)), RECONNECT)?;
         stream.set_nodelay(true)?;
-        let capabilities = [&[1, 4, 0, 1, 0, 1, 1, 4, 0, 2, 0, 1, 65, 4][..], &asn.to_be_bytes()].concat();
+        let capabilities =
+            [&[1, 4, 0, 1, 0, 1, 1, 4, 0, 2, 0, 1, 65, 4][..], &asn.to_be_bytes()].concat();
         let (short_asn, hold_time) = (u16::try_from(asn).unwrap_or(23_456), 180_u16);
-        let open = [&[4][..], &short_asn.to_be_bytes(), &hold_time.to_be_bytes(), &own_ipv4.octets(), &[20, 2, 18], &capabilities];
+        let open = [
+            &[4][..],
+            &short_asn.to_be_bytes(),
+            &hold_time.to_be_bytes(),
+            &own_ipv4.octets(),
+            &[20, 2, 18],
+            &capabilities,
+        ];
         stream.write_all(&[message(OPEN, &open.concat()), message(KEEPALIVE, &[])].concat())?;
-        let mut changes: Vec<_> = self.routes.iter().map(|(&prefix, &it)| (prefix, Some(it))).collect();
+        let mut changes: Vec<_> =
+            self.routes.iter().map(|(&prefix, &it)| (prefix, Some(it))).collect();
         loop {
-            let is_alike = |a: &Announcement, b: &Announcement| (a.0.addr().is_ipv4(), a.1) == (b.0.addr().is_ipv4(), b.1);
-            let updates = changes.chunk_by(is_alike).flat_map(|alike| alike.chunks(PREFIXES_PER_UPDATE));
+            let is_alike = |a: &Announcement, b: &Announcement| {
+                (a.0.addr().is_ipv4(), a.1) == (b.0.addr().is_ipv4(), b.1)
+            };
+            let updates =
+                changes.chunk_by(is_alike).flat_map(|alike| alike.chunks(PREFIXES_PER_UPDATE));
             let updates = updates.flat_map(|it| self.update(it)).chain(message(KEEPALIVE, &[]));
             stream.write_all(&updates.collect::<Vec<_>>())?;
             let fd = std::os::fd::AsRawFd::as_raw_fd(&stream);
@@ -125,19 +141,39 @@ impl Session {
         let (Upstream { asn, own_ipv4, own_ipv6, .. }, (first, length)) = (self.upstream, alike[0]);
         let prefixes: Vec<_> = alike.iter().flat_map(|&(prefix, _)| write_prefix(prefix)).collect();
         let common = |length: u8| {
-            let origin = write_prefix(first).iter().fold(0, |all, &it| (all * 31 + u32::from(it)) % 70_000);
-            let path = (0..length).map(|hop| if hop == 0 { asn } else { 100_000 * u32::from(hop) + origin });
-            let path: Vec<_> = [2, length].into_iter().chain(path.flat_map(u32::to_be_bytes)).collect();
+            let origin =
+                write_prefix(first).iter().fold(0, |all, &it| (all * 31 + u32::from(it)) % 70_000);
+            let path = (0..length)
+                .map(|hop| if hop == 0 { asn } else { 100_000 * u32::from(hop) + origin });
+            let path: Vec<_> =
+                [2, length].into_iter().chain(path.flat_map(u32::to_be_bytes)).collect();
             [attribute(WELL_KNOWN, 1, &[0]), attribute(WELL_KNOWN, 2, &path)].concat()
         };
         let [withdrawn, attributes, announced] = match (first.addr().is_ipv4(), length) {
             (true, None) => [prefixes, vec![], vec![]],
-            (true, Some(length)) => [vec![], [common(length), attribute(WELL_KNOWN, 3, &own_ipv4.octets())].concat(), prefixes],
-            (false, None) => [vec![], attribute(OPTIONAL, 15, &[&IPV6_UNICAST[..], &prefixes].concat()), vec![]],
+            (true, Some(length)) => [
+                vec![],
+                [common(length), attribute(WELL_KNOWN, 3, &own_ipv4.octets())].concat(),
+                prefixes,
+            ],
+            (false, None) => {
+                [vec![], attribute(OPTIONAL, 15, &[&IPV6_UNICAST[..], &prefixes].concat()), vec![]]
+            }
             (false, Some(length)) => {
                 let link_local = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
-                let reach = [&IPV6_UNICAST[..], &[32], &own_ipv6.octets(), &link_local.octets(), &[0], &prefixes];
-                [vec![], [common(length), attribute(OPTIONAL, 14, &reach.concat())].concat(), vec![]]
+                let reach = [
+                    &IPV6_UNICAST[..],
+                    &[32],
+                    &own_ipv6.octets(),
+                    &link_local.octets(),
+                    &[0],
+                    &prefixes,
+                ];
+                [
+                    vec![],
+                    [common(length), attribute(OPTIONAL, 14, &reach.concat())].concat(),
+                    vec![],
+                ]
             }
         };
         message(UPDATE, &[counted(&withdrawn), counted(&attributes), announced].concat())

@@ -34,7 +34,11 @@ pub struct Fate {
 }
 
 impl<'a> Sweep<'a> {
-    pub(super) fn open(host: &Namespace, upstreams: &[Namespace], addresses: &'a [IpAddr]) -> Result<Self> {
+    pub(super) fn open(
+        host: &Namespace,
+        upstreams: &[Namespace],
+        addresses: &'a [IpAddr],
+    ) -> Result<Self> {
         let listen = |upstream: &Namespace| {
             let socket = upstream.run(|| Ok(UdpSocket::bind(("::", PORT))?))?;
             setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
@@ -43,13 +47,18 @@ impl<'a> Sweep<'a> {
         };
         Ok(Self {
             addresses,
-            senders: host.run(|| Ok([UdpSocket::bind("0.0.0.0:0")?, UdpSocket::bind("[::]:0")?]))?,
+            senders: host
+                .run(|| Ok([UdpSocket::bind("0.0.0.0:0")?, UdpSocket::bind("[::]:0")?]))?,
             receivers: upstreams.iter().map(listen).collect::<Result<_>>()?,
         })
     }
 
     /// Sends a round each `interval` while `work` runs, and at least one.
-    pub(super) fn during(&self, interval: Duration, work: impl FnOnce() -> Result<()>) -> Result<Vec<Fate>> {
+    pub(super) fn during(
+        &self,
+        interval: Duration,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<Fate>> {
         let is_over = AtomicBool::new(false);
         let (rounds, exits) = std::thread::scope(|scope| {
             let sender = scope.spawn(|| self.send(interval, &is_over));
@@ -59,9 +68,15 @@ impl<'a> Sweep<'a> {
         })?;
         let fate = |(position, &address)| {
             let exits: Vec<_> = exits[position..].iter().step_by(self.addresses.len()).collect();
-            let [first, last] = [exits.iter().position(|it| it.is_none()), exits.iter().rposition(|it| it.is_none())];
+            let [first, last] = [
+                exits.iter().position(|it| it.is_none()),
+                exits.iter().rposition(|it| it.is_none()),
+            ];
             let outage = first.zip(last).map_or(Some(Duration::ZERO), |(first, last)| {
-                Some((*rounds.get(last + 1)? - rounds[first.saturating_sub(1)]).saturating_sub(interval))
+                Some(
+                    (*rounds.get(last + 1)? - rounds[first.saturating_sub(1)])
+                        .saturating_sub(interval),
+                )
             });
             let exit = exits.last().and_then(|it| it.map(usize::from));
             Fate { address, lost: exits.iter().filter(|it| it.is_none()).count(), outage, exit }
@@ -81,7 +96,8 @@ impl<'a> Sweep<'a> {
                 let number = exits.len() as u64;
                 exits.push(None);
                 // An error counts as a loss.
-                _ = self.senders[usize::from(address.is_ipv6())].send_to(&number.to_be_bytes(), (address, PORT));
+                _ = self.senders[usize::from(address.is_ipv6())]
+                    .send_to(&number.to_be_bytes(), (address, PORT));
             }
             self.receive(&mut exits);
             std::thread::sleep(interval.saturating_sub(round.elapsed()));
@@ -95,7 +111,10 @@ impl<'a> Sweep<'a> {
         let mut number = [0; 8];
         for (upstream, socket) in (0..).zip(&self.receivers) {
             while socket.recv(&mut number).is_ok() {
-                exits.get_mut(u64::from_be_bytes(number) as usize).into_iter().for_each(|it| *it = Some(upstream));
+                exits
+                    .get_mut(u64::from_be_bytes(number) as usize)
+                    .into_iter()
+                    .for_each(|it| *it = Some(upstream));
             }
         }
     }

@@ -24,7 +24,8 @@ pub(super) struct Wiring {
 
 /// Returns what it prints.
 pub(super) fn shell(namespace: &Namespace, script: &str) -> Result<String> {
-    let ran = namespace.run(|| Command::new("sh").args(["-ec", script]).output().context("no shell"))?;
+    let ran =
+        namespace.run(|| Command::new("sh").args(["-ec", script]).output().context("no shell"))?;
     ensure!(ran.status.success(), "{script}: {}", String::from_utf8_lossy(&ran.stderr));
     Ok(String::from_utf8_lossy(&ran.stdout).into())
 }
@@ -40,19 +41,43 @@ impl Wiring {
             let settings = "net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 \
                 net.ipv6.conf.default.accept_dad=0 net.ipv6.conf.all.keep_addr_on_down=1 \
                 net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0";
-            shell(&namespace, &format!("sysctl -qw {settings}; ip link set lo up")).map(|_| namespace)
+            shell(&namespace, &format!("sysctl -qw {settings}; ip link set lo up"))
+                .map(|_| namespace)
         };
         let wiring = Self { host: new()?, router: new()?, upstreams: [new()?, new()?] };
-        let links = [("lan", &wiring.host, 9), ("up1", &wiring.upstreams[0], 1), ("up2", &wiring.upstreams[1], 2)];
+        let links = [
+            ("lan", &wiring.host, 9),
+            ("up1", &wiring.upstreams[0], 1),
+            ("up2", &wiring.upstreams[1], 2),
+        ];
         for (name, far, net) in links {
-            let address = |host, on| format!("ip address add 10.0.{net}.{host}/24 dev {on}; ip address add fd00:{net}::{host}/64 dev {on}");
-            let veth = format!("ip link add {name} up type veth peer name wan index {FAR_INDEX} netns {}", path(far));
+            let address = |host, on| {
+                format!(
+                    "ip address add 10.0.{net}.{host}/24 dev {on}; ip address add fd00:{net}::{host}/64 dev {on}"
+                )
+            };
+            let veth = format!(
+                "ip link add {name} index 10{net} up type veth peer name wan index {FAR_INDEX} netns {}",
+                path(far)
+            );
             shell(&wiring.router, &format!("{veth}; {}", address(2, name)))?;
-            shell(far, &format!("ip link set wan addrgenmode none up; ip address add fe80::1/64 dev wan; {}", address(1, "wan")))?;
+            shell(
+                far,
+                &format!(
+                    "ip link set wan addrgenmode none up; ip address add fe80::1/64 dev wan; {}",
+                    address(1, "wan")
+                ),
+            )?;
         }
-        shell(&wiring.host, "ip route add default via 10.0.9.2; ip route add default via fd00:9::2")?;
+        shell(
+            &wiring.host,
+            "ip route add default via 10.0.9.2; ip route add default via fd00:9::2",
+        )?;
         for upstream in &wiring.upstreams {
-            shell(upstream, "sysctl -qw net.ipv4.conf.all.accept_local=1; ip route add local 0/0 dev lo table main; ip -6 route add local ::/0 dev lo table main")?;
+            shell(
+                upstream,
+                "sysctl -qw net.ipv4.conf.all.accept_local=1; ip route add local 0/0 dev lo table main; ip -6 route add local ::/0 dev lo table main",
+            )?;
         }
         Ok(wiring)
     }

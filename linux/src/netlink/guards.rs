@@ -35,11 +35,20 @@ impl Netlink {
         let flags = if is_ipv6 { 0 } else { u32::from(ONLINK) };
         let header = [[family(gateway), 0, OwnProtocol::Kernel as u8, 0], flags.to_ne_bytes()];
         let body = Body(header.concat()).with_number(NHA_ID, id).with_number(NHA_OIF, ifindex);
-        self.order(NEW_NEXT_HOP, NLM_F_CREATE | NLM_F_EXCL, &body.with(NHA_GATEWAY, &octets(gateway)))
+        self.order(
+            NEW_NEXT_HOP,
+            NLM_F_CREATE | NLM_F_EXCL,
+            &body.with(NHA_GATEWAY, &octets(gateway)),
+        )
     }
 
     /// Adds or replaces it. With no object, it outlives the carrier.
-    pub fn set_guard(&self, own: OwnKey, protocol: OwnProtocol, object: Option<u32>) -> io::Result<()> {
+    pub fn set_guard(
+        &self,
+        own: OwnKey,
+        protocol: OwnProtocol,
+        object: Option<u32>,
+    ) -> io::Result<()> {
         let body = about(own, protocol as u8);
         let body = object.into_iter().fold(body, |body, id| body.with_number(RTA_NH_ID, id));
         self.order(libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, &body)
@@ -55,7 +64,8 @@ impl Netlink {
     }
 
     pub fn remove_guards_objects(&self) -> io::Result<()> {
-        let read = |reply: &[u8]| read_object(reply.get(OBJECT_HEADER..)?).filter(|it| it.1.is_of_guard());
+        let read =
+            |reply: &[u8]| read_object(reply.get(OBJECT_HEADER..)?).filter(|it| it.1.is_of_guard());
         let found = self.list(GET_NEXT_HOP, &Body(vec![0; OBJECT_HEADER]), read)?;
         found.into_iter().try_for_each(|(id, _)| self.remove_object(id))
     }

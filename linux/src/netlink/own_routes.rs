@@ -64,7 +64,12 @@ impl OwnKey {
 impl OwnKind {
     /// In an order in which they can be removed safely.
     pub const ALL: [Self; 6] = [
-        Self::Carried, Self::Standby, Self::Diversion, Self::LastResortByBackup, Self::LastResort, Self::Guard,
+        Self::Carried,
+        Self::Standby,
+        Self::Diversion,
+        Self::LastResortByBackup,
+        Self::LastResort,
+        Self::Guard,
     ];
 }
 

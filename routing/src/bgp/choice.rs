@@ -34,7 +34,9 @@ pub(crate) enum Through {
     /// The IGP's next hops, which lead straight to that router.
     Neighbour,
     /// The IGP's labels, and this one below them, which tells that router of the repair.
-    Labels { mark: u32 },
+    Labels {
+        mark: u32,
+    },
 }
 
 /// A path, with what its peer and its next hop add to it.
@@ -48,27 +50,31 @@ struct Rated<'a> {
 impl Rated<'_> {
     /// By the attributes that every router of the AS sees (RFC 4271, section 9.1.2.2). The best is least.
     fn compare_attributes(&self, other: &Self) -> Ordering {
-        let rank = |it: &Self| (Reverse(it.local_preference), it.path.as_path_length, it.path.origin);
+        let rank =
+            |it: &Self| (Reverse(it.local_preference), it.path.as_path_length, it.path.origin);
         let has_one_neighbour = self.path.neighbour_as == other.path.neighbour_as;
-        let by_med = if has_one_neighbour { self.path.med.cmp(&other.path.med) } else { Ordering::Equal };
+        let by_med =
+            if has_one_neighbour { self.path.med.cmp(&other.path.med) } else { Ordering::Equal };
         rank(self).cmp(&rank(other)).then(by_med)
     }
 
     fn compare(&self, other: &Self) -> Ordering {
         (other.weight.cmp(&self.weight))
             .then(self.compare_attributes(other))
-            .then(other.path.peer.is_external.cmp(&self.path.peer.is_external))
+            .then(other.path.is_external.cmp(&self.path.is_external))
     }
 
     fn leads_by(&self, hop: &NextHop, neighbours: &Neighbours) -> bool {
         match self.reach {
             Reach::Adjacent(own) => {
-                own.leads_like(hop) || own.ifindex == hop.ifindex && hop.gateway == Some(self.path.next_hop)
+                own.leads_like(hop)
+                    || own.ifindex == hop.ifindex && hop.gateway == Some(self.path.next_hop)
             }
             Reach::Static(hops) => hops.iter().any(|it| it.leads_like(hop)),
             Reach::Igp { hops, .. } => hops.iter().any(|it| {
                 let neighbour = neighbours.get(it.port);
-                it.labels == hop.labels && neighbour.is_some_and(|it| it.is_at(hop.ifindex, hop.gateway))
+                it.labels == hop.labels
+                    && neighbour.is_some_and(|it| it.is_at(hop.ifindex, hop.gateway))
             }),
             Reach::Unknown | Reach::Unreachable => false,
         }
@@ -80,17 +86,18 @@ impl Rated<'_> {
         match self.reach {
             Reach::Adjacent(hop) => is_shared(hop.ifindex),
             Reach::Static(hops) => is_shared(hops[0].ifindex),
-            Reach::Igp { hops, .. } => hops
-                .iter()
-                .all(|hop| neighbours.get(hop.port).is_none_or(|it| is_shared(it.adjacency.ifindex))),
+            Reach::Igp { hops, .. } => hops.iter().all(|hop| {
+                neighbours.get(hop.port).is_none_or(|it| is_shared(it.adjacency.ifindex))
+            }),
             Reach::Unknown | Reach::Unreachable => true,
         }
     }
 
     /// `None` if a router on the way would route the packet by its own table.
     fn through(&self, is_ipv6: bool, neighbours: &Neighbours) -> Option<Through> {
-        let gateway = |hop: &NextHop| neighbours.can_have_port(hop).then(|| Through::Gateway(hop.clone()));
-        match (self.reach, self.path.peer.is_external) {
+        let gateway =
+            |hop: &NextHop| neighbours.can_have_port(hop).then(|| Through::Gateway(hop.clone()));
+        match (self.reach, self.path.is_external) {
             (Reach::Adjacent(hop), _) => gateway(hop),
             (Reach::Static(hops), true) => gateway(&hops[0]).filter(|_| hops[0].labels.is_empty()),
             (Reach::Igp { is_neighbour: true, .. }, false) => Some(Through::Neighbour),
@@ -104,8 +111,14 @@ impl Rated<'_> {
 
 impl Bgp {
     /// `primaries` are the next hops of the kernel's route. `None` if BGP has no path to the prefix.
-    pub(crate) fn choose(&mut self, key: Key, primaries: &[NextHop], surroundings: &Surroundings) -> Option<Choice> {
-        let (paths, is_ipv6, neighbours) = (self.paths.get(key)?, !key.is_ipv4(), surroundings.neighbours);
+    pub(crate) fn choose(
+        &mut self,
+        key: Key,
+        primaries: &[NextHop],
+        surroundings: &Surroundings,
+    ) -> Option<Choice> {
+        let (paths, is_ipv6, neighbours) =
+            (self.paths.get(key)?, !key.is_ipv4(), surroundings.neighbours);
         paths.iter().for_each(|path| self.reaches.learn(path, surroundings));
         let rate = |path| {
             let &Path { peer, local_preference, .. } = path;
@@ -134,14 +147,17 @@ impl Bgp {
         let vias = far.into_iter().map(|address| Via { address, labels: Vec::new() });
 
         let is_other = |it: &&Rated| {
-            let shares_next_hop = in_use.iter().any(|used| used.path.next_hop == it.path.next_hop && used.reach == it.reach)
-                || !matches!(it.reach, Reach::Igp { .. }) && primaries.iter().any(|hop| it.leads_by(hop, neighbours));
+            let shares_next_hop = in_use
+                .iter()
+                .any(|used| used.path.next_hop == it.path.next_hop && used.reach == it.reach)
+                || !matches!(it.reach, Reach::Igp { .. })
+                    && primaries.iter().any(|hop| it.leads_by(hop, neighbours));
             // If we cannot tell which path is in use, only another interface is sure to differ.
             !shares_next_hop && (is_explained || !it.needs_port_of(primaries, neighbours))
         };
         // A router prefers its own external path to an internal one that is no better.
         let keeps_packets = |it: &&Rated| {
-            it.path.peer.is_external
+            it.path.is_external
                 || is_explained && in_use.iter().all(|used| it.compare_attributes(used).is_le())
         };
         let safe = rated.iter().filter(is_other).filter(keeps_packets);
@@ -153,16 +169,20 @@ impl Bgp {
         let is_beyond = |it: &&Rated| matches!(it.reach, Reach::Igp { is_neighbour: false, .. });
         let other = best.map(|(it, through)| OtherPath {
             next_hop: it.path.next_hop,
-            is_external: it.path.peer.is_external,
+            is_external: it.path.is_external,
             through,
             comes_first: is_explained && !in_use.iter().any(is_beyond),
         });
         let has_others = rated.iter().any(|it| is_other(&it));
-        let exits = rated.iter().filter(is_other).filter(|it| !it.path.peer.is_external);
+        let exits = rated.iter().filter(is_other).filter(|it| !it.path.is_external);
         Some(Choice {
             exits: exits.map(|it| it.reach.clone()).collect(),
             vias: (is_explained && is_certain).then(|| vias.collect()),
-            other: other.ok_or(if has_others { Unprotected::MaySendBack } else { Unprotected::OnlyPath }),
+            other: other.ok_or(if has_others {
+                Unprotected::MaySendBack
+            } else {
+                Unprotected::OnlyPath
+            }),
         })
     }
 }

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 
 pub(crate) use self::choice::{Choice, OtherPath, Through};
-pub(crate) use self::reach::{Reach, Surroundings};
 use self::reach::Reaches;
+pub(crate) use self::reach::{Reach, Surroundings};
 use crate::kernel::Key;
 use crate::shared_map::{SharedMap, ValueId};
 use crate::stale::Stale;
@@ -28,7 +28,6 @@ pub struct Peer {
     pub address: IpAddr,
     /// Ours. It tells the interface of a link-local session.
     pub local_address: IpAddr,
-    pub is_external: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -36,6 +35,8 @@ pub struct Path {
     /// The number of the connection that has told of it.
     pub feed: u32,
     pub peer: Peer,
+    /// Whether that peer is in another AS.
+    pub is_external: bool,
     /// Tells one peer's paths to a prefix apart (RFC 7911).
     pub id: u32,
     pub next_hop: IpAddr,
@@ -100,7 +101,13 @@ impl Bgp {
         self.paths(key).iter().any(|path| path.next_hop == next_hop)
     }
 
-    pub(crate) fn hear(&mut self, now: Instant, event: Event, most_prefixes: usize, stale: &mut Stale) {
+    pub(crate) fn hear(
+        &mut self,
+        now: Instant,
+        event: Event,
+        most_prefixes: usize,
+        stale: &mut Stale,
+    ) {
         match event {
             Event::Path(prefix, path) => {
                 let known = self.paths(Key::main(prefix)).len();

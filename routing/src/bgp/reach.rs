@@ -63,7 +63,9 @@ pub(crate) struct Reaches {
 
 impl Reaches {
     pub(super) fn learn(&mut self, path: &Path, surroundings: &Surroundings) {
-        self.known.entry(path.into()).or_insert_with_key(|next_hop| surroundings.reach_of(next_hop));
+        self.known
+            .entry(path.into())
+            .or_insert_with_key(|next_hop| surroundings.reach_of(next_hop));
     }
 
     pub(super) fn get(&self, path: &Path) -> &Reach {
@@ -116,7 +118,13 @@ impl Reaches {
 }
 
 fn gateway(ifindex: u32, address: IpAddr) -> NextHop {
-    NextHop { ifindex, gateway: Some(address), is_encapsulated: false, labels: Vec::new(), weight: 1 }
+    NextHop {
+        ifindex,
+        gateway: Some(address),
+        is_encapsulated: false,
+        labels: Vec::new(),
+        weight: 1,
+    }
 }
 
 impl Surroundings<'_> {
@@ -125,7 +133,9 @@ impl Surroundings<'_> {
         if !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local()) {
             return match (self.reach(address), link_local) {
                 // The daemons install that address, so the two routes share their probes.
-                (Reach::Adjacent(hop), Some(own)) => Reach::Adjacent(gateway(hop.ifindex, own.into())),
+                (Reach::Adjacent(hop), Some(own)) => {
+                    Reach::Adjacent(gateway(hop.ifindex, own.into()))
+                }
                 (reach, _) => reach,
             };
         }
@@ -161,7 +171,8 @@ impl Surroundings<'_> {
         let plan = self.plan?;
         let hops: Vec<_> = plan.prefixes.get(&prefix)?.primaries.iter().map(Hop::from).collect();
         let nodes = self.databases.iter().flat_map(|database| &database.nodes);
-        let owners: Vec<_> = nodes.filter(|it| it.prefixes.iter().any(|it| it.net == prefix)).collect();
+        let owners: Vec<_> =
+            nodes.filter(|it| it.prefixes.iter().any(|it| it.net == prefix)).collect();
         let neighbour = |hop: &Hop| self.neighbours.get(hop.port);
         let is_owner = |hop: &Hop| {
             let Some(it) = neighbour(hop).map(|it| &it.adjacency.neighbour) else { return false };
@@ -172,7 +183,8 @@ impl Surroundings<'_> {
                 })
         };
         let takes_labels = |hop: &Hop| {
-            !hop.needs_last_label && neighbour(hop).is_some_and(|it| it.labels == LabelSupport::Proven)
+            !hop.needs_last_label
+                && neighbour(hop).is_some_and(|it| it.labels == LabelSupport::Proven)
         };
         Some(Reach::Igp {
             is_neighbour: hops.iter().all(is_owner),

@@ -31,17 +31,20 @@ impl Routing {
 
     /// It looks only at the groups.
     pub fn coverage(&self) -> Coverage {
-        let mut coverage = Coverage { routes: self.table.gap_count() + self.left_out.len(), protected: 0 };
+        let mut coverage =
+            Coverage { routes: self.table.gap_count() + self.left_out.len(), protected: 0 };
         for (_, record) in self.groups.iter() {
             coverage.routes += record.counts.prefixes;
-            coverage.protected += record.counts.prefixes * usize::from(self.gap_of(&record.group).is_none());
+            coverage.protected +=
+                record.counts.prefixes * usize::from(self.gap_of(&record.group).is_none());
         }
         coverage
     }
 
     /// The prefixes that lead to a neighbour and have no backup.
     pub fn unprotected(&self) -> impl Iterator<Item = (IpNet, Unprotected)> {
-        let of_groups = self.groups.iter().filter_map(|(id, it)| Some((id, self.gap_of(&it.group)?)));
+        let of_groups =
+            self.groups.iter().filter_map(|(id, it)| Some((id, self.gap_of(&it.group)?)));
         let of_groups: HashMap<_, _> = of_groups.collect();
         let installed = self.table.iter().filter_map(move |(key, installed)| {
             Some((key, installed.gap.or_else(|| of_groups.get(&installed.group()?).copied())?))

@@ -18,7 +18,8 @@ impl Routing {
         let is_same = matches!(wanted, Wanted::Group(new) if **new == record.identity);
         !is_same
             && record.group.backups.is_ok()
-            && (self.is_held_for_bgp(now, key, record, wanted) || self.is_held_for_igp(now, key, record, wanted))
+            && (self.is_held_for_bgp(now, key, record, wanted)
+                || self.is_held_for_igp(now, key, record, wanted))
     }
 
     /// The first time after `now` at which a hold for BGP may end.
@@ -37,7 +38,8 @@ impl Routing {
     /// The feed withdraws a dead peer's paths long before the kernel has the last new route.
     fn is_held_for_bgp(&self, now: Instant, key: Key, record: &Record, wanted: &Wanted) -> bool {
         let Record { identity, gone_since, .. } = record;
-        let vias = if let Destination::Recursive(vias) = &identity.destination { &vias[..] } else { &[] };
+        let vias =
+            if let Destination::Recursive(vias) = &identity.destination { &vias[..] } else { &[] };
         let by_igp = vias.iter().map(|via| via.address).filter(|_| identity.is_in_feed);
         let by_bgp = identity.other_path.iter().map(|other| other.next_hop);
         if !by_bgp.chain(by_igp).any(|next_hop| self.bgp.has_path(key, next_hop)) {
@@ -45,20 +47,25 @@ impl Routing {
         }
         match wanted {
             Wanted::Nothing => {
-                self.has_lost_primaries(record) && gone_since.is_none_or(|since| now < since + FOR_BGP)
+                self.has_lost_primaries(record)
+                    && gone_since.is_none_or(|since| now < since + FOR_BGP)
             }
-            Wanted::Group(new) => !new.is_in_feed && identity.is_in_feed && new.primaries == identity.primaries,
+            Wanted::Group(new) => {
+                !new.is_in_feed && identity.is_in_feed && new.primaries == identity.primaries
+            }
             Wanted::Plain(..) => {
                 let hops = self.fib.best(key).map_or(Vec::new(), |route| self.fib.next_hops(route));
                 let ports = hops.iter().map(|hop| self.neighbours.port_of(hop, None));
-                self.has_lost_primaries(record) && ports.eq(identity.primaries.iter().map(|hop| Some(hop.port)))
+                self.has_lost_primaries(record)
+                    && ports.eq(identity.primaries.iter().map(|hop| Some(hop.port)))
             }
         }
     }
 
     fn is_held_for_igp(&self, now: Instant, key: Key, record: &Record, wanted: &Wanted) -> bool {
         let Record { identity, group, .. } = record;
-        let (Ok(backups), Some(plan), true) = (&group.backups, &self.plan, group.follows_igp) else {
+        let (Ok(backups), Some(plan), true) = (&group.backups, &self.plan, group.follows_igp)
+        else {
             return false;
         };
         let mut ports = group.primaries.iter().map(|hop| hop.port);
@@ -69,19 +76,24 @@ impl Routing {
         is_repaired
             && match wanted {
                 Wanted::Nothing => {
-                    ports.any(|port| self.holds.bridges(now, port)) || self.is_bgp_converging(now, record)
+                    ports.any(|port| self.holds.bridges(now, port))
+                        || self.is_bgp_converging(now, record)
                 }
                 Wanted::Plain(..) => false,
                 Wanted::Group(new) => {
-                    let is_same =
-                        [&identity.destination, &Destination::Unresolved].contains(&&new.destination);
+                    let is_same = [&identity.destination, &Destination::Unresolved]
+                        .contains(&&new.destination);
                     let is_back = new.primaries.iter().any(|hop| group.has_primary(hop.port));
                     is_same && !is_back && ports.any(|port| self.holds.delays(now, port))
                 }
             }
     }
 
-    fn is_bgp_converging(&self, now: Instant, Record { identity, gone_since, .. }: &Record) -> bool {
+    fn is_bgp_converging(
+        &self,
+        now: Instant,
+        Record { identity, gone_since, .. }: &Record,
+    ) -> bool {
         matches!(identity.destination, Destination::Recursive(_))
             && !identity.is_in_feed
             && gone_since.is_none_or(|since| now < since + FOR_BGP)

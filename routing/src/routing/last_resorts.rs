@@ -36,14 +36,20 @@ impl Routing {
         }
         let mut by_interface = BTreeMap::<_, Vec<_>>::new();
         for (_, record) in self.groups.iter() {
-            let Some(neighbour) = self.neighbours.get(record.group.primaries[0].port) else { continue };
+            let Some(neighbour) = self.neighbours.get(record.group.primaries[0].port) else {
+                continue;
+            };
             for is_ipv6 in [false, true] {
                 if record.counts.without_standby[usize::from(is_ipv6)] > 0 {
-                    by_interface.entry((neighbour.adjacency.ifindex, is_ipv6)).or_default().push(record);
+                    by_interface
+                        .entry((neighbour.adjacency.ifindex, is_ipv6))
+                        .or_default()
+                        .push(record);
                 }
             }
         }
-        let wanted = by_interface.iter().filter_map(|(&(_, is_ipv6), it)| self.last_resort(it, is_ipv6));
+        let wanted =
+            by_interface.iter().filter_map(|(&(_, is_ipv6), it)| self.last_resort(it, is_ipv6));
         let wanted: BTreeMap<_, _> = wanted.flatten().collect();
 
         // A guard comes before the routes that it hides, and goes after them.
@@ -62,8 +68,10 @@ impl Routing {
     /// For the groups whose primaries are on one interface.
     fn last_resort(&self, records: &[&Record], is_ipv6: bool) -> Option<Vec<(OwnKey, OwnRoute)>> {
         let primary = |record: &&Record| record.group.primaries[0].port;
-        let first = records.iter().min_by_key(|record| (primary(record), record.identity.source))?;
-        let prefix = if is_ipv6 { IpNet::from(Ipv6Net::default()) } else { Ipv4Net::default().into() };
+        let first =
+            records.iter().min_by_key(|record| (primary(record), record.identity.source))?;
+        let prefix =
+            if is_ipv6 { IpNet::from(Ipv6Net::default()) } else { Ipv4Net::default().into() };
         let route = |kind, port| {
             let neighbour = self.neighbours.get(port)?;
             let (ifindex, address) = (neighbour.adjacency.ifindex, neighbour.gateway(is_ipv6));
@@ -71,14 +79,16 @@ impl Routing {
             let own = OwnKey { table: FIRST_TABLE + u32::from(primary(first)), prefix, kind };
             Some((own, OwnRoute { gateways, source: first.identity.source, mtu: None }))
         };
-        let mut neighbours = records.iter().filter_map(|record| self.neighbours.get(primary(record)));
+        let mut neighbours =
+            records.iter().filter_map(|record| self.neighbours.get(primary(record)));
         let is_needed = neighbours.all(|it| it.state == PortState::Dead || it.awaits_routes);
         // That peer also gets what has no backup. An exit router might send it back.
         let external_backup = |record: &&Record| {
             let backup = record.group.backups.as_ref().ok()?.first()?;
             (backup.source == Source::ExternalPeer).then_some(backup.hop.port)
         };
-        let backup = external_backup(first).filter(|&port| records.iter().all(|it| external_backup(it) == Some(port)));
+        let backup = external_backup(first)
+            .filter(|&port| records.iter().all(|it| external_backup(it) == Some(port)));
         let routes = [
             if is_needed { None } else { Some(route(OwnKind::Guard, primary(first))?) },
             route(OwnKind::LastResort, primary(first)),

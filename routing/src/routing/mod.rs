@@ -223,7 +223,8 @@ impl Routing {
     pub fn expire_neighbours(&mut self, now: Instant) {
         let used = self.groups.iter().flat_map(|(_, Record { identity, group, .. })| {
             let backups = group.backups.iter().flatten().map(|backup| backup.hop.port);
-            let of_bgp = identity.other_exits.iter().copied().chain(self.gateway_of_other_path(identity));
+            let of_bgp =
+                identity.other_exits.iter().copied().chain(self.gateway_of_other_path(identity));
             identity.kernels_ports().chain(backups).chain(of_bgp)
         });
         let used = used.collect();

@@ -39,7 +39,9 @@ impl Routing {
     pub fn miss_own_route(&mut self, own: OwnKey) {
         let route = match own.kind {
             OwnKind::Diversion => self.diversions.get_mut(&own.parent()),
-            OwnKind::Carried | OwnKind::Standby => self.fallbacks.get_mut(&own.parent()).map(|(_, route)| route),
+            OwnKind::Carried | OwnKind::Standby => {
+                self.fallbacks.get_mut(&own.parent()).map(|(_, route)| route)
+            }
             _ => {
                 self.are_last_resorts_stale = true;
                 self.last_resorts.get_mut(&own)
@@ -76,10 +78,14 @@ impl Routing {
 
     fn settle_fallback(&mut self, now: Instant, key: Key) {
         let Some(prefix) = key.in_main() else { return };
-        let has_room = self.fallbacks.len() < MOST_STANDBY_ROUTES || self.fallbacks.contains_key(&key);
+        let has_room =
+            self.fallbacks.len() < MOST_STANDBY_ROUTES || self.fallbacks.contains_key(&key);
         let record = self.record_of(key).filter(|it| it.identity.is_carried || self.is_complete());
-        let mut wanted = record.and_then(|it| it.fallback.as_ref()?.route(prefix.addr().is_ipv6(), it.identity.source));
-        let is_of_igp = record.is_some_and(|it| matches!(it.identity.destination, Destination::Prefix(_)));
+        let mut wanted = record.and_then(|it| {
+            it.fallback.as_ref()?.route(prefix.addr().is_ipv6(), it.identity.source)
+        });
+        let is_of_igp =
+            record.is_some_and(|it| matches!(it.identity.destination, Destination::Prefix(_)));
         let lacks_standby = wanted.take_if(|_| !is_of_igp && !has_room).is_some();
         if let Some(old) = self.table.get(key).filter(|old| old.lacks_standby != lacks_standby) {
             self.record(now, key, Some(Installed { lacks_standby, ..old }));
@@ -102,8 +108,12 @@ impl Routing {
         let Key::Prefix { table, prefix } = key else { return };
         let old = self.diversions.get(&key);
         // An IGP converges by itself.
-        let may_need_one =
-            |it: &Record| it.has_failure && !it.group.follows_igp && it.group.backups.is_ok() && it.identity.kernels_ports().count() > 1;
+        let may_need_one = |it: &Record| {
+            it.has_failure
+                && !it.group.follows_igp
+                && it.group.backups.is_ok()
+                && it.identity.kernels_ports().count() > 1
+        };
         let is_possible = self.record_of(key).is_some_and(may_need_one)
             && prefix.prefix_len() < prefix.max_prefix_len()
             && (old.is_some() || self.diversions.len() < MOST_DIVERSIONS);

@@ -16,7 +16,9 @@ impl Routing {
         let (fib, neighbours, plan) = (&self.fib, &self.neighbours, self.plan.as_ref());
         let surroundings = Surroundings { fib, neighbours, plan, databases: &self.igps.databases };
         self.are_groups_stale |= self.bgp.review(&surroundings, &mut self.stale);
-        if std::mem::take(&mut self.are_groups_stale) || self.review_at.is_some_and(|end| now >= end) {
+        if std::mem::take(&mut self.are_groups_stale)
+            || self.review_at.is_some_and(|end| now >= end)
+        {
             self.review_at = None;
             self.review_groups();
             self.stale.doubt(self.held.keys());
@@ -54,14 +56,19 @@ impl Routing {
             let has_failure = self.has_failure(&record.identity);
             let mut group = self.group_for(&record.identity);
             // The database may drop a failed link before the kernel does.
-            if has_failure && group.follows_igp && group.backups.is_err() && record.group.backups.is_ok() {
+            if has_failure
+                && group.follows_igp
+                && group.backups.is_err()
+                && record.group.backups.is_ok()
+            {
                 group = record.group.clone();
             }
             let fallback = Fallback::of(&group, &self.neighbours);
             self.note_for_programs(&group);
             let Some(record) = self.groups.get_mut(id) else { continue };
             let may_be_diverted = !group.follows_igp && record.identity.kernels_ports().count() > 1;
-            if (has_failure || record.has_failure) && may_be_diverted || record.fallback != fallback {
+            if (has_failure || record.has_failure) && may_be_diverted || record.fallback != fallback
+            {
                 with_stale_routes.insert(id);
             }
             (record.fallback, record.has_failure) = (fallback, has_failure);
@@ -93,7 +100,9 @@ impl Routing {
     }
 
     pub(super) fn gateway_of_other_path(&self, identity: &Identity) -> Option<u8> {
-        let Through::Gateway(hop) = &identity.other_path.as_ref().ok()?.through else { return None };
+        let Through::Gateway(hop) = &identity.other_path.as_ref().ok()?.through else {
+            return None;
+        };
         self.neighbours.port_of(hop, None)
     }
 
@@ -107,12 +116,15 @@ impl Routing {
         let surroundings = Surroundings { fib, neighbours, plan, databases: &self.igps.databases };
         // Only for the feed's next hops is it known that the IGP once had them.
         let mut lost = match destination {
-            Destination::Recursive(vias) if identity.is_in_feed => vias.iter().map(|it| it.address).collect(),
+            Destination::Recursive(vias) if identity.is_in_feed => {
+                vias.iter().map(|it| it.address).collect()
+            }
             _ => Vec::new(),
         };
         lost.retain(|&address| surroundings.reach(address) == Reach::Unreachable);
         let (legs, backups) = Chooser { identity, plan, neighbours, lost: &lost }.choose();
-        let is_plain = |hop: &Hop| hop.weight == primaries[0].weight && !neighbours.is_excluded(hop.port);
+        let is_plain =
+            |hop: &Hop| hop.weight == primaries[0].weight && !neighbours.is_excluded(hop.port);
         let has_lost_some = legs.contains(&None);
         Group {
             primaries: primaries.clone(),

@@ -37,7 +37,8 @@ impl Routing {
         self.review(now);
         // The daemon is about to hear of a dead port, and to remove its routes.
         self.settle_last_resorts();
-        let (was_complete, entries, groups) = (self.is_complete(), self.table.len(), self.groups.len());
+        let (was_complete, entries, groups) =
+            (self.is_complete(), self.table.len(), self.groups.len());
         let (mut alike, had_work) = (Alike::default(), !self.stale.is_empty());
         for _ in 0..BATCH {
             let Some(key) = self.stale.pop() else { break };
@@ -49,8 +50,9 @@ impl Routing {
         }
         if self.groups.len() < groups {
             self.stale.doubt(self.without_group.keys());
-            // The programs look at every packet while such a group is there.
-            self.are_groups_stale |= self.has_lost_next_hops;
+        }
+        if self.has_lost_next_hops {
+            self.has_lost_next_hops = self.groups.iter().any(|it| it.1.group.has_lost_next_hop());
         }
         if self.is_complete() != was_complete {
             self.stale.doubt(self.table.iter().map(|(key, _)| key));
@@ -61,8 +63,10 @@ impl Routing {
         if had_work && !self.held.is_empty() {
             self.plan_review(now);
         }
-        self.changes.extend(std::iter::from_fn(|| self.resolutions.next_question()).map(Change::Resolve));
-        self.changes.extend(std::iter::from_fn(|| self.groups.take_expired(now)).map(Change::GroupGone));
+        self.changes
+            .extend(std::iter::from_fn(|| self.resolutions.next_question()).map(Change::Resolve));
+        self.changes
+            .extend(std::iter::from_fn(|| self.groups.take_expired(now)).map(Change::GroupGone));
         std::mem::take(&mut self.changes)
     }
 
@@ -147,7 +151,8 @@ impl Routing {
 
     fn install(&mut self, now: Instant, key: Key, new: Option<Installed>) {
         let old = self.table.get(key);
-        let lacks_standby = old.is_some_and(|old| old.lacks_standby && Some(old.entry) == new.map(|it| it.entry));
+        let lacks_standby =
+            old.is_some_and(|old| old.lacks_standby && Some(old.entry) == new.map(|it| it.entry));
         self.record(now, key, new.map(|new| Installed { lacks_standby, ..new }));
         if new.is_none() {
             // The route goes before the entry that gives its packets their labels.

@@ -82,12 +82,16 @@ impl Routing {
         if old != new {
             new.into_iter().for_each(|new| self.count(now, key, new, 1));
             old.into_iter().for_each(|old| self.count(now, key, old, -1));
-            old.and_then(|old| old.group()).into_iter().for_each(|id| self.groups.remove_if_unused(now, id));
+            old.and_then(|old| old.group())
+                .into_iter()
+                .for_each(|id| self.groups.remove_if_unused(now, id));
         }
     }
 
     fn count(&mut self, now: Instant, key: Key, installed: Installed, step: isize) {
-        let add = |count: &mut usize, is_so: bool| *count = count.wrapping_add_signed(step * isize::from(is_so));
+        let add = |count: &mut usize, is_so: bool| {
+            *count = count.wrapping_add_signed(step * isize::from(is_so))
+        };
         let is_prefix = matches!(key, Key::Prefix { .. });
         add(&mut self.table.label_count, !is_prefix);
         add(&mut self.table.gap_count, is_prefix && installed.gap.is_some());

@@ -34,7 +34,9 @@ impl Routing {
         if let Some(carried) = self.carried(key, route) {
             return carried;
         }
-        let Some((route, routes)) = route.zip(self.fib.likeness(key)) else { return Wanted::Nothing };
+        let Some((route, routes)) = route.zip(self.fib.likeness(key)) else {
+            return Wanted::Nothing;
+        };
         if route.target == Target::Throw {
             return Wanted::Plain(Entry::Throw, None);
         }
@@ -50,7 +52,9 @@ impl Routing {
             Ok(identity) => Wanted::Group(identity.into()),
             Err(gap) => Wanted::Plain(Entry::Kernel, gap),
         });
-        let is_zebras_answer = |it: &Identity| !it.is_in_feed && it.primaries.iter().all(|hop| self.neighbours.is_of_igp(hop.port));
+        let is_zebras_answer = |it: &Identity| {
+            !it.is_in_feed && it.primaries.iter().all(|hop| self.neighbours.is_of_igp(hop.port))
+        };
         if !matches!(&wanted, Wanted::Group(identity) if is_zebras_answer(identity)) {
             self.resolutions.forget(prefix);
             alike.entry(likeness).or_insert_with(|| wanted.clone());
@@ -103,14 +107,19 @@ impl Routing {
         let has_gateway = !self.fib.next_hops(best).iter().all(is_connected);
         let first = routes.first().ok_or(has_gateway.then_some(Unprotected::Unsupported))?;
         let protocol = if let Origin::Igp(protocol) = origin { Some(protocol) } else { None };
-        let Choice { vias, other: other_path, exits } = self
-            .bgp_choice(key, origin, first)
-            .unwrap_or(Choice { vias: None, exits: Vec::new(), other: Err(Unprotected::OnlyNextHop) });
+        let Choice { vias, other: other_path, exits } =
+            self.bgp_choice(key, origin, first).unwrap_or(Choice {
+                vias: None,
+                exits: Vec::new(),
+                other: Err(Unprotected::OnlyNextHop),
+            });
         let has_choice = routes.iter().flatten().any(|hop| !hop.leads_like(&first[0]));
         let is_to_igp = first.iter().all(|hop| {
             self.neighbours.port_of(hop, protocol).is_some_and(|it| self.neighbours.is_of_igp(it))
         });
-        if let (Err(reason), false) = (&other_path, has_choice || is_to_igp || self.settings.accelerates) {
+        if let (Err(reason), false) =
+            (&other_path, has_choice || is_to_igp || self.settings.accelerates)
+        {
             return Err(has_gateway.then_some(*reason));
         }
 
@@ -138,7 +147,17 @@ impl Routing {
             _ => Destination::Unknown,
         };
         let (is_carried, has_own_mtu) = (false, mtu.is_some());
-        Ok(Identity { destination, primaries, floating, other_path, other_exits, is_in_feed, is_carried, has_own_mtu, source })
+        Ok(Identity {
+            destination,
+            primaries,
+            floating,
+            other_path,
+            other_exits,
+            is_in_feed,
+            is_carried,
+            has_own_mtu,
+            source,
+        })
     }
 
     fn ports_of_adjacent(&mut self, routers: &[Reach]) -> Vec<u8> {
@@ -148,7 +167,9 @@ impl Routing {
                 Reach::Adjacent(hop) if self.neighbours.can_have_port(hop) => {
                     ports.extend(self.neighbours.port_for(hop, None))
                 }
-                Reach::Igp { hops, is_neighbour: true, .. } => ports.extend(hops.iter().map(|hop| hop.port)),
+                Reach::Igp { hops, is_neighbour: true, .. } => {
+                    ports.extend(hops.iter().map(|hop| hop.port))
+                }
                 _ => {}
             }
         }
@@ -158,9 +179,10 @@ impl Routing {
     fn destination_of(&mut self, prefix: IpNet, origin: Origin) -> Destination {
         match origin {
             _ if self.is_of_igp(prefix, origin) => Destination::Prefix(prefix),
-            Origin::Bgp | Origin::Static => {
-                self.resolutions.get(prefix).map_or(Destination::Unresolved, |vias| recursive(vias.into()))
-            }
+            Origin::Bgp | Origin::Static => self
+                .resolutions
+                .get(prefix)
+                .map_or(Destination::Unresolved, |vias| recursive(vias.into())),
             _ => Destination::Unknown,
         }
     }

@@ -15,9 +15,21 @@ use crate::{MOMENT, SECOND, net, ring};
 const PREFIX: &str = "203.0.113.0/24";
 
 fn path(next_hop: IpAddr, is_external: bool, as_path_length: u16) -> Path {
-    let peer = Peer { address: next_hop, local_address: [0; 4].into(), is_external };
+    let peer = Peer { address: next_hop, local_address: [0; 4].into() };
     let (link_local, local_preference) = (None, None);
-    Path { feed: 0, peer, id: 0, next_hop, link_local, local_preference, as_path_length, neighbour_as: 0, origin: 0, med: 0 }
+    Path {
+        feed: 0,
+        is_external,
+        peer,
+        id: 0,
+        next_hop,
+        link_local,
+        local_preference,
+        as_path_length,
+        neighbour_as: 0,
+        origin: 0,
+        med: 0,
+    }
 }
 
 fn route(origin: Origin, target: Target) -> Route {
@@ -36,12 +48,24 @@ fn address(ifindex: u32, host: u8) -> IpAddr {
 impl Router {
     /// It has three interfaces, and on each a next-hop object of that id for host 1.
     fn edge() -> Self {
-        let link = |number| Link { name: format!("eth{number}"), mtu: 1500, is_tunnel: false, addresses: Vec::new() };
+        let link = |number| Link {
+            name: format!("eth{number}"),
+            mtu: 1500,
+            is_tunnel: false,
+            addresses: Vec::new(),
+        };
         let mut router = Self::without_igp((1..=3).map(link).collect());
         for ifindex in 1..=3 {
             let connected = route(Origin::Other, Target::NextHops(vec![hop(ifindex, None)]));
-            router.hear(Event::Route(Key::main(net(&format!("10.0.{ifindex}.0/24"))), connected, Place::First));
-            router.hear(Event::Object(ifindex, Some(Object::NextHop(hop(ifindex, Some(address(ifindex, 1)))))));
+            router.hear(Event::Route(
+                Key::main(net(&format!("10.0.{ifindex}.0/24"))),
+                connected,
+                Place::First,
+            ));
+            router.hear(Event::Object(
+                ifindex,
+                Some(Object::NextHop(hop(ifindex, Some(address(ifindex, 1))))),
+            ));
         }
         router
     }
@@ -53,7 +77,11 @@ impl Router {
 
     fn announce(&mut self, prefix: IpNet, target: Target, paths: &[Path]) {
         paths.iter().for_each(|&path| self.tell(bgp::Event::Path(prefix, path)));
-        self.hear(Event::Route(Key::main(prefix), route(Origin::Bgp, target), Place::InsteadOfFirst));
+        self.hear(Event::Route(
+            Key::main(prefix),
+            route(Origin::Bgp, target),
+            Place::InsteadOfFirst,
+        ));
     }
 
     /// The address of a prefix's first backup.
@@ -73,7 +101,8 @@ impl Router {
 
     /// On the ring: the kernel's next hops toward these routers, which have one equal path each.
     fn toward(&self, exits: &[usize]) -> Target {
-        let hops = exits.iter().flat_map(|&exit| self.group(loopback(exit)).unwrap().primaries.clone());
+        let hops =
+            exits.iter().flat_map(|&exit| self.group(loopback(exit)).unwrap().primaries.clone());
         Target::NextHops(hops.map(|it| self.next_hop(it.port.into(), false, it.labels)).collect())
     }
 }
@@ -85,13 +114,17 @@ fn by_exit(router: usize, length: u16) -> Path {
 #[test]
 fn the_backup_is_the_best_other_path_that_avoids_the_port() {
     let (mut router, prefix) = (Router::edge(), net(PREFIX));
-    let paths = [(1, 1, 1), (1, 2, 2), (2, 1, 4), (3, 1, 3)].map(|(ifindex, host, length)| path(address(ifindex, host), true, length));
+    let paths = [(1, 1, 1), (1, 2, 2), (2, 1, 4), (3, 1, 3)]
+        .map(|(ifindex, host, length)| path(address(ifindex, host), true, length));
     router.announce(prefix, Target::Object(1), &paths);
     for (next, gone) in [(3, 3), (2, 2), (1, 1)] {
         assert_eq!(router.backup(prefix), Some(paths[next].next_hop));
         router.tell(bgp::Event::Withdrawn { prefix, peer: paths[gone].peer, id: 0 });
     }
-    assert_eq!((router.reason(prefix), router.standby(prefix)), (Some(Unprotected::OnlyPath), None));
+    assert_eq!(
+        (router.reason(prefix), router.standby(prefix)),
+        (Some(Unprotected::OnlyPath), None)
+    );
 }
 
 #[test]
@@ -112,7 +145,9 @@ fn an_exit_whose_path_is_worse_than_ours_would_send_the_packet_back() {
 #[test]
 fn a_large_table_is_held_through_a_lost_carrier_by_one_last_resort() {
     let mut router = Router::edge();
-    let prefixes: Vec<_> = (0..5000).map(|it| IpNet::new_assert(Ipv4Addr::from_bits(1 << 24 | it << 8).into(), 24)).collect();
+    let prefixes: Vec<_> = (0..5000)
+        .map(|it| IpNet::new_assert(Ipv4Addr::from_bits(1 << 24 | it << 8).into(), 24))
+        .collect();
     let paths = [1, 2].map(|ifindex| path(address(ifindex, 1), true, 2));
     prefixes.iter().for_each(|&prefix| router.announce(prefix, Target::Object(1), &paths));
     let open = [(OwnKind::LastResort, 1), (OwnKind::LastResortByBackup, 2)];
@@ -163,9 +198,14 @@ fn one_change_of_a_group_moves_all_prefixes_from_an_exit_that_the_igp_has_lost()
     let (mut router, prefix) = (ring(), net(PREFIX));
     let paths = [by_exit(2, 1), by_exit(5, 1)];
     router.announce(prefix, router.toward(&[2]), &paths);
-    let sources = |router: &Router| Vec::from_iter(router.group(prefix).unwrap().backups.iter().flatten().map(|it| it.source));
+    let sources = |router: &Router| {
+        Vec::from_iter(router.group(prefix).unwrap().backups.iter().flatten().map(|it| it.source))
+    };
     assert_eq!(sources(&router), [Source::Igp, Source::OtherExit]);
-    let (entry, labels) = (router.entries[&Key::main(prefix)], router.group(loopback(5)).unwrap().primaries[0].labels.clone());
+    let (entry, labels) = (
+        router.entries[&Key::main(prefix)],
+        router.group(loopback(5)).unwrap().primaries[0].labels.clone(),
+    );
 
     router.tell(bgp::Event::Withdrawn { prefix, peer: paths[0].peer, id: 0 });
     router.down.extend([1, 2]);

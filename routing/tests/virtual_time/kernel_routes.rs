@@ -12,8 +12,16 @@ use super::support::Router;
 use super::{MOMENT, SECOND, net};
 
 fn links() -> Vec<Link> {
-    let link = |number| Link { name: format!("eth{number}"), mtu: 1500, is_tunnel: false, addresses: Vec::new() };
-    (1..=6).map(link).chain([Link { name: "wg0".into(), mtu: 1420, is_tunnel: true, addresses: Vec::new() }]).collect()
+    let link = |number| Link {
+        name: format!("eth{number}"),
+        mtu: 1500,
+        is_tunnel: false,
+        addresses: Vec::new(),
+    };
+    (1..=6)
+        .map(link)
+        .chain([Link { name: "wg0".into(), mtu: 1420, is_tunnel: true, addresses: Vec::new() }])
+        .collect()
 }
 
 const TUNNEL: u32 = 7;

@@ -74,7 +74,10 @@ impl Router {
         let mut router =
             Self { routing, now, topology, down, kernel, groups, entries, own_routes, changes };
         let link = |(ifindex, it): (u32, Neighbour)| {
-            (ifindex, Link { name: it.interface, mtu: 1500, is_tunnel: false, addresses: Vec::new() })
+            (
+                ifindex,
+                Link { name: it.interface, mtu: 1500, is_tunnel: false, addresses: Vec::new() },
+            )
         };
         router.routing.set_links((1..).zip(router.neighbours()).map(link).collect(), Vec::new());
         router.flood();

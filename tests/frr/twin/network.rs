@@ -1,6 +1,5 @@
 //! Builds one twin: namespaces, veths with their default offloads, and zebra.
 
-use sidestep_agent::Vty;
 use sidestep_linux::format_mac;
 
 use super::topology::{FAMILIES, Family, HOSTS, Link, MACHINES, Machine, ROUTERS, number};
@@ -54,8 +53,6 @@ pub(super) fn build(has_zebra: bool) -> Site {
     }
     site
 }
-
-/// Enters lines of configuration into a running daemon.
 
 /// A script that brings an interface up, with its addresses and its neighbours.
 ///

@@ -13,7 +13,14 @@ const SUITES: [(&str, &[&str]); 2] = [
     ("sidestep_agent", &["xdp::tests::"]),
     (
         "end_to_end",
-        &["machine::", "interfaces::", "frr::repairs::", "kernel::routes::", "kernel::tunnels::", "bgp::exits::so_does_one"],
+        &[
+            "machine::",
+            "interfaces::",
+            "frr::repairs::",
+            "kernel::routes::",
+            "kernel::tunnels::",
+            "bgp::exits::so_does_one",
+        ],
     ),
 ];
 

@@ -29,10 +29,12 @@ impl Protector {
             (self.reporter.router.clone(), self.version, true);
         let Troubles { planning, dumping, surveying, writing, adding_routes, room, paths, .. } =
             &self.troubles;
-        let troubles = planning.values().chain([dumping, surveying, writing, adding_routes, room, paths]);
+        let troubles =
+            planning.values().chain([dumping, surveying, writing, adding_routes, room, paths]);
         status.troubles = troubles.filter_map(Trouble::current).map(Into::into).collect();
         let coverage = self.routing.coverage();
-        status.coverage = Some(Coverage { routes: coverage.routes as u64, protected: coverage.protected as u64 });
+        status.coverage =
+            Some(Coverage { routes: coverage.routes as u64, protected: coverage.protected as u64 });
         status.bmp = self.bmp.status();
         let states = self.ports.states();
         for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {

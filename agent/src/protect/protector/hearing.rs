@@ -38,7 +38,10 @@ impl Protector {
             FibNotice::Overrun => return self.needs_dump = true,
             FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
                 if let FibNotice::Object(id, None) = notice {
-                    self.own_routes.guard_with(id).into_iter().for_each(|own| self.routing.miss_own_route(own));
+                    self.own_routes
+                        .guard_with(id)
+                        .into_iter()
+                        .for_each(|own| self.routing.miss_own_route(own));
                 }
                 return Heard::of(notice).into_iter().for_each(|heard| self.hear_route(heard));
             }

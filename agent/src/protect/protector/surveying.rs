@@ -167,7 +167,8 @@ impl Protector {
         for gap in gaps.into_iter().filter(|(reason, _)| !before.contains(reason)) {
             tracing::info!("{}", describe_gap(gap));
         }
-        (self.gaps.version, self.gaps.next_look) = (self.version, Some(now + 200 * started.elapsed()));
+        (self.gaps.version, self.gaps.next_look) =
+            (self.version, Some(now + 200 * started.elapsed()));
     }
 
     /// The kernel would soon give up on a silent neighbour, and its packets would reach no repair.

@@ -131,7 +131,12 @@ pub(crate) extern "C" fn goes_back(id: u32, index: u32, sender: u32) -> u32 {
 ///
 /// A suspect next hop is taken only in place of a dead one, so a false alarm drops nothing.
 #[inline(always)]
-pub(crate) fn stand_in(state: &State, id: u32, (failed, hop): (u32, &NextHop), needs: &Needs) -> u32 {
+pub(crate) fn stand_in(
+    state: &State,
+    id: u32,
+    (failed, hop): (u32, &NextHop),
+    needs: &Needs,
+) -> u32 {
     match first_fit(id, failed, needs, 0) {
         NO_HOP if is_dead(state, hop.port) || hop.weight == 0 => first_fit(id, failed, needs, 1),
         found => found,
@@ -185,5 +190,9 @@ extern "C" fn fitting_weight(
     let is_for_it = hop.stands_in_for >> (failed % 32) & 1 != 0;
     let is_open = is_live(state, group, hop) || takes_suspects != 0 && !is_dead(state, hop.port);
     let fits = is_for_it && is_open && suits(state, hop, needs);
-    if fits && (needs.sender == 0 || goes_back(id, index, needs.sender) == 0) { hop.weight.into() } else { 0 }
+    if fits && (needs.sender == 0 || goes_back(id, index, needs.sender) == 0) {
+        hop.weight.into()
+    } else {
+        0
+    }
 }

@@ -6,7 +6,8 @@ use sidestep_dataplane_ebpf::protect::{Group, MAX_LABELS, OwnAddress, source};
 use sidestep_dataplane_ebpf::router::{Drop, MAX_NEXT_HOPS, State};
 
 use crate::decide::{
-    NO_HOP, Needs, goes_back, hop_at, hop_to, is_dead, is_live, live_primaries, primary_for, stand_in, suits,
+    NO_HOP, Needs, goes_back, hop_at, hop_to, is_dead, is_live, live_primaries, primary_for,
+    stand_in, suits,
 };
 use crate::maps::{
     ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
