@@ -10,9 +10,7 @@ use sidestep_agent::{LinkStateReader, Vty};
 use sidestep_planner::standard::Neighbour;
 
 use super::compare::{Tally, View, compare};
-use super::network::Suite;
-use super::network::{Network, VERSIONS, Version, name};
-
+use super::network::{Network, Suite, VERSIONS, Version, name};
 use super::tables::Table;
 use crate::support::{Site, needs};
 
@@ -141,20 +139,6 @@ fn converge(site: &mut Site, network: &Network, seed: u64) -> [Vec<View>; 2] {
         if let Some(tables) = tables {
             let mut views: Vec<_> =
                 watches.iter().zip(tables).map(|(it, table)| it.view(table)).collect();
-            // DUMP
-            if let Ok(dir) = std::env::var("DUMP") {
-                let mut all = Vec::new();
-                for (i, (v, r)) in views.iter().zip(&watches).enumerate() {
-                    let version = VERSIONS[i / routers.len()];
-                    all.push(serde_json::json!({"text": r.text, "raw": raw(site, network, version, r.router), "n": v.neighbours.iter().map(|n| serde_json::json!([n.name, n.interface, n.is_on_lan, n.addresses, n.labels])).collect::<Vec<_>>()}));
-                }
-                std::fs::write(
-                    format!("{dir}/{:?}-{seed}.json", network.suite),
-                    Value::from(all).to_string(),
-                )
-                .unwrap();
-            }
-            // END
             let of_v3 = views.split_off(routers.len());
             return [views, of_v3];
         } else if changed.elapsed() > QUIET {
