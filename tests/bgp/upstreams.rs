@@ -115,3 +115,21 @@ fn doctor_prints_lines_that_frr_takes() {
     start_agent(&mut scene);
     assert_eq!([&check["result"], &bmp_check(&scene)["result"]], ["missing", "ok"]);
 }
+
+#[test]
+fn a_withdrawal_is_heard_though_frrs_feed_stalls_after_a_peer_has_gone() {
+    let Some(_turn) = needs(&TOOLS) else { return };
+    let mut scene = Scene::new();
+    let mut speakers = start_bgp(&mut scene, &bmp_lines(5000));
+    start_agent(&mut scene);
+    let counters = || scene.site.show("r", "counters");
+    let updates = || counters()["bmp"]["updates"].as_u64().unwrap();
+    let before = updates();
+    drop(speakers.remove(0));
+    eventually("a new feed has sent the four other paths", || {
+        scene.site.log("r").matches("a BMP feed has begun").count() == 2 && updates() > before + 4
+    });
+    assert_eq!(counters()["coverage"]["protected"], 2);
+    speakers[0].announce(vec![("198.51.100.0/24".parse().unwrap(), None)]);
+    eventually("its backup has gone", || counters()["coverage"]["protected"] == 1);
+}

@@ -2,18 +2,19 @@
 
 mod bytes;
 mod feed;
+mod restart;
 mod samples;
 #[cfg(test)]
 mod tests;
 mod update;
 
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::socket::{setsockopt, sockopt};
@@ -22,6 +23,7 @@ use sidestep_routing::bgp::Event;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use self::feed::Feed;
+use self::restart::Restart;
 use self::samples::Samples;
 use crate::trouble::Trouble;
 use crate::{Protecting, RoutingDaemon};
@@ -29,6 +31,8 @@ use crate::{Protecting, RoutingDaemon};
 const MOST_FEEDS: u32 = 4;
 /// With so many waiting, the reader stops, and TCP holds the daemon back.
 const MOST_BATCHES: usize = 16;
+/// While TCP holds FRR back, its own queue grows, and a long one slows its convergence.
+const SOCKET_BYTES: usize = 16 << 20;
 /// Updates gather for this long, since each wake-up costs more than many of them.
 const PAUSE: Duration = Duration::from_millis(5);
 /// A daemon has this long for its first message, so that an idle connection keeps none out.
@@ -44,6 +48,11 @@ pub(crate) struct Listener {
     frr: Option<PathBuf>,
     counts: Arc<Counts>,
     batches: Sender<Batch>,
+}
+
+enum End {
+    Closed,
+    Restarted,
 }
 
 #[derive(Default)]
@@ -65,6 +74,8 @@ impl Listener {
         if let Some(address) = protecting.bmp {
             let socket = TcpListener::bind(address)
                 .with_context(|| format!("cannot listen for BMP on {address}"))?;
+            setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BYTES)
+                .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BYTES))?;
             let shared = listener.clone();
             std::thread::Builder::new().name("bmp".into()).spawn(move || shared.accept(&socket))?;
         }
@@ -103,7 +114,13 @@ impl Listener {
         tracing::info!(from, "a BMP feed has begun");
         let mut peers = 0;
         match self.follow(Feed::new(number), stream, &mut peers) {
-            Ok(()) => tracing::warn!(from, "a BMP feed has ended; its backups will age out"),
+            Ok(End::Closed) => {
+                tracing::warn!(from, "a BMP feed has ended; its backups will age out")
+            }
+            Ok(End::Restarted) => tracing::info!(
+                from,
+                "a BMP feed is restarted, as FRR's stalls once a peer has gone"
+            ),
             Err(error) => tracing::warn!(from, "a BMP feed is dropped: {error:#}"),
         }
         // A send fails only while the agent is stopping.
@@ -112,7 +129,7 @@ impl Listener {
         self.counts.feeds.fetch_sub(1, Relaxed);
     }
 
-    fn follow(&self, mut feed: Feed, mut stream: TcpStream, peers: &mut u32) -> Result<()> {
+    fn follow(&self, mut feed: Feed, mut stream: TcpStream, peers: &mut u32) -> Result<End> {
         // A feed from another machine may end without a word.
         setsockopt(&stream, sockopt::KeepAlive, &true)?;
         setsockopt(&stream, sockopt::TcpKeepIdle, &10)?;
@@ -121,10 +138,22 @@ impl Listener {
         stream.peek(&mut [0]).context("it sends nothing")?;
         stream.set_read_timeout(None)?;
         let (mut buffer, mut samples) = (vec![0; 64 << 10], Samples::default());
+        let mut restart = Restart::new(Instant::now());
         loop {
+            if let Some(due) = restart.due {
+                let left = due.saturating_duration_since(Instant::now());
+                if left.is_zero() {
+                    return Ok(End::Restarted);
+                }
+                stream.set_read_timeout(Some(left))?;
+            }
             let length = match stream.read(&mut buffer) {
-                Ok(0) => return Ok(()),
-                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
+                Ok(0) => return Ok(End::Closed),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) =>
+                {
+                    continue;
+                }
                 read => read?,
             };
             let mut events = Vec::new();
@@ -132,6 +161,9 @@ impl Listener {
             let before = std::mem::replace(peers, feed.peer_count() as u32);
             self.counts.peers.fetch_add(peers.wrapping_sub(before), Relaxed);
             self.counts.updates.fetch_add(events.len() as u64, Relaxed);
+            if feed.is_frr {
+                restart.hear(Instant::now(), &events);
+            }
             let frr = self.frr.as_ref().filter(|_| feed.is_frr);
             let due = frr.map(|folder| (folder, samples.due(&events)));
             self.batches.blocking_send(events)?;
