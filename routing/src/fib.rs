@@ -36,10 +36,6 @@ impl Fib {
         self.routes.get(key).unwrap_or_default()
     }
 
-    pub(crate) fn has_object(&self, id: u32) -> bool {
-        self.objects.contains_key(&id)
-    }
-
     pub(crate) fn is_resilient(&self, route: &Route) -> bool {
         let Target::Object(id) = route.target else { return false };
         matches!(self.objects.get(&id), Some(Object::Group { is_resilient: true, .. }))

@@ -158,7 +158,9 @@ impl Watcher {
         let carrier = self.links[usize::from(number)].as_ref().and_then(|it| it.carrier.as_ref());
         let is_thought_up = self.states.port(number).liveness.get() & liveness::CARRIER != 0;
         if is_thought_up && carrier.is_some_and(Carrier::is_lost) {
-            self.set_carrier(number, false);
+            // The interface's other next hops may have slower probes.
+            let (states, ifindex) = (self.states.clone(), self.states.port(number).ifindex.get());
+            states.numbers_on(ifindex).for_each(|number| self.set_carrier(number, false));
         }
     }
 

@@ -22,7 +22,8 @@ pub(super) struct LastResorts {
 }
 
 impl LastResorts {
-    /// A guard whose port has just lost its carrier gets no object, and is soon removed.
+    /// A port that has just lost its carrier can have no object. It needs its last resort now, and
+    /// so gets no guard.
     pub(super) fn set_guard(
         &mut self,
         netlink: &Netlink,
@@ -32,7 +33,12 @@ impl LastResorts {
     ) -> io::Result<()> {
         let (id, is_ipv6) = (fastrand::u32(OBJECT_IDS), own.prefix.addr().is_ipv6());
         let object = netlink.add_guards_object(id, ifindex, is_ipv6).map(|()| id);
-        let outcome = netlink.set_guard(key, protocol, object.as_ref().ok().copied());
+        let outcome = match &object {
+            Err(error) if error.kind() == io::ErrorKind::NetworkDown => {
+                netlink.remove_own_route(key)
+            }
+            object => netlink.set_guard(key, protocol, object.as_ref().ok().copied()),
+        };
         self.forget_guard(netlink, own);
         self.objects.extend(object.as_ref().map(|&id| (own, id)));
         self.missing.extend(outcome.is_err().then_some(own));

@@ -86,7 +86,10 @@ impl OwnRoutes {
                 _ = self.remove(own);
             }
             self.refused.push(own);
-            self.refusal = Some(error);
+            // The notice of the lost carrier is on its way.
+            if own.kind != OwnKind::Guard || error.kind() != io::ErrorKind::NetworkDown {
+                self.refusal = Some(error);
+            }
         }
     }
 

@@ -169,9 +169,8 @@ impl Routing {
                 self.resolutions.forget_all();
                 self.forget_own_routes(|_| true);
             }
-            Event::Object(id, Some(Object::NextHop(hop))) if !self.fib.has_object(*id) => {
-                self.renew_guards(hop.ifindex)
-            }
+            // An object that is replaced counts as the newest too.
+            Event::Object(_, Some(Object::NextHop(hop))) => self.renew_guards(hop.ifindex),
             Event::Object(..) => {}
         }
         if !matches!(event, Event::Route(..) | Event::RouteGone(..)) {

@@ -322,6 +322,11 @@ impl Detector {
         match std::mem::replace(&mut self.contact, Contact::Answering) {
             Contact::Answering => {}
             Contact::Dead { since: None } => self.forget(index),
+            // A neighbour that returns holds probes back while it asks for our address.
+            Contact::Dead { since: Some(since) } if is_late && probe.sent > since => {
+                self.hold_down.start(self.now, since);
+                return self.forget(self.probes.len());
+            }
             Contact::Late { .. } | Contact::Dead { .. } if is_late => {
                 self.false_alarms += 1;
                 self.round_trip.widen(sample.saturating_sub(self.stalled - probe.stalled));

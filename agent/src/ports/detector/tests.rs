@@ -178,6 +178,28 @@ fn a_late_answer_returns_the_link_at_once_and_the_same_delay_raises_no_second_al
 }
 
 #[test]
+fn answers_that_are_held_back_as_an_outage_ends_do_not_slow_the_next_detection() {
+    let mut link = Link::new(1, 0, 0);
+    link.wire.loss = 1.0;
+    link.run(SECOND);
+    link.wire.loss = 0.0;
+    link.hold_answers(400 * MS);
+    link.time_until(Verdict::Trusted);
+    link.wire.loss = 1.0;
+    assert_eq!(link.time_until(LATE), 3 * MS);
+}
+
+#[test]
+fn a_link_that_returns_with_a_far_longer_delay_is_trusted_again() {
+    let mut link = Link::new(1, 0, 0);
+    link.wire.loss = 1.0;
+    link.run(SECOND);
+    (link.wire.loss, link.wire.delay) = (0.0, 300 * MS);
+    link.run(3 * SECOND);
+    assert!(link.stays(Verdict::Trusted, 5 * SECOND));
+}
+
+#[test]
 fn a_stall_of_the_agent_or_of_the_whole_machine_raises_no_alarm() {
     for (seed, (delay, jitter)) in (0..).zip([(0, 0), (5, 3), (50, 10)]) {
         let mut link = Link::new(seed, delay, jitter);

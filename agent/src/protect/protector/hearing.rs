@@ -35,7 +35,14 @@ impl Protector {
             {
                 return;
             }
-            FibNotice::Overrun => return self.needs_dump = true,
+            FibNotice::Overrun => {
+                if !std::mem::replace(&mut self.needs_dump, true) {
+                    tracing::warn!(
+                        "some of the kernel's notices were lost, so its routes are read again"
+                    );
+                }
+                return;
+            }
             FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
                 if let FibNotice::Object(id, None) = notice {
                     self.own_routes
