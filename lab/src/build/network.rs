@@ -10,7 +10,7 @@ use sidestep_planner::topology::{Node, RouterId, Topology};
 
 use super::Options;
 use crate::wire::Wires;
-use crate::{Lab, Namespace, interrupt};
+use crate::{Control, Lab, Namespace, interrupt};
 
 const LOOPBACK: u32 = 1;
 /// Above those of a host's interfaces.
@@ -28,6 +28,13 @@ const ROUTER_SETTINGS: &[(&str, &str)] = &[
     ("ipv6/conf/all/forwarding", "1"),
     ("ipv4/conf/all/send_redirects", "0"),
     ("ipv4/conf/default/send_redirects", "0"),
+];
+/// By default the kernel hashes only addresses, and all flows between two hosts would take one path.
+const BY_FLOW: &[(&str, &str)] = &[
+    ("ipv4/fib_multipath_hash_fields", "0x37"),
+    ("ipv6/fib_multipath_hash_fields", "0x37"),
+    ("ipv4/fib_multipath_hash_policy", "3"),
+    ("ipv6/fib_multipath_hash_policy", "3"),
 ];
 const WIRE_SETTINGS: &[(&str, &str)] = &[("ipv6/conf/default/disable_ipv6", "1")];
 
@@ -64,9 +71,10 @@ impl Lab {
         std::fs::create_dir(self.folder.join("ns"))?;
         let middle = self.make_machine(None, &[WIRE_SETTINGS])?;
         let mut routers = Vec::new();
+        let hashing = if options.control == Control::Controller { &[] } else { BY_FLOW };
+        let settings = [HOST_SETTINGS, ROUTER_SETTINGS, hashing];
         for router in 0..self.topology.routers.len() {
-            let machine =
-                self.make_machine(Some(Node::Router(router)), &[HOST_SETTINGS, ROUTER_SETTINGS])?;
+            let machine = self.make_machine(Some(Node::Router(router)), &settings)?;
             for address in Topology::loopbacks(router) {
                 machine.netlink.add_address(LOOPBACK, address.into(), true)?;
             }
