@@ -36,7 +36,14 @@ pub enum PlanError {
     Policy { policy: String, cause: String },
     #[error("router {0:?} has more than 256 ports")]
     TooManyPorts(String),
+    #[error(
+        "it has {0} routers, and the rules of more than {MOST_WITH_RULES} take too much memory; `plan` can summarise them"
+    )]
+    TooLarge(usize),
 }
+
+/// The rules grow with the square of the routers, and take about 4 GB for so many.
+const MOST_WITH_RULES: usize = 4000;
 
 /// Plans one topology.
 pub struct Planner<'a> {
@@ -81,6 +88,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan_with_summary(&self) -> Result<(Plan, Summary), PlanError> {
+        self.check_size()?;
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
         let mut folder = Folder::new(&network);
@@ -151,6 +159,13 @@ impl<'a> Planner<'a> {
         Ok((all, summary))
     }
 
+    fn check_size(&self) -> Result<(), PlanError> {
+        match self.topology.routers.len() {
+            ..=MOST_WITH_RULES => Ok(()),
+            count => Err(PlanError::TooLarge(count)),
+        }
+    }
+
     fn compile_router(
         &self,
         network: &Network,
@@ -167,6 +182,7 @@ impl<'a> Planner<'a> {
 
     /// One row for each router, each of its primary links, and each destination behind that link.
     pub fn repairs(&self) -> Result<Repairs, PlanError> {
+        self.check_size()?;
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
         let rows_of = |router| {

@@ -23,7 +23,7 @@ pub type RouterId = usize;
 /// A position in [`Topology::links`].
 pub type LinkId = usize;
 
-pub(crate) const MAX_ROUTERS: usize = 4000;
+pub(crate) const MAX_ROUTERS: usize = 10_000;
 pub(crate) const MAX_LINKS: usize = 50_000;
 /// A router's hosts share one /24 with their gateway.
 pub(crate) const MAX_HOSTS_PER_ROUTER: usize = 250;

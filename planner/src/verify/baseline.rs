@@ -5,45 +5,10 @@
 
 use smallvec::SmallVec;
 
+use super::bits::{BitSets, contains, overlap};
 use super::walk::{Fate, State, Walk, exit_link};
 use crate::interpret::Action;
 use crate::topology::LinkId;
-
-/// Sets of small numbers, all of one width.
-#[derive(Default)]
-struct BitSets {
-    width: usize,
-    words: Vec<u64>,
-}
-
-impl BitSets {
-    fn new(members: usize) -> Self {
-        Self { width: members.div_ceil(64), words: Vec::new() }
-    }
-
-    fn grow_to(&mut self, sets: usize) {
-        self.words.resize(sets * self.width, 0);
-    }
-
-    fn get(&self, set: usize) -> &[u64] {
-        &self.words[set * self.width..][..self.width]
-    }
-
-    fn insert(&mut self, set: usize, member: usize) {
-        self.words[set * self.width + member / 64] |= 1 << (member % 64);
-    }
-
-    fn include(&mut self, set: usize, other: usize) {
-        let ranges = [set, other].map(|it| it * self.width..(it + 1) * self.width);
-        if let Ok([ours, theirs]) = self.words.get_disjoint_mut(ranges) {
-            ours.iter_mut().zip(theirs).for_each(|(ours, theirs)| *ours |= *theirs);
-        }
-    }
-}
-
-fn contains(set: &[u64], member: usize) -> bool {
-    set.get(member / 64).is_some_and(|word| word >> (member % 64) & 1 == 1)
-}
 
 type Positions = SmallVec<[usize; 2]>;
 
@@ -135,23 +100,34 @@ impl Baseline {
         })
     }
 
-    pub(super) fn unchanged_fate(&self, state: &State, changed: &[LinkId]) -> Option<Fate> {
+    /// The links that are `suspect` may be thousands, so they come as a set.
+    pub(super) fn unchanged_fate(
+        &self,
+        state: &State,
+        changed: &[LinkId],
+        suspect: &[u64],
+    ) -> Option<Fate> {
         let position = self.find(state)?;
         let links = self.links.get(position);
-        (!changed.iter().any(|&link| contains(links, link))).then_some(self.states[position].1)
+        let is_changed =
+            changed.iter().any(|&link| contains(links, link)) || overlap(links, suspect);
+        (!is_changed).then_some(self.states[position].1)
     }
 
-    fn positions_on(&self, links: &[LinkId]) -> impl Iterator<Item = usize> {
-        links.iter().filter_map(|&link| self.senders.get(link)).flatten().copied()
+    fn positions_on<'l>(
+        &self,
+        links: impl Iterator<Item = &'l LinkId>,
+    ) -> impl Iterator<Item = usize> {
+        links.filter_map(|&link| self.senders.get(link)).flatten().copied()
     }
 
     /// The states that send on these links.
     pub(super) fn senders_on(&self, links: &[LinkId]) -> impl Iterator<Item = &State> {
-        self.positions_on(links).map(|position| &self.states[position].0)
+        self.positions_on(links.iter()).map(|position| &self.states[position].0)
     }
 
     /// The sources whose packets cross any of these links.
-    pub(super) fn sources_over(&self, links: &[LinkId]) -> Sources {
+    pub(super) fn sources_over<'l>(&self, links: impl Iterator<Item = &'l LinkId>) -> Sources {
         let mut all = SmallVec::from_elem(0, self.sources.width);
         for position in self.positions_on(links) {
             all.iter_mut().zip(self.sources.get(position)).for_each(|(all, these)| *all |= these);

@@ -71,7 +71,8 @@ impl Check<'_> {
         case: &Case,
     ) {
         let scenario = walk.scenario;
-        let mut met = baseline.sources_over(&walk.changed_links);
+        let mut met =
+            baseline.sources_over(walk.changed_links.iter().chain(&scenario.suspect_links));
         for failed in &scenario.obstacle.routers {
             sources
                 .binary_search_by_key(failed, |start| start.router)

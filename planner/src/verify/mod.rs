@@ -1,6 +1,7 @@
 //! Runs the rule IR itself: every source, destination and equal-cost branch, under failures.
 
 mod baseline;
+mod bits;
 mod destination;
 mod hitless;
 mod prefixes;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
+use super::bits::set_of;
 use crate::ir::{Exit, Plan};
 use crate::paths::{Components, Graph, Obstacle, RiskGroups};
 use crate::topology::{LanId, LinkId, Protection, RouterId, Topology};
@@ -58,6 +59,7 @@ pub(super) struct Scenario {
     pub dead_links: Vec<LinkId>,
     /// In order.
     pub suspect_links: Vec<LinkId>,
+    pub suspect_set: Vec<u64>,
     pub dead_exits: Vec<RouterId>,
     components: Components,
 }
@@ -71,7 +73,8 @@ impl Scenario {
         let dead_links = links.iter().copied().chain(of_routers).collect();
         let obstacle = Obstacle { links, routers };
         let components = graph.components(&obstacle);
-        Self { components, obstacle, dead_links, suspect_links, dead_exits }
+        let suspect_set = set_of(&suspect_links);
+        Self { components, obstacle, dead_links, suspect_links, suspect_set, dead_exits }
     }
 
     pub(super) fn is_intact(&self) -> bool {

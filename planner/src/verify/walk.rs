@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::baseline::Baseline;
+use super::bits::contains;
 use super::scenario::Scenario;
 use crate::Label;
 use crate::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit};
@@ -71,7 +72,7 @@ pub(super) struct Walk<'a> {
     follows_advice: bool,
     advice: FxHashMap<(RouterId, PortId, Label), Advice>,
     heard: Vec<((RouterId, PortId, Label), Advice)>,
-    /// Links that are dead or suspect, or carry advice.
+    /// Links that are dead, or carry advice.
     pub changed_links: SmallVec<[LinkId; 4]>,
     /// For walks from few states, whose paths are not worth remembering hop by hop.
     keeps_only_forks: bool,
@@ -95,8 +96,8 @@ impl Conditions for AtRouter<'_> {
 
     fn is_suspect(&self, port: PortId) -> bool {
         let Self(walk, router) = self;
-        let suspects = &walk.scenario.suspect_links;
-        let is_among_them = |edge: &Edge| suspects.binary_search(&edge.link).is_ok();
+        let suspects = &walk.scenario.suspect_set;
+        let is_among_them = |edge: &Edge| contains(suspects, edge.link);
         !suspects.is_empty() && walk.edge(*router, port).is_some_and(is_among_them)
     }
 
@@ -121,7 +122,6 @@ impl<'a> Walk<'a> {
         exits: &'a [Exit],
     ) -> Self {
         let dead_exits = scenario.dead_exits.iter().map(|&exit| exit_link(plan, exit));
-        let links = scenario.dead_links.iter().chain(&scenario.suspect_links).copied();
         Self {
             plan,
             graph,
@@ -133,7 +133,7 @@ impl<'a> Walk<'a> {
             follows_advice: false,
             advice: FxHashMap::default(),
             heard: Vec::new(),
-            changed_links: links.chain(dead_exits).collect(),
+            changed_links: scenario.dead_links.iter().copied().chain(dead_exits).collect(),
             fates: FxHashMap::default(),
             hops: 0,
             keeps_only_forks: false,
@@ -228,8 +228,8 @@ impl<'a> Walk<'a> {
 
     pub(super) fn fate(&mut self, state: &State) -> Fate {
         let endless = Fate { loops: true, ..Fate::default() };
-        if let Some(fate) =
-            self.baseline.and_then(|it| it.unchanged_fate(state, &self.changed_links))
+        let (changed, suspect) = (&self.changed_links, &self.scenario.suspect_set);
+        if let Some(fate) = self.baseline.and_then(|it| it.unchanged_fate(state, changed, suspect))
         {
             return fate;
         }

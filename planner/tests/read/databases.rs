@@ -137,7 +137,7 @@ fn what_cannot_be_understood_is_named() {
     assert_refused(parse("a.txt", brief), "paste `show isis database detail`");
     let bad = format!("{brief}  Extended IP Reachability: 10.0.0.0/40 (Metric: 1)");
     assert_refused(parse("a.txt", bad), "a.txt:3:3: expected a prefix, found \"10.0.0.0/40\"");
-    assert_refused(parse("a.txt", frr_ring(4001, &[], &[])), "more than 4000 routers");
+    assert_refused(parse("a.txt", frr_ring(10_001, &[], &[])), "more than 10000 routers");
 }
 
 #[test]

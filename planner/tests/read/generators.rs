@@ -56,7 +56,7 @@ fn bad_arguments_are_explained() {
         ("fat-tree:3", "K even"),
         ("gird:3x3", "did you mean \"grid\""),
         ("random:5,3", "from 4 to 10 links"),
-        ("grid:99999999999x99999999999", "more than 4000 routers"),
+        ("grid:99999999999x99999999999", "more than 10000 routers"),
         ("mesh:4000", "more than 50000 links"),
         ("leaf-spine:300x2", "more than 256 ports"),
     ] {

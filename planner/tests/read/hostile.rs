@@ -130,9 +130,9 @@ fn expansion_is_refused() {
 #[test]
 fn sizes_have_limits() {
     assert_refused(parse("a.gml", vec![b' '; (64 << 20) + 1]), "limit of 64 MiB");
-    let nodes: String = (0..4001).map(|id| format!("node [ id {id} ] ")).collect();
+    let nodes: String = (0..10_001).map(|id| format!("node [ id {id} ] ")).collect();
     let error = parse("a.gml", format!("graph [ {nodes}]")).unwrap_err();
-    assert!(error.contains("more than 4000 routers") && error.len() < 400, "{error}");
+    assert!(error.contains("more than 10000 routers") && error.len() < 400, "{error}");
     let side: String = (0..3000).map(|node| format!("n{node} ")).collect();
     let every_pair = format!("strict graph {{ {{ {side} }} -- {{ {side} }} }}");
     assert_refused(parse("a.dot", every_pair), "more than 4000000 values");
