@@ -39,6 +39,7 @@ mod routing_daemon;
 mod rules;
 mod server;
 mod slow;
+mod spans;
 mod status;
 mod store;
 mod switch;

@@ -11,7 +11,7 @@ use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::{Delta, RouterRules};
 
 use crate::Config;
-pub use crate::protect::rig::ProtectedRig;
+pub use crate::protect::rig::{PlainRoute, ProtectedRig};
 use crate::router::{Router, Update};
 use sidestep_linux::{End, Mac, Netlink, Offload, Route, Sysfs, mac_word, queues, sysctl};
 
@@ -51,7 +51,7 @@ impl Rig {
             };
             netlink.add_veth([near, far], Self::MTU, queues::count() as u32)?;
             names.iter().for_each(|name| queues::steer_by_cpu(Sysfs::open().ok().as_ref(), name));
-            [near, far].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
+            [far, near].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
             netlink.set_offload(far.name, Offload::Gro, true)?;
         }
         Ok(())

@@ -89,7 +89,7 @@ impl Router {
         let config = Arc::new(config);
         let store = RuleStore::open(&config)?;
         let program = store.program();
-        let state = program.map_or_else(|| Ok(Mapped::private()?), |program| program.state())?;
+        let state = program.map_or_else(|| Ok(Mapped::private(1)?), |program| program.state())?;
         let states = Arc::new(PortStates::new(state, &config)?);
         let interfaces = program.map(|program| {
             let tables = PortTables::new(program.clone())?;

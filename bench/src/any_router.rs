@@ -1,10 +1,8 @@
 //! Agents on routers with static routes, BGP or OSPF, each beside the same router with no agent.
 
-use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
+use anyhow::{Result, bail, ensure};
 use sidestep_lab::measure::{Experiment, Stream, Traffic};
 use sidestep_lab::{Control, Fault, Lab, Routing, Temporary};
 use sidestep_linux::{FibNotice, Netlink};
@@ -13,9 +11,7 @@ use sidestep_planner::verify::Failures;
 
 use crate::Bench;
 use crate::networks::{cut, fair_trials, load, traffic};
-use crate::quiet::{percent_of_core, rest};
 use crate::sheet::{Cell, Sheet, cell, median, spread};
-use crate::triangle::{OFFLOADS, Triangle};
 
 const CUTS: usize = 10;
 const PEERS_CUTS: usize = 3;
@@ -115,45 +111,7 @@ fn keeps_its_routes(lab: &Lab, flow: &Traffic) -> Result<bool> {
     Ok(!has_changed)
 }
 
-/// 32 links, each with a gateway of IPv4 and one of IPv6. A probe's whole trip over a veth is charged
-/// to its sender, so they are direct veths, and not a lab's wires.
-fn many_next_hops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
-    const LINKS: &str = "for n in $(seq 32); do
-        ip link add many$n netns ${P}a up type veth peer name many$n netns ${P}b
-        ip -n ${P}b link set many$n up
-        for end in a:1 b:2; do
-            ip -n $P${end%:*} address add 10.2.$n.${end#*:}/24 dev many$n
-            ip -n $P${end%:*} address add fd00:$n::${end#*:}/64 dev many$n nodad
-        done
-        ip -n ${P}a route add 192.0.2.$((n % 4)) via 10.2.$n.2 metric $n
-        ip -n ${P}a route add 2001:db8::$((n % 4)) via fd00:$n::2 metric $n
-    done
-    ip netns exec ${P}b sysctl -qw net.ipv6.conf.all.forwarding=1";
-    let mut triangle = Triangle::wire(bench, OFFLOADS)?;
-    triangle.run(LINKS)?;
-    let agent = triangle
-        .command("a", &bench.sidestep)
-        .args(["agent", "--kernel", "--state-dir", "a"])
-        .stderr(Stdio::null())
-        .spawn()?;
-    let pid = agent.id().cast_signed();
-    triangle.keep(agent);
-    let share = rest().and_then(|()| percent_of_core(pid, rest))?;
-    let show = ["show", "ports", "--agent=unix:a/agent.sock", "--format=json"];
-    let shown: Value = serde_json::from_slice(
-        &triangle.command("a", &bench.sidestep).args(show).output()?.stdout,
-    )?;
-    let ports = shown["routers"][0]["ports"].as_array().context("the agent has ended")?;
-    let by_echo =
-        ports.iter().filter(|it| it["live"] == true && it["probe_interval_us"] == 10_000).count();
-    ensure!(by_echo == 64, "{by_echo} of {} next hops return echoes", ports.len());
-    let figure = cell!("{percent:.1}% of a core", percent = share);
-    sheet.target("64 next hops, each with an echo every 10 ms", figure, "", "10%", share <= 10.0);
-    Ok(())
-}
-
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("Static routes, BGP and OSPF");
-    many_next_hops(bench, sheet)?;
     CASES.iter().try_for_each(|case| case.run(bench, sheet))
 }

@@ -8,9 +8,9 @@ use sidestep_lab::{Fault, Frr};
 
 use crate::Bench;
 use crate::quiet::{percent_of_core, rest};
-use crate::sheet::{Cell, Sheet, cell};
+use crate::sheet::{Cell, Sheet, cell, median};
 
-const FULL: [usize; 2] = [1_000_000, 200_000];
+pub(crate) const FULL: [usize; 2] = [1_000_000, 200_000];
 const SMALL: [usize; 2] = [800, 200];
 const FAULTS: [(&str, Fault, f64); 2] =
     [("Silent failure", Fault::Silent, 5.0), ("Lost carrier", Fault::Carrier, 1.0)];
@@ -43,19 +43,19 @@ impl Cuts {
             let worst = fates.iter().map(|fate| fate.outage.context("a prefix never recovered"));
             let worst = worst.collect::<Result<Vec<_>>>()?.into_iter().max().unwrap_or_default();
             cuts.milliseconds.push(1000.0 * worst.as_secs_f64());
+            let lost: Vec<_> = fates.iter().map(|fate| fate.lost).collect();
+            eprintln!("{} routes, {fault:?}: {worst:?}, and lost {lost:?}", edge.table.len());
             let fates = edge.sweep(&addresses, 5 * interval, || {
                 edge.restore(fault).and_then(|()| edge.wait_for_convergence(0))?;
                 if has_agent { edge.wait_for_protection() } else { Ok(()) }
             })?;
             cuts.lost_on_return += fates.iter().map(|fate| fate.lost).sum::<usize>();
-            eprintln!("{} routes, {fault:?}: {worst:?}", edge.table.len());
         }
-        cuts.milliseconds.sort_by(f64::total_cmp);
         Ok(cuts)
     }
 
     fn median(&self) -> f64 {
-        self.milliseconds[self.milliseconds.len() / 2]
+        median(&self.milliseconds)
     }
 
     fn cell(&self) -> Cell {
@@ -106,7 +106,8 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     edge.wait_for_protection()?;
     let start = [fed, started.elapsed()].map(|it| it.as_secs_f64());
     edge.wait_for_convergence(0)?;
-    let at_rest = percent_of_core(pid, rest)?;
+    let at_rest = [(); 3].map(|()| percent_of_core(pid, rest));
+    let at_rest = median(&at_rest.into_iter().collect::<Result<Vec<_>>>()?);
     let status = format!("/proc/{pid}/status");
     let (own, kernel) = (megabytes(&status, &["VmRSS"])?, kernels_megabytes()? - kernel_before);
     let mut longest = Duration::ZERO;
@@ -227,14 +228,16 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
             is_met,
         );
         let peer = Cuts::make(&alone, fault, 1, false)?;
-        let ratio = cell!("{ratio:.0} times shorter", ratio = peer.median() / full.median());
+        // An outage shorter than the time between two packets may not show.
+        let ours = full.median().max(1000.0 * INTERVAL.as_secs_f64());
+        let ratio = cell!("{ratio:.0} times shorter", ratio = peer.median() / ours);
         let figure = cell!("{seconds:.1} s", seconds = peer.median() / 1000.0).of("FRR alone");
         sheet.target(
             "Its worst prefix, against FRR alone",
             ratio,
             figure,
             "1,000 times",
-            peer.median() >= 1000.0 * full.median(),
+            peer.median() >= 1000.0 * ours,
         );
         let lost = |cuts: &Cuts| cell!("{lost} packets lost", lost = cuts.lost_on_return);
         sheet.target(

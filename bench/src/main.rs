@@ -17,6 +17,7 @@ mod outage;
 mod ovs;
 mod papers;
 mod planner;
+mod probes;
 mod quiet;
 mod scale;
 mod sheet;
@@ -50,6 +51,9 @@ struct Bench {
     /// The folder of FRR 10.3
     #[arg(long, hide = true)]
     newer_frr: Option<PathBuf>,
+    /// Debian 13's xdp-forward
+    #[arg(long, hide = true)]
+    xdp_forward: Option<PathBuf>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
     /// How long to watch for false alarms
@@ -74,6 +78,7 @@ enum Format {
 enum Part {
     Planner,
     Speed,
+    PlainIp,
     Throughput,
     HostPorts,
     Outage,
@@ -88,6 +93,7 @@ enum Part {
     Bmv2,
     Scale,
     Takeover,
+    Probes,
     Idle,
     FalseAlarms,
     Papers,
@@ -113,7 +119,8 @@ impl Part {
     fn run(self, bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         match self {
             Self::Planner => planner::run(bench, sheet),
-            Self::Speed => speed::run(sheet),
+            Self::Speed => speed::run_labelled(sheet),
+            Self::PlainIp => speed::run_plain(bench, sheet),
             Self::Throughput => throughput::run(bench, sheet),
             Self::HostPorts => host_ports::run(bench, sheet),
             Self::Outage => outage::run(bench, sheet),
@@ -128,6 +135,7 @@ impl Part {
             Self::Bmv2 => outage::run_bmv2(bench, sheet),
             Self::Scale => scale::run(bench, sheet),
             Self::Takeover => takeover::run(bench, sheet),
+            Self::Probes => probes::run(bench, sheet),
             Self::Idle => quiet::idle(bench, sheet),
             Self::FalseAlarms => quiet::false_alarms(bench, sheet),
             Self::Papers => papers::run(bench, sheet),

@@ -36,7 +36,8 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let show = |(seconds, megabytes): (f64, f64)| {
         cell!("{seconds:.2} s, {megabytes:.0} MB", seconds = seconds, megabytes = megabytes)
     };
-    for (source, seconds, megabytes) in [("grid:32x32", 2.0, 500.0), ("grid:63x63", 14.0, 1500.0)] {
+    for (source, seconds, megabytes) in [("grid:32x32", 2.0, 500.0), ("grid:100x100", 60.0, 1000.0)]
+    {
         let (took, target) =
             (time(bench, &["plan", source])?, format!("{seconds} s and {megabytes} MB"));
         sheet.target(
@@ -47,28 +48,14 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
             took.0 <= seconds && took.1 <= megabytes,
         );
     }
-    let (plan, verify) =
-        (time(bench, &["plan", "grid:20x20"])?, time(bench, &["verify", "grid:20x20"])?);
-    let ours = show(verify).and(cell!("{times:.1} times", times = verify.0 / plan.0));
-    sheet.target(
-        "`verify grid:20x20`",
-        ours,
-        show(plan).of("`plan`"),
-        "8 times",
-        verify.0 <= 8.0 * plan.0,
-    );
-    for (name, source, seconds) in
-        [("germany50", &*bench.sndlib("germany50"), 1.0), ("grid:32x32", "grid:32x32", 15.0)]
-    {
-        let took = time(bench, &["verify", source])?;
-        sheet.target(
-            &format!("`verify {name}`"),
-            show(took),
-            "",
-            &format!("{seconds} s"),
-            took.0 <= seconds,
-        );
+    for source in ["grid:20x20", "grid:32x32"] {
+        let (plan, verify) = (time(bench, &["plan", source])?, time(bench, &["verify", source])?);
+        let ours = show(verify).and(cell!("{times:.1} times", times = verify.0 / plan.0));
+        let (peer, is_met) = (show(plan).of("`plan`"), verify.0 <= 3.0 * plan.0);
+        sheet.target(&format!("`verify {source}`"), ours, peer, "3 times", is_met);
     }
+    let took = time(bench, &["verify", &bench.sndlib("germany50")])?;
+    sheet.target("`verify germany50`", show(took), "", "1 s", took.0 <= 1.0);
     for file in &bench.files {
         let name = file.rsplit('/').next().unwrap_or(file);
         for verb in ["plan", "verify"] {

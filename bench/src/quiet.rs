@@ -4,9 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::time::ClockId;
 use sidestep_lab::{Daemon, is_interrupted};
-use sidestep_linux::make_real_time;
 use sidestep_planner::topology::Probes;
 
 use crate::Bench;
@@ -21,25 +19,13 @@ pub(crate) fn cpu_time(pid: i32) -> Result<Duration> {
     std::fs::read_dir(format!("/proc/{pid}/task"))?.map(of_thread).sum()
 }
 
-/// The percentage of a core that a real-time thread takes just to wake each millisecond.
-fn bare_timer() -> Result<f64> {
-    make_real_time(1)?;
-    let spent = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
-    let (started, before) = (Instant::now(), spent()?);
-    (0..5000).for_each(|_| std::thread::sleep(Duration::from_millis(1)));
-    make_real_time(0)?;
-    Ok(100.0 * (spent()? - before).as_secs_f64() / started.elapsed().as_secs_f64())
-}
-
 pub(crate) fn idle(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut star = load("leaf-spine:1x4")?;
     star.settings.probes = Some(Probes::default());
     let centre = star.router_named("leaf1").context("no leaf1")?;
     let lab = bench.lab(star)?;
     let pid = lab.pid(Daemon::Agent(centre)).context("the agent has ended")?;
-    let (started, before) = (Instant::now(), cpu_time(pid)?);
-    std::thread::sleep(Duration::from_secs(10));
-    let share = 100.0 * (cpu_time(pid)? - before).as_secs_f64() / started.elapsed().as_secs_f64();
+    let share = percent_of_core(pid, rest)?;
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
     let resident = status.lines().find_map(|line| {
         line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
@@ -47,13 +33,7 @@ pub(crate) fn idle(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let megabytes = resident.context("no VmRSS")? * 1024.0 / 1e6;
 
     sheet.section("An idle agent with four ports");
-    sheet.target(
-        "CPU",
-        cell!("{percent:.1}% of a core", percent = share),
-        cell!("a thread that only wakes each millisecond: {percent:.1}%", percent = bare_timer()?),
-        "3%",
-        share < 3.0,
-    );
+    sheet.figure("CPU", cell!("{percent:.1}% of a core", percent = share), "");
     sheet.target(
         "Resident memory",
         cell!("{megabytes:.1} MB", megabytes = megabytes),

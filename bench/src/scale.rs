@@ -25,8 +25,8 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         "`lab up grid:8x8`",
         cell!("{seconds:.1} s", seconds = seconds),
         "",
-        "10 s",
-        seconds <= 10.0,
+        "5 s",
+        seconds <= 5.0,
     );
 
     if lab.has_igp() {
@@ -64,6 +64,12 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         lost = delivery.lost,
         sent = delivery.sent
     );
-    sheet.target("200 routers", outcome, "", "passes traffic", delivery.lost < delivery.sent / 100);
+    sheet.target(
+        "200 routers",
+        outcome,
+        "",
+        "15 s, and passes traffic",
+        seconds <= 15.0 && delivery.lost < delivery.sent / 100,
+    );
     Ok(())
 }

@@ -9,6 +9,7 @@ pub mod frame;
 #[cfg(feature = "loader")]
 pub mod loader;
 pub mod protect;
+pub mod route_index;
 pub mod router;
 pub mod wire;
 mod word;

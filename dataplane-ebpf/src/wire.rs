@@ -58,9 +58,18 @@ pub struct Circuit {
     pub offset: Word,
     /// The offset of a checksum that covers that word, or 0.
     pub checksum_offset: Long,
+    /// If set, the word gets an entry of `DESTINATIONS` instead. Without a checksum, two words do.
+    pub takes_listed: Long,
     /// Keeps two CPUs off one cache line.
-    _gap: [Long; 20],
+    _gap: [Long; 19],
 }
+
+pub const MOST_DESTINATIONS: u32 = 1 << 20;
+
+/// An entry of `DESTINATIONS`: the first two words of an address.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Destination(pub [u32; 2]);
 
 /// Ethernet, IPv4 and TCP, before a frame that the relay sends. They begin with its exit's index.
 pub const BATCH_HEADERS: usize = 14 + 20 + 20;

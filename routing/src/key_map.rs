@@ -102,6 +102,19 @@ impl<V> KeyMap<V> {
         ipv4.chain(self.others.iter().map(|(&key, value)| (key, value)))
     }
 
+    /// The main table's prefixes inside one of 16 bits or more, in order.
+    pub(crate) fn inside(&self, outer: IpNet) -> impl Iterator<Item = (IpNet, &V)> {
+        let ipv4 = split(Key::main(outer)).and_then(|(head, tail)| {
+            let list = self.ipv4.get(&head)?;
+            let later = &list[list.partition_point(|entry| entry.0 < tail)..];
+            Some(later.iter().map(move |(tail, value)| (join(head, *tail), value)))
+        });
+        let ipv6 = self.others.range(Key::main(outer)..).map(|(&key, value)| (key, value));
+        ipv4.into_iter().flatten().chain(ipv6).map_while(move |(key, value)| {
+            Some((key.in_main().filter(|it| outer.contains(it))?, value))
+        })
+    }
+
     pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {
         self.iter().map(|(key, _)| key)
     }
@@ -146,6 +159,11 @@ mod tests {
                 1 => assert_eq!(ours.insert(key, step), plain.insert(key, step)),
                 _ => assert_eq!(ours.get(key), plain.get(&key)),
             }
+        }
+        for outer in ["0.0.0.0/16", "128.1.128.0/18", "128.1.0.0/18", "9.0.0.0/18"] {
+            let outer: IpNet = outer.parse().unwrap();
+            let in_main = plain.iter().filter_map(|(key, step)| Some((key.in_main()?, step)));
+            assert!(ours.inside(outer).eq(in_main.filter(|it| outer.contains(&it.0))));
         }
         ours.retain(|_, step| *step % 2 == 0);
         plain.retain(|_, step| *step % 2 == 0);

@@ -36,7 +36,7 @@ pub(crate) fn test(arguments: &[OsString]) -> Result<()> {
 
 /// A folder with a wrapper for each daemon and for vtysh.
 pub(crate) fn fetch() -> Result<PathBuf> {
-    unpack_once("frr", target_dir().join("frr").join(VERSION), |folder| {
+    trixie::unpack_once("frr", target_dir().join("frr").join(VERSION), |folder| {
         trixie::wrap(folder, Path::new("usr/bin/vtysh"), "frr")?;
         for entry in fs::read_dir(folder.join("root").join(DAEMONS))? {
             let name = entry?.file_name();
@@ -51,21 +51,6 @@ pub(crate) fn fetch() -> Result<PathBuf> {
 /// A wrapper for the daemon.
 fn fetch_bird() -> Result<PathBuf> {
     let wrap = |folder: &Path| trixie::wrap(folder, Path::new("usr/sbin/bird"), "bird");
-    Ok(unpack_once("bird3", target_dir().join("bird").join(BIRD_VERSION), wrap)?.join("bird"))
-}
-
-fn unpack_once(
-    package: &str,
-    folder: PathBuf,
-    wrap: impl FnOnce(&Path) -> Result<()>,
-) -> Result<PathBuf> {
-    if !folder.exists() {
-        // An interrupted download must not pass for the package.
-        let partial = folder.with_file_name("partial");
-        _ = fs::remove_dir_all(&partial);
-        trixie::unpack(package, &partial)?;
-        wrap(&partial)?;
-        fs::rename(&partial, &folder)?;
-    }
-    Ok(folder)
+    Ok(trixie::unpack_once("bird3", target_dir().join("bird").join(BIRD_VERSION), wrap)?
+        .join("bird"))
 }

@@ -2,13 +2,13 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::setup;
 use crate::shell::{as_root, cargo, output, run, target_dir};
+use crate::{setup, trixie};
 
 pub(crate) fn build_release() -> Result<PathBuf> {
     setup::tools(&[setup::BUILD])?;
@@ -50,5 +50,13 @@ pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     let mut command =
         as_root(sidestep.with_file_name("sidestep-bench"), "make network namespaces and load XDP")?;
     command.arg("--python").arg(python).arg("--newer-frr").arg(crate::frr::fetch()?);
+    command.arg("--xdp-forward").arg(fetch_xdp_forward()?);
     hand_over(command.arg("--sidestep").arg(sidestep).args(["--topohub", &data]).args(arguments))
+}
+
+/// Debian 12's xdp-tools has none.
+fn fetch_xdp_forward() -> Result<PathBuf> {
+    let wrap = |folder: &Path| trixie::wrap(folder, Path::new("usr/sbin/xdp-forward"), "bpf");
+    let folder = trixie::unpack_once("xdp-tools", target_dir().join("xdp-tools/13"), wrap)?;
+    Ok(folder.join("xdp-forward"))
 }

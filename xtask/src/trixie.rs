@@ -13,8 +13,25 @@ use crate::shell::{output, run};
 const SUITE: &str = "trixie";
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
+/// Unpacks a package unless that has been done. `wrap` then writes its wrappers.
+pub(crate) fn unpack_once(
+    package: &str,
+    folder: PathBuf,
+    wrap: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    if !folder.exists() {
+        // An interrupted download must not pass for the package.
+        let partial = folder.with_file_name("partial");
+        _ = fs::remove_dir_all(&partial);
+        unpack(package, &partial)?;
+        wrap(&partial)?;
+        fs::rename(&partial, &folder)?;
+    }
+    Ok(folder)
+}
+
 /// Unpacks a package, and all that it needs down to the C library, into `folder/root`.
-pub(crate) fn unpack(package: &str, folder: &Path) -> Result<()> {
+fn unpack(package: &str, folder: &Path) -> Result<()> {
     eprintln!("Downloading Debian 13's {package}.");
     let state = folder.join("apt");
     for part in ["lists/partial", "archives/partial"] {

@@ -140,7 +140,8 @@ impl Pair {
     }
 
     fn configure(self, netlink: &Netlink, Ends { bare, xdp }: &Ends) -> Result<()> {
-        for end in [bare, xdp] {
+        // The end that comes up first sends nothing until a worker of the kernel has seen its carrier.
+        for end in [xdp, bare] {
             netlink.set_no_arp(end.index)?;
             // These fail only on a kernel without IPv6.
             let is_off = if self == Self::Edge { "0" } else { "1" };

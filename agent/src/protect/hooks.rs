@@ -61,7 +61,7 @@ impl Hooks {
     }
 
     /// A router that never changes a label has no relay.
-    pub(super) fn need_relay(&mut self, maps: &Maps) -> Result<()> {
+    pub(super) fn need_relay(&mut self, maps: &mut Maps) -> Result<()> {
         if self.relay.is_none() {
             self.relay = Some(Relay::create(&self.netlink, maps)?);
         }
@@ -69,7 +69,7 @@ impl Hooks {
     }
 
     /// Makes it again if somebody has spoilt it.
-    pub(super) fn mend_relay(&mut self, kernel: &Snapshot, maps: &Maps) -> Result<()> {
+    pub(super) fn mend_relay(&mut self, kernel: &Snapshot, maps: &mut Maps) -> Result<()> {
         if self.relay.take_if(|relay| !relay.works(kernel)).is_none() {
             return Ok(());
         }
@@ -135,7 +135,6 @@ impl Hooks {
         uses: Uses,
     ) -> Result<Choice> {
         let programs = if interface.is_tunnel {
-            maps.load_for_tunnels()?;
             [Program::TunnelIngress, Program::TunnelEgress]
         } else {
             [Program::Ingress, Program::Egress]
@@ -193,11 +192,12 @@ impl Hooks {
     fn set_xdp(
         &mut self,
         interface: &Interface,
-        maps: &Maps,
+        maps: &mut Maps,
         wanted: Option<XdpMode>,
     ) -> Result<()> {
-        let (Interface { index, name, .. }, (id, fd)) = (interface, maps.program(Program::Fast)?);
-        if wanted.is_some() && interface.program == wanted.map(|mode| (id, mode)) {
+        let Interface { index, name, .. } = interface;
+        let fast = wanted.map(|_| maps.program(Program::Fast)).transpose()?;
+        if wanted.is_some() && interface.program == fast.map(|(id, _)| id).zip(wanted) {
             return Ok(());
         }
         let running = if wanted.is_some() {
@@ -213,7 +213,7 @@ impl Hooks {
             self.netlink.set_xdp(*index, None, mode, true)?;
             tracing::info!(interface = name, "changed: XDP program off");
         }
-        let Some(mode) = wanted else { return Ok(()) };
+        let Some((mode, (_, fd))) = wanted.zip(fast) else { return Ok(()) };
         if interface.kind == Kind::Device {
             // XDP cannot see a tag that is carried beside the frame.
             self.ledger.set_offload(&self.netlink, interface, Offload::RxVlan, false);

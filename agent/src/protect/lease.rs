@@ -23,8 +23,9 @@ use super::last_resorts::remove_own_routes;
 /// Short enough that the keeper has done its work within a second.
 const TERM: Duration = Duration::from_millis(700);
 pub(super) const RENEW_EVERY: Duration = Duration::from_millis(100);
-/// The kernel holds its lock for seconds while it removes a full table, just when repairs matter.
-const LONGEST_WAIT_FOR_KERNEL: Duration = Duration::from_secs(7);
+/// A turn of the loop may take seconds when a full table goes, just when repairs matter: the kernel
+/// holds its lock, and the daemon takes the CPUs.
+const LONGEST_TURN: Duration = Duration::from_secs(7);
 /// Whoever stops every `sidestep` by its name leaves the keeper to tidy up.
 const KEEPER: &std::ffi::CStr = c"route-keeper";
 
@@ -34,20 +35,20 @@ struct Holder {
     settings: Mapped<Settings>,
     keeper: Option<Child>,
     renewed: Option<Instant>,
-    /// Since when the agent's loop has been in calls that may wait for the kernel.
-    in_kernel_since: Option<Instant>,
+    /// When the loop's present turn began.
+    turn_began: Option<Instant>,
 }
 
 /// Until this is dropped, a thread renews a lease that is held.
-pub(super) struct InKernel(Arc<Mutex<Holder>>);
+pub(super) struct Turn(Arc<Mutex<Holder>>);
 
 fn lock(holder: &Mutex<Holder>) -> MutexGuard<'_, Holder> {
     holder.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Drop for InKernel {
+impl Drop for Turn {
     fn drop(&mut self) {
-        lock(&self.0).in_kernel_since = None;
+        lock(&self.0).turn_began = None;
     }
 }
 
@@ -55,9 +56,7 @@ fn renew_meanwhile(holder: &Weak<Mutex<Holder>>) {
     while let Some(holder) = holder.upgrade() {
         std::thread::sleep(RENEW_EVERY);
         let (mut holder, now) = (lock(&holder), Instant::now());
-        if holder.is_held(now)
-            && holder.in_kernel_since.is_some_and(|it| now < it + LONGEST_WAIT_FOR_KERNEL)
-        {
+        if holder.is_held(now) && holder.turn_began.is_some_and(|it| now < it + LONGEST_TURN) {
             // The loop meets the same error, and reports it.
             _ = holder.renew(now);
         }
@@ -75,7 +74,7 @@ fn start_keeper() -> Result<Child> {
 
 impl Lease {
     pub(super) fn new(settings: Mapped<Settings>) -> Result<Self> {
-        let holder = Holder { settings, keeper: None, renewed: None, in_kernel_since: None };
+        let holder = Holder { settings, keeper: None, renewed: None, turn_began: None };
         let holder = Arc::new(Mutex::new(holder));
         let shared = Arc::downgrade(&holder);
         std::thread::Builder::new().name("lease".into()).spawn(move || renew_meanwhile(&shared))?;
@@ -90,9 +89,9 @@ impl Lease {
         lock(&self.0).renew(now)
     }
 
-    pub(super) fn enter_kernel(&self) -> InKernel {
-        lock(&self.0).in_kernel_since = Some(Instant::now());
-        InKernel(self.0.clone())
+    pub(super) fn begin_turn(&self) -> Turn {
+        lock(&self.0).turn_began = Some(Instant::now());
+        Turn(self.0.clone())
     }
 
     /// Returns once the keeper has removed the standby routes.

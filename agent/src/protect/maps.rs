@@ -4,20 +4,23 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya::maps::lpm_trie::Key as TrieKey;
 use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, create_maps, verify};
 use sidestep_dataplane_ebpf::protect::{
-    self as layout, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule, RouteEntry, RouteKey,
-    Settings,
+    self as layout, MAIN_TABLE, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule,
+    RouteEntry, RouteKey, Settings,
 };
+use sidestep_dataplane_ebpf::route_index::BLOCKS;
 use sidestep_dataplane_ebpf::router::{Counters, State};
 use sidestep_routing::kernel::Key;
 use sidestep_routing::{Entry, Group, GroupId, Routing};
 
+use super::index::Index;
 use super::lower::lower_group;
 use crate::Config;
 use crate::interfaces::Snapshot;
@@ -50,8 +53,12 @@ impl Program {
     }
 }
 
-fn is_for_tunnels(name: &str) -> bool {
-    [Program::TunnelIngress, Program::TunnelEgress].map(Program::name).contains(&name)
+fn group_of(entry: Entry) -> u32 {
+    match entry {
+        Entry::Group(id) => id.into(),
+        Entry::Pop => POP,
+        Entry::Kernel | Entry::Throw => NO_GROUP,
+    }
 }
 
 /// A small map, and what has been written to it.
@@ -90,6 +97,8 @@ pub(super) struct Maps {
     own_addresses: Mirrored<OwnAddress, u8>,
     exits: DevMap<MapData>,
     counters: PerCpuArray<MapData, Counters>,
+    /// Only `--accelerate` needs one.
+    index: Option<Index>,
 }
 
 fn take<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
@@ -104,16 +113,25 @@ fn mapped<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
 }
 
 impl Maps {
-    pub(super) fn load(config: &Config) -> Result<Self> {
+    pub(super) fn load(config: &Config, accelerates: bool) -> Result<Self> {
         let mut loader = EbpfLoader::new();
+        if accelerates {
+            let buckets = Index::room_for(config.max_prefixes);
+            loader.map_max_entries("BLOCKS", BLOCKS).map_max_entries("BUCKETS", buckets);
+        }
         // A group stays for a moment after its last route, while others take its place.
         loader
             .map_max_entries("ROUTES", config.max_prefixes + 1)
             .map_max_entries("LABELS", config.max_rules)
             .map_max_entries("GROUPS", 2 * config.max_rules);
         let mut object = create_maps(&mut loader, PROTECT_OBJECT)?;
-        verify(&mut object, |name| !is_for_tunnels(name))?;
+        verify(&mut object, |name| {
+            [Program::Ingress, Program::Egress].map(Program::name).contains(&name)
+        })?;
+        let index =
+            || anyhow::Ok(Index::new(mapped(&object, "BLOCKS")?, mapped(&object, "BUCKETS")?));
         Ok(Self {
+            index: accelerates.then(index).transpose()?,
             settings: mapped(&object, "SETTINGS")?,
             rules: mapped(&object, "RULES")?,
             routes: take(&mut object, "ROUTES")?,
@@ -144,11 +162,6 @@ impl Maps {
         take(&mut self.object, "ECHOES")
     }
 
-    /// Most routers have no tunnel, and are spared the time that the verifier takes.
-    pub(super) fn load_for_tunnels(&mut self) -> Result<()> {
-        verify(&mut self.object, is_for_tunnels)
-    }
-
     /// Writes the VRFs, and the addresses of the interfaces that are ports.
     pub(super) fn set_interfaces(
         &mut self,
@@ -166,9 +179,10 @@ impl Maps {
         self.own_addresses.set(own.collect())
     }
 
-    /// Its id and its descriptor.
-    pub(super) fn program(&self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
+    /// Its id and its descriptor. The verifier takes its time only for the programs that a router uses.
+    pub(super) fn program(&mut self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
         let name = program.name();
+        verify(&mut self.object, |it| it == name)?;
         let program = self.object.program(name).with_context(|| format!("no program {name}"))?;
         Ok((program.info()?.id(), program.fd()?.as_fd()))
     }
@@ -189,11 +203,7 @@ impl Maps {
     }
 
     pub(super) fn set_entry(&mut self, key: Key, entry: Option<Entry>) -> Result<()> {
-        let group = entry.map(|entry| match entry {
-            Entry::Group(id) => id.into(),
-            Entry::Pop => POP,
-            Entry::Kernel | Entry::Throw => NO_GROUP,
-        });
+        let group = entry.map(group_of);
         let (table, prefix) = match (key, group) {
             (Key::Label(label), Some(group)) => return Ok(self.labels.insert(label, group, 0)?),
             (Key::Label(label), None) => return Ok(self.labels.remove(&label)?),
@@ -204,9 +214,28 @@ impl Maps {
         let key = TrieKey::new(RouteKey::FIXED_BITS + u32::from(length), key);
         let prefix_length = if entry == Some(Entry::Throw) { -1 } else { length.into() };
         match group {
-            Some(group) => Ok(self.routes.insert(&key, RouteEntry { group, prefix_length }, 0)?),
-            None => Ok(self.routes.remove(&key)?),
+            Some(group) => self.routes.insert(&key, RouteEntry { group, prefix_length }, 0)?,
+            None => self.routes.remove(&key)?,
         }
+        if let Some(index) = self.index.as_mut().filter(|_| table == MAIN_TABLE) {
+            index.set(Instant::now(), prefix, group);
+        }
+        Ok(())
+    }
+
+    /// Brings some of the index up to date with the entries that have been set.
+    pub(super) fn refresh_index(&mut self, now: Instant, routing: &Routing) -> Result<()> {
+        let inside =
+            |prefix| routing.entries_inside(prefix).map(|(it, entry)| (it, group_of(entry)));
+        ensure!(
+            self.index.as_mut().is_none_or(|index| index.work(now, inside)),
+            "the index is full; restart the agent with a higher --max-prefixes"
+        );
+        Ok(())
+    }
+
+    pub(super) fn index_due(&self) -> Option<Instant> {
+        self.index.as_ref()?.next_due()
     }
 
     /// Tells the programs what there is for them to do. `is_whole` says that no write has failed.

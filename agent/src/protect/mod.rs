@@ -5,6 +5,7 @@
 
 mod dismantle;
 mod hooks;
+mod index;
 mod labelled_probes;
 mod last_resorts;
 mod lease;
@@ -97,6 +98,7 @@ async fn follow(
     loop {
         let due = {
             let mut protector = shared.lock();
+            let _turn = protector.begin_turn();
             reports.drain(..).for_each(|report| protector.hear_daemon(report));
             paths.drain(..).flatten().for_each(|event| protector.hear_bgp(event));
             let is_drained =

@@ -19,10 +19,10 @@ pub(super) struct Relay {
 }
 
 impl Relay {
-    pub(super) fn create(netlink: &Netlink, maps: &Maps) -> Result<Self> {
+    pub(super) fn create(netlink: &Netlink, maps: &mut Maps) -> Result<Self> {
         let is_first_taken = netlink.interface_named(PAIRS[0][0])?.is_some();
         let names @ [near, far] = PAIRS[usize::from(is_first_taken)];
-        let made = || {
+        let mut made = || {
             add_veth_pair(netlink, names, MAX_FRAME as u32)?;
             let index =
                 |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
@@ -36,7 +36,8 @@ impl Relay {
                 true,
             )?;
             netlink.set_hook(of_far, Hook::Ingress, maps.program(Program::Relay)?.1)?;
-            for (name, index) in names.into_iter().zip(indexes) {
+            // The end that comes up first sends nothing until a worker of the kernel has seen its carrier.
+            for (name, index) in names.into_iter().zip(indexes).rev() {
                 // It fails only on a kernel without IPv6.
                 _ = sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1");
                 netlink.set_no_arp(index)?;

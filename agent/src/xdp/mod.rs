@@ -2,10 +2,10 @@
 
 mod advice_table;
 mod counters;
+mod index;
 mod lower;
 mod port_tables;
 mod program;
-mod spans;
 mod tables;
 #[cfg(test)]
 pub(crate) mod tests;

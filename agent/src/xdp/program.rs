@@ -14,8 +14,8 @@ use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
 use sidestep_dataplane_ebpf::router::{HISTORY_WORDS, LAYOUT, State};
 
 use super::MAX_ADVICE;
+use super::index::Room;
 use super::lower::Capacity;
-use super::spans::Room;
 use crate::Config;
 
 const NAME: &str = "sidestep";

@@ -12,8 +12,8 @@ use sidestep_dataplane_ebpf::router::{
 use sidestep_planner::ir::{MAX_HITLESS, PrefixRule};
 
 use super::Program;
+use super::index::{Index, Room};
 use super::lower::{self, Capacity};
-use super::spans::{Index, Room};
 use crate::Config;
 use crate::rules::Rules;
 use sidestep_dataplane_ebpf::loader::Mapped;

@@ -28,10 +28,35 @@ const TO_P4: &[(u32, &str)] = &[(2, "lap")];
 const TO_HOST: &[(u32, &str)] = &[(4, "lap")];
 const TO_EITHER: &[(u32, &str)] = &[(2, "lap"), (3, "lap")];
 
+/// The calls to the kernel that a hop cannot do without.
+#[derive(Clone, Copy)]
+pub(super) enum Floor {
+    Redirect,
+    Resize,
+    /// A change of length and a broadcast to the ends of a veth, and a redirect of each copy.
+    Fork,
+    /// One copy is dropped, and the other changes its length.
+    TwoArrivals,
+}
+
+impl Floor {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Redirect => "a redirect",
+            Self::Resize => "a change of length",
+            Self::Fork => "a broadcast through a veth",
+            Self::TwoArrivals => "a drop and a change of length",
+        }
+    }
+
+    pub(super) fn least_percent(self) -> f64 {
+        if matches!(self, Self::Redirect | Self::Resize) { 90.0 } else { 85.0 }
+    }
+}
+
 pub(super) struct Hop {
     pub name: &'static str,
-    /// The least share of a bare redirect's rate, in percent.
-    pub target: Option<f64>,
+    pub floor: Floor,
     pub course: Course,
     pub dead_port: Option<u32>,
 }
@@ -73,26 +98,25 @@ impl Hop {
             change: Change::None,
             copy_entry: entry,
         };
-        Ok(Self { name, target: None, course, dead_port: None })
+        Ok(Self { name, floor: Floor::Redirect, course, dead_port: None })
     }
 
-    fn at_least(self, percent: f64) -> Self {
-        Self { target: Some(percent), ..self }
+    fn over(self, floor: Floor) -> Self {
+        Self { floor, ..self }
     }
 
     fn with(self, change: Change) -> Self {
         Self { course: Course { change, ..self.course }, ..self }
     }
+}
 
-    /// Between the rig's spare ports.
-    pub(super) fn stand_in() -> Result<Course> {
-        Ok(Self::new("", 5, &[104], FAR, &[(6, "lap")])?.course)
-    }
+/// An unlabelled packet, which may leave by either of two ports.
+pub(super) fn plain(entry: u32, to: IpAddr) -> Result<Course> {
+    Ok(Hop::new("", entry, &[], to, TO_EITHER)?.course)
+}
 
-    /// The same, with a copy on each lap that is made, sent and dropped.
-    pub(super) fn stand_in_with_copy() -> Result<Course> {
-        Ok(Course { exits: &[(6, "lap_twice")], copy_entry: 6, ..Self::stand_in()? })
-    }
+pub(super) fn labelled(entry: u32, exits: &'static [(u32, &'static str)]) -> Result<Course> {
+    Ok(Hop::new("", entry, &[104], FAR, exits)?.course)
 }
 
 fn six() -> Result<Topology> {
@@ -105,9 +129,9 @@ fn rules(topology: &Topology) -> Result<RouterRules> {
 
 fn transit_push_and_pop() -> Result<[Hop; 3]> {
     Ok([
-        Hop::new("Transit", 1, &[104], FAR, TO_P4)?.at_least(85.0),
-        Hop::new("Push, IPv4", 4, &[], FAR, TO_P4)?.at_least(60.0),
-        Hop::new("Pop and deliver", 1, &[102], NEAR, TO_HOST)?.at_least(55.0),
+        Hop::new("Transit", 1, &[104], FAR, TO_P4)?,
+        Hop::new("Push, IPv4", 4, &[], FAR, TO_P4)?.over(Floor::Resize),
+        Hop::new("Pop and deliver", 1, &[102], NEAR, TO_HOST)?.over(Floor::Resize),
     ])
 }
 
@@ -117,15 +141,17 @@ pub(super) fn usual() -> Result<Group> {
     let six = six()?;
     let far_v6 =
         six.prefixes_of(Node::Router(3)).into_iter().map(|it| it.addr()).find(IpAddr::is_ipv6);
-    let repair = Hop::new("Repair with two labels", 1, &[104], FAR, &[(3, "lap")])?.at_least(75.0);
+    let repair =
+        Hop::new("Repair with two labels", 1, &[104], FAR, &[(3, "lap")])?.over(Floor::Resize);
     let more = [
-        Hop::new("Push, IPv6", 4, &[], far_v6.context("P4 has no IPv6")?, TO_P4)?.at_least(60.0),
+        Hop::new("Push, IPv6", 4, &[], far_v6.context("P4 has no IPv6")?, TO_P4)?
+            .over(Floor::Resize),
         Hop::new("Equal-cost transit, many flows", 1, &[106], FAR, TO_EITHER)?
-            .with(Change::Scatter(UDP_PORTS, 0xffff_0000))
-            .at_least(70.0),
+            .with(Change::Scatter(UDP_PORTS, 0xffff_0000)),
+        Hop::new("Equal-cost transit with three labels", 1, &[106, 105, 103], FAR, TO_EITHER)?
+            .with(Change::Scatter(UDP_PORTS + 2 * 4, 0xffff_0000)),
         Hop { dead_port: Some(2), ..repair },
-        Hop::new("Transit with five labels", 1, &[104, 106, 105, 103, 101], FAR, TO_P4)?
-            .at_least(70.0),
+        Hop::new("Transit with five labels", 1, &[104, 106, 105, 103, 101], FAR, TO_P4)?,
     ];
     Ok((rules(&six)?, transit_push_and_pop()?.into_iter().chain(more).collect()))
 }
@@ -150,7 +176,7 @@ pub(super) fn many_prefixes() -> Result<Group> {
         Ipv4Addr::from(FIRST).into(),
         TO_EITHER,
     )?;
-    Ok((rules(&six)?, vec![hop.with(Change::Destination((1 << 28) - 1)).at_least(45.0)]))
+    Ok((rules(&six)?, vec![hop.with(Change::Destination((1 << 28) - 1)).over(Floor::Resize)]))
 }
 
 /// The second router of a line of four, beside FRR.
@@ -164,10 +190,9 @@ pub(super) fn accelerated(folder: &Path) -> Result<(ProtectedRig, Vec<Hop>)> {
         anyhow::Ok(rule.context("a router has no label")?.push[0].get())
     };
     let hops = vec![
-        Hop::new("Transit with a swap", 1, &[label(3)?], FAR, &[(2, "lap")])?.at_least(85.0),
+        Hop::new("Transit with a swap", 1, &[label(3)?], FAR, &[(2, "lap")])?,
         Hop::new("Transit with a penultimate pop", 2, &[label(0)?], FAR, &[(1, "lap")])?
-            .at_least(85.0),
-        Hop::new("Plain IPv4, accelerated", 2, &[], loopback(0), &[(1, "lap")])?.at_least(60.0),
+            .over(Floor::Resize),
     ];
     Ok((rig, hops))
 }
@@ -185,6 +210,9 @@ pub(super) fn hitless() -> Result<Group> {
         Hop::new("Hitless ingress", 4, &[], [10, 0, 6, 2].into(), &[(2, "lap"), (3, "sink")])?;
     let mut egress = Hop::new("Hitless egress", 1, &[], NEAR, &[(4, "lap_twice")])?;
     egress.course.frame = frame(1, &[102, ending.services[0].get()], &[0; 4], NEAR)?;
-    let ends = [ingress, egress.with(Change::Count(CONTROL_WORD, SEQUENCE_MASK))];
+    let ends = [
+        ingress.over(Floor::Fork),
+        egress.with(Change::Count(CONTROL_WORD, SEQUENCE_MASK)).over(Floor::TwoArrivals),
+    ];
     Ok((rules, transit_push_and_pop()?.into_iter().chain(ends).collect()))
 }

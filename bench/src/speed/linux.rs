@@ -1,62 +1,108 @@
 //! Linux's own forwarding, with as many packets in flight as XDP gets.
+//!
+//! Two namespaces whose routes point at each other pass each packet back and forth until its TTL
+//! runs out.
 
-use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
-use sidestep_agent::rig::Rig;
+use sidestep_agent::rig::{PlainRoute, ProtectedRig, Rig};
 use sidestep_lab::Namespace;
-use sidestep_linux::{End, Netlink, Route, sysctl};
+use sidestep_linux::{End, Hook, Netlink, Route, sysctl};
 
-use super::ROUNDS;
 use super::circuit::{FRAMES, keep_to_cpu};
+use super::{ROUNDS, Rounds};
 
-const FAR: Ipv4Addr = Ipv4Addr::new(10, 0, 4, 2);
-/// For a frame of 64 bytes.
-const PAYLOAD: usize = 22;
+/// For a frame of 64 bytes, in IPv4 and in IPv6.
+const PAYLOADS: [usize; 2] = [22, 2];
+/// The rig's ports that the two ends are.
+const PORTS: [u32; 2] = [1, 2];
 
-/// Two namespaces whose routes point at each other pass each packet back and forth until its TTL
-/// runs out. Returns the nanoseconds a hop, for each round.
-pub(super) fn rounds() -> Result<Vec<f64>> {
-    let (near, far) = (Namespace::unnamed()?, Namespace::unnamed()?);
-    let end = |name, index, mac, namespace| End { name, index, mac, namespace };
-    let ends =
-        [end("a", 2, Rig::peer_mac(1), None), end("b", 3, Rig::own_mac(1), Some(far.as_fd()))];
-    near.run(|| Ok(Netlink::open()?.add_veth(ends, 1500, 1)?))?;
-    for (namespace, own, other) in [(&near, ends[0], ends[1]), (&far, ends[1], ends[0])] {
-        namespace.run(|| {
-            for (name, value) in [
-                ("ip_forward", "1"),
-                ("conf/all/accept_local", "1"),
-                ("conf/all/send_redirects", "0"),
-                (&format!("conf/{}/send_redirects", own.name), "0"),
-            ] {
-                sysctl(&format!("ipv4/{name}"), value)?;
-            }
-            let (netlink, gateway) =
-                (Netlink::open()?, IpAddr::from([10, 9, 9, other.index as u8]));
-            netlink.set_offloads(own.name, true)?;
-            netlink.set_up(own.index, true)?;
-            netlink.add_address(own.index, format!("10.9.9.{}/24", own.index).parse()?, true)?;
-            netlink.add_neighbour(own.index, gateway, other.mac)?;
-            Ok(netlink.add_route(Route {
-                to: IpAddr::from(FAR).into(),
-                ifindex: own.index,
-                gateway: Some(gateway),
-            })?)
-        })?;
+/// The address of a port's end in each family. The packets go to one that neither has.
+fn addresses(port: u32) -> [IpAddr; 2] {
+    [[10, 9, 9, port as u8].into(), Ipv6Addr::new(0xfd09, 0, 0, 0, 0, 0, 0, port as u16).into()]
+}
+const FAR: u32 = 9;
+
+struct Pair {
+    namespaces: [Namespace; 2],
+    _agents: Vec<ProtectedRig>,
+}
+
+impl Pair {
+    fn new(has_hooks: bool) -> Result<Self> {
+        let namespaces = [Namespace::unnamed()?, Namespace::unnamed()?];
+        let end = |port, namespace| End {
+            name: "a",
+            index: Rig::ifindex(port),
+            mac: Rig::own_mac(port),
+            namespace,
+        };
+        let ends = [end(PORTS[0], None), end(PORTS[1], Some(namespaces[1].as_fd()))];
+        namespaces[0].run(|| Ok(Netlink::open()?.add_veth(ends, Rig::MTU, 1)?))?;
+        let mut agents = Vec::new();
+        for (namespace, [own, other]) in namespaces.iter().zip([PORTS, [PORTS[1], PORTS[0]]]) {
+            agents.extend(namespace.run(|| Self::set_up(own, other, has_hooks))?);
+        }
+        Ok(Self { namespaces, _agents: agents })
     }
-    near.run(|| {
-        let socket = UdpSocket::bind("10.9.9.2:9")?;
-        socket.set_ttl(255)?;
-        // One call starts them all, before the first is forwarded.
-        setsockopt(&socket, sockopt::UdpGsoSegment, &(PAYLOAD as i32))?;
-        let round = |_| {
-            let (before, started) = (frames_seen()?, Instant::now());
+
+    fn set_up(own: u32, other: u32, has_hooks: bool) -> Result<Option<ProtectedRig>> {
+        for (name, value) in [
+            ("ipv4/ip_forward", "1"),
+            ("ipv4/conf/all/accept_local", "1"),
+            ("ipv4/conf/all/send_redirects", "0"),
+            ("ipv4/conf/a/send_redirects", "0"),
+            ("ipv6/conf/all/forwarding", "1"),
+        ] {
+            sysctl(name, value)?;
+        }
+        let (netlink, ifindex, mut routes) = (Netlink::open()?, Rig::ifindex(own), Vec::new());
+        netlink.set_offloads("a", true)?;
+        netlink.set_up(ifindex, true)?;
+        for family in [0, 1] {
+            let [address, gateway, far] = [own, other, FAR].map(|it| addresses(it)[family]);
+            netlink.add_address(ifindex, address.into(), true)?;
+            netlink.add_neighbour(ifindex, gateway, Rig::own_mac(other))?;
+            netlink.add_route(Route { to: far.into(), ifindex, gateway: Some(gateway) })?;
+            // Only a route with a backup is protected.
+            let gateways = (1..).zip([gateway, addresses(FAR + 1)[family]]);
+            routes.extend(gateways.map(|(metric, gateway)| PlainRoute {
+                prefix: far.into(),
+                port: own,
+                gateway,
+                metric,
+            }));
+        }
+        let folder = tempfile::tempdir()?;
+        let start = || ProtectedRig::with_routes(folder.path(), routes.into_iter(), false);
+        let rig = has_hooks.then(start).transpose()?;
+        for hook in Hook::BOTH {
+            ensure!(
+                netlink.hooked(ifindex, hook)?.len() == usize::from(has_hooks),
+                "{hook:?} is not as meant"
+            );
+        }
+        Ok(rig)
+    }
+
+    /// The nanoseconds of a hop.
+    fn time(&self, family: usize) -> Result<f64> {
+        self.namespaces[0].run(|| {
+            let socket = UdpSocket::bind((addresses(PORTS[0])[family], 9))?;
+            match family {
+                0 => socket.set_ttl(255)?,
+                _ => setsockopt(&socket, sockopt::Ipv6Ttl, &255)?,
+            }
+            // One call starts them all, before the first is forwarded.
+            setsockopt(&socket, sockopt::UdpGsoSegment, &(PAYLOADS[family] as i32))?;
             keep_to_cpu(1)?;
-            let sent = socket.send_to(&[0; FRAMES * PAYLOAD], (FAR, 9));
+            let (before, started) = (frames_seen()?, Instant::now());
+            let sent =
+                socket.send_to(&vec![0; FRAMES * PAYLOADS[family]], (addresses(FAR)[family], 9));
             keep_to_cpu(0)?;
             sent.context("sending so many packets at once takes Linux 6.11")?;
             let mut hops = 0;
@@ -68,9 +114,21 @@ pub(super) fn rounds() -> Result<Vec<f64>> {
             let elapsed = started.elapsed();
             std::thread::sleep(elapsed / 8);
             Ok(elapsed.as_nanos() as f64 / hops as f64)
-        };
-        (0..ROUNDS).map(round).collect()
-    })
+        })
+    }
+}
+
+/// For IPv4 and for IPv6: Linux alone, and with the tc programs of a healthy router.
+pub(super) fn rounds() -> Result<[[Rounds; 2]; 2]> {
+    let (pairs, mut all) = ([Pair::new(false)?, Pair::new(true)?], <[[Rounds; 2]; 2]>::default());
+    for _ in 0..ROUNDS {
+        for (family, both) in all.iter_mut().enumerate() {
+            for (pair, rounds) in pairs.iter().zip(both) {
+                rounds.push(pair.time(family)?);
+            }
+        }
+    }
+    Ok(all)
 }
 
 /// Frames received and sent by interface `a`.

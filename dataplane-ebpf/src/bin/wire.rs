@@ -17,7 +17,8 @@ use aya_ebpf::programs::XdpContext;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::{MAX_FRAME, MAX_PORTS};
 use sidestep_dataplane_ebpf::wire::{
-    BATCH_HEADERS, CIRCUIT_CPUS, CIRCUIT_FRAME, Circuit, RecordHeader, Wire,
+    BATCH_HEADERS, CIRCUIT_CPUS, CIRCUIT_FRAME, Circuit, Destination, MOST_DESTINATIONS,
+    RecordHeader, Wire,
 };
 
 use crate::support::{Frame, now, publish};
@@ -48,7 +49,14 @@ static CIRCUIT: Array<Circuit> = Array::with_max_entries(CIRCUIT_CPUS as u32, BP
 
 /// By the index of the receiving interface.
 #[map]
-static NEXT: DevMap = DevMap::with_max_entries(16, 0);
+static NEXT: DevMap = DevMap::with_max_entries(32, 0);
+
+#[map]
+static DESTINATIONS: Array<Destination> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// Where `bare_fork` sends its two copies.
+#[map]
+static FORK: DevMap = DevMap::with_max_entries(2, 0);
 
 /// Where `lap_twice` sends its two copies.
 #[map]
@@ -170,7 +178,26 @@ fn pass(_: XdpContext) -> u32 {
 /// The least that an XDP router can do.
 #[xdp]
 fn bare(ctx: XdpContext) -> u32 {
-    NEXT.redirect(Frame(ctx.ctx).ifindex(), 0).unwrap_or(XDP_DROP)
+    send_on(Frame(ctx.ctx))
+}
+
+/// The least that pushes or pops a label.
+#[xdp]
+fn bare_resize(ctx: XdpContext) -> u32 {
+    Frame(ctx.ctx).move_head(-4);
+    send_on(Frame(ctx.ctx))
+}
+
+/// The least that starts two copies.
+#[xdp]
+fn bare_fork(ctx: XdpContext) -> u32 {
+    Frame(ctx.ctx).move_head(-4);
+    FORK.redirect(0, BPF_F_BROADCAST.into()).unwrap_or(XDP_DROP)
+}
+
+#[inline(always)]
+fn send_on(frame: Frame) -> u32 {
+    NEXT.redirect(frame.ifindex(), 0).unwrap_or(XDP_DROP)
 }
 
 /// Ends the copy that the benchmark's circuit does not need.
@@ -208,7 +235,14 @@ fn start_lap(frame: Frame) -> Option<()> {
         (laps_left.wrapping_mul(circuit.multiplier.get()) >> 32) as u32 & circuit.mask.get();
     let word = frame.at::<4>(circuit.offset.get() as usize % CIRCUIT_FRAME)?;
     let old = word.get::<u32, 0>();
-    let new = old ^ change.to_be();
+    let mut new = old ^ change.to_be();
+    if circuit.takes_listed.get() != 0 {
+        let [first, second] = DESTINATIONS.get(laps_left as u32 % MOST_DESTINATIONS)?.0;
+        new = first;
+        if circuit.checksum_offset.get() == 0 {
+            frame.at::<8>(circuit.offset.get() as usize % CIRCUIT_FRAME)?.set::<_, 4>(second);
+        }
+    }
     word.set::<_, 0>(new);
     if let offset @ 1.. = circuit.checksum_offset.get() {
         // RFC 1624, equation 3.

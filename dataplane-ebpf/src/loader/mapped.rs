@@ -8,8 +8,9 @@ use std::ptr::NonNull;
 use aya::maps::MapData;
 
 use crate::protect::{PolicyRule, Settings};
+use crate::route_index::Block;
 use crate::router::{Bucket, Labels, Row, Span, State};
-use crate::wire::{Circuit, Wire};
+use crate::wire::{Circuit, Destination, Wire};
 
 /// A map's value.
 ///
@@ -26,7 +27,7 @@ macro_rules! zeroed {
     )*};
 }
 
-zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit, Settings, PolicyRule);
+zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit, Settings, PolicyRule, Block, Destination);
 
 pub struct Mapped<T: Zeroed> {
     start: NonNull<T>,
@@ -45,9 +46,9 @@ impl<T: Zeroed> Mapped<T> {
         Ok(Self::map(info.max_entries() as usize, libc::MAP_SHARED, map.fd().as_fd().as_raw_fd())?)
     }
 
-    /// One value that no program sees.
-    pub fn private() -> io::Result<Self> {
-        Self::map(1, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1)
+    /// Values that no program sees.
+    pub fn private(count: usize) -> io::Result<Self> {
+        Self::map(count, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1)
     }
 
     fn map(count: usize, flags: libc::c_int, fd: libc::c_int) -> io::Result<Self> {

@@ -28,6 +28,7 @@ use self::daemons::{Process, bfd_config, bgp_config, start_frr};
 pub use self::speaker::{Announcement, Speaker, Upstream};
 pub use self::sweep::Fate;
 use self::sweep::Sweep;
+pub use self::table::{address_in, table};
 use self::wiring::{Wiring, shell};
 use crate::{Fault, Frr, interrupt};
 
@@ -75,7 +76,7 @@ impl Edge {
         [ipv4, ipv6]: [usize; 2],
         bfd: Option<u32>,
     ) -> Result<Self> {
-        let (wiring, table) = (Wiring::build()?, table::table(ipv4, ipv6));
+        let (wiring, table) = (Wiring::build()?, table(ipv4, ipv6));
         let mut responders = Vec::new();
         for (number, upstream) in (1..).zip(&wiring.upstreams).filter(|_| bfd.is_some()) {
             let config = bfd_config(bfd.unwrap_or_default(), Some(format!("10.0.{number}.2")));

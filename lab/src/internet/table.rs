@@ -39,7 +39,7 @@ const IPV6_LENGTHS: [(u8, usize); 12] = [
 ];
 
 /// Sorted, with IPv4 first. Half of the prefixes are drawn inside a shorter one, and more fall there.
-pub(super) fn table(ipv4: usize, ipv6: usize) -> Vec<IpNet> {
+pub fn table(ipv4: usize, ipv6: usize) -> Vec<IpNet> {
     let random = &mut Rng::with_seed(1);
     let ipv4 = draw(ipv4, &IPV4_LENGTHS, random, |random| {
         // The labs' own networks are in 10.0.0.0/8.
@@ -74,7 +74,7 @@ fn draw(
     prefixes
 }
 
-fn address_in(prefix: IpNet, random: &mut Rng) -> IpAddr {
+pub fn address_in(prefix: IpNet, random: &mut Rng) -> IpAddr {
     match prefix {
         IpNet::V4(it) => {
             (it.network() | Ipv4Addr::from_bits(random.u32(..)) & it.hostmask()).into()

@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use ipnet::IpNet;
+
 use super::{Entry, Routing};
 use crate::Unprotected;
 use crate::groups::GroupId;
@@ -73,6 +75,11 @@ impl Installed {
 }
 
 impl Routing {
+    /// What [`Self::settle`] has given for the main table inside a prefix of 16 bits or more, in order.
+    pub fn entries_inside(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, Entry)> {
+        self.table.entries.inside(prefix).map(|(prefix, installed)| (prefix, installed.entry))
+    }
+
     /// The one way to change the table. A group goes with its last route.
     pub(super) fn record(&mut self, now: Instant, key: Key, new: Option<Installed>) {
         let old = match new {

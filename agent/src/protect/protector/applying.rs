@@ -30,6 +30,10 @@ impl Protector {
                 changes.into_iter().map(|change| self.apply(change)).fold(Ok(()), Result::and);
             self.troubles.writing.note("not all is protected", outcome);
         }
+        let indexed = self.maps.refresh_index(now, &self.routing);
+        if indexed.is_err() {
+            self.troubles.indexing.note("some routes are looked up slowly", indexed);
+        }
         self.mark_avoided_ports();
         if self.stage != Stage::Filling && has_changed {
             self.version += 1;
@@ -51,13 +55,13 @@ impl Protector {
                 let backups = group.backups.iter().flatten().map(|backup| &backup.hop);
                 let has_labels =
                     group.primaries.iter().chain(backups).any(|hop| !hop.labels.is_empty());
-                let relay = has_labels.then(|| self.hooks.need_relay(&self.maps));
+                let relay = has_labels.then(|| self.hooks.need_relay(&mut self.maps));
                 self.maps.set_group(id, Some(&group)).and(relay.unwrap_or(Ok(())))
             }
             Change::GroupGone(id) => self.maps.set_group(id, None),
             Change::Entry(key, entry) => {
                 let is_label = matches!(key, sidestep_routing::kernel::Key::Label(_));
-                let relay = is_label.then(|| self.hooks.need_relay(&self.maps));
+                let relay = is_label.then(|| self.hooks.need_relay(&mut self.maps));
                 // Without this route, its packets would be taken for those of another.
                 let written =
                     self.maps.set_entry(key, entry).inspect_err(|_| self.are_maps_whole = false);

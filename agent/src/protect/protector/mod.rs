@@ -20,7 +20,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use self::takeover::{Stage, WAIT_FOR_DAEMON};
 use super::hooks::Hooks;
 use super::labelled_probes::LabelledProbes;
-use super::lease::{Lease, RENEW_EVERY};
+use super::lease::{Lease, RENEW_EVERY, Turn};
 use super::maps::Maps;
 use super::own_routes::OwnRoutes;
 use crate::bmp::Listener;
@@ -88,6 +88,7 @@ struct Troubles {
     dumping: Trouble,
     surveying: Trouble,
     writing: Trouble,
+    indexing: Trouble,
     adding_routes: Trouble,
     room: Trouble,
     paths: Trouble,
@@ -101,7 +102,8 @@ impl Protector {
         reports: UnboundedSender<Report>,
         bmp: Listener,
     ) -> Result<Self> {
-        let (mut maps, netlink, now) = (Maps::load(&config)?, Netlink::open()?, Instant::now());
+        let (mut maps, netlink, now) =
+            (Maps::load(&config, protecting.accelerates)?, Netlink::open()?, Instant::now());
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
         states.set_probes(protecting.probing.general());
         Watcher::spawn(
@@ -182,9 +184,12 @@ impl Protector {
         }
     }
 
+    pub(super) fn begin_turn(&self) -> Turn {
+        self.lease.begin_turn()
+    }
+
     /// Does what is due, and returns when more will be. `is_drained` says that no notice is waiting.
     pub(super) fn work(&mut self, is_drained: bool) -> Instant {
-        let _in_kernel = self.lease.enter_kernel();
         if self.needs_dump && is_drained {
             let dumped = self.dump();
             self.needs_dump =
@@ -220,7 +225,10 @@ impl Protector {
             self.take_over();
         }
         let soonest = self.survey_at.min(now + RENEW_EVERY);
-        self.routing.next_due(now).map_or(soonest, |due| due.min(soonest))
+        [self.routing.next_due(now), self.maps.index_due()]
+            .into_iter()
+            .flatten()
+            .fold(soonest, Ord::min)
     }
 
     pub(super) fn stop(&mut self) {

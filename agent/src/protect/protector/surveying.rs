@@ -89,7 +89,7 @@ impl Protector {
             let (accelerates, carries_labels) =
                 (self.protecting.accelerates, self.routing.carries_labels());
             let uses = Uses { surroundings: &surroundings, accelerates, carries_labels };
-            self.hooks.mend_relay(&self.kernel, &self.maps)?;
+            self.hooks.mend_relay(&self.kernel, &mut self.maps)?;
             let attached = self.hooks.attach(&self.kernel, states, &mut self.maps, uses);
             self.aim_probes();
             attached.and(self.own_routes.mend_rules())?;

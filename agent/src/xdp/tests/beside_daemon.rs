@@ -132,7 +132,7 @@ fn compare(accelerates: bool, kinds: &str) {
             .unwrap();
             let (rules, links) = (&rig.rules, links_of(&rig.rules));
             let socket = PacketSocket::open(libc::ETH_P_ALL as u16).unwrap();
-            for _ in 0..150 {
+            for number in 0..150 {
                 let sample = Sample::random(rules, &mut random, accelerates);
                 let situation = Situation {
                     advice: HashMap::new(),
@@ -167,7 +167,7 @@ fn compare(accelerates: bool, kinds: &str) {
                 let left = next_like(&socket, &bytes);
                 let Some((_, verdict)) = allowed.iter().find(|(frame, _)| *frame == left) else {
                     panic!(
-                        "{:?} left as {left:02x?}, with {:?} dead and {:?} suspect: {allowed:02x?}",
+                        "frame {number}, {:?}, left as {left:02x?}, with {:?} dead and {:?} suspect: {allowed:02x?}",
                         sample.entries, situation.dead, situation.suspect
                     );
                 };

@@ -189,9 +189,16 @@ pub(super) fn counters(answers: &[Answer]) -> Table {
             .iter()
             .map(|counter| (counter.name.clone(), counter.packets))
             .chain(drops);
-        let routes = status.coverage.iter().flat_map(|it| [("routes", it.routes), ("protected routes", it.protected)]);
+        let routes = status
+            .coverage
+            .iter()
+            .flat_map(|it| [("routes", it.routes), ("protected routes", it.protected)]);
         let bmp = status.bmp.iter().flat_map(|it| {
-            [("BMP feeds", it.feeds.into()), ("BMP peers", it.peers.into()), ("BMP updates", it.updates)]
+            [
+                ("BMP feeds", it.feeds.into()),
+                ("BMP peers", it.peers.into()),
+                ("BMP updates", it.updates),
+            ]
         });
         all.filter(|(_, packets)| *packets > 0)
             .chain(routes.chain(bmp).map(|(name, count)| (name.into(), count)))

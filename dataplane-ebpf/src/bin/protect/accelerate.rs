@@ -3,87 +3,64 @@
 //! It never refuses a packet: the kernel gets all that is unusual, and judges it.
 
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
-use aya_ebpf::helpers::generated::bpf_jiffies64;
+use aya_ebpf::bindings::xdp_md;
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MPLS,
 };
 use sidestep_dataplane_ebpf::protect::{MAIN_TABLE, NO_GROUP, NextHop};
+use sidestep_dataplane_ebpf::route_index::block_number;
 use sidestep_dataplane_ebpf::router::{Drop, Event, Port, State, liveness, wiring};
 
-use crate::decide::{Needs, hop_at, hop_to, is_live, primary_for, stand_in, suits};
+use crate::cache::{Cached, Key, cached};
+use crate::decide::{NO_HOP, Needs, hop_at, hop_to, is_live, share_of, stand_in, suits};
 use crate::flow::{Checksum, Flow, HOP_BY_HOP, Halves, has_sound_header, usual_header};
 use crate::maps::{
-    ANY_NEIGHBOUR, CACHE, EXITS, NOWHERE, SETTINGS, STATE, count, count_drop, count_repair,
-    find_port, first_in_chain, group, group_of_label, holds_lease, is_same_mac, port,
+    ANY_NEIGHBOUR, BLOCKS, BUCKETS, NOWHERE, STATE, count, count_drop, count_repair, find_port,
+    first_in_chain, group, is_same_mac, port, redirect,
 };
 use crate::policy::look_up;
 use crate::relabel::relabel;
 use crate::skb::note;
-use crate::support::Frame;
+use crate::support::{Frame, argument};
 
-pub(crate) const CACHE_SLOTS: u32 = 4096;
-/// In place of a family.
-const LABEL: u32 = 1;
+/// Where a frame goes on below its top label.
+const BELOW: usize = ETHERNET_LEN + LABEL_LEN;
 
-/// The group of one destination or label. It holds until the next tick of the kernel's clock,
-/// 10 ms at most, so no agent has to clear it.
-#[repr(C)]
-pub(crate) struct Cached {
-    key: Halves,
-    tick: u64,
-    family: u32,
-    id: u32,
-    /// 0 if the kernel is to forward.
-    primaries: u32,
-    first_primary: NextHop,
-}
-
-#[inline(always)]
-fn slot_of(key: Halves) -> Option<*mut Cached> {
-    let hash = key.folded().swap_bytes().wrapping_mul(0x9e37_79b1);
-    CACHE.get_ptr_mut(hash >> (32 - CACHE_SLOTS.ilog2()))
-}
-
-#[inline(always)]
-fn tick() -> u64 {
-    // SAFETY: the helper takes no arguments. The kernel turns it into a load.
-    unsafe { bpf_jiffies64() }
-}
-
-/// Returns how many primaries the group has.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn fill_cache(family: u32, high: u64, low: u64) -> u32 {
-    let key = Halves(high, low);
-    let (Some(slot), Some(settings)) = (slot_of(key), SETTINGS.get(0)) else { return 0 };
-    // SAFETY: the value is this CPU's, and the caller holds no reference to it meanwhile.
-    let slot = unsafe { &mut *slot };
-    let id = match family {
-        LABEL => group_of_label(high as u32),
-        _ if settings.is_incomplete.get() != 0 => None,
-        _ => look_up(MAIN_TABLE, family, key.words()).map(|route| route.group),
-    };
-    (slot.key, slot.family, slot.tick) = (key, family, tick());
-    (slot.id, slot.primaries) = (id.unwrap_or(NO_GROUP), 0);
-    if let Some(group) = group(slot.id).filter(|it| it.may_accelerate != 0 && holds_lease(settings))
-    {
-        (slot.primaries, slot.first_primary) = (group.primaries.into(), group.hops[0]);
-    }
-    slot.primaries
+extern "C" fn ask_trie(family: u32, first: u64, second: u64) -> u32 {
+    look_up(MAIN_TABLE, family, Halves(first, second).words()).map_or(NO_GROUP, |route| route.group)
 }
 
 #[inline(always)]
-fn cached(family: u32, key: Halves) -> Option<&'static Cached> {
-    let slot = slot_of(key)?;
-    // SAFETY: the value is this CPU's, and XDP runs to its end on one CPU.
-    let read = || unsafe { &*slot };
-    if read().key != key || read().family != family || read().tick != tick() {
+fn group_of<const FAMILY: u8>(address: Halves) -> u32 {
+    let number = [u64::from_be(address.0), u64::from_be(address.1)];
+    let block = BLOCKS.get(block_number(FAMILY == 6, number[0]));
+    let found = block.and_then(|block| block.search::<FAMILY>(number, |it| BUCKETS.get(it)));
+    found.unwrap_or_else(|| {
         core::hint::cold_path();
-        // The compiler must assume that the call reaches the slot.
-        crate::support::opaque(slot as u64);
-        (fill_cache(family, key.0, key.1) != 0).then_some(())?;
-    }
-    Some(read()).filter(|slot| slot.primaries != 0)
+        ask_trie(FAMILY.into(), address.0, address.1)
+    })
+}
+
+/// The position of the next hop for a flow whose primary is in doubt, or [`NO_HOP`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn choose_afresh(ctx: *mut xdp_md, id: u32, index: u32, needs: *const Needs) -> u32 {
+    let choose = || {
+        // SAFETY: every caller passes a reference.
+        let (frame, needs) = (Frame(ctx), unsafe { argument(needs) }?);
+        let (state, group) = (STATE.get(0)?, group(id)?);
+        let primary = hop_at(group, index)?;
+        if is_live(state, group, primary) {
+            return Some(index);
+        }
+        (group.is_protected != 0).then_some(())?;
+        let sender = find_port(frame.ifindex(), frame.at::<ETHERNET_LEN>(0)?.get::<u64, 6>());
+        let sender = if sender < NOWHERE { note::FROM + sender } else { 0 };
+        Some(stand_in(state, id, (index, primary), &Needs { sender, ..*needs }))
+    };
+    choose().unwrap_or(NO_HOP)
 }
 
 /// A frame on a port.
@@ -128,9 +105,14 @@ impl Arrival {
             && (FAMILY == 6 || has_sound_header(self.frame)? && self.admits(flow.source)?)
             && self.is_finished(&flow, ETHERNET_LEN + usual_header(FAMILY));
         is_usual.then_some(())?;
-        let entry = cached(FAMILY.into(), flow.destination)?;
-        let hash = || flow.salted_hash(&self.state.slots[0]);
-        self.send(entry, self.length - ETHERNET_LEN as u32, 0, 0, hash)
+        let entry = cached(Key::of_group(group_of::<FAMILY>(flow.destination)))?;
+        let needs = Needs { length: self.length - ETHERNET_LEN as u32, ..Needs::default() };
+        let hop = self.choose::<false>(entry, needs, || flow.salted_hash(&self.state.slots[0]))?;
+        if hop.depth != 0 {
+            return self.send(hop, relabel(self.frame, 0, Some(&hop.labels), hop.depth.into(), 1));
+        }
+        self.frame.at::<{ ETHERNET_LEN + 20 }>(0)?.set_ip_ttl(FAMILY.into(), flow.ttl - 1);
+        self.send(hop, Some(if FAMILY == 4 { IPV4 } else { IPV6 }))
     }
 
     /// Whether the source is sure to pass `rp_filter`.
@@ -139,7 +121,7 @@ impl Arrival {
         if self.wiring & wiring::FILTERS_SOURCES == 0 {
             return Some(true);
         }
-        let way_back = cached(4, source)?;
+        let way_back = cached(Key::of_group(group_of::<4>(source)))?;
         Some(
             self.wiring & wiring::FILTERS_STRICTLY == 0
                 || hop_to(way_back.id, self.frame.ifindex(), ANY_NEIGHBOUR) < way_back.primaries,
@@ -155,70 +137,94 @@ impl Arrival {
 
     #[inline(always)]
     fn switch(&self, top: Entry) -> Option<u32> {
-        const BELOW: usize = ETHERNET_LEN + LABEL_LEN;
         (top.ttl() > 1).then_some(())?;
-        let entry = cached(LABEL, Halves(top.label().into(), 0))?;
-        let (mut hash, pops) = (0, entry.first_primary.depth == 0);
-        let looks_inside = entry.primaries > 1 || self.wiring & wiring::VETH != 0;
-        if looks_inside || pops && top.is_bottom() {
+        let entry = cached(Key::of_label(top.label()))?;
+        let (mut hash, pops) = (0, entry.primary.depth == 0);
+        if entry.primaries > 1 || self.wiring & wiring::VETH != 0 || pops && top.is_bottom() {
             // Below a second label, only tc looks.
             top.is_bottom().then_some(())?;
-            let flow = match self.frame.at::<2>(BELOW)?.get::<u8, 0>() >> 4 {
-                4 => Flow::read_usual::<4>(self.frame, BELOW, self.length)
-                    .filter(|flow| self.is_finished(flow, BELOW + usual_header(4))),
-                _ => Flow::read_usual::<6>(self.frame, BELOW, self.length)
-                    .filter(|flow| self.is_finished(flow, BELOW + usual_header(6))),
+            hash = match self.frame.at::<2>(BELOW)?.get::<u8, 0>() >> 4 {
+                4 => self.look_inside::<4>(entry),
+                _ => self.look_inside::<6>(entry),
             }?;
-            if entry.primaries > 1 {
-                hash = flow.salted_hash(&self.state.slots[0]);
-            }
         }
-        self.send(entry, self.length - BELOW as u32, 1, (!top.is_bottom()).into(), || hash)
+        let (length, has_more_labels) = (self.length - BELOW as u32, (!top.is_bottom()).into());
+        let hop = self.choose::<true>(
+            entry,
+            Needs { length, has_more_labels, ..Needs::default() },
+            || hash,
+        )?;
+        if hop.depth != 1 {
+            return self.send(hop, relabel(self.frame, 1, Some(&hop.labels), hop.depth.into(), 1));
+        }
+        let swapped = Entry::new(hop.labels[0], top.class(), top.is_bottom(), top.ttl() - 1);
+        self.frame.at::<BELOW>(0)?.set::<_, ETHERNET_LEN>(swapped.0.to_be());
+        self.send(hop, Some(MPLS))
     }
 
-    /// `length` is that of the packet below the `replaced` label.
+    /// Checks the packet below the one label, and returns its flow's hash if that is needed.
     #[inline(always)]
-    fn send(
-        &self,
-        entry: &'static Cached,
-        length: u32,
-        replaced: u32,
-        has_more_labels: u32,
-        hash: impl FnOnce() -> u32,
-    ) -> Option<u32> {
-        let mut needs = Needs { length, has_more_labels, hash: 0, sender: 0 };
-        let (mut hop, mut failed) = (&entry.first_primary, NOWHERE);
-        if entry.primaries > 1 || port(self.state, hop.port.into()).liveness.get() != liveness::LIVE
-        {
-            let group = group(entry.id)?;
-            needs.hash = hash();
-            let index = primary_for(group, needs.hash);
-            hop = hop_at(group, index)?;
-            if !is_live(self.state, group, hop) {
-                (group.is_protected != 0).then_some(())?;
-                failed = hop.port.into();
-                let source = self.frame.at::<ETHERNET_LEN>(0)?.get::<u64, 6>();
-                let sender = find_port(self.frame.ifindex(), source);
-                needs.sender = if sender < NOWHERE { note::FROM + sender } else { 0 };
-                hop = hop_at(group, stand_in(self.state, entry.id, (index, hop), &needs))?;
-            }
-        }
-        let (number, exit) = (hop.port.into(), port(self.state, hop.port.into()));
-        // The kernel may owe the sender a redirect for IP that leaves as it came.
-        let turns_back = replaced == 0 && exit.ifindex.get() == self.frame.ifindex();
-        let takes_redirects = exit.wiring.get() & wiring::NO_REDIRECTS == 0;
-        (takes_redirects && !turns_back && suits(self.state, hop, &needs)).then_some(())?;
+    fn look_inside<const FAMILY: u8>(&self, entry: &Cached) -> Option<u32> {
+        let flow = Flow::read_usual::<FAMILY>(self.frame, BELOW, self.length)?;
+        self.is_finished(&flow, BELOW + usual_header(FAMILY)).then_some(())?;
+        Some(if entry.primaries > 1 { flow.salted_hash(&self.state.slots[0]) } else { 0 })
+    }
 
-        let ether_type = relabel(self.frame, replaced, Some(&hop.labels), hop.depth.into(), 1);
+    #[inline(always)]
+    fn is_clear(&self, hop: &NextHop) -> bool {
+        port(self.state, hop.port.into()).liveness.get() == liveness::LIVE && hop.weight != 0
+    }
+
+    #[inline(always)]
+    fn can_send<const IS_LABELLED: bool>(&self, hop: &NextHop, needs: &Needs) -> bool {
+        let exit = port(self.state, hop.port.into());
+        // The kernel may owe the sender a redirect for IP that leaves as it came.
+        (IS_LABELLED || exit.ifindex.get() != self.frame.ifindex())
+            && exit.wiring.get() & wiring::NO_REDIRECTS == 0
+            && suits(self.state, hop, needs)
+    }
+
+    /// The flow's next hop, if XDP can send there.
+    #[inline(always)]
+    fn choose<const IS_LABELLED: bool>(
+        &self,
+        mut entry: &'static Cached,
+        needs: Needs,
+        hash: impl Fn() -> u32,
+    ) -> Option<&'static NextHop> {
+        let mut position = 0;
+        if entry.primaries > 1 {
+            position = share_of(entry.primaries, hash());
+            entry = cached(entry.key.at(position))?;
+        }
+        if self.is_clear(&entry.primary) {
+            return Some(&entry.primary).filter(|hop| self.can_send::<IS_LABELLED>(hop, &needs));
+        }
+        let (mut hop, mut is_repair) = (&entry.stand_in, true);
+        if !self.is_clear(hop) || !self.can_send::<IS_LABELLED>(hop, &needs) {
+            core::hint::cold_path();
+            let chosen =
+                choose_afresh(self.frame.0, entry.id, position, &Needs { hash: hash(), ..needs });
+            hop = hop_at(group(entry.id)?, chosen)
+                .filter(|hop| self.can_send::<IS_LABELLED>(hop, &needs))?;
+            is_repair = chosen != position;
+        }
+        if is_repair {
+            count_repair(entry.primary.port.into());
+        }
+        Some(hop)
+    }
+
+    /// For a frame that has its new labels, if there is an EtherType.
+    #[inline(always)]
+    fn send(&self, hop: &NextHop, ether_type: Option<u16>) -> Option<u32> {
         let (Some(ether_type), Some(head)) = (ether_type, self.frame.at::<ETHERNET_LEN>(0)) else {
             count_drop(Drop::NotIp);
             return Some(XDP_DROP);
         };
+        let exit = port(self.state, hop.port.into());
         head.set_ethernet(exit.peer_mac.get(), exit.own_mac.get(), ether_type);
-        if failed != NOWHERE {
-            count_repair(failed);
-        }
         count(Event::Accelerated);
-        Some(EXITS.redirect(number, 0).unwrap_or(XDP_DROP))
+        Some(redirect(hop.port.into()))
     }
 }

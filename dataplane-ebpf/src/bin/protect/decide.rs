@@ -13,7 +13,7 @@ use crate::support::{argument, opaque};
 pub(crate) const NO_HOP: u32 = MAX_GROUP_HOPS as u32;
 
 /// What a next hop must suit.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub(crate) struct Needs {
     /// Of the packet below the labels that are replaced; of one segment, if it is still to be cut up.
@@ -60,7 +60,13 @@ pub(crate) fn suits(state: &State, hop: &NextHop, needs: &Needs) -> bool {
 /// The position of the primary that a flow takes.
 #[inline(always)]
 pub(crate) fn primary_for(group: &Group, hash: u32) -> u32 {
-    ((hash & 0xffff) * u32::from(group.primaries)) >> 16
+    share_of(group.primaries.into(), hash)
+}
+
+/// Which of so many equal shares a flow is in.
+#[inline(always)]
+pub(crate) fn share_of(count: u32, hash: u32) -> u32 {
+    ((hash & 0xffff) * count) >> 16
 }
 
 /// A bit for each of a group's primaries that is live.
@@ -141,6 +147,26 @@ pub(crate) fn stand_in(
         NO_HOP if is_dead(state, hop.port) || hop.weight == 0 => first_fit(id, failed, needs, 1),
         found => found,
     }
+}
+
+/// The position of the one next hop that takes every flow of the one at `failed`, or [`NO_HOP`].
+/// It holds for the packets that suit it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub(crate) extern "C" fn sole_stand_in(id: u32, failed: u32) -> u32 {
+    let Some(group) = group(id) else { return NO_HOP };
+    let needs = Needs::default();
+    let first = first_fit(id, failed, &needs, 0);
+    let Some(rank) = hop_at(group, first).map(|hop| hop.rank) else { return NO_HOP };
+    for (index, hop) in (0..).zip(&group.hops) {
+        if index >= u32::from(group.count) {
+            break;
+        }
+        if hop.rank == rank && index != first && fitting_weight(id, index, failed, &needs, 0) != 0 {
+            return NO_HOP;
+        }
+    }
+    first
 }
 
 /// Draws one by weight, from those of the first rank that has any that fit.

@@ -11,6 +11,7 @@
 #![no_main]
 
 mod accelerate;
+mod cache;
 mod decide;
 mod egress;
 mod ingress;

@@ -1,16 +1,19 @@
 //! The maps, and the small questions that every program asks of them.
 
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::helpers::generated::bpf_redirect_map;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::protect::{
     Group, MAX_POLICY_RULES, OwnAddress, PolicyRule, RouteEntry, RouteKey, Settings,
 };
+use sidestep_dataplane_ebpf::route_index::Block;
 use sidestep_dataplane_ebpf::router::{
-    Counters, Drop, Event, LOW_IFINDEXES, MAX_PORTS, Port, State,
+    Bucket, Counters, Drop, Event, LOW_IFINDEXES, MAX_PORTS, Port, State,
 };
 
-use crate::accelerate::{CACHE_SLOTS, Cached};
+use crate::cache::{CACHE_SLOTS, Cached};
 use crate::support::{now, opaque};
 
 #[map]
@@ -25,6 +28,12 @@ pub(crate) static RULES: Array<PolicyRule> =
 
 #[map]
 pub(crate) static ROUTES: LpmTrie<RouteKey, RouteEntry> = LpmTrie::with_max_entries(1, 0);
+
+#[map]
+pub(crate) static BLOCKS: Array<Block> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub(crate) static BUCKETS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 /// The group of each incoming label.
 #[map]
@@ -43,7 +52,7 @@ static OWN_ADDRESSES: HashMap<OwnAddress, u8> =
     HashMap::with_max_entries(1 << 14, BPF_F_NO_PREALLOC);
 
 #[map]
-pub(crate) static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
+static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
 
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
@@ -58,6 +67,15 @@ pub(crate) static CACHE: PerCpuArray<Cached> = PerCpuArray::with_max_entries(CAC
 pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
 /// Stands for any neighbour of an interface. No MAC address is this.
 pub(crate) const ANY_NEIGHBOUR: u64 = 0;
+
+/// Returns the verdict, which is a drop if the port is not among the exits.
+#[inline(always)]
+pub(crate) fn redirect(port: u32) -> u32 {
+    // SAFETY: a `DevMap` is its map definition.
+    unsafe {
+        bpf_redirect_map((&raw const EXITS).cast_mut().cast(), port.into(), XDP_DROP.into()) as u32
+    }
+}
 
 #[inline(always)]
 pub(crate) fn group(id: u32) -> Option<&'static Group> {

@@ -7,7 +7,7 @@ use sidestep_dataplane_ebpf::protect::NextHop;
 use sidestep_dataplane_ebpf::router::{Drop, Event};
 
 use crate::decide::hop_at;
-use crate::maps::{EXITS, SETTINGS, STATE, count, count_drop, group, port};
+use crate::maps::{SETTINGS, STATE, count, count_drop, group, port, redirect};
 use crate::relabel::relabel;
 use crate::skb::{SHOT, Skb};
 use crate::support::Frame;
@@ -84,7 +84,7 @@ pub(crate) fn change_labels(frame: Frame) -> Option<u32> {
         // The agent tries whether a port takes redirects.
         let exit = head.get::<u8, 1>().into();
         frame.move_head(ETHERNET_LEN as i32).then_some(())?;
-        return EXITS.redirect(exit, 0).ok();
+        return Some(redirect(exit));
     }
     let order = Order(head.get::<_, 0>());
     let (labels, depth) = if order.is_from(Origin::Delivery) {

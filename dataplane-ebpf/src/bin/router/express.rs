@@ -14,10 +14,11 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::deliveries::Delivery;
 use crate::flow::{Checksum, Flow, usual_header};
-use crate::maps::LISTS;
+use crate::maps::{LISTS, WORK};
 use crate::rules::find_row;
 use crate::spans::find_span;
-use crate::work::{Hop, NOWHERE};
+use crate::support::opaque;
+use crate::work::{Hop, NOWHERE, this_cpu};
 
 const TOP: usize = ETHERNET_LEN;
 const SECOND: usize = TOP + LABEL_LEN;
@@ -65,6 +66,15 @@ impl Way {
 #[inline(always)]
 fn next_hop(rule: &Row, member: u32) -> u8 {
     rule.ports[member as usize % MAX_NEXT_HOPS]
+}
+
+/// The depth passes through a map, or the kernel's verifier would follow each value on its own.
+#[inline(always)]
+fn ip_offset(depth: u32) -> Option<usize> {
+    let work = this_cpu(&WORK, 0)?;
+    work.depth_in = depth;
+    opaque(core::ptr::from_mut(work) as u64);
+    Some(work.ip_offset())
 }
 
 impl Hop {
@@ -137,27 +147,29 @@ impl Hop {
             return self.express_deliver(slot, rule, top, length);
         }
         if !top.is_bottom() {
-            // The kernel's verifier would follow a look inside once for each depth.
-            (rule.count <= 1).then_some(())?;
             let arrival = Arrival { depth: self.measure_stack(top)?, ..arrival };
-            let way = self.choose_way(slot, rule, 0, arrival)?;
+            let member = match rule.count {
+                ..=1 => 0,
+                _ => self.pick_member(slot, rule, ip_offset(arrival.depth)?, length)?,
+            };
+            let way = self.choose_way(slot, rule, member, arrival)?;
             return Some(self.send_on(way, arrival));
         }
 
-        // Each family gets a copy of its own.
-        let member = match self.frame.at::<TWO_LABELS>(0)?.get::<u8, SECOND>() >> 4 {
-            4 => self.pick_member::<4>(slot, rule, length),
-            _ => self.pick_member::<6>(slot, rule, length),
-        }?;
+        let member = self.pick_member(slot, rule, SECOND, length)?;
         let way = self.straight_on(slot, rule, member, arrival)?;
         Some(self.send_on(way, arrival))
     }
 
     /// The next hop that the packet's flow takes, if the packet is whole.
     #[inline(always)]
-    fn pick_member<const FAMILY: u8>(&self, slot: &Slot, rule: &Row, length: u32) -> Option<u32> {
-        let flow = Flow::read_usual::<FAMILY>(self.frame, SECOND, length)?;
-        Some(flow.pick(slot, rule.count.into(), 0))
+    fn pick_member(&self, slot: &Slot, rule: &Row, offset: usize, length: u32) -> Option<u32> {
+        let pick = |flow: Flow| flow.pick(slot, rule.count.into(), 0);
+        // Each family gets a copy of its own.
+        match self.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 {
+            4 => Flow::read_usual::<4>(self.frame, offset, length).map(pick),
+            _ => Flow::read_usual::<6>(self.frame, offset, length).map(pick),
+        }
     }
 
     /// It also gives each lower entry the new TTL, which nothing reads.

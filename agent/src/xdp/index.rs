@@ -1,9 +1,9 @@
 //! Builds the index of prefixes that the program searches by itself.
 
-use std::array::from_fn;
-
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::{Bucket, Span, SpanTable};
+
+use crate::spans::{bucket_of, cut};
 
 /// Prefixes cluster, so a small table gets more buckets than its spans would fill.
 const FEWEST_BUCKETS: u32 = 256;
@@ -29,42 +29,6 @@ impl Room {
     pub(super) const fn of(slots: u32, prefixes: u32) -> Self {
         Self { spans: slots * (2 * prefixes + 2), buckets: slots * (prefixes + 2 * FEWEST_BUCKETS) }
     }
-}
-
-/// The first and the last address, in the top bits.
-fn bounds(prefix: IpNet) -> [u128; 2] {
-    let first = match prefix {
-        IpNet::V4(v4) => u128::from(v4.addr().to_bits()) << 96,
-        IpNet::V6(v6) => v6.addr().to_bits(),
-    };
-    [first, first | u128::MAX.checked_shr(prefix.prefix_len().into()).unwrap_or(0)]
-}
-
-/// Where each span starts, and its action. The prefixes are in order, so each follows those that cover it.
-fn cut(prefixes: impl Iterator<Item = (IpNet, u32)>) -> Vec<(u128, u32)> {
-    let mut spans = vec![(0, 0)];
-    let mut start = |first: u128, action: u32| {
-        spans.pop_if(|(last_start, _)| *last_start == first);
-        if spans.last().is_none_or(|&(_, before)| before != action) {
-            spans.push((first, action));
-        }
-    };
-    // The last address and the action of each prefix that covers this point.
-    let mut open: Vec<(u128, u32)> = Vec::new();
-    for next in prefixes.map(|(prefix, action)| Some((bounds(prefix), action))).chain([None]) {
-        let ends_before =
-            |(last, _): &mut (u128, u32)| next.is_none_or(|([first, _], _)| *last < first);
-        while let Some((last, _)) = open.pop_if(ends_before) {
-            if let Some(after) = last.checked_add(1) {
-                start(after, open.last().map_or(0, |&(_, action)| action));
-            }
-        }
-        if let Some(([first, last], action)) = next {
-            start(first, action);
-            open.push((last, action));
-        }
-    }
-    spans
 }
 
 impl Index {
@@ -117,10 +81,8 @@ impl Index {
         self.spans[first..=last]
             .iter_mut()
             .for_each(|span| span.search_until = self.first.spans + last as u32);
-        self.buckets.push(Bucket {
-            ends: from_fn(|part| parts.get(part + 1).map_or(Bucket::LAST_PLACE, |it| it.0 - 1)),
-            actions: from_fn(|part| parts.get(part).map_or(0, |&(.., action)| action)),
-        });
+        let parts: Vec<_> = parts.into_iter().map(|(start, _, action)| (start, action)).collect();
+        self.buckets.push(bucket_of(&parts));
     }
 
     pub(super) fn describe(&self, table: &SpanTable) {
@@ -147,6 +109,7 @@ mod tests {
     use std::net::Ipv6Addr;
 
     use super::*;
+    use crate::spans::bounds;
 
     fn look_up(index: &Index, table: &SpanTable, address: Ipv6Addr) -> u32 {
         let halves = [(address.to_bits() >> 64) as u64, address.to_bits() as u64];
