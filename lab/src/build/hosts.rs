@@ -11,7 +11,9 @@ use sidestep_planner::topology::{Node, RouterId};
 use super::network::{HOST_SETTINGS, Site, mac};
 use crate::{Lab, wire};
 
-const FIRST_IFINDEX: u32 = 2;
+/// Between those of routers' ports and those of wires. Once a tunnel's module is loaded, the lowest
+/// are taken in every new namespace.
+const FIRST_IFINDEX: u32 = 500;
 /// Hosts reach everything through these, so their subnets may span routers.
 const GATEWAYS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(169, 254, 1, 1)),

@@ -13,7 +13,7 @@ use crate::wire::Wires;
 use crate::{Control, Lab, Namespace, interrupt};
 
 const LOOPBACK: u32 = 1;
-/// Above those of a host's interfaces.
+/// Above those of the interfaces that tunnels' modules put in every namespace.
 const FIRST_PORT_IFINDEX: u32 = 10;
 
 pub(super) const HOST_SETTINGS: &[(&str, &str)] = &[

@@ -24,14 +24,15 @@ const SUITES: [(&str, &[&str]); 2] = [
     ),
 ];
 
-/// These take minutes under emulation, and other tests cover what they need of the kernel.
-const TOO_SLOW: [&str; 7] = [
+/// These take minutes under emulation, or two CPUs. Other tests cover what they need of the kernel.
+const TOO_SLOW: [&str; 8] = [
     "frr::repairs::a_repair_heeds_the_firewall",
     "frr::repairs::a_repair_with_no_room",
     "frr::repairs::so_they_do_on_an_accelerated_router",
     "xdp::tests::against_interpreter::the_program_does_what_the_interpreter_says",
     "xdp::tests::hitless::copies_that_arrive_on_two_cpus",
     "interfaces::recovering::a_full_disk",
+    "interfaces::recovering::a_port_that_loses_one_cpus_frames",
     "interfaces::recovering::with_damaged_or_missing_files",
 ];
 
