@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use sidestep_lab::measure::{Experiment, Stream, Traffic};
 use sidestep_lab::{Control, Fault, Lab, Routing, Temporary};
 use sidestep_linux::{FibNotice, Netlink};
@@ -13,7 +13,7 @@ use crate::Bench;
 use crate::networks::{cut, fair_trials, load, traffic};
 use crate::sheet::{Cell, Sheet, cell, median, spread};
 
-const CUTS: usize = 10;
+const CUTS: usize = 7;
 const PEERS_CUTS: usize = 3;
 const RATE: u32 = 20_000;
 /// How long a router with no daemon is given to recover.
@@ -46,6 +46,8 @@ impl Case {
     fn lab(&self, bench: &Bench, control: Control) -> Result<(Temporary, Traffic)> {
         let (mut options, mut topology) = (bench.options(), load(self.source)?);
         (options.control, options.routing) = (control, self.routing);
+        // After a short loss of carrier, FRR 8.4 does not always put its next hops back.
+        options.frr_programs = Some(bench.newer_frr.clone().context("this part needs FRR 10.3")?);
         topology.settings.probes = Some(Probes::default());
         let lab = Temporary::new("bench", topology, &options)?;
         let mut flow = traffic(lab.topology(), "h1", self.to)?;

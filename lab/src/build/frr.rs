@@ -87,7 +87,7 @@ impl Lab {
         Ok(())
     }
 
-    fn frr_release(&self) -> Result<Frr> {
+    pub(super) fn frr_release(&self) -> Result<Frr> {
         self.manifest.frr_programs.clone().map_or_else(Frr::find, |folder| Ok(Frr::at(folder)))
     }
 

@@ -48,7 +48,9 @@ impl Lab {
                 ));
             }
             // After a short loss of carrier, FRR 8.4 never puts that member back in a kernel's group.
-            ("zebra", _) if self.manifest.routing == Routing::Bgp => {
+            ("zebra", _)
+                if self.manifest.routing == Routing::Bgp && !self.frr_release()?.has_mgmtd() =>
+            {
                 return Ok("no zebra nexthop kernel enable\n".into());
             }
             ("isisd", _) => self.isis(router)?,

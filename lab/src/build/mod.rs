@@ -97,7 +97,8 @@ impl Lab {
         require_root("a lab")?;
         topology.add_default_hosts();
         options.check(&topology)?;
-        let frr = options.runs_frr().then(Frr::find).transpose()?;
+        let find_frr = || options.frr_programs.clone().map_or_else(Frr::find, |it| Ok(Frr::at(it)));
+        let frr = options.runs_frr().then(find_frr).transpose()?;
         if options.runs_frr() || options.control != Control::Controller {
             let settings = &mut topology.settings;
             settings.igp =

@@ -61,6 +61,8 @@ pub struct Options {
     pub igp_is_frr: bool,
     /// Whether agents with no controller forward in XDP, rather than leave that to the kernel.
     pub accelerates: bool,
+    /// The folder of FRR's programs, in place of the one that would be found.
+    pub frr_programs: Option<PathBuf>,
 }
 
 impl Options {
@@ -79,6 +81,7 @@ impl Options {
             keeps_default_probes: false,
             igp_is_frr: false,
             accelerates: false,
+            frr_programs: None,
         }
     }
 
