@@ -19,12 +19,15 @@ pub use outage::{Delivery, Trial};
 pub(crate) use stream::keep_cpus_awake;
 pub use stream::{Stream, Traffic};
 
-use crate::{Control, Fault, Lab, Part, interrupt};
+use crate::{Control, Fault, Lab, Part, Routing, interrupt};
 
 /// Test packets flow this long before a cut, and at least twice as long after it.
 const LEAD_IN: Duration = Duration::from_millis(100);
 /// What the lab gets to calm down in, after a link returns.
 const REST: Duration = Duration::from_millis(60);
+/// ospfd works out external routes a second after the others. If the link is back by then, it does
+/// not put back those that the kernel has removed.
+const FOR_EXTERNAL_ROUTES: Duration = Duration::from_millis(1500);
 const MISSES: &str = "The test packets do not cross what fails, so expect no outage.";
 const SOURCE_PORTS: std::ops::Range<u16> = 40_000..44_096;
 
@@ -107,6 +110,9 @@ impl Lab {
             self.warm_up(&traffic)?;
             let trial = Stream::open(self, &traffic)?
                 .trial(timeout, || self.fail(&parts, experiment.fault));
+            if self.routing() == Some(Routing::FrrOspf) {
+                std::thread::sleep(FOR_EXTERNAL_ROUTES);
+            }
             self.restore(&parts)?;
             trials.push(trial?);
             self.wait_until_ready()?;
