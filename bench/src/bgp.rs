@@ -7,8 +7,8 @@ use sidestep_lab::internet::{Edge, LONG_PATH, SHORT_PATH};
 use sidestep_lab::{Fault, Frr};
 
 use crate::Bench;
-use crate::quiet::{percent_of_core, rest};
-use crate::sheet::{Cell, Sheet, cell, median};
+use crate::quiet::{megabytes, percent_of_core, rest};
+use crate::sheet::{Cell, Sheet, cell, median, worst};
 
 pub(crate) const FULL: [usize; 2] = [1_000_000, 200_000];
 const SMALL: [usize; 2] = [800, 200];
@@ -59,22 +59,12 @@ impl Cuts {
     }
 
     fn cell(&self) -> Cell {
-        let worst = self.milliseconds.iter().copied().fold(0.0, f64::max);
         cell!(
             "{median_ms:.2} ms, at worst {worst_ms:.2} ms",
             median_ms = self.median(),
-            worst_ms = worst
+            worst_ms = worst(&self.milliseconds)
         )
     }
-}
-
-/// The sum of some lines of a file in /proc, in MB.
-fn megabytes(file: &str, names: &[&str]) -> Result<f64> {
-    let text = std::fs::read_to_string(file)?;
-    let lines =
-        text.lines().filter_map(|line| line.split_once(':')).filter(|it| names.contains(&it.0));
-    let kibibytes = lines.map(|(_, value)| value.trim_end_matches("kB").trim().parse::<f64>());
-    Ok(kibibytes.sum::<Result<f64, _>>()? * 1024.0 / 1e6)
 }
 
 fn kernels_megabytes() -> Result<f64> {

@@ -19,6 +19,18 @@ pub(crate) fn cpu_time(pid: i32) -> Result<Duration> {
     std::fs::read_dir(format!("/proc/{pid}/task"))?.map(of_thread).sum()
 }
 
+/// The sum of some lines of a file in /proc, in MB.
+pub(crate) fn megabytes(file: &str, names: &[&str]) -> Result<f64> {
+    let text = std::fs::read_to_string(file)?;
+    let lines =
+        text.lines().filter_map(|line| line.split_once(':')).filter(|it| names.contains(&it.0));
+    let lines: Vec<_> = lines.collect();
+    anyhow::ensure!(lines.len() == names.len(), "{file} lacks one of {names:?}");
+    let kibibytes =
+        lines.iter().map(|(_, value)| value.trim_end_matches("kB").trim().parse::<f64>());
+    Ok(kibibytes.sum::<Result<f64, _>>()? * 1024.0 / 1e6)
+}
+
 pub(crate) fn idle(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut star = load("leaf-spine:1x4")?;
     star.settings.probes = Some(Probes::default());
@@ -26,11 +38,7 @@ pub(crate) fn idle(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let lab = bench.lab(star)?;
     let pid = lab.pid(Daemon::Agent(centre)).context("the agent has ended")?;
     let share = percent_of_core(pid, rest)?;
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let resident = status.lines().find_map(|line| {
-        line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
-    });
-    let megabytes = resident.context("no VmRSS")? * 1024.0 / 1e6;
+    let megabytes = megabytes(&format!("/proc/{pid}/status"), &["VmRSS"])?;
 
     sheet.section("An idle agent with four ports");
     sheet.figure("CPU", cell!("{percent:.1}% of a core", percent = share), "");
