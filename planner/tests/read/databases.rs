@@ -173,3 +173,12 @@ fn an_lsp_whose_name_is_odd_never_joins_the_one_before() {
         "LSP's name",
     );
 }
+
+#[test]
+fn a_network_too_large_for_its_rules_is_read_and_then_refused() {
+    let topology = parse("a.txt", frr_ring(4001, &[], &[])).unwrap();
+    let planner = sidestep_planner::Planner::new(&topology);
+    for error in [planner.plan().err(), planner.repairs().err()] {
+        assert!(error.unwrap().to_string().contains("more than 4000"));
+    }
+}

@@ -197,9 +197,9 @@ impl Router {
                 self.entries.insert(key, entry);
             }
             Change::Entry(key, None) => {
-                let own = |kind| Some(OwnKey { table: MAIN_TABLE, prefix: key.in_main()?, kind });
-                let mut owns = [OwnKind::Carried, OwnKind::Standby].into_iter().filter_map(own);
-                assert!(!owns.any(|it| self.own_routes.contains_key(&it)), "{key:?}");
+                // A last resort is a default route in a table of its own, and needs no entry.
+                let mut owns = self.own_routes.keys().filter(|it| it.kind < OwnKind::Guard);
+                assert!(!owns.any(|it| Key::main(it.prefix) == key), "{key:?}");
                 assert!(self.entries.remove(&key).is_some());
             }
             Change::AddRoute(own, route) => {
