@@ -20,6 +20,8 @@ use crate::quiet::percent_of_core;
 use crate::sheet::{Sheet, cell, median};
 use crate::triangle::{OFFLOADS, Triangle};
 
+/// The agent gets no flag for it, and must then be found probing at this interval.
+const DEFAULT_INTERVAL: Duration = Duration::from_millis(10);
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_secs(2);
 /// For the agent to start, or to trust its ports again.
@@ -87,8 +89,11 @@ fn measure(bench: &Bench, next_hops: usize, interval: Duration) -> Result<[f64; 
     let mut triangle = Triangle::wire(bench, OFFLOADS)?;
     triangle.run(&format!("LINKS={}; {WIRING}", next_hops / 2))?;
     let mut command = triangle.command("a", &bench.sidestep);
-    command.args(["agent", "--kernel", "--state-dir", "a", "--probe-interval"]);
-    let agent = command.arg(format!("{interval:?}")).stderr(Stdio::null()).spawn()?;
+    command.args(["agent", "--kernel", "--state-dir", "a"]);
+    if interval != DEFAULT_INTERVAL {
+        command.arg(format!("--probe-interval={interval:?}"));
+    }
+    let agent = command.stderr(Stdio::null()).spawn()?;
     let (pid, router) = (agent.id().cast_signed(), triangle.namespace("a")?);
     triangle.keep(agent);
     let mut shares = [Vec::new(), Vec::new()];

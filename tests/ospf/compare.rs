@@ -7,7 +7,7 @@ use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::{Neighbour, NextHop, Paths, plan_paths};
 use sidestep_planner::topology::Protection;
 
-use super::network::{AreaKind, Network, Suite, Version};
+use super::network::{AreaKind, Network, Router, Suite, Version};
 use super::tables::{Forwarding, Hop, Route, Table, Trail};
 
 /// What one router knows, and what it has made of that.
@@ -205,6 +205,28 @@ impl Comparison<'_> {
             && in_nssa.flat_map(|it| &it.externals).any(|it| version.external(it.number) == net)
     }
 
+    /// An ABR of FRR that reaches a translator through a stub area or an NSSA advertises no way to
+    /// it. Whether it has dropped the route or knows a better one, no LSA outside that area tells.
+    fn meets_abr_beside_translator(&self, net: IpNet, trail: &Trail) -> bool {
+        let Forwarding { network, version, .. } = *self.forwarding;
+        let brings_it = |it: &&Router| {
+            it.externals.iter().any(|external| version.external(external.number) == net)
+        };
+        let areas = network.routers.iter().filter(brings_it).map(|it| &network.areas[it.area]);
+        let translators: Vec<_> =
+            areas.filter(|it| it.kind == AreaKind::Nssa).flat_map(|it| &it.abrs).collect();
+        let is_unseen = |area: usize| network.areas_of(self.router).all(|it| it.0 != area);
+        let is_beside_one = |&router: &usize| {
+            network.areas_of(router).any(|(number, area)| {
+                area.kind != AreaKind::Normal
+                    && is_unseen(number)
+                    && area.abrs.contains(&router)
+                    && area.abrs.iter().any(|abr| *abr != router && translators.contains(&abr))
+            })
+        };
+        network.suite == Suite::Frr && trail.routers.iter().any(is_beside_one)
+    }
+
     fn has_sr(&self) -> bool {
         self.forwarding.network.has_sr && self.forwarding.version == Version::V2
     }
@@ -231,12 +253,22 @@ impl Comparison<'_> {
         let alternate = |hop: Hop| {
             let trail = self.forwarding.trail(&hop, net);
             // RFC 5286, section 3.5. A router of BIRD's OSPFv3 may not know a stub router for one.
+            let is_transit = trail.routers.len() > 1 || self.is_neighbours_address(net, hop.router);
             let is_spared = network.routers[hop.router].is_stub_router
-                && trail.routers.len() > 1
+                && is_transit
                 && !self.hides_stub_routers();
             (self.survives(&hop, &trail, failed, self.protect) && !is_spared).then_some(trail)
         };
         hops.filter_map(alternate).collect()
+    }
+
+    /// ospf6d 10 advertises each end of a link by itself. The other end passes such a packet on.
+    fn is_neighbours_address(&self, net: IpNet, router: usize) -> bool {
+        let Forwarding { network, version, .. } = *self.forwarding;
+        network.links_of(router).any(|(id, link)| {
+            let mut others = link.ends.iter().filter(|end| end.0 != router);
+            others.any(|end| net == network.address(version, id, end.0).addr().into())
+        })
     }
 
     /// A forwarding address on a LAN may be the failed neighbour's, for all that the LSAs say.
@@ -267,6 +299,8 @@ impl Comparison<'_> {
         };
         if trail.links.iter().any(is_uneven_lan) {
             // A member may reach it as cheaply through us. These daemons ignore that, but others do not.
+            false
+        } else if self.meets_abr_beside_translator(net, trail) {
             false
         } else if self.hides_stub_routers() {
             stays_in_sight && trail.routers == trail.ends && !self.may_be_forwarding_address(net)

@@ -118,7 +118,7 @@ fn converge(site: &mut Site, network: &Network, seed: u64) -> [Vec<View>; 2] {
         }));
     }
     let (started, mut changed) = (Instant::now(), Instant::now());
-    let mut tables = None::<Vec<Table>>;
+    let (mut tables, mut has_recalculated) = (None::<Vec<Table>>, network.suite != Suite::Frr);
     loop {
         for watch in &mut watches {
             let outcome = watch.is_settled(site, network);
@@ -141,6 +141,9 @@ fn converge(site: &mut Site, network: &Network, seed: u64) -> [Vec<View>; 2] {
                 watches.iter().zip(tables).map(|(it, table)| it.view(table)).collect();
             let of_v3 = views.split_off(routers.len());
             return [views, of_v3];
+        } else if changed.elapsed() > QUIET / 2 && !has_recalculated {
+            routers.clone().for_each(|router| recalculate(site, router));
+            has_recalculated = true;
         } else if changed.elapsed() > QUIET {
             tables = Some(
                 watches.iter().map(|it| table(site, network, it.version, it.router)).collect(),
@@ -149,6 +152,13 @@ fn converge(site: &mut Site, network: &Network, seed: u64) -> [Vec<View>; 2] {
             std::thread::sleep(Duration::from_secs(2));
         }
     }
+}
+
+/// ospfd works out labels, and some external routes, only with a whole calculation. An LSA that comes
+/// after the last one may so go unheeded. Changing this setting, and back, starts another.
+fn recalculate(site: &Site, router: usize) {
+    let lines = "router ospf\ncompatible rfc1583\nno compatible rfc1583";
+    site.configure_frr(&name(router), "ospfd", lines);
 }
 
 fn table(site: &Site, network: &Network, version: Version, router: usize) -> Table {
