@@ -103,6 +103,7 @@ pub enum FibNotice {
     },
     Neighbour {
         ifindex: u32,
+        has_failed: bool,
     },
     /// A routing rule, a qdisc, a filter or a forwarding setting has changed.
     Policy,
@@ -202,7 +203,11 @@ fn read_notice(message: &[u8]) -> Option<FibNotice> {
                 is_gone: kind == libc::RTM_DELADDR,
             }
         }
-        libc::RTM_NEWNEIGH => FibNotice::Neighbour { ifindex: word(4)? },
+        // An entry that is deleted first fails. While packets use it, that is all that happens.
+        libc::RTM_NEWNEIGH => {
+            let state = u16::from_ne_bytes(*body.get(8..)?.first_chunk()?);
+            FibNotice::Neighbour { ifindex: word(4)?, has_failed: state & libc::NUD_FAILED != 0 }
+        }
         libc::RTM_NEWRULE..=libc::RTM_DELTFILTER | libc::RTM_NEWNETCONF => FibNotice::Policy,
         _ => return None,
     })

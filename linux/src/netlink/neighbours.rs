@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
@@ -39,12 +39,21 @@ impl Netlink {
     /// The entry is left stale, so the kernel checks it by itself 5 s after the last such call.
     pub fn keep_neighbour(&self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
         let mut message = about(ifindex, address);
-        if self.is_permanent(&message) == Some(true) {
-            return Ok(());
-        }
+        let flags = match self.is_permanent(&message) {
+            Some(true) => return Ok(()),
+            Some(false) => NLM_F_CREATE | NLM_F_REPLACE,
+            // zebra may be adding a permanent one just now.
+            None => NLM_F_CREATE | NLM_F_EXCL,
+        };
         message.header.state = NeighbourState::Stale;
         message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.into()));
-        self.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+        match self.request(Message::NewNeighbour(message), flags) {
+            // A packet has made the entry meanwhile, or zebra has.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                self.keep_neighbour(ifindex, address, mac)
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Whether the kernel has asked for its MAC address in vain.

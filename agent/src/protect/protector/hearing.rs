@@ -30,10 +30,14 @@ impl Protector {
                     !self.kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
                 Some(KernelEvent::AddressGone { ifindex, address, was_last })
             }
-            FibNotice::Neighbour { ifindex }
+            FibNotice::Neighbour { ifindex, .. }
                 if self.ports.states().numbers_on(ifindex).next().is_none() =>
             {
                 return;
+            }
+            FibNotice::Neighbour { has_failed: true, .. } => {
+                self.has_lost_neighbour_entry = true;
+                None
             }
             FibNotice::Overrun => {
                 if !std::mem::replace(&mut self.needs_dump, true) {

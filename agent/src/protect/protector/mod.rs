@@ -64,6 +64,7 @@ pub(super) struct Protector {
     are_rules_known: bool,
     are_maps_whole: bool,
     needs_dump: bool,
+    has_lost_neighbour_entry: bool,
     surveyed: Instant,
     survey_at: Instant,
     reviewed: Instant,
@@ -148,6 +149,7 @@ impl Protector {
             are_rules_known: false,
             are_maps_whole: true,
             needs_dump: true,
+            has_lost_neighbour_entry: false,
             surveyed: now,
             survey_at: now,
             reviewed: now,
@@ -196,6 +198,11 @@ impl Protector {
                 self.troubles.dumping.note("cannot read the kernel's routes", dumped).is_none();
         }
         let now = Instant::now();
+        // At a lost carrier, zebra removes its entry for BGP unnumbered long before the routes.
+        if std::mem::take(&mut self.has_lost_neighbour_entry) {
+            self.follow_ports(now);
+            self.keep_silent_neighbours();
+        }
         if now >= self.survey_at {
             self.survey(now);
         }

@@ -172,7 +172,7 @@ impl Protector {
     }
 
     /// The kernel would soon give up on a silent neighbour, and its packets would reach no repair.
-    fn keep_silent_neighbours(&self) {
+    pub(super) fn keep_silent_neighbours(&self) {
         for (port, neighbour) in self.routing.neighbours() {
             let mac = word_mac(self.ports.states().port(port).peer_mac.get());
             let is_silent = self.ports.get(port).is_some_and(|it| {
