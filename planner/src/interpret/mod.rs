@@ -19,7 +19,7 @@ use crate::topology::Protection;
 pub const MAX_LOOKUPS: usize = 8;
 
 /// The part of a packet that routers act on and change.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct Packet {
     pub stack: Stack,
     pub repairs: u8,
@@ -273,6 +273,19 @@ impl Branch {
     fn end(self, action: Action) -> Verdict {
         let Self { share, failover, avoided, took_advice, .. } = self;
         Verdict { action, share, failover, tell_sender: None, avoided, took_advice }
+    }
+}
+
+/// A `SmallVec` clones itself item by item, which would be a tenth of the verifier's time.
+impl Clone for Packet {
+    #[inline]
+    fn clone(&self) -> Self {
+        let stack = match self.stack[..] {
+            [only] => Stack::from_buf_and_len([only; 4], 1),
+            [top, bottom] => Stack::from_buf_and_len([top, bottom, bottom, bottom], 2),
+            _ => Stack::from_slice(&self.stack),
+        };
+        Self { stack, ..*self }
     }
 }
 

@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use super::bits::{BitSets, contains, overlap};
-use super::walk::{Fate, State, Walk, exit_link};
+use super::walk::{Fate, MOST_STATES, State, Walk, exit_link};
 use crate::interpret::Action;
 use crate::topology::LinkId;
 
@@ -21,6 +21,8 @@ pub(super) struct Baseline {
     /// By state: the links that its packets go on to cross, and the sources that they come from.
     links: BitSets,
     sources: BitSets,
+    /// Faulty rules may repair with nothing failed. States are then less alike than `find` takes them to be.
+    has_repairs: bool,
 }
 
 /// Positions among the sources.
@@ -41,8 +43,8 @@ impl Sources {
 }
 
 impl Baseline {
-    /// The walk has nothing failed, and has found no loop from these sources.
-    pub(super) fn of(walk: &mut Walk, sources: &[State]) -> Self {
+    /// The walk has nothing failed. `None` if a packet of these sources loops.
+    pub(super) fn of(walk: &mut Walk, sources: &[State]) -> Option<Self> {
         let routers = walk.plan.routers.len();
         let links = exit_link(walk.plan, routers);
         let mut baseline = Self {
@@ -51,8 +53,10 @@ impl Baseline {
             senders: vec![Positions::new(); links],
             links: BitSets::new(links),
             sources: BitSets::new(sources.len()),
+            has_repairs: false,
         };
-        let starts: Vec<_> = sources.iter().map(|start| baseline.record(walk, start)).collect();
+        let starts = sources.iter().map(|start| baseline.record(walk, start, 0));
+        let starts = starts.collect::<Option<Vec<_>>>()?;
         baseline.sources.grow_to(baseline.states.len());
         for (source, start) in starts.into_iter().enumerate() {
             baseline.sources.insert(start, source);
@@ -60,24 +64,33 @@ impl Baseline {
         for (position, (.., next)) in baseline.states.iter().enumerate().rev() {
             next.iter().for_each(|&next| baseline.sources.include(next, position));
         }
-        baseline
+        Some(baseline)
     }
 
     /// Returns the state's position.
-    fn record(&mut self, walk: &mut Walk, state: &State) -> usize {
+    fn record(&mut self, walk: &mut Walk, state: &State, hops: usize) -> Option<usize> {
         if let Some(known) = self.find(state) {
-            return known;
+            return Some(known);
         }
-        let (mut links, mut next) = (Positions::new(), Positions::new());
+        if hops > walk.most_hops() || self.states.len() > MOST_STATES {
+            return None;
+        }
+        let (mut links, mut next, mut fate) = (Positions::new(), Positions::new(), Fate::default());
         for verdict in walk.verdicts(state) {
             if verdict.action == Action::Deliver {
                 links.push(exit_link(walk.plan, state.router));
             }
-            if let Action::Forward(port, packet) = verdict.action
-                && let Some((link, _, after)) = walk.cross(state.router, port, packet)
+            fate.note_failover(&verdict);
+            self.has_repairs |= verdict.failover.is_some();
+            if let Action::Forward(port, packet) = &verdict.action
+                && let Some((link, cost, after)) = walk.cross(state.router, *port, packet.clone())
             {
+                let position = self.record(walk, &after, hops + 1)?;
+                fate.include(self.states[position].1.after_link(cost, packet.stack.len()));
                 links.push(link);
-                next.push(self.record(walk, &after));
+                next.push(position);
+            } else {
+                fate.include(walk.fate_after(state.router, verdict.action));
             }
         }
         let position = self.states.len();
@@ -88,8 +101,8 @@ impl Baseline {
         }
         next.iter().for_each(|&next| self.links.include(position, next));
         self.by_router[state.router].push(position);
-        self.states.push((state.clone(), walk.fate(state), next));
-        position
+        self.states.push((state.clone(), fate, next));
+        Some(position)
     }
 
     /// A packet's count of repairs matters only where it meets a failure.
@@ -98,6 +111,10 @@ impl Baseline {
             let known = &self.states[position].0.packet;
             known.stack == packet.stack && known.keep_waypoints == packet.keep_waypoints
         })
+    }
+
+    pub(super) fn exact_fate(&self, source: &State) -> Option<Fate> {
+        self.unchanged_fate(source, &[], &[]).filter(|_| !self.has_repairs)
     }
 
     /// The links that are `suspect` may be thousands, so they come as a set.

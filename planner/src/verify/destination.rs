@@ -43,13 +43,16 @@ impl Check<'_> {
                 });
                 continue;
             };
-            let fate = walk.fate(&start);
-            report.deepest = report.deepest.max(fate.deepest);
-            self.judge(&mut report, &mut walk, destination, &start, fate, Duty::Deliver);
             sources.push(start);
         }
-        if report.fault_count == 0 {
-            let baseline = Baseline::of(&mut walk, &sources);
+        let baseline = Baseline::of(&mut walk, &sources);
+        for start in &sources {
+            let known = baseline.as_ref().and_then(|it| it.exact_fate(start));
+            let fate = known.unwrap_or_else(|| walk.fate(start));
+            report.deepest = report.deepest.max(fate.deepest);
+            self.judge(&mut report, &mut walk, destination, start, fate, Duty::Deliver);
+        }
+        if let Some(baseline) = baseline.filter(|_| report.fault_count == 0) {
             for (row, family) in self.families.iter().enumerate() {
                 for scenario in family.toward(number, exits) {
                     let walk =
@@ -88,7 +91,7 @@ impl Check<'_> {
         }
         let affected = sources.iter().enumerate().filter(|(source, _)| met.contains(*source));
         let affected: Vec<_> = affected.map(|(_, start)| start).collect();
-        let mut walk = walk.following_advice(whole_ladder);
+        let mut walk = walk.following_advice(whole_ladder).with_room_for(3 * affected.len());
 
         // The first round is the first packet. Later ones follow what the routers tell each other.
         let mut rounds = Vec::new();

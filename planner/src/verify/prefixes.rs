@@ -4,10 +4,13 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
+use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
 use crate::ir::{Exit, Plan, PrefixRule, RouterRules};
 use crate::topology::RouterId;
+
+const BATCH: usize = 256;
 
 /// A router with no prefix is still a destination: its SID is tried by way of its first address.
 pub(super) fn with_every_router_addressed(plan: &Plan) -> Cow<'_, Plan> {
@@ -67,7 +70,12 @@ pub(super) fn distinct<'p>(plan: &'p Plan) -> Vec<IpNet> {
         };
         plan.routers.iter().map(of_router).collect::<Vec<_>>()
     };
-    let mut seen = FxHashSet::default();
-    let new = prefixes.iter().enumerate().filter(|&entry| seen.insert(treatment(entry)));
-    new.map(|(_, &prefix)| prefix).collect()
+    let (mut seen, mut found) = (FxHashSet::default(), Vec::new());
+    // In batches, as the treatments of all prefixes would take much memory.
+    for (batch, some) in prefixes.chunks(BATCH).enumerate() {
+        let numbered = some.par_iter().enumerate().map(|(at, prefix)| (BATCH * batch + at, prefix));
+        let treated = some.iter().zip(numbered.map(treatment).collect::<Vec<_>>());
+        found.extend(treated.filter_map(|(&prefix, it)| seen.insert(it).then_some(prefix)));
+    }
+    found
 }

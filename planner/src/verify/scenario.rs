@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use rayon::prelude::*;
 use serde::Serialize;
 
 use super::bits::set_of;
@@ -120,6 +121,7 @@ impl Family {
         graph: &Graph,
         sets: impl Iterator<Item = Failures>,
     ) -> Self {
+        let sets = Vec::from_iter(sets).into_par_iter();
         let scenarios: Vec<_> = sets.map(|failures| Scenario::new(graph, failures)).collect();
         let possible = scenarios.len() as u128;
         Self { name: name.into(), claim, possible, scenarios, is_of_exits: false, stride: 1 }

@@ -16,7 +16,7 @@ use crate::paths::{Cost, Edge, Graph};
 use crate::topology::{LinkId, Protection, RouterId};
 
 /// Corrupt rules can grow and shrink a stack for very long without repeating a state.
-const MOST_STATES: usize = 1 << 20;
+pub(super) const MOST_STATES: usize = 1 << 20;
 
 /// A labelled packet at a router.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -47,7 +47,16 @@ impl Fate {
         !(self.loops || self.dropped || self.misdelivered || self.uses_igp)
     }
 
-    fn include(&mut self, branch: Self) {
+    pub(super) fn note_failover(&mut self, verdict: &Verdict) {
+        self.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
+    }
+
+    /// Of a packet that first crosses a link with so many labels.
+    pub(super) fn after_link(self, cost: Cost, depth: usize) -> Self {
+        Self { cost: self.cost + cost, deepest: self.deepest.max(depth), ..self }
+    }
+
+    pub(super) fn include(&mut self, branch: Self) {
         self.loops |= branch.loops;
         self.dropped |= branch.dropped;
         self.misdelivered |= branch.misdelivered;
@@ -146,6 +155,12 @@ impl<'a> Walk<'a> {
 
     pub(super) fn keeping_only_forks(self) -> Self {
         Self { keeps_only_forks: true, ..self }
+    }
+
+    /// For a walk from every router, whose table would otherwise grow several times.
+    pub(super) fn with_room_for(mut self, states: usize) -> Self {
+        self.fates.reserve(states);
+        self
     }
 
     pub(super) fn following_advice(self, follows_advice: bool) -> Self {
@@ -247,13 +262,13 @@ impl<'a> Walk<'a> {
         self.hops += 1;
         let mut fate = Fate::default();
         for verdict in verdicts {
-            fate.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
+            fate.note_failover(&verdict);
             self.hear(state, &verdict);
             fate.include(self.fate_after(state.router, verdict.action));
         }
         self.hops -= 1;
-        if is_kept {
-            self.fates.insert(state.clone(), Some(fate));
+        if is_kept && let Some(known) = self.fates.get_mut(state) {
+            *known = Some(fate);
         }
         fate
     }
@@ -279,8 +294,7 @@ impl<'a> Walk<'a> {
                 let Some((_, cost, next)) = self.cross(router, port, packet) else {
                     return dropped;
                 };
-                let later = self.fate(&next);
-                Fate { cost: later.cost + cost, deepest: later.deepest.max(depth), ..later }
+                self.fate(&next).after_link(cost, depth)
             }
         }
     }
