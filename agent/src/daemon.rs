@@ -48,7 +48,7 @@ pub(crate) fn run(config: Config) -> Result<()> {
     sidestep_api::block_on(serve(Shared::new(router)))
 }
 
-/// Loading a program parses the kernel's BTF, megabytes of it.
+/// Loading a program leaves megabytes behind.
 pub(crate) fn release_unused_memory() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call has no preconditions.

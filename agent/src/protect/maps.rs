@@ -7,10 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use aya::Ebpf;
 use aya::maps::lpm_trie::Key as TrieKey;
 use aya::maps::{DevMap, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
-use aya::{Ebpf, EbpfLoader};
-use sidestep_dataplane_ebpf::loader::{Mapped, PROTECT_OBJECT, Zeroed, create_maps, verify};
+use sidestep_dataplane_ebpf::loader::{
+    Mapped, PROTECT_OBJECT, Zeroed, create_maps, new_loader, verify,
+};
 use sidestep_dataplane_ebpf::protect::{
     self as layout, MAIN_TABLE, MAX_POLICY_RULES, NO_GROUP, OwnAddress, POP, PolicyRule,
     RouteEntry, RouteKey, Settings,
@@ -114,7 +116,7 @@ fn mapped<T: Zeroed>(object: &Ebpf, name: &str) -> Result<Mapped<T>> {
 
 impl Maps {
     pub(super) fn load(config: &Config, accelerates: bool) -> Result<Self> {
-        let mut loader = EbpfLoader::new();
+        let mut loader = new_loader();
         if accelerates {
             let buckets = Index::room_for(config.max_prefixes);
             loader.map_max_entries("BLOCKS", BLOCKS).map_max_entries("BUCKETS", buckets);

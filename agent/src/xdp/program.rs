@@ -6,11 +6,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use aya::EbpfLoader;
 use aya::maps::{Map, MapData};
 use aya::programs::{ProgramFd, ProgramInfo, Xdp, loaded_programs};
 use serde::{Deserialize, Serialize};
-use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load};
+use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load, new_loader};
 use sidestep_dataplane_ebpf::router::{HISTORY_WORDS, LAYOUT, State};
 
 use super::MAX_ADVICE;
@@ -70,7 +69,7 @@ impl Program {
         }
         let capacity = Capacity::for_rules(config.max_rules);
         let index = Room::of(2, config.fast_prefixes);
-        let mut loader = EbpfLoader::new();
+        let mut loader = new_loader();
         loader
             .map_max_entries("ROWS", 2 * capacity.rows)
             .map_max_entries("LISTS", 2 * capacity.lists)

@@ -8,9 +8,11 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use aya::EbpfLoader;
 use nix::sys::socket::{setsockopt, sockopt};
 use sidestep_agent::rig::{PlainRoute, ProtectedRig, Rig};
 use sidestep_lab::Namespace;
+use sidestep_lab::wire::load;
 use sidestep_linux::{End, Hook, Netlink, Route, sysctl};
 
 use super::circuit::{FRAMES, keep_to_cpu};
@@ -27,13 +29,30 @@ fn addresses(port: u32) -> [IpAddr; 2] {
 }
 const FAR: u32 = 9;
 
+/// What runs on the tc hooks of both ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Hooks {
+    None,
+    /// Programs that only return.
+    Bare,
+    Ours,
+}
+
+/// For one family.
+#[derive(Default)]
+pub(super) struct Timed {
+    pub alone: Rounds,
+    pub with_bare_hooks: Rounds,
+    pub with_ours: Rounds,
+}
+
 struct Pair {
     namespaces: [Namespace; 2],
     _agents: Vec<ProtectedRig>,
 }
 
 impl Pair {
-    fn new(has_hooks: bool) -> Result<Self> {
+    fn new(hooks: Hooks) -> Result<Self> {
         let namespaces = [Namespace::unnamed()?, Namespace::unnamed()?];
         let end = |port, namespace| End {
             name: "a",
@@ -45,12 +64,12 @@ impl Pair {
         namespaces[0].run(|| Ok(Netlink::open()?.add_veth(ends, Rig::MTU, 1)?))?;
         let mut agents = Vec::new();
         for (namespace, [own, other]) in namespaces.iter().zip([PORTS, [PORTS[1], PORTS[0]]]) {
-            agents.extend(namespace.run(|| Self::set_up(own, other, has_hooks))?);
+            agents.extend(namespace.run(|| Self::set_up(own, other, hooks))?);
         }
         Ok(Self { namespaces, _agents: agents })
     }
 
-    fn set_up(own: u32, other: u32, has_hooks: bool) -> Result<Option<ProtectedRig>> {
+    fn set_up(own: u32, other: u32, hooks: Hooks) -> Result<Option<ProtectedRig>> {
         for (name, value) in [
             ("ipv4/ip_forward", "1"),
             ("ipv4/conf/all/accept_local", "1"),
@@ -79,10 +98,15 @@ impl Pair {
         }
         let folder = tempfile::tempdir()?;
         let start = || ProtectedRig::with_routes(folder.path(), routes.into_iter(), false);
-        let rig = has_hooks.then(start).transpose()?;
+        let rig = (hooks == Hooks::Ours).then(start).transpose()?;
         for hook in Hook::BOTH {
+            if hooks == Hooks::Bare {
+                let object = load(&mut EbpfLoader::new())?;
+                let program = object.program("bare_hook").context("a program is missing")?;
+                netlink.set_hook(ifindex, hook, program.fd()?.as_fd())?;
+            }
             ensure!(
-                netlink.hooked(ifindex, hook)?.len() == usize::from(has_hooks),
+                netlink.hooked(ifindex, hook)?.len() == usize::from(hooks != Hooks::None),
                 "{hook:?} is not as meant"
             );
         }
@@ -118,14 +142,15 @@ impl Pair {
     }
 }
 
-/// For IPv4 and for IPv6: Linux alone, and with the tc programs of a healthy router.
-pub(super) fn rounds() -> Result<[[Rounds; 2]; 2]> {
-    let (pairs, mut all) = ([Pair::new(false)?, Pair::new(true)?], <[[Rounds; 2]; 2]>::default());
+/// For IPv4, and for IPv6.
+pub(super) fn rounds() -> Result<[Timed; 2]> {
+    let [alone, bare, ours] = [Hooks::None, Hooks::Bare, Hooks::Ours].map(Pair::new);
+    let ((alone, bare, ours), mut all) = ((alone?, bare?, ours?), <[Timed; 2]>::default());
     for _ in 0..ROUNDS {
-        for (family, both) in all.iter_mut().enumerate() {
-            for (pair, rounds) in pairs.iter().zip(both) {
-                rounds.push(pair.time(family)?);
-            }
+        for (family, timed) in all.iter_mut().enumerate() {
+            timed.alone.push(alone.time(family)?);
+            timed.with_bare_hooks.push(bare.time(family)?);
+            timed.with_ours.push(ours.time(family)?);
         }
     }
     Ok(all)

@@ -53,11 +53,15 @@ pub(crate) fn run_labelled(sheet: &mut Sheet) -> Result<()> {
 pub(crate) fn run_plain(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("Plain IP on one core, 64-byte frames");
     let linux = linux::rounds()?;
-    for (family, [alone, hooked]) in ["IPv4", "IPv6"].iter().zip(&linux) {
-        let slower = percent(alone, hooked) - 100.0;
-        let figure = show(hooked).and(cell!("{percent:.1}% slower", percent = slower));
+    for (family, timed) in ["IPv4", "IPv6"].iter().zip(&linux) {
+        let slower = |rounds| percent(&timed.alone, rounds) - 100.0;
+        let figure =
+            |rounds| show(rounds).and(cell!("{percent:.1}% slower", percent = slower(rounds)));
+        let (ours, alone) = (&timed.with_ours, show(&timed.alone).of("without"));
         let measure = format!("Linux with our idle tc programs, {family}");
-        sheet.target(&measure, figure, show(alone).of("without"), "5%", slower <= 5.0);
+        sheet.target(&measure, figure(ours), alone.clone(), "5%", slower(ours) <= 5.0);
+        let measure = format!("Linux with empty tc programs, {family}");
+        sheet.figure(&measure, figure(&timed.with_bare_hooks), alone);
     }
-    table::run(bench, sheet, linux.map(|[alone, _]| median(&alone)))
+    table::run(bench, sheet, linux.map(|timed| median(&timed.alone)))
 }

@@ -11,9 +11,9 @@ mod support;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_get_smp_processor_id, bpf_redirect};
-use aya_ebpf::macros::{map, xdp};
+use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray, RingBuf};
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::programs::{TcContext, XdpContext};
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6, MPLS};
 use sidestep_dataplane_ebpf::router::{MAX_FRAME, MAX_PORTS};
 use sidestep_dataplane_ebpf::wire::{
@@ -173,6 +173,13 @@ fn unpack(ctx: XdpContext) -> u32 {
 #[xdp(frags)]
 fn pass(_: XdpContext) -> u32 {
     XDP_PASS
+}
+
+/// The least that a tc program can do.
+#[classifier]
+fn bare_hook(_: TcContext) -> i32 {
+    const NEXT: i32 = -1;
+    NEXT
 }
 
 /// The least that an XDP router can do.

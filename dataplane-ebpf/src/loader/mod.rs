@@ -46,6 +46,20 @@ plain_data!(
     ServiceCounters
 );
 
+/// aya's `new` always parses the kernel's BTF, which our programs do not need. That takes a fifth of
+/// an agent's start, so it is done on a thread to which the file is hidden.
+pub fn new_loader<'a>() -> EbpfLoader<'a> {
+    let without_btf = || {
+        // SAFETY: the path is a C string. Only this thread's root changes, and the thread then ends.
+        _ = unsafe { libc::unshare(libc::CLONE_FS) == 0 && libc::chroot(c"/proc".as_ptr()) == 0 };
+        EbpfLoader::new()
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, without_btf).ok();
+        thread.and_then(|thread| thread.join().ok()).unwrap_or_default()
+    })
+}
+
 /// Creates an object's maps, and has the kernel verify each of its programs.
 pub fn load(loader: &mut EbpfLoader, object: &[u8]) -> Result<Ebpf> {
     let mut loaded = create_maps(loader, object)?;
@@ -75,7 +89,7 @@ pub fn verify(object: &mut Ebpf, is_wanted: impl Fn(&str) -> bool) -> Result<()>
 pub fn try_every_program() -> Result<Vec<String>> {
     let mut names = Vec::new();
     for object in [ROUTER_OBJECT, PROTECT_OBJECT, WIRE_OBJECT] {
-        let loaded = load(&mut EbpfLoader::new(), object)?;
+        let loaded = load(&mut new_loader(), object)?;
         names.extend(loaded.programs().map(|(name, _)| name.to_owned()));
     }
     names.sort();

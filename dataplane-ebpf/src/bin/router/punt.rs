@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::xdp_md;
-use aya_ebpf::programs::XdpContext;
+use aya_log_ebpf::macro_support::{AYA_LOGS, Argument, Field, Header, Level, LogValueLength};
 use sidestep_dataplane_ebpf::router::{Drop, Event, MAX_FRAME, Punt, PuntHeader};
 
 use crate::maps::{OUTBOX, PUNTS};
@@ -56,15 +56,34 @@ extern "C" fn punt(ctx: *mut xdp_md, reason: u32, detail: u32) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn log_failure(ctx: *mut xdp_md, port: u32) -> u32 {
+extern "C" fn log_failure(port: u32) -> u32 {
     let Some(outbox) = this_cpu(&OUTBOX, 0) else { return 0 };
     if !may_spend(&mut outbox.log_paid_until, LOG_INTERVAL_NS, 1) {
         return 0;
     }
-    // LLVM would stop passing an unused context, and the verifier insists on it.
-    let ctx = XdpContext::new(core::hint::black_box(ctx));
-    aya_log_ebpf::warn!(&ctx, "the kernel refused a frame for port {}", port);
-    1
+    write_log_line(&mut outbox.record.frame, port)
+        .is_some_and(|length| publish(&AYA_LOGS, &mut outbox.record.frame, length, 0))
+        .into()
+}
+
+/// Returns its length. It is what aya-log's `warn!` writes. That macro picks its buffer's size in a
+/// loop, for which Linux 7.3 verifies the whole program seven times.
+#[inline(always)]
+fn write_log_line(line: &mut [u8; MAX_FRAME], port: u32) -> Option<usize> {
+    const TEXT: &str = "the kernel refused a frame for port ";
+    let mut length = size_of::<LogValueLength>();
+    let mut append = |bytes: &[u8]| {
+        line.get_mut(length..length + bytes.len())?.copy_from_slice(bytes);
+        length += bytes.len();
+        Some(())
+    };
+    Header::new("router", Level::Warn, "router", "", 0, 2)?.with_bytes(&mut append)?;
+    let (kind, text) = TEXT.as_argument();
+    Field::new(kind, text)?.with_bytes(&mut append)?;
+    let (kind, number) = port.as_argument();
+    Field::new(kind, number)?.with_bytes(&mut append)?;
+    *line.first_chunk_mut()? = (length as LogValueLength).to_ne_bytes();
+    Some(length)
 }
 
 impl Job {
@@ -90,7 +109,7 @@ impl Job {
 impl<W> Job<W> {
     #[inline(always)]
     pub(crate) fn fail_to_send(&mut self, port: u32) -> u32 {
-        log_failure(self.frame.0, port);
+        log_failure(port);
         self.drop(Drop::SendFailed)
     }
 }
