@@ -44,7 +44,8 @@ impl Cuts {
             let worst = worst.collect::<Result<Vec<_>>>()?.into_iter().max().unwrap_or_default();
             cuts.milliseconds.push(1000.0 * worst.as_secs_f64());
             let lost: Vec<_> = fates.iter().map(|fate| fate.lost).collect();
-            eprintln!("{} routes, {fault:?}: {worst:?}, and lost {lost:?}", edge.table.len());
+            let (routes, pause) = (edge.table.len(), fates[0].longest_pause);
+            eprintln!("{routes} routes, {fault:?}: {worst:?}, lost {lost:?}, paused {pause:?}");
             let fates = edge.sweep(&addresses, 5 * interval, || {
                 edge.restore(fault).and_then(|()| edge.wait_for_convergence(0))?;
                 if has_agent { edge.wait_for_protection() } else { Ok(()) }

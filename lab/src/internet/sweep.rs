@@ -5,8 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use nix::sched::sched_getaffinity;
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::unistd::Pid;
 use sidestep_linux::{Namespace, make_real_time};
+
+use crate::measure::{keep_to, share_cpus};
 
 const PORT: u16 = 40_000;
 /// Above a daemon that converges, and below the agent's probes.
@@ -31,6 +35,8 @@ pub struct Fate {
     pub outage: Option<Duration>,
     /// The number of the upstream that got the last packet.
     pub exit: Option<usize>,
+    /// Between two of its packets as they were sent. A loss in that time would not have shown.
+    pub longest_pause: Duration,
 }
 
 impl<'a> Sweep<'a> {
@@ -60,12 +66,21 @@ impl<'a> Sweep<'a> {
         work: impl FnOnce() -> Result<()>,
     ) -> Result<Vec<Fate>> {
         let is_over = AtomicBool::new(false);
+        // A cut keeps its CPU for as long as the kernel removes routes, and must not stop the sender.
+        let usual = sched_getaffinity(Pid::from_raw(0))?;
+        let (for_sender, for_work) = share_cpus(&usual).unzip();
         let (rounds, exits) = std::thread::scope(|scope| {
-            let sender = scope.spawn(|| self.send(interval, &is_over));
+            let sender = scope.spawn(|| {
+                keep_to(for_sender.as_ref());
+                self.send(interval, &is_over)
+            });
+            keep_to(for_work.as_ref());
             let outcome = work();
+            keep_to(Some(&usual));
             is_over.store(true, Ordering::Relaxed);
             outcome.map(|()| sender.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
+        let longest_pause = rounds.windows(2).map(|it| it[1] - it[0]).max().unwrap_or_default();
         let fate = |(position, &address)| {
             let exits: Vec<_> = exits[position..].iter().step_by(self.addresses.len()).collect();
             let [first, last] = [
@@ -79,7 +94,8 @@ impl<'a> Sweep<'a> {
                 )
             });
             let exit = exits.last().and_then(|it| it.map(usize::from));
-            Fate { address, lost: exits.iter().filter(|it| it.is_none()).count(), outage, exit }
+            let lost = exits.iter().filter(|it| it.is_none()).count();
+            Fate { address, lost, outage, exit, longest_pause }
         };
         Ok(self.addresses.iter().enumerate().map(fate).collect())
     }

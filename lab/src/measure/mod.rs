@@ -16,8 +16,8 @@ use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::{Failures, Path, Way, trace};
 
 pub use outage::{Delivery, Trial};
-pub(crate) use stream::keep_cpus_awake;
 pub use stream::{Stream, Traffic};
+pub(crate) use stream::{keep_cpus_awake, keep_to, share_cpus};
 
 use crate::{Control, Fault, Lab, Part, Routing, interrupt};
 

@@ -285,7 +285,7 @@ pub(crate) fn keep_cpus_awake() -> Option<File> {
 }
 
 /// The last CPU for a sender that spins, and the rest for the thread that cuts and receives.
-fn share_cpus(usual: &CpuSet) -> Option<(CpuSet, CpuSet)> {
+pub(crate) fn share_cpus(usual: &CpuSet) -> Option<(CpuSet, CpuSet)> {
     let mut usable = (0..CpuSet::count()).filter(|&cpu| usual.is_set(cpu) == Ok(true));
     let (last, _another) = (usable.next_back()?, usable.next()?);
     let (mut sender, mut others) = (CpuSet::new(), *usual);
@@ -293,7 +293,7 @@ fn share_cpus(usual: &CpuSet) -> Option<(CpuSet, CpuSet)> {
     Some((sender, others))
 }
 
-fn keep_to(cpus: Option<&CpuSet>) {
+pub(crate) fn keep_to(cpus: Option<&CpuSet>) {
     // Without it the figures are only noisier.
     _ = cpus.map(|cpus| sched_setaffinity(Pid::from_raw(0), cpus));
 }
