@@ -4,9 +4,11 @@ const BESIDE_STRINGS: [&str; 4] =
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let descriptors = protox::compile(["agent.proto", "controller.proto"], ["proto"])?;
+    let descriptors =
+        protox::compile(["agent.proto", "controller.proto", "operator.proto"], ["proto"])?;
     let mut builder = tonic_prost_build::configure()
         .type_attribute(".", "#[derive(serde::Serialize)]")
+        .type_attribute(".sidestep.operator.v1.Failure", "#[derive(serde::Deserialize)]")
         .enum_attribute(".", r#"#[serde(rename_all = "snake_case")]"#);
     for field in BESIDE_STRINGS {
         builder = builder.field_attribute(format!(".sidestep.agent.v1.{field}"), "#[serde(skip)]");

@@ -53,12 +53,6 @@ pub(crate) fn start_pings(site: &Site) -> Background {
     )
 }
 
-fn scrape(site: &Site, machine: &str) -> String {
-    let get =
-        r#"exec 3<>/dev/tcp/127.0.0.1/9470; printf "GET /metrics HTTP/1.1\r\n\r\n" >&3; cat <&3"#;
-    site.shell(&format!("on {machine} bash -c '{get}'")).ok()
-}
-
 /// What the controller on this socket says, or null if it does not answer.
 pub(crate) fn show_plan(site: &Site, socket: &str) -> Value {
     let shown = site.shell(&format!("sidestep show plan --controller unix:{socket} --format json"));
@@ -103,7 +97,7 @@ fn daemons_on_separate_machines_forward_repair_and_survive_a_kill() {
     assert!(ping.is_running());
     assert_eq!(ping.unanswered_pings(), [0; 0]);
 
-    let metrics = scrape(&site, "a");
+    let metrics = site.scrape("a");
     assert!(
         metrics.contains(r#"sidestep_port_up{router="a",interface="to-b",peer="b"} 1"#),
         "{metrics}"
@@ -280,7 +274,7 @@ fn the_controller_serves_its_status_under_tls_and_as_metrics() {
         "{shown}"
     );
     assert_eq!(site.shell(&format!("{show} certs/hosts/10.99.0.1")).status, Some(1));
-    let metrics = scrape(&site, "ops");
+    let metrics = site.scrape("ops");
     assert!(metrics.contains("\nsidestep_controller_unreached 1\n"), "{metrics}");
 }
 

@@ -16,6 +16,7 @@ mod ladder;
 mod lans_and_exits;
 mod machine;
 mod manual;
+mod operating;
 mod ospf;
 mod planning;
 mod soak;

@@ -1,12 +1,10 @@
 //! The agent's one ordinary thread: it owns the sockets and timers, and drives the router.
 
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use sidestep_api::agent::Status;
 use sidestep_dataplane_ebpf::frame::MESSAGES;
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
 use tokio::io::Interest;
@@ -16,7 +14,8 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::service::Routes;
 
-use crate::ports::{Echoes, PortStates, Watcher};
+use crate::operator::{self, SharedRouter, coverage};
+use crate::ports::{Echoes, Watcher};
 use crate::router::{Router, Shared};
 use crate::slow::Punted;
 use crate::xdp::CounterTable;
@@ -64,14 +63,8 @@ async fn serve(router: Shared) -> Result<()> {
         tracing::warn!("net.ipv4.ip_forward is 0, so no IPv4 is forwarded to or from hosts");
     }
     let config = router.lock().config().clone();
-    let states = router.lock().port_states().clone();
-    let routes = server::routes(router.clone());
-    let status = move || {
-        let router = router.clone();
-        async move { router.status().await }
-    };
     tasks.spawn(reload_on_hangup(config.reload.clone(), drop)?);
-    serve_until_stopped(&config, states, routes, status, tasks).await
+    serve_until_stopped(&config, router.clone(), server::routes(router), tasks).await
 }
 
 /// A file that cannot be read changes nothing.
@@ -98,19 +91,25 @@ pub(crate) fn reload_on_hangup<F: Fn(Probing)>(
 }
 
 /// Serves the API and the metrics beside `tasks`, until a signal comes or one of those ends.
-pub(crate) async fn serve_until_stopped<F: Future<Output = Result<Status>> + Send + 'static>(
+pub(crate) async fn serve_until_stopped(
     config: &Config,
-    states: Arc<PortStates>,
+    router: impl SharedRouter,
     routes: Routes,
-    status: impl Fn() -> F + Clone + Send + Sync + 'static,
     mut tasks: JoinSet<Result<()>>,
 ) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let states = router.inspect(|it| it.ports().states().clone());
+    let routes = operator::add_to(routes, router.clone());
     if let Some(address) = config.metrics {
         let read = move || {
-            let status = status();
-            async move { Ok(metrics::of(&status.await?)) }
+            let router = router.clone();
+            async move {
+                let mut metrics = metrics::of(&router.status().await?);
+                let coverage = router.inspect(|it| coverage::sum(it.name(), it.classes()));
+                metrics::add_coverage(&mut metrics, &coverage);
+                Ok(metrics)
+            }
         };
         sidestep_api::metrics::serve(address, read).await?;
     }
@@ -151,8 +150,20 @@ fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
     } else {
         let reports = PacketSocket::open(SWITCH_REPORTS)?;
         tasks.spawn(take_frames(shared.clone(), reports, Router::hear_switch));
+        tasks.spawn(count_repairs_in_switch(shared.clone()));
     }
     Ok(())
+}
+
+/// The history of failures needs a software switch's counters, which take a request to read.
+async fn count_repairs_in_switch(shared: Shared) -> Result<()> {
+    loop {
+        sleep(2 * RETRY).await;
+        if shared.lock().has_use_for_counters() {
+            // A switch that is dead is reported elsewhere.
+            _ = shared.ask_switch().await;
+        }
+    }
 }
 
 pub(crate) fn register<T: AsRawFd>(source: T, interest: Interest) -> Result<AsyncFd<T>> {

@@ -57,6 +57,29 @@ impl Forwarding<'_> {
         }
         verdict
     }
+
+    /// For packets from hosts.
+    pub(crate) fn verdicts_of_all_flows(
+        self,
+        heard: &dyn Heard,
+        destination: IpAddr,
+    ) -> Vec<Verdict> {
+        let mut verdicts = Vec::new();
+        if let Some(rules) = self.store.running() {
+            let conditions = &Here { ports: self.ports, heard, rules, destination };
+            let visit = Visit { rules: &rules.ir, conditions, flow: Flow::All, from: None };
+            visit.ingress(destination.into(), &mut |verdict| verdicts.push(verdict));
+        }
+        verdicts
+    }
+
+    /// Of the running rules.
+    pub(crate) fn dead_ports(self) -> Vec<PortId> {
+        let Some(rules) = self.store.running() else { return Vec::new() };
+        let is_dead =
+            |&port: &PortId| self.ports.states().state_of(rules.number(port)) == PortState::Dead;
+        rules.ir.port_ids().map(|(port, _)| port).filter(is_dead).collect()
+    }
 }
 
 struct Here<'a> {

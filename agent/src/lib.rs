@@ -7,6 +7,9 @@
 //! With no controller the kernel forwards, and `protect` takes the place of `router`. It shares
 //! `ports` and `reporter` with that, and `follow` brings it a routing daemon's databases.
 //!
+//! `operator` answers questions about a router of either kind, and `history` remembers its failures.
+//! `capture` runs in a process of its own.
+//!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
 #![doc(hidden)]
@@ -15,6 +18,7 @@ mod advice;
 mod arp;
 mod bird;
 mod bmp;
+mod capture;
 mod check;
 mod config;
 mod daemon;
@@ -22,11 +26,13 @@ mod firewall;
 mod follow;
 mod forwarding;
 mod frr;
+mod history;
 mod igp;
 mod interfaces;
 mod link_state_reader;
 mod metrics;
 mod only_agent;
+mod operator;
 mod ospf_neighbours;
 mod ports;
 mod probing;
@@ -46,11 +52,13 @@ mod switch;
 mod trouble;
 mod xdp;
 
-pub use check::{Finding, check_protected, check_router, check_running};
+pub use capture::{Capture, CaptureLimits, Pcap};
+pub use check::{Checked, Finding, Preview, check_protected, check_router, check_running};
 pub use config::{Config, MAX_MTU, Protecting, Reload, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
 pub use igp::{Igp as IgpTeller, Silent, SilentNeighbour};
+pub use only_agent::local_socket;
 pub use ports::Method as ProbeMethod;
 pub use probing::{ProbeChoice, ProbeEntry, Probing};
 pub use protect::keep_routes;

@@ -3,6 +3,7 @@
 use sidestep_api::agent::{Counter, Hitless, HitlessPath, Port, Status};
 use sidestep_api::metrics::Value::{self, Count, Level, Measure};
 use sidestep_api::metrics::{Labels, Metrics};
+use sidestep_api::operator::{Coverage, Reason, Share};
 
 /// A name, its help, and how to read it.
 type PortMetric = (&'static str, &'static str, fn(&Port) -> Value);
@@ -65,20 +66,42 @@ pub(crate) fn of(status: &Status) -> Metrics {
         "Failure messages and detours in force.",
         one(status.advice.len() as i64),
     );
-    if let Some(coverage) = status.coverage {
-        metrics.add("routes", "Prefixes that lead to a neighbour.", one(coverage.routes as i64));
-        metrics.add(
-            "protected_routes",
-            "Those that have a backup.",
-            one(coverage.protected as i64),
-        );
-    }
     if let Some(bmp) = &status.bmp {
         metrics.add("bmp_feeds", "Daemons that send BGP's paths.", one(bmp.feeds.into()));
         metrics.add("bmp_peers", "Their BGP sessions that are up.", one(bmp.peers.into()));
         metrics.add("bmp_updates", "Paths and withdrawals.", [(labels(&[]), Count(bmp.updates))]);
     }
     metrics
+}
+
+pub(crate) fn add_coverage(metrics: &mut Metrics, coverage: &Coverage) {
+    const ROUTES: &str = "Prefixes that lead to a neighbour.";
+    const PROTECTED: &str = "Prefixes that have a backup.";
+    let router = ("router", coverage.router.clone());
+    let sample = |label: Option<(&'static str, &String)>, routes: u64| -> (Labels, Value) {
+        let label = label.map(|(key, value)| (key, value.clone()));
+        ([router.clone()].into_iter().chain(label).collect(), Level(routes as i64))
+    };
+    metrics.add("routes", ROUTES, [sample(None, coverage.routes)]);
+    metrics.add("protected_routes", PROTECTED, [sample(None, coverage.protected)]);
+    let Coverage { sources, families, ports, reasons, .. } = coverage;
+    for (name, key, shares) in [
+        ("source", "source", sources),
+        ("family", "family", families),
+        ("port", "interface", ports),
+    ] {
+        let samples = |count: fn(&Share) -> u64| {
+            shares.iter().map(move |share| sample(Some((key, &share.name)), count(share)))
+        };
+        metrics.add(&format!("{name}_routes"), ROUTES, samples(|it| it.routes));
+        metrics.add(&format!("{name}_protected_routes"), PROTECTED, samples(|it| it.protected));
+    }
+    let by_reason = |it: &Reason| sample(Some(("reason", &it.reason)), it.routes);
+    metrics.add(
+        "unprotected_routes",
+        "Prefixes that have no backup.",
+        reasons.iter().map(by_reason),
+    );
 }
 
 fn add_hitless(metrics: &mut Metrics, status: &Status) {

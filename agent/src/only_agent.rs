@@ -48,6 +48,11 @@ impl Holder {
     }
 }
 
+/// Where the agent of this network namespace listens, if one runs and says so.
+pub fn local_socket() -> Option<PathBuf> {
+    Holder::find()?.socket().ok()
+}
+
 /// The claim lasts until the process ends.
 pub(crate) fn claim_namespace(run_dir: &Path) -> Result<()> {
     let listener = match UnixListener::bind_addr(&SocketAddr::from_abstract_name(NAME)?) {

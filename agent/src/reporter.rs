@@ -7,21 +7,25 @@ use tokio_stream::wrappers::BroadcastStream;
 use tokio_stream::{Stream, StreamExt};
 
 use crate::Config;
+use crate::history::History;
 use crate::igp::{Igp, Silent, SilentNeighbour};
 use crate::ports::{Cause, Health, Port, Ports};
 
 pub(crate) struct Reporter {
     /// Its name, which is empty until it has rules.
     pub router: String,
+    pub history: History,
     igp: Igp,
     events: broadcast::Sender<Event>,
 }
 
 impl Reporter {
     pub(crate) fn new(config: &Config) -> Result<Self> {
+        let igp = Igp::new(config)?;
         Ok(Self {
             router: String::new(),
-            igp: Igp::new(config)?,
+            history: History::open(&config.state_dir, igp.told.clone()),
+            igp,
             events: broadcast::channel(256).0,
         })
     }
@@ -63,7 +67,11 @@ impl Reporter {
     }
 
     pub(crate) fn publish(&self, ports: &Ports, kind: EventKind, interface: &str, detail: String) {
-        tracing::info!(kind = kind.name(), interface, "{detail}");
+        if kind == EventKind::PortDown {
+            tracing::warn!(kind = kind.name(), interface, "{detail}");
+        } else {
+            tracing::info!(kind = kind.name(), interface, "{detail}");
+        }
         // It fails only if nobody is watching.
         _ = self.events.send(self.event(ports, kind, interface, detail));
     }

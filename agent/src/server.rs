@@ -16,6 +16,7 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Code, Request, Response};
 
+use crate::operator::SharedRouter;
 use crate::router::{Shared, Update};
 use crate::store::OutOfStep;
 

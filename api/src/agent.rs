@@ -94,6 +94,7 @@ named!(Cause {
     LosesLargeFrames = "loses large frames",
     NoAdjacency = "no adjacency",
     BfdDown = "BFD down",
+    Drill = "drill",
 });
 
 impl Event {

@@ -10,6 +10,7 @@ pub mod controller;
 pub mod lease;
 mod listen;
 pub mod metrics;
+pub mod operator;
 pub mod systemd;
 
 use std::time::{SystemTime, UNIX_EPOCH};

@@ -79,6 +79,8 @@ struct Figures {
     /// Its own memory and the kernel's at rest, and its own at its peak.
     memory: [f64; 3],
     at_rest: f64,
+    /// The longest that `show route` has taken, with the start of its process.
+    route_shown: Duration,
     /// The share of a core, and the longest time to follow a withdrawal, in milliseconds.
     under_updates: [f64; 2],
     cuts: Vec<Cuts>,
@@ -101,6 +103,12 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     let at_rest = median(&at_rest.into_iter().collect::<Result<Vec<_>>>()?);
     let status = format!("/proc/{pid}/status");
     let (own, kernel) = (megabytes(&status, &["VmRSS"])?, kernels_megabytes()? - kernel_before);
+    let mut route_shown = Duration::ZERO;
+    for address in edge.addresses(RANDOM_ADDRESSES) {
+        let asked = Instant::now();
+        edge.shell(&format!("'{}' show route {address}", bench.sidestep.display()))?;
+        route_shown = route_shown.max(asked.elapsed());
+    }
     let mut longest = Duration::ZERO;
     let share = percent_of_core(pid, || follow_updates(&edge).map(|it| longest = it))?;
     edge.wait_for_convergence(0).and_then(|()| edge.wait_for_protection())?;
@@ -111,6 +119,7 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
         start,
         memory,
         at_rest,
+        route_shown,
         under_updates: [share, 1000.0 * longest.as_secs_f64()],
         cuts,
     })
@@ -195,6 +204,9 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         "no more, within a tenth",
         full.at_rest <= 1.1 * small.at_rest,
     );
+    let time = |it: &Figures| cell!("{ms:.0} ms", ms = 1000.0 * it.route_shown.as_secs_f64());
+    let is_quick = full.route_shown <= Duration::from_millis(100);
+    sheet.target("`show route`, at worst", time(&full), time(&small).of(few), "100 ms", is_quick);
     let [percent, delay] = full.under_updates;
     let figure = share(percent).and(cell!("followed within {delay_ms:.0} ms", delay_ms = delay));
     sheet.target(

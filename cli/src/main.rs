@@ -1,5 +1,6 @@
 //! The `sidestep` command.
 
+mod agents;
 mod bmv2;
 mod input;
 mod logging;
@@ -61,6 +62,8 @@ enum Verb {
     Controller(verbs::controller::Args),
     Certs(verbs::certs::Args),
     Show(verbs::show::Args),
+    Drill(verbs::drill::Args),
+    Capture(verbs::capture::Args),
     Doctor(verbs::doctor::Args),
     Completions(verbs::manual::Completions),
     #[command(hide = true)]
@@ -92,7 +95,7 @@ fn run(mut cli: Cli) -> anyhow::Result<Finding> {
         Verb::Verify(args) => finding = args.run(out)?,
         Verb::Trace(args) => finding = args.run(out)?,
         Verb::Load(args) => args.run(out)?,
-        Verb::Report(args) => args.run(out)?,
+        Verb::Report(args) => finding = args.run(out)?,
         Verb::Convert(args) => args.run(out)?,
         Verb::Lab(args) => args.run(out)?,
         Verb::Measure(args) => args.run(out)?,
@@ -100,6 +103,8 @@ fn run(mut cli: Cli) -> anyhow::Result<Finding> {
         Verb::Controller(args) => args.run()?,
         Verb::Certs(args) => args.run(out)?,
         Verb::Show(args) => finding = args.run(out)?,
+        Verb::Drill(args) => finding = args.run(out)?,
+        Verb::Capture(args) => args.run(out)?,
         Verb::Doctor(args) => finding = args.run(out)?,
         Verb::Completions(args) => args.run(out)?,
         Verb::ManPages(args) => args.run()?,

@@ -69,7 +69,8 @@ impl Table {
 
 /// A number, with or without a unit. An empty cell may stand among them.
 fn is_figure(cell: &str) -> bool {
-    let is_number = cell.starts_with(|c: char| c.is_ascii_digit()) && !cell.contains('/');
+    let is_address = cell.contains(['/', ':']) || cell.matches('.').count() > 1;
+    let is_number = cell.starts_with(|c: char| c.is_ascii_digit()) && !is_address;
     cell.is_empty() || is_number && cell.split(' ').count() <= 2
 }
 
@@ -92,7 +93,8 @@ impl Output {
     /// Prose around the tables.
     pub(crate) fn say(&mut self, line: impl std::fmt::Display) -> Result<()> {
         if self.format == Format::Table {
-            writeln!(self, "{line}")?;
+            let is_unsafe = |c: char| c.is_control() && c != '\n';
+            writeln!(self, "{}", line.to_string().replace(is_unsafe, "?"))?;
         }
         Ok(())
     }

@@ -37,7 +37,6 @@ use sidestep_planner::read;
 use sidestep_planner::topology::{Node, RouterId, Topology};
 
 pub use build::{Control, Options, Routing, Temporary, Tunnels};
-pub use capture::Capture;
 pub use events::Events;
 pub use faults::{Fault, Part};
 pub use frr::Frr;

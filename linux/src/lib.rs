@@ -6,11 +6,13 @@
 
 mod ethtool;
 mod files;
+mod janitor;
 mod namespace;
 mod netlink;
 mod packet;
 mod privilege;
 pub mod queues;
+mod sniffer;
 mod sysfs;
 
 use std::io;
@@ -21,6 +23,7 @@ use nix::time::ClockId;
 
 pub use ethtool::Offload;
 pub use files::{mount_bpffs, read_sysctl, sysctl};
+pub use janitor::Janitor;
 pub use namespace::Namespace;
 pub use netlink::{
     Address, Chain, Change, End, FibHop, FibKey, FibNotice, FibObject, FibPlace, FibRoute,
@@ -31,6 +34,7 @@ pub use netlink::{
 pub use packet::PacketSocket;
 pub use privilege::{make_real_time, missing_capabilities, require_root};
 pub use queues::cpu_count;
+pub use sniffer::{Sniffed, Sniffer};
 pub use sysfs::Sysfs;
 
 /// The monotonic clock, which XDP programs read too.

@@ -93,7 +93,7 @@ impl PacketSocket {
     }
 }
 
-fn link_address(ifindex: u32, ether_type: u16) -> libc::sockaddr_ll {
+pub(crate) fn link_address(ifindex: u32, ether_type: u16) -> libc::sockaddr_ll {
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: ether_type.to_be(),

@@ -87,6 +87,11 @@ pub struct Group {
 }
 
 impl Group {
+    pub fn has_labels(&self) -> bool {
+        let backups = self.backups.iter().flatten().map(|backup| &backup.hop);
+        self.primaries.iter().chain(backups).any(|hop| !hop.labels.is_empty())
+    }
+
     pub(crate) fn has_primary(&self, port: u8) -> bool {
         self.primaries.iter().any(|hop| hop.port == port)
     }
@@ -151,7 +156,6 @@ pub(crate) struct Record {
 #[derive(Default)]
 pub(crate) struct Counts {
     pub all: usize,
-    pub prefixes: usize,
     /// Those that the kernel no longer has.
     pub gone: usize,
     /// Those that have no standby route for want of room: of IPv4, then of IPv6.

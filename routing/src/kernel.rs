@@ -72,6 +72,18 @@ pub enum Origin {
     Other,
 }
 
+impl std::fmt::Display for Origin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Igp(protocol) => protocol.fmt(f),
+            Self::Bgp => f.write_str("BGP"),
+            Self::Static => f.write_str("FRR static"),
+            Self::Bird => f.write_str("BIRD"),
+            Self::Other => f.write_str("kernel"),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Route {
     pub origin: Origin,

@@ -32,5 +32,5 @@ pub use groups::{Backup, Group, GroupId, Hop, Source, Via};
 pub use neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour};
 pub use own_routes::{Gateway, OwnKey, OwnKind, OwnRoute};
 pub use protocol::Protocol;
-pub use routing::{Change, Coverage, Entry, Gap, Routing, Settings};
+pub use routing::{Change, Coverage, Entry, Found, Gap, Routing, Settings, Tally};
 pub use unprotected::Unprotected;

@@ -108,12 +108,12 @@ impl Neighbour {
     }
 
     /// Its address for a route to this family. IPv4 may go by an IPv6 next hop.
-    pub(crate) fn gateway(&self, is_ipv6: bool) -> Option<IpAddr> {
+    pub fn gateway(&self, is_ipv6: bool) -> Option<IpAddr> {
         let addresses = self.addresses().iter().copied();
         addresses.filter(|it| it.is_ipv6() || !is_ipv6).min_by_key(IpAddr::is_ipv6)
     }
 
-    pub(crate) fn is_at(&self, ifindex: u32, gateway: Option<IpAddr>) -> bool {
+    pub fn is_at(&self, ifindex: u32, gateway: Option<IpAddr>) -> bool {
         self.adjacency.ifindex == ifindex
             && match gateway {
                 Some(address) => self.addresses().contains(&address),

@@ -2,6 +2,7 @@
 
 mod beside_frr;
 mod between_routers;
+mod capture;
 mod detection;
 mod doctor;
 mod hitless;

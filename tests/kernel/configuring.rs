@@ -53,7 +53,7 @@ fn doctor_says_which_routes_have_no_backup_and_changes_nothing() {
     scene.site.run("ip_on r route add 203.0.113.0/24 via 10.0.3.1; on r sysctl -qw net.ipv4.conf.up2.rp_filter=1");
     let said = scene.site.run("on r sidestep doctor --kernel");
     assert!(
-        said.contains("203.0.113.0/24 has no backup: the kernel has no other next hop"),
+        said.contains("no other next hop for it, and no IGP gives one.\n  203.0.113.0/24\n"),
         "{said}"
     );
     assert!(said.contains("up2 is strict") && !said.contains("no route has a backup"), "{said}");

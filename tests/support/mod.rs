@@ -6,6 +6,7 @@ mod frr;
 pub(crate) mod frr_ring;
 pub(crate) mod guest;
 mod lab;
+pub(crate) mod pcap;
 mod site;
 mod skip;
 pub(crate) mod tun;

@@ -124,6 +124,12 @@ impl Site {
         shown["routers"][0].clone()
     }
 
+    /// The metrics of the daemon that serves them on port 9470.
+    pub(crate) fn scrape(&self, machine: &str) -> String {
+        let get = r#"exec 3<>/dev/tcp/127.0.0.1/9470; printf "GET /metrics HTTP/1.1\r\n\r\n" >&3; cat <&3"#;
+        self.shell(&format!("on {machine} bash -c '{get}'")).ok()
+    }
+
     pub(crate) fn ports(&self, router: &str) -> Vec<Value> {
         self.show(router, "ports")["ports"].as_array().cloned().unwrap_or_default()
     }

@@ -11,10 +11,11 @@ use crate::shell::{output, root, run, target_dir};
 use crate::{setup, tasks};
 
 const DOCS: &str = "usr/share/doc/sidestep";
-const COPIES: [(&str, &str); 7] = [
+const COPIES: [(&str, &str); 8] = [
     ("packaging/sidestep-agent.service", "usr/lib/systemd/system/sidestep-agent.service"),
     ("packaging/sidestep-controller.service", "usr/lib/systemd/system/sidestep-controller.service"),
     ("packaging/sidestep.default", "etc/default/sidestep"),
+    ("packaging/sidestep-alerts.yml", "usr/share/sidestep/sidestep-alerts.yml"),
     ("README.md", "usr/share/doc/sidestep/README.md"),
     ("LICENSE-MIT", "usr/share/doc/sidestep/copyright"),
     ("LICENSE-MIT", "usr/share/doc/sidestep/LICENSE-MIT"),

@@ -28,8 +28,13 @@ pub(crate) const NETWORKING: &[Tool] = &[
     ("wg", "wireguard-tools"),
 ];
 
-pub(crate) const TESTING: &[Tool] =
-    &[("iperf3", "iperf3"), ("tshark", "tshark"), ("chromium", "chromium"), ("vtysh", "frr")];
+pub(crate) const TESTING: &[Tool] = &[
+    ("iperf3", "iperf3"),
+    ("tshark", "tshark"),
+    ("chromium", "chromium"),
+    ("vtysh", "frr"),
+    ("promtool", "prometheus"),
+];
 
 pub(crate) const GUESTS: &[Tool] = &[("qemu-system-x86_64", "qemu-system-x86"), ("depmod", "kmod")];
 

@@ -1,6 +1,7 @@
 //! Checks what the agent leaves to a router's owner, and says how to mend it.
 
 mod bmp;
+mod preview;
 mod running;
 
 use anyhow::Result;
@@ -11,9 +12,11 @@ use sidestep_planner::Depth;
 use sidestep_planner::ir::{LabelAction, Plan, Port, RouterRules};
 use sidestep_routing::Protocol;
 
+use self::preview::Asked;
+pub use self::preview::Preview;
 pub use self::running::check_running;
 use crate::interfaces::{Snapshot, is_routable, reverse_path_filter, source};
-use crate::protect::{describe_gap, preview};
+use crate::protect;
 use crate::{MAX_MTU, Protecting, RoutingDaemon};
 
 const USUAL_MTU: u32 = 1500;
@@ -28,6 +31,13 @@ pub struct Finding {
     pub warnings: Vec<String>,
 }
 
+/// What the check of a router has found.
+pub struct Checked {
+    pub findings: Vec<Finding>,
+    /// Absent if the routes cannot be read.
+    pub preview: Option<Preview>,
+}
+
 struct Checker<'a> {
     /// Those of every router that are known.
     routers: &'a [RouterRules],
@@ -36,29 +46,40 @@ struct Checker<'a> {
     routes: Vec<TableRoute>,
 }
 
-/// Checks the namespace of the calling thread as the plan's router at this position.
-pub fn check_router(plan: &Plan, router: usize) -> Result<Vec<Finding>> {
+/// Checks the namespace of the calling thread as the plan's router at this position. The preview
+/// lists up to `most` prefixes for each reason.
+pub fn check_router(plan: &Plan, router: usize, most: usize) -> Result<Checked> {
     let checker = Checker::new(&plan.routers, router)?;
-    Ok(vec![
+    let findings = vec![
         finding("forwarding", checker.forwarding(), Vec::new()),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", checker.interfaces(), Vec::new()),
         finding("MTU", [checker.mtus_too_large(), checker.mtus_too_small()].concat(), Vec::new()),
         finding("addresses", checker.addresses(), checker.sources()),
-    ])
+    ];
+    Ok(Checked { findings, preview: Some(preview::of_rules(checker.rules, most)) })
 }
 
 /// Checks it as a router whose kernel forwards.
-pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
+pub fn check_protected(protecting: &Protecting, most: usize) -> Result<Checked> {
     let source = match protecting.daemon {
         Some(RoutingDaemon::Frr(_)) => "FRR",
         Some(RoutingDaemon::Bird(_)) => "BIRD",
         None => "routes",
     };
-    let routing = match preview(protecting) {
+    let mut asked = Asked::default();
+    let routing = match protect::preview(protecting, |change| asked.note(change)) {
         Ok(routing) => routing,
-        Err(error) => return Ok(vec![finding(source, vec![format!("{error:#}")], Vec::new())]),
+        Err(error) => {
+            let findings = vec![finding(source, vec![format!("{error:#}")], Vec::new())];
+            return Ok(Checked { findings, preview: None });
+        }
     };
+    let preview = preview::of_routing(protecting, &routing, &asked, most)?;
+    let gaps = preview.coverage.reasons.iter().map(|it| {
+        let routes = if it.routes == 1 { "route has" } else { "routes have" };
+        format!("{} {routes} no backup: {}", it.routes, it.explanation)
+    });
     let routers = [routing.rules(protecting.probing.general())];
     let checker = Checker::new(&routers, 0)?;
     let has_adjacency = routing.neighbours().any(|(_, it)| it.protocol.is_some());
@@ -90,13 +111,14 @@ pub fn check_protected(protecting: &Protecting) -> Result<Vec<Finding>> {
     };
     let findings = [
         finding(source, Vec::new(), advice.collect()),
-        finding("repairs", Vec::new(), routing.gaps().into_iter().map(describe_gap).collect()),
+        finding("repairs", Vec::new(), gaps.collect()),
         finding("forwarding", faults, warnings),
         finding("rp_filter", Vec::new(), checker.reverse_path_filters()),
         finding("interfaces", Vec::new(), unknown.collect()),
         finding("MTU", checker.mtus_too_small(), Vec::new()),
     ];
-    Ok(findings.into_iter().chain(bmp::check(protecting)).collect())
+    let findings = findings.into_iter().chain(bmp::check(protecting)).collect();
+    Ok(Checked { findings, preview: Some(preview) })
 }
 
 fn finding(subject: &'static str, faults: Vec<String>, warnings: Vec<String>) -> Finding {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::Told;
 use super::bird_config::{self, pattern};
 use super::bird_copy::{ConfigCopy, modified};
 
@@ -20,13 +21,14 @@ pub(super) struct Bird {
     copy: ConfigCopy,
     /// Unknown at first: an earlier agent may have died before it could tell.
     is_told: Option<bool>,
+    told: Told,
 }
 
 impl Bird {
-    pub(super) fn spawn(socket: PathBuf, folder: &Path) -> Result<Sender<Vec<String>>> {
+    pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender<Vec<String>>> {
         let folder = std::path::absolute(folder)?;
         let copy = ConfigCopy::new(socket, &folder, "bird");
-        let bird = Self { stubs: folder.join("silent.conf"), copy, is_told: None };
+        let bird = Self { stubs: folder.join("silent.conf"), copy, is_told: None, told };
         // BIRD does not start if a file that it includes is missing.
         let made = File::options().create(true).append(true).open(&bird.stubs);
         made.with_context(|| format!("cannot write {}", bird.stubs.display()))?;
@@ -71,6 +73,7 @@ impl Bird {
             let text = bird_config::with_states(&self.copy.text()?, &bird.protocols()?);
             self.copy.hand_over(&mut bird, &text, "")?;
             self.is_told = Some(true);
+            silent.iter().for_each(|name| self.told.note(name));
         }
         Ok(())
     }

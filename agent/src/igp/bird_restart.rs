@@ -12,22 +12,24 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::bird_config;
 use super::bird_copy::ConfigCopy;
+use super::{Told, bird_config};
 use crate::trouble::Trouble;
 
 /// How often the copy is checked against BIRD, and a failure is tried again.
 const EVERY: Duration = Duration::from_secs(1);
 const UNDO_BY_ITSELF: &str = "timeout 2";
 
-pub(super) fn spawn(socket: PathBuf, folder: &Path) -> Result<Sender<Vec<String>>> {
+pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender<Vec<String>>> {
     let copy = ConfigCopy::new(socket, &std::path::absolute(folder)?, "bird-restart");
     let (sender, lists) = channel();
-    std::thread::Builder::new().name("tell-bird".into()).spawn(move || run(&copy, &lists))?;
+    std::thread::Builder::new()
+        .name("tell-bird".into())
+        .spawn(move || run(&copy, &lists, &told))?;
     Ok(sender)
 }
 
-fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>) {
+fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     let (mut silent, mut untold) = (Vec::new(), Vec::new());
     let mut trouble = Trouble::default();
     loop {
@@ -37,7 +39,7 @@ fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>) {
         } else {
             let what = "cannot tell BIRD of a silent port, and will go on trying";
             if trouble.note(what, restart(copy, &untold)).is_some() {
-                untold.clear();
+                untold.drain(..).for_each(|name: String| told.note(&name));
             }
         }
         let first = match lists.recv_timeout(EVERY) {

@@ -9,19 +9,19 @@ use anyhow::{Context, Result, ensure};
 use sidestep_linux::Netlink;
 use sidestep_routing::Protocol;
 
-use super::{Silent, SilentNeighbour};
+use super::{Silent, SilentNeighbour, Told};
 use crate::frr::Vty;
 
-pub(super) fn spawn(folder: PathBuf) -> Result<Sender<Silent>> {
+pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
     let ((sender, reports), netlink) = (channel::<Silent>(), Netlink::open()?);
     let tell = move || {
         let mut before = Silent::default();
         for silent in reports {
             let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
             let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
-            let outcomes = interfaces
-                .map(|name| blink(&netlink, name))
-                .chain(neighbours.filter(|it| !it.is_heard_elsewhere).map(|it| clear(&folder, it)));
+            let neighbours = neighbours.filter(|it| !it.is_heard_elsewhere);
+            let outcomes = interfaces.map(|name| blink(&netlink, name).map(|()| told.note(name)));
+            let outcomes = outcomes.chain(neighbours.map(|it| clear(&folder, it, &told)));
             for error in outcomes.filter_map(Result::err) {
                 tracing::warn!("cannot tell FRR of a silent port: {error:#}");
             }
@@ -40,7 +40,7 @@ fn blink(netlink: &Netlink, interface: &str) -> Result<()> {
 
 /// FRR clears a neighbour on all its links at once. ospf6d can clear only a whole interface, which
 /// would drop the LAN's other routers too, so it is left to its dead interval.
-fn clear(folder: &Path, neighbour: &SilentNeighbour) -> Result<()> {
+fn clear(folder: &Path, neighbour: &SilentNeighbour, told: &Told) -> Result<()> {
     let (daemon, protocol) = match neighbour.protocol {
         None | Some(Protocol::IsIs) => ("isisd", "isis"),
         Some(Protocol::OpenFabric) => ("fabricd", "openfabric"),
@@ -55,5 +55,5 @@ fn clear(folder: &Path, neighbour: &SilentNeighbour) -> Result<()> {
     );
     let mut vty = Vty::connect(folder, daemon)?;
     vty.ask("enable")?;
-    vty.ask(&format!("clear {protocol} neighbor {router}")).map(drop)
+    vty.ask(&format!("clear {protocol} neighbor {router}")).map(|_| told.note(&neighbour.interface))
 }

@@ -5,6 +5,7 @@ mod bird_config;
 mod bird_copy;
 mod bird_restart;
 mod frr;
+mod told;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -17,6 +18,7 @@ use sidestep_routing::Protocol;
 
 use self::bird::Bird;
 pub use self::bird_config::pattern;
+pub(crate) use self::told::Told;
 use crate::Config;
 
 /// What is dead, and has its carrier.
@@ -47,26 +49,29 @@ pub struct Igp {
     frr: Option<Sender<Silent>>,
     silent: Option<Silent>,
     /// What the hook was last told of each interface.
-    told: HashMap<String, bool>,
+    hooked: HashMap<String, bool>,
+    pub(crate) told: Told,
 }
 
 impl Igp {
     pub fn new(config: &Config) -> Result<Self> {
-        let bird = config.bird_socket.clone().map(|socket| Bird::spawn(socket, &config.run_dir));
-        let restart = |socket| bird_restart::spawn(socket, &config.run_dir);
+        let (told, folder) = (Told::default(), &config.run_dir);
+        let bird = config.bird_socket.clone().map(|it| Bird::spawn(it, folder, told.clone()));
+        let restart = |socket| bird_restart::spawn(socket, folder, told.clone());
         Ok(Self {
             hook: config.port_hook.clone().map(spawn_hook),
             bird: bird.transpose()?,
             unmodified_bird: config.tell_bird.clone().map(restart).transpose()?,
-            frr: config.tell_frr.clone().map(frr::spawn).transpose()?,
+            frr: config.tell_frr.clone().map(|it| frr::spawn(it, told.clone())).transpose()?,
             silent: None,
-            told: HashMap::new(),
+            hooked: HashMap::new(),
+            told,
         })
     }
 
     /// A LAN is up while any neighbour on it is.
     pub(crate) fn report_link(&mut self, interface: &str, is_up: bool) {
-        if self.told.insert(interface.into(), is_up) == Some(is_up) {
+        if self.hooked.insert(interface.into(), is_up) == Some(is_up) {
             return;
         }
         // A send fails only while the agent is stopping.

@@ -328,7 +328,7 @@ impl Interfaces {
         ];
         let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
         let bits = set.sum::<u32>() | self.host_policy.bits(kernel, interface.index);
-        self.tables.state().ports[usize::from(number)].wiring.set(bits);
+        self.tables.state().ports[usize::from(number)].set_wiring(bits);
         Ok((is_direct.is_some(), detour))
     }
 

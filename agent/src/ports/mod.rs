@@ -2,10 +2,12 @@
 
 mod carrier;
 pub(crate) mod detector;
+mod drill;
 mod echoes;
 mod host_probe;
 mod ladder;
 mod link;
+mod moments;
 mod neighbour;
 mod poller;
 mod port;
@@ -21,10 +23,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use sidestep_dataplane_ebpf::frame::IPV4;
-use sidestep_dataplane_ebpf::router::{EDGE_MAC, liveness};
+use sidestep_dataplane_ebpf::router::{EDGE_MAC, liveness, wiring};
 use sidestep_linux::{Change, Interface, Netlink, word_mac};
 use sidestep_planner::ir;
 
+pub(crate) use self::drill::Drill;
 pub(crate) use self::echoes::Echoes;
 pub(crate) use self::neighbour::other_end;
 pub(crate) use self::port::{Cause, Health, Port, UNNUMBERED};
@@ -107,6 +110,13 @@ impl Ports {
         };
         let on_it = || self.states.numbers_on(ifindex);
         on_it().find(has_it).or_else(|| on_it().next())
+    }
+
+    /// The interface and the next hop of the kernel's own route to an address.
+    pub(crate) fn kernels_way(&self, address: IpAddr) -> Option<(String, IpAddr)> {
+        let (ifindex, next_hop) = self.netlink.route_to(address, BYPASS_MARK)?;
+        let interface = self.netlink.interfaces().ok()?.into_iter().find(|it| it.index == ifindex);
+        Some((interface?.name, next_hop))
     }
 
     /// Whether this router's own way to a shared prefix works, as the XDP program judges it.
@@ -365,8 +375,7 @@ impl Ports {
             Some((first, attached)) => {
                 self.states
                     .port(placement.number)
-                    .wiring
-                    .set(self.states.port(*first).wiring.get());
+                    .set_wiring(self.states.port(*first).wiring.get());
                 attached.clone()
             }
             None => {
@@ -417,6 +426,8 @@ impl Ports {
         entry.peer_mac.set(0);
         entry.timeout_us.set(0);
         entry.silence.set(0);
+        entry.wiring.set_bits(wiring::TAPPED, false);
+        self.states.moments(number).forget();
         self.states.set_target(number, Target::default());
         self.states.set_watch(number, Default::default());
         if ifindex != 0 {

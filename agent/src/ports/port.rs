@@ -12,7 +12,7 @@ use sidestep_routing::Protocol;
 
 use super::PortStates;
 use super::detector::Doubt;
-use super::neighbour::Neighbour;
+use super::neighbour::{Neighbour, other_end};
 use crate::interfaces::{Choice, Placement};
 
 /// A new port has this long to come up before it is reported as failed.
@@ -61,6 +61,7 @@ pub(crate) enum Cause<'a> {
     NoAnswer,
     BfdDown,
     NoAdjacency,
+    Drill,
     Doubt(Doubt),
 }
 
@@ -77,6 +78,7 @@ impl<'a> Cause<'a> {
             Self::NoAnswer => api::Cause::ProbesUnanswered,
             Self::BfdDown => api::Cause::BfdDown,
             Self::NoAdjacency => api::Cause::NoAdjacency,
+            Self::Drill => api::Cause::Drill,
             Self::Doubt(Doubt::Late) => api::Cause::ProbesOverdue,
             Self::Doubt(Doubt::HeldDown) => api::Cause::HeldDown,
             Self::Doubt(Doubt::Lossy) => api::Cause::LosesFrames,
@@ -109,6 +111,12 @@ impl Port {
         self.wanted.peer.is_some()
     }
 
+    /// That of the router at the other end: as the rules give it, or else the other one of a /30 or a /31.
+    pub(crate) fn peer_address(&self) -> Option<IpAddr> {
+        let peer = self.wanted.peer.as_ref()?;
+        peer.address.or_else(|| self.subnets.iter().find_map(other_end))
+    }
+
     /// A host is probed only if its traffic has another router to go to.
     pub(super) fn probed_host(&self) -> Option<Ipv4Addr> {
         let host = self.wanted.host.as_ref().filter(|host| host.is_multihomed)?;
@@ -128,7 +136,10 @@ impl Port {
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
             None if states.watch(number).has_bfd_fallen => Some(Cause::BfdDown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
-            None if bits == liveness::LIVE | liveness::NO_ADJACENCY => Some(Cause::NoAdjacency),
+            None if bits == liveness::LIVE | liveness::DRILL => Some(Cause::Drill),
+            None if bits & !liveness::DRILL == liveness::LIVE | liveness::NO_ADJACENCY => {
+                Some(Cause::NoAdjacency)
+            }
             None => (bits != liveness::LIVE).then(|| Cause::Doubt(states.doubt(number))),
         }
     }
@@ -136,7 +147,7 @@ impl Port {
     /// Looks at its liveness, and returns what its health was if that has changed.
     pub(super) fn assess(&mut self, states: &PortStates, number: u8) -> Option<Health> {
         let health = match (self.cause(states, number), self.health) {
-            (None | Some(Cause::NoAdjacency), _) => Health::Up,
+            (None | Some(Cause::NoAdjacency | Cause::Drill), _) => Health::Up,
             // A link that flaps is not reported as back until its hold-down is over.
             (
                 Some(Cause::Doubt(Doubt::Late | Doubt::HeldDown)),

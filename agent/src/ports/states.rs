@@ -13,6 +13,7 @@ use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
 use super::detector::{Doubt, Figures, Pace, Size, Verdict};
+use super::moments::Moments;
 use super::probe::Probe;
 use super::target::{Method, Target};
 use crate::Config;
@@ -33,6 +34,7 @@ pub(crate) struct PortStates {
     state: Mapped<State>,
     multiplier: Word,
     figures: Vec<SharedFigures>,
+    moments: Vec<Moments>,
     /// The IPv4 address that each port's probes are from and to. On a port toward hosts: that of
     /// the host to probe, or 0.
     pub(super) probe_addresses: [Word; MAX_PORTS],
@@ -106,6 +108,7 @@ impl PortStates {
         let states = Self {
             state,
             figures: std::iter::repeat_with(SharedFigures::default).take(MAX_PORTS).collect(),
+            moments: std::iter::repeat_with(Moments::default).take(MAX_PORTS).collect(),
             multiplier: Word::default(),
             probe_addresses: std::array::from_fn(|_| Word::default()),
             switch_ports: std::array::from_fn(|_| Word::default()),
@@ -119,6 +122,7 @@ impl PortStates {
             switch: switch.transpose()?,
         };
         states.state().ports.iter().for_each(|port| port.advice.set(0));
+        states.numbers().for_each(|number| states.set_liveness(number, liveness::DRILL, false));
         states.set_probes(Probes::default());
         states.socket.set_send_buffer(SEND_BUFFER)?;
         Ok(states)
@@ -140,9 +144,13 @@ impl PortStates {
         state_from(self.port(number).liveness.get())
     }
 
-    /// Whatever the daemon says of the neighbour.
+    /// Whatever the daemon says of the neighbour, and whether or not there is a drill.
     pub(crate) fn state_by_probes(&self, number: u8) -> PortState {
-        state_from(self.port(number).liveness.get() & !liveness::NO_ADJACENCY)
+        state_from(self.port(number).liveness.get() & !(liveness::NO_ADJACENCY | liveness::DRILL))
+    }
+
+    pub(crate) fn moments(&self, number: u8) -> &Moments {
+        &self.moments[usize::from(number)]
     }
 
     pub(crate) fn doubt(&self, number: u8) -> Doubt {
@@ -152,7 +160,7 @@ impl PortStates {
 
     /// What the maps say of a port that has no detector yet.
     pub(super) fn inherited_verdict(&self, number: u8) -> Verdict {
-        match self.state_of(number) {
+        match state_from(self.port(number).liveness.get() & !liveness::DRILL) {
             PortState::Up => Verdict::Trusted,
             PortState::Suspect => Verdict::Suspect(self.doubt(number)),
             PortState::Dead => Verdict::Dead,
@@ -304,7 +312,12 @@ impl PortStates {
     pub(crate) fn set_liveness(&self, number: u8, bits: u32, on: bool) {
         let word = &self.port(number).liveness;
         // Every packet reads this word, so it is not written without need.
-        let is_so = word.get() & bits == if on { bits } else { 0 };
+        let before = word.get();
+        let is_so = before & bits == if on { bits } else { 0 };
+        if !is_so && before == liveness::LIVE {
+            // First, so that whoever sees the change finds its time.
+            self.moments(number).note_leaving();
+        }
         if !is_so && word.set_bits(bits, on) {
             self.note_impairment(number);
             self.tell_switch(number);
@@ -312,7 +325,7 @@ impl PortStates {
         }
     }
 
-    fn note_impairment(&self, number: u8) {
+    pub(super) fn note_impairment(&self, number: u8) {
         let (ports, bit) =
             (&self.state().impaired_ports[usize::from(number) / 64], 1 << (number % 64));
         // The other thread may change the port meanwhile.
@@ -352,6 +365,14 @@ impl PortStates {
         }
     }
 
+    /// The frame that gives a software switch a port's present state, and the interface to send it by.
+    pub(super) fn order_for_switch(&self, number: u8) -> Option<(u32, Vec<u8>)> {
+        let (switch, port) = (self.switch.as_ref()?, self.port(number));
+        let switch_port = self.switch_ports[usize::from(number)].get() as u16;
+        let [own, peer] = [&port.own_mac, &port.peer_mac].map(|mac| word_mac(mac.get()));
+        Some((switch.ifindex, (switch.port_frame)(switch_port, self.state_of(number), own, peer)))
+    }
+
     pub(crate) fn tell_switch(&self, number: u8) {
         let (Some(switch), port) = (&self.switch, self.port(number)) else { return };
         let switch_port = self.switch_ports[usize::from(number)].get() as u16;
@@ -364,14 +385,8 @@ impl PortStates {
         // The other thread may change the port while we send, and its frame must not be overtaken.
         loop {
             let bits = port.liveness.get();
-            let frame = (switch.port_frame)(
-                switch_port,
-                self.state_of(number),
-                word_mac(port.own_mac.get()),
-                word_mac(port.peer_mac.get()),
-            );
             // A lost frame is made good by the next periodic one.
-            _ = self.socket.send(switch.ifindex, &frame);
+            _ = self.order_for_switch(number).map(|(to, frame)| self.socket.send(to, &frame));
             if bits == port.liveness.get() {
                 return;
             }

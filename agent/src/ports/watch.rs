@@ -170,6 +170,7 @@ impl Watcher {
                 self.take_bfd(&echo);
             } else if let Some(link) = &mut self.links[usize::from(echo.port)] {
                 link.hear(&echo);
+                self.states.moments(echo.port).note_answer(echo.arrived);
                 // Our own probe says more than the program could tell from the neighbour's.
                 self.states.set_liveness(echo.port, liveness::UNHEARD, false);
             }
@@ -200,6 +201,7 @@ impl Watcher {
                 continue;
             };
             host.mac = mac;
+            self.states.moments(number).note_answer(since_boot());
             if let Some(link) = &mut self.links[usize::from(number)] {
                 let answered = host.answered(since_boot());
                 answered.for_each(|(probe, arrived)| link.detector.note_answer(probe, arrived));

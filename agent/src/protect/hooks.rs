@@ -104,7 +104,7 @@ impl Hooks {
                 [] => continue,
                 _ => self.attach_to(interface, kernel, maps, uses).and_then(|mut choice| {
                     let bits = self.wiring(interface, &numbers, &mut choice, maps, uses)?;
-                    numbers.iter().for_each(|&number| states.port(number).wiring.set(bits));
+                    numbers.iter().for_each(|&number| states.port(number).set_wiring(bits));
                     if let Some(note) =
                         choice.note.as_ref().filter(|_| old.as_ref() != Some(&choice))
                     {

@@ -19,12 +19,14 @@ mod protector;
 mod relay;
 #[cfg(any(test, feature = "rig"))]
 pub(crate) mod rig;
+mod route;
 mod server;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
+use sidestep_api::agent::Status;
 use sidestep_linux::Netlink;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -34,11 +36,12 @@ use tokio::task::JoinSet;
 pub(crate) use self::dismantle::dismantle;
 pub use self::lease::keep_routes;
 use self::policy::Surroundings;
-pub(crate) use self::preview::{describe_gap, preview};
+pub(crate) use self::preview::{classes, preview};
 use self::protector::Protector;
 use crate::bmp::{Batch, Listener};
 use crate::daemon::{register, release_unused_memory, reload_on_hangup, serve_until_stopped};
 use crate::follow::Report;
+use crate::operator::{Inspected, SharedRouter};
 use crate::store::Files;
 use crate::{Config, Protecting};
 
@@ -58,6 +61,16 @@ impl Shared {
     }
 }
 
+impl SharedRouter for Shared {
+    fn inspect<T>(&self, question: impl FnOnce(&mut dyn Inspected) -> T) -> T {
+        question(&mut *self.lock())
+    }
+
+    async fn status(&self) -> Result<Status> {
+        self.lock().status()
+    }
+}
+
 /// Runs until SIGTERM or SIGINT. The programs stay, for what only they can forward.
 pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let _only_agent = Files::open(&config.state_dir)?;
@@ -71,15 +84,13 @@ pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let shared = Shared(Arc::new(Mutex::new(protector)));
     release_unused_memory();
 
-    let states = shared.lock().port_states().clone();
-    let [for_api, for_metrics, for_loop, for_reload] = [(); 4].map(|()| shared.clone());
+    let [router, for_loop, for_reload] = [(); 3].map(|()| shared.clone());
     let served = sidestep_api::block_on(async move {
         let mut tasks = JoinSet::new();
         tasks.spawn(follow(for_loop, notices, from_daemon, from_bgp));
         let reconfigure = move |probing| for_reload.lock().set_probing(probing);
         tasks.spawn(reload_on_hangup(config.reload.clone(), reconfigure)?);
-        let status = move || std::future::ready(for_metrics.lock().status());
-        serve_until_stopped(&config, states, server::routes(for_api), status, tasks).await
+        serve_until_stopped(&config, router.clone(), server::routes(router), tasks).await
     });
     shared.lock().stop();
     served

@@ -6,13 +6,12 @@ use std::time::Instant;
 use anyhow::Result;
 use sidestep_linux::{Interface, Netlink, read_sysctl};
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{
-    Adjacency, Change, Gap, LabelSupport, Link, Routing, Settings, Unprotected,
-};
+use sidestep_routing::{Adjacency, Change, LabelSupport, Link, Routing, Settings, Tally};
 
 use super::notices::Heard;
 use crate::frr::Zebra;
 use crate::interfaces::{Snapshot, is_own_veth};
+use crate::operator::coverage::Class;
 use crate::{Protecting, RoutingDaemon};
 
 /// To ask zebra about each route of a full table would take minutes.
@@ -39,8 +38,8 @@ pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Ad
     neighbours.iter().filter_map(adjacency).collect()
 }
 
-/// It takes every neighbour that advertises labels to switch them.
-pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
+/// It takes every neighbour that advertises labels to switch them. `note` gets what an agent would do.
+pub(crate) fn preview(protecting: &Protecting, mut note: impl FnMut(&Change)) -> Result<Routing> {
     let (netlink, now) = (Netlink::open()?, Instant::now());
     let kernel = Snapshot::read(&netlink)?;
     let mut routing = Routing::new(Settings {
@@ -74,6 +73,7 @@ pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
     let mut questions = 0..MOST_QUESTIONS;
     while routing.next_due(now) == Some(now) {
         for change in routing.settle(now) {
+            note(&change);
             if let Change::Resolve(prefix) = change {
                 let zebra = zebra.as_mut().filter(|_| questions.next().is_some());
                 let vias = zebra.map(|zebra| zebra.vias(prefix)).transpose()?;
@@ -84,9 +84,13 @@ pub(crate) fn preview(protecting: &Protecting) -> Result<Routing> {
     Ok(routing)
 }
 
-pub(crate) fn describe_gap((reason, Gap { first, count }): (Unprotected, Gap)) -> String {
-    match count - 1 {
-        0 => format!("{first} has no backup: {reason}"),
-        more => format!("{first} has no backup, nor have {more} more: {reason}"),
-    }
+pub(crate) fn classes(routing: &Routing, kernel: &Snapshot) -> Vec<Class> {
+    let class = |Tally { origin, is_ipv4, ifindexes, gap, routes }| {
+        let interfaces =
+            ifindexes.into_iter().filter_map(|it| Some(kernel.numbered(it)?.name.clone()));
+        let (source, interfaces, routes) =
+            (origin.to_string(), interfaces.collect(), routes as u64);
+        Class { source, is_ipv4, interfaces, gap, routes }
+    };
+    routing.tallies().map(class).collect()
 }

@@ -126,7 +126,7 @@ impl Program {
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
     const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
-                        SPANS BUCKETS DELIVERIES SOURCES HISTORY SERVICE_COUNTS FORK";
+                        SPANS BUCKETS DELIVERIES SOURCES HISTORY SERVICE_COUNTS FORK TAPS TAPPED_FRAME";
     for name in MAPS.split(' ').chain([NAME]) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),

@@ -4,6 +4,7 @@ pub(crate) mod demo;
 mod dot;
 mod gaps;
 mod layout;
+pub(crate) mod live;
 mod loads;
 pub(crate) mod measurements;
 mod page;

@@ -20,14 +20,18 @@ const BODY: &str = include_str!("page/body.html");
 const SCRIPT: &str = concat!(
     include_str!("page/elements.js"),
     include_str!("page/network.js"),
+    include_str!("page/parts.js"),
     include_str!("page/rules.js"),
     include_str!("page/trace.js"),
+    include_str!("page/gestures.js"),
     include_str!("page/map.js"),
     include_str!("page/paths.js"),
     include_str!("page/charts.js"),
     include_str!("page/figures.js"),
     include_str!("page/loads.js"),
     include_str!("page/outages.js"),
+    include_str!("page/search.js"),
+    include_str!("page/address.js"),
     include_str!("page/main.js"),
 );
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
@@ -38,6 +42,21 @@ struct Data {
     rules: Vec<PackedRules>,
     #[serde(flatten)]
     rest: Value,
+}
+
+pub(super) fn document(title: &str, body: &str) -> String {
+    let title = escape_markup(title);
+    format!(
+        r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<title>{title} · Sidestep</title>
+<style>
+{STYLE}</style>
+{body}"#
+    )
 }
 
 impl Report<'_> {
@@ -70,22 +89,14 @@ impl Report<'_> {
         // With no `<` in it, no name can end the script element or open a comment.
         let data = serde_json::to_string(&Data { rules: rules::pack(&self.plan), rest })?
             .replace('<', "\\u003c");
-        let title = escape_markup(&self.title);
-        Ok(format!(
-            r#"<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-<title>{title} · Sidestep</title>
-<style>
-{STYLE}</style>
-{BODY}<script type="application/json" id="data">{data}</script>
+        let body = format!(
+            r#"{BODY}<script type="application/json" id="data">{data}</script>
 <script>
 "use strict";
 {SCRIPT}</script>
 "#
-        ))
+        );
+        Ok(document(&self.title, &body))
     }
 
     /// In a router's database, the two ends of each link share its subnet. Those are no exits.

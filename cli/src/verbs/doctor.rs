@@ -3,6 +3,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use sidestep_agent::{Checked, Preview};
 use sidestep_dataplane_ebpf::loader::{OLDEST_KERNEL, try_every_program};
 use sidestep_lab::measure::{Stream, Traffic};
 use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
@@ -10,6 +11,7 @@ use sidestep_linux::{make_real_time, missing_capabilities};
 use sidestep_planner::{Planner, read};
 
 use super::agent::{Configured, ProtectingArgs, RUN_DIR};
+use super::show::coverage;
 use crate::input::Overrides;
 use crate::output::{Output, Table, row};
 use crate::{Finding, select};
@@ -29,6 +31,8 @@ const OPTIONAL: [(&str, &str, &str); 8] = [
 ];
 
 /// Check that this machine can run Sidestep and that its agent is well, and say how to mend what it lacks
+///
+/// With an agent's flags, it also shows what that agent would protect and change. It changes nothing.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  sudo sidestep doctor\n  sudo sidestep doctor --kernel\n  sudo sidestep doctor --frr\n  sudo sidestep doctor --topology network.toml --router a"
@@ -43,6 +47,9 @@ pub(crate) struct Args {
     /// Check this machine as the router of an agent with this configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// List every prefix that would have no backup, as JSON always does
+    #[arg(long)]
+    all: bool,
     #[command(flatten)]
     protecting: ProtectingArgs,
 }
@@ -142,10 +149,10 @@ fn for_labs(can_try: bool) -> Vec<Check> {
     checks
 }
 
-fn for_router(file: &str, name: &str) -> Result<Vec<sidestep_agent::Finding>> {
+fn for_router(file: &str, name: &str, most_prefixes: usize) -> Result<Checked> {
     let topology = Overrides::default().read(Some(file))?;
     let router = select::router(&topology, name)?;
-    sidestep_agent::check_router(&Planner::new(&topology).plan()?, router)
+    sidestep_agent::check_router(&Planner::new(&topology).plan()?, router, most_prefixes)
 }
 
 fn to_checks(findings: Vec<sidestep_agent::Finding>) -> Vec<Check> {
@@ -169,20 +176,30 @@ fn table(checks: &[Check]) -> Table {
     Table::new(&["Check", "Result", "Detail"], rows)
 }
 
+fn describe(Preview { coverage, changes }: &Preview, out: &mut Output) -> Result<()> {
+    coverage::describe("\nWith an agent: ", coverage, out)?;
+    out.say(if changes.is_empty() { "\nIt would change nothing yet." } else { "\nIt would:" })?;
+    changes.iter().try_for_each(|change| out.say(format!("- {change}.")))
+}
+
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         catch_interrupts()?;
         let router = self.topology.zip(self.router);
-        let of_router = router.map(|(file, name)| for_router(&file, &name));
+        let most = coverage::most_prefixes(self.all, out) as usize;
+        let of_router = router.map(|(file, name)| for_router(&file, &name, most));
         let protecting = match self.config {
             Some(path) => {
                 let typed = std::env::args_os().skip_while(|word| word != "doctor").skip(1);
+                let typed = typed.filter(|word| word != "--all");
                 Configured::read(path, typed.collect())?.protecting()?
             }
             None => self.protecting.settings(Vec::new())?,
         };
-        let of_protected = protecting.as_ref().map(sidestep_agent::check_protected);
-        let of_router = of_router.or(of_protected).transpose()?.map(to_checks);
+        let of_protected = protecting.as_ref().map(|it| sidestep_agent::check_protected(it, most));
+        let checked = of_router.or(of_protected).transpose()?;
+        let (of_router, preview) = checked.map(|it| (to_checks(it.findings), it.preview)).unzip();
+        let preview = preview.flatten();
         let lacks = missing_capabilities();
         let is_root = lacks.is_empty();
         let lacking =
@@ -202,9 +219,15 @@ impl Args {
         }
 
         if out.is_json() {
-            out.json(&serde_json::json!({"checks": checks}))?;
+            let mut json = serde_json::json!({"checks": checks});
+            if let Some(Preview { coverage, changes }) = preview {
+                (json["coverage"], json["changes"]) =
+                    (coverage::to_json(&coverage), changes.into());
+            }
+            out.json(&json)?;
         } else {
             out.table(&table(&checks))?;
+            preview.iter().try_for_each(|preview| describe(preview, out))?;
         }
         Ok(if checks.iter().any(|check| check.result == "missing") {
             Finding::Faulty

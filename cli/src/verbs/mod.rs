@@ -1,11 +1,13 @@
 //! One file for each verb.
 
 pub(crate) mod agent;
+pub(crate) mod capture;
 pub(crate) mod certs;
 pub(crate) mod controller;
 pub(crate) mod convert;
 pub(crate) mod demo;
 pub(crate) mod doctor;
+pub(crate) mod drill;
 pub(crate) mod lab;
 pub(crate) mod load;
 pub(crate) mod manual;

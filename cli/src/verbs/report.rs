@@ -3,23 +3,31 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use crate::bad_request;
-use crate::input::Input;
+use crate::agents::Whom;
+use crate::input::{Input, Overrides};
 use crate::output::{self, Output};
+use crate::report::live::Survey;
 use crate::report::{Report, View, measurements};
 use crate::select::{self, Parts};
+use crate::{Finding, bad_request};
 
 /// Write a page on which to fail links and follow the repairs, or a drawing as SVG or DOT
 ///
 /// The page is one HTML file that needs no network. --from, --to, --link and --router choose the
 /// paths of a drawing, and the page's first view.
+///
+/// With no FILE, it asks running agents, and the page has their links, coverage and failures.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sidestep report lsdb.txt
   sidestep report grid:4x4 -o report.html
   sidestep report network.toml -o report.html --measurement cut.json
-  sidestep report ring:7 -o ring.svg --from R1 --to R4 --link R3 R4")]
+  sidestep report ring:7 -o ring.svg --from R1 --to R4 --link R3 R4
+  sudo sidestep report --lab demo -o now.html")]
 pub(crate) struct Args {
+    /// A topology file, or a generator such as ring:13
+    #[arg(conflicts_with_all = ["whom", "tls"])]
+    file: Option<String>,
     /// The file to write; its extension is .html, .svg or .dot. Without it, what is unprotected is listed
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
@@ -35,7 +43,9 @@ pub(crate) struct Args {
     #[command(flatten)]
     down: Parts,
     #[command(flatten)]
-    input: Input,
+    whom: Whom,
+    #[command(flatten)]
+    overrides: Overrides,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,12 +70,41 @@ impl Kind {
 }
 
 impl Args {
-    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
+    pub(crate) fn run(mut self, out: &mut Output) -> Result<Finding> {
         let kind = self.output.as_deref().map(Kind::of).transpose()?;
+        let Some(file) = self.file.take() else { return self.of_running_routers(kind, out) };
+        let input = Input { file, overrides: self.overrides.clone() };
+        self.of_plan(&input, kind, out).map(|()| Finding::Sound)
+    }
+
+    fn of_running_routers(self, kind: Option<Kind>, out: &mut Output) -> Result<Finding> {
+        let is_for_plan = self.from.is_some()
+            || !self.measurements.is_empty()
+            || self.down.require_some().is_ok()
+            || self.overrides != Overrides::default();
+        if is_for_plan || kind.is_some_and(|kind| kind != Kind::Page) {
+            return Err(bad_request(
+                "name a topology FILE; a report of running routers takes only -o OUT.html, and whom to ask",
+            ));
+        }
+        let name = self.whom.lab.as_deref().or(self.whom.topology.as_deref());
+        let (survey, finding) = Survey::take(name, &self.whom.find(&[])?)?;
+        match self.output {
+            Some(path) => save(&path, &survey.page(), out)?,
+            None if out.is_json() => out.json(&survey.to_json())?,
+            None => {
+                out.table(&survey.summary())?;
+                out.say("\nFor a page with the links and the failures, add -o report.html.")?;
+            }
+        }
+        Ok(finding)
+    }
+
+    fn of_plan(self, input: &Input, kind: Option<Kind>, out: &mut Output) -> Result<()> {
         if kind != Some(Kind::Page) && !self.measurements.is_empty() {
             return Err(bad_request("only the page plots measurements; write to a .html file"));
         }
-        let topology = self.input.topology()?;
+        let topology = input.topology()?;
         let mut measured = Vec::new();
         for path in &self.measurements {
             measured.extend(measurements::read(path, &topology)?);
@@ -84,7 +123,7 @@ impl Args {
             view.pair = Some(pair);
         }
 
-        let file = &self.input.file;
+        let file = &input.file;
         let report = Report::new(file, &topology, view).context(file.clone())?;
         let Some((kind, path)) = kind.zip(self.output) else {
             if out.is_json() {
@@ -103,11 +142,15 @@ impl Args {
             Kind::Svg => report.svg(),
             Kind::Dot => report.dot(),
         };
-        output::save(&path, text.as_bytes())?;
-        if out.is_json() {
-            out.json(&json!({"path": path.to_string_lossy(), "bytes": text.len()}))
-        } else {
-            out.say(format!("Wrote {}.", path.display()))
-        }
+        save(&path, &text, out)
+    }
+}
+
+fn save(path: &Path, text: &str, out: &mut Output) -> Result<()> {
+    output::save(path, text.as_bytes())?;
+    if out.is_json() {
+        out.json(&json!({"path": path.to_string_lossy(), "bytes": text.len()}))
+    } else {
+        out.say(format!("Wrote {}.", path.display()))
     }
 }

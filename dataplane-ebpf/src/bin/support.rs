@@ -66,13 +66,19 @@ impl Frame {
         (end - start) as u32
     }
 
-    /// With its fragments. Unless the MTU `is_jumbo`, a driver fills over a kilobyte before it
-    /// starts one, and the helper's call is saved.
+    /// The length of a frame that cannot have fragments. Unless the MTU `is_jumbo`, a driver fills
+    /// over a kilobyte before it starts one.
+    #[inline(always)]
+    pub(crate) fn short_len(self, is_jumbo: bool) -> Option<u32> {
+        let linear = self.linear_len();
+        (linear < 1024 && !is_jumbo).then_some(linear)
+    }
+
+    /// With its fragments.
     #[inline(always)]
     pub(crate) fn len(self, is_jumbo: bool) -> u32 {
-        let linear = self.linear_len();
-        if linear < 1024 && !is_jumbo {
-            return linear;
+        if let Some(length) = self.short_len(is_jumbo) {
+            return length;
         }
         core::hint::cold_path();
         // SAFETY: the context is valid.

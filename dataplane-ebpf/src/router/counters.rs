@@ -65,6 +65,8 @@ named! {
         Replicated = "replicated",
         Eliminated = "eliminated",
         Accelerated = "accelerated",
+        /// A capture had no room for it.
+        Uncaptured = "uncaptured",
     }
 }
 
@@ -106,6 +108,15 @@ pub struct PortCounters {
     pub tx_bytes: u64,
     /// Packets that were meant for this port and left by its failover table.
     pub repaired: u64,
+}
+
+/// What precedes the frame in a record of one of the rings in `TAPS`.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct TapHeader {
+    pub nanoseconds_since_boot: u64,
+    /// Of the whole frame, of which the record may have only the start.
+    pub length: u64,
 }
 
 /// What precedes the frame in a record of `PUNTS`.

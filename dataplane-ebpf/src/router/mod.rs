@@ -7,7 +7,7 @@ mod counters;
 mod hitless;
 mod spans;
 
-pub use self::counters::{Counters, Drop, Event, PortCounters, Punt, PuntHeader};
+pub use self::counters::{Counters, Drop, Event, PortCounters, Punt, PuntHeader, TapHeader};
 pub use self::hitless::*;
 pub use self::spans::{Bucket, Span, SpanTable};
 use crate::{Long, Word};
@@ -151,6 +151,16 @@ pub struct Port {
     pub next_on_lan: Word,
 }
 
+#[cfg(not(target_arch = "bpf"))]
+impl Port {
+    /// Leaves [`wiring::TAPPED`] as it is.
+    pub fn set_wiring(&self, bits: u32) {
+        use core::sync::atomic::Ordering::{AcqRel, Acquire};
+        let new = |old| Some(bits & !wiring::TAPPED | old & wiring::TAPPED);
+        _ = self.wiring.atomic().fetch_update(AcqRel, Acquire, new);
+    }
+}
+
 /// How the program watches the ports by itself while no agent does.
 ///
 /// Its clock is the neighbours' probes: it has somewhere else to send traffic only while another
@@ -212,6 +222,8 @@ pub mod wiring {
     pub const REFUSES_IPV6: u32 = 1 << 11;
     /// A sysctl has it accept some martians or source routes.
     pub const LENIENT: u32 = 1 << 12;
+    /// `sidestep capture` wants a copy of each frame. That command alone writes this bit.
+    pub const TAPPED: u32 = 1 << 13;
 }
 
 pub mod liveness {
@@ -224,6 +236,8 @@ pub mod liveness {
     pub const TRUSTED: u32 = 8;
     /// The IGP beside the agent has no adjacency on it.
     pub const NO_ADJACENCY: u32 = 16;
+    /// An operator has moved its traffic for a few seconds.
+    pub const DRILL: u32 = 32;
     /// The neighbour's probes have stopped while no agent runs. The program writes this byte alone.
     pub const UNHEARD: u32 = 1 << 8;
 

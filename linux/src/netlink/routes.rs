@@ -131,15 +131,26 @@ impl Netlink {
     /// The interface by which the kernel would send a packet of its own that has this mark, and
     /// the address that it would hand the packet to.
     pub fn route_to(&self, destination: IpAddr, mark: u32) -> Option<(u32, IpAddr)> {
-        let mut message = RouteMessage::default();
-        message.header.address_family = family(destination);
-        message.header.destination_prefix_length = IpNet::from(destination).prefix_len();
-        message.attributes =
-            vec![RouteAttribute::Destination(destination.into()), RouteAttribute::Mark(mark)];
-        match read(self.request(Message::GetRoute(message), 0).ok()?.pop()?)?.target {
+        match self.look_up(destination, mark)?.target {
             Target::Out { ifindex, gateway, .. } => Some((ifindex, gateway.unwrap_or(destination))),
             Target::Throw | Target::Other => None,
         }
+    }
+
+    /// The table in which the routing rules find the route for a packet of the router's own.
+    pub fn table_for(&self, destination: IpAddr) -> Option<u32> {
+        self.look_up(destination, 0).map(|route| route.table)
+    }
+
+    fn look_up(&self, destination: IpAddr, mark: u32) -> Option<TableRoute> {
+        let mut message = RouteMessage::default();
+        message.header.address_family = family(destination);
+        message.header.destination_prefix_length = IpNet::from(destination).prefix_len();
+        // IPv6 always names the table, and refuses this flag.
+        message.header.flags.set(RouteFlags::LookupTable, destination.is_ipv4());
+        message.attributes =
+            vec![RouteAttribute::Destination(destination.into()), RouteAttribute::Mark(mark)];
+        read(self.request(Message::GetRoute(message), 0).ok()?.pop()?)
     }
 }
 

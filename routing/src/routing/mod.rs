@@ -18,7 +18,7 @@ use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::{self, RouterPaths, Unplannable};
 use sidestep_planner::topology::Protection;
 
-pub use self::coverage::{Coverage, Gap};
+pub use self::coverage::{Coverage, Found, Gap, Tally};
 use self::table::Table;
 use crate::bgp::{self, Bgp};
 use crate::fib::Fib;
@@ -346,6 +346,10 @@ impl Routing {
 
     pub fn neighbours(&self) -> impl Iterator<Item = (u8, &Neighbour)> {
         self.neighbours.iter()
+    }
+
+    pub fn neighbour(&self, port: u8) -> Option<&Neighbour> {
+        self.neighbours.get(port)
     }
 
     /// As users see them: each has a port name of its own.

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::table::{Installed, Presence};
+use super::table::{Handling, Installed, Presence};
 use super::wanted::{Alike, Wanted};
-use super::{Change, Entry, Routing};
+use super::{Change, Routing};
 use crate::Unprotected;
 use crate::groups::{Destination, GroupId, Identity};
 use crate::kernel::{Key, Route, Target};
@@ -85,14 +85,17 @@ impl Routing {
                     self.left_out.extend(matches!(key, Key::Prefix { .. }).then_some(key));
                     None
                 }
-                Wanted::Plain(entry, gap) => Some(Installed::new(entry, gap)),
-                Wanted::Group(identity) => Some(match self.join(key, &identity) {
-                    Some(id) => Installed::new(Entry::Group(id), None),
-                    None => {
+                Wanted::Plain(handling) => {
+                    Some(Installed::new(handling, self.origin_of(key, None)))
+                }
+                Wanted::Group(identity) => {
+                    let handling = self.join(key, &identity).map(Handling::Group);
+                    let handling = handling.unwrap_or_else(|| {
                         self.without_group.insert(key, ());
-                        Installed::new(Entry::Kernel, Some(Unprotected::NoRoom))
-                    }
-                }),
+                        self.left_to_kernel(key, Some(Unprotected::NoRoom))
+                    });
+                    Some(Installed::new(handling, self.origin_of(key, Some(&identity))))
+                }
             };
             self.install(now, key, installed);
         }
@@ -151,15 +154,14 @@ impl Routing {
 
     fn install(&mut self, now: Instant, key: Key, new: Option<Installed>) {
         let old = self.table.get(key);
-        let lacks_standby =
-            old.is_some_and(|old| old.lacks_standby && Some(old.entry) == new.map(|it| it.entry));
+        let entry = new.map(|it| it.entry());
+        let lacks_standby = old.is_some_and(|old| old.lacks_standby && Some(old.entry()) == entry);
         self.record(now, key, new.map(|new| Installed { lacks_standby, ..new }));
         if new.is_none() {
             // The route goes before the entry that gives its packets their labels.
             self.settle_own_routes(now, key);
         }
-        let entry = new.map(|it| it.entry);
-        if old.map(|it| it.entry) != entry {
+        if old.map(|it| it.entry()) != entry {
             self.changes.push(Change::Entry(key, entry));
         }
     }

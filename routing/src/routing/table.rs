@@ -1,5 +1,6 @@
 //! What has been installed for each prefix and label, and the groups' counts of that.
 
+use std::collections::HashMap;
 use std::time::Instant;
 
 use ipnet::IpNet;
@@ -7,18 +8,35 @@ use ipnet::IpNet;
 use super::{Entry, Routing};
 use crate::Unprotected;
 use crate::groups::GroupId;
-use crate::kernel::Key;
+use crate::kernel::{Key, Origin};
 use crate::key_map::KeyMap;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Installed {
-    pub entry: Entry,
-    /// Why a route with no group has no backup. `None` if it leads to no neighbour.
-    pub gap: Option<Unprotected>,
+    pub handling: Handling,
+    pub origin: Origin,
     pub presence: Presence,
     /// It would have a standby route, were there room.
     pub lacks_standby: bool,
 }
+
+// A full table has over a million of these.
+const _: () = assert!(size_of::<Installed>() == 12);
+
+/// An [`Entry`], and what coverage must know of a route that has no group.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Handling {
+    Group(GroupId),
+    /// It leads to a neighbour on this interface, and has no backup.
+    Gap(Unprotected, u32),
+    /// It leads to no neighbour.
+    Kernel,
+    Throw,
+    Pop,
+}
+
+/// What the routes of one line of a tally share. The last is whether they are for IPv4.
+pub(super) type Kind = (Handling, Origin, bool);
 
 /// Of a route in the kernel.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,8 +51,8 @@ pub(super) enum Presence {
 pub(crate) struct Table {
     entries: KeyMap<Installed>,
     label_count: usize,
-    /// Of the prefixes that have a gap, and no group.
-    gap_count: usize,
+    /// How many prefixes there are of each kind, so that coverage need not look at each.
+    tally: HashMap<Kind, usize>,
 }
 
 impl Table {
@@ -59,25 +77,34 @@ impl Table {
         self.label_count
     }
 
-    pub(super) fn gap_count(&self) -> usize {
-        self.gap_count
+    pub(super) fn tally(&self) -> impl Iterator<Item = (Kind, usize)> {
+        self.tally.iter().map(|(&kind, &count)| (kind, count))
     }
 }
 
 impl Installed {
-    pub(super) fn new(entry: Entry, gap: Option<Unprotected>) -> Self {
-        Self { entry, gap, presence: Presence::Present, lacks_standby: false }
+    pub(super) fn new(handling: Handling, origin: Origin) -> Self {
+        Self { handling, origin, presence: Presence::Present, lacks_standby: false }
+    }
+
+    pub(super) fn entry(&self) -> Entry {
+        match self.handling {
+            Handling::Group(id) => Entry::Group(id),
+            Handling::Gap(..) | Handling::Kernel => Entry::Kernel,
+            Handling::Throw => Entry::Throw,
+            Handling::Pop => Entry::Pop,
+        }
     }
 
     pub(super) fn group(&self) -> Option<GroupId> {
-        if let Entry::Group(id) = self.entry { Some(id) } else { None }
+        if let Handling::Group(id) = self.handling { Some(id) } else { None }
     }
 }
 
 impl Routing {
     /// What [`Self::settle`] has given for the main table inside a prefix of 16 bits or more, in order.
     pub fn entries_inside(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, Entry)> {
-        self.table.entries.inside(prefix).map(|(prefix, installed)| (prefix, installed.entry))
+        self.table.entries.inside(prefix).map(|(prefix, installed)| (prefix, installed.entry()))
     }
 
     /// The one way to change the table. A group goes with its last route.
@@ -101,11 +128,17 @@ impl Routing {
         };
         let is_prefix = matches!(key, Key::Prefix { .. });
         add(&mut self.table.label_count, !is_prefix);
-        add(&mut self.table.gap_count, is_prefix && installed.gap.is_some());
+        if is_prefix {
+            let kind = (installed.handling, installed.origin, key.is_ipv4());
+            let count = self.table.tally.entry(kind).or_default();
+            add(count, true);
+            if *count == 0 {
+                self.table.tally.remove(&kind);
+            }
+        }
         let Some(record) = installed.group().and_then(|id| self.groups.get_mut(id)) else { return };
         let counts = &mut record.counts;
         add(&mut counts.all, true);
-        add(&mut counts.prefixes, is_prefix);
         add(&mut counts.gone, installed.presence != Presence::Present);
         record.gone_since = (counts.gone > 0).then(|| record.gone_since.unwrap_or(now));
         let without_standby = &mut counts.without_standby[usize::from(!key.is_ipv4())];

@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use sidestep_planner::Label;
 use sidestep_planner::standard::Paths;
 
-use super::{Entry, Routing};
+use super::Routing;
+use super::table::Handling;
 use crate::Unprotected;
 use crate::backups::{MOST_LABELS, MOST_NEXT_HOPS, MOST_PRIMARIES};
 use crate::bgp::{Choice, OtherPath, Reach, Surroundings, Through};
@@ -20,8 +21,8 @@ use crate::shared_map::ValueId;
 #[derive(Clone)]
 pub(super) enum Wanted {
     Nothing,
-    /// With the reason why it has no backup, if it leads to a neighbour.
-    Plain(Entry, Option<Unprotected>),
+    /// It has no group.
+    Plain(Handling),
     Group(Arc<Identity>),
 }
 
@@ -38,19 +39,19 @@ impl Routing {
             return Wanted::Nothing;
         };
         if route.target == Target::Throw {
-            return Wanted::Plain(Entry::Throw, None);
+            return Wanted::Plain(Handling::Throw);
         }
         let Some(prefix) = key.in_main().filter(|&it| !self.is_of_igp(it, route.origin)) else {
             return match (self.identity(key), key) {
                 (Ok(identity), _) => Wanted::Group(identity.into()),
                 (Err(_), Key::Label(_)) => Wanted::Nothing,
-                (Err(gap), _) => Wanted::Plain(Entry::Kernel, gap),
+                (Err(gap), _) => Wanted::Plain(self.left_to_kernel(key, gap)),
             };
         };
         let likeness = (routes, self.bgp.likeness(key), key.is_ipv4());
         let wanted = alike.get(&likeness).cloned().unwrap_or_else(|| match self.identity(key) {
             Ok(identity) => Wanted::Group(identity.into()),
-            Err(gap) => Wanted::Plain(Entry::Kernel, gap),
+            Err(gap) => Wanted::Plain(self.left_to_kernel(key, gap)),
         });
         let is_zebras_answer = |it: &Identity| {
             !it.is_in_feed && it.primaries.iter().all(|hop| self.neighbours.is_of_igp(hop.port))
@@ -60,6 +61,19 @@ impl Routing {
             alike.entry(likeness).or_insert_with(|| wanted.clone());
         }
         wanted
+    }
+
+    /// `gap` is why the route has no backup, if it leads to a neighbour.
+    pub(super) fn left_to_kernel(&self, key: Key, gap: Option<Unprotected>) -> Handling {
+        let first = self.fib.best(key).and_then(|it| self.fib.next_hops(it).into_iter().next());
+        gap.map_or(Handling::Kernel, |gap| Handling::Gap(gap, first.map_or(0, |hop| hop.ifindex)))
+    }
+
+    /// A route that the kernel could not take is that of the IGP which has its first next hop.
+    pub(super) fn origin_of(&self, key: Key, identity: Option<&Identity>) -> Origin {
+        let of_igp = || self.neighbours.get(identity?.primaries.first()?.port)?.protocol;
+        let in_kernel = self.fib.best(key).map(|route| route.origin);
+        in_kernel.or_else(|| of_igp().map(Origin::Igp)).unwrap_or(Origin::Other)
     }
 
     fn is_of_igp(&self, prefix: IpNet, origin: Origin) -> bool {
@@ -195,7 +209,7 @@ impl Routing {
             Key::Label(number) => {
                 let label = Label::new(number).ok().filter(|_| !self.kernel_has_mpls)?;
                 if plan.own_labels.contains(&label) {
-                    return Some(Wanted::Plain(Entry::Pop, None));
+                    return Some(Wanted::Plain(Handling::Pop));
                 }
                 (Destination::Label(number), plan.labels.get(&label)?)
             }

@@ -52,10 +52,7 @@ impl Protector {
     fn apply(&mut self, change: Change) -> Result<()> {
         match change {
             Change::Group(id, group) => {
-                let backups = group.backups.iter().flatten().map(|backup| &backup.hop);
-                let has_labels =
-                    group.primaries.iter().chain(backups).any(|hop| !hop.labels.is_empty());
-                let relay = has_labels.then(|| self.hooks.need_relay(&mut self.maps));
+                let relay = group.has_labels().then(|| self.hooks.need_relay(&mut self.maps));
                 self.maps.set_group(id, Some(&group)).and(relay.unwrap_or(Ok(())))
             }
             Change::GroupGone(id) => self.maps.set_group(id, None),

@@ -1,13 +1,24 @@
 //! Answers the API's questions about a protected router.
 
+use std::net::IpAddr;
+
 use anyhow::Result;
+use ipnet::IpNet;
 use sidestep_api::agent::{Coverage, Event, Status};
+use sidestep_api::operator::{Failure, Route};
 use sidestep_planner::ir::RouterRules;
+use sidestep_routing::Unprotected;
+use sidestep_routing::kernel::MAIN_TABLE;
 use tokio_stream::Stream;
 
 use super::takeover::Stage;
 use super::{Protector, Troubles};
-use crate::ports::Method;
+use crate::history::{History, RouteCount, Sources};
+use crate::operator::coverage::Class;
+use crate::operator::{Inspected, route};
+use crate::ports::{Method, Ports};
+use crate::protect::classes;
+use crate::protect::route::Describer;
 use crate::status;
 use crate::trouble::Trouble;
 
@@ -62,5 +73,56 @@ impl Protector {
 
     pub(in crate::protect) fn watch(&self) -> impl Stream<Item = Event> + use<> {
         self.reporter.watch(&self.ports)
+    }
+
+    pub(super) fn with_history<T>(&mut self, work: impl FnOnce(&mut History, &Sources) -> T) -> T {
+        let routes = |port| -> RouteCount {
+            let count = self.routing.repairable_on(port) as u64;
+            Box::new(move || count)
+        };
+        let counters = || self.maps.counters().ok();
+        let sources = Sources { ports: &self.ports, counters: &counters, routes: &routes };
+        work(&mut self.reporter.history, &sources)
+    }
+}
+
+impl Inspected for Protector {
+    fn name(&self) -> String {
+        self.reporter.router.clone()
+    }
+
+    fn ports(&self) -> &Ports {
+        &self.ports
+    }
+
+    fn route(&self, address: IpAddr, table: u32) -> Result<Route> {
+        if let Some(&own) = self.local.iter().rfind(|own| own.contains(&address)) {
+            let hop = route::plain_hop("lo".into(), None, Vec::new());
+            return Ok(route::by_kernel(own, "kernel", hop, Unprotected::Attached));
+        }
+        // The kernel names no table, or one of ours, once it has lost a route that we still serve.
+        let usual = || [self.netlink.table_for(address), Some(MAIN_TABLE)];
+        let mut tables =
+            if table == 0 { usual() } else { [Some(table), None] }.into_iter().flatten();
+        let found = tables.find_map(|table| self.routing.route_to(table, address));
+        let describer =
+            Describer { routing: &self.routing, ports: &self.ports, kernel: &self.kernel };
+        Ok(found.map_or_else(route::none, |found| describer.describe(found)))
+    }
+
+    fn classes(&self) -> Vec<Class> {
+        classes(&self.routing, &self.kernel)
+    }
+
+    fn list_unprotected(&self, note: &mut dyn FnMut(IpNet, Unprotected)) {
+        self.routing.unprotected().for_each(|(prefix, reason)| note(prefix, reason));
+    }
+
+    fn repairable_on(&self, port: u8) -> u64 {
+        self.routing.repairable_on(port) as u64
+    }
+
+    fn failures(&mut self) -> Vec<Failure> {
+        self.with_history(History::read)
     }
 }

@@ -7,15 +7,17 @@ use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::liveness;
 use sidestep_linux::word_mac;
 use sidestep_planner::interpret::PortState;
+use sidestep_routing::Gap;
 
 use super::takeover::Stage;
 use super::{Protector, REVIEW};
 use crate::RoutingDaemon;
+use crate::history::History;
 use crate::interfaces::Snapshot;
 use crate::ports::{Health, Method};
 use crate::protect::Surroundings;
 use crate::protect::hooks::Uses;
-use crate::protect::preview::{adjacencies, describe_gap, links};
+use crate::protect::preview::{adjacencies, links};
 use crate::xdp::{address, set_local_filter};
 
 impl Protector {
@@ -116,6 +118,7 @@ impl Protector {
             }
         }
         self.mark_avoided_ports();
+        self.with_history(History::follow);
         for (number, port) in self.ports.iter() {
             if !states.watch(number).has_stepped_down {
                 self.ignoring_probes.remove(&number);
@@ -164,8 +167,12 @@ impl Protector {
         let started = Instant::now();
         let gaps = self.routing.gaps();
         let before = std::mem::replace(&mut self.gaps.reasons, gaps.keys().copied().collect());
-        for gap in gaps.into_iter().filter(|(reason, _)| !before.contains(reason)) {
-            tracing::info!("{}", describe_gap(gap));
+        for (reason, Gap { first, count }) in gaps.into_iter().filter(|it| !before.contains(&it.0))
+        {
+            match count - 1 {
+                0 => tracing::info!("{first} has no backup: {reason}"),
+                more => tracing::info!("{first} has no backup, nor have {more} more: {reason}"),
+            }
         }
         (self.gaps.version, self.gaps.next_look) =
             (self.version, Some(now + 200 * started.elapsed()));

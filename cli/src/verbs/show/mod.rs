@@ -1,9 +1,10 @@
+pub(crate) mod coverage;
+pub(crate) mod failures;
 mod plan;
+mod route;
 mod tables;
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -11,48 +12,55 @@ use sidestep_api::agent::{self as api, Client, Empty, Status};
 use sidestep_api::{Address, Tls};
 use sidestep_lab::Lab;
 use sidestep_planner::ir::RouterRules;
-use sidestep_planner::read;
-use sidestep_planner::topology::Topology;
 use tokio::task::JoinSet;
 
-use super::agent::{RUN_DIR, load_tls};
+use super::agent::load_tls;
+use crate::agents::{Agents, PATIENCE, Whom, complain};
 use crate::output::Output;
-use crate::{Finding, bad_request, select};
+use crate::{Finding, bad_request};
 
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// Ask running routers for their ports, rules, counters, active repairs, hitless paths or events, or a controller for its plan
+/// Ask running routers for a route, their coverage, past failures, ports, rules and more, or a controller for its plan
 ///
 /// With none of --lab, --agent and --topology, it asks the agent on this machine. `plan` asks the
 /// controller of a --lab, the one at --controller, or the one on this machine.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  sudo sidestep show route 192.0.2.7
+  sudo sidestep show coverage --require 100
   sudo sidestep show ports --lab demo
   sidestep show events --topology network.toml --tls certs/controller")]
 pub(crate) struct Args {
     what: What,
-    /// Ask the routers of this lab
-    #[arg(long, group = "whom")]
-    lab: Option<String>,
-    /// Ask the agent at this address: unix:PATH or HOST:PORT
-    #[arg(long, group = "whom", value_name = "ADDRESS")]
-    agent: Option<Address>,
+    /// For `route`: IP addresses, or hosts of the lab or topology
+    #[arg(value_name = "ADDRESS")]
+    addresses: Vec<String>,
+    #[command(flatten)]
+    whom: Whom,
     /// For `plan`, ask the controller at this address: unix:PATH or HOST:PORT
     #[arg(long, group = "whom", value_name = "ADDRESS")]
     controller: Option<Address>,
-    /// Ask the agents that this topology names
-    #[arg(long, group = "whom", value_name = "FILE")]
-    topology: Option<String>,
     /// Ask only this router of the lab or topology
     #[arg(long = "router", value_name = "R", conflicts_with = "agent")]
     routers: Vec<String>,
-    /// The controller's certificates, for TCP
-    #[arg(long, value_name = "DIR")]
-    tls: Option<PathBuf>,
+    /// For `route`, look in this routing table, such as a VRF's
+    #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u32).range(1..))]
+    table: Option<u32>,
+    /// For `coverage`, exit with 1 if a router protects less than this share of its routes
+    #[arg(long, value_name = "PERCENT", value_parser = coverage::parse_percent)]
+    require: Option<f64>,
+    /// For `coverage`, list every unprotected prefix, as JSON and CSV always do
+    #[arg(long)]
+    all: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum What {
+    /// The route that a packet to ADDRESS takes, its backup, and which is in use
+    Route,
+    /// The share of routes that have a backup, and why the others have none
+    Coverage,
+    /// Past failures, newest first
+    Failures,
     Ports,
     Rules,
     /// Drops by reason, and packets pushed, delivered and passed on
@@ -74,90 +82,57 @@ struct Answer {
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
-        let tls = load_tls(self.tls.as_deref())?;
+        self.check_flags()?;
         if self.what == What::Plan {
+            let tls = load_tls(self.whom.tls.as_deref())?;
             return plan::show(&self.controller()?, tls.as_ref(), out);
         }
-        let agents = self.agents()?;
-        if tls.is_none() && agents.iter().any(|(_, address)| matches!(address, Address::Tcp(..))) {
-            return Err(bad_request(
-                "an agent on TCP needs --tls, with the controller's certificates",
-            ));
+        let agents = self.whom.find(&self.routers)?;
+        match self.what {
+            What::Route => route::show(&agents, &self.addresses, self.table, out),
+            What::Coverage => coverage::show(&agents, self.require, self.all, out),
+            What::Failures => failures::show(&agents, out),
+            What::Events => sidestep_api::block_on(follow(agents.addresses, agents.tls, out)),
+            _ => self.show_status(&agents, out),
         }
-        let runtime = sidestep_api::runtime()?;
-        if self.what == What::Events {
-            return runtime.block_on(follow(agents, tls, out));
-        }
-        let with_rules = matches!(self.what, What::Rules | What::Repairs);
-        let asking = agents.into_iter().map(|(name, address)| {
-            let tls = tls.clone();
-            runtime.spawn(async move {
-                let answer =
-                    async { ask(api::connect(&address, tls.as_ref()).await?, with_rules).await };
-                tokio::time::timeout(PATIENCE, answer)
-                    .await
-                    .unwrap_or_else(|late| Err(late.into()))
-                    .context(name)
-            })
-        });
-        let (mut answers, mut finding) = (Vec::new(), Finding::Sound);
-        for task in asking.collect::<Vec<_>>() {
-            match runtime.block_on(task)? {
-                Ok(answer) => answers.push(answer),
-                Err(error) => finding = complain(&error),
-            }
-        }
-        self.print(&answers, out)?;
-        Ok(finding)
+    }
+
+    fn check_flags(&self) -> Result<()> {
+        let owners = [
+            (!self.addresses.is_empty(), What::Route, "an address is for `show route`"),
+            (self.table.is_some(), What::Route, "--table is for `show route`"),
+            (self.require.is_some(), What::Coverage, "--require is for `show coverage`"),
+            (self.all, What::Coverage, "--all is for `show coverage`"),
+            (self.controller.is_some(), What::Plan, "--controller is for `show plan`"),
+        ];
+        let misplaced =
+            owners.into_iter().find(|&(is_given, owner, _)| is_given && owner != self.what);
+        misplaced.map_or(Ok(()), |(.., why)| Err(bad_request(why)))
     }
 
     fn controller(&self) -> Result<Address> {
-        if self.agent.is_some() || self.topology.is_some() || !self.routers.is_empty() {
+        let Whom { lab, agent, topology, .. } = &self.whom;
+        if agent.is_some() || topology.is_some() || !self.routers.is_empty() {
             return Err(bad_request("`show plan` asks a controller: pass --lab or --controller"));
         }
-        match (&self.lab, &self.controller) {
+        match (lab, &self.controller) {
             (Some(lab), _) => Ok(Lab::open(lab)?.controller_address()),
             (None, Some(address)) => Ok(address.clone()),
             (None, None) => Ok(Address::Unix(sidestep_controller::SOCKET.into())),
         }
     }
 
-    /// Each agent's name for messages, and its address.
-    fn agents(&self) -> Result<Vec<(String, Address)>> {
-        if self.controller.is_some() {
-            return Err(bad_request("--controller is for `show plan`"));
-        }
-        let topology: Topology = match (&self.lab, &self.topology) {
-            (Some(lab), _) => Lab::open(lab)?.topology().clone(),
-            (_, Some(file)) => read::load(file, &read::Options::default())?.topology,
-            _ if self.routers.is_empty() => {
-                let local = || Address::Unix(Path::new(RUN_DIR).join("agent.sock"));
-                let name = if self.agent.is_some() {
-                    "the agent"
-                } else {
-                    "this machine's agent (for a lab, pass --lab)"
-                };
-                return Ok(vec![(name.into(), self.agent.clone().unwrap_or_else(local))]);
+    fn show_status(&self, agents: &Agents, out: &mut Output) -> Result<Finding> {
+        let with_rules = matches!(self.what, What::Rules | What::Repairs);
+        let (mut answers, mut finding) = (Vec::new(), Finding::Sound);
+        for answer in agents.ask_each(PATIENCE, move |to| ask(to.agent(), with_rules))? {
+            match answer {
+                Ok(answer) => answers.push(answer),
+                Err(error) => finding = complain(&error),
             }
-            _ => return Err(bad_request("--router needs --lab or --topology")),
-        };
-        let named = self
-            .routers
-            .iter()
-            .map(|name| select::router(&topology, name))
-            .collect::<Result<Vec<_>>>()?;
-        let routers = topology
-            .routers
-            .iter()
-            .enumerate()
-            .filter(|(id, _)| named.is_empty() || named.contains(id));
-        let address = |router: &sidestep_planner::topology::Router| {
-            let address = router.agent.as_ref().ok_or_else(|| {
-                bad_request(format!("router {:?} has no `agent` address", router.name))
-            })?;
-            Ok((router.name.clone(), address.parse().map_err(bad_request)?))
-        };
-        routers.map(|(_, router)| address(router)).collect()
+        }
+        self.print(&answers, out)?;
+        Ok(finding)
     }
 
     fn print(&self, answers: &[Answer], out: &mut Output) -> Result<()> {
@@ -167,7 +142,7 @@ impl Args {
                 What::Counters => tables::counters(answers),
                 What::Repairs => tables::repairs(answers),
                 What::Hitless => tables::hitless(answers),
-                What::Ports | What::Events | What::Plan => tables::ports(answers),
+                _ => tables::ports(answers),
             });
         }
         let by_name = |counters: &[api::Counter]| {
@@ -195,17 +170,12 @@ impl Args {
                 repairs
             }
             What::Hitless => json!({"router": status.router, "hitless": status.hitless}),
-            What::Ports | What::Events | What::Plan => {
+            _ => {
                 json!({"router": status.router, "ports": status.ports})
             }
         };
         out.json(&json!({"routers": answers.iter().map(one).collect::<Vec<_>>()}))
     }
-}
-
-fn complain(error: &anyhow::Error) -> Finding {
-    tracing::warn!("{error:#}");
-    Finding::Faulty
 }
 
 async fn ask(mut client: Client, with_rules: bool) -> Result<Answer> {

@@ -22,6 +22,7 @@ use crate::policy::look_up;
 use crate::relabel::relabel;
 use crate::skb::note;
 use crate::support::{Frame, argument};
+use crate::tap::{measure_arrival, note_departure};
 
 /// Where a frame goes on below its top label.
 const BELOW: usize = ETHERNET_LEN + LABEL_LEN;
@@ -81,9 +82,9 @@ pub(crate) fn forward(frame: Frame) -> Option<u32> {
         number = find_port(frame.ifindex(), ANY_NEIGHBOUR);
     }
     let from: &Port = port(state, number);
-    (number < NOWHERE && is_same_mac(destination, from.own_mac.get())).then_some(())?;
-    let wiring = from.wiring.get();
-    let length = frame.len(wiring & wiring::JUMBO != 0);
+    let wiring = (number < NOWHERE).then(|| from.wiring.get())?;
+    let length = measure_arrival(frame, wiring);
+    is_same_mac(destination, from.own_mac.get()).then_some(())?;
     let arrival = Arrival { frame, state, wiring, length };
     match ether_type {
         IPV4 if wiring & wiring::ACCELERATES_IPV4 != 0 => arrival.route::<4>(),
@@ -224,6 +225,7 @@ impl Arrival {
         };
         let exit = port(self.state, hop.port.into());
         head.set_ethernet(exit.peer_mac.get(), exit.own_mac.get(), ether_type);
+        note_departure(self.frame, exit);
         count(Event::Accelerated);
         Some(redirect(hop.port.into()))
     }

@@ -30,6 +30,8 @@ mod headers;
 #[allow(dead_code, reason = "the forwarding program uses the rest")]
 #[path = "../support.rs"]
 mod support;
+#[path = "../tap.rs"]
+mod tap;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::{classifier, xdp};

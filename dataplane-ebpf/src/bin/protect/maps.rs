@@ -55,7 +55,7 @@ static OWN_ADDRESSES: HashMap<OwnAddress, u8> =
 static EXITS: DevMap = DevMap::with_max_entries(MAX_PORTS as u32, 0);
 
 #[map]
-static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+pub(crate) static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub(crate) static ECHOES: RingBuf = RingBuf::with_byte_size(128 << 10, 0);

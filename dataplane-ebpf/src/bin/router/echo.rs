@@ -7,6 +7,7 @@ use sidestep_dataplane_ebpf::router::{Echo, Event, MAX_PORTS, echo_kind, livenes
 
 use crate::maps::{ECHOES, STATE};
 use crate::support::now;
+use crate::tap::note_departure;
 use crate::work::Job;
 
 const IDENTIFICATION: usize = ETHERNET_LEN + 4;
@@ -62,7 +63,11 @@ impl Job {
             self.set_ethernet(sender.get::<u64, 6>(), port.own_mac.get(), IPV4);
             self.set_ip_ttl(254);
             self.count(Event::ProbeLooped);
-            return if self.needs_relay(port) { self.relay(self.work.port_in) } else { XDP_TX };
+            if self.needs_relay(port) {
+                return self.leave_with_care(self.work.port_in);
+            }
+            note_departure(self.frame, port);
+            return XDP_TX;
         }
         let discriminator = u32::from_be(probe.get::<_, MY_DISCRIMINATOR>());
         if flow.ttl != 254 || discriminator != port.discriminator.get() {

@@ -32,6 +32,8 @@ mod flow;
 mod headers;
 #[path = "../support.rs"]
 mod support;
+#[path = "../tap.rs"]
+mod tap;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::xdp;

@@ -5,11 +5,12 @@ use aya_ebpf::bindings::xdp_md;
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, ETHERNET_LEN, Entry, IPV4, IPV6, LABEL_LEN, MESSAGES, MPLS, MPLS_MULTICAST,
 };
-use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, Labels, MAX_DEPTH, ladder, wiring};
+use sidestep_dataplane_ebpf::router::{Banks, Drop, Event, Labels, MAX_DEPTH, ladder};
 
 use crate::hosts::ADMITTED;
 use crate::maps::PREFIXES;
 use crate::support::Bytes;
+use crate::tap::measure_arrival;
 use crate::work::{Hop, Job, NOWHERE, START_AGAIN, suspects};
 
 /// No XDP verdict: the frame has been read, and its labels lead on.
@@ -81,7 +82,7 @@ impl Hop {
             } else {
                 number = self.port_with_peer(number, || ethernet.get::<u64, 6>());
                 let port = self.port(number);
-                length = self.frame.len(port.wiring.get() & wiring::JUMBO != 0);
+                length = measure_arrival(self.frame, port.wiring.get());
                 let counters = self.port_counters(number);
                 counters.rx_packets += 1;
                 counters.rx_bytes += u64::from(length);

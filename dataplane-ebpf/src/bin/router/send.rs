@@ -10,6 +10,7 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::maps::EXITS;
 use crate::support::Bytes;
+use crate::tap::note_departure;
 use crate::work::{Hop, Job, NOWHERE};
 
 #[unsafe(no_mangle)]
@@ -20,12 +21,15 @@ extern "C" fn send(ctx: *mut xdp_md) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn relay(ctx: *mut xdp_md, exit: u32) -> u32 {
+extern "C" fn leave_with_care(ctx: *mut xdp_md, exit: u32) -> u32 {
     let Some(mut hop) = Hop::open(ctx) else { return 0 };
-    if hop.put_in_envelope(exit).is_none() {
-        return hop.fail_to_send(exit);
-    }
-    leave_by(RELAY_EXIT).unwrap_or_else(|| hop.fail_to_send(exit))
+    note_departure(hop.frame, hop.port(exit));
+    let verdict = if hop.needs_relay(hop.port(exit)) {
+        hop.put_in_envelope(exit).and_then(|()| leave_by(RELAY_EXIT))
+    } else {
+        leave_by(exit)
+    };
+    verdict.unwrap_or_else(|| hop.fail_to_send(exit))
 }
 
 /// Aya's wrapper takes the absolute value of the answer, which costs four instructions.
@@ -139,9 +143,9 @@ impl<W> Job<W> {
 
     #[inline(always)]
     pub(crate) fn leave_by_port(&mut self, exit: u32) -> u32 {
-        if self.needs_relay(self.port(exit)) {
+        if self.port(exit).wiring.get() & (wiring::NO_REDIRECTS | wiring::TAPPED) != 0 {
             core::hint::cold_path();
-            return self.relay(exit);
+            return self.leave_with_care(exit);
         }
         leave_by(exit).unwrap_or_else(|| self.fail_to_send(exit))
     }
@@ -161,10 +165,11 @@ impl<W> Job<W> {
         }
     }
 
-    /// Sends a finished frame to where this program runs in generic mode, to leave from there.
+    /// Sends a finished frame by a port that is tapped, or that takes no redirects. For the latter,
+    /// the frame goes to where this program runs in generic mode, and leaves from there.
     #[inline(always)]
-    pub(crate) fn relay(&mut self, exit: u32) -> u32 {
-        relay(self.frame.0, exit)
+    pub(crate) fn leave_with_care(&mut self, exit: u32) -> u32 {
+        leave_with_care(self.frame.0, exit)
     }
 
     #[inline(always)]

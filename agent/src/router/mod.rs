@@ -1,12 +1,14 @@
 //! Joins the parts of a router: each tells it what happened, and it tells the others.
 
+mod inspecting;
+
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sidestep_api::agent::{Event, EventKind, Status};
 use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_dataplane_ebpf::router::Punt;
+use sidestep_dataplane_ebpf::router::{Counters, Punt};
 use sidestep_linux::Change;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::Advice;
@@ -15,6 +17,7 @@ use tokio_stream::Stream;
 
 use crate::advice::Adviser;
 use crate::forwarding::Forwarding;
+use crate::history::History;
 use crate::interfaces::Interfaces;
 use crate::ports::{PortStates, Ports};
 use crate::reporter::Reporter;
@@ -51,7 +54,7 @@ pub(crate) struct Router {
     /// Present beside one.
     orders: Option<Orders>,
     /// As they were last read.
-    switch_counters: SwitchCounters,
+    switch_counters: Option<SwitchCounters>,
     /// Why the last rules could not be installed.
     refusal: Option<String>,
 }
@@ -69,17 +72,12 @@ impl Shared {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Asks a software switch for its counters first. If it does not answer, the last ones stand.
-    pub(crate) async fn status(&self) -> Result<Status> {
-        let counting = self.lock().read_switch_counters();
-        if let Some(counting) = counting {
-            let counted = tokio::time::timeout(SWITCH_PATIENCE, counting).await;
-            match counted.map_err(anyhow::Error::from).flatten() {
-                Ok(counters) => self.lock().switch_counters = counters,
-                Err(error) => tracing::warn!("cannot read the switch's counters: {error:#}"),
-            }
-        }
-        self.lock().status()
+    /// Reads the counters of a software switch, if there is one.
+    pub(crate) async fn ask_switch(&self) -> Result<()> {
+        let Some(counting) = self.lock().read_switch_counters() else { return Ok(()) };
+        let counters = tokio::time::timeout(SWITCH_PATIENCE, counting).await??;
+        self.lock().switch_counters = Some(counters);
+        Ok(())
     }
 }
 
@@ -101,7 +99,7 @@ impl Router {
             ports: Ports::new(states, interfaces.transpose()?)?,
             adviser: Adviser::new(advice_table, orders.clone()),
             orders,
-            switch_counters: SwitchCounters::default(),
+            switch_counters: None,
             refusal: None,
             counters: program.map(|program| CounterTable::new(program)).transpose()?,
             slow_path: SlowPath::open()?,
@@ -218,6 +216,11 @@ impl Router {
         if self.reporter.report_ports(&mut self.ports) {
             self.review_advice(true);
         }
+        self.with_history(History::follow);
+    }
+
+    pub(crate) fn has_use_for_counters(&self) -> bool {
+        self.reporter.history.is_counting()
     }
 
     pub(crate) fn handle_punt(&mut self, punted: Punted) {
@@ -292,11 +295,13 @@ impl Router {
     pub(crate) fn status(&self) -> Result<Status> {
         let counters = match &self.counters {
             Some(table) => table.read()?,
-            None => self.switch_counters.by_port(&self.ports),
+            None => {
+                self.switch_counters.as_ref().map_or(Counters::ZERO, |it| it.by_port(&self.ports))
+            }
         };
         let mut status =
             status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters);
-        self.switch_counters.fill_in_totals(&mut status);
+        self.switch_counters.iter().for_each(|counted| counted.fill_in_totals(&mut status));
         status.troubles = self.refusal.iter().cloned().chain(self.ports.troubles()).collect();
         if let Some((rules, table)) = self.store.running().zip(self.counters.as_ref()) {
             status.hitless = status::describe_hitless(rules, &self.ports, table)?;
