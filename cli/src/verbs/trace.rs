@@ -6,7 +6,7 @@ use serde_json::json;
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
 use sidestep_planner::topology::Topology;
-use sidestep_planner::verify::{End, Path, trace};
+use sidestep_planner::verify::{End, Path, Shares, trace};
 
 use crate::input::Input;
 use crate::output::{Output, Table, row};
@@ -65,25 +65,42 @@ impl Args {
                 list.iter().map(|path| paths::to_json(&plan, path)).collect::<Vec<_>>()
             };
             let settled = traced.settled.as_ref().map(list);
-            out.json(&json!({"destination": to, "paths": list(&traced.paths), "more_paths": traced.has_more_paths, "settled": settled, "hitless": traced.is_hitless}))?;
+            out.json(&json!({"destination": to, "paths": list(&traced.paths), "more_paths": traced.has_more_paths, "settled": settled, "hitless": traced.is_hitless,
+                "shares": traced.shares, "settled_shares": traced.settled_shares}))?;
         } else {
             out.table(&table(&plan, &traced.paths))?;
             if traced.is_hitless {
                 out.say("\nThe packet is hitless: each path is one copy's, and the first to arrive is delivered.")?;
             }
-            if traced.has_more_paths {
-                out.say("\nThere are more equal-cost paths.")?;
-            }
+            let more = if traced.has_more_paths { "There are more equal-cost paths. " } else { "" };
+            out.say(format!("\n{more}{}", verdict(traced.shares)))?;
             if let Some(settled) = &traced.settled {
                 out.say("\nOnce the routers have told each other of U-turns and dead ends:\n")?;
                 out.table(&table(&plan, settled))?;
+                out.say(format!("\n{}", verdict(traced.settled_shares)))?;
             }
         }
-        Ok(if traced.paths.iter().any(|path| path.end == End::Loop) {
-            Finding::Faulty
-        } else {
-            Finding::Sound
-        })
+        Ok(
+            if traced.shares.looping > 0.0 || traced.paths.iter().any(|path| path.end == End::Loop)
+            {
+                Finding::Faulty
+            } else {
+                Finding::Sound
+            },
+        )
+    }
+}
+
+/// Over every branch. A part is never rounded up to all, or down to none.
+fn verdict(Shares { delivered, dropped, looping, .. }: Shares) -> String {
+    let percent = |share: f64| format!("{:.1}%", (100.0 * share).clamp(0.1, 99.9));
+    let parts = [(delivered, "arrive"), (dropped, "are dropped"), (looping, "loop")];
+    match Vec::from_iter(parts.into_iter().filter(|(share, _)| *share > 0.0))[..] {
+        [(_, fate)] => format!("All flows {fate}."),
+        ref several => {
+            let parts = several.iter().map(|&(share, fate)| format!("{} {fate}", percent(share)));
+            format!("Of all flows, {}.", Vec::from_iter(parts).join(", and "))
+        }
     }
 }
 

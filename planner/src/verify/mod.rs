@@ -7,6 +7,7 @@ mod hitless;
 mod prefixes;
 mod report;
 mod scenario;
+mod shares;
 mod trace;
 mod walk;
 
@@ -16,6 +17,7 @@ use rayon::prelude::*;
 pub use prefixes::exits_of;
 pub use report::{Fault, FaultKind, Report, Stretch, Tally};
 pub use scenario::Failures;
+pub use shares::Shares;
 pub use trace::{End, Hop, Path, Trace, Way, trace};
 
 use self::destination::Check;

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::prefixes::{exits_of, with_every_router_addressed};
 use super::scenario::Scenario;
+use super::shares::{Shares, Sharing};
 use super::walk::{Fate, State, Walk};
 use super::{Failures, on_deep_stacks};
 use crate::interpret::{Action, DropReason, Flow, Verdict};
@@ -18,11 +19,14 @@ const MOST_PATHS: usize = 8;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Trace {
-    /// The equal-cost branches of the first packet, or the first few of them.
+    /// The equal-cost branches of the first packet, or a few of them. If any is lost, one such is here.
     pub paths: Vec<Path>,
     pub has_more_paths: bool,
+    /// Over every branch, listed or not.
+    pub shares: Shares,
     /// The branches once routers have told each other of U-turns and dead ends, if they differ.
     pub settled: Option<Vec<Path>>,
+    pub settled_shares: Shares,
     /// The paths are those of a hitless packet's two copies, of which one need arrive.
     pub is_hitless: bool,
 }
@@ -88,12 +92,7 @@ pub fn trace(
     let plan = &*with_every_router_addressed(plan);
     let exits = exits_of(plan, destination);
     let Some(start) = Walk::start(plan, from, destination).filter(|_| !exits.is_empty()) else {
-        return Trace {
-            paths: vec![Path::stuck_at(from)],
-            has_more_paths: false,
-            settled: None,
-            is_hitless: false,
-        };
+        return Trace::of_single_packet(vec![Path::stuck_at(from)], false);
     };
     let graph = Graph::of(plan);
     let scenario = Scenario::new(&graph, failures.clone());
@@ -103,19 +102,59 @@ pub fn trace(
         let copies = Walk::copies(plan, from, destination).into_iter().flatten();
         let paths: Vec<_> = copies.map(|copy| first_path(&walk, &copy)).collect();
         if paths.iter().any(|path| path.hops.len() > 1) {
-            return Trace { paths, has_more_paths: false, settled: None, is_hitless: true };
+            return Trace::of_single_packet(paths, true);
         }
 
-        let mut paths = branches(&walk, &start, MOST_PATHS + 1);
-        let has_more_paths = paths.len() > MOST_PATHS;
-        paths.truncate(MOST_PATHS);
+        let (paths, has_more_paths, shares) = survey(&walk, &start);
         walk.fate(&start);
         while walk.take_advice() {
             walk.fate(&start);
         }
-        let settled = Some(branches(&walk, &start, MOST_PATHS)).filter(|settled| *settled != paths);
-        Trace { paths, has_more_paths, settled, is_hitless: false }
+        let (settled, _, settled_shares) = survey(&walk, &start);
+        let settled = Some(settled).filter(|settled| (settled, settled_shares) != (&paths, shares));
+        Trace { paths, has_more_paths, shares, settled, settled_shares, is_hitless: false }
     })
+}
+
+impl Trace {
+    /// For a packet that makes no choice, and arrives if one of these paths does.
+    fn of_single_packet(paths: Vec<Path>, is_hitless: bool) -> Self {
+        let has = |end| paths.iter().any(|path| path.end == end);
+        let shares = match (has(End::Delivered), has(End::Loop)) {
+            (true, _) => Shares::DELIVERED,
+            (false, true) => Shares::LOOPING,
+            (false, false) => Shares::DROPPED,
+        };
+        Self {
+            paths,
+            has_more_paths: false,
+            shares,
+            settled: None,
+            settled_shares: shares,
+            is_hitless,
+        }
+    }
+}
+
+/// The branches to list, whether there are more, and what comes of them all.
+fn survey(walk: &Walk, start: &State) -> (Vec<Path>, bool, Shares) {
+    let (mut paths, mut sharing) = (branches(walk, start, MOST_PATHS + 1), Sharing::new(walk));
+    let (has_more, shares) = (paths.len() > MOST_PATHS, sharing.from(start));
+    let loops = shares.looping > 0.0;
+    let is_worst =
+        |path: &Path| if loops { path.end == End::Loop } else { path.end != End::Delivered };
+    let worst = |shares: Shares| if loops { shares.looping } else { shares.dropped };
+    paths.truncate(MOST_PATHS);
+    if has_more && worst(shares) > 0.0 && !paths.iter().any(is_worst) {
+        paths[MOST_PATHS - 1] = guided_path(start, |trail, state| {
+            let mut verdicts = walk.verdicts(state);
+            let leads_there =
+                |it: &Verdict| worst(sharing.after(state.router, it.action.clone())) > 0.0;
+            let chosen = verdicts.iter().position(leads_there).unwrap_or(0);
+            trail.step(walk, state, verdicts.swap_remove(chosen))
+        });
+    }
+    (paths, has_more, shares)
 }
 
 /// A path so far, and the states along it.
@@ -209,15 +248,21 @@ pub(super) fn faulty_path(
     start: &State,
     is_faulty: impl Fn(Fate) -> bool,
 ) -> Path {
-    let mut trail = Trail::default();
-    let mut state = start.clone();
-    loop {
-        trail.states.push(state.clone());
-        let mut verdicts = walk.verdicts(&state);
+    guided_path(start, |trail, state| {
+        let mut verdicts = walk.verdicts(state);
         let faulty = verdicts
             .iter()
             .position(|v| is_faulty(walk.fate_after(state.router, v.action.clone())));
-        match trail.step(walk, &state, verdicts.swap_remove(faulty.unwrap_or(0))) {
+        trail.step(walk, state, verdicts.swap_remove(faulty.unwrap_or(0)))
+    })
+}
+
+/// The one branch that `choose` picks, hop by hop.
+fn guided_path(start: &State, mut choose: impl FnMut(&Trail, &State) -> Step) -> Path {
+    let (mut trail, mut state) = (Trail::default(), start.clone());
+    loop {
+        trail.states.push(state.clone());
+        match choose(&trail, &state) {
             Step::Over(last, end) => return trail.finish(last, end),
             Step::On(hop, next) => {
                 trail.hops.push(hop);

@@ -35,6 +35,31 @@ function table(headings, rows, firstFigure = Infinity) {
   return html("div", { class: "scroll" }, html("table", {}, html("thead", {}, cells("th", headings)), body));
 }
 
+const FEW_ROWS = 12;
+
+function filterBox(label, input, more = {}) {
+  return html("input", { type: "search", class: "filter", placeholder: "Filter", autocomplete: "off", "aria-label": label, input, ...more });
+}
+
+const matchesFilter = (text, { value }) => value.toLowerCase().split(/\s+/).every((word) => text.toLowerCase().includes(word));
+
+/** A table that gets more room and a filter once it is long. */
+function longTable(headings, rows, firstFigure) {
+  const holder = table(headings, rows, firstFigure);
+  if (rows.length <= FEW_ROWS) return holder;
+  holder.classList.add("tall");
+  const tally = html("span", { class: "note", role: "status" }, count(rows.length, "row"));
+  const filter = ({ target }) => {
+    const all = [...holder.querySelectorAll("tbody tr")];
+    all.forEach((row) => (row.hidden = !matchesFilter([...row.cells].map((cell) => cell.textContent).join(" "), target)));
+    tally.textContent = `${number(all.filter((row) => !row.hidden).length)} of ${count(rows.length, "row")}`;
+  };
+  return [html("div", { class: "filtering" }, filterBox(`Filter: ${headings[0]}`, filter), tally), holder];
+}
+
+/** The second half of a double click would act on whatever the first has put there. */
+const once = (act) => (event) => (event.detail ?? 0) < 2 && act();
+
 const card = (title, note, ...content) =>
   html("div", { class: "card" }, html("h3", {}, title), note && html("p", { class: "note" }, note), content);
 const textButton = (words, click, more = {}) => html("button", { class: "plain", click, ...more }, words);
@@ -47,6 +72,9 @@ const least = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const number = (value) => value.toLocaleString("en", { maximumFractionDigits: 2 });
 const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
+/** A part is never rounded up to all, or down to none. */
+const partPercent = (share) => percent(Math.min(Math.max(share, 0.001), 0.999));
+const byName = new Intl.Collator("en", { numeric: true }).compare;
 
 function duration(us) {
   const size = Math.abs(us);

@@ -4,8 +4,7 @@ function showHeadline() {
   const { summary } = data;
   const repaired = summary.protected + summary.linkOnly;
   const share = repaired / (repaired + summary.unprotected || 1);
-  // A part never rounds up to all.
-  const coverage = share === 1 ? "100%" : percent(Math.min(share, 0.999));
+  const coverage = Number.isInteger(share) ? `${100 * share}%` : partPercent(share);
   const rules = routers.map(({ tables }) => sum(tables));
   const hosts = endpoints.filter(({ kind }) => kind === "host").length;
   const sizes = [count(routers.length, "router"), count(links.length, "link"), count(hosts, "host")];
@@ -42,7 +41,7 @@ function coverageCard(actions) {
     "One case for each router, destination and next hop.",
     bars(cases),
     rows.length > 0
-      ? table(["Unprotected", "Why"], rows)
+      ? longTable(["Unprotected", "Why"], rows)
       : html("p", { class: "note" }, "Every link in use has a backup, and there is a way around every router."),
   );
 }
@@ -70,7 +69,7 @@ function rulesCard(actions) {
   return card(
     "Rules per router",
     `${number(sum(fullestFirst.map(total)) / routers.length)} on average.`,
-    table(["Router", "Prefix", "Label", "Failover", "All"], rows, 1),
+    longTable(["Router", "Prefix", "Label", "Failover", "All"], rows, 1),
   );
 }
 

@@ -11,11 +11,11 @@ function lanesUnder(method, link) {
 }
 
 function onlyFailedLink(failures) {
-  return failures.links.size === 1 && failures.routers.size === 0 ? [...failures.links][0] : undefined;
+  return failures.links.size === 1 && areLoadsKnown(failures) ? [...failures.links][0] : undefined;
 }
 
-const areLoadsKnown = (failures) =>
-  failures.links.size + failures.routers.size === 0 || onlyFailedLink(failures) !== undefined;
+const LOADS_UNKNOWN = "Loads are worked out only for one failed link at a time.";
+const areLoadsKnown = ({ links, routers, exits }) => links.size <= 1 && routers.size + exits.size === 0;
 
 /** Each link's busier direction, for the map. */
 function loadsByLink(method, failures) {
@@ -33,9 +33,7 @@ function loadCell(share) {
 function showLinkLoads(failures) {
   const failed = onlyFailedLink(failures);
   const columns = [["Nothing failed", lanesUnder("shortest")]];
-  let note = areLoadsKnown(failures)
-    ? "Fail one link to see where its traffic goes."
-    : "Loads are worked out for one failed link at a time.";
+  let note = areLoadsKnown(failures) ? "Fail one link to see where its traffic goes." : LOADS_UNKNOWN;
   if (failed !== undefined) {
     columns.push(["Shortest repair", lanesUnder("shortest", failed)], ["Balanced", lanesUnder("balanced", failed)]);
     note = `With ${linkName(failed)} down.`;
@@ -60,6 +58,6 @@ function showPeakLoads(actions) {
     textButton(linkName(link), () => actions.failOnly(link)),
     ...[shortest, balanced].map(({ failures }) => loadCell(failures[link].peak)),
   ]);
-  const peaks = table(["Failed link", "Shortest repair", "Balanced"], rows, 1);
+  const peaks = longTable(["Failed link", "Shortest repair", "Balanced"], rows, 1);
   fill(byId("peak-loads"), card("Peak load under each failure", "Choose a link to fail it alone.", peaks));
 }

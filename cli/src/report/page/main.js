@@ -1,135 +1,120 @@
 // What the reader has chosen, and the controls that change it.
 
-const failuresOf = ({ links, routers, exits }) => ({ links: new Set(links), routers: new Set(routers), exits: new Set(exits) });
+/** Past this many, the lists of ends get filters. */
+const MANY_ENDPOINTS = 40;
 
-const state = {
-  pair: data.view.pair,
-  failures: failuresOf(data.view.failures),
-  /** Which branches to show; forgotten when the paths change. */
-  choice: {},
-};
+let state = readAddress();
+
+/** Takes a step that Back undoes. */
+function change(changes) {
+  Object.assign(state, changes);
+  writeAddress(state, true);
+  update();
+}
 
 const actions = {
-  toggle(kind, id) {
-    const [failed, ids] = kind === "lan" ? [state.failures.links, linksOfLan(id)] : [state.failures[`${kind}s`], [id]];
-    const isDown = ids.every((each) => failed.has(each));
-    ids.forEach((each) => (isDown ? failed.delete(each) : failed.add(each)));
-    update();
+  toggle(kind, id, choice = {}) {
+    togglePart(state.failures, kind, id);
+    change({ choice });
   },
-  failOnly(...failed) {
-    state.failures = failuresOf({ links: failed });
-    update();
+  toggleAll(parts) {
+    parts.forEach(({ kind, id }) => togglePart(state.failures, kind, id));
+    change({ choice: {} });
   },
-  choose(what, value) {
-    update({ ...state.choice, repaired: undefined, [what]: value });
-  },
+  failOnly: (...failed) => change({ failures: failuresOf({ links: failed }), choice: {} }),
+  choose: (what, value) => change({ choice: { ...state.choice, repaired: undefined, [what]: value } }),
+  plot: (measurement, trial) => change({ measurement, trial }),
   reveal(kind, id) {
-    map.reveal(kind, id);
+    change({ found: { kind, id }, camera: map.cameraOn(kind, id) });
     map.element.scrollIntoView({ block: "nearest" });
   },
 };
 
-const map = new NetworkMap(byId("map"), actions.toggle);
-const partName = (kind, id) =>
-  kind === "link" ? linkName(id) : kind === "lan" ? lans[id] : `${routers[id].name}${kind === "exit" ? "'s own port" : ""}`;
+// Browsers limit how often the address may change, and a drag moves the map in every frame.
+let restTimer;
+function noteCamera(camera) {
+  state.camera = camera;
+  clearTimeout(restTimer);
+  restTimer = setTimeout(() => writeAddress(state, false), 150);
+}
+
+const map = new NetworkMap(byId("map"), actions.toggle, noteCamera);
 
 function showFailures() {
   const chip = (kind) => (id) => {
-    const name = partName(kind, id);
-    return html("button", { class: "chip", "aria-label": `Restore ${name}`, click: () => actions.toggle(kind, id) }, `${name} ✕`);
+    const [name, click] = [partName(kind, id), once(() => actions.toggle(kind, id))];
+    return html("button", { id: `chip-${kind}-${id}`, class: "chip", "aria-label": `Restore ${name}`, click }, `${name} ✕`);
   };
-  const wholeLans = range(lans.length).filter((lan) => linksOfLan(lan).every((link) => state.failures.links.has(link)));
-  const down = {
-    link: [...state.failures.links].filter((link) => !wholeLans.includes(links[link].lan)),
-    lan: wholeLans,
-    router: [...state.failures.routers],
-    exit: [...state.failures.exits],
-  };
-  const chips = Object.entries(down).flatMap(([kind, ids]) => ids.map(chip(kind)));
+  const chips = Object.entries(partsDown(state.failures)).flatMap(([kind, ids]) => ids.map(chip(kind)));
   const restore = textButton("Restore all", () => actions.failOnly(), { id: "restore" });
-  fill(byId("failures"), chips.length > 0 && ["Down:", chips, restore]);
+  fill(byId("failures"), chips.length > 0 ? ["Down:", chips, restore] : "Nothing is down.");
   const { exits } = endpoints[state.pair[1]].ingress;
-  const exit = ({ router, metric }) =>
-    textButton(`${routers[router].name}${metric ? ` (+${metric})` : ""}`, () => actions.toggle("exit", router));
+  const exit = ({ router, metric }) => {
+    const more = { id: `exit-${router}`, "aria-pressed": state.failures.exits.has(router) };
+    return textButton(`${routers[router].name}${metric ? ` (+${metric})` : ""}`, once(() => actions.toggle("exit", router)), more);
+  };
   const listed = exits.flatMap((it) => [", ", exit(it)]).slice(1);
   fill(byId("exits"), exits.length > 1 && ["Exits; click to fail one's own port: ", listed]);
 }
 
-function update(choice = {}) {
+/** Lists the ends that pass the filter, and the chosen one. */
+function showEndpoints(id, end) {
+  const filter = byId(`${id}-filter`) ?? { value: "" };
+  const group = ([kind, label]) => {
+    const words = ({ name, router }) => (kind === "host" ? `${name} at ${routers[router].name}` : name);
+    const listed = endpoints.flatMap((each, value) => (each.kind === kind ? [{ value, text: words(each) }] : []));
+    const passing = listed.filter(({ value, text }) => value === state.pair[end] || matchesFilter(text, filter));
+    const options = passing.sort((a, b) => byName(a.text, b.text)).map(({ value, text }) => html("option", { value }, text));
+    return options.length > 0 && (id === "to" || kind !== "prefix") && html("optgroup", { label }, options);
+  };
+  fill(byId(id), Object.entries({ host: "Hosts", router: "Routers", prefix: "Prefixes" }).map(group)).value = state.pair[end];
+}
+
+function update() {
   const focused = document.activeElement;
-  state.choice = choice;
-  const chosen = choosePaths(state);
+  const [wasChip, chosen] = [byId("failures").contains(focused), choosePaths(state)];
   const [from, to] = state.pair.map((index) => endpoints[index]);
   const ends = new Map([[from.router, `from ${from.name}`]]);
   to.ingress.exits.forEach(({ router }) => ends.set(router, `to ${to.name}`));
   map.show({
     failures: state.failures,
-    primary: crossings(chosen.primary.path),
+    primary: chosen.isSilent ? [] : crossings(chosen.primary.path),
     repaired: chosen.repaired && crossings(chosen.repaired.path),
     second: chosen.second && crossings(chosen.second.path),
     ends,
-    loads: loadsByLink(byId("load-method").value, state.failures),
+    loads: loadsByLink(state.loads, state.failures),
+    found: state.found,
+    camera: state.camera,
   });
+  ["from", "to"].forEach((id, end) => byId(id).value !== String(state.pair[end]) && showEndpoints(id, end));
+  byId("load-method").value = state.loads;
+  byId("map-note").textContent = state.loads && !areLoadsKnown(state.failures) ? LOADS_UNKNOWN : "";
   showFailures();
   showPaths(chosen, state, actions);
   if (data.loads) showLinkLoads(state.failures);
-  // The control in use may have been rebuilt, and the keyboard must not lose its place.
-  if (!focused.isConnected) (byId(focused.id) ?? byId("search")).focus({ preventScroll: true });
+  if (data.measurements.length > 0) showOutages(state, actions);
+  // The control in use may have been rebuilt or removed, and the keyboard must not lose its place.
+  const nearby = wasChip ? (byId("failures").querySelector("button") ?? byId("failures")) : byId("paths");
+  if (!focused.isConnected) (byId(focused.id) ?? nearby).focus({ preventScroll: true });
 }
 
-function setUpEndpoints() {
-  const groups = { host: "Hosts", router: "Routers", prefix: "Prefixes" };
-  ["from", "to"].forEach((id, end) => {
-    const group = ([kind, label]) => {
-      const words = ({ name, router }) => (kind === "host" ? `${name} at ${routers[router].name}` : name);
-      const option = (endpoint, value) => (endpoint.kind === kind ? html("option", { value }, words(endpoint)) : []);
-      const options = endpoints.flatMap(option);
-      return options.length > 0 && (id === "to" || kind !== "prefix") && html("optgroup", { label }, options);
-    };
-    const select = fill(byId(id), Object.entries(groups).map(group));
-    select.value = state.pair[end];
-    select.addEventListener("change", () => {
-      state.pair[end] = Number(select.value);
-      update();
-    });
-  });
-}
-
-function setUpSearch() {
-  const parts = Object.entries({ router: routers, link: links, lan: lans }).flatMap(([kind, list]) =>
-    list.map((_, id) => ({ kind, id, name: partName(kind, id) })),
-  );
-  fill(byId("parts"), parts.map(({ name }) => html("option", { value: name })));
-  const box = byId("search");
-  const plain = (name) => name.toLowerCase().replace(/\s*[-–]\s*/g, "-").trim();
-  box.addEventListener("input", () => box.setCustomValidity(""));
-  byId("find").addEventListener("submit", (event) => {
-    event.preventDefault();
-    const wanted = plain(box.value);
-    const part =
-      parts.find(({ name }) => name === box.value) ??
-      parts.find(({ name }) => plain(name) === wanted) ??
-      parts.find(({ name }) => plain(name).includes(wanted));
-    if (!part) {
-      box.setCustomValidity("No router or link has that name.");
-      box.reportValidity();
-    } else if (event.submitter?.id === "toggle") {
-      actions.toggle(part.kind, part.id);
-    } else {
-      actions.reveal(part.kind, part.id);
-    }
-  });
-}
-
-setUpEndpoints();
-setUpSearch();
+["from", "to"].forEach((id, end) => {
+  byId(id).addEventListener("change", ({ target }) => change({ pair: state.pair.with(end, Number(target.value)), choice: {} }));
+  if (endpoints.length <= MANY_ENDPOINTS) return;
+  byId("pair").append(filterBox(`Filter: ${id}`, () => showEndpoints(id, end), { id: `${id}-filter` }));
+});
+setUpSearch(actions);
 byId("zoom-in").addEventListener("click", () => map.zoom(1.5));
 byId("zoom-out").addEventListener("click", () => map.zoom(1 / 1.5));
 byId("fit").addEventListener("click", () => map.fit());
-byId("load-method").addEventListener("change", () => update(state.choice));
+byId("load-method").addEventListener("change", ({ target }) => change({ loads: target.value }));
+addEventListener("popstate", () => {
+  clearTimeout(restTimer);
+  state = readAddress();
+  update();
+});
 showFigures(actions);
 byId("loads").hidden = byId("load-method").hidden = !data.loads;
 if (data.loads) showPeakLoads(actions);
 byId("outages").hidden = data.measurements.length === 0;
-if (data.measurements.length > 0) showOutages();
 update();

@@ -1,6 +1,7 @@
 // The drawing of the network. Zooming moves things apart, and leaves their size alone.
 
 const LANE = 26;
+const [LEAST_SCALE, MOST_SCALE] = [0.02, 12];
 const HAS_SHORT_NAMES = routers.every(({ name }) => name.length <= 3);
 
 const ROLES = { "no-transit": "carries no transit", exit: "one of several exits of a prefix" };
@@ -18,98 +19,73 @@ class Crowd {
 }
 
 class NetworkMap {
-  constructor(element, toggle) {
-    Object.assign(this, { element, scale: 1, shift: [0, 0], scene: null, found: null });
-    const clickable = (kind, id) => ({ [`data-${kind}`]: id, click: () => this.dragged || toggle(kind, id) });
-    this.links = links.map(({ metrics: [there, back], unprotected, lan, delayUs }, id) => {
-      const metric = `metric ${there}${there === back ? "" : ` and ${back}`}`;
-      const words = [linkName(id), metric, delayUs > 0 && `${delayName(delayUs)} each way`, unprotected > 0 && "unprotected"];
+  /** `noteCamera` hears of each pan and zoom. */
+  constructor(element, toggle, noteCamera) {
+    Object.assign(this, { element, noteCamera, scale: 1, shift: [0, 0], scene: null, camera: null });
+    const clickable = (kind, id) => ({ [`data-${kind}`]: id, click: once(() => this.dragged || toggle(kind, id)) });
+    const line = (kind, id, ids, metric) => {
+      const { delayUs } = links[ids[0]];
+      const isUnprotected = ids.some((link) => links[link].unprotected > 0);
+      const words = [partName(kind, id), metric, delayUs > 0 && `${delayName(delayUs)} each way`, isUnprotected && "unprotected"];
       const title = svg("title", {}, words.filter(Boolean).join(", "));
-      return svg("g", lan === null ? clickable("link", id) : clickable("lan", lan), svg("path", { class: "target" }), svg("path", {}), title);
-    });
+      const group = svg("g", clickable(kind, id), svg("path", { class: "target" }), svg("path", {}), title);
+      return { kind, id, ids, isUnprotected, group };
+    };
+    const ofLink = ({ metrics: [there, back], lan }, id) =>
+      lan === null ? [line("link", id, [id], `metric ${there}${there === back ? "" : ` and ${back}`}`)] : [];
+    this.lines = [...links.flatMap(ofLink), ...linksOfPort.map((ids, id) => line("port", id, ids))];
+    this.hubs = lans.map((name, id) => svg("g", clickable("lan", id), svg("rect", { class: "hub", rx: 4 }), svg("title", {}, `All of ${name}`)));
     this.routers = routers.map(({ name, sid, tables }, id) => {
       const title = svg("title", {}, [name, `SID ${sid}`, count(sum(tables), "rule"), ROLES[roleOf(id)]].filter(Boolean).join(", "));
       return svg("g", clickable("router", id), svg(cutRouters.has(id) ? "rect" : "circle", {}), title);
     });
     [this.under, this.over] = [svg("g", { class: "overlay" }), svg("g", { class: "overlay" })];
-    element.append(this.under, svg("g", {}, this.links), svg("g", {}, this.routers), this.over);
+    element.append(this.under, svg("g", {}, this.lines.map(({ group }) => group), this.hubs), svg("g", {}, this.routers), this.over);
     if (exitRouters.size === 0) byId("exit-key").remove();
     if (data.noTransit.length === 0) byId("no-transit-key").remove();
-    this.listen();
-    this.fit();
-    new ResizeObserver(() => (this.isFitted ? this.fit() : this.draw())).observe(element);
+    listenForGestures(this);
+    new ResizeObserver(() => this.draw()).observe(element);
   }
 
   get size() {
     return [this.element.clientWidth, this.element.clientHeight];
   }
 
-  listen() {
-    const { element } = this;
-    let grip = null;
-    element.addEventListener("pointerdown", ({ clientX, clientY }) => {
-      [grip, this.dragged] = [[clientX, clientY], false];
-    });
-    addEventListener("pointerup", () => (grip = null));
-    addEventListener("pointermove", ({ clientX, clientY }) => {
-      const move = grip && [clientX - grip[0], clientY - grip[1]];
-      if (!move || (!this.dragged && Math.hypot(...move) < 4)) return;
-      [grip, this.dragged] = [[clientX, clientY], true];
-      this.pan(move);
-    });
-    element.addEventListener("wheel", (event) => {
-      // Until the map is in use, the wheel scrolls the page.
-      if (!event.ctrlKey && document.activeElement !== element) return;
-      event.preventDefault();
-      const { left, top } = element.getBoundingClientRect();
-      this.zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, [event.clientX - left, event.clientY - top]);
-    });
-    const keys = {
-      ArrowLeft: () => this.pan([60, 0]),
-      ArrowRight: () => this.pan([-60, 0]),
-      ArrowUp: () => this.pan([0, 60]),
-      ArrowDown: () => this.pan([0, -60]),
-      "+": () => this.zoom(1.5),
-      "=": () => this.zoom(1.5),
-      "-": () => this.zoom(1 / 1.5),
-      0: () => this.fit(),
-    };
-    element.addEventListener("keydown", (event) => {
-      if (!keys[event.key] || event.ctrlKey || event.metaKey || event.altKey) return;
-      event.preventDefault();
-      keys[event.key]();
-    });
+  /** Sets the scale and the shift by the camera, or to show it all. */
+  aim() {
+    const margin = Math.min(routers.length > 20 ? 80 : 130, this.size[0] / 4);
+    const scales = this.size.map((side, axis) => Math.max(side - margin, 50) / Math.max(data.size[axis], 1));
+    const [x, y, scale] = this.camera ?? [...data.size.map((side) => side / 2), Math.min(...scales, 1.4)];
+    this.scale = Math.min(Math.max(scale, LEAST_SCALE), MOST_SCALE);
+    this.shift = this.size.map((side, axis) => side / 2 - [x, y][axis] * this.scale);
+  }
+
+  moveCamera(camera) {
+    this.camera = camera;
+    this.aim();
+    this.noteCamera(camera);
+    this.frame ||= requestAnimationFrame(() => this.draw());
   }
 
   fit() {
-    const margin = routers.length > 20 ? 80 : 130;
-    const scales = this.size.map((side, axis) => Math.max(side - margin, 50) / Math.max(data.size[axis], 1));
-    this.centreOn(data.size.map((side) => side / 2), Math.min(...scales, 1.4));
-    this.isFitted = true;
+    this.moveCamera(null);
   }
 
-  centreOn(point, scale) {
-    this.scale = scale;
-    this.shift = this.size.map((side, axis) => side / 2 - point[axis] * scale);
-    this.pan([0, 0]);
-  }
-
-  reveal(kind, id) {
-    const around = kind === "link" ? links[id].routers : kind === "lan" ? lanMembers[id] : [id];
-    this.found = { kind, id };
-    this.centreOn(centreOf(around.map((router) => routers[router].point)), Math.max(this.scale, 1));
+  /** One that has a part in its middle. */
+  cameraOn(kind, id) {
+    const around = kind === "link" ? links[id].routers : kind === "lan" ? lanMembers[id] : [kind === "port" ? lanPorts[id].router : id];
+    return [...centreOf(around.map((router) => routers[router].point)), Math.max(this.scale, 1)];
   }
 
   zoom(wanted, around = this.size.map((side) => side / 2)) {
-    const factor = Math.min(Math.max(this.scale * wanted, 0.02), 12) / this.scale;
+    const factor = Math.min(Math.max(this.scale * wanted, LEAST_SCALE), MOST_SCALE) / this.scale;
     this.scale *= factor;
     this.pan(this.shift.map((shift, axis) => (around[axis] - shift) * (1 - factor)));
   }
 
   pan(move) {
-    this.shift = this.shift.map((shift, axis) => shift + move[axis]);
-    this.isFitted = false;
-    this.frame ||= requestAnimationFrame(() => this.draw());
+    const middle = this.size.map((side, axis) => (side / 2 - this.shift[axis] - move[axis]) / this.scale);
+    this.moveCamera([...middle, this.scale]);
   }
 
   place(router) {
@@ -119,6 +95,17 @@ class NetworkMap {
   /** Where a LAN's members meet. */
   hub(lan) {
     return data.hubs[lan].map((value, axis) => value * this.scale + this.shift[axis]);
+  }
+
+  /** The ends of a member's line to its LAN. */
+  spoke(port) {
+    return [this.place(lanPorts[port].router), this.hub(lanPorts[port].lan)];
+  }
+
+  /** Where a part gets its mark. */
+  middleOf(kind, id) {
+    if (kind === "link") return this.directCurve(id).at(0.5);
+    return kind === "lan" ? this.hub(id) : kind === "port" ? centreOf(this.spoke(id)) : this.place(id);
   }
 
   /** A way across a LAN goes by its hub. */
@@ -138,8 +125,13 @@ class NetworkMap {
 
   /** A link as `from` sees it: points along it and to its right, and path data. */
   curve(link, from = links[link].routers[0]) {
-    const { routers: ends, bend, lan } = links[link];
-    if (lan !== null) return this.acrossLan(link, from);
+    return links[link].lan === null ? this.directCurve(link, from) : this.acrossLan(link, from);
+  }
+
+  /** Between two members of a LAN, it bows clear of the hub. */
+  directCurve(link, from = links[link].routers[0]) {
+    const { routers: ends, lan } = links[link];
+    const bend = lan === null ? links[link].bend : this.sideAwayFromHub(link) * 1.2;
     const sense = from === ends[0] ? 1 : -1;
     const [a, b] = [this.place(from), this.place(ends[0] + ends[1] - from)];
     const length = Math.max(Math.hypot(b[0] - a[0], b[1] - a[1]), 1);
@@ -155,26 +147,42 @@ class NetworkMap {
     return { at, path, right, length };
   }
 
-  /** The scene has `failures`, the hops of `primary`, `repaired` and a `second` copy, `ends`, and `loads` by link. */
+  sideAwayFromHub(link) {
+    const [[ax, ay], [bx, by]] = links[link].routers.map((router) => this.place(router));
+    const [x, y] = this.hub(links[link].lan);
+    return (ay - by) * (x - ax) + (bx - ax) * (y - ay) > 0 ? -1 : 1;
+  }
+
+  /**
+   * The scene has `failures`, the hops of `primary`, `repaired` and a `second` copy, `ends`, `loads` by
+   * link, the part that was `found`, and the `camera`.
+   */
   show(scene) {
-    this.scene = scene;
+    [this.scene, this.camera] = [scene, scene.camera];
     this.draw();
   }
 
   draw() {
     this.frame = null;
+    this.aim();
     const { failures, primary, repaired, second, ends, loads } = this.scene;
     const isRoomy = HAS_SHORT_NAMES && this.scale * data.clearance >= 70;
     const radius = isRoomy ? 17 : Math.min(Math.max(9 * this.scale, 2.5), 7);
     byId("second-key").textContent = second ? "second copy" : "repaired";
     const [dead, crowd] = [deadLinks(failures), new Crowd()];
-    this.links.forEach((group, id) => {
-      const [[target, line], d] = [group.children, this.curve(id).path()];
-      const state = dead.has(id) ? "down" : links[id].unprotected ? "unprotected" : "";
-      const load = dead.has(id) ? undefined : loads?.[id];
+    for (const { kind, id, ids, isUnprotected, group } of this.lines) {
+      const [[target, line], live] = [group.children, ids.filter((link) => !dead.has(link))];
+      const d = kind === "link" ? this.curve(id).path() : `M${this.spoke(id).join("L")}`;
+      const state = live.length === 0 ? "down" : isUnprotected ? "unprotected" : "";
+      const load = loads && live.length > 0 ? most(live.map((link) => loads[link])) : undefined;
       const style = load === undefined ? "" : `stroke-width:${1 + 6 * Math.min(load, 1.2)}px`;
       target.setAttribute("d", d);
       setAttributes(line, { d, style, class: `link ${state} ${isOverloaded(load) ? "overloaded" : ""}` });
+    }
+    this.hubs.forEach(({ firstChild: box }, lan) => {
+      const [[x, y], width] = [this.hub(lan), this.scale > 0.35 ? tagWidth(lans[lan]) : 10];
+      const height = Math.min(width, 20);
+      setAttributes(box, { x: x - width / 2, y: y - height / 2, width, height });
     });
     this.routers.forEach((group, id) => {
       const [[x, y], shape] = [this.place(id), group.firstChild];
@@ -188,7 +196,11 @@ class NetworkMap {
     fill(this.under, primary.map(band));
     const marks = this.marks(radius, crowd);
     const tags = [...ends].map(([router, words]) => this.endTag(router, words, radius, crowd));
-    const hubs = lans.map((name, lan) => this.note(this.hub(lan), name, crowd));
+    const hubs = lans.map((name, lan) => {
+      const [x, y] = this.hub(lan);
+      crowd.claim([x, y], tagWidth(name), 20);
+      return this.scale > 0.35 && svg("text", { class: "lan", x, y: y + 4 }, name);
+    });
     const shares = loads ? this.shares(loads, dead, crowd) : [];
     const [arrows, stacks] = this.arrows(repaired ?? primary, repaired ? "repaired" : "flow", radius, crowd);
     const [copyArrows, copyStacks] = this.arrows(second ?? [], "repaired", radius, crowd);
@@ -207,19 +219,34 @@ class NetworkMap {
   }
 
   marks(radius, crowd) {
-    const { failures } = this.scene;
+    const { failures, found } = this.scene;
     const cross = ([x, y], reach) => {
       crowd.claim([x, y], 2 * reach, 2 * reach);
       const side = 2 * reach;
       return svg("path", { class: "cross", d: `M${x - reach} ${y - reach}l${side} ${side}m0 ${-side}l${-side} ${side}` });
     };
-    const { kind, id } = this.found ?? {};
-    const [cx, cy] = kind === "link" ? this.curve(id).at(0.5) : kind === "lan" ? this.hub(id) : kind ? this.place(id) : [];
+    const down = partsDown(failures);
+    const [cx, cy] = found ? this.middleOf(found.kind, found.id) : [];
+    const ownPort = (router) => {
+      const [x, y] = this.place(router);
+      const end = [x + radius + 16, y + radius + 16];
+      return [svg("path", { class: "link down", d: `M${x + 0.7 * radius} ${y + 0.7 * radius}L${end}` }), cross(end, 6)];
+    };
+    const ofLans = down.link.filter((link) => links[link].lan !== null);
     return [
-      [...failures.links].map((link) => cross(this.curve(link).at(0.5), 7)),
-      [...failures.routers].map((router) => cross(this.place(router), radius + 2)),
-      kind && svg("circle", { class: "found", cx, cy, r: radius + 9 }),
+      ofLans.map((link) => svg("path", { class: "link down", d: this.directCurve(link).path(radius) })),
+      ["link", "port", "lan"].map((kind) => down[kind].map((id) => cross(this.middleOf(kind, id), 7))),
+      down.router.map((router) => cross(this.place(router), radius + 2)),
+      down.exit.map(ownPort),
+      found && svg("circle", { class: "found", cx, cy, r: radius + 9 }),
     ];
+  }
+
+  /** Moves a tag wholly onto the map, if what it is about is there. */
+  inView(point, width, about) {
+    if (about.some((value, axis) => value < 0 || value > this.size[axis])) return point;
+    const margins = [width / 2 + 2, 12];
+    return point.map((value, axis) => Math.max(Math.min(value, this.size[axis] - margins[axis]), margins[axis]));
   }
 
   tag([x, y], words, kind) {
@@ -241,7 +268,7 @@ class NetworkMap {
       if (left < width / 2 || left > this.size[0] - width / 2) return -Infinity;
       return least(obstacles.map(([a, b]) => Math.max(Math.abs(a - left) - width / 2, Math.abs(b - top) - 10)));
     });
-    const at = sides[room.indexOf(most(room))];
+    const at = this.inView(sides[room.indexOf(most(room))], width, [x, y]);
     crowd.claim(at, width, 20);
     return this.tag(at, words, "end");
   }
@@ -256,7 +283,9 @@ class NetworkMap {
       arrows.push(svg("path", { class: `${kind} ${isLong ? "headed" : ""}`, d: path(isLong ? radius + 5 : 0, aside) }));
       const words = way === "igp" ? "IGP" : stack.join(" ");
       const width = tagWidth(words);
-      const point = at(0.5, aside + 6 + (Math.abs(right[0]) * width) / 2 + Math.abs(right[1]) * 10);
+      const part = links[link].lan === null ? 0.5 : 0.25;
+      const beside = at(part, aside + 6 + (Math.abs(right[0]) * width) / 2 + Math.abs(right[1]) * 10);
+      const point = this.inView(beside, width, at(part));
       if ((length > 70 || words !== previous) && crowd.claim(point, width, 20)) {
         stacks.push(this.tag(point, words, kind));
       }
@@ -275,7 +304,7 @@ class NetworkMap {
   /** As many names as fit, those on the paths first. */
   names(isRoomy, radius, crowd) {
     const { primary, repaired, ends, failures } = this.scene;
-    const found = this.found?.kind === "router" ? [this.found.id] : [];
+    const found = this.scene.found?.kind === "router" ? [this.scene.found.id] : [];
     const onPaths = [...(repaired ?? []), ...primary].map((hop) => hop.router);
     const others = this.scale > 0.35 || routers.length <= 100 ? range(routers.length) : [];
     const [width, height] = this.size;

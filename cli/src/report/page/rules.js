@@ -11,12 +11,12 @@ class Visit {
 
   run(packet) {
     const isPlain = packet.stack.length === 1;
-    this.lookUp({ ...packet, lookups: 0, isPlain, detoured: false, tagged: null, failedOver: false });
+    this.lookUp({ ...packet, share: 1, lookups: 0, isPlain, detoured: false, tagged: null, failedOver: false });
     return this.verdicts;
   }
 
   end(branch, action, advice = null) {
-    this.verdicts.push({ action, advice, failedOver: branch.failedOver });
+    this.verdicts.push({ action, advice, share: branch.share, failedOver: branch.failedOver });
   }
 
   treatment(label) {
@@ -46,7 +46,8 @@ class Visit {
       return this.failOver({ ...branch, tagged: tag === null ? null : { port, tag } }, port);
     }
     if (action.continue.includes(branch.tagged?.port)) return this.failOver(branch, branch.tagged.port);
-    for (const port of action.continue) this.continueOn({ ...branch, tagged: null }, port);
+    const share = branch.share / action.continue.length;
+    for (const port of action.continue) this.continueOn({ ...branch, share, tagged: null }, port);
   }
 
   replaceTop(branch, labels) {
@@ -81,9 +82,10 @@ class Visit {
       (labels.length === 0 || (mayRepair && this.fits(port, stack.length - 1 + labels.length))) &&
       this.isUsable(port, stack);
     const weighted = alternatives.filter(({ weight }) => weight > 0);
-    const branch = { ...before, failedOver: true };
+    const total = sum(weighted.map(({ weight }) => weight));
 
-    const take = (firstChoice) => {
+    const take = (firstChoice, share = before.share) => {
+      const branch = { ...before, share, failedOver: true };
       const chosen = firstChoice && isUsable(firstChoice) ? firstChoice : alternatives.find(isUsable);
       if (!chosen) return this.headForDestination(branch);
       const { port, labels } = chosen;
@@ -97,9 +99,9 @@ class Visit {
       };
       this.send(repaired, port);
     };
-    if (branch.tagged && stack.length === 1) take(alternatives[branch.tagged.tag]);
+    if (before.tagged && stack.length === 1) take(alternatives[before.tagged.tag]);
     else if (weighted.length === 0) take(alternatives[0]);
-    else weighted.forEach(take);
+    else weighted.forEach((each) => take(each, (before.share * each.weight) / total));
   }
 
   fallback(stack) {

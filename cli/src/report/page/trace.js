@@ -2,6 +2,9 @@
 
 const MOST_PATHS = 8;
 
+const FATES = ["delivered", "dropped", "looping"];
+const allFlows = (fate) => Object.fromEntries(FATES.map((each) => [each, Number(each === fate)]));
+
 const lastHop = (router) => ({ router, link: null, stack: [], way: null });
 const stateKey = ({ router, from, packet }) =>
   `${router} ${from} ${packet.stack} ${packet.repairs} ${packet.keepsWaypoints}`;
@@ -50,7 +53,8 @@ class Walk {
     return { hops: [...hops, lastHop(at)], outcome: "delivered" };
   }
 
-  branches(start, wanted) {
+  /** The verdicts that `isPreferred` picks are followed first. */
+  branches(start, wanted, isPreferred = () => false) {
     const paths = [];
     const pending = [{ hops: [], seen: [], next: start }];
     while (pending.length > 0 && paths.length < wanted) {
@@ -62,7 +66,8 @@ class Walk {
       } else {
         // A dead member's flows join a live one's path, which is listed once.
         const distinct = new Map();
-        for (const verdict of this.verdicts(state)) {
+        const verdicts = this.verdicts(state);
+        for (const verdict of [...verdicts.filter((each) => isPreferred(state, each)), ...verdicts]) {
           const key = JSON.stringify(verdict.action);
           if (!distinct.has(key)) distinct.set(key, this.step(state, verdict));
         }
@@ -72,6 +77,51 @@ class Walk {
       }
     }
     return paths;
+  }
+
+  /** For each state that flows from `start` reach, what comes of them. One on the current path counts as a loop. */
+  share(start) {
+    const known = new Map();
+    const enter = (state) => {
+      known.set(stateKey(state), allFlows("looping"));
+      return { state, verdicts: this.verdicts(state), done: 0, sums: allFlows(null) };
+    };
+    for (const path = [enter(start)]; path.length > 0; ) {
+      const { state, verdicts, done, sums } = path.at(-1);
+      if (done === verdicts.length) {
+        const total = sum(Object.values(sums));
+        known.set(stateKey(state), Object.fromEntries(FATES.map((fate) => [fate, sums[fate] / total])));
+        path.pop();
+        continue;
+      }
+      const { action, share, failedOver } = verdicts[done];
+      const after = this.sharesAfter(state, action, known);
+      if (after) {
+        FATES.forEach((fate) => (sums[fate] += share * after[fate]));
+        this.metFailure ||= failedOver || Boolean(action.igp || action.drop);
+        path.at(-1).done += 1;
+      } else {
+        path.push(enter(this.cross(state.router, action).next));
+      }
+    }
+    return known;
+  }
+
+  sharesAfter({ router }, action, known) {
+    if (action.packet) return known.get(stateKey(this.cross(router, action).next));
+    return allFlows(action.drop ? "dropped" : "delivered");
+  }
+
+  /** The branches to list, whether there are more, and what comes of them all. If any is lost, one such is listed. */
+  survey(start) {
+    const [found, known] = [this.branches(start, MOST_PATHS + 1), this.share(start)];
+    const [paths, hasMore, shares] = [found.slice(0, MOST_PATHS), found.length > MOST_PATHS, known.get(stateKey(start))];
+    const [fate, outcome] = shares.looping > 0 ? ["looping", "loop"] : ["dropped", "dropped"];
+    if (hasMore && shares[fate] > 0 && !paths.some((path) => path.outcome === outcome)) {
+      const leadsThere = (state, { action }) => this.sharesAfter(state, action, known)[fate] > 0;
+      [paths[MOST_PATHS - 1]] = this.branches(start, 1, leadsThere);
+    }
+    return { paths, hasMore, shares };
   }
 
   /** Sends every flow once, and acts on what routers tell each other. False if none was new. */
@@ -115,20 +165,23 @@ function traceCopies({ router }, { ingress }, failures) {
   return (ingress.copies[router] ?? []).flatMap((stack) => walk.branches(start(stack), 1));
 }
 
-/** `settled` has the paths once routers have told each other of U-turns, if those differ. */
+/** For a packet that makes no choice, and arrives if one of these paths does. */
+function ofSinglePacket(paths, isHitless) {
+  const has = (outcome) => paths.some((path) => path.outcome === outcome);
+  const shares = allFlows(has("delivered") ? "delivered" : has("loop") ? "looping" : "dropped");
+  return { paths, hasMore: false, shares, settled: null, settledShares: shares, isHitless };
+}
+
+/** `settled` has the paths once routers have told each other of U-turns, if that changes anything. */
 function trace(from, to, failures) {
   const packet = firstPacket(from.router, to.ingress);
-  if (!packet) {
-    const stuck = { hops: [lastHop(from.router)], outcome: "dropped", reason: "no_rule" };
-    return { paths: [stuck], hasMore: false, settled: null };
-  }
+  if (!packet) return ofSinglePacket([{ hops: [lastHop(from.router)], outcome: "dropped", reason: "no_rule" }], false);
   const [walk, start] = [new Walk(to.ingress.exits, failures), { router: from.router, from: null, packet }];
   const copies = traceCopies(from, to, failures);
-  if (copies.some(({ hops }) => hops.length > 1)) return { paths: copies, hasMore: false, settled: null, isHitless: true };
-  const found = walk.branches(start, MOST_PATHS + 1);
-  const paths = found.slice(0, MOST_PATHS);
+  if (copies.some(({ hops }) => hops.length > 1)) return ofSinglePacket(copies, true);
+  const first = walk.survey(start);
   while (walk.takeAdvice(start));
-  const settled = walk.branches(start, MOST_PATHS);
-  const differs = JSON.stringify(settled) !== JSON.stringify(paths);
-  return { paths, hasMore: found.length > MOST_PATHS, settled: differs ? settled : null };
+  const { paths, shares } = walk.survey(start);
+  const differs = JSON.stringify([paths, shares]) !== JSON.stringify([first.paths, first.shares]);
+  return { ...first, settled: differs ? paths : null, settledShares: shares, isHitless: false, metFailure: walk.metFailure };
 }

@@ -1,15 +1,18 @@
 //! `sidestep report`, with its page run in headless Chromium.
 
-#[path = "../../tests/support/skip.rs"]
+mod browser;
+mod in_use;
+#[path = "../../../tests/support/skip.rs"]
 mod skip;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+
+use self::browser::{Browser, is_skipped};
 
 const SIX: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/six.toml");
 const CONGESTED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/congested-grid.toml");
@@ -58,48 +61,10 @@ impl Folder {
         fs::read_to_string(self.0.path().join(name)).unwrap()
     }
 
-    /// What a function body returns when it runs at the end of the page.
+    /// What a function body returns when it runs in the page.
     fn evaluate(&self, page: &str, body: &str) -> Value {
-        let script = format!(
-            "<script>{{
-               const all = (selector) => [...document.querySelectorAll(selector)];
-               const texts = (selector) => all(selector).map((element) => element.textContent);
-               const click = (selector) => all(selector)[0].dispatchEvent(new Event('click'));
-               let result;
-               try {{ result = (() => {{ {body} }})(); }} catch (error) {{ result = error.stack; }}
-               const bytes = new TextEncoder().encode(JSON.stringify(result));
-               document.documentElement.textContent = `RESULT[${{bytes}}]RESULT`;
-             }}</script>"
-        );
-        let mut chromium = Command::new(chromium().unwrap());
-        chromium.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]);
-        chromium.args(["--disable-background-networking", "--disable-component-update"]);
-        chromium.args(["--disable-sync", "--window-size=1400,900", "--dump-dom"]);
-        chromium.arg(format!("--user-data-dir={}", self.0.path().join("profile").display()));
-        // Chromium refuses to start as root with its sandbox on.
-        if self.0.path().metadata().unwrap().uid() == 0 {
-            chromium.arg("--no-sandbox");
-        }
-        let output =
-            chromium.arg(self.write("test.html", format!("{page}{script}"))).output().unwrap();
-        let dom = String::from_utf8_lossy(&output.stdout);
-        let bytes = dom.split("RESULT").nth(1).unwrap_or_else(|| panic!("{output:?}"));
-        serde_json::from_slice(&serde_json::from_str::<Vec<u8>>(bytes).unwrap()).unwrap()
+        Browser::open(&self.write("test.html", page), browser::DESKTOP).run(body)
     }
-}
-
-fn chromium() -> Option<PathBuf> {
-    let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH")?).collect();
-    let names = ["chromium", "chromium-browser"].iter();
-    names.flat_map(|name| folders.iter().map(move |folder| folder.join(name))).find(|p| p.is_file())
-}
-
-fn is_skipped() -> bool {
-    let is_missing = chromium().is_none();
-    if is_missing {
-        skip::skip(&["chromium"], "chromium");
-    }
-    is_missing
 }
 
 fn page_data(page: &str) -> Value {
@@ -130,6 +95,11 @@ fn traced_cases(folder: &Folder, network: &[&str], data: &Value) -> Vec<(Value, 
         let flags: Vec<_> = flags.iter().map(String::as_str).collect();
         let mut traced = folder.json(&[&["trace"], network, &flags].concat());
         traced.as_object_mut().unwrap().remove("destination");
+        for field in ["shares", "settled_shares"] {
+            let in_billionths =
+                |fate: &str| (1e9 * traced[field][fate].as_f64().unwrap()).round() as u64;
+            traced[field] = json!(["delivered", "dropped", "looping"].map(in_billionths));
+        }
         (json!({"from": from, "to": to, "links": links, "routers": router.as_slice()}), traced)
     };
     (0..100).map(case).collect()
@@ -142,7 +112,8 @@ fn the_page_traces_as_the_command_does() {
     }
     let folder = Folder::new();
     folder.write("steered.toml", STEERED);
-    let networks: [&[&str]; 7] = [
+    let networks: [&[&str]; 8] = [
+        &["grid:5x5", "--protect=none"],
         &["steered.toml"],
         &["steered.toml", "--max-depth=3", "--no-igp", "--protect=node"],
         &["ring:9"],
@@ -160,9 +131,11 @@ fn the_page_traces_as_the_command_does() {
             "const named = (paths) => paths && paths.map((path) => ({{
                ...path, hops: path.hops.map((hop) => ({{ ...hop, router: routers[hop.router].name }})),
              }}));
+             const inBillionths = (shares) => FATES.map((fate) => Math.round(1e9 * shares[fate]));
              return {}.map((each) => {{
-               const {{ paths, hasMore, settled, isHitless }} = trace(endpoints[each.from], endpoints[each.to], each);
-               return {{ paths: named(paths), more_paths: hasMore, settled: named(settled), hitless: Boolean(isHitless) }};
+               const {{ paths, hasMore, settled, isHitless, shares, settledShares }} = trace(endpoints[each.from], endpoints[each.to], each);
+               return {{ paths: named(paths), more_paths: hasMore, settled: named(settled), hitless: isHitless,
+                         shares: inBillionths(shares), settled_shares: inBillionths(settledShares) }};
              }});",
             json!(cases)
         );
@@ -213,7 +186,7 @@ fn clicks_fail_and_restore_links_and_routers() {
         ["P1 → P2", "P2 → P4"],
         [first_hop],
         ["P1 – P2 ✕"],
-        ["Dropped at P1: no way left."],
+        ["All flows are dropped. Dropped at P1: no way left."],
         [],
         ["P2 – P4 ✕"]
     ]);
@@ -244,7 +217,8 @@ fn names_stay_text_and_bridges_are_marked() {
         json!(svg).to_string().replace('<', "\\u003c")
     );
     let found = folder.evaluate(&folder.report("page.html", &["<img>.toml"]), &script);
-    assert_eq!(found, json!([names, names, 0, ["<img>.toml"], ["3"], ["2"]]));
+    let sorted = [names[2], names[1], names[0], names[3]];
+    assert_eq!(found, json!([sorted, names, 0, ["<img>.toml"], ["3"], ["2"]]));
     assert!(
         folder.report("out.dot", &["<img>.toml"]).contains(r#"label="\"A\" &amp;amp; 'B'\\","#)
     );
@@ -269,7 +243,7 @@ fn measurements_and_loads_are_shown() {
     let case = &folder.json(&["load", CONGESTED])["failures"][0];
     let peaks = ["peak_shortest", "peak_balanced"]
         .map(|key| (case[key].as_f64().unwrap() * 1e3).round() as u64);
-    let rows = ["a cut", "1 of 1", "20 µs", "bare.json", "0 of 1", "–"];
+    let rows = ["a cut", "1 of 1", "20 µs", "bare.json", "0 of 1", "never recovered"];
     assert_eq!(
         folder.evaluate(&folder.report("page.html", &args), script),
         json!([rows, 4, 0, 4, peaks])
