@@ -135,7 +135,8 @@ impl History {
             (open, None, _) => {
                 if let Some(current) = open {
                     (current.failure.ended_us, current.failure.recovered) = (Some(unix_us()), true);
-                    (current.ended, self.has_changed) = (Some(now), true);
+                    // Counted later, its last packets could go to the port's next failure.
+                    (current.ended, self.has_changed, self.count_at) = (Some(now), true, now);
                 }
                 (watch.up_at, watch.false_alarms) =
                     (Some(now), states.figures(number).false_alarms);
@@ -178,6 +179,7 @@ impl History {
             watch.repaired = repaired.or(watch.repaired);
             let Some(current) = &mut watch.current else { continue };
             current.judge(sources.ports.states().figures(number).false_alarms);
+            current.routes.take_if(|_| current.is_false_alarm);
             let failure = &mut current.failure;
             let told = self.told.of(&failure.interface).filter(|&told| told >= failure.began_us);
             // Packets alone are no reason to write to the disk each second for days.
