@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sidestep_planner::ir::Plan;
+use sidestep_planner::read::Loaded;
 use sidestep_planner::read::{self, MetricSource};
+use sidestep_planner::standard::Together;
 use sidestep_planner::topology::{Balance, BalanceMethod, Probes, Protection, Switch, Topology};
 use sidestep_planner::{Depth, Planner};
 
@@ -102,12 +104,18 @@ fn parse_depth(text: &str) -> Result<Depth> {
 impl Overrides {
     /// With no source, the six-router network. It has hosts only if the file does.
     pub(crate) fn read(&self, source: Option<&str>) -> Result<Topology> {
+        let loaded = self.load(source)?;
+        warn_of(&loaded.warnings);
+        Ok(loaded.topology)
+    }
+
+    fn load(&self, source: Option<&str>) -> Result<Loaded> {
         let mut options = read::Options::default();
         (options.metric, options.demands) =
             (self.metric.clone().unwrap_or_default(), self.demands.clone());
         options.area.clone_from(&self.area);
         options.delay_by_distance = self.delay == Some(Delay::Distance);
-        let loaded = match source {
+        let mut loaded = match source {
             Some(source) => match read::load(source, &options) {
                 Err(_) if saved_plan_text(source).is_some() => {
                     return Err(bad_request(format!(
@@ -118,9 +126,7 @@ impl Overrides {
             },
             None => read::parse("six.toml", SIX.as_bytes(), &options)?,
         };
-        loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-
-        let mut topology = loaded.topology;
+        let topology = &mut loaded.topology;
         for impairment in topology.links.iter_mut().map(|link| &mut link.impairment) {
             if let Some(Delay::Fixed(delay)) = self.delay {
                 impairment.delay = delay;
@@ -155,15 +161,57 @@ impl Overrides {
                     .map_err(bad_request)?,
             );
         }
-        Ok(topology)
+        Ok(loaded)
+    }
+}
+
+fn warn_of(warnings: &[String]) {
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+}
+
+/// What a file describes.
+pub(crate) enum Network {
+    /// A topology, or one level or area of a database.
+    Flat(Box<Loaded>),
+    Levels(Box<Together>),
+}
+
+impl Network {
+    pub(crate) fn topology(&self) -> &Topology {
+        match self {
+            Self::Flat(loaded) => &loaded.topology,
+            Self::Levels(together) => &together.topology,
+        }
     }
 }
 
 impl Input {
     pub(crate) fn topology(&self) -> Result<Topology> {
-        let mut topology = self.overrides.read(Some(&self.file))?;
-        topology.add_default_hosts();
-        Ok(topology)
+        Ok(self.loaded()?.topology)
+    }
+
+    pub(crate) fn loaded(&self) -> Result<Loaded> {
+        self.overrides.load(Some(&self.file)).map(Self::complete)
+    }
+
+    fn complete(mut loaded: Loaded) -> Loaded {
+        warn_of(&loaded.warnings);
+        loaded.topology.add_default_hosts();
+        loaded
+    }
+
+    /// A flag that only the controller's planner knows asks for the backbone alone.
+    pub(crate) fn network(&self) -> Result<Network> {
+        let loaded = self.overrides.load(Some(&self.file))?;
+        let protect = loaded.topology.settings.protect;
+        let is_plain =
+            Overrides { protect: None, ..self.overrides.clone() } == Overrides::default();
+        if loaded.levels.len() < 2 || !is_plain || !protect.has_repairs() {
+            return Ok(Network::Flat(Self::complete(loaded).into()));
+        }
+        let together = Together::new(loaded.levels, protect);
+        warn_of(&together.warnings());
+        Ok(Network::Levels(together.into()))
     }
 
     pub(crate) fn plan(&self, topology: &Topology) -> Result<Plan> {

@@ -4,16 +4,20 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde::Serialize;
+use serde_json::{Value, json};
+use sidestep_planner::standard::Together;
 use sidestep_planner::topology::{LinkId, Topology};
 use sidestep_planner::{LanCover, Planner, Unprotected};
 
+use crate::output::{Table, row};
 use crate::paths::hop_name;
+use crate::progress::Meter;
 use crate::repairs::{Cases, Outcome};
 
 /// Something that fails, and takes traffic with it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Part {
+pub(crate) enum Part {
     Link(LinkId),
     Lan(usize),
     /// A LAN, and a member.
@@ -21,7 +25,7 @@ pub(super) enum Part {
 }
 
 #[derive(Serialize)]
-pub(super) struct Gap {
+pub(crate) struct Gap {
     pub part: Part,
     pub why: &'static str,
     /// How many next hops have no repair around it.
@@ -44,6 +48,26 @@ impl Gap {
             }
         }
     }
+}
+
+/// What is unprotected, and why.
+pub(crate) fn table(gaps: &[Gap], topology: &Topology) -> Table {
+    let rows = gaps.iter().map(|gap| row![gap.name(topology), gap.cases, gap.why]);
+    Table::new(&["Unprotected", "Next hops", "Why"], rows)
+}
+
+pub(crate) fn to_json(gaps: &[Gap], topology: &Topology) -> Vec<Value> {
+    let gap =
+        |gap: &Gap| json!({"part": gap.name(topology), "next_hops": gap.cases, "why": gap.why});
+    gaps.iter().map(gap).collect()
+}
+
+pub(crate) fn of_all_levels(together: &Together) -> Result<Vec<Gap>> {
+    let meter = Meter::new("Planning");
+    let unprotected = together.unprotected(&|more, total| meter.advance(more, total))?;
+    let why = "no other way is free of loops, with the SIDs that the routers have";
+    let gap = |(link, cases)| Gap { part: Part::Link(link), why, cases };
+    Ok(unprotected.into_iter().map(gap).collect())
 }
 
 pub(super) fn find(topology: &Topology) -> Result<Vec<Gap>> {

@@ -2,7 +2,7 @@
 
 pub(crate) mod demo;
 mod dot;
-mod gaps;
+pub(crate) mod gaps;
 mod layout;
 pub(crate) mod live;
 mod loads;
@@ -15,7 +15,6 @@ mod svg;
 use std::path::Path;
 
 use anyhow::Result;
-use serde_json::{Value, json};
 use sidestep_planner::ir::Plan;
 use sidestep_planner::topology::{Node, Topology};
 use sidestep_planner::verify::Failures;
@@ -23,7 +22,6 @@ use sidestep_planner::{Planner, Summary};
 
 use self::gaps::Gap;
 use self::layout::Layout;
-use crate::output::{Table, row};
 use crate::progress::Meter;
 
 /// What a drawing shows, and what the page opens with.
@@ -40,7 +38,11 @@ pub(crate) struct Report<'a> {
     layout: Layout,
     /// By link: how many next hops over it have no backup.
     unprotected: Vec<usize>,
-    gaps: Vec<Gap>,
+    pub gaps: Vec<Gap>,
+    /// What was assumed or left out in reading the file.
+    pub notes: Vec<String>,
+    /// Some routers lack SR, or a SID.
+    pub assumes_sr: bool,
     view: View,
 }
 
@@ -55,22 +57,19 @@ impl<'a> Report<'a> {
         let has_gaps = summary.unprotected + summary.across_lan > 0;
         let gaps = if has_gaps { gaps::find(topology)? } else { Vec::new() };
         let layout = Layout::of(topology);
-        Ok(Self { title, topology, plan, summary, layout, unprotected, gaps, view })
-    }
-
-    /// What is unprotected, and why.
-    pub(crate) fn gaps(&self) -> Table {
-        let rows = self.gaps.iter().map(|gap| row![gap.name(self.topology), gap.cases, gap.why]);
-        Table::new(&["Unprotected", "Next hops", "Why"], rows)
-    }
-
-    pub(crate) fn gaps_as_json(&self) -> Value {
-        let gap = |gap: &Gap| json!({"part": gap.name(self.topology), "next_hops": gap.cases, "why": gap.why});
-        json!({"unprotected": self.gaps.iter().map(gap).collect::<Vec<_>>()})
-    }
-
-    pub(crate) fn has_gaps(&self) -> bool {
-        !self.gaps.is_empty()
+        let (notes, assumes_sr) = (Vec::new(), false);
+        Ok(Self {
+            title,
+            topology,
+            plan,
+            summary,
+            layout,
+            unprotected,
+            gaps,
+            notes,
+            assumes_sr,
+            view,
+        })
     }
 }
 

@@ -75,6 +75,8 @@ impl Report<'_> {
             "exitRouters": self.exit_routers(),
             "exitSets": self.plan.exit_sets,
             "gaps": self.gaps,
+            "notes": self.notes,
+            "assumesSr": self.assumes_sr,
             "endpoints": self.endpoints(),
             "view": {"pair": self.first_pair(), "failures": self.view.failures},
             "summary": {

@@ -1,6 +1,7 @@
 use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
+use sidestep_planner::read::{Loaded, MissingSr};
 use sidestep_planner::topology::{LinkId, Protection, Topology};
 use sidestep_planner::{LanCover, Planner, Repairs, Segment, Unprotected};
 
@@ -87,7 +88,7 @@ enum NamedSegment<'a> {
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let topology = self.input.topology()?;
+        let Loaded { topology, missing_sr, .. } = self.input.loaded()?;
         if !topology.settings.protect.has_repairs() {
             return Err(bad_request(
                 "only link, node and srlg protection have repairs; choose one with --protect",
@@ -100,9 +101,9 @@ impl Args {
         let repairs = repairs.context(self.input.file)?;
         drop(meter);
         if out.is_json() {
-            write_json(&topology, &repairs, out)
+            write_json(&topology, &missing_sr, &repairs, out)
         } else {
-            out.table(&table(&topology, &repairs))
+            out.table(&table(&topology, &missing_sr, &repairs))
         }
     }
 }
@@ -129,15 +130,24 @@ fn named<'a>(topology: &'a Topology, case: Case) -> Row<'a> {
     Row { router: name(case.router), link: case.link, destination, outcome }
 }
 
-fn write_json(topology: &Topology, repairs: &Repairs, out: &mut Output) -> Result<()> {
+fn write_json(
+    topology: &Topology,
+    missing_sr: &MissingSr,
+    repairs: &Repairs,
+    out: &mut Output,
+) -> Result<()> {
     let name = |router: usize| &*topology.routers[router].name;
-    let routers = repairs.sids.iter().zip(&topology.routers).map(|(sid, router)| {
-        let mut entry = json!({"name": router.name, "sid": sid});
-        if router.no_transit {
-            entry["transit"] = false.into();
-        }
-        entry
-    });
+    let routers =
+        repairs.sids.iter().zip(&topology.routers).enumerate().map(|(id, (sid, router))| {
+            let mut entry = json!({"name": router.name, "sid": sid});
+            if missing_sr.lacks_sid(id) {
+                entry["sid_is_assumed"] = true.into();
+            }
+            if router.no_transit {
+                entry["transit"] = false.into();
+            }
+            entry
+        });
     let links = topology.links.iter().enumerate().map(|(id, link)| {
         let [a, b] = &link.ends;
         let mut entry = json!({"id": id, "a": name(a.router), "b": name(b.router), "metric_ab": a.metric, "metric_ba": b.metric});
@@ -168,7 +178,7 @@ fn write_json(topology: &Topology, repairs: &Repairs, out: &mut Output) -> Resul
     })
 }
 
-fn table(topology: &Topology, repairs: &Repairs) -> Table {
+fn table(topology: &Topology, missing_sr: &MissingSr, repairs: &Repairs) -> Table {
     let name = |router: usize| &*topology.routers[router].name;
     let far_end =
         |link: LinkId, near: usize| topology.links[link].routers().iter().sum::<usize>() - near;
@@ -209,7 +219,10 @@ fn table(topology: &Topology, repairs: &Repairs) -> Table {
         let segments = repair.segments().iter().map(|segment| match *segment {
             Segment::Node(router) => {
                 at = router;
-                format!("{} ({})", name(router), repairs.sids[router])
+                match missing_sr.lacks_sid(router) {
+                    true => format!("{} (no SID)", name(router)),
+                    false => format!("{} ({})", name(router), repairs.sids[router]),
+                }
             }
             Segment::Adjacency(link) => {
                 let from = at;

@@ -2,10 +2,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
+use sidestep_planner::read::Loaded;
+use sidestep_planner::topology::Topology;
 
 use crate::agents::Whom;
-use crate::input::{Input, Overrides};
+use crate::input::{Input, Network, Overrides};
 use crate::output::{self, Output};
+use crate::report::gaps::{self, Gap};
 use crate::report::live::Survey;
 use crate::report::{Report, View, measurements};
 use crate::select::{self, Parts};
@@ -104,7 +107,16 @@ impl Args {
         if kind != Some(Kind::Page) && !self.measurements.is_empty() {
             return Err(bad_request("only the page plots measurements; write to a .html file"));
         }
-        let topology = input.topology()?;
+        let is_list = kind.is_none() && self.from.is_none() && self.down.require_some().is_err();
+        let network =
+            if is_list { input.network()? } else { Network::Flat(input.loaded()?.into()) };
+        let Loaded { topology, warnings, missing_sr, .. } = match network {
+            Network::Flat(loaded) => *loaded,
+            Network::Levels(together) => {
+                let gaps = gaps::of_all_levels(&together).context(input.file.clone())?;
+                return list(&gaps, &together.topology, &[], out);
+            }
+        };
         let mut measured = Vec::new();
         for path in &self.measurements {
             measured.extend(measurements::read(path, &topology)?);
@@ -124,18 +136,11 @@ impl Args {
         }
 
         let file = &input.file;
-        let report = Report::new(file, &topology, view).context(file.clone())?;
+        let mut report = Report::new(file, &topology, view).context(file.clone())?;
+        let assumptions = missing_sr.warnings(&topology);
+        (report.notes, report.assumes_sr) = (warnings, !assumptions.is_empty());
         let Some((kind, path)) = kind.zip(self.output) else {
-            if out.is_json() {
-                return out.json(&report.gaps_as_json());
-            }
-            if report.has_gaps() {
-                out.table(&report.gaps())?;
-                return out.say("\nTo explore the repairs on a page, add -o report.html.");
-            }
-            return out.say(
-                "Every link in use has a repair. To explore them on a page, add -o report.html.",
-            );
+            return list(&report.gaps, &topology, &assumptions, out);
         };
         let text = match kind {
             Kind::Page => report.page(&measured).context(file.clone())?,
@@ -144,6 +149,34 @@ impl Args {
         };
         save(&path, &text, out)
     }
+}
+
+/// `assumptions` are of SR that the routers lack, and that the plan needs.
+fn list(gaps: &[Gap], topology: &Topology, assumptions: &[String], out: &mut Output) -> Result<()> {
+    if out.is_json() {
+        let mut document = json!({"unprotected": gaps::to_json(gaps, topology)});
+        if !assumptions.is_empty() {
+            document["assumed"] = assumptions.into();
+        }
+        return out.json(&document);
+    }
+    let caveat = format!("The network as it is may have less cover: {}.", assumptions.join("; "));
+    match (gaps, assumptions) {
+        ([], []) => {
+            return out.say(
+                "Every link in use has a repair. To explore them on a page, add -o report.html.",
+            );
+        }
+        ([], _) => {
+            out.say(format!("With SR on all routers, no link would lack a repair. {caveat}"))?
+        }
+        (_, []) => out.table(&gaps::table(gaps, topology))?,
+        _ => {
+            out.table(&gaps::table(gaps, topology))?;
+            out.say(format!("\n{caveat}"))?;
+        }
+    }
+    out.say("\nTo explore the repairs on a page, add -o report.html.")
 }
 
 fn save(path: &Path, text: &str, out: &mut Output) -> Result<()> {

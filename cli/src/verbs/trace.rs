@@ -5,10 +5,9 @@ use ipnet::IpNet;
 use serde_json::json;
 use sidestep_planner::interpret::Flow;
 use sidestep_planner::ir::Plan;
-use sidestep_planner::topology::Topology;
 use sidestep_planner::verify::{End, Path, Shares, trace};
 
-use crate::input::Input;
+use crate::input::{Input, Network};
 use crate::output::{Output, Table, row};
 use crate::select::{self, Parts};
 use crate::{Finding, bad_request, paths};
@@ -32,24 +31,27 @@ pub(crate) struct Args {
     input: Input,
 }
 
-fn destination(topology: &Topology, name: &str) -> Result<IpNet> {
+fn destination(network: &Network, name: &str) -> Result<IpNet> {
+    let topology = network.topology();
     let prefix = name.parse::<IpAddr>().map(IpNet::from).ok().or_else(|| name.parse().ok());
-    match prefix.filter(|_| topology.node_named(name).is_none()) {
-        Some(prefix) => Ok(prefix),
-        None => Ok(topology.address_of(select::node(topology, name)?)),
+    match (prefix.filter(|_| topology.node_named(name).is_none()), network) {
+        (Some(prefix), _) => Ok(prefix),
+        (None, Network::Flat(_)) => Ok(topology.address_of(select::node(topology, name)?)),
+        (None, Network::Levels(together)) => together
+            .address_of(select::router(topology, name)?)
+            .ok_or_else(|| bad_request(format!("{name:?} advertises no prefix"))),
     }
 }
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
-        let topology = self.input.topology()?;
-        let from = topology.router_of(select::node(&topology, &self.from)?);
-        let (to, mut failures) = (
-            destination(&topology, &self.to)?,
-            self.down.failures(&topology, topology.node_named(&self.to))?,
-        );
+        let network = self.input.network()?;
+        let topology = network.topology();
+        let from = topology.router_of(select::node(topology, &self.from)?);
+        let to = destination(&network, &self.to)?;
+        let mut failures = self.down.failures(topology, topology.node_named(&self.to))?;
         for [a, b] in self.suspect.as_chunks().0 {
-            failures.suspect.extend(select::links_between(&topology, a, b)?);
+            failures.suspect.extend(select::links_between(topology, a, b)?);
         }
         if failures.routers.contains(&from) {
             return Err(bad_request(format!(
@@ -57,8 +59,17 @@ impl Args {
                 topology.routers[from].name
             )));
         }
-        let plan = self.input.plan(&topology)?;
-        let traced = trace(&plan, from, to, Flow::All, &failures);
+        let (plan, traced) = match &network {
+            Network::Flat(_) => {
+                let plan = self.input.plan(topology)?;
+                let traced = trace(&plan, from, to, Flow::All, &failures);
+                (plan, traced)
+            }
+            Network::Levels(_) if !failures.exits.is_empty() => {
+                return Err(bad_request("--exit needs one level or area; pick it with --area"));
+            }
+            Network::Levels(together) => (together.outline(), together.trace(from, to, &failures)?),
+        };
 
         if out.is_json() {
             let list = |list: &Vec<Path>| {

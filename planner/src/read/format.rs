@@ -44,11 +44,20 @@ impl Format {
         };
         let table = (extension == "csv" || extension == "tsv").then_some(Self::LinkTable);
         let database = || lsdb::is_database(text).then_some(Self::Database);
-        let format = Self::announced(text)
-            .or(hinted)
-            .or_else(database)
-            .or_else(|| Self::guessed(text))
-            .or(table);
+        let format =
+            Self::announced(text)
+                .or(hinted)
+                .map(|it| {
+                    if it == Self::Json && lsdb::is_json_database(text) {
+                        Self::Database
+                    } else {
+                        it
+                    }
+                })
+                .or_else(|| foreign::is_pyntm(text).then_some(Self::Pyntm))
+                .or_else(database)
+                .or_else(|| Self::guessed(text))
+                .or(table);
         format.ok_or_else(|| Fault::whole(format!("not a topology in a known format; {KNOWN}")))
     }
 
@@ -96,8 +105,7 @@ impl Format {
         let mut draft = Draft::new(metric);
         let read = match self {
             Self::Database => {
-                foreign::database(text, options.area.as_deref(), &mut draft)?;
-                return draft.finish();
+                return foreign::database(lsdb::read(text, options.area.as_deref())?, metric);
             }
             _ if options.area.is_some() => {
                 return Err(Fault::whole("only a link-state database has levels or areas"));

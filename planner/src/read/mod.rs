@@ -11,17 +11,22 @@ mod limits;
 #[doc(hidden)]
 pub mod lsdb;
 mod metrics;
+mod missing_sr;
 mod names;
 mod native;
 mod syntax;
+mod unread;
 
 use std::path::{Path, PathBuf};
 
 pub use error::Error;
 pub use metrics::MetricSource;
+#[doc(hidden)]
+pub use missing_sr::MissingSr;
 pub use native::to_toml;
 
 use crate::topology::Topology;
+use error::Fault;
 use format::Format;
 use limits::{MAX_FILE_BYTES, MAX_SAVED_BYTES};
 
@@ -31,6 +36,17 @@ pub struct Loaded {
     pub topology: Topology,
     /// What was dropped, renamed or assumed.
     pub warnings: Vec<String>,
+    #[doc(hidden)]
+    pub missing_sr: MissingSr,
+    /// Of a link-state database: the level or area that the topology is, and then the others.
+    #[doc(hidden)]
+    pub levels: Vec<lsdb::Database>,
+}
+
+impl Loaded {
+    fn new(topology: Topology, warnings: Vec<String>) -> Self {
+        Self { topology, warnings, missing_sr: MissingSr::default(), levels: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -52,7 +68,7 @@ pub fn load(source: &str, options: &Options) -> Result<Loaded, Error> {
         && let Some(generated) = generate::generate(source)
     {
         let topology = generated.map_err(|cause| Error::new(source, cause))?;
-        let mut loaded = Loaded { topology, warnings: Vec::new() };
+        let mut loaded = Loaded::new(topology, Vec::new());
         metrics::derive(&mut loaded, &options.metric).map_err(|fault| fault.locate(source, ""))?;
         return with_demands(with_delays(loaded, source, options)?, options.demands.as_deref());
     }
@@ -81,9 +97,12 @@ pub fn text(path: &Path) -> Result<String, Error> {
 
 fn topology(name: &str, bytes: &[u8], options: &Options) -> Result<(Loaded, Format), Error> {
     let text = decode::decode(name, bytes)?;
-    let read = |format: Format| Ok((format.read(&text, options)?, format));
-    let (mut loaded, format) =
-        Format::detect(name, &text).and_then(read).map_err(|fault| fault.locate(name, &text))?;
+    let explain = |fault| unread::explain(&text).map_or(fault, Fault::whole).locate(name, &text);
+    let format = Format::detect(name, &text).map_err(explain)?;
+    let mut loaded = format.read(&text, options).map_err(|fault| match format {
+        Format::Database => fault.locate(name, &text),
+        _ => explain(fault),
+    })?;
     loaded.warnings.extend(decode::doubt(name, bytes));
     loaded.warnings.extend(check::parts::unjoined_pairs(&loaded.topology));
     Ok((loaded, format))

@@ -9,6 +9,7 @@ mod paths;
 mod ports;
 mod router;
 mod rules;
+mod together;
 pub mod verify;
 
 use std::hash::BuildHasher;
@@ -23,6 +24,7 @@ use self::destinations::Destination;
 pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
 use self::router::Router;
+pub use self::together::Together;
 use crate::Label;
 use crate::ir::{MAX_PORTS, PortId};
 use crate::read::lsdb::{Database, Node};

@@ -18,6 +18,7 @@ pub use prefixes::exits_of;
 pub use report::{Fault, FaultKind, Report, Stretch, Tally};
 pub use scenario::Failures;
 pub use shares::Shares;
+pub(crate) use trace::MOST_PATHS;
 pub use trace::{End, Hop, Path, Trace, Way, trace};
 
 use self::destination::Check;

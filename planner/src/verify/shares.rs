@@ -17,9 +17,9 @@ pub struct Shares {
 }
 
 impl Shares {
-    pub(super) const DELIVERED: Self = Self { delivered: 1.0, dropped: 0.0, looping: 0.0 };
-    pub(super) const DROPPED: Self = Self { delivered: 0.0, dropped: 1.0, looping: 0.0 };
-    pub(super) const LOOPING: Self = Self { delivered: 0.0, dropped: 0.0, looping: 1.0 };
+    pub(crate) const DELIVERED: Self = Self { delivered: 1.0, dropped: 0.0, looping: 0.0 };
+    pub(crate) const DROPPED: Self = Self { delivered: 0.0, dropped: 1.0, looping: 0.0 };
+    pub(crate) const LOOPING: Self = Self { delivered: 0.0, dropped: 0.0, looping: 1.0 };
 }
 
 pub(super) struct Sharing<'a> {

@@ -14,7 +14,7 @@ use crate::paths::Graph;
 use crate::topology::{LinkId, RouterId};
 
 /// A grid has astronomically many equal-cost paths.
-const MOST_PATHS: usize = 8;
+pub(crate) const MOST_PATHS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -76,7 +76,7 @@ impl Path {
 }
 
 impl Hop {
-    fn last(router: RouterId) -> Self {
+    pub(crate) fn last(router: RouterId) -> Self {
         Self { router, link: None, stack: Stack::new(), way: Way::Primary }
     }
 }

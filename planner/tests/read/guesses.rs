@@ -4,7 +4,7 @@ use sidestep_planner::read::{self, Loaded, Options};
 
 use crate::{assert_refused, demands, links, parse};
 
-fn load(name: &str, text: &str) -> Loaded {
+pub(crate) fn load(name: &str, text: &str) -> Loaded {
     read::parse(name, text.as_bytes(), &Options::default())
         .unwrap_or_else(|error| panic!("{error}"))
 }

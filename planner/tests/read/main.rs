@@ -1,17 +1,20 @@
 //! The topology readers, through their public interface.
 
+mod cables;
 mod databases;
 mod demands;
+mod dialects;
 mod formats;
 mod generators;
 mod guesses;
 mod hostile;
 mod native;
+mod own_sids;
 
 use sidestep_planner::read::{self, Loaded, Options};
 use sidestep_planner::topology::Topology;
 
-const TOPOLOGIES: [&str; 17] = [
+const TOPOLOGIES: [&str; 32] = [
     "full.toml",
     "zoo.gml",
     "directed.graphml",
@@ -29,6 +32,21 @@ const TOPOLOGIES: [&str; 17] = [
     "frr-ospf.txt",
     "xr-isis.txt",
     "ios-ospf.txt",
+    "arista-isis.txt",
+    "junos-isis.txt",
+    "nxos-isis.txt",
+    "xe-isis.txt",
+    "arista-ospf.txt",
+    "junos-ospf.txt",
+    "nxos-ospf.txt",
+    "xe-ospf.txt",
+    "junos-ospf3.txt",
+    "xr-ospf3.txt",
+    "frr10-isis.json",
+    "frr10-ospf-json.txt",
+    "frr10-ospf6.json",
+    "bird-ospf2.txt",
+    "ospf6d.txt",
 ];
 
 fn path(name: &str) -> String {

@@ -11,12 +11,14 @@ function showHeadline() {
   byId("title").textContent = data.title;
   byId("subtitle").textContent = `${sizes.join(", ")}; protection: ${summary.protect}`;
   const figures = [
-    links.length > 0 && [coverage, "of next hops have a repair"],
+    links.length > 0 && [coverage, `of next hops have a repair${data.assumesSr ? ", with SR assumed" : ""}`],
     repaired > 0 && [summary.meanDepth.toFixed(2), "labels in the mean repair"],
     [number(most(rules)), "rules on the fullest router"],
   ];
   const figure = ([value, words]) => html("p", {}, html("b", {}, value), words);
   fill(byId("headline"), figures.filter(Boolean).map(figure));
+  fill(byId("notes"), data.notes.map((note) => html("li", {}, note)));
+  byId("notes").hidden = data.notes.length === 0;
 }
 
 function coverageCard(actions) {
@@ -32,6 +34,7 @@ function coverageCard(actions) {
     if (port) return name("router", port[1], `${routers[port[1]].name} on ${lans[port[0]]}`);
     return name("lan", lan, lans[lan]);
   };
+  const premise = data.assumesSr ? "If all routers had SR and a node SID: every" : "Every";
   const rows = [
     ...data.gaps.map(({ part, why, cases }) => [partName(part), `no backup for ${count(cases, "next hop")}: ${why}`]),
     ...[...cutRouters].map((router) => [name("router", router, routers[router].name), "no way around it"]),
@@ -42,7 +45,7 @@ function coverageCard(actions) {
     bars(cases),
     rows.length > 0
       ? longTable(["Unprotected", "Why"], rows)
-      : html("p", { class: "note" }, "Every link in use has a backup, and there is a way around every router."),
+      : html("p", { class: "note" }, `${premise} link in use has a backup, and there is a way around every router.`),
   );
 }
 

@@ -1,19 +1,73 @@
 //! A link-state database as a topology.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
+
+use ipnet::IpNet;
 
 use super::Draft;
+use super::database_sids::add_sids;
 use super::edge::Edge;
+use crate::Metric;
 use crate::read::error::Parsed;
-use crate::read::lsdb::{self, Attachment, Database, Node};
+use crate::read::lsdb::{Attachment, Choice, Database, Prefix};
 use crate::read::syntax::Value;
-use crate::topology::End;
-use crate::{Label, Metric};
+use crate::read::{Loaded, MetricSource};
+use crate::topology::{End, RouterId};
 
-pub(crate) fn read(text: &str, area: Option<&str>, draft: &mut Draft) -> Parsed<()> {
-    let database = lsdb::read(text, area)?;
-    database.warnings.iter().for_each(|warning| draft.remark(warning));
-    let routers = add_routers(&database, draft)?;
+/// The first level becomes the topology.
+pub(in crate::read) fn read(
+    Choice { levels, warning }: Choice,
+    metric: &MetricSource,
+) -> Parsed<Loaded> {
+    let (database, mut draft) = (&levels[0], Draft::new(metric));
+    warning.iter().chain(&database.warnings).for_each(|warning| draft.remark(warning));
+    let routers = add_routers(database, &mut draft)?;
+    let missing_sr = add_sids(database, &routers, &mut draft);
+    add_links(database, &routers, &mut draft)?;
+    let summaries = database.nodes.iter().map(|node| node.summaries.len()).sum();
+    for (count, what) in [(summaries, "summary"), (database.ospf.externals.len(), "external")] {
+        if count > 0 {
+            draft.remark(&format!("{what} LSAs left out of {}: {count}", database.scope));
+        }
+    }
+    let mut loaded = draft.finish()?;
+    loaded.warnings.extend(missing_sr.warnings(&loaded.topology));
+    Ok(Loaded { missing_sr, levels, ..loaded })
+}
+
+/// Returns each node's router.
+fn add_routers(database: &Database, draft: &mut Draft) -> Parsed<Vec<RouterId>> {
+    // RFC 5302, section 3.3: in level 1, a copy from level 2 counts only if no router has the original.
+    let is_copy = |prefix: &Prefix| prefix.is_leaked && database.scope.number == 1;
+    let prefixes = database.nodes.iter().flat_map(|node| &node.prefixes);
+    let originals: HashSet<IpNet> = prefixes.filter(|it| !is_copy(it)).map(|it| it.net).collect();
+    let mut ids = Vec::new();
+    for (index, node) in database.nodes.iter().enumerate() {
+        if node.is_lan {
+            ids.push(0);
+            continue;
+        }
+        let id =
+            draft.add_router(&Value::word(node.at, &index.to_string()), Some(&node.name), None)?;
+        let mut least = BTreeMap::new();
+        let router = draft.router_mut(id);
+        router.no_transit = node.no_transit;
+        for prefix in node.prefixes.iter().filter(|it| !is_copy(it) || !originals.contains(&it.net))
+        {
+            let known = least.entry(prefix.net).or_insert_with(|| {
+                router.prefixes.push(prefix.net);
+                prefix.metric
+            });
+            *known = prefix.metric.min(*known);
+        }
+        router.prefix_metrics =
+            least.into_iter().filter_map(|(net, it)| Some((net, metric(it)?))).collect();
+        ids.push(id);
+    }
+    Ok(ids)
+}
+
+fn add_links(database: &Database, routers: &[RouterId], draft: &mut Draft) -> Parsed<()> {
     let [has_ipv4, has_ipv6] = database.topologies();
     if has_ipv4 && has_ipv6 {
         draft.remark("IPv6 has a topology of its own, and is planned on that of IPv4");
@@ -49,56 +103,4 @@ pub(crate) fn read(text: &str, area: Option<&str>, draft: &mut Draft) -> Parsed<
 /// `None` for 0.
 fn metric(value: u32) -> Option<Metric> {
     Metric::new(value.min(Metric::MAX.get())).ok()
-}
-
-/// Returns each node's router.
-fn add_routers(database: &Database, draft: &mut Draft) -> Parsed<Vec<usize>> {
-    let mut bases = BTreeMap::<_, usize>::new();
-    for block in database.nodes.iter().filter_map(|node| node.block.as_ref()) {
-        *bases.entry(block.start).or_default() += 1;
-    }
-    let base = bases.iter().rev().max_by_key(|(_, count)| **count).map(|(base, _)| *base);
-    if let Some(base) = base.filter(|_| bases.len() > 1) {
-        draft.remark(&format!(
-            "the routers' SRGBs differ, so SIDs are shown in the commonest, from {base}"
-        ));
-    }
-    let (mut ids, mut sids) = (Vec::new(), HashSet::new());
-    for (index, node) in database.nodes.iter().enumerate() {
-        if node.is_lan {
-            ids.push(0);
-            continue;
-        }
-        let id =
-            draft.add_router(&Value::word(node.at, &index.to_string()), Some(&node.name), None)?;
-        let mut sid = node_sid(node).and_then(|index| Label::new(base?.checked_add(index)?).ok());
-        if sid.take_if(|sid| !sids.insert(*sid)).is_some() {
-            draft.warn_at("repeated node SIDs replaced", id);
-        }
-        if node.limits_depth {
-            draft.warn_at("maximum SID depths not applied, as `max_depth` in TOML would", id);
-        }
-        let mut least = HashMap::new();
-        let router = draft.router_mut(id);
-        (router.sid, router.no_transit) = (sid, node.no_transit);
-        for prefix in &node.prefixes {
-            let known = least.entry(prefix.net).or_insert_with(|| {
-                router.prefixes.push(prefix.net);
-                prefix.metric
-            });
-            *known = prefix.metric.min(*known);
-        }
-        router.prefix_metrics =
-            least.into_iter().filter_map(|(net, it)| Some((net, metric(it)?))).collect();
-        ids.push(id);
-    }
-    Ok(ids)
-}
-
-/// That of IPv4, if there are both.
-fn node_sid(node: &Node) -> Option<u32> {
-    let own = node.prefixes.iter().filter_map(|prefix| Some((prefix.net, prefix.sid?)));
-    own.filter(|(_, sid)| sid.is_node)
-        .min_by_key(|(net, _)| net.addr().is_ipv6())
-        .map(|it| it.1.index)
 }

@@ -209,7 +209,7 @@ impl<'a> Draft<'a> {
             at.map_or_else(|| Fault::whole(&cause), |&at| Fault::new(at, &cause))
         })?;
         let warnings = [self.remarks, self.notes.into_warnings()].concat();
-        let mut loaded = Loaded { topology: self.topology, warnings };
+        let mut loaded = Loaded::new(self.topology, warnings);
         edge::set_metrics(&mut loaded, &edges, self.metric)?;
         Ok(loaded)
     }

@@ -11,7 +11,8 @@ const ENDS: [&str; 2] = [
     "from source src origin start local a 1 u",
     "to target dst dest destination remote peer neighbor neighbour b z 2 v",
 ];
-const NOUNS: &str = "router node device switch host name end site";
+/// The first name a router itself. NetBox has `side_a_name` for a port, and `side_a_site`.
+const NOUNS: [&str; 2] = ["router node device switch host", "name end site side termination"];
 const CAPACITY: &str = "capacity bandwidth speed bw";
 const LABELS: &str = "id no nr port interface intf circuit";
 
@@ -21,8 +22,13 @@ pub(super) struct Columns {
     pub are_ends_guessed: bool,
     /// Each column's name as an attribute of the link.
     pub names: Vec<String>,
-    /// The column, and the bits a second of a bare number there.
-    pub capacity: Option<(usize, f64)>,
+    pub capacity: Option<usize>,
+    /// The bits a second of a bare number there, if the headings tell.
+    pub unit: Option<f64>,
+    /// It has the headings of a SONiC testbed's links.
+    pub is_sonics: bool,
+    /// NetBox's: what each end of a cable is plugged into.
+    pub end_types: Vec<usize>,
     pub is_headed: bool,
 }
 
@@ -45,7 +51,12 @@ pub(super) fn names_a_label(heading: &str) -> bool {
 }
 
 fn without_nouns(heading: &str) -> String {
-    NOUNS.split(' ').fold(words(heading).concat(), |rest, noun| rest.replace(noun, ""))
+    let nouns = NOUNS.iter().flat_map(|list| list.split(' '));
+    nouns.fold(words(heading).concat(), |rest, noun| rest.replace(noun, ""))
+}
+
+fn names_a_router(heading: &str) -> bool {
+    NOUNS[0].split(' ').any(|noun| heading.to_lowercase().contains(noun))
 }
 
 /// Such as `reverse metric` or `Cost Z-A`.
@@ -55,8 +66,14 @@ fn is_reverse(heading: &str) -> bool {
 }
 
 fn find_ends(cells: &[&str]) -> Option<[usize; 2]> {
-    let [near, far] =
-        ENDS.map(|it| cells.iter().position(|cell| is_among(&without_nouns(cell), it)));
+    let [near, far] = ENDS.map(|names| {
+        let columns = (0..cells.len()).filter(|&it| is_among(&without_nouns(cells[it]), names));
+        columns.min_by_key(|&it| !names_a_router(cells[it]))
+    });
+    // As in SONiC's `StartDevice, StartPort, EndDevice`.
+    let is_end =
+        |cell: &&str| without_nouns(cell).is_empty() && cell.to_lowercase().starts_with("end");
+    let far = far.or_else(|| cells.iter().position(is_end).filter(|_| near.is_some()));
     // As in `Hostname, Interface, Neighbor`.
     let plain = || cells.iter().position(|cell| !cell.is_empty() && without_nouns(cell).is_empty());
     let ends = [near.or_else(plain)?, far?];
@@ -84,7 +101,10 @@ impl Columns {
                 ends: [0, 1],
                 are_ends_guessed: false,
                 names: ["", "", "metric"].map(String::from).into(),
-                capacity: Some((3, 1.0)),
+                capacity: Some(3),
+                unit: None,
+                is_sonics: false,
+                end_types: Vec::new(),
                 is_headed: false,
             };
         }
@@ -103,8 +123,12 @@ impl Columns {
             ends: ends.unwrap_or(guessed),
             are_ends_guessed: ends.is_none(),
             names: cells.iter().enumerate().map(name).collect(),
-            capacity: capacity
-                .map(|column| (column, numbers::mentioned_unit(cells[column]).unwrap_or(1.0))),
+            capacity,
+            unit: capacity.and_then(|column| numbers::mentioned_unit(cells[column])),
+            is_sonics: cells.iter().any(|cell| cell.eq_ignore_ascii_case("StartDevice")),
+            end_types: (0..cells.len())
+                .filter(|&column| is_among(&without_nouns(cells[column]), "atype btype"))
+                .collect(),
             is_headed: true,
         }
     }
@@ -114,6 +138,6 @@ impl Columns {
     }
 
     pub(super) fn width(&self) -> usize {
-        self.names.len().max(self.capacity.map_or(0, |(column, _)| column + 1))
+        self.names.len().max(self.capacity.map_or(0, |column| column + 1))
     }
 }

@@ -2,14 +2,15 @@
 
 use std::collections::HashSet;
 
-use super::Draft;
 use super::edge::{Edge, names_a_demand, names_a_weight};
 use super::link_columns::{Columns, names_a_label};
+use super::{Draft, MEGABIT};
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::names::Names;
 use crate::read::syntax::sheet::{Row, Sheet, decimal_mark};
 use crate::read::syntax::{Entry, Kind, Value, numbers};
 
+const TOTALS: [&str; 4] = ["total", "totals", "sum", "grand total"];
 const HEADINGS: &str = "headings such as from, to, metric and capacity";
 
 /// For a file whose name does not say: it has headings, or a number after two names.
@@ -27,21 +28,29 @@ fn rows<'a>(sheet: &Sheet<'a>) -> impl Iterator<Item = Row<'a>> + use<'a> {
 pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
     let sheet = Sheet::new(text, &Names::default())?;
     let columns = choose_columns(&sheet, draft)?;
-    let body = || rows(&sheet).skip(columns.is_headed.into());
+    let below_headings = || rows(&sheet).skip(columns.is_headed.into());
+    let units = below_headings().next().filter(|row| columns.is_headed && has_units(row, &columns));
+    let body =
+        || below_headings().skip(units.is_some().into()).filter(|it| !is_total(it, &columns));
+    let unit = units.as_ref().zip(columns.capacity).and_then(|(row, column)| unit_in(row, column));
+    let unit = unit.or(columns.unit);
     let mark_of = |column: usize| decimal_mark(body, column..column + 1, sheet.separator);
-    let capacity_mark = columns.capacity.and_then(|(column, _)| mark_of(column));
+    let capacity_mark = columns.capacity.and_then(mark_of);
     let metric_mark =
         columns.names.iter().position(|name| name == "metric").map_or(Some('.'), mark_of);
     for row in body() {
+        if let Some(kind) = other_cable(&row, &columns) {
+            draft.warn("cables that do not join two interfaces left out", kind);
+            continue;
+        }
         let fault = |column, cause: &str| Fault::new(row.at(column), cause);
         let mut router = |column| match row.cell(column) {
             "" => Err(fault(column, "a router's name is missing from this row")),
             name => draft.router_or_new(&Value::word(row.start(), name)),
         };
         let mut edge = Edge::new(row.start(), router(columns.ends[0])?, router(columns.ends[1])?);
-        if let Some((column, unit)) =
-            columns.capacity.filter(|&(column, _)| !row.cell(column).is_empty())
-        {
+        if let Some(column) = columns.capacity.filter(|&column| !row.cell(column).is_empty()) {
+            let unit = unit.unwrap_or_else(|| assume_unit(&row, column, &columns, draft));
             let rate = numbers::rate(row.cell(column), capacity_mark, unit);
             edge.link.capacity = Some(rate.map_err(|cause| fault(column, &cause))?);
         }
@@ -50,6 +59,41 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
     }
     pair_directions(draft);
     Ok(())
+}
+
+fn unit_in(row: &Row, column: usize) -> Option<f64> {
+    numbers::unit(row.cell(column).trim_matches(['(', ')', '[', ']']))
+}
+
+/// Whether a row has no digit, and either a unit of capacity or no ends.
+fn has_units(row: &Row, columns: &Columns) -> bool {
+    let has_unit = columns.capacity.is_some_and(|column| unit_in(row, column).is_some());
+    let has_ends = columns.ends.iter().any(|&end| row.cell(end).contains(char::is_alphabetic));
+    (has_unit || !has_ends) && !row.cells().any(|it| it.contains(|c: char| c.is_ascii_digit()))
+}
+
+/// A router may be called Total, but then its link has a second end.
+fn is_total(row: &Row, columns: &Columns) -> bool {
+    let first = row.cells().find(|cell| !cell.is_empty()).unwrap_or_default();
+    TOTALS.iter().any(|word| first.trim_end_matches(':').eq_ignore_ascii_case(word))
+        && columns.ends.iter().any(|&end| row.cell(end).is_empty())
+}
+
+/// NetBox also lists the cables of power, of consoles and of patch panels.
+fn other_cable<'a>(row: &'a Row, columns: &Columns) -> Option<&'a str> {
+    let mut types = columns.end_types.iter().map(|&column| row.cell(column));
+    types.find(|kind| kind.contains('.') && *kind != "dcim.interface")
+}
+
+/// The bits a second of a bare number, where no heading tells.
+fn assume_unit(row: &Row, column: usize, columns: &Columns, draft: &mut Draft) -> f64 {
+    let (unit, name) = if columns.is_sonics { (MEGABIT, "Mbit/s") } else { (1.0, "bit/s") };
+    // A large number is surely in bits.
+    if row.cell(column).parse().is_ok_and(|number: f64| columns.is_sonics || number < MEGABIT) {
+        let what = format!("rows whose capacity has no unit, and is taken as {name}");
+        draft.warn(&what, row.cell(columns.ends[0]));
+    }
+    unit
 }
 
 fn choose_columns(sheet: &Sheet, draft: &mut Draft) -> Parsed<Columns> {
@@ -101,7 +145,7 @@ fn warn_of_ignored_numbers(row: &Row, columns: &Columns, draft: &mut Draft) {
     for (column, (name, cell)) in columns.names.iter().zip(row.cells()).enumerate() {
         let is_ignored = cell.starts_with(|c: char| c.is_ascii_digit())
             && !columns.ends.contains(&column)
-            && columns.capacity.is_none_or(|(capacity, _)| capacity != column)
+            && columns.capacity.is_none_or(|capacity| capacity != column)
             && !(names_a_weight(name) || names_a_demand(name) || names_a_label(name));
         if is_ignored && !draft.takes_metric_from(name) {
             draft.warn(&format!("rows whose {} is ignored", quote(name)), example);

@@ -2,6 +2,7 @@
 
 mod containerlab;
 mod database;
+mod database_sids;
 mod dot;
 mod draft;
 mod edge;
@@ -20,7 +21,7 @@ pub(super) use dot::read as dot;
 pub(super) use draft::Draft;
 pub(super) use graph::read_gml as gml;
 pub(super) use link_table::{is_link_table, read as link_table};
-pub(super) use pyntm::read as pyntm;
+pub(super) use pyntm::{is_pyntm, read as pyntm};
 pub(super) use repetita::{read as repetita, read_demands as repetita_demands};
 pub(super) use rocketfuel::read as rocketfuel;
 pub(super) use sndlib::read_native as sndlib;

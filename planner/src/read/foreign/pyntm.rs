@@ -11,6 +11,16 @@ use crate::read::syntax::{Entry, Value, lines};
 /// Its offset, and its cells.
 type Row = (usize, Vec<Value>);
 
+/// A spreadsheet may have a title above the first table.
+pub(crate) fn is_pyntm(text: &str) -> bool {
+    lines::significant(text).take(20).any(|(_, line)| is_title_of(line, "INTERFACES_TABLE"))
+}
+
+fn is_title_of(line: &str, table: &str) -> bool {
+    let start = line.trim_matches(PADDING).get(..table.len());
+    start.is_some_and(|start| start.eq_ignore_ascii_case(table))
+}
+
 pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
     for (at, row) in table(text, "NODES_TABLE")? {
         let number = |column: usize| row.get(column)?.numeric().ok();
@@ -44,9 +54,8 @@ const PADDING: [char; 5] = [',', ';', '"', '\t', ' '];
 /// The rows under a table's title and its headings. Semicolons or commas part the cells, or else blanks.
 fn table(text: &str, title: &str) -> Parsed<Vec<Row>> {
     const MOST_CELLS: usize = 8;
-    let is_title = |line: &str| line.trim_matches(PADDING).ends_with("_TABLE");
-    let from_title = lines::significant(text)
-        .skip_while(|(_, line)| !line.trim_matches(PADDING).starts_with(title));
+    let is_title = |line: &str| line.trim_matches(PADDING).to_ascii_uppercase().ends_with("_TABLE");
+    let from_title = lines::significant(text).skip_while(|(_, line)| !is_title_of(line, title));
     let body = from_title.skip(1).take_while(|(_, line)| !is_title(line));
     let filled = body.filter(|(_, line)| !line.trim_matches(PADDING).is_empty());
     let (mut filled, mut rows) = (filled.peekable(), Vec::new());

@@ -13,7 +13,7 @@ const PAGER_MARKS: [&str; 5] =
     ["<--- More --->", "-- More --", "--More--", "---(more)---", "(END)"];
 
 /// Each line that is not blank, trimmed, with its offset.
-pub(super) fn lines(text: &str) -> impl Iterator<Item = (usize, Cow<'_, str>)> {
+pub(in crate::read) fn lines(text: &str) -> impl Iterator<Item = (usize, Cow<'_, str>)> {
     let lines = text.lines().map(str::trim).map(|line| (offset(text, line), clean(line)));
     lines.filter(|(_, line)| !line.is_empty())
 }
@@ -58,6 +58,14 @@ fn clean(line: &str) -> Cow<'_, str> {
         None => rest,
     };
     rest.trim().to_owned().into()
+}
+
+/// A command after a prompt, as in `r1#show version`, or in a heading of Markdown.
+pub(super) fn is_prompt(line: &str) -> bool {
+    let commands = line.match_indices(['#', '>', '$']).map(|(at, _)| line[at + 1..].trim_start());
+    commands.take(4).any(|command| {
+        ["sh ", "sho ", "show ", "do sh", "run sh"].iter().any(|verb| command.starts_with(verb))
+    })
 }
 
 /// The word that follows `key`, up to a space, a comma or a bracket.

@@ -1,28 +1,35 @@
 //! Link-state databases, as routers print them.
 
 mod isis;
+mod json;
 mod log;
 mod model;
 mod ospf;
-mod system_ids;
+mod pattern;
 mod wiring;
 
 use self::isis::Reading;
+pub(super) use self::json::has_database as is_json_database;
+pub(super) use self::log::lines;
 pub use self::model::{
-    Adjacency, AdjacencySid, Database, External, Node, OspfArea, OspfDaemon, Prefix, PrefixSid,
-    Scope, Summary, Target,
+    Adjacency, AdjacencySid, Database, External, Mapping, Node, OspfArea, OspfDaemon, Prefix,
+    PrefixSid, Scope, Summary, Target,
 };
 pub use self::wiring::{Attachment, Wiring};
 use super::Error;
 use super::error::{Fault, Parsed, quote};
 
+const MOST_NAMED: usize = 20;
+
 pub(super) fn is_database(text: &str) -> bool {
-    log::lines(text).any(|(_, line)| isis::is_heading(&line) || ospf::is_heading(&line))
+    log::lines(text).any(|(_, line)| isis::is_heading(&line))
+        || ospf::is_database(text)
+        || is_json_database(text)
 }
 
 /// Every level of `show isis database detail`, which may be empty, as FRR's own SPF sees it.
 pub fn isis_levels(name: &str, text: &str) -> Result<Vec<Database>, Error> {
-    isis::read(text, Reading::AsFrr).map_err(|fault| fault.locate(name, text))
+    isis::read(text, &[], Reading::AsFrr).map_err(|fault| fault.locate(name, text))
 }
 
 /// Every area of what a daemon prints, as its own SPF sees it. Each dialect names its commands.
@@ -30,11 +37,22 @@ pub fn ospf_areas(daemon: OspfDaemon, name: &str, text: &str) -> Result<Vec<Data
     ospf::read_from_daemon(daemon, text).map_err(|fault| fault.locate(name, text))
 }
 
-/// The level or area that is `wanted`, or else the backbone, or else the largest.
-pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Database> {
-    let mut all = isis::read(text, Reading::ByTheRfcs)?;
-    all.extend(ospf::read_from_file(text)?);
+pub(super) struct Choice {
+    /// The one that was wanted. Or else the backbone or the largest, and the others of its instance.
+    pub levels: Vec<Database>,
+    /// Names the first, if the text has others.
+    pub warning: Option<String>,
+}
+
+pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Choice> {
+    let documents = json::documents(text)?;
+    let mut all = isis::read(text, &documents, Reading::ByTheRfcs)?;
+    all.extend(ospf::read_from_file(text, &documents)?);
+    let has_lans = all.iter().any(|database| database.scope.is_ospf && !database.nodes.is_empty());
     all.retain(|database| database.nodes.iter().any(|node| !node.is_lan));
+    if all.is_empty() {
+        return Err(Fault::whole(what_is_lacking(text, has_lans)));
+    }
     let has_instances = all.iter().any(|it| it.scope.instance != all[0].scope.instance);
     let name = |scope: &Scope| match has_instances {
         true => {
@@ -42,25 +60,38 @@ pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Database> {
         }
         false => scope.to_string(),
     };
-    let names: Vec<_> = all.iter().take(20).map(|it| name(&it.scope)).collect();
-    let (names, has_choice) = (names.join(", "), all.len() > 1);
+    let names: Vec<_> = all.iter().take(MOST_NAMED).map(|it| name(&it.scope)).collect();
+    let names = names.join(", ");
     let rank = |it: &Database| {
-        (it.scope.number == if it.scope.is_ospf { 0 } else { 2 }, it.nodes.len(), !it.scope.is_ospf)
+        let is_backbone = it.scope.number == if it.scope.is_ospf { 0 } else { 2 };
+        (is_backbone, it.nodes.len(), !it.scope.is_ospf, !it.ospf.is_v3)
     };
-    let candidates = all.into_iter().filter(|it| wanted.is_none_or(|text| it.scope.is_named(text)));
-    let Some(mut chosen) = candidates.rev().max_by_key(rank) else {
-        return Err(Fault::whole(match wanted.filter(|_| !names.is_empty()) {
-            Some(wanted) => format!("there is no {} here, only {names}", quote(wanted)),
-            None => "this database has no details; paste `show isis database detail`, or `show ip \
-                     ospf database router` and `show ip ospf database network`"
-                .into(),
-        }));
+    let is_wanted = |&at: &usize| wanted.is_none_or(|text| all[at].scope.is_named(text));
+    let Some(best) = (0..all.len()).filter(is_wanted).rev().max_by_key(|&at| rank(&all[at])) else {
+        let wanted = quote(wanted.unwrap_or_default());
+        return Err(Fault::whole(format!("there is no {wanted} here, only {names}")));
     };
-    if has_choice {
-        let used = name(&chosen.scope);
-        chosen.warnings.insert(0, format!("{used} is used, of {names}; --area picks another"));
+    let chosen = all.remove(best);
+    let warning = format!("{} is used, of {names}; --area picks another", name(&chosen.scope));
+    let warning = (!all.is_empty()).then_some(warning);
+    let instance = |it: &Database| (it.scope.is_ospf, it.ospf.is_v3, it.scope.instance.clone());
+    all.retain(|other| wanted.is_none() && instance(other) == instance(&chosen));
+    all.insert(0, chosen);
+    Ok(Choice { levels: all, warning })
+}
+
+/// Why a text that has a database's headings has no router.
+fn what_is_lacking(text: &str, has_lans: bool) -> &'static str {
+    if has_lans {
+        "there are only network LSAs here; add `show ip ospf database router`"
+    } else if log::lines(text).any(|(_, line)| isis::is_heading(&line)) {
+        "this database has no details; paste `show isis database detail`, or on Cisco `verbose` \
+         and on Junos `extensive`"
+    } else {
+        "this database has no details of its router LSAs; paste `show ip ospf database router` \
+         and `show ip ospf database network`, on NX-OS with `detail`, or on Junos `show ospf \
+         database extensive`"
     }
-    Ok(chosen)
 }
 
 impl Scope {

@@ -104,8 +104,12 @@ pub struct Node {
     pub block: Option<Range<u32>>,
     /// For IPv4 and IPv6: its SR capability has the I flag, or the V flag, clear.
     pub lacks_sr: [bool; 2],
-    /// It says how many labels it can push.
-    pub limits_depth: bool,
+    /// How many labels it can push, if it says (RFC 8491).
+    pub max_depth: Option<u8>,
+    /// Its node SIDs that are labels, and not indexes.
+    pub absolute_sids: Vec<(IpNet, u32)>,
+    /// What it advertises as a mapping server.
+    pub mappings: Vec<Mapping>,
     /// OSPF's B bit: it is an area border router.
     pub is_abr: bool,
     /// OSPF's E bit: it may bring in external routes.
@@ -158,6 +162,30 @@ pub struct PrefixSid {
     pub is_node: bool,
     pub no_php: bool,
     pub explicit_null: bool,
+}
+
+/// SIDs for the prefixes of routers that advertise none (RFC 8661).
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Mapping {
+    pub first: IpNet,
+    /// How many prefixes of that length, one after another.
+    pub count: u32,
+    /// That of the first.
+    pub index: u32,
+}
+
+impl Mapping {
+    pub fn index_of(&self, net: IpNet) -> Option<u32> {
+        let bits = |net: IpNet| match net.addr() {
+            IpAddr::V4(address) => u128::from(address.to_bits()),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        let lengths = |net: IpNet| (net.prefix_len(), net.max_prefix_len());
+        let host_bits = u32::from(net.max_prefix_len() - net.prefix_len());
+        let step = bits(net).checked_sub(bits(self.first))?.checked_shr(host_bits)?;
+        let step = u32::try_from(step).ok().filter(|&step| step < self.count)?;
+        self.index.checked_add(step).filter(|_| lengths(net) == lengths(self.first))
+    }
 }
 
 impl Prefix {

@@ -55,6 +55,11 @@ impl Database {
                 wiring.links.extend(pair_up(ours, theirs));
             }
         }
+        // Only a LAN's own LSP tells of a member that has left it.
+        let is_unreturned = |&&(from, to): &&(usize, usize)| {
+            self.nodes[from].is_lan && !listed.contains_key(&(to, from))
+        };
+        wiring.one_sided.extend(listed.keys().filter(is_unreturned).map(|&(_, member)| member));
         wiring.lans = lans.into_iter().filter(|(_, members)| members.len() > 1).collect();
         wiring
     }

@@ -56,7 +56,7 @@ pub(super) fn read(text: &str) -> Parsed<Loaded> {
     }
     topology.policies = policy::read_all(tables(&file, "policy")?, &topology, &names)?;
     let warnings = check(&topology).map_err(|flaw| locate(flaw, &file))?;
-    Ok(Loaded { topology, warnings })
+    Ok(Loaded::new(topology, warnings))
 }
 
 fn version(value: &Value) -> Parsed<()> {

@@ -11,6 +11,19 @@ pub(crate) fn parse(text: &str) -> Parsed<Value> {
     if cursor.rest().is_empty() { Ok(root) } else { cursor.expected("the end of the file") }
 }
 
+/// The objects that start a line. The lines between them are passed over.
+pub(crate) fn objects_in_log(text: &str) -> Parsed<Vec<Value>> {
+    let (mut cursor, mut objects) = (Cursor::new(text), Vec::new());
+    loop {
+        cursor.take_while(char::is_whitespace);
+        match cursor.rest().chars().next() {
+            None => return Ok(objects),
+            Some('{') => objects.push(value(&mut cursor, 0)?),
+            Some(_) => _ = cursor.take_while(|c| c != '\n'),
+        }
+    }
+}
+
 fn value(cursor: &mut Cursor, depth: usize) -> Parsed<Value> {
     cursor.take_while(char::is_whitespace);
     cursor.admit(depth)?;

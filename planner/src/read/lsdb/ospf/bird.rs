@@ -2,6 +2,7 @@
 //!
 //! BIRD prints no flags of an LSA, so they are inferred.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::Ipv4Addr;
@@ -34,9 +35,31 @@ struct Instance {
     router: Option<Ipv4Addr>,
 }
 
+pub(super) fn is_heading(line: &str) -> bool {
+    line.strip_prefix("area ").is_some_and(|id| id.parse::<Ipv4Addr>().is_ok())
+}
+
 pub(super) fn read(text: &str) -> Parsed<Vec<Process>> {
+    read_lines(log::lines(text))
+}
+
+/// Only the state, from a log that may have anything else. A command names its protocol.
+pub(super) fn read_from_log(text: &str) -> Parsed<Vec<Process>> {
+    let mut is_state = false;
+    read_lines(log::lines(text).filter_map(|(at, line)| {
+        if log::is_prompt(&line) || line.contains("show ospf ") {
+            is_state = false;
+            let name = line.rsplit(' ').next().filter(|it| !["state", "all"].contains(it));
+            return Some((at, format!("{}:", name.unwrap_or_default()).into()));
+        }
+        is_state |= is_heading(&line);
+        is_state.then_some((at, line))
+    }))
+}
+
+fn read_lines<'a>(lines: impl Iterator<Item = (usize, Cow<'a, str>)>) -> Parsed<Vec<Process>> {
     let (mut instances, mut budget) = (BTreeMap::<String, Instance>::new(), Budget::default());
-    let (mut name, mut lines) = (String::new(), log::lines(text).peekable());
+    let (mut name, mut lines) = (String::new(), lines.peekable());
     while let Some((at, line)) = lines.next() {
         budget.spend(at)?;
         match line.strip_suffix(':').filter(|word| !word.contains([' ', '\t'])) {
@@ -70,8 +93,15 @@ impl Instance {
                 || self.area.is_none()
                 || next.starts_with("distance")
                 || next == "unreachable");
+        self.process.is_v3 |= matches!(first, "stubnet" | "address") && second.contains(':');
         match first {
-            "area" => (self.area, self.router) = (Some(id()?.to_bits()), None),
+            "area" => {
+                let area = id()?.to_bits();
+                // BIRD prints no sequence numbers, so a later listing replaces an earlier one.
+                self.blocks.remove(&area);
+                self.process.areas.remove(&area);
+                (self.area, self.router) = (Some(area), None);
+            }
             "other" => (self.area, self.router) = (None, None),
             "router" if starts_block => {
                 self.router = Some(id()?);
@@ -103,10 +133,7 @@ impl Instance {
                     // RFC 3101, section 2.3: the P bit needs a forwarding address.
                     lsa.propagates = first == "nssa-ext";
                 }
-                match self.area.filter(|_| first != "external") {
-                    Some(area) => self.process.areas.entry(area).or_default().push(lsa),
-                    None => self.process.externals.push(lsa),
-                }
+                self.process.add(self.area.filter(|_| first != "external"), lsa);
             }
             "router" | "network" | "vlink" | "stubnet" | "address" | "distance" | "dr" => {
                 let blocks = self.area.and_then(|area| self.blocks.get_mut(&area));

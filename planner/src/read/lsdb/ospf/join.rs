@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, NetworkId, Process};
+use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, NetworkId, Process, SegmentRouting};
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{
     Adjacency, Database, External, Node, OspfArea, Prefix, Scope, Summary, Target,
@@ -19,7 +19,8 @@ const MOST_LAN_PREFIXES: usize = 4_000_000;
 /// More than a router has ports.
 const MOST_OWN_LINKS: usize = 4096;
 
-pub(super) fn areas(processes: Vec<Process>) -> Parsed<Vec<Database>> {
+pub(super) fn areas(mut processes: Vec<Process>) -> Parsed<Vec<Database>> {
+    processes.iter_mut().for_each(Process::keep_newest);
     let (mut databases, mut lan_prefixes) = (Vec::new(), 0);
     for process in &processes {
         let type_5 = externals(&process.externals)?;
@@ -61,6 +62,17 @@ fn externals(lsas: &[Lsa]) -> Parsed<Arc<[External]>> {
     Ok(all.into_iter().collect())
 }
 
+fn add_segment_routing(node: &mut Node, sr: &SegmentRouting) {
+    node.block = node.block.take().or(sr.block.clone());
+    node.max_depth = node.max_depth.or(sr.max_depth);
+    node.mappings.extend(&sr.mappings);
+    if !sr.sids.is_empty() {
+        for prefix in node.prefixes.iter_mut().take(MOST_OWN_LINKS) {
+            prefix.sid = sr.sids.get(&prefix.net).copied().or(prefix.sid);
+        }
+    }
+}
+
 struct Network<'a> {
     lsa: &'a Lsa,
     members: HashSet<Ipv4Addr>,
@@ -83,12 +95,8 @@ impl<'a> Joiner<'a> {
         let (mut routers, mut networks) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
         for lsa in lsas {
             match (lsa.kind, lsa.router, lsa.network) {
-                // OSPFv3 may split a router's links over several LSAs. In OSPFv2, a second one
-                // comes from a later run of the command.
-                (Kind::Router, Some(id), _) if process.is_v3 => {
-                    routers.entry(id).or_default().push(lsa)
-                }
-                (Kind::Router, Some(id), _) => _ = routers.insert(id, vec![lsa]),
+                // OSPFv3 may split a router's links over several LSAs.
+                (Kind::Router, Some(id), _) => routers.entry(id).or_default().push(lsa),
                 (Kind::Network, _, Some(id)) => {
                     let members = lsa.attached.iter().copied().collect();
                     let prefixes = lsa.prefixes.iter().map(|&(net, _)| net).collect();
@@ -226,7 +234,7 @@ impl<'a> Joiner<'a> {
             .collect()
     }
 
-    /// Those of a summary, or OSPFv3's prefixes of a router.
+    /// Those of a summary, OSPFv3's prefixes of a router, or an opaque LSA's SIDs.
     fn add_routes(&mut self, lsa: &Lsa) -> Parsed<()> {
         let router = lsa.router.and_then(|id| self.positions.get(&FarEnd::Router(id)));
         let node = router.map(|&router| &mut self.database.nodes[router]);
@@ -240,7 +248,12 @@ impl<'a> Joiner<'a> {
                 }
                 return Ok(());
             }
-            _ => return Ok(()),
+            _ => {
+                if let Some((node, sr)) = node.zip(lsa.segment_routing.as_deref()) {
+                    add_segment_routing(node, sr);
+                }
+                return Ok(());
+            }
         };
         let (Some(_), Some(to), Some(metric)) = (lsa.router, to, lsa.metric) else {
             return Err(incomplete(lsa));

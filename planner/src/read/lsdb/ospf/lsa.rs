@@ -1,11 +1,12 @@
 //! LSAs of either version of OSPF, as far as a text has told of them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Range;
 
 use ipnet::IpNet;
 
-use crate::read::lsdb::model::OspfDaemon;
+use crate::read::lsdb::model::{Mapping, OspfDaemon, PrefixSid};
 
 pub(super) const MAX_AGE: u32 = 3600;
 
@@ -30,7 +31,7 @@ pub(super) struct Process {
     pub interfaces: Vec<Interface>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
     #[default]
     Router,
@@ -41,6 +42,8 @@ pub(super) enum Kind {
     AsbrSummary,
     /// Type 7 in an area, and type 5 outside one.
     External,
+    /// Type 10, which carries segment routing.
+    Opaque,
 }
 
 /// In OSPFv2, the designated router's address and 0. In OSPFv3, its router id and interface id.
@@ -50,6 +53,12 @@ pub(super) type NetworkId = (Ipv4Addr, u32);
 pub(super) struct Lsa {
     pub at: usize,
     pub kind: Kind,
+    /// Its link state id, unless the text has none.
+    pub id: Option<u32>,
+    /// RFC 2328, section 12.1.6: it is signed.
+    pub sequence: i32,
+    /// It has reached the maximum age.
+    pub is_flushed: bool,
     /// Who advertises it.
     pub router: Option<Ipv4Addr>,
     pub is_abr: bool,
@@ -70,6 +79,16 @@ pub(super) struct Lsa {
     pub is_type_2: bool,
     pub forwarding_address: Option<IpAddr>,
     pub propagates: bool,
+    pub segment_routing: Option<Box<SegmentRouting>>,
+}
+
+/// What an opaque LSA says of its router (RFC 8665).
+#[derive(Default)]
+pub(super) struct SegmentRouting {
+    pub block: Option<Range<u32>>,
+    pub max_depth: Option<u8>,
+    pub sids: HashMap<IpNet, PrefixSid>,
+    pub mappings: Vec<Mapping>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -100,6 +119,40 @@ pub(super) struct Interface {
     pub designated_router: Option<Ipv4Addr>,
 }
 
+impl Process {
+    /// `None` stands for the whole autonomous system.
+    pub(super) fn add(&mut self, area: Option<u32>, lsa: Lsa) {
+        match area {
+            Some(area) => self.areas.entry(area).or_default().push(lsa),
+            None => self.externals.push(lsa),
+        }
+    }
+
+    /// A log may have several copies of an LSA. The newest counts, unless it is flushed.
+    pub(super) fn keep_newest(&mut self) {
+        for lsas in self.areas.values_mut().chain([&mut self.externals]) {
+            let key = |lsa: &Lsa| Some((lsa.kind, lsa.router, lsa.id?));
+            let mut newest = HashMap::new();
+            for (position, lsa) in lsas.iter().enumerate() {
+                let rank = (lsa.sequence, lsa.is_flushed, position);
+                let known = newest.entry(key(lsa)).or_insert(rank);
+                *known = rank.max(*known);
+            }
+            let mut positions = 0..;
+            lsas.retain(|lsa| {
+                let is_newest = positions.next() == Some(newest[&key(lsa)].2);
+                !lsa.is_flushed && (is_newest || key(lsa).is_none())
+            });
+        }
+    }
+}
+
+/// Eight hexadecimal digits, perhaps after `0x`.
+pub(super) fn sequence_number(word: &str) -> Option<i32> {
+    u32::from_str_radix(word.trim_start_matches("0x"), 16).ok().map(u32::cast_signed)
+}
+
+/// An area's id, or any other that may be printed as a number or as an address.
 pub(in crate::read::lsdb) fn area_number(word: &str) -> Option<u32> {
     word.parse().ok().or_else(|| Some(word.parse::<Ipv4Addr>().ok()?.to_bits()))
 }

@@ -1,25 +1,55 @@
 //! OSPF's databases. Each dialect gives LSAs, and those are joined into the model.
 
 mod bird;
+mod dialects;
 mod join;
+mod json;
 mod lsa;
+mod opaque;
+mod open_lsa;
 mod ospf6d;
 mod segment_routing;
-mod v2;
+mod text;
 
 pub(super) use self::lsa::area_number;
-pub(super) use self::v2::is_heading;
+use super::log;
 use super::model::{Database, OspfDaemon};
 use crate::read::error::Parsed;
+use crate::read::syntax::Value;
 
 /// RFC 6987: a router with this on all its links wants no transit.
 const MAX_LINK_METRIC: u32 = 0xffff;
 
-/// Only the routers and the LANs, as a topology needs them.
-pub(super) fn read_from_file(text: &str) -> Parsed<Vec<Database>> {
-    let mut areas = join::areas(v2::read(text, v2::Wanted::Topology)?)?;
+pub(super) fn is_database(text: &str) -> bool {
+    let is_heading = |line: &str| text::is_heading(line) || line.contains(ospf6d::HEADING);
+    log::lines(text).any(|(_, line)| is_heading(&line)) || is_birds(text)
+}
+
+/// A router's configuration may have a line like BIRD's heading, but not with a distance.
+fn is_birds(text: &str) -> bool {
+    let mut below = log::lines(text).map(|(_, line)| line).skip_while(|it| !bird::is_heading(it));
+    below.nth(1).is_some_and(|line| line.starts_with("router "))
+        && below.next().is_some_and(|line| line.starts_with("distance") || line == "unreachable")
+}
+
+/// Whatever a log holds. `documents` are its JSON objects.
+pub(super) fn read_from_file(text: &str, documents: &[Value]) -> Parsed<Vec<Database>> {
+    let mut processes = text::read(text)?;
+    processes.extend(json::read(documents)?);
+    if text.contains(ospf6d::HEADING) {
+        processes.push(ospf6d::read(text)?);
+    }
+    // `--area` tells the versions apart by the name.
+    for process in processes.iter_mut().filter(|process| process.is_v3) {
+        process.name = ["v3", &process.name].join(":").trim_end_matches(':').into();
+    }
+    if is_birds(text) {
+        processes.extend(bird::read_from_log(text)?);
+    }
+    let mut areas = join::areas(processes)?;
+    segment_routing::add(&mut areas, text)?;
     for node in areas.iter_mut().flat_map(|area| &mut area.nodes).filter(|node| !node.is_lan) {
-        node.no_transit = !node.adjacencies.is_empty()
+        node.no_transit |= !node.adjacencies.is_empty()
             && node.adjacencies.iter().all(|adjacency| adjacency.metric == MAX_LINK_METRIC);
     }
     Ok(areas)
@@ -28,7 +58,7 @@ pub(super) fn read_from_file(text: &str) -> Parsed<Vec<Database>> {
 /// A link at the maximum metric stays in use here, as a last resort.
 pub(super) fn read_from_daemon(daemon: OspfDaemon, text: &str) -> Parsed<Vec<Database>> {
     let mut processes = match daemon {
-        OspfDaemon::Ospfd => v2::read(text, v2::Wanted::Everything)?,
+        OspfDaemon::Ospfd => text::read(text)?,
         OspfDaemon::Ospf6d => vec![ospf6d::read(text)?],
         OspfDaemon::Bird => bird::read(text)?,
     };

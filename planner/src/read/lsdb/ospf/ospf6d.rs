@@ -4,12 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 
-use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, MAX_AGE, Process, area_number};
+use super::lsa::{
+    FarEnd, Interface, Kind, Link, Lsa, MAX_AGE, Process, area_number, sequence_number,
+};
 use crate::read::error::Parsed;
 use crate::read::lsdb::log::{self, Budget, value_after, word_after};
 use crate::read::lsdb::model::OspfDaemon;
 
-const KINDS: [(&str, Kind); 7] = [
+pub(super) const KINDS: [(&str, Kind); 7] = [
     ("Router", Kind::Router),
     ("Network", Kind::Network),
     ("Intra-Prefix", Kind::Prefixes),
@@ -18,6 +20,8 @@ const KINDS: [(&str, Kind); 7] = [
     ("NSSA", Kind::External),
     ("AS-External", Kind::External),
 ];
+
+pub(super) const HEADING: &str = "Scoped Link State Database";
 
 #[derive(Clone, Copy, Default)]
 enum Section {
@@ -32,7 +36,6 @@ enum Section {
 #[derive(Default)]
 struct OpenLsa {
     lsa: Lsa,
-    id: u32,
     /// Of the link whose lines are being read: its type's first word, its metric, and the
     /// interface ids at its two ends.
     link_type: String,
@@ -61,21 +64,24 @@ pub(super) fn read(text: &str) -> Parsed<Process> {
 
 impl Reader {
     fn line(&mut self, at: usize, line: &str) -> Parsed<()> {
-        if line.contains("Scoped Link State Database") {
+        if line.contains(HEADING) {
             self.close();
             self.section = match word_after(line, "(Area").and_then(area_number) {
                 Some(area) => Section::Area(area),
                 None if line.starts_with("AS") => Section::AutonomousSystem,
                 None => Section::Link,
             };
+        } else if log::is_prompt(line) {
+            self.close();
+            self.section = Section::Router;
         } else if matches!(self.section, Section::Router) {
             self.describe_router(line);
         } else if line.starts_with("Age:") {
             self.close();
-            let is_live = value_after::<u32>(at, line, "Age:", "an age")? < MAX_AGE;
+            let is_flushed = value_after::<u32>(at, line, "Age:", "an age")? >= MAX_AGE;
             let name = word_after(line, "Type:");
-            let kind = KINDS.iter().find(|(known, _)| is_live && Some(*known) == name);
-            let lsa = kind.map(|&(_, kind)| Lsa { at, kind, ..Lsa::default() });
+            let kind = KINDS.iter().find(|(known, _)| Some(*known) == name);
+            let lsa = kind.map(|&(_, kind)| Lsa { at, kind, is_flushed, ..Lsa::default() });
             self.open = lsa.map(|lsa| OpenLsa { lsa, ..OpenLsa::default() });
         } else if let Some(open) = &mut self.open {
             open.line(at, line)?;
@@ -121,10 +127,11 @@ impl OpenLsa {
         let has_option = |option| value.split(['|', ' ']).any(|word| word == option);
         let lsa = &mut self.lsa;
         match (key, lsa.kind) {
-            ("Link State ID", _) => self.id = id_after(":")?.to_bits(),
+            ("Link State ID", _) => lsa.id = Some(id_after(":")?.to_bits()),
+            ("LS Sequence Number", _) => lsa.sequence = sequence_number(value.trim()).unwrap_or(0),
             ("Advertising Router", kind) => {
                 let router = *lsa.router.insert(id_after(":")?);
-                lsa.network = (kind == Kind::Network).then_some((router, self.id));
+                lsa.network = lsa.id.map(|id| (router, id)).filter(|_| kind == Kind::Network);
             }
             ("Bits", kind) => {
                 let bits = word_after(line, ":").unwrap_or_default();

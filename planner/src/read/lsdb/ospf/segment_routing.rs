@@ -31,7 +31,7 @@ struct SrNode {
     router_id: String,
     srgb_label: u32,
     srgb_size: u32,
-    node_msd: Option<u32>,
+    node_msd: Option<u8>,
     extended_prefix: Vec<SrPrefix>,
     /// Two for each link: the unprotected SID, and then the protected one.
     extended_link: Vec<SrLink>,
@@ -63,7 +63,9 @@ struct SrLink {
 }
 
 pub(super) fn add(areas: &mut [Database], text: &str) -> Parsed<()> {
-    let Some(start) = text.lines().find(|line| line.trim_start().starts_with('{')) else {
+    // Other answers in JSON may come before it.
+    let before = &text[..text.find("\"srNodes\"").unwrap_or_default()];
+    let Some(start) = before.lines().rfind(|line| line.trim_start().starts_with('{')) else {
         return Ok(());
     };
     let at = offset(text, start);
@@ -71,7 +73,7 @@ pub(super) fn add(areas: &mut [Database], text: &str) -> Parsed<()> {
     let database = SrDatabase::deserialize(&mut json)
         .map_err(|error| Fault::new(at, format!("the SIDs here cannot be read: {error}")))?;
     let by_id: HashMap<_, _> = database.sr_nodes.iter().map(|it| (&it.router_id, it)).collect();
-    for nodes in areas.iter_mut().map(|area| &mut area.nodes) {
+    for nodes in areas.iter_mut().filter(|area| !area.ospf.is_v3).map(|area| &mut area.nodes) {
         for router in 0..nodes.len() {
             if let Some(sr) = by_id.get(&nodes[router].id).filter(|_| !nodes[router].is_lan) {
                 add_prefix_sids(&mut nodes[router], sr);
@@ -92,7 +94,7 @@ fn has_address(node: &Node, address: Ipv4Addr) -> bool {
 fn add_prefix_sids(node: &mut Node, sr: &SrNode) {
     node.block = (sr.srgb_size > 0 && LABELS.contains(&sr.srgb_label))
         .then(|| sr.srgb_label..sr.srgb_label.saturating_add(sr.srgb_size));
-    node.limits_depth = sr.node_msd.is_some();
+    node.max_depth = sr.node_msd;
     for prefix in sr.extended_prefix.iter().take(MOST_SIDS) {
         // A SID's flags show only in the label that we send straight to its owner. Otherwise we
         // take it to want its label popped: a router accepts that whatever it has asked for.

@@ -8,8 +8,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use rustc_hash::FxHashSet;
 
-use super::isis::Lsp;
-use super::model::is_system_id;
+use super::lsp::Lsp;
+use crate::read::lsdb::model::is_system_id;
 
 /// Adjacencies that are looked at in search of the best match, in all.
 const MOST_WORK: usize = 30_000_000;
@@ -101,11 +101,14 @@ impl Directory {
     /// has no partner, leaving it out makes more adjacencies mutual.
     fn match_by_order(&mut self, lsps: &[Lsp]) {
         let stems = lsps.iter().flat_map(|lsp| &lsp.neighbours).map(|it| &*it.stem);
+        // Cisco and Junos list a neighbour by its hostname, wherever they know that.
+        let found: FxHashSet<_> = stems.clone().filter_map(|it| self.routers.get(it)).collect();
         let unknown = stems.filter(|stem| is_system_id(stem) && !self.routers.contains_key(*stem));
         let ids = Vec::from_iter(unknown.collect::<BTreeSet<_>>());
         let needs_id = |&index: &usize| {
             let lsp = &lsps[index];
-            lsp.pseudonode == 0 && !is_system_id(&lsp.stem) && !self.ids.contains_key(&index)
+            let is_known = self.ids.contains_key(&index) || found.contains(&index);
+            lsp.pseudonode == 0 && !is_system_id(&lsp.stem) && !is_known
         };
         let routers: Vec<_> = (0..lsps.len()).filter(needs_id).collect();
         if ids.is_empty() || routers.is_empty() {

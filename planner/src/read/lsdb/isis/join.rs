@@ -1,0 +1,78 @@
+//! Joins a level's LSPs into the link-state model, where neighbours are positions and not names.
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+
+use super::lsp::Lsp;
+use super::system_ids::Directory;
+use crate::read::error::{Fault, Parsed};
+use crate::read::lsdb::model::{Adjacency, Database, Prefix, Scope};
+use crate::topology::{MAX_LINKS, MAX_ROUTERS};
+
+/// RFC 5305, section 3: such a link is advertised, and takes no part in shortest paths.
+const MAX_LINK_METRIC: u32 = 0xff_ffff;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::read::lsdb) enum Reading {
+    /// A link at the maximum metric is left out, and an attached router has the default routes.
+    ByTheRfcs,
+    /// FRR routes over such a link. What it makes of the attached bit depends on the reader's
+    /// other levels, so the bit is only noted.
+    AsFrr,
+}
+
+pub(super) fn level(
+    scope: Scope,
+    lsps: Vec<Lsp>,
+    hostnames: &HashMap<String, String>,
+    reading: Reading,
+) -> Parsed<Database> {
+    let lans = lsps.iter().filter(|lsp| lsp.node.is_lan).count();
+    if lsps.len() - lans > MAX_ROUTERS || lans > MAX_LINKS {
+        return Err(Fault::whole(format!("more than {MAX_ROUTERS} routers or {MAX_LINKS} LANs")));
+    }
+    let directory = Directory::of(&lsps, hostnames);
+    let mut database = Database { scope, warnings: directory.doubts(), ..Database::default() };
+    let by_the_rfcs = reading == Reading::ByTheRfcs;
+    let (mut unlisted, mut out_of_use) = (0, 0);
+    let names: Vec<_> =
+        lsps.iter().map(|it| it.hostname.clone().unwrap_or(it.stem.clone())).collect();
+    for (index, lsp) in lsps.into_iter().enumerate() {
+        let (mut node, owner) = (lsp.node, directory.owner_of(index));
+        (node.name, node.id) = (names[owner].clone(), directory.id_of(owner).unwrap_or(lsp.stem));
+        if node.is_lan {
+            node.name += &format!(".{:02x}", lsp.pseudonode);
+        }
+        // In transition from narrow metrics, a router lists everything twice.
+        let has_wide = lsp.neighbours.iter().any(|it| !it.is_narrow && !it.adjacency.is_of_ipv6);
+        for neighbour in lsp.neighbours.into_iter().filter(|it| !(it.is_narrow && has_wide)) {
+            let mut adjacency = neighbour.adjacency;
+            for (sid, member) in adjacency.sids.iter_mut().zip(neighbour.members) {
+                sid.member = member.and_then(|stem| directory.find(&stem, 0));
+            }
+            match directory.find(&neighbour.stem, neighbour.pseudonode) {
+                _ if by_the_rfcs && adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
+                Some(to) => node.adjacencies.push(Adjacency { to, ..adjacency }),
+                None => unlisted += 1,
+            }
+        }
+        // RFC 1195, section 3.2: a router that is attached is the way out of its area.
+        if by_the_rfcs && node.is_attached && !node.no_transit && database.scope.number == 1 {
+            let families = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+            let has = |all: &IpNet| node.prefixes.iter().any(|prefix| all.contains(&prefix.net));
+            let defaults: Vec<_> = families.into_iter().filter(has).collect();
+            let leaked = |net| Prefix { is_leaked: true, ..Prefix::new(net, 0) };
+            node.prefixes.extend(defaults.into_iter().map(leaked));
+        }
+        database.nodes.push(node);
+    }
+    for (count, why) in
+        [(out_of_use, "at the maximum metric"), (unlisted, "to a router with no LSP")]
+    {
+        database
+            .warnings
+            .extend((count > 0).then(|| format!("adjacencies {why} left out: {count}")));
+    }
+    Ok(database)
+}

@@ -1,0 +1,131 @@
+//! Takes segment routing (RFC 8665) from the lines of an opaque LSA.
+
+use ipnet::IpNet;
+
+use super::dialects::{Fact, SrFact};
+use super::lsa::SegmentRouting;
+use super::open_lsa::subnet;
+use crate::read::error::Parsed;
+use crate::read::lsdb::model::{Mapping, PrefixSid};
+use crate::read::lsdb::pattern::Line;
+
+/// The flags of a prefix SID, in section 5.
+const NO_PHP: u8 = 0x40;
+const FROM_MAPPING_SERVER: u8 = 0x20;
+const EXPLICIT_NULL: u8 = 0x10;
+
+/// The TLV whose lines are being read.
+#[derive(Default)]
+enum Tlv {
+    #[default]
+    Other,
+    Block {
+        size: Option<u32>,
+    },
+    Prefix(OpenPrefix),
+}
+
+#[derive(Default)]
+struct OpenPrefix {
+    net: Option<IpNet>,
+    length: Option<u8>,
+    /// That of a mapping server's range.
+    count: Option<u32>,
+    /// The last that were printed before a SID are its own.
+    flags: u8,
+    is_of_other_algorithm: bool,
+}
+
+#[derive(Default)]
+pub(super) struct OpenOpaque {
+    found: SegmentRouting,
+    tlv: Tlv,
+}
+
+impl OpenOpaque {
+    pub(super) fn learn(&mut self, fact: Fact, line: &Line) -> Parsed<()> {
+        let size = || line.parse::<u32>("size", "a number of labels");
+        let block = |size: u32| {
+            line.parse("base", "a label").map(|base: u32| base..base.saturating_add(size))
+        };
+        match (fact, &mut self.tlv) {
+            (Fact::Opaque(SrFact::Block), _) if !line.field("base").is_empty() => {
+                self.found.block.get_or_insert(block(size()?)?);
+            }
+            (Fact::Opaque(SrFact::Block), tlv) => *tlv = Tlv::Block { size: None },
+            (Fact::Opaque(SrFact::OtherTlv), tlv) => *tlv = Tlv::Other,
+            (Fact::Opaque(SrFact::ExtendedPrefix), tlv) => {
+                *tlv = Tlv::Prefix(OpenPrefix::default())
+            }
+            (Fact::Opaque(SrFact::MaxDepth), _) => {
+                self.found.max_depth = Some(line.parse("depth", "a number of labels")?);
+            }
+            (Fact::Opaque(SrFact::Size), Tlv::Block { size: known }) => *known = Some(size()?),
+            (Fact::Opaque(SrFact::Label), &mut Tlv::Block { size: Some(size) }) => {
+                self.found.block.get_or_insert(block(size)?);
+            }
+            (Fact::Opaque(SrFact::Size), Tlv::Prefix(prefix)) => prefix.count = Some(size()?),
+            (Fact::Opaque(SrFact::Sid), Tlv::Prefix(prefix)) => {
+                prefix.add_sid(line.parse("index", "a SID index")?, &mut self.found);
+            }
+            (_, Tlv::Prefix(prefix)) => prefix.learn(fact, line)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> SegmentRouting {
+        self.found
+    }
+}
+
+impl OpenPrefix {
+    fn learn(&mut self, fact: Fact, line: &Line) -> Parsed<()> {
+        match fact {
+            Fact::PrefixLength => self.length = Some(line.parse("length", "a length")?),
+            Fact::Prefix if line.field("net").contains('/') => {
+                self.net = Some(line.parse::<IpNet>("net", "a prefix")?.trunc());
+            }
+            Fact::Prefix => {
+                self.net = Some(subnet(line.at, line.parse("net", "a prefix")?, self.length)?);
+            }
+            Fact::Opaque(SrFact::Algorithm) => {
+                let names = ["0", "SPF", "Shortest Path First"];
+                self.is_of_other_algorithm = !names.contains(&line.field("algorithm"));
+            }
+            Fact::Opaque(SrFact::Flags) | Fact::Bits => self.flags = flags(line),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_sid(&self, index: u32, found: &mut SegmentRouting) {
+        let Some(net) = self.net.filter(|_| !self.is_of_other_algorithm) else { return };
+        if self.count.is_some() || self.flags & FROM_MAPPING_SERVER != 0 {
+            return found.mappings.push(Mapping {
+                first: net,
+                count: self.count.unwrap_or(1),
+                index,
+            });
+        }
+        let sid = PrefixSid {
+            index,
+            is_node: net.prefix_len() == net.max_prefix_len(),
+            no_php: self.flags & NO_PHP != 0,
+            explicit_null: self.flags & EXPLICIT_NULL != 0,
+        };
+        found.sids.insert(net, sid);
+    }
+}
+
+/// From a number in hexadecimal, or from their names.
+fn flags(line: &Line) -> u8 {
+    let number = line.text.rsplit_once("0x").and_then(|it| u8::from_str_radix(it.1, 16).ok());
+    let named = [
+        (["NP", "NP-bit"], NO_PHP),
+        (["M", "M-bit"], FROM_MAPPING_SERVER),
+        (["E", "E-bit"], EXPLICIT_NULL),
+    ];
+    let set = named.iter().filter(|(names, _)| line.has_word(names)).map(|(_, bit)| bit);
+    number.unwrap_or_else(|| set.sum())
+}

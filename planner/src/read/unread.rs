@@ -1,0 +1,52 @@
+//! Files that people bring and that are not read, each with what to do instead.
+
+use super::lsdb;
+
+const DATABASE: &str = "paste the IGP's database instead, such as `show isis database detail` or \
+                        `show ip ospf database router`";
+const OTHER_ROUTER: &str =
+    "paste the database from a Cisco, Juniper, Arista, FRR or BIRD router of the same area";
+const LINKS: &str = "list its links in a table, with the columns from, to and metric";
+const TEXT: &str = "run the command again for plain text";
+
+/// What each is, how some of its lines start, and what to do. All the starts must be there.
+const KINDS: [(&str, &[&str], &str); 22] = [
+    ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS),
+    ("a Mininet script", &["from mininet"], LINKS),
+    ("an EVE-NG lab", &["<lab "], LINKS),
+    ("a Cisco Modeling Labs file", &["lab:", "node_definition:"], LINKS),
+    ("a Nokia database", &["LSP ID", "Level  ", "Sequence"], OTHER_ROUTER),
+    ("a Nokia database", &["Lsp Id", "Sequence"], OTHER_ROUTER),
+    ("a Huawei or H3C database", &["Database information for IS"], OTHER_ROUTER),
+    ("a Huawei or H3C database", &["OSPF Process", "Link State Database"], OTHER_ROUTER),
+    ("a MikroTik database", &["Flags: S - self-originated"], OTHER_ROUTER),
+    ("BIRD's list of LSAs", &["Type   LS ID"], "paste `show ospf state all`"),
+    ("Junos's output as XML", &["<rpc-reply"], TEXT),
+    ("Junos's output as JSON", &["\"isis-database-information\""], TEXT),
+    ("Junos's output as JSON", &["\"ospf-database-information\""], TEXT),
+    ("Arista's output as JSON", &["\"vrfs\""], TEXT),
+    ("a list of OSPF neighbours", &["Neighbor ID "], DATABASE),
+    ("a list of IS-IS neighbours", &["System Id "], DATABASE),
+    ("a routing table", &["Codes: "], DATABASE),
+    ("a routing table", &["inet.0: "], DATABASE),
+    ("a list of LLDP or CDP neighbours", &["Capability codes"], LINKS),
+    ("a router's configuration", &["router isis"], DATABASE),
+    ("a router's configuration", &["router ospf"], DATABASE),
+    ("a router's configuration", &["set protocols "], DATABASE),
+];
+/// Enough to tell what a file is.
+const FIRST_LINES: usize = 2000;
+
+/// For a text that could not be read: what it seems to be.
+pub(super) fn explain(text: &str) -> Option<String> {
+    let lines: Vec<_> = lsdb::lines(text).take(FIRST_LINES).map(|(_, line)| line).collect();
+    let has = |start: &&str| {
+        let starts =
+            |line: &str| line.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start));
+        lines.iter().any(|line| starts(line))
+    };
+    let is_kathara = lines.iter().any(|line| line.contains("[0]="));
+    let known = KINDS.iter().find(|(_, starts, _)| starts.iter().all(has));
+    let (what, _, advice) = known.or(is_kathara.then_some(&KINDS[0]))?;
+    Some(format!("this looks like {what}, which is not read; {advice}"))
+}

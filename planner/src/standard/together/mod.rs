@@ -1,0 +1,120 @@
+//! All levels or areas of a database at once, with each router planned as its agent would plan it.
+
+mod trace;
+mod wiring;
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use rayon::prelude::*;
+
+use self::wiring::Wiring;
+use super::{Neighbour, RouterPaths, Unplannable, loopbacks, plan_paths};
+use crate::Progress;
+use crate::ir::{FORMAT, MAX_PORTS, Plan, PlanLink, PortId};
+use crate::read::lsdb::Database;
+use crate::topology::{Link, LinkId, Protection, Router, RouterId, Topology};
+
+pub struct Together {
+    /// Every router and link. Its metrics are those of the lowest level that has the link.
+    pub topology: Topology,
+    levels: Vec<Database>,
+    /// By router: each level that it is in, and its position there.
+    places: Vec<Vec<(usize, usize)>>,
+    /// By router and port.
+    neighbours: Vec<Vec<Neighbour>>,
+    links: Vec<Vec<LinkId>>,
+}
+
+impl Together {
+    pub fn new(mut levels: Vec<Database>, protect: Protection) -> Self {
+        levels.sort_by_key(|level| level.scope.number);
+        for node in levels.iter_mut().flat_map(|level| &mut level.nodes) {
+            node.is_own = false;
+            // The agent's planner heeds the attached bit itself, and only outside level 2.
+            if node.is_attached {
+                node.prefixes.retain(|it| !(it.is_leaked && it.net.prefix_len() == 0));
+            }
+        }
+        let Wiring { mut topology, places, neighbours, links } = Wiring::of(&mut levels);
+        topology.settings.protect = protect;
+        Self { topology, levels, places, neighbours, links }
+    }
+
+    /// What is planned, and what was assumed in reading it.
+    pub fn warnings(&self) -> Vec<String> {
+        let scopes = Vec::from_iter(self.levels.iter().map(|it| it.scope.to_string())).join(", ");
+        let first =
+            format!("{scopes} are planned together, as agents would; --area picks one alone");
+        let of_levels = self.levels.iter().flat_map(|level| {
+            level.warnings.iter().map(|warning| format!("{}: {warning}", level.scope))
+        });
+        [first].into_iter().chain(of_levels).collect()
+    }
+
+    /// Its loopback, or else any prefix of its own.
+    pub fn address_of(&self, router: RouterId) -> Option<IpNet> {
+        let nodes = self.places[router].iter().map(|&(level, at)| &self.levels[level].nodes[at]);
+        let loopback = nodes.clone().find_map(|node| loopbacks(node).first().copied());
+        let any = || nodes.flat_map(|node| &node.prefixes).find(|it| !it.is_leaked);
+        loopback.map(IpNet::from).or_else(|| Some(any()?.net))
+    }
+
+    fn paths_of(&self, router: RouterId) -> Result<RouterPaths, Unplannable> {
+        let as_its_own = |&(level, at): &(usize, usize)| {
+            let mut level = self.levels[level].clone();
+            level.nodes[at].is_own = true;
+            level
+        };
+        let levels: Vec<_> = self.places[router].iter().map(as_its_own).collect();
+        plan_paths(&levels, &self.neighbours[router], self.topology.settings.protect)
+    }
+
+    /// By link: how many routes of its two routers have no other next hop, and no backup.
+    pub fn unprotected(&self, progress: Progress) -> Result<BTreeMap<LinkId, usize>, Unplannable> {
+        let count = self.places.len();
+        let of_router = |router| {
+            let paths = self.paths_of(router)?;
+            progress(1, count as u64);
+            let mut by_link = BTreeMap::<_, usize>::new();
+            for paths in paths.prefixes.values().filter(|it| it.backups.is_empty()) {
+                if let [only] = &paths.primaries[..] {
+                    *by_link.entry(self.links[router][only.port.index()]).or_default() += 1;
+                }
+            }
+            Ok(by_link)
+        };
+        (0..count).into_par_iter().map(of_router).try_reduce(BTreeMap::new, |mut all, more| {
+            more.into_iter().for_each(|(link, routes)| *all.entry(link).or_default() += routes);
+            Ok(all)
+        })
+    }
+
+    /// The routers and links with no rules, which is enough to name the hops of a trace.
+    pub fn outline(&self) -> Plan {
+        let Topology { settings, routers, links, lans, .. } = &self.topology;
+        let rules = |(router, neighbours): (&Router, &Vec<Neighbour>)| {
+            let paths = RouterPaths { name: router.name.clone(), ..RouterPaths::default() };
+            paths.to_rules(&neighbours[..neighbours.len().min(MAX_PORTS)], Default::default())
+        };
+        let link = |(id, link): (LinkId, &Link)| {
+            let port =
+                |router: RouterId| self.links[router].binary_search(&id).ok().and_then(PortId::new);
+            PlanLink {
+                routers: link.routers(),
+                ports: link.routers().map(|router| port(router).unwrap_or(PortId(0))),
+                metrics: link.ends.each_ref().map(|end| end.metric),
+                srlg: Vec::new(),
+                lan: link.lan.map(|lan| lans[lan].name.clone()),
+            }
+        };
+        Plan {
+            format: FORMAT,
+            protect: settings.protect,
+            links: links.iter().enumerate().map(link).collect(),
+            routers: routers.iter().zip(&self.neighbours).map(rules).collect(),
+            no_transit: Vec::new(),
+            exit_sets: Vec::new(),
+        }
+    }
+}
