@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{ROOT, SIDESTEP, needs_alone, run, sidestep};
+use crate::support::{ROOT, SIDESTEP, needs, needs_alone, run, sidestep};
 
 #[test]
 fn the_getting_started_page_runs_as_written() {
@@ -26,6 +26,30 @@ fn the_getting_started_page_runs_as_written() {
     let was_left_up = sidestep(&format!("lab down {lab}")).stderr.contains("is removed");
     assert!(ran.ok().contains("Median outage") && !was_left_up);
     assert!(folder.path().join("sidestep-report.html").exists());
+}
+
+/// Runs the commands under a page's "Try it in a lab". `lab` is the name that they give it.
+fn try_it_in_a_lab(page: &str, lab: &str) {
+    let section = page.split("## Try it in a lab").nth(1).unwrap();
+    let own = format!("test-{}-{lab}", std::process::id());
+    let rename = |word: &str| if word == lab { own.clone() } else { word.to_owned() };
+    let commands = section.lines().filter_map(|line| line.strip_prefix("# sidestep "));
+    let results: Vec<_> =
+        commands.map(|it| sidestep(&Vec::from_iter(it.split(' ').map(rename)).join(" "))).collect();
+    let printed: Vec<_> = results.into_iter().map(|result| result.ok()).collect();
+    assert!(printed.len() >= 3, "{printed:?}");
+}
+
+#[test]
+fn the_isis_page_runs_as_written() {
+    let Some(_turn) = needs(&["vtysh"]) else { return };
+    try_it_in_a_lab(include_str!("../docs/isis.md"), "ring");
+}
+
+#[test]
+fn the_ospf_page_runs_as_written() {
+    let Some(_turn) = needs_alone(&["vtysh", "bird"]) else { return };
+    try_it_in_a_lab(include_str!("../docs/ospf.md"), "birds");
 }
 
 #[test]

@@ -37,6 +37,7 @@ mod ospf_neighbours;
 mod ports;
 mod probing;
 mod protect;
+mod reply;
 mod reporter;
 #[cfg(any(test, feature = "rig"))]
 pub mod rig;

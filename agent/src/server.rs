@@ -17,13 +17,12 @@ use tonic::service::Routes;
 use tonic::{Code, Request, Response};
 
 use crate::operator::SharedRouter;
+use crate::reply::{Reply, internal};
 use crate::router::{Shared, Update};
 use crate::store::OutOfStep;
 
 pub(crate) const FEATURES: [Feature; 4] =
     [Feature::Leases, Feature::LearnsLinks, Feature::LansAndExits, Feature::Hitless];
-
-pub(crate) type Reply<T> = tonic::Result<Response<T>>;
 
 struct Server {
     router: Shared,
@@ -43,10 +42,6 @@ pub(crate) fn routes(router: Shared) -> Routes {
     Routes::new(
         AgentServer::new(Server { router, controller }).max_decoding_message_size(MAX_MESSAGE),
     )
-}
-
-pub(crate) fn internal(error: impl Into<anyhow::Error>) -> tonic::Status {
-    tonic::Status::internal(format!("{:#}", error.into()))
 }
 
 fn refused(error: impl Into<anyhow::Error>) -> tonic::Status {

@@ -22,7 +22,7 @@ use sidestep_planner::{PlanError, ir, read};
 
 use crate::output::{Format, Output};
 
-/// Segment-routing fast reroute for Linux
+/// Fast reroute for Linux routers
 #[derive(Parser)]
 #[command(
     name = "sidestep",
@@ -149,4 +149,36 @@ impl std::error::Error for WithStatus {}
 /// An error that ends the run with status 2.
 fn bad_request(message: impl std::fmt::Display) -> anyhow::Error {
     BadRequest(format!("{message:#}")).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The arguments of each `sidestep` that a page shows being run.
+    fn commands(page: &str) -> Vec<String> {
+        let page = page.replace("\\\n", " ");
+        let command = |line: &str| {
+            let line = line.trim_start().trim_start_matches(['#', '$']).trim_start();
+            let arguments = line.trim_start_matches("sudo ").strip_prefix("sidestep ")?;
+            Some(arguments.split(['#', '|', '>', '&']).next()?.to_owned())
+        };
+        page.lines().filter_map(command).collect()
+    }
+
+    #[test]
+    fn every_command_of_the_manual_has_flags_that_exist() {
+        let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        let pages = root.join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let pages = pages.filter(|path| path.extension().is_some_and(|it| it == "md"));
+        let texts = pages.chain([root.join("README.md")]).map(std::fs::read_to_string);
+        let all: Vec<_> = texts.flat_map(|text| commands(&text.unwrap())).collect();
+        assert!(all.len() > 40, "{all:?}");
+        for command in all {
+            let words = ["sidestep"].into_iter().chain(command.split_whitespace());
+            if let Err(error) = Cli::try_parse_from(words) {
+                panic!("sidestep {command}: {error}");
+            }
+        }
+    }
 }

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use sidestep_linux::{Interface, Netlink, Sniffed, Sniffer, require_root, since_boot};
 
+use self::pcap::Frame;
 pub use self::pcap::{CaptureLimits, Pcap};
 use self::tap::Tap;
 use crate::interfaces::{is_own_veth, our_xdp_mode};
@@ -23,14 +24,6 @@ const BATCH: usize = 4096;
 const NAP: Duration = Duration::from_millis(2);
 /// How often it looks whether a new agent has replaced the program.
 const REVIEW: Duration = Duration::from_millis(200);
-
-struct Frame {
-    /// Since 1970.
-    time: Duration,
-    /// On the wire.
-    length: usize,
-    bytes: Vec<u8>,
-}
 
 pub struct Capture {
     netlink: Netlink,

@@ -10,6 +10,14 @@ use pcap_file::{DataLink, Endianness, PcapError, TsResolution};
 use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, IPV4, IPV6, UDP};
 use sidestep_linux::since_boot;
 
+pub(super) struct Frame {
+    /// Since 1970.
+    pub time: Duration,
+    /// On the wire.
+    pub length: usize,
+    pub bytes: Vec<u8>,
+}
+
 /// Wireshark's own limit.
 const LONGEST: usize = 1 << 18;
 const RESOLUTION: TsResolution = TsResolution::NanoSecond;

@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::router::{Counters, Event, State, TapHeader, wiring};
 use sidestep_linux::Janitor;
 
-use super::Frame;
+use super::pcap::Frame;
 use crate::xdp::sum_counters;
 
 const RING_BYTES: u32 = 32 << 20;

@@ -20,7 +20,8 @@ pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
             let interfaces = silent.interfaces.iter().filter(|it| !before.interfaces.contains(it));
             let neighbours = silent.on_lans.iter().filter(|it| !before.on_lans.contains(it));
             let neighbours = neighbours.filter(|it| !it.is_heard_elsewhere);
-            let outcomes = interfaces.map(|name| blink(&netlink, name).map(|()| told.note(name)));
+            let outcomes =
+                interfaces.map(|name| flap_state(&netlink, name).map(|()| told.note(name)));
             let outcomes = outcomes.chain(neighbours.map(|it| clear(&folder, it, &told)));
             for error in outcomes.filter_map(Result::err) {
                 tracing::warn!("cannot tell FRR of a silent port: {error:#}");
@@ -33,9 +34,9 @@ pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
 }
 
 /// Every protocol takes that for a link going down. `clear` could not tell parallel links apart.
-fn blink(netlink: &Netlink, interface: &str) -> Result<()> {
+fn flap_state(netlink: &Netlink, interface: &str) -> Result<()> {
     Ok(netlink
-        .blink(netlink.interface_named(interface)?.context("the interface has gone")?.index)?)
+        .flap_state(netlink.interface_named(interface)?.context("the interface has gone")?.index)?)
 }
 
 /// FRR clears a neighbour on all its links at once. ospf6d can clear only a whole interface, which

@@ -13,7 +13,6 @@ mod steering;
 mod veths;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -31,7 +30,7 @@ use self::host_policy::HostPolicy;
 pub(crate) use self::ledger::Ledger;
 use self::redirects::ONE_PAGE_MTU;
 pub(crate) use self::redirects::Redirects;
-pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::snapshot::{Snapshot, is_routable};
 use self::stale_hosts::StaleHosts;
 pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
 use self::veths::{Ends, Pair, run_program};
@@ -44,14 +43,6 @@ use crate::xdp::PortTables;
 /// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
 pub(crate) const ORDINARY_MTU: u32 = 1600;
 const IPV6_MINIMUM_MTU: u32 = 1280;
-
-pub(crate) fn is_routable(address: IpAddr) -> bool {
-    let is_special = match address {
-        IpAddr::V4(v4) => v4.is_link_local() || v4.is_broadcast(),
-        IpAddr::V6(v6) => v6.is_unicast_link_local(),
-    };
-    !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
-}
 
 /// The mode in which an interface runs an XDP program of ours, from this release or another.
 pub(crate) fn our_xdp_mode(interface: &Interface) -> Option<XdpMode> {

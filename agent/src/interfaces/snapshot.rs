@@ -1,9 +1,18 @@
 //! The kernel's interfaces, addresses and neighbours at one moment.
 
 use std::io;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use sidestep_linux::{Address, Interface, Kind, Neighbour, Netlink};
+
+pub(crate) fn is_routable(address: IpAddr) -> bool {
+    let is_special = match address {
+        IpAddr::V4(v4) => v4.is_link_local() || v4.is_broadcast(),
+        IpAddr::V6(v6) => v6.is_unicast_link_local(),
+    };
+    !(is_special || address.is_loopback() || address.is_multicast() || address.is_unspecified())
+}
 
 pub(crate) struct Snapshot {
     pub interfaces: Vec<Interface>,

@@ -9,7 +9,7 @@ use tonic::Status as Refusal;
 
 use super::{Inspected, SharedRouter};
 use crate::ports::{Cause, Drill, Port};
-use crate::server::internal;
+use crate::reply::internal;
 
 pub(super) async fn run(
     router: &impl SharedRouter,

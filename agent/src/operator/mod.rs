@@ -21,7 +21,7 @@ use tonic::{Request, Response};
 
 use self::coverage::{Class, Samples};
 use crate::ports::Ports;
-use crate::server::{Reply, internal};
+use crate::reply::{Reply, internal};
 
 /// A router of either kind.
 pub(crate) trait Inspected {

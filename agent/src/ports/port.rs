@@ -13,14 +13,13 @@ use sidestep_routing::Protocol;
 use super::PortStates;
 use super::detector::Doubt;
 use super::neighbour::{Neighbour, other_end};
+use super::target::UNNUMBERED;
 use crate::interfaces::{Choice, Placement};
 
 /// A new port has this long to come up before it is reported as failed.
 const START_UP: Duration = Duration::from_secs(2);
 /// How often a port that is not up asks for its neighbour's MAC address again.
 const ASK_EVERY: Duration = Duration::from_secs(1);
-/// For probes on a link with no IPv4 address, which only another Sidestep router loops.
-pub(crate) const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 pub(crate) struct Port {
     pub wanted: ir::Port,

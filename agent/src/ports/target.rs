@@ -1,6 +1,6 @@
 //! Where the kernel forwards: how one next hop can be probed, and the frames that do it.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
@@ -11,6 +11,9 @@ use sidestep_linux::{Mac, word_mac};
 use super::detector::{Pace, Size};
 use super::probe::Probe;
 use crate::arp;
+
+/// For probes on a link with no IPv4 address, which only another Sidestep router loops.
+pub(crate) const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 const IN_IGP: Duration = Duration::from_millis(1);
 /// An echo costs the neighbour no more than any packet that it forwards.

@@ -12,7 +12,8 @@ use tonic::service::Routes;
 use tonic::{Request, Response};
 
 use super::Shared;
-use crate::server::{FEATURES, Reply, internal};
+use crate::reply::{Reply, internal};
+use crate::server::FEATURES;
 
 pub(super) fn routes(protector: Shared) -> Routes {
     Routes::new(AgentServer::new(protector))

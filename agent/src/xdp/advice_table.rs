@@ -13,8 +13,6 @@ use sidestep_planner::interpret::Advice;
 
 use super::{Program, lower};
 
-pub(crate) const MAX_ADVICE: usize = 4096;
-
 /// The traffic that a piece of advice is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Subject {

@@ -159,12 +159,13 @@ impl Lowering<'_> {
     /// Where in `LISTS` the alternative is that every flow tries first.
     fn sole_choice(&mut self, port: PortId, label: Label) -> u32 {
         let entry = self.rules.ir.failover_entry(port, label).map(|entry| self.failover(entry));
-        entry.filter(|entry| entry.by_flow == 0).map_or(Row::NO_LIST, |it| it.list + it.weight)
+        let entry = entry.filter(|entry| entry.total_weight == 0);
+        entry.map_or(Row::NO_LIST, |it| it.list + u32::from(it.first_choice))
     }
 
     fn label_rule(&mut self, rule: &LabelRule) -> Row {
-        let weight = rule.fallback.map_or(0, Label::get);
-        let mut lowered = Row { key: rule.label.get(), weight, ..Row::default() };
+        let fallback = rule.fallback.map_or(0, Label::get);
+        let mut lowered = Row { key: rule.label.get(), fallback, ..Row::default() };
         match &rule.action {
             LabelAction::Continue(ports) => {
                 (lowered.kind, lowered.count) = (row::CONTINUE, ports.len() as u8);
@@ -209,14 +210,14 @@ impl Lowering<'_> {
         let alternatives = alternatives.collect();
         let mut weighted = (0..).zip(entry.alternatives.iter()).filter(|(_, a)| a.weight > 0);
         let first_choice = weighted.next().map_or(0, |(index, _)| index);
-        let by_flow = weighted.next().is_some();
+        let is_spread = weighted.next().is_some();
         Row {
             key: Row::failover_key(self.rules.number(entry.port).into(), entry.label.get()),
             kind: row::FAILOVER,
             count: entry.alternatives.len() as u8,
-            by_flow: by_flow.into(),
+            first_choice,
             list: self.list(alternatives),
-            weight: if by_flow { total } else { first_choice },
+            total_weight: if is_spread { total } else { 0 },
             ..Row::default()
         }
     }

@@ -10,9 +10,10 @@ mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub(crate) use advice_table::{AdviceTable, MAX_ADVICE, Subject};
+pub(crate) use advice_table::{AdviceTable, Subject};
 pub(crate) use counters::{CounterTable, sum_counters};
 pub(crate) use lower::address;
 pub(crate) use port_tables::{PortTables, set_local_filter};
+pub(crate) use program::MAX_ADVICE;
 pub(crate) use program::{Identity, Program, unpin};
 pub(crate) use tables::Tables;

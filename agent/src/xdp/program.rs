@@ -12,10 +12,11 @@ use serde::{Deserialize, Serialize};
 use sidestep_dataplane_ebpf::loader::{Mapped, ROUTER_OBJECT, load, new_loader};
 use sidestep_dataplane_ebpf::router::{HISTORY_WORDS, LAYOUT, State};
 
-use super::MAX_ADVICE;
 use super::index::Room;
 use super::lower::Capacity;
 use crate::Config;
+
+pub(crate) const MAX_ADVICE: usize = 4096;
 
 const NAME: &str = "sidestep";
 

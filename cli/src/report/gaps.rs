@@ -14,6 +14,9 @@ use crate::paths::hop_name;
 use crate::progress::Meter;
 use crate::repairs::{Cases, Outcome};
 
+const ONLY_WAY: &str = "it is the only way";
+const NO_TRANSIT: &str = "every other way crosses a router that carries no transit";
+
 /// Something that fails, and takes traffic with it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -65,8 +68,12 @@ pub(crate) fn to_json(gaps: &[Gap], topology: &Topology) -> Vec<Value> {
 pub(crate) fn of_all_levels(together: &Together) -> Result<Vec<Gap>> {
     let meter = Meter::new("Planning");
     let unprotected = together.unprotected(&|more, total| meter.advance(more, total))?;
-    let why = "no other way is free of loops, with the SIDs that the routers have";
-    let gap = |(link, cases)| Gap { part: Part::Link(link), why, cases };
+    let why = |link| match [true, false].map(|may_cross| together.has_way_around(link, may_cross)) {
+        [false, _] => ONLY_WAY,
+        [true, false] => NO_TRANSIT,
+        [true, true] => "no other way is free of loops, with the SIDs that the routers have",
+    };
+    let gap = |(link, cases)| Gap { part: Part::Link(link), why: why(link), cases };
     Ok(unprotected.into_iter().map(gap).collect())
 }
 
@@ -82,9 +89,9 @@ pub(super) fn find(topology: &Topology) -> Result<Vec<Gap>> {
                 (Part::Link(case.link), "repairs are off")
             }
             (Outcome::Unprotected(Unprotected::NoTransit), _) => {
-                (Part::Link(case.link), "every other way crosses a router that carries no transit")
+                (Part::Link(case.link), NO_TRANSIT)
             }
-            (Outcome::Unprotected(_), _) => (Part::Link(case.link), "it is the only way"),
+            (Outcome::Unprotected(_), _) => (Part::Link(case.link), ONLY_WAY),
             (Outcome::Repaired(repair), Some(lan)) => match repair.lan {
                 Some(LanCover::Neighbour) => {
                     (Part::Lan(lan), "every other way crosses this LAN too")

@@ -13,7 +13,7 @@ pub use self::spans::{Bucket, Span, SpanTable};
 use crate::{Long, Word};
 
 /// Changes with any type here, so that an agent never adopts maps that it would misread.
-pub const LAYOUT: u32 = 6;
+pub const LAYOUT: u32 = 7;
 
 pub const MAX_PORTS: usize = 256;
 pub const MAX_DEPTH: usize = 16;
@@ -263,17 +263,18 @@ pub struct Row {
     pub count: u8,
     /// An adjacency's backup tag plus one.
     pub tag: u8,
-    /// Whether more than one alternative has a weight.
-    pub by_flow: u8,
+    /// The position of the alternative that every flow tries first, unless flows are spread.
+    pub first_choice: u8,
     /// Where in `LISTS` its alternatives, or its binding, start. For a sole next hop, the one
     /// alternative that every flow tries first, if there is such; else [`Row::NO_LIST`].
     pub list: u32,
-    /// The sum of the weights. Without `by_flow`, the index of the first choice instead.
-    /// In a label rule, its fallback label, or 0.
-    pub weight: u32,
+    /// The sum of the alternatives' weights if flows are spread over several, or else 0.
+    pub total_weight: u32,
     /// The number of the service that a service label belongs to. `tag` says which copy it marks.
     pub service: u32,
     pub ports: [u8; MAX_NEXT_HOPS],
+    /// The label that replaces the last one if a label rule's action fails, or 0.
+    pub fallback: u32,
 }
 
 pub mod row {

@@ -60,6 +60,8 @@ pub(super) fn start_frr(
     let start = |(daemon, config): (&str, &str)| {
         fs::write(folder.join(format!("{daemon}.conf")), config)?;
         let mut command = frr.command(&folder, daemon, &format!("{daemon}.pid"))?;
+        // Without this, FRR 8.4 removes an IPv6 route before it adds the new one.
+        command.args((daemon == "zebra" && !frr.has_mgmtd()).then_some("--v6-rr-semantics"));
         let process = Process::start(namespace, &mut command, &folder.join("frr.log"))?;
         wait_until(&format!("{daemon} is ready"), || {
             process.cpu_time().map(|_| frr.check_ready(&folder, daemon).is_ok())

@@ -166,7 +166,7 @@ impl Netlink {
 
     /// Tells routing daemons that the interface has stopped, and at once that it runs again. Its
     /// carrier, its addresses and its traffic are untouched.
-    pub fn blink(&self, ifindex: u32) -> io::Result<()> {
+    pub fn flap_state(&self, ifindex: u32) -> io::Result<()> {
         self.change_link(ifindex, LinkAttribute::OperState(State::Dormant))?;
         self.change_link(ifindex, LinkAttribute::OperState(State::Up))
     }

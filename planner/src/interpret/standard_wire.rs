@@ -1,4 +1,4 @@
-//! The rules of a router among strangers (RFC 8660).
+//! The rules of a router among other makers' routers (RFC 8660).
 //!
 //! A packet carries no count of its repairs here, so only its TTL bounds a loop between them.
 

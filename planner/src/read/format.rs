@@ -5,11 +5,8 @@ use std::path::Path;
 use super::error::{Fault, Parsed};
 use super::foreign::{self, Draft};
 use super::syntax::{dot, lines};
+use super::unread::KNOWN;
 use super::{Loaded, Options, lsdb, metrics, native};
-
-pub(super) const KNOWN: &str = "Sidestep reads TOML, GML, GraphML, DOT, node-link JSON, a table of links, \
-    SNDlib, Rocketfuel weights, REPETITA, pyNTM, containerlab, p4app.json, and IS-IS and OSPF \
-    databases";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Format {

@@ -2,64 +2,37 @@
 
 mod check;
 mod decode;
+mod demand_list;
 mod demands;
 mod error;
 mod foreign;
 mod format;
 mod generate;
 mod limits;
+mod loaded;
 #[doc(hidden)]
 pub mod lsdb;
 mod metrics;
 mod missing_sr;
 mod names;
 mod native;
+mod options;
 mod syntax;
 mod unread;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 pub use error::Error;
+pub use loaded::Loaded;
 pub use metrics::MetricSource;
 #[doc(hidden)]
 pub use missing_sr::MissingSr;
 pub use native::to_toml;
+pub use options::Options;
 
-use crate::topology::Topology;
 use error::Fault;
 use format::Format;
 use limits::{MAX_FILE_BYTES, MAX_SAVED_BYTES};
-
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Loaded {
-    pub topology: Topology,
-    /// What was dropped, renamed or assumed.
-    pub warnings: Vec<String>,
-    #[doc(hidden)]
-    pub missing_sr: MissingSr,
-    /// Of a link-state database: the level or area that the topology is, and then the others.
-    #[doc(hidden)]
-    pub levels: Vec<lsdb::Database>,
-}
-
-impl Loaded {
-    fn new(topology: Topology, warnings: Vec<String>) -> Self {
-        Self { topology, warnings, missing_sr: MissingSr::default(), levels: Vec::new() }
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Options {
-    pub metric: MetricSource,
-    /// A CSV traffic matrix, or a REPETITA or SNDlib file, whose demands replace the topology's.
-    pub demands: Option<PathBuf>,
-    /// Whether each link gets the delay of a fibre between its routers' positions.
-    pub delay_by_distance: bool,
-    /// The IS-IS level or the OSPF area to take from a database. Unset means the backbone.
-    pub area: Option<String>,
-}
 
 /// Reads a file or, if there is none of that name, runs a generator such as `ring:9`.
 pub fn load(source: &str, options: &Options) -> Result<Loaded, Error> {

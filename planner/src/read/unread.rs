@@ -2,6 +2,10 @@
 
 use super::lsdb;
 
+pub(super) const KNOWN: &str = "Sidestep reads TOML, GML, GraphML, DOT, node-link JSON, a table of links, \
+    SNDlib, Rocketfuel weights, REPETITA, pyNTM, containerlab, p4app.json, and IS-IS and OSPF \
+    databases";
+
 const DATABASE: &str = "paste the IGP's database instead, such as `show isis database detail` or \
                         `show ip ospf database router`";
 const OTHER_ROUTER: &str =

@@ -166,9 +166,11 @@ fn nothing_is_diverted_where_that_would_change_more_than_the_dead_hops_flows() {
         route(0, Target::Object(9)),
         Place::Last,
     ));
+    assert_eq!(router.routing.coverage().protected, 2);
     set(&mut router, 1, PortState::Dead);
     router.wait(60 * SECOND);
-    assert_eq!((diverted(&router), router.routing.coverage().protected), (Vec::new(), 2));
+    // The default route has one next hop left, and so no backup.
+    assert_eq!((diverted(&router), router.routing.coverage().protected), (Vec::new(), 1));
 }
 
 /// The interface that the kernel gives a hash from 0 to 1, by RFC 2992's thresholds.

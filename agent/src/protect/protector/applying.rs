@@ -7,7 +7,7 @@ use sidestep_api::agent::EventKind;
 use sidestep_routing::{Change, OwnKind};
 
 use super::Protector;
-use super::takeover::Stage;
+use super::stage::Stage;
 
 impl Protector {
     pub(super) fn settle(&mut self, now: Instant) {

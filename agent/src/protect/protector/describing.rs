@@ -11,7 +11,7 @@ use sidestep_routing::Unprotected;
 use sidestep_routing::kernel::MAIN_TABLE;
 use tokio_stream::Stream;
 
-use super::takeover::Stage;
+use super::stage::Stage;
 use super::{Protector, Troubles};
 use crate::history::{History, RouteCount, Sources};
 use crate::operator::coverage::Class;

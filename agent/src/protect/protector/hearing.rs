@@ -8,7 +8,7 @@ use sidestep_routing::bgp;
 use sidestep_routing::kernel::{Event as KernelEvent, Origin};
 
 use super::Protector;
-use super::takeover::{Stage, WAIT_FOR_NEIGHBOURS};
+use super::stage::{Stage, WAIT_FOR_NEIGHBOURS};
 use crate::follow::{Igp, Report};
 use crate::protect::notices::Heard;
 use crate::protect::preview::adjacencies;

@@ -3,6 +3,7 @@
 mod applying;
 mod describing;
 mod hearing;
+mod stage;
 mod surveying;
 mod takeover;
 
@@ -17,7 +18,7 @@ use sidestep_planner::standard::Neighbour;
 use sidestep_routing::{Protocol, Routing, Settings, Unprotected};
 use tokio::sync::mpsc::UnboundedSender;
 
-use self::takeover::{Stage, WAIT_FOR_DAEMON};
+use self::stage::{Stage, WAIT_FOR_DAEMON};
 use super::hooks::Hooks;
 use super::labelled_probes::LabelledProbes;
 use super::lease::{Lease, RENEW_EVERY, Turn};

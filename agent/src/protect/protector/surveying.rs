@@ -9,7 +9,7 @@ use sidestep_linux::word_mac;
 use sidestep_planner::interpret::PortState;
 use sidestep_routing::Gap;
 
-use super::takeover::Stage;
+use super::stage::Stage;
 use super::{Protector, REVIEW};
 use crate::RoutingDaemon;
 use crate::history::History;

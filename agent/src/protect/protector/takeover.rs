@@ -5,33 +5,12 @@ use std::time::{Duration, Instant};
 use sidestep_dataplane_ebpf::router::liveness;
 
 use super::Protector;
+use super::stage::Stage;
 use crate::interfaces::{Snapshot, stop_steering};
 use crate::protect::dismantle::remove_forwarder;
 
-/// An earlier agent's programs go on until the daemon has answered, or this long.
-pub(super) const WAIT_FOR_DAEMON: Duration = Duration::from_secs(5);
-/// And then until the neighbours' MAC addresses are known, or this long.
-pub(super) const WAIT_FOR_NEIGHBOURS: Duration = Duration::from_secs(1);
 /// By then no packet is left on an earlier agent's veths.
 const DRAIN: Duration = Duration::from_millis(200);
-
-/// How far the agent has taken over from whatever ran before it.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Stage {
-    /// It changes nothing, and waits for the daemon until then.
-    Learning {
-        until: Instant,
-    },
-    FindingNeighbours {
-        until: Instant,
-    },
-    /// It fills its maps, which no program reads yet.
-    Filling,
-    Draining {
-        until: Instant,
-    },
-    Running,
-}
 
 impl Protector {
     pub(super) fn advance(&mut self, now: Instant) {

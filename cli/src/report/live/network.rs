@@ -63,17 +63,17 @@ impl<'a> Network<'a> {
         };
         let ports: Vec<_> = routers.iter().enumerate().flat_map(of_router).collect();
         let mut names: Vec<_> = routers.iter().map(|&(name, _)| name.to_owned()).collect();
-        let (mut strangers, mut links) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
+        let (mut by_mac, mut links) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
         for &(router, port) in &ports {
             let far = far_end(&ports, (router, port), &names).unwrap_or_else(|| {
                 let by_name = names.iter().position(|name| *name == port.peer && is_unique(name));
                 let known =
-                    strangers.get(&port.peer_mac).copied().or(by_name).filter(|&it| it != router);
+                    by_mac.get(&port.peer_mac).copied().or(by_name).filter(|&it| it != router);
                 let far = known.unwrap_or_else(|| {
                     names.push(port.peer.clone());
                     names.len() - 1
                 });
-                strangers.extend(is_unique(&port.peer_mac).then_some((&port.peer_mac, far)));
+                by_mac.extend(is_unique(&port.peer_mac).then_some((&port.peer_mac, far)));
                 (far, "")
             });
             let mut ends = [(router, &*port.interface), far];

@@ -15,7 +15,7 @@ use crate::cache::{Cached, Key, cached};
 use crate::decide::{NO_HOP, Needs, hop_at, hop_to, is_live, share_of, stand_in, suits};
 use crate::flow::{Checksum, Flow, HOP_BY_HOP, Halves, has_sound_header, usual_header};
 use crate::maps::{
-    ANY_NEIGHBOUR, BLOCKS, BUCKETS, NOWHERE, STATE, count, count_drop, count_repair, find_port,
+    ANY_NEIGHBOUR, BLOCKS, BUCKETS, NO_PORT, STATE, count, count_drop, count_repair, find_port,
     first_in_chain, group, is_same_mac, port, redirect,
 };
 use crate::policy::look_up;
@@ -58,7 +58,7 @@ extern "C" fn choose_afresh(ctx: *mut xdp_md, id: u32, index: u32, needs: *const
         }
         (group.is_protected != 0).then_some(())?;
         let sender = find_port(frame.ifindex(), frame.at::<ETHERNET_LEN>(0)?.get::<u64, 6>());
-        let sender = if sender < NOWHERE { note::FROM + sender } else { 0 };
+        let sender = if sender < NO_PORT { note::FROM + sender } else { 0 };
         Some(stand_in(state, id, (index, primary), &Needs { sender, ..*needs }))
     };
     choose().unwrap_or(NO_HOP)
@@ -82,7 +82,7 @@ pub(crate) fn forward(frame: Frame) -> Option<u32> {
         number = find_port(frame.ifindex(), ANY_NEIGHBOUR);
     }
     let from: &Port = port(state, number);
-    let wiring = (number < NOWHERE).then(|| from.wiring.get())?;
+    let wiring = (number < NO_PORT).then(|| from.wiring.get())?;
     let length = measure_arrival(frame, wiring);
     is_same_mac(destination, from.own_mac.get()).then_some(())?;
     let arrival = Arrival { frame, state, wiring, length };

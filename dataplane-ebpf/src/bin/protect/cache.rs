@@ -3,13 +3,18 @@
 //! The hash maps take longer than all the rest of a hop. So short a memory needs no agent to clear it.
 
 use aya_ebpf::helpers::generated::bpf_jiffies64;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use sidestep_dataplane_ebpf::protect::{NO_GROUP, NextHop, source};
 
 use crate::decide::{hop_at, is_live, sole_stand_in};
-use crate::maps::{CACHE, SETTINGS, STATE, group, group_of_label, holds_lease};
+use crate::maps::{SETTINGS, STATE, group, group_of_label, holds_lease};
 use crate::support::opaque;
 
-pub(crate) const CACHE_SLOTS: u32 = 4096;
+const CACHE_SLOTS: u32 = 4096;
+
+#[map]
+static CACHE: PerCpuArray<Cached> = PerCpuArray::with_max_entries(CACHE_SLOTS, 0);
 
 /// A group's id or an incoming label, and the position of one of the group's primaries.
 #[derive(Clone, Copy, PartialEq)]

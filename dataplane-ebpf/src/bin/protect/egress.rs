@@ -10,7 +10,7 @@ use crate::decide::{
     stand_in, suits,
 };
 use crate::maps::{
-    ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
+    ANY_NEIGHBOUR, NO_PORT, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     has_failure, holds_lease, is_own, is_same_mac, leads_to, port,
 };
 use crate::policy::group_of_packet;
@@ -118,7 +118,7 @@ impl<'a> Leaving<'a> {
             let [destination, source] = skb.macs()?;
             let number = find_port(skb.ifindex(), destination);
             // A VLAN or a macvlan on the interface sends through it too.
-            let is_from_port = number != NOWHERE
+            let is_from_port = number != NO_PORT
                 && skb.vlan_present() == 0
                 && is_same_mac(source, port(state, number).own_mac.get());
             neighbour = is_from_port.then_some(destination)?;

@@ -9,7 +9,7 @@ use sidestep_dataplane_ebpf::router::{Drop, wiring};
 
 use crate::decide::{NO_HOP, Needs, hop_at, is_live, live_primaries, primary_for, stand_in, suits};
 use crate::maps::{
-    ANY_NEIGHBOUR, NOWHERE, SETTINGS, STATE, count_drop, count_repair, find_port, group,
+    ANY_NEIGHBOUR, NO_PORT, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     group_of_label, has_failure, holds_lease, port,
 };
 use crate::probes::{
@@ -67,8 +67,8 @@ fn note_sender_if_needed(skb: Skb, link_header: u32) -> Option<i32> {
 extern "C" fn note_sender(ctx: *mut __sk_buff, link_header: u32) -> i32 {
     let skb = Skb(ctx);
     let mac = if link_header == 0 { Some(ANY_NEIGHBOUR) } else { skb.macs().map(|macs| macs[1]) };
-    let number = mac.map_or(NOWHERE, |mac| find_port(skb.ifindex(), mac));
-    if number < NOWHERE {
+    let number = mac.map_or(NO_PORT, |mac| find_port(skb.ifindex(), mac));
+    if number < NO_PORT {
         skb.set_note(note::FROM + number);
     }
     NEXT
@@ -92,10 +92,10 @@ extern "C" fn switch_label(ctx: *mut __sk_buff) -> i32 {
 fn switch(skb: Skb) -> Option<i32> {
     let (state, settings, top) = (STATE.get(0)?, SETTINGS.get(0)?, skb.label(0)?);
     let mut from = find_port(skb.ifindex(), skb.macs()?[1]);
-    if from == NOWHERE {
+    if from == NO_PORT {
         from = find_port(skb.ifindex(), ANY_NEIGHBOUR);
     }
-    (from != NOWHERE).then_some(())?;
+    (from != NO_PORT).then_some(())?;
     let is_ours_alone = settings.carries_labels.get() != 0;
     if settings.notes_senders.get() != 0 && is_marked_as_repaired(skb) == Some(true) {
         skb.set_note(note::REPAIRED);

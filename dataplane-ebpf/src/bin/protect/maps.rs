@@ -13,7 +13,6 @@ use sidestep_dataplane_ebpf::router::{
     Bucket, Counters, Drop, Event, LOW_IFINDEXES, MAX_PORTS, Port, State,
 };
 
-use crate::cache::{CACHE_SLOTS, Cached};
 use crate::support::{now, opaque};
 
 #[map]
@@ -60,11 +59,7 @@ pub(crate) static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entrie
 #[map]
 pub(crate) static ECHOES: RingBuf = RingBuf::with_byte_size(128 << 10, 0);
 
-#[map]
-pub(crate) static CACHE: PerCpuArray<Cached> = PerCpuArray::with_max_entries(CACHE_SLOTS, 0);
-
-/// Stands for no port.
-pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
+pub(crate) const NO_PORT: u32 = MAX_PORTS as u32;
 /// Stands for any neighbour of an interface. No MAC address is this.
 pub(crate) const ANY_NEIGHBOUR: u64 = 0;
 
@@ -127,14 +122,14 @@ pub(crate) fn leads_to(port: &Port, ifindex: u32, mac: u64) -> bool {
     port.ifindex.get() == ifindex && (mac == ANY_NEIGHBOUR || is_same_mac(port.peer_mac.get(), mac))
 }
 
-/// A port of the neighbour with this MAC address, or [`NOWHERE`].
+/// A port of the neighbour with this MAC address, or [`NO_PORT`].
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
-    let Some(state) = STATE.get(0) else { return NOWHERE };
+    let Some(state) = STATE.get(0) else { return NO_PORT };
     let mut number = first_in_chain(state, ifindex);
     for _ in 0..MAX_PORTS {
-        if number >= NOWHERE {
+        if number >= NO_PORT {
             break;
         }
         let port = port(state, number);
@@ -143,7 +138,7 @@ pub(crate) extern "C" fn find_port(ifindex: u32, mac: u64) -> u32 {
         }
         number = port.next_on_lan.get().wrapping_sub(1);
     }
-    NOWHERE
+    NO_PORT
 }
 
 /// Whether some protected group has a primary that is not live.

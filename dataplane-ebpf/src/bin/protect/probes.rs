@@ -8,7 +8,7 @@ use sidestep_dataplane_ebpf::frame::{
 use sidestep_dataplane_ebpf::router::{Address, Echo, Event, MAX_PORTS, echo_kind};
 
 use crate::maps::{
-    ANY_NEIGHBOUR, ECHOES, NOWHERE, SETTINGS, STATE, count, find_port, first_in_chain, index_of,
+    ANY_NEIGHBOUR, ECHOES, NO_PORT, SETTINGS, STATE, count, find_port, first_in_chain, index_of,
     port,
 };
 use crate::skb::{NEXT, STOLEN, Skb};
@@ -158,7 +158,7 @@ fn echo(
     let is_neighbours = source_port == PROBE_PORT && header.ttl == 255;
     (is_neighbours && start == ETHERNET && !header.is_ipv6).then_some(())?;
     let number = find_port(skb.ifindex(), skb.macs()?[1]);
-    (number != NOWHERE).then_some(())?;
+    (number != NO_PORT).then_some(())?;
     // RFC 1141. The header's sum does not change, so neither does the packet's.
     let third = u32::from_be(skb.read(ETHERNET + 8)?);
     let checksum = (third & 0xffff) + 0x100;
@@ -179,7 +179,7 @@ fn tell(port: u32, kind: u16, number: u16, wakeup: u32) {
 fn note_bfd(skb: Skb, neighbour: u64, header: &Header, state: u16) {
     let number = find_port(skb.ifindex(), neighbour);
     let kind = if header.is_ipv6 { echo_kind::BFD_OVER_IPV6 } else { echo_kind::BFD_OVER_IPV4 };
-    if number != NOWHERE {
+    if number != NO_PORT {
         tell(
             number,
             kind,
@@ -229,7 +229,7 @@ extern "C" fn note_address_reply(ifindex: u32, folded_address: u32) -> u32 {
     let Some(state) = STATE.get(0) else { return 0 };
     let mut number = first_in_chain(state, ifindex);
     for _ in 0..MAX_PORTS {
-        if number >= NOWHERE {
+        if number >= NO_PORT {
             break;
         }
         number = note_if_at(number, ifindex, folded_address);
@@ -241,7 +241,7 @@ extern "C" fn note_address_reply(ifindex: u32, folded_address: u32) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn note_if_at(number: u32, ifindex: u32, folded_address: u32) -> u32 {
-    let (Some(state), Some(settings)) = (STATE.get(0), SETTINGS.get(0)) else { return NOWHERE };
+    let (Some(state), Some(settings)) = (STATE.get(0), SETTINGS.get(0)) else { return NO_PORT };
     let port = port(state, number);
     if port.ifindex.get() == ifindex && settings.gateways[index_of(number)].get() == folded_address
     {

@@ -9,7 +9,7 @@ use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME, wiring};
 
 use crate::flow::Checksum;
 use crate::support::Frame;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NO_PORT};
 
 const CHUNK: usize = 128;
 
@@ -38,7 +38,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn finish_checksum(&mut self) -> bool {
         let is_from_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
-        self.work.port_in == NOWHERE || !is_from_veth || self.call(|ctx| finish_checksum(ctx)) == 1
+        self.work.port_in == NO_PORT || !is_from_veth || self.call(|ctx| finish_checksum(ctx)) == 1
     }
 
     #[inline(always)]

@@ -3,12 +3,16 @@
 //! Asking takes longer than all the rest of a hop. So short a memory needs no agent to clear it.
 
 use aya_ebpf::helpers::generated::bpf_jiffies64;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 
 use crate::flow::{Flow, Halves};
-use crate::maps::DELIVERIES;
-use crate::work::this_cpu;
+use crate::maps::this_cpu;
 
-pub(crate) const DELIVERY_SLOTS: u32 = 1024;
+const DELIVERY_SLOTS: u32 = 1024;
+
+#[map]
+static DELIVERIES: PerCpuArray<Delivery> = PerCpuArray::with_max_entries(DELIVERY_SLOTS, 0);
 
 #[repr(C)]
 pub(crate) struct Delivery {

@@ -15,10 +15,10 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::atomic::compare_exchange;
 use crate::deliveries::kernel_tick;
-use crate::maps::{HISTORY, SERVICE_COUNTS};
+use crate::maps::{HISTORY, SERVICE_COUNTS, this_cpu};
 use crate::rules::Next;
 use crate::support::opaque;
-use crate::work::{Job, this_cpu};
+use crate::work::Job;
 
 /// An exchange fails only if another CPU has set one of the word's bits, or its tag.
 const MOST_TRIES: usize = 34;

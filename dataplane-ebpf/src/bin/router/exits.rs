@@ -8,7 +8,7 @@ use aya_ebpf::bindings::{
 use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, liveness};
 
 use crate::maps::PREFIXES;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NO_PORT};
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -56,7 +56,7 @@ impl Job {
             _ => return self.is_local(),
         }
         match self.port_of(self.work.route.ifindex) {
-            NOWHERE => true,
+            NO_PORT => true,
             exit if self.port(exit).faces_router.get() != 0 => !self.has_lost_own_way(),
             exit => delivers(self.port(exit)),
         }

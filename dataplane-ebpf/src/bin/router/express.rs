@@ -14,11 +14,11 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::deliveries::Delivery;
 use crate::flow::{Checksum, Flow, usual_header};
-use crate::maps::{LISTS, WORK};
+use crate::maps::{LISTS, this_cpu};
 use crate::rules::find_row;
 use crate::spans::find_span;
 use crate::support::opaque;
-use crate::work::{Hop, NOWHERE, this_cpu};
+use crate::work::{Hop, NO_PORT, WORK};
 
 const TOP: usize = ETHERNET_LEN;
 const SECOND: usize = TOP + LABEL_LEN;
@@ -85,7 +85,7 @@ impl Hop {
 
     #[inline(always)]
     fn is_veth(&self, port: u32) -> bool {
-        port != NOWHERE && self.port(port).wiring.get() & wiring::VETH != 0
+        port != NO_PORT && self.port(port).wiring.get() & wiring::VETH != 0
     }
 
     #[inline(always)]
@@ -96,16 +96,16 @@ impl Hop {
     ) -> Option<u32> {
         let banks = Banks(self.state.banks.get());
         let slot = self.slot_of(banks, banks.ingress_epoch());
-        if port != NOWHERE && self.port(port).faces_router.get() != 0 {
+        if port != NO_PORT && self.port(port).faces_router.get() != 0 {
             return None;
         }
         let flow = Flow::read_usual::<FAMILY>(self.frame, ETHERNET_LEN, length)?;
         // The kernel has counted this router already for a packet from the edge.
-        let ttl = flow.ttl + u32::from(port == NOWHERE);
+        let ttl = flow.ttl + u32::from(port == NO_PORT);
         let is_usual = (2..=255).contains(&ttl)
             && flow.udp_port() != BFD_ECHO_PORT
             && !flow.may_be_local(self.state)
-            && (port == NOWHERE || self.is_surely_admitted::<FAMILY>(port, &flow))
+            && (port == NO_PORT || self.is_surely_admitted::<FAMILY>(port, &flow))
             && (!self.is_veth(port)
                 || flow.checksum(self.frame, ETHERNET_LEN + usual_header(FAMILY))
                     == Checksum::Finished);

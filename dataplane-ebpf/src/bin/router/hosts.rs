@@ -7,25 +7,30 @@ use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS, xdp_md,
 };
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
 use sidestep_dataplane_ebpf::router::{Drop, wiring};
 
 use crate::deliveries::kernel_tick;
 use crate::flow::{Flow, HOP_BY_HOP, Halves, has_sound_header};
-use crate::maps::SOURCES;
+use crate::maps::this_cpu;
 use crate::support::opaque;
-use crate::work::{Job, this_cpu};
+use crate::work::Job;
 
-pub(crate) const SOURCE_SLOTS: u32 = 1024;
+const SOURCE_SLOTS: u32 = 1024;
 /// No XDP verdict: the packet may be forwarded.
 pub(crate) const ADMITTED: u32 = 64;
 
 const OPTIONS: usize = ETHERNET_LEN + 20;
 const MOST_OPTION_BYTES: u32 = 40;
 
+#[map]
+static SOURCES: PerCpuArray<Source> = PerCpuArray::with_max_entries(SOURCE_SLOTS, 0);
+
 /// A source that has passed `rp_filter`. That holds until the next tick of the kernel's clock.
 #[repr(C)]
-pub(crate) struct Source {
+struct Source {
     address_and_port: u64,
     tick: u64,
 }

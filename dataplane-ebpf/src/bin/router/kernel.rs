@@ -9,42 +9,18 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, LABEL_LEN};
 use sidestep_dataplane_ebpf::router::{
-    Address, Drop, EDGE_EXIT, EDGE_MAC, Event, Punt, ladder, liveness, stale_slot, wiring,
+    Drop, EDGE_EXIT, EDGE_MAC, Event, Punt, ladder, liveness, stale_slot, wiring,
 };
 
 use crate::deliveries::Delivery;
+use crate::fib_lookup::FibLookup;
 use crate::flow::NOT_IP;
 use crate::maps::LOCAL;
 use crate::send::leave_by;
-use crate::work::{Job, NOWHERE, START_AGAIN, suspects};
+use crate::work::{Job, NO_PORT, START_AGAIN, suspects};
 
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
-
-/// The kernel's `struct bpf_fib_lookup`, without its unions.
-#[repr(C, align(8))]
-pub(crate) struct Route {
-    family: u8,
-    protocol: u8,
-    ports: [u16; 2],
-    /// The packet's length going in, and the MTU coming out if it is too long.
-    length: u16,
-    pub ifindex: u32,
-    class: u32,
-    source: Address,
-    destination: Address,
-    vlan: u32,
-    macs: [u32; 3],
-}
-
-impl Route {
-    /// The source address, then the destination, as the helper writes them.
-    #[inline(always)]
-    fn macs(&self) -> (u64, u64) {
-        let [low, middle, high] = self.macs.map(u64::from);
-        (low | middle << 32, middle >> 16 | high << 16)
-    }
-}
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -61,7 +37,7 @@ extern "C" fn last_rungs(ctx: *mut xdp_md) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn igp_port(ctx: *mut xdp_md) -> u32 {
-    Job::new(ctx).map_or(NOWHERE, |mut job| job.find_igp_port())
+    Job::new(ctx).map_or(NO_PORT, |mut job| job.find_igp_port())
 }
 
 impl Job {
@@ -91,7 +67,7 @@ impl Job {
     #[inline(always)]
     pub(crate) fn route(&mut self, from: u32, length: u32, flags: u32) -> u32 {
         let flow = &self.work.flow;
-        self.work.route = Route {
+        self.work.route = FibLookup {
             family: if flow.family == 4 { AF_INET } else { AF_INET6 },
             protocol: 0,
             ports: [0; 2],
@@ -103,12 +79,12 @@ impl Job {
             vlan: 0,
             macs: [0; 3],
         };
-        // SAFETY: `Route` has the layout and size of the helper's structure.
+        // SAFETY: `FibLookup` has the layout and size of the helper's structure.
         let result = unsafe {
             bpf_fib_lookup(
                 self.frame.0.cast(),
                 (&raw mut self.work.route).cast(),
-                size_of::<Route>() as i32,
+                size_of::<FibLookup>() as i32,
                 flags,
             )
         };
@@ -126,15 +102,15 @@ impl Job {
     #[inline(always)]
     fn find_igp_port(&mut self) -> u32 {
         if !self.has_rung(ladder::IGP) || !self.work.flow.is_ip() {
-            return NOWHERE;
+            return NO_PORT;
         }
         let from = self.past_far_routes();
         let (BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH) = self.route(from, 0, 0) else {
-            return NOWHERE;
+            return NO_PORT;
         };
         let port = self.port_of(self.work.route.ifindex);
-        if port == NOWHERE || self.port(port).faces_router.get() == 0 {
-            return NOWHERE;
+        if port == NO_PORT || self.port(port).faces_router.get() == 0 {
+            return NO_PORT;
         }
         self.port_with_peer(port, || self.work.route.macs().1)
     }
@@ -143,7 +119,7 @@ impl Job {
     fn try_igp(&mut self) -> u32 {
         self.flow();
         let port = self.igp_port();
-        if port == NOWHERE || !self.is_usable(port) {
+        if port == NO_PORT || !self.is_usable(port) {
             return if self.work.suspects == suspects::AVOIDED {
                 START_AGAIN
             } else {
@@ -199,7 +175,7 @@ impl Job {
             };
         }
         let port = self.port(exit);
-        let is_lost = exit != NOWHERE
+        let is_lost = exit != NO_PORT
             && (port.liveness.get() & liveness::CARRIER == 0
                 || port.faces_router.get() != 0 && self.has_lost_own_way());
         if is_lost {
@@ -210,7 +186,7 @@ impl Job {
             return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
         }
         self.count(Event::Delivered);
-        let is_direct = exit != NOWHERE && port.wiring.get() & wiring::NO_REDIRECTS == 0;
+        let is_direct = exit != NO_PORT && port.wiring.get() & wiring::NO_REDIRECTS == 0;
         // The kernel finds an unknown host's MAC address, and later packets go straight there.
         if !is_direct || result == BPF_FIB_LKUP_RET_NO_NEIGH {
             return self.deliver_by_kernel();
@@ -247,7 +223,7 @@ impl Job {
     /// Lets the kernel have the packet on the interface that it came by.
     #[inline(always)]
     fn pass_unlabelled(&mut self) -> u32 {
-        if self.work.port_in == NOWHERE {
+        if self.work.port_in == NO_PORT {
             // The kernel is about to count this router a second time.
             self.set_ip_ttl(self.work.ttl.min(255));
         } else if self.work.depth_in > 0 {

@@ -3,9 +3,9 @@
 use sidestep_dataplane_ebpf::router::MAX_PORTS;
 
 use crate::maps::STATE;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NO_PORT};
 
-/// A stranger counts as the first neighbour. Only the low six bytes of `mac` matter.
+/// An unknown sender counts as the first neighbour. Only the low six bytes of `mac` matter.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
@@ -17,7 +17,7 @@ extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
             return number;
         }
         number = port.next_on_lan.get().wrapping_sub(1);
-        if number >= NOWHERE {
+        if number >= NO_PORT {
             break;
         }
     }

@@ -13,6 +13,7 @@ mod echo;
 mod eliminate;
 mod exits;
 mod express;
+mod fib_lookup;
 mod hosts;
 mod kernel;
 mod lan;

@@ -1,4 +1,4 @@
-//! The maps. The agent sets the sizes of those that hold rules when it loads the program.
+//! The maps that the agent uses too. It sets the sizes of those that hold rules when it loads the program.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
@@ -8,11 +8,6 @@ use sidestep_dataplane_ebpf::router::{
     AdviceKey, Bucket, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, RELAY_EXIT, Row,
     ServiceCounters, Span, State,
 };
-
-use crate::deliveries::{DELIVERY_SLOTS, Delivery};
-use crate::hosts::{SOURCE_SLOTS, Source};
-use crate::punt::Outbox;
-use crate::work::Work;
 
 #[map]
 pub(crate) static STATE: Array<State> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -50,23 +45,10 @@ pub(crate) static PUNTS: RingBuf = RingBuf::with_byte_size(256 << 10, 0);
 pub(crate) static ECHOES: RingBuf = RingBuf::with_byte_size(128 << 10, 0);
 
 #[map]
-pub(crate) static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
-
-#[map]
-pub(crate) static OUTBOX: PerCpuArray<Outbox> = PerCpuArray::with_max_entries(1, 0);
-
-#[map]
 pub(crate) static SPANS: Array<Span> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub(crate) static BUCKETS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-
-#[map]
-pub(crate) static DELIVERIES: PerCpuArray<Delivery> =
-    PerCpuArray::with_max_entries(DELIVERY_SLOTS, 0);
-
-#[map]
-pub(crate) static SOURCES: PerCpuArray<Source> = PerCpuArray::with_max_entries(SOURCE_SLOTS, 0);
 
 #[map]
 pub(crate) static HISTORY: Array<Long> = Array::with_max_entries(1, 0);
@@ -78,3 +60,10 @@ pub(crate) static SERVICE_COUNTS: PerCpuArray<ServiceCounters> =
 /// The two ends of the fork.
 #[map]
 pub(crate) static FORK: DevMap = DevMap::with_max_entries(2, 0);
+
+#[inline(always)]
+pub(crate) fn this_cpu<T>(map: &PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
+    // SAFETY: a map outlives its program, and XDP runs to its end on one CPU. A caller's reference
+    // is idle while a global function uses its own, and `Job::call` has it read afresh afterwards.
+    map.get_ptr_mut(index).map(|value| unsafe { &mut *value })
+}

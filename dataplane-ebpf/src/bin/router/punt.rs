@@ -2,20 +2,25 @@
 
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use aya_log_ebpf::macro_support::{AYA_LOGS, Argument, Field, Header, Level, LogValueLength};
 use sidestep_dataplane_ebpf::router::{Drop, Event, MAX_FRAME, Punt, PuntHeader};
 
-use crate::maps::{OUTBOX, PUNTS};
+use crate::maps::{PUNTS, this_cpu};
 use crate::support::{now, publish};
-use crate::work::{Job, this_cpu};
+use crate::work::Job;
 
 /// For each reason and CPU: 5,000 frames a second, in bursts of up to 32.
 const PUNT_INTERVAL_NS: u64 = 200_000;
 const PUNT_BURST: u64 = 32;
 const LOG_INTERVAL_NS: u64 = 1_000_000_000;
 
+#[map]
+static OUTBOX: PerCpuArray<Outbox> = PerCpuArray::with_max_entries(1, 0);
+
 #[repr(C)]
-pub(crate) struct Outbox {
+struct Outbox {
     punts_paid_until: [u64; 8],
     log_paid_until: u64,
     record: Record,

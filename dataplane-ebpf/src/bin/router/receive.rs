@@ -11,7 +11,7 @@ use crate::hosts::ADMITTED;
 use crate::maps::PREFIXES;
 use crate::support::Bytes;
 use crate::tap::measure_arrival;
-use crate::work::{Hop, Job, NOWHERE, START_AGAIN, suspects};
+use crate::work::{Hop, Job, NO_PORT, START_AGAIN, suspects};
 
 /// No XDP verdict: the frame has been read, and its labels lead on.
 const FOLLOW_RULES: u32 = START_AGAIN + 1;
@@ -54,7 +54,7 @@ extern "C" fn read_frame(ctx: *mut xdp_md) -> u32 {
     let Some(mut job) = Job::new(ctx) else { return XDP_PASS };
     let Some(ethernet) = job.frame.at::<ETHERNET_LEN>(0) else { return job.drop(Drop::Truncated) };
     let read = match job.work.port_in {
-        NOWHERE => job.read_from_kernel(ethernet),
+        NO_PORT => job.read_from_kernel(ethernet),
         _ => job.read_from_port(ethernet),
     };
     read.err().unwrap_or(FOLLOW_RULES)
@@ -71,7 +71,7 @@ impl Hop {
         let mut number = self.port_of(self.frame.ifindex());
         let length;
         let verdict = 'express: {
-            if number == NOWHERE {
+            if number == NO_PORT {
                 if let Some(verdict) = self.leave_fork() {
                     return verdict;
                 }
@@ -193,7 +193,7 @@ impl Job {
             // An echo never travels past one link. One for our own networks is another daemon's.
             return Err(if rule.depth > 0 { self.drop(Drop::ForgedProbe) } else { self.pass() });
         }
-        if self.work.port_in != NOWHERE {
+        if self.work.port_in != NO_PORT {
             let verdict = self.judge_host_packet();
             (verdict == ADMITTED).then_some(()).ok_or(verdict)?;
         }
@@ -216,7 +216,7 @@ impl Job {
         let banks = Banks(self.state.banks.get());
         let epoch = banks.ingress_epoch();
         // The kernel has counted this router already for a packet from the edge.
-        let ttl = self.work.flow.ttl + u32::from(self.work.port_in == NOWHERE);
+        let ttl = self.work.flow.ttl + u32::from(self.work.port_in == NO_PORT);
         self.work.start(ttl, epoch, banks.slot(epoch), 0);
         PREFIXES.get(self.work.flow.key(self.work.slot))
     }

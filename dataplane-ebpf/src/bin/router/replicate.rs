@@ -16,9 +16,9 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::atomic::fetch_add;
-use crate::maps::{FORK, LISTS, SERVICE_COUNTS};
+use crate::maps::{FORK, LISTS, SERVICE_COUNTS, this_cpu};
 use crate::support::opaque;
-use crate::work::{Hop, Job, this_cpu};
+use crate::work::{Hop, Job};
 
 /// Added to the copy that is left to send. A call from there would overflow Linux 6.1's stack.
 const SEND_ONCE: u32 = 8;

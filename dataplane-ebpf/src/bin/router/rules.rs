@@ -12,7 +12,7 @@ use sidestep_dataplane_ebpf::router::{
 
 use crate::maps::{ADVICE, LISTS, ROWS};
 use crate::support::now;
-use crate::work::{Job, NOWHERE};
+use crate::work::{Job, NO_PORT};
 
 /// Few rows lie further from home. Each probe that is inlined slows the loading of the program.
 const NEAR_PROBES: u32 = 2;
@@ -173,8 +173,8 @@ impl Job {
             }
             row::SERVICE if self.work.depth == 1 => return self.eliminate(rule),
             row::POP | row::SERVICE => {
-                if self.work.depth == 1 && rule.weight != 0 && !self.can_deliver() {
-                    *self.work.label(0) = rule.weight;
+                if self.work.depth == 1 && rule.fallback != 0 && !self.can_deliver() {
+                    *self.work.label(0) = rule.fallback;
                     return Next::Again;
                 }
                 self.work.pop(1);
@@ -293,7 +293,7 @@ impl Job {
             AdviceKind::UseIgp if follow => {
                 // BPF has no recursion, so this cannot ask `is_usable`.
                 let other = self.igp_port();
-                let leads_on = other != NOWHERE
+                let leads_on = other != NO_PORT
                     && other != port
                     && self.is_open(other)
                     && self
@@ -318,14 +318,14 @@ impl Job {
                 self.work.pop(1);
                 self.work.push(alternative);
                 self.work.repairs += 1;
-                self.work.detoured = u32::from(entry.by_flow == 0);
+                self.work.detoured = u32::from(entry.total_weight == 0);
             }
             self.work.avoided = dead + 1;
             self.work.port_out = alternative.port.into();
             return Next::Send;
         }
-        if self.work.depth == 1 && rule.weight != 0 {
-            *self.work.label(0) = rule.weight;
+        if self.work.depth == 1 && rule.fallback != 0 {
+            *self.work.label(0) = rule.fallback;
             return Next::Again;
         }
         if self.work.depth == 1 || self.work.keep_waypoints != 0 {
@@ -341,11 +341,11 @@ impl Job {
         let count = u32::from(entry.count);
         let first_choice = if self.work.tag != 0 && self.work.depth == 1 {
             self.work.tag - 1
-        } else if entry.by_flow != 0 {
-            let point = self.pick(entry.weight, 16);
+        } else if entry.total_weight != 0 {
+            let point = self.pick(entry.total_weight, 16);
             count_weights_up_to(entry.list, point)
         } else {
-            entry.weight
+            entry.first_choice.into()
         };
         LISTS.get(self.call(|ctx| first_usable(ctx, entry.list, count, first_choice)))
     }

@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::router::{
 use crate::maps::EXITS;
 use crate::support::Bytes;
 use crate::tap::note_departure;
-use crate::work::{Hop, Job, NOWHERE};
+use crate::work::{Hop, Job, NO_PORT};
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -161,7 +161,7 @@ impl<W> Job<W> {
     pub(crate) fn needs_relay(&self, exit: &Port) -> bool {
         exit.wiring.get() & wiring::NO_REDIRECTS != 0 && {
             let entry = self.port_of(self.frame.ifindex());
-            entry == NOWHERE || self.port(entry).wiring.get() & wiring::GENERIC == 0
+            entry == NO_PORT || self.port(entry).wiring.get() & wiring::GENERIC == 0
         }
     }
 

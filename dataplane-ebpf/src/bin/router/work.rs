@@ -4,6 +4,7 @@ use core::hint::cold_path;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, LABEL_LEN};
 use sidestep_dataplane_ebpf::router::{
@@ -11,13 +12,12 @@ use sidestep_dataplane_ebpf::router::{
     State, liveness,
 };
 
+use crate::fib_lookup::FibLookup;
 use crate::flow::Flow;
-use crate::kernel::Route;
-use crate::maps::{COUNTERS, HIGH_PORTS, STATE, WORK};
+use crate::maps::{COUNTERS, HIGH_PORTS, STATE, this_cpu};
 use crate::support::{Frame, opaque};
 
-/// Stands for no port.
-pub(crate) const NOWHERE: u32 = MAX_PORTS as u32;
+pub(crate) const NO_PORT: u32 = MAX_PORTS as u32;
 
 /// What the packet in hand makes of suspect ports.
 pub(crate) mod suspects {
@@ -30,6 +30,9 @@ pub(crate) mod suspects {
 /// No XDP verdict: the packet starts again, and takes suspect ports.
 pub(crate) const START_AGAIN: u32 = 32;
 
+#[map]
+pub(crate) static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
+
 /// It lives in a per-CPU map, where the verifier does not follow values and so sees few states.
 #[repr(C)]
 pub(crate) struct Work {
@@ -39,7 +42,7 @@ pub(crate) struct Work {
     pub depth: u32,
     /// The labels that the frame came with.
     pub depth_in: u32,
-    /// [`NOWHERE`] for a packet from the edge.
+    /// [`NO_PORT`] for a packet from the edge.
     pub port_in: u32,
     /// Of the frame as it came.
     pub length: u32,
@@ -62,7 +65,7 @@ pub(crate) struct Work {
     pub suspects: u32,
     pub flow: Flow,
     /// Here rather than on the stack, of which all calls share 512 bytes.
-    pub route: Route,
+    pub route: FibLookup,
 }
 
 impl Work {
@@ -132,13 +135,6 @@ pub(crate) struct Job<W = &'static mut Work> {
 /// A job that keeps what it knows in registers.
 pub(crate) type Hop = Job<()>;
 
-#[inline(always)]
-pub(crate) fn this_cpu<T>(map: &PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
-    // SAFETY: a map outlives its program, and XDP runs to its end on one CPU. A caller's reference
-    // is idle while a global function uses its own, and `Job::call` has it read afresh afterwards.
-    map.get_ptr_mut(index).map(|value| unsafe { &mut *value })
-}
-
 impl Hop {
     #[inline(always)]
     pub(crate) fn open(ctx: *mut xdp_md) -> Option<Self> {
@@ -157,11 +153,11 @@ impl<W> Job<W> {
     pub(crate) fn port_of(&self, ifindex: u32) -> u32 {
         if (ifindex as usize) < LOW_IFINDEXES {
             let index = opaque(ifindex.into()) as usize % LOW_IFINDEXES;
-            return self.state.port_of_ifindex[index].get().wrapping_sub(1).min(NOWHERE);
+            return self.state.port_of_ifindex[index].get().wrapping_sub(1).min(NO_PORT);
         }
         cold_path();
         // SAFETY: the value is one word, which is copied at once.
-        unsafe { HIGH_PORTS.get(ifindex) }.map_or(NOWHERE, |port| *port)
+        unsafe { HIGH_PORTS.get(ifindex) }.map_or(NO_PORT, |port| *port)
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::Demands;
+use crate::read::demand_list::Demands;
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::names::Names;
 use crate::read::syntax::numbers;

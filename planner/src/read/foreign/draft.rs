@@ -3,9 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use super::edge::{self, Edge};
+use super::notes::Notes;
 use crate::Rate;
 use crate::read::check::{Flaw, check, room_for_lan};
-use crate::read::demands::Demands;
+use crate::read::demand_list::Demands;
 use crate::read::error::{Fault, Parsed, quote, suggest};
 use crate::read::limits::MAX_NAME_BYTES;
 use crate::read::names::composed;
@@ -17,8 +18,6 @@ use crate::topology::{
 
 /// Leaves room for the suffix that makes a name unique.
 const LONGEST_STEM: usize = MAX_NAME_BYTES - 8;
-
-const MOST_NOTES: usize = 50;
 
 pub(crate) struct Draft<'a> {
     metric: &'a MetricSource,
@@ -32,29 +31,6 @@ pub(crate) struct Draft<'a> {
     remarks: Vec<String>,
     demands: Demands,
     notes: Notes,
-}
-
-/// Warnings, each counted rather than repeated.
-#[derive(Default)]
-pub(super) struct Notes(Vec<(String, usize, String)>);
-
-impl Notes {
-    pub(super) fn add(&mut self, what: &str, example: &str) {
-        let has_room = self.0.len() < MOST_NOTES;
-        match self.0.iter_mut().find(|(known, ..)| *known == what) {
-            Some((_, count, _)) => *count += 1,
-            None if has_room => self.0.push((what.into(), 1, quote(example))),
-            None => {}
-        }
-    }
-
-    fn into_warnings(self) -> Vec<String> {
-        let warning = |(what, count, example)| match count {
-            1 => format!("{what}: 1, at {example}"),
-            _ => format!("{what}: {count}, the first at {example}"),
-        };
-        self.0.into_iter().map(warning).collect()
-    }
 }
 
 impl<'a> Draft<'a> {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use super::draft::Notes;
+use super::notes::Notes;
 use crate::Metric;
 use crate::read::error::{Parsed, quote};
 use crate::read::syntax::{Entry, Value};

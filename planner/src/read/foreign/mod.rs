@@ -10,6 +10,7 @@ mod graph;
 mod graphml;
 mod link_columns;
 mod link_table;
+mod notes;
 mod p4app;
 mod pyntm;
 mod repetita;
@@ -27,8 +28,8 @@ pub(super) use rocketfuel::read as rocketfuel;
 pub(super) use sndlib::read_native as sndlib;
 
 use super::error::{Fault, Parsed, quote};
-use super::format::KNOWN;
 use super::syntax;
+use super::unread::KNOWN;
 
 const MEGABIT: f64 = 1e6;
 

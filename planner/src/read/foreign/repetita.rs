@@ -2,7 +2,7 @@
 
 use super::Draft;
 use super::edge::Edge;
-use crate::read::demands::Demands;
+use crate::read::demand_list::Demands;
 use crate::read::error::{Fault, Parsed};
 use crate::read::syntax::{Entry, Value, lines};
 use crate::topology::{Demand, Node};

@@ -90,6 +90,23 @@ impl Together {
         })
     }
 
+    /// Whether the link's routers have any other way to each other.
+    pub fn has_way_around(&self, link: LinkId, may_cross_any_router: bool) -> bool {
+        let Topology { routers, links, .. } = &self.topology;
+        let [from, to] = links[link].routers();
+        let (mut is_reached, mut waiting) = (vec![false; routers.len()], vec![from]);
+        while let Some(router) = waiting.pop() {
+            for &other in self.links[router].iter().filter(|&&other| other != link) {
+                let next = links[other].routers().iter().sum::<usize>() - router;
+                let may_cross = may_cross_any_router || !routers[next].no_transit;
+                if !std::mem::replace(&mut is_reached[next], true) && may_cross {
+                    waiting.push(next);
+                }
+            }
+        }
+        is_reached[to]
+    }
+
     /// The routers and links with no rules, which is enough to name the hops of a trace.
     pub fn outline(&self) -> Plan {
         let Topology { settings, routers, links, lans, .. } = &self.topology;

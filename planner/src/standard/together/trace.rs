@@ -1,5 +1,7 @@
 //! Follows a packet through all levels. Only the routers that it meets are planned.
 
+use std::collections::hash_map::Entry;
+
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
@@ -107,10 +109,9 @@ impl Tracer<'_> {
 
     fn steps_from(&mut self, (router, stack): &Arrival) -> Result<Vec<(f64, Step)>, Unplannable> {
         let (router, network) = (*router, self.network);
-        if !self.rules.contains_key(&router) {
+        if let Entry::Vacant(place) = self.rules.entry(router) {
             let paths = network.paths_of(router)?;
-            self.rules
-                .insert(router, paths.to_rules(&network.neighbours[router], Default::default()));
+            place.insert(paths.to_rules(&network.neighbours[router], Default::default()));
         }
         let (rules, links) = (&self.rules[&router], &network.links[router]);
         let conditions = &Ports { topology: &network.topology, links, failures: self.failures };

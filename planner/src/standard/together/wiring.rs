@@ -77,7 +77,8 @@ impl Wiring {
                 node.name = format!("{}-{count}", node.name);
             }
             routers[at] = *known.entry(node.name.clone()).or_insert_with(|| {
-                self.topology.routers.push(Router { name: node.name.clone(), ..Router::default() });
+                let (name, no_transit) = (node.name.clone(), node.no_transit);
+                self.topology.routers.push(Router { name, no_transit, ..Router::default() });
                 self.places.push(Vec::new());
                 self.neighbours.push(Vec::new());
                 self.links.push(Vec::new());

@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 use ipnet::IpNet;
 
 use super::dialects::LinkType;
-use super::lsa::{Kind, Lsa, MAX_AGE, Process, area_number, sequence_number};
-use super::open_lsa::{link, subnet};
+use super::lsa::{Kind, Lsa, MAX_AGE, Process, area_number, sequence_number, subnet};
+use super::open_lsa::link;
 use super::ospf6d::KINDS;
 use crate::read::error::Parsed;
 use crate::read::lsdb::json::{items, number};

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use ipnet::IpNet;
 
+use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{Mapping, OspfDaemon, PrefixSid};
 
 pub(super) const MAX_AGE: u32 = 3600;
@@ -155,4 +156,9 @@ pub(super) fn sequence_number(word: &str) -> Option<i32> {
 /// An area's id, or any other that may be printed as a number or as an address.
 pub(in crate::read::lsdb) fn area_number(word: &str) -> Option<u32> {
     word.parse().ok().or_else(|| Some(word.parse::<Ipv4Addr>().ok()?.to_bits()))
+}
+
+pub(super) fn subnet(at: usize, address: IpAddr, length: Option<u8>) -> Parsed<IpNet> {
+    let net = length.and_then(|length| IpNet::new(address, length).ok());
+    Ok(net.ok_or_else(|| Fault::new(at, "this network has no valid mask"))?.trunc())
 }

@@ -3,8 +3,7 @@
 use ipnet::IpNet;
 
 use super::dialects::{Fact, SrFact};
-use super::lsa::SegmentRouting;
-use super::open_lsa::subnet;
+use super::lsa::{SegmentRouting, subnet};
 use crate::read::error::Parsed;
 use crate::read::lsdb::model::{Mapping, PrefixSid};
 use crate::read::lsdb::pattern::Line;

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 
 use super::dialects::{Fact, LinkType};
-use super::lsa::{FarEnd, Kind, Link, Lsa, area_number, sequence_number};
+use super::lsa::{FarEnd, Kind, Link, Lsa, area_number, sequence_number, subnet};
 use super::opaque::OpenOpaque;
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::lsdb::pattern::Line;
@@ -57,11 +57,6 @@ fn prefix_length(line: &Line) -> Parsed<u8> {
     let of_mask = || ipnet::ipv4_mask_to_prefix(word.parse().ok()?).ok();
     let length = word.trim_start_matches('/').parse().ok().or_else(of_mask);
     length.ok_or_else(|| line.fault(&format!("expected a mask, found {}", quote(word))))
-}
-
-pub(super) fn subnet(at: usize, address: IpAddr, length: Option<u8>) -> Parsed<IpNet> {
-    let net = length.and_then(|length| IpNet::new(address, length).ok());
-    Ok(net.ok_or_else(|| Fault::new(at, "this network has no valid mask"))?.trunc())
 }
 
 impl OpenLsa {

@@ -1,0 +1,24 @@
+//! What reading a file gives.
+
+use super::lsdb::Database;
+use super::missing_sr::MissingSr;
+use crate::topology::Topology;
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Loaded {
+    pub topology: Topology,
+    /// What was dropped, renamed or assumed.
+    pub warnings: Vec<String>,
+    #[doc(hidden)]
+    pub missing_sr: MissingSr,
+    /// Of a link-state database: the level or area that the topology is, and then the others.
+    #[doc(hidden)]
+    pub levels: Vec<Database>,
+}
+
+impl Loaded {
+    pub(super) fn new(topology: Topology, warnings: Vec<String>) -> Self {
+        Self { topology, warnings, missing_sr: MissingSr::default(), levels: Vec::new() }
+    }
+}
