@@ -150,6 +150,23 @@ fn a_listing_without_sids_does_not_erase_them() {
 }
 
 #[test]
+fn two_routers_with_one_hostname_keep_their_own_links() {
+    let lsp = |name: &str, id: u8, neighbours: &[&str]| {
+        let lines = neighbours.iter().map(|to| format!("IS Neighbor : {to}.00 Metric: {id}\n"));
+        let head = format!(" H {name}.00-00 1 2 900 99 L2 0000.0000.000{id}.00-00 <>\n");
+        head + &String::from_iter(lines)
+    };
+    let lsps = [
+        lsp("a", 1, &["x", "b"]),
+        lsp("x", 2, &["a"]),
+        lsp("b", 3, &["a", "x"]),
+        lsp("x", 4, &["b"]),
+    ];
+    let topology = parse("log", format!("IS-IS Level 2 Link State Database\n{}", lsps.concat()));
+    assert_eq!(links(&topology.unwrap()), ["a x 1 2", "a b 1 3", "b x-2 3 4"]);
+}
+
+#[test]
 fn each_vrf_is_a_network_of_its_own() {
     for name in ["nxos-isis.txt", "nxos-ospf.txt", "arista-isis.txt", "arista-ospf.txt"] {
         let other = text(name).replace("default", "red").replace(" 30", " 77");

@@ -40,7 +40,8 @@ pub(super) fn level(
         lsps.iter().map(|it| it.hostname.clone().unwrap_or(it.stem.clone())).collect();
     for (index, lsp) in lsps.into_iter().enumerate() {
         let (mut node, owner) = (lsp.node, directory.owner_of(index));
-        (node.name, node.id) = (names[owner].clone(), directory.id_of(owner).unwrap_or(lsp.stem));
+        (node.name, node.id) =
+            (names[owner].clone(), directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone()));
         if node.is_lan {
             node.name += &format!(".{:02x}", lsp.pseudonode);
         }
@@ -51,7 +52,7 @@ pub(super) fn level(
             for (sid, member) in adjacency.sids.iter_mut().zip(neighbour.members) {
                 sid.member = member.and_then(|stem| directory.find(&stem, 0));
             }
-            match directory.find(&neighbour.stem, neighbour.pseudonode) {
+            match directory.find_for(&lsp.stem, &neighbour.stem, neighbour.pseudonode) {
                 _ if by_the_rfcs && adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
                 Some(to) => node.adjacencies.push(Adjacency { to, ..adjacency }),
                 None => unlisted += 1,
