@@ -88,6 +88,8 @@ impl Scene {
         let listen = |gateway| {
             let socket = site.inside(gateway, || UdpSocket::bind(("::", PORT)).unwrap());
             socket.set_nonblocking(true).unwrap();
+            // On Linux 6.1 a frame from XDP counts as a whole page, and the default holds only 48.
+            socket::setsockopt(&socket, sockopt::RcvBufForce, &(FLOWS << 13)).unwrap();
             socket
         };
         Self { listeners: GATEWAYS.map(listen).into(), site, volley: 0 }
