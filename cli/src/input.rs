@@ -180,7 +180,7 @@ impl Network {
     pub(crate) fn topology(&self) -> &Topology {
         match self {
             Self::Flat(loaded) => &loaded.topology,
-            Self::Levels(together) => &together.topology,
+            Self::Levels(together) => together.topology(),
         }
     }
 }

@@ -114,7 +114,7 @@ impl Args {
             Network::Flat(loaded) => *loaded,
             Network::Levels(together) => {
                 let gaps = gaps::of_all_levels(&together).context(input.file.clone())?;
-                return list(&gaps, &together.topology, &[], out);
+                return list(&gaps, together.topology(), &[], out);
             }
         };
         let mut measured = Vec::new();

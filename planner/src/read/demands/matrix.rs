@@ -152,10 +152,10 @@ impl Reader<'_> {
 
     /// Whether the row holds nothing but, at most, one unit for the rows below it.
     fn take_units(&mut self, row: &Row) -> bool {
-        let mut units =
-            row.cells().filter(|cell| !is_nothing(cell) || self.knows(cell)).map(|cell| {
-                numbers::unit(cell.trim_matches(['(', ')', '[', ']'])).filter(|_| !self.knows(cell))
-            });
+        let mut units = row
+            .cells()
+            .filter(|cell| !is_nothing(cell) || self.knows(cell))
+            .map(|cell| numbers::lone_unit(cell).filter(|_| !self.knows(cell)));
         let first = units.next().unwrap_or(Some(self.unit));
         let agreed = first.filter(|_| units.all(|unit| unit == first));
         self.unit = agreed.unwrap_or(self.unit);

@@ -62,7 +62,7 @@ pub(crate) fn read(text: &str, draft: &mut Draft) -> Parsed<()> {
 }
 
 fn unit_in(row: &Row, column: usize) -> Option<f64> {
-    numbers::unit(row.cell(column).trim_matches(['(', ')', '[', ']']))
+    numbers::lone_unit(row.cell(column))
 }
 
 /// Whether a row has no digit, and either a unit of capacity or no ends.

@@ -40,6 +40,11 @@ pub(in crate::read) fn unit(text: &str) -> Option<f64> {
     text.starts_with(char::is_alphabetic).then_some(rate.get())
 }
 
+/// A cell that holds only a unit, perhaps in brackets.
+pub(in crate::read) fn lone_unit(cell: &str) -> Option<f64> {
+    unit(cell.trim_matches(['(', ')', '[', ']']))
+}
+
 /// A unit within a title or a heading, as in `rate (Mbit/s)` or `rate_mbps`.
 pub(in crate::read) fn mentioned_unit(text: &str) -> Option<f64> {
     let words = text.split(|c: char| !c.is_alphabetic() && c != '/');

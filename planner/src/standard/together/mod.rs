@@ -16,14 +16,8 @@ use crate::read::lsdb::Database;
 use crate::topology::{Link, LinkId, Protection, Router, RouterId, Topology};
 
 pub struct Together {
-    /// Every router and link. Its metrics are those of the lowest level that has the link.
-    pub topology: Topology,
     levels: Vec<Database>,
-    /// By router: each level that it is in, and its position there.
-    places: Vec<Vec<(usize, usize)>>,
-    /// By router and port.
-    neighbours: Vec<Vec<Neighbour>>,
-    links: Vec<Vec<LinkId>>,
+    wiring: Wiring,
 }
 
 impl Together {
@@ -36,9 +30,14 @@ impl Together {
                 node.prefixes.retain(|it| !(it.is_leaked && it.net.prefix_len() == 0));
             }
         }
-        let Wiring { mut topology, places, neighbours, links } = Wiring::of(&mut levels);
-        topology.settings.protect = protect;
-        Self { topology, levels, places, neighbours, links }
+        let mut wiring = Wiring::of(&mut levels);
+        wiring.topology.settings.protect = protect;
+        Self { levels, wiring }
+    }
+
+    /// Every router and link. Its metrics are those of the lowest level that has the link.
+    pub fn topology(&self) -> &Topology {
+        &self.wiring.topology
     }
 
     /// What is planned, and what was assumed in reading it.
@@ -54,7 +53,8 @@ impl Together {
 
     /// Its loopback, or else any prefix of its own.
     pub fn address_of(&self, router: RouterId) -> Option<IpNet> {
-        let nodes = self.places[router].iter().map(|&(level, at)| &self.levels[level].nodes[at]);
+        let nodes =
+            self.wiring.places[router].iter().map(|&(level, at)| &self.levels[level].nodes[at]);
         let loopback = nodes.clone().find_map(|node| loopbacks(node).first().copied());
         let any = || nodes.flat_map(|node| &node.prefixes).find(|it| !it.is_leaked);
         loopback.map(IpNet::from).or_else(|| Some(any()?.net))
@@ -66,20 +66,20 @@ impl Together {
             level.nodes[at].is_own = true;
             level
         };
-        let levels: Vec<_> = self.places[router].iter().map(as_its_own).collect();
-        plan_paths(&levels, &self.neighbours[router], self.topology.settings.protect)
+        let levels: Vec<_> = self.wiring.places[router].iter().map(as_its_own).collect();
+        plan_paths(&levels, &self.wiring.neighbours[router], self.wiring.topology.settings.protect)
     }
 
     /// By link: how many routes of its two routers have no other next hop, and no backup.
     pub fn unprotected(&self, progress: Progress) -> Result<BTreeMap<LinkId, usize>, Unplannable> {
-        let count = self.places.len();
+        let count = self.wiring.places.len();
         let of_router = |router| {
             let paths = self.paths_of(router)?;
             progress(1, count as u64);
             let mut by_link = BTreeMap::<_, usize>::new();
             for paths in paths.prefixes.values().filter(|it| it.backups.is_empty()) {
                 if let [only] = &paths.primaries[..] {
-                    *by_link.entry(self.links[router][only.port.index()]).or_default() += 1;
+                    *by_link.entry(self.wiring.links[router][only.port.index()]).or_default() += 1;
                 }
             }
             Ok(by_link)
@@ -92,11 +92,11 @@ impl Together {
 
     /// Whether the link's routers have any other way to each other.
     pub fn has_way_around(&self, link: LinkId, may_cross_any_router: bool) -> bool {
-        let Topology { routers, links, .. } = &self.topology;
+        let Topology { routers, links, .. } = &self.wiring.topology;
         let [from, to] = links[link].routers();
         let (mut is_reached, mut waiting) = (vec![false; routers.len()], vec![from]);
         while let Some(router) = waiting.pop() {
-            for &other in self.links[router].iter().filter(|&&other| other != link) {
+            for &other in self.wiring.links[router].iter().filter(|&&other| other != link) {
                 let next = links[other].routers().iter().sum::<usize>() - router;
                 let may_cross = may_cross_any_router || !routers[next].no_transit;
                 if !std::mem::replace(&mut is_reached[next], true) && may_cross {
@@ -109,14 +109,15 @@ impl Together {
 
     /// The routers and links with no rules, which is enough to name the hops of a trace.
     pub fn outline(&self) -> Plan {
-        let Topology { settings, routers, links, lans, .. } = &self.topology;
+        let Topology { settings, routers, links, lans, .. } = &self.wiring.topology;
         let rules = |(router, neighbours): (&Router, &Vec<Neighbour>)| {
             let paths = RouterPaths { name: router.name.clone(), ..RouterPaths::default() };
             paths.to_rules(&neighbours[..neighbours.len().min(MAX_PORTS)], Default::default())
         };
         let link = |(id, link): (LinkId, &Link)| {
-            let port =
-                |router: RouterId| self.links[router].binary_search(&id).ok().and_then(PortId::new);
+            let port = |router: RouterId| {
+                self.wiring.links[router].binary_search(&id).ok().and_then(PortId::new)
+            };
             PlanLink {
                 routers: link.routers(),
                 ports: link.routers().map(|router| port(router).unwrap_or(PortId(0))),
@@ -129,7 +130,7 @@ impl Together {
             format: FORMAT,
             protect: settings.protect,
             links: links.iter().enumerate().map(link).collect(),
-            routers: routers.iter().zip(&self.neighbours).map(rules).collect(),
+            routers: routers.iter().zip(&self.wiring.neighbours).map(rules).collect(),
             no_transit: Vec::new(),
             exit_sets: Vec::new(),
         }

@@ -111,10 +111,11 @@ impl Tracer<'_> {
         let (router, network) = (*router, self.network);
         if let Entry::Vacant(place) = self.rules.entry(router) {
             let paths = network.paths_of(router)?;
-            place.insert(paths.to_rules(&network.neighbours[router], Default::default()));
+            place.insert(paths.to_rules(&network.wiring.neighbours[router], Default::default()));
         }
-        let (rules, links) = (&self.rules[&router], &network.links[router]);
-        let conditions = &Ports { topology: &network.topology, links, failures: self.failures };
+        let (rules, links) = (&self.rules[&router], &network.wiring.links[router]);
+        let conditions =
+            &Ports { topology: &network.wiring.topology, links, failures: self.failures };
         let visit = Visit { rules, conditions, flow: Flow::All, from: None };
         let mut verdicts = Vec::new();
         let emit = &mut |verdict| verdicts.push(verdict);
@@ -133,8 +134,8 @@ impl Tracer<'_> {
             match action {
                 Action::Forward(port, packet) => {
                     let link = links[port.index()];
-                    let next =
-                        network.topology.links[link].routers().iter().sum::<usize>() - router;
+                    let next = network.wiring.topology.links[link].routers().iter().sum::<usize>()
+                        - router;
                     let way = if avoided.is_some() { Way::Repair } else { Way::Primary };
                     let hop = Hop { router, link: Some(link), stack: packet.stack.clone(), way };
                     steps.push((share, Step::On(hop, (next, packet.stack))));

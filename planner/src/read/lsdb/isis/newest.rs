@@ -13,9 +13,8 @@ const MOST_NAMESAKES_COMPARED: usize = 64;
 pub(super) fn levels(listings: Vec<Listing>) -> Vec<(Scope, Vec<Lsp>)> {
     let (mut levels, mut positions) = (Vec::<(Scope, Level)>::new(), HashMap::new());
     // A brief listing may be newer, but it says nothing of the network.
-    let is_detailed = |it: &Listing| {
-        it.fragments.is_empty() || it.fragments.iter().any(|lsp| lsp.details > 0 || lsp.is_purged)
-    };
+    let is_detailed =
+        |it: &Listing| it.fragments.iter().any(|lsp| lsp.details > 0 || lsp.is_purged);
     for listing in listings {
         let key = (listing.scope.instance.clone(), listing.scope.number);
         let position = *positions.entry(key).or_insert_with(|| {
