@@ -53,14 +53,12 @@ fn namespace_of(pid: Pid) -> Option<(u64, u64)> {
     identity(format!("/proc/{pid}/ns/net"))
 }
 
-/// A dying process leaves its namespace first. Its lock and sockets close just before its last
-/// thread becomes a zombie.
+/// A dying process leaves its namespace first. Its lock and sockets close as its last thread ends.
+///
+/// This counts the threads, because a listing of them stops short if one ends while it is read.
 fn holds_files(pid: Pid) -> bool {
-    let mut threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
-    threads.any(|thread| {
-        let status = fs::read_to_string(thread.path().join("status"));
-        status.is_ok_and(|status| !status.contains("\nState:\tZ"))
-    })
+    let Ok(status) = fs::read_to_string(format!("/proc/{pid}/status")) else { return false };
+    !(status.contains("\nState:\tZ") && status.contains("\nThreads:\t1\n"))
 }
 
 /// Only a lab's own daemons, and commands of `lab exec`, are ever in its namespaces.
