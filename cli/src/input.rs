@@ -13,6 +13,7 @@ use sidestep_planner::{Depth, Planner};
 
 use crate::bad_request;
 use crate::progress::Meter;
+use crate::select::Parts;
 use crate::units::{parse_delay, parse_duration};
 
 const SIX: &str = include_str!("../../examples/six.toml");
@@ -200,13 +201,15 @@ impl Input {
         loaded
     }
 
-    /// A flag that only the controller's planner knows asks for the backbone alone.
-    pub(crate) fn network(&self) -> Result<Network> {
+    /// Several levels are planned together, unless the command asks for something that only the
+    /// controller's planner has: one of its flags, or a failed exit.
+    pub(crate) fn network(&self, down: &Parts) -> Result<Network> {
         let loaded = self.overrides.load(Some(&self.file))?;
         let protect = loaded.topology.settings.protect;
-        let is_plain =
-            Overrides { protect: None, ..self.overrides.clone() } == Overrides::default();
-        if loaded.levels.len() < 2 || !is_plain || !protect.has_repairs() {
+        let is_for_controller = !protect.has_repairs()
+            || Overrides { protect: None, ..self.overrides.clone() } != Overrides::default()
+            || !down.exits.is_empty();
+        if loaded.levels.len() < 2 || is_for_controller {
             return Ok(Network::Flat(Self::complete(loaded).into()));
         }
         let together = Together::new(loaded.levels, protect);

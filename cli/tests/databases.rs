@@ -1,8 +1,13 @@
 //! `trace`, `repairs` and `report`, given what a router prints.
 
+#[path = "support/levels.rs"]
+mod levels;
+
 use std::process::Command;
 
 use serde_json::{Value, json};
+
+use self::levels::{level, two_levels};
 
 /// All that is printed.
 fn run(text: &str, command: &str) -> String {
@@ -11,35 +16,10 @@ fn run(text: &str, command: &str) -> String {
     let mut sidestep = Command::new(env!("CARGO_BIN_EXE_sidestep"));
     let output = sidestep.current_dir(&folder).args(command.split(' ')).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let page = std::fs::read(folder.path().join("page.html")).unwrap_or_default();
+    let written = command.split(' ').find(|word| word.starts_with("page."));
+    let page = written.map_or(Vec::new(), |name| std::fs::read(folder.path().join(name)).unwrap());
     let notes = if command.contains("json") { Vec::new() } else { output.stderr };
     String::from_utf8([output.stdout, notes, page].concat()).unwrap()
-}
-
-/// A level as IOS XR prints it. Routers are numbers, and those of `attached` are in both levels.
-fn level(number: u8, links: &[(u8, u8, u32)], attached: &[u8], without_sr: &[u8]) -> String {
-    let mut text = format!("IS-IS x (Level-{number}) Link State Database\n");
-    for router in (1..=9).filter(|&it| links.iter().any(|&(a, b, _)| a == it || b == it)) {
-        let bit = u8::from(number == 1 && attached.contains(&router));
-        text += &format!("r{router}.00-00 0x00000001 0x0001 900 {bit}/0/0\nHostname: r{router}\n");
-        for &(a, b, metric) in links.iter().filter(|&&(a, b, _)| a == router || b == router) {
-            let other = a + b - router;
-            text += &format!("Metric: {metric} IS-Extended r{other}.00\n");
-            text += &format!("ADJ-SID: F:0 B:0 V:1 L:1 weight:0 Adjacency-sid:2400{other}\n");
-        }
-        text += &format!("Metric: 0 IP-Extended 192.0.2.{router}/32\n");
-        if !without_sr.contains(&router) {
-            text += &format!("Prefix-SID Index: {router}, Algorithm:0, R:0 N:1 P:0 E:0 V:0 L:0\n");
-            text += "Segment Routing: I:1 V:0, SRGB Base: 16000 Range: 8000\n";
-        }
-    }
-    text
-}
-
-/// r2 and r3 are in both levels, and level 2 has a shorter way between them. r5 hangs from r4.
-fn two_levels() -> String {
-    level(1, &[(1, 2, 10), (1, 3, 20), (2, 3, 100)], &[2, 3], &[])
-        + &level(2, &[(2, 4, 1), (3, 4, 1), (2, 3, 100), (4, 5, 1)], &[], &[])
 }
 
 /// Each path's routers, and how it ends.
@@ -80,6 +60,21 @@ fn a_report_lists_the_gaps_of_all_levels() {
     let gaps = report["unprotected"].as_array().unwrap().iter();
     let gaps: Vec<_> = gaps.map(|gap| (&gap["part"], &gap["next_hops"])).collect();
     assert_eq!(gaps, [(&json!("link r4-r5"), &json!(4))]);
+}
+
+#[test]
+fn a_drawing_has_all_levels_and_the_repair_across_them() {
+    let drawing = run(&two_levels(), "report lsdb.txt -o page.dot --from r1 --to r5 --link r1 r2");
+    assert!(
+        ["r1 to r5 with r1-r2 down", r#""r3""#].iter().all(|it| drawing.contains(it)),
+        "{drawing}"
+    );
+}
+
+#[test]
+fn a_failed_exit_asks_for_the_backbone_alone() {
+    let traced = run(&two_levels(), "trace lsdb.txt --from r2 --to r5 --exit r4");
+    assert!(traced.contains("All flows arrive") && !traced.contains("together"), "{traced}");
 }
 
 #[test]

@@ -5,13 +5,12 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
-use sidestep_planner::standard::Together;
+use sidestep_planner::standard::{Coverage, Together};
 use sidestep_planner::topology::{LinkId, Topology};
 use sidestep_planner::{LanCover, Planner, Unprotected};
 
 use crate::output::{Table, row};
 use crate::paths::hop_name;
-use crate::progress::Meter;
 use crate::repairs::{Cases, Outcome};
 
 const ONLY_WAY: &str = "it is the only way";
@@ -65,16 +64,14 @@ pub(crate) fn to_json(gaps: &[Gap], topology: &Topology) -> Vec<Value> {
     gaps.iter().map(gap).collect()
 }
 
-pub(crate) fn of_all_levels(together: &Together) -> Result<Vec<Gap>> {
-    let meter = Meter::new("Planning");
-    let unprotected = together.unprotected(&|more, total| meter.advance(more, total))?;
+pub(super) fn of_all_levels(together: &Together, coverage: &Coverage) -> Vec<Gap> {
     let why = |link| match [true, false].map(|may_cross| together.has_way_around(link, may_cross)) {
         [false, _] => ONLY_WAY,
         [true, false] => NO_TRANSIT,
         [true, true] => "no other way is free of loops, with the SIDs that the routers have",
     };
-    let gap = |(link, cases)| Gap { part: Part::Link(link), why: why(link), cases };
-    Ok(unprotected.into_iter().map(gap).collect())
+    let gap = |(&link, &cases)| Gap { part: Part::Link(link), why: why(link), cases };
+    coverage.unprotected.iter().map(gap).collect()
 }
 
 pub(super) fn find(topology: &Topology) -> Result<Vec<Gap>> {

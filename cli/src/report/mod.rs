@@ -10,18 +10,21 @@ pub(crate) mod measurements;
 mod page;
 mod rules;
 mod scene;
+mod standard_rules;
 mod svg;
 
 use std::path::Path;
 
 use anyhow::Result;
 use sidestep_planner::ir::Plan;
+use sidestep_planner::standard::{Coverage, Together};
 use sidestep_planner::topology::{Node, Topology};
 use sidestep_planner::verify::Failures;
 use sidestep_planner::{Planner, Summary};
 
 use self::gaps::Gap;
 use self::layout::Layout;
+use self::standard_rules::StandardRules;
 use crate::progress::Meter;
 
 /// What a drawing shows, and what the page opens with.
@@ -30,11 +33,23 @@ pub(crate) struct View {
     pub failures: Failures,
 }
 
+/// Who plans the routers.
+enum Planned<'a> {
+    Controller(Summary),
+    /// Each router of a database with several levels is planned as its agent would plan it.
+    Agents {
+        together: &'a Together,
+        coverage: Coverage,
+        rules: Vec<StandardRules>,
+    },
+}
+
 pub(crate) struct Report<'a> {
     title: String,
     topology: &'a Topology,
+    /// For [`Planned::Agents`], it has only the routers and the links.
     plan: Plan,
-    summary: Summary,
+    planned: Planned<'a>,
     layout: Layout,
     /// By link: how many next hops over it have no backup.
     unprotected: Vec<usize>,
@@ -53,21 +68,40 @@ impl<'a> Report<'a> {
         let (plan, summary) = Planner::new(topology)
             .with_progress(&|more, total| meter.advance(more, total))
             .plan_with_summary()?;
-        let (title, unprotected) = (file_name(Path::new(source)), rules::unprotected(&plan));
         let has_gaps = summary.unprotected + summary.across_lan > 0;
-        let gaps = if has_gaps { gaps::find(topology)? } else { Vec::new() };
-        let layout = Layout::of(topology);
-        let (notes, assumes_sr) = (Vec::new(), false);
         Ok(Self {
-            title,
+            title: file_name(Path::new(source)),
             topology,
+            unprotected: rules::unprotected(&plan),
             plan,
-            summary,
-            layout,
-            unprotected,
-            gaps,
-            notes,
-            assumes_sr,
+            planned: Planned::Controller(summary),
+            layout: Layout::of(topology),
+            gaps: if has_gaps { gaps::find(topology)? } else { Vec::new() },
+            notes: Vec::new(),
+            assumes_sr: false,
+            view,
+        })
+    }
+
+    pub(crate) fn of_all_levels(source: &str, together: &'a Together, view: View) -> Result<Self> {
+        let (topology, meter) = (together.topology(), Meter::new("Planning"));
+        let addresses: Vec<_> =
+            (0..topology.routers.len()).map(|router| together.address_of(router)).collect();
+        let (coverage, rules) = together
+            .plan(&|more, total| meter.advance(more, total), |rules| {
+                StandardRules::pack(rules, &addresses)
+            })?;
+        let unprotected = |link| coverage.unprotected.get(&link).copied().unwrap_or_default();
+        Ok(Self {
+            title: file_name(Path::new(source)),
+            topology,
+            plan: together.outline(),
+            layout: Layout::of(topology),
+            unprotected: (0..topology.links.len()).map(unprotected).collect(),
+            gaps: gaps::of_all_levels(together, &coverage),
+            planned: Planned::Agents { together, coverage, rules },
+            notes: together.warnings(),
+            assumes_sr: false,
             view,
         })
     }

@@ -8,12 +8,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use sidestep_planner::Depth;
 use sidestep_planner::interpret::MAX_LOOKUPS;
-use sidestep_planner::ir::MAX_REPAIRS;
+use sidestep_planner::ir::{MAX_REPAIRS, RouterRules};
 use sidestep_planner::topology::{Node, RouterId, Target};
 
 use super::measurements::Measured;
-use super::rules::{self, PackedRules};
-use super::{Report, escape_markup, layout, loads};
+use super::rules::{self, Ingress};
+use super::{Planned, Report, escape_markup, layout, loads};
 
 const STYLE: &str = include_str!("page/style.css");
 const BODY: &str = include_str!("page/body.html");
@@ -22,6 +22,7 @@ const SCRIPT: &str = concat!(
     include_str!("page/network.js"),
     include_str!("page/parts.js"),
     include_str!("page/rules.js"),
+    include_str!("page/standard_rules.js"),
     include_str!("page/trace.js"),
     include_str!("page/gestures.js"),
     include_str!("page/map.js"),
@@ -38,8 +39,8 @@ const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 
 
 /// The rules are by far the largest part, so they are not copied into a [`Value`].
 #[derive(Serialize)]
-struct Data {
-    rules: Vec<PackedRules>,
+struct Data<R> {
+    rules: R,
     #[serde(flatten)]
     rest: Value,
 }
@@ -61,7 +62,6 @@ pub(super) fn document(title: &str, body: &str) -> String {
 
 impl Report<'_> {
     pub(crate) fn page(&self, measurements: &[Measured]) -> Result<String> {
-        let summary = &self.summary;
         let rest = json!({
             "title": self.title,
             "limits": {"lookups": MAX_LOOKUPS, "repairs": MAX_REPAIRS, "depth": Depth::MAX.get()},
@@ -79,18 +79,19 @@ impl Report<'_> {
             "assumesSr": self.assumes_sr,
             "endpoints": self.endpoints(),
             "view": {"pair": self.first_pair(), "failures": self.view.failures},
-            "summary": {
-                "protect": self.plan.protect, "protected": summary.protected,
-                "linkOnly": summary.link_only, "unprotected": summary.unprotected,
-                "depths": summary.depths, "meanDepth": summary.mean_depth(),
-                "meanStretch": summary.mean_stretch(), "worstStretch": summary.worst_stretch,
-            },
+            "summary": self.summary(),
+            "isStandard": matches!(self.planned, Planned::Agents { .. }),
             "loads": loads::compare(self.topology, &self.plan)?,
             "measurements": measurements,
         });
+        let data = match &self.planned {
+            Planned::Agents { rules, .. } => serde_json::to_string(&Data { rules, rest }),
+            Planned::Controller(_) => {
+                serde_json::to_string(&Data { rules: rules::pack(&self.plan), rest })
+            }
+        };
         // With no `<` in it, no name can end the script element or open a comment.
-        let data = serde_json::to_string(&Data { rules: rules::pack(&self.plan), rest })?
-            .replace('<', "\\u003c");
+        let data = data?.replace('<', "\\u003c");
         let body = format!(
             r#"{BODY}<script type="application/json" id="data">{data}</script>
 <script>
@@ -99,6 +100,24 @@ impl Report<'_> {
 "#
         );
         Ok(document(&self.title, &body))
+    }
+
+    fn summary(&self) -> Value {
+        let protect = self.plan.protect;
+        match &self.planned {
+            Planned::Controller(summary) => json!({
+                "protect": protect, "protected": summary.protected,
+                "linkOnly": summary.link_only, "unprotected": summary.unprotected,
+                "depths": summary.depths, "meanDepth": summary.mean_depth(),
+                "meanStretch": summary.mean_stretch(), "worstStretch": summary.worst_stretch,
+            }),
+            Planned::Agents { coverage, .. } => json!({
+                "protect": protect, "protected": coverage.protected,
+                "linkOnly": coverage.link_only,
+                "unprotected": coverage.unprotected.values().sum::<usize>(),
+                "depths": coverage.depths, "meanDepth": coverage.mean_depth(),
+            }),
+        }
     }
 
     /// In a router's database, the two ends of each link share its subnet. Those are no exits.
@@ -121,11 +140,18 @@ impl Report<'_> {
     }
 
     fn routers(&self) -> Value {
-        let routers = self.plan.routers.iter().zip(&self.layout.points).map(|(router, point)| {
-            let tables = [router.prefixes.len(), router.labels.len(), router.failover.len()];
-            json!({"name": router.name, "sid": router.sid, "point": point, "tables": tables})
-        });
-        routers.collect()
+        let describe = |(id, router): (RouterId, &RouterRules)| {
+            let (sid, tables) = match &self.planned {
+                Planned::Agents { rules, .. } => (rules[id].sid, rules[id].tables),
+                Planned::Controller(_) => (
+                    Some(router.sid),
+                    [router.prefixes.len(), router.labels.len(), router.failover.len()],
+                ),
+            };
+            let point = &self.layout.points[id];
+            json!({"name": router.name, "sid": sid, "point": point, "tables": tables})
+        };
+        self.plan.routers.iter().enumerate().map(describe).collect()
     }
 
     fn links(&self) -> Value {
@@ -145,10 +171,14 @@ impl Report<'_> {
         let topology = self.topology;
         let hosts = (0..topology.hosts.len()).map(Node::Host);
         let nodes = hosts.chain((0..topology.routers.len()).map(Node::Router)).map(|node| {
+            let ingress = match self.planned {
+                Planned::Agents { .. } => Ingress::toward(topology.router_of(node)),
+                Planned::Controller(_) => rules::ingress(&self.plan, topology.address_of(node)),
+            };
             json!({
                 "kind": if matches!(node, Node::Host(_)) { "host" } else { "router" },
                 "name": topology.name_of(node), "router": topology.router_of(node),
-                "ingress": rules::ingress(&self.plan, topology.address_of(node)),
+                "ingress": ingress,
             })
         });
         let steered = topology.policies.iter().filter_map(|policy| match policy.to {

@@ -16,7 +16,8 @@ use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::exits_of;
 
 /// Stands for the label that was looked up, so that repairs to different routers look alike.
-const SAME_LABEL: u32 = 0;
+/// It is the implicit null, which no packet carries.
+pub(super) const SAME_LABEL: u32 = 3;
 
 /// An alternative's port, weight and labels.
 type PackedAlternative = (PortId, u8, Vec<u32>);
@@ -57,6 +58,14 @@ pub(super) struct Ingress {
     exceptions: BTreeMap<RouterId, Option<(Stack, bool)>>,
     /// Routers that send two copies, and the stack of each.
     copies: BTreeMap<RouterId, [Stack; 2]>,
+}
+
+impl Ingress {
+    /// For a router of an IS-IS or OSPF network, where each hop has a route of its own.
+    pub(super) fn toward(router: RouterId) -> Self {
+        let exits = vec![Exit::at(router)];
+        Self { exits, sid: None, exceptions: BTreeMap::new(), copies: BTreeMap::new() }
+    }
 }
 
 fn treatment(router: &RouterRules, rule: &LabelRule) -> Treatment {

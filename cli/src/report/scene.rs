@@ -1,10 +1,10 @@
 //! What a static drawing shows: one primary path, and what the failures make of it.
 
 use sidestep_planner::interpret::Flow;
-use sidestep_planner::topology::{LinkId, RouterId};
+use sidestep_planner::topology::{LinkId, Node, RouterId};
 use sidestep_planner::verify::{End, Failures, Path, Way, trace};
 
-use super::Report;
+use super::{Planned, Report};
 use crate::paths;
 
 /// One hop of a path.
@@ -37,15 +37,23 @@ impl Report<'_> {
         links.contains(&link) || self.plan.links[link].routers.iter().any(|r| routers.contains(r))
     }
 
+    fn paths(&self, from: Node, to: Node, failures: &Failures) -> Vec<Path> {
+        let (topology, from) = (self.topology, self.topology.router_of(from));
+        let Planned::Agents { together, .. } = self.planned else {
+            return trace(&self.plan, from, topology.address_of(to), Flow::All, failures).paths;
+        };
+        // Every router has been planned already, so only a destination with no prefix has no path.
+        let address = together.address_of(topology.router_of(to));
+        let traced = address.and_then(|address| together.trace(from, address, failures).ok());
+        traced.map(|traced| traced.paths).unwrap_or_default()
+    }
+
     pub(super) fn scene(&self) -> Scene {
         let Some([from, to]) = self.view.pair else {
             return Scene { caption: self.title.clone(), ..Scene::default() };
         };
         let (topology, failures) = (self.topology, &self.view.failures);
-        let follow = |failures| {
-            let (from, to) = (topology.router_of(from), topology.address_of(to));
-            trace(&self.plan, from, to, Flow::All, failures).paths
-        };
+        let follow = |failures| self.paths(from, to, failures);
         let (before, after) = (follow(&Failures::default()), follow(failures));
         let is_cut =
             |path: &&Path| path.hops.iter().filter_map(|hop| hop.link).any(|l| self.is_down(l));

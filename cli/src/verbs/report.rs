@@ -2,7 +2,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sidestep_planner::read::Loaded;
 use sidestep_planner::topology::Topology;
 
 use crate::agents::Whom;
@@ -107,40 +106,31 @@ impl Args {
         if kind != Some(Kind::Page) && !self.measurements.is_empty() {
             return Err(bad_request("only the page plots measurements; write to a .html file"));
         }
-        let is_list = kind.is_none() && self.from.is_none() && self.down.require_some().is_err();
-        let network =
-            if is_list { input.network()? } else { Network::Flat(input.loaded()?.into()) };
-        let Loaded { topology, warnings, missing_sr, .. } = match network {
-            Network::Flat(loaded) => *loaded,
-            Network::Levels(together) => {
-                let gaps = gaps::of_all_levels(&together).context(input.file.clone())?;
-                return list(&gaps, together.topology(), &[], out);
-            }
+        // Measurements are of a lab, which has one level.
+        let network = match self.measurements.is_empty() {
+            true => input.network(&self.down)?,
+            false => Network::Flat(input.loaded()?.into()),
         };
+        let (file, topology) = (&input.file, network.topology());
         let mut measured = Vec::new();
         for path in &self.measurements {
-            measured.extend(measurements::read(path, &topology)?);
+            measured.extend(measurements::read(path, topology)?);
         }
-        let to = self.to.as_ref().and_then(|name| topology.node_named(name));
-        let mut view = View { pair: None, failures: self.down.failures(&topology, to)? };
-        if let (Some(from), Some(to)) = (&self.from, &self.to) {
-            let pair = [select::node(&topology, from)?, select::node(&topology, to)?];
-            let start = topology.router_of(pair[0]);
-            if view.failures.routers.contains(&start) {
-                return Err(bad_request(format!(
-                    "the packet would start at {:?}, which is down",
-                    topology.routers[start].name
-                )));
+        let view = self.view(topology)?;
+        let (report, assumptions) = match &network {
+            Network::Levels(together) => {
+                (Report::of_all_levels(file, together, view).context(file.clone())?, Vec::new())
             }
-            view.pair = Some(pair);
-        }
-
-        let file = &input.file;
-        let mut report = Report::new(file, &topology, view).context(file.clone())?;
-        let assumptions = missing_sr.warnings(&topology);
-        (report.notes, report.assumes_sr) = (warnings, !assumptions.is_empty());
+            Network::Flat(loaded) => {
+                let mut report = Report::new(file, topology, view).context(file.clone())?;
+                let assumptions = loaded.missing_sr.warnings(topology);
+                report.notes.clone_from(&loaded.warnings);
+                report.assumes_sr = !assumptions.is_empty();
+                (report, assumptions)
+            }
+        };
         let Some((kind, path)) = kind.zip(self.output) else {
-            return list(&report.gaps, &topology, &assumptions, out);
+            return list(&report.gaps, topology, &assumptions, out);
         };
         let text = match kind {
             Kind::Page => report.page(&measured).context(file.clone())?,
@@ -148,6 +138,23 @@ impl Args {
             Kind::Dot => report.dot(),
         };
         save(&path, &text, out)
+    }
+
+    fn view(&self, topology: &Topology) -> Result<View> {
+        let to = self.to.as_ref().and_then(|name| topology.node_named(name));
+        let failures = self.down.failures(topology, to)?;
+        let (Some(from), Some(to)) = (&self.from, &self.to) else {
+            return Ok(View { pair: None, failures });
+        };
+        let pair = [select::node(topology, from)?, select::node(topology, to)?];
+        let start = topology.router_of(pair[0]);
+        if failures.routers.contains(&start) {
+            return Err(bad_request(format!(
+                "the packet would start at {:?}, which is down",
+                topology.routers[start].name
+            )));
+        }
+        Ok(View { pair: Some(pair), failures })
     }
 }
 

@@ -45,7 +45,7 @@ fn destination(network: &Network, name: &str) -> Result<IpNet> {
 
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
-        let network = self.input.network()?;
+        let network = self.input.network(&self.down)?;
         let topology = network.topology();
         let from = topology.router_of(select::node(topology, &self.from)?);
         let to = destination(&network, &self.to)?;
@@ -64,9 +64,6 @@ impl Args {
                 let plan = self.input.plan(topology)?;
                 let traced = trace(&plan, from, to, Flow::All, &failures);
                 (plan, traced)
-            }
-            Network::Levels(_) if !failures.exits.is_empty() => {
-                return Err(bad_request("--exit needs one level or area; pick it with --area"));
             }
             Network::Levels(together) => (together.outline(), together.trace(from, to, &failures)?),
         };

@@ -2,6 +2,9 @@
 
 mod browser;
 mod in_use;
+#[path = "../support/levels.rs"]
+mod levels;
+mod several_levels;
 #[path = "../../../tests/support/skip.rs"]
 mod skip;
 

@@ -24,7 +24,7 @@ use self::destinations::Destination;
 pub use self::paths::{Backup, NextHop, Paths, RouterPaths};
 pub use self::ports::Neighbour;
 use self::router::Router;
-pub use self::together::Together;
+pub use self::together::{Coverage, Together};
 use crate::Label;
 use crate::ir::{MAX_PORTS, PortId};
 use crate::read::lsdb::{Database, Node};

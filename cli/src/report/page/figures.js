@@ -53,6 +53,7 @@ function depthCard() {
   const { depths, meanStretch, worstStretch } = data.summary;
   const rows = Object.entries(depths).map(([depth, repairs]) => [count(Number(depth), "label"), repairs]);
   if (rows.length === 0) return card("Stack depth", "This plan has no repairs.");
+  if (data.isStandard) return card("Stack depth", "Backups by the labels that they push.", bars(rows));
   const stretch = `A repair costs ${number(meanStretch)} times the failed path on average, and ${number(worstStretch)} times at worst.`;
   return card(
     "Stack depth",

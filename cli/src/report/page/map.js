@@ -36,7 +36,7 @@ class NetworkMap {
     this.lines = [...links.flatMap(ofLink), ...linksOfPort.map((ids, id) => line("port", id, ids))];
     this.hubs = lans.map((name, id) => svg("g", clickable("lan", id), svg("rect", { class: "hub", rx: 4 }), svg("title", {}, `All of ${name}`)));
     this.routers = routers.map(({ name, sid, tables }, id) => {
-      const title = svg("title", {}, [name, `SID ${sid}`, count(sum(tables), "rule"), ROLES[roleOf(id)]].filter(Boolean).join(", "));
+      const title = svg("title", {}, [name, sid !== null && `SID ${sid}`, count(sum(tables), "rule"), ROLES[roleOf(id)]].filter(Boolean).join(", "));
       return svg("g", clickable("router", id), svg(cutRouters.has(id) ? "rect" : "circle", {}), title);
     });
     [this.under, this.over] = [svg("g", { class: "overlay" }), svg("g", { class: "overlay" })];

@@ -84,6 +84,8 @@ function choosePaths({ pair, failures, choice }) {
 }
 
 function labelMeaning(label) {
+  // Each router may number the SIDs from a base of its own.
+  if (data.isStandard) return "A label of the router that will read it";
   const owner = routers[routerWithSid.get(label)];
   const exits = data.exitSets.find(({ sid }) => sid === label)?.exits;
   if (exits) return `Anycast SID of ${exits.map(({ router }) => routers[router].name).join(", ")}`;

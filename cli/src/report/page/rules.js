@@ -1,7 +1,7 @@
 // What one router's rules do to one packet, over every flow. This follows the planner's
 // interpreter step for step, and a test holds the two together.
 
-const SAME_LABEL = 0;
+const SAME_LABEL = 3;
 
 /** One packet's visit to one router. A branch is never changed in place. */
 class Visit {

@@ -12,6 +12,8 @@ const stateKey = ({ router, from, packet }) =>
 /** One destination under one set of failures. Paths can be too long to follow by recursion. */
 class Walk {
   constructor(all, failures) {
+    /** In an IS-IS or OSPF network, the router whose address each hop looks up. */
+    this.destination = all[0]?.router;
     const [deadExits, deadRouters] = [new Set(failures.exits ?? []), new Set(failures.routers)];
     const exits = all.filter(({ router }) => !deadExits.has(router) && !deadRouters.has(router));
     Object.assign(this, { exits, deadExits, dead: deadLinks(failures), advice: new Map(), costs: null });
@@ -26,7 +28,7 @@ class Walk {
   }
 
   verdicts({ router, from, packet }) {
-    return new Visit(this, router, from).run(packet);
+    return new (data.isStandard ? StandardVisit : Visit)(this, router, from).run(packet);
   }
 
   cross(router, { port, packet }) {
@@ -35,13 +37,13 @@ class Walk {
   }
 
   /** The hops that a verdict adds, and either the next state or how the path ends. */
-  step(state, { action, failedOver }) {
+  step(state, { action, failedOver, isRepair: isBackup }) {
     const { router } = state;
     if (action.drop) return { hops: [lastHop(router)], outcome: "dropped", reason: action.drop };
     if (action.packet) {
       const { link, next } = this.cross(router, action);
       const changesExit = failedOver && action.packet.stack.at(-1) !== state.packet.stack.at(-1);
-      const isRepair = action.packet.repairs > state.packet.repairs || changesExit;
+      const isRepair = isBackup ?? (action.packet.repairs > state.packet.repairs || changesExit);
       const way = isRepair ? "repair" : failedOver ? "equal_cost" : "primary";
       return { hops: [{ router, link, stack: action.packet.stack, way }], next };
     }
@@ -153,6 +155,7 @@ class Walk {
 }
 
 function firstPacket(router, { sid, exceptions }) {
+  if (data.isStandard) return { stack: [], repairs: 0, keepsWaypoints: false };
   if (sid === null || exceptions[router] === null) return null;
   const [stack, keepsWaypoints] = exceptions[router] ?? [sid === routers[router].sid ? [] : [sid], false];
   return { stack, repairs: 0, keepsWaypoints };

@@ -1,17 +1,17 @@
 //! All levels or areas of a database at once, with each router planned as its agent would plan it.
 
+mod coverage;
 mod trace;
 mod wiring;
-
-use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use rayon::prelude::*;
 
+pub use self::coverage::Coverage;
 use self::wiring::Wiring;
 use super::{Neighbour, RouterPaths, Unplannable, loopbacks, plan_paths};
 use crate::Progress;
-use crate::ir::{FORMAT, MAX_PORTS, Plan, PlanLink, PortId};
+use crate::ir::{FORMAT, MAX_PORTS, Plan, PlanLink, PortId, RouterRules};
 use crate::read::lsdb::Database;
 use crate::topology::{Link, LinkId, Protection, Router, RouterId, Topology};
 
@@ -70,24 +70,31 @@ impl Together {
         plan_paths(&levels, &self.wiring.neighbours[router], self.wiring.topology.settings.protect)
     }
 
-    /// By link: how many routes of its two routers have no other next hop, and no backup.
-    pub fn unprotected(&self, progress: Progress) -> Result<BTreeMap<LinkId, usize>, Unplannable> {
-        let count = self.wiring.places.len();
-        let of_router = |router| {
+    fn rules_of(&self, router: RouterId, paths: &RouterPaths) -> RouterRules {
+        paths.to_rules(&self.wiring.neighbours[router], Default::default())
+    }
+
+    /// Plans every router. All their rules may not fit in memory, so only what `keep` takes stays.
+    pub fn plan<T: Send>(
+        &self,
+        progress: Progress,
+        keep: impl Fn(&RouterRules) -> T + Sync,
+    ) -> Result<(Coverage, Vec<T>), Unplannable> {
+        let (count, asked) = (self.wiring.places.len(), self.wiring.topology.settings.protect);
+        let plan_router = |router| {
             let paths = self.paths_of(router)?;
             progress(1, count as u64);
-            let mut by_link = BTreeMap::<_, usize>::new();
-            for paths in paths.prefixes.values().filter(|it| it.backups.is_empty()) {
-                if let [only] = &paths.primaries[..] {
-                    *by_link.entry(self.wiring.links[router][only.port.index()]).or_default() += 1;
-                }
-            }
-            Ok(by_link)
+            let coverage = Coverage::of(&paths, &self.wiring.links[router], asked);
+            Ok((coverage, keep(&self.rules_of(router, &paths))))
         };
-        (0..count).into_par_iter().map(of_router).try_reduce(BTreeMap::new, |mut all, more| {
-            more.into_iter().for_each(|(link, routes)| *all.entry(link).or_default() += routes);
-            Ok(all)
-        })
+        let planned: Vec<_> =
+            (0..count).into_par_iter().map(plan_router).collect::<Result<_, _>>()?;
+        let (mut coverage, mut kept) = (Coverage::default(), Vec::new());
+        for (of_router, rules) in planned {
+            coverage.add(of_router);
+            kept.push(rules);
+        }
+        Ok((coverage, kept))
     }
 
     /// Whether the link's routers have any other way to each other.
@@ -131,7 +138,7 @@ impl Together {
             protect: settings.protect,
             links: links.iter().enumerate().map(link).collect(),
             routers: routers.iter().zip(&self.wiring.neighbours).map(rules).collect(),
-            no_transit: Vec::new(),
+            no_transit: (0..routers.len()).filter(|&router| routers[router].no_transit).collect(),
             exit_sets: Vec::new(),
         }
     }

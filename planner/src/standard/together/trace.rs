@@ -110,8 +110,7 @@ impl Tracer<'_> {
     fn steps_from(&mut self, (router, stack): &Arrival) -> Result<Vec<(f64, Step)>, Unplannable> {
         let (router, network) = (*router, self.network);
         if let Entry::Vacant(place) = self.rules.entry(router) {
-            let paths = network.paths_of(router)?;
-            place.insert(paths.to_rules(&network.wiring.neighbours[router], Default::default()));
+            place.insert(network.rules_of(router, &network.paths_of(router)?));
         }
         let (rules, links) = (&self.rules[&router], &network.wiring.links[router]);
         let conditions =
@@ -165,12 +164,16 @@ impl Tracer<'_> {
         let loses_none = |it: Shares| it.dropped + it.looping == 0.0;
         steps
             .sort_by_key(|step| matches!(step, Step::On(_, next) if loses_none(self.shares[next])));
-        let mut taken = Vec::new();
+        // A dead member's flows may join a live one's path, which is listed once.
+        let (mut taken, mut ends) = (Vec::new(), Vec::new());
         for step in steps {
             match step {
                 _ if paths.len() > MOST_PATHS => return,
-                Step::Over(end) => paths.push(finish(trail, *end)),
-                // A dead member's flows join a live one's path, which is listed once.
+                Step::Over(end) if ends.contains(end) => {}
+                Step::Over(end) => {
+                    ends.push(*end);
+                    paths.push(finish(trail, *end));
+                }
                 Step::On(hop, _) if taken.contains(&(hop.link, &hop.stack)) => {}
                 Step::On(hop, next) => {
                     taken.push((hop.link, &hop.stack));
