@@ -10,7 +10,7 @@ use crate::{Long, Word};
 pub const MAX_LABELS: usize = 8;
 /// Primaries and backups of one group together.
 pub const MAX_GROUP_HOPS: usize = 24;
-/// Of one group: the adjacent exit routers that it knows.
+/// The most adjacent exit routers that one group knows.
 pub const MAX_OTHER_EXITS: usize = 7;
 /// Routing rules of both families together.
 pub const MAX_POLICY_RULES: u32 = 128;
@@ -85,8 +85,8 @@ impl RouteKey {
 #[repr(C)]
 pub struct RouteEntry {
     pub group: u32,
-    /// A rule that demands a longer prefix passes the route over. It is -1 for a `throw` route,
-    /// which every rule does.
+    /// A rule that demands a longer prefix passes the route over. It is -1 for a `throw` route, so
+    /// that every rule passes that over.
     pub prefix_length: i32,
 }
 
@@ -94,9 +94,9 @@ pub struct RouteEntry {
 pub mod source {
     pub const KERNEL: u8 = 0;
     pub const IGP: u8 = 1;
-    /// BGP. It takes no packet that has come from it.
+    /// BGP, for an external peer. The next hop takes no packet that has come from that peer.
     pub const EXTERNAL_PEER: u8 = 2;
-    /// BGP. It takes no packet that another exit has repaired.
+    /// BGP, for another exit router. The next hop takes no packet that another exit has repaired.
     pub const OTHER_EXIT: u8 = 3;
 }
 
@@ -107,7 +107,7 @@ pub struct NextHop {
     pub depth: u8,
     /// Whether it serves only a packet's last label.
     pub needs_last_label: u8,
-    /// Of a backup: the port that its repairs are counted for.
+    /// For a backup, the port that its repairs are counted for.
     pub failed_port: u8,
     /// One of [`source`].
     pub source: u8,
@@ -117,7 +117,8 @@ pub struct NextHop {
     pub weight: u16,
     /// A bit for the position of each next hop that it can stand in for.
     pub stands_in_for: u32,
-    /// Of a backup: what the IGP pushes toward that neighbour once it has converged, or [`NO_LABEL`].
+    /// For a backup, the label that the IGP pushes toward that neighbour once it has converged, or
+    /// [`NO_LABEL`].
     pub direct_label: u32,
     /// Top first.
     pub labels: [u32; MAX_LABELS],

@@ -7,9 +7,10 @@
 use crate::Word;
 use crate::router::Bucket;
 
-/// With these, one window reaches past the /48 at which the Internet's IPv6 prefixes end.
+/// How many bits of an address name its block. With so many, one window reaches past the /48 at
+/// which the Internet's IPv6 prefixes end.
 pub const BLOCK_BITS: u32 = 18;
-/// Those of IPv4, and then those of IPv6.
+/// The number of blocks. Those of IPv4 come first, and then those of IPv6.
 pub const BLOCKS: u32 = 2 << BLOCK_BITS;
 /// How many bits of the address a tree is sorted by.
 pub const WINDOW_BITS: u32 = 31;
@@ -57,7 +58,7 @@ impl Answer {
     }
 }
 
-/// `high` is the first half of the address, which one of IPv4 is at the top of.
+/// `high` is the first half of the address. An IPv4 address fills its top 32 bits.
 #[inline(always)]
 pub const fn block_number(is_ipv6: bool, high: u64) -> u32 {
     (is_ipv6 as u32) << BLOCK_BITS | (high >> (64 - BLOCK_BITS)) as u32
@@ -84,7 +85,7 @@ impl Block {
         if answer == Answer::ASK_TRIE || answer.bucket().is_some() {
             return None;
         }
-        // Without a branch, since the CPU could not foresee one.
+        // The choice is made without a branch, since the CPU could not predict one.
         let is_covered = (u64::from(answer.0).wrapping_sub(1) >> 32) as u32;
         Some(
             self.cover.get() & is_covered

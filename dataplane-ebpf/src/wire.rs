@@ -13,7 +13,8 @@ pub struct Wire {
     pub max_frame: Word,
     /// A frame is lost if a random 32-bit number is below this.
     pub loss: Long,
-    /// With either, frames go to the lab's relay, which sends them on when they are due.
+    /// If either of these is set, frames go to the lab's relay, which sends them on when they are
+    /// due.
     pub delay_us: Word,
     pub jitter_us: Word,
     /// How long a byte occupies the wire; 0 for no limit.
@@ -34,8 +35,8 @@ pub struct Wire {
 #[repr(C)]
 pub struct RecordHeader {
     pub nanoseconds_since_boot: u64,
-    /// Its wire's place in `WIRES`.
-    pub ifindex: u32,
+    /// The place in `WIRES` of the wire that the frame took.
+    pub wire: u32,
     /// Whether it may be dropped to make room for probes and routing protocols.
     pub is_data: u32,
 }
@@ -51,14 +52,15 @@ pub struct Circuit {
     pub laps_left: Long,
     /// What each frame is reset to on every lap.
     pub frame: [Long; CIRCUIT_FRAME / 8],
-    /// One word of the frame then changes: the high half of this times `laps_left` is masked, and
-    /// added to it without carry.
+    /// One word of the frame changes on each lap. The high half of this times `laps_left` is
+    /// masked, and XORed into the word.
     pub multiplier: Long,
     pub mask: Word,
     pub offset: Word,
     /// The offset of a checksum that covers that word, or 0.
     pub checksum_offset: Long,
-    /// If set, the word gets an entry of `DESTINATIONS` instead. Without a checksum, two words do.
+    /// If this is set, the word gets the first word of an entry of `DESTINATIONS` instead. If there
+    /// is no checksum, the next word gets the second.
     pub takes_listed: Long,
     /// Keeps two CPUs off one cache line.
     _gap: [Long; 19],
@@ -71,5 +73,6 @@ pub const MOST_DESTINATIONS: u32 = 1 << 20;
 #[repr(C)]
 pub struct Destination(pub [u32; 2]);
 
-/// Ethernet, IPv4 and TCP, before a frame that the relay sends. They begin with its exit's index.
+/// The length of the Ethernet, IPv4 and TCP headers before a frame that the relay sends. They begin
+/// with the index of the interface that the frame leaves by.
 pub const BATCH_HEADERS: usize = 14 + 20 + 20;

@@ -29,7 +29,7 @@ impl CounterTable {
         })
     }
 
-    /// Summed over the CPUs.
+    /// Returns the sums over all CPUs.
     pub(crate) fn read(&self) -> Result<Counters> {
         sum_counters(&self.of_router)
     }

@@ -25,7 +25,7 @@ pub(super) struct Room {
 }
 
 impl Room {
-    /// What so many slots take, with this many prefixes of both families in each.
+    /// The room that so many slots take, with this many prefixes of both families in each.
     pub(super) const fn of(slots: u32, prefixes: u32) -> Self {
         Self { spans: slots * (2 * prefixes + 2), buckets: slots * (prefixes + 2 * FEWEST_BUCKETS) }
     }
@@ -55,7 +55,7 @@ impl Index {
         index
     }
 
-    /// For the spans from the one that is under way as the bucket begins, to the last.
+    /// Adds the bucket of the spans from `first` to `last`. The bucket begins inside `first`.
     fn add_bucket(&mut self, first: usize, last: usize) {
         let search_from = |span: usize| Bucket::SEARCH + self.first.spans + span as u32;
         // Where each part starts, its first span, and its action.
@@ -68,7 +68,7 @@ impl Index {
             while let Some((_, span, _)) = parts.pop_if(|(start, ..)| *start >= place) {
                 earliest = span;
             }
-            // A place that spans share takes a search.
+            // If several spans share a place, the program must search among them.
             if finer_bits != 0 {
                 parts.push((place, earliest, search_from(earliest)));
             }

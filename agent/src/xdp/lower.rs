@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
+use aya::maps::lpm_trie::Key;
+use ipnet::IpNet;
 use sidestep_dataplane_ebpf::router::{
-    self as layout, Address, Labels, MAX_PROBES, Row, Span, row,
+    self as layout, Address, EntryKind, LabelEntry, Labels, PrefixKey, Span,
 };
 use sidestep_planner::ir::{self, Failover, LabelAction, LabelRule, PortId, PrefixRule};
 use sidestep_planner::{Depth, Label, interpret};
@@ -25,24 +27,25 @@ const _: () = assert!(
 /// The size of one slot.
 #[derive(Clone, Copy)]
 pub(super) struct Capacity {
-    pub rows: u32,
+    pub entries: u32,
     pub lists: u32,
 }
 
 impl Capacity {
     pub(super) fn for_rules(rules: u32) -> Self {
-        Self { rows: table_size(rules) + MAX_PROBES, lists: rules }
+        Self { entries: table_size(rules) + LabelEntry::MAX_DISTANCE, lists: rules }
     }
 }
 
-/// At most half full, so that a lookup nearly always ends at its first row.
+/// The table is at most half full, so that a lookup nearly always ends at its first entry.
 fn table_size(rules: u32) -> u32 {
     (2 * rules.max(16)).next_power_of_two()
 }
 
+/// The contents of one slot.
 pub(super) struct Image {
-    pub rows: Vec<Row>,
-    pub shift: u32,
+    pub entries: Vec<LabelEntry>,
+    pub hash_shift: u32,
     pub lists: Vec<Labels>,
     /// Each service that starts here, and where in `LISTS` its copies are.
     pub copies: Vec<(u8, u32)>,
@@ -56,13 +59,18 @@ pub(super) fn labels(stack: &[Label]) -> Labels {
     lowered
 }
 
+pub(super) fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
+    let (family, address) = address(prefix.addr());
+    Key::new(32 + u32::from(prefix.prefix_len()), PrefixKey { slot: slot as u16, family, address })
+}
+
 /// A prefix's entry in the trie.
 pub(super) fn prefix(rules: &Rules, rule: &PrefixRule) -> Labels {
     let service = rule.hitless.map_or(0, |index| u32::from(rules.services[usize::from(index)]) + 1);
     Labels { keep_waypoints: rule.keep_waypoints.into(), service, ..labels(&rule.push) }
 }
 
-/// What the index says of it.
+/// A prefix's action in the index: see [`Span::action`].
 pub(super) fn span_action(rules: &Rules, rule: &PrefixRule) -> u32 {
     match (rule.hitless, &rule.push[..]) {
         (Some(index), _) => Span::HITLESS + u32::from(rules.services[usize::from(index)]),
@@ -91,38 +99,42 @@ struct Lowering<'a> {
 /// `first_list` is where the slot's part of `LISTS` starts.
 pub(super) fn lower(rules: &Rules, capacity: Capacity, first_list: u32) -> Result<Image> {
     let mut lowering = Lowering { rules, first_list, lists: Vec::new(), known: HashMap::new() };
-    let mut rows: Vec<_> = rules.ir.labels.iter().map(|rule| lowering.label_rule(rule)).collect();
-    rows.extend(rules.ir.failover.iter().map(|entry| lowering.failover(entry)));
+    let mut entries: Vec<_> =
+        rules.ir.labels.iter().map(|rule| lowering.label_rule(rule)).collect();
+    entries.extend(rules.ir.failover.iter().map(|entry| lowering.failover(entry)));
 
     let copies = lowering.copies();
-    let needed = rows.len().max(lowering.lists.len());
-    let sizes =
-        std::iter::successors(Some(table_size(rows.len() as u32)), |size| size.checked_mul(2));
-    let placed =
-        sizes.take_while(|&size| size < capacity.rows).find_map(|size| place(&mut rows, size));
-    ensure!(
-        placed.is_some() && needed <= capacity.lists as usize,
-        "the plan needs room for {needed} rules, and the maps have {}; restart the agent with --max-rules {}",
-        capacity.lists,
-        (2 * needed).next_power_of_two()
-    );
-    let (rows, shift) = placed.unwrap_or_default();
-    Ok(Image { rows, shift, lists: lowering.lists, copies })
+    let needed = entries.len().max(lowering.lists.len());
+    let smallest = table_size(entries.len() as u32);
+    let sizes = std::iter::successors(Some(smallest), |size| size.checked_mul(2));
+    let placed = sizes
+        .take_while(|&size| size < capacity.entries)
+        .find_map(|size| place(&mut entries, size));
+    let Some((entries, hash_shift)) = placed.filter(|_| needed <= capacity.lists as usize) else {
+        bail!(
+            "the plan needs room for {needed} rules, and the maps have {}; restart the agent with --max-rules {}",
+            capacity.lists,
+            (2 * needed).next_power_of_two()
+        );
+    };
+    Ok(Image { entries, hash_shift, lists: lowering.lists, copies })
 }
 
-/// Placing rows in the order of their homes keeps the longest search as short as it can be.
-fn place(rows: &mut [Row], size: u32) -> Option<(Vec<Row>, u32)> {
+/// Returns a hash table of this size and its shift, unless an entry would lie too far from its home.
+///
+/// Placing entries in the order of their homes keeps the longest search as short as it can be.
+fn place(entries: &mut [LabelEntry], size: u32) -> Option<(Vec<LabelEntry>, u32)> {
     let shift = 32 - size.ilog2();
-    rows.sort_by_key(|row| Row::home(row.key, shift));
-    let mut table = vec![Row::default(); (size + MAX_PROBES) as usize];
+    entries.sort_by_key(|entry| LabelEntry::home(entry.key, shift));
+    let mut table = vec![LabelEntry::default(); (size + LabelEntry::MAX_DISTANCE) as usize];
     let mut free = 0;
-    for row in rows {
-        let home = Row::home(row.key, shift);
+    for entry in entries {
+        let home = LabelEntry::home(entry.key, shift);
         let at = home.max(free);
-        if at >= home + MAX_PROBES {
+        if at >= home + LabelEntry::MAX_DISTANCE {
             return None;
         }
-        table[at as usize] = *row;
+        table[at as usize] = *entry;
         free = at + 1;
     }
     Some((table, shift))
@@ -160,65 +172,62 @@ impl Lowering<'_> {
     fn sole_choice(&mut self, port: PortId, label: Label) -> u32 {
         let entry = self.rules.ir.failover_entry(port, label).map(|entry| self.failover(entry));
         let entry = entry.filter(|entry| entry.total_weight == 0);
-        entry.map_or(Row::NO_LIST, |it| it.list + u32::from(it.first_choice))
+        entry.map_or(LabelEntry::NO_LIST, |it| it.list + u32::from(it.first_choice))
     }
 
-    fn label_rule(&mut self, rule: &LabelRule) -> Row {
-        let fallback = rule.fallback.map_or(0, Label::get);
-        let mut lowered = Row { key: rule.label.get(), fallback, ..Row::default() };
-        match &rule.action {
+    fn label_rule(&mut self, rule: &LabelRule) -> LabelEntry {
+        let label = rule.label.get();
+        let mut entry = match &rule.action {
             LabelAction::Continue(ports) => {
-                (lowered.kind, lowered.count) = (row::CONTINUE, ports.len() as u8);
-                for (to, &port) in lowered.ports.iter_mut().zip(ports.iter()) {
+                let mut entry = LabelEntry::new(label, EntryKind::CONTINUE);
+                entry.count = ports.len() as u8;
+                for (to, &port) in entry.ports.iter_mut().zip(ports.iter()) {
                     *to = self.rules.number(port);
                 }
-                lowered.list = self.sole_choice(ports[0], rule.label);
+                entry.list = self.sole_choice(ports[0], rule.label);
+                entry
             }
             LabelAction::Pop => match self.service(rule.label) {
-                Some((number, copy)) => {
-                    (lowered.kind, lowered.service, lowered.tag) =
-                        (row::SERVICE, number.into(), copy);
-                }
-                None => lowered.kind = row::POP,
+                Some((number, copy)) => LabelEntry::service_label(label, number, copy),
+                None => LabelEntry::new(label, EntryKind::POP),
             },
             LabelAction::Adjacency { port, backup } => {
-                (lowered.kind, lowered.tag) = (row::ADJACENCY, backup.map_or(0, |tag| tag + 1));
-                lowered.ports[0] = self.rules.number(*port);
+                LabelEntry::adjacency(label, self.rules.number(*port), *backup)
             }
             LabelAction::Binding(stack) => {
-                (lowered.kind, lowered.list) = (row::BINDING, self.list(vec![labels(stack)]));
+                let mut entry = LabelEntry::new(label, EntryKind::BINDING);
+                entry.list = self.list(vec![labels(stack)]);
+                entry
             }
-        }
-        lowered
+        };
+        entry.fallback = rule.fallback.map_or(0, Label::get);
+        entry
     }
 
-    fn failover(&mut self, entry: &Failover) -> Row {
-        let mut total = 0;
-        let alternatives = entry.alternatives.iter().map(|alternative| {
-            total += u32::from(alternative.weight);
-            Labels {
-                keep_waypoints: alternative
-                    .labels
-                    .last()
-                    .is_some_and(|last| *last != entry.label)
-                    .into(),
-                weight_so_far: total,
+    fn failover(&mut self, failover: &Failover) -> LabelEntry {
+        let mut total_weight = 0;
+        let mut alternatives = Vec::new();
+        for alternative in failover.alternatives.iter() {
+            total_weight += u32::from(alternative.weight);
+            let ends_elsewhere = alternative.labels.last().is_some_and(|&it| it != failover.label);
+            alternatives.push(Labels {
+                keep_waypoints: ends_elsewhere.into(),
+                weight_so_far: total_weight,
                 port: self.rules.number(alternative.port),
                 ..labels(&alternative.labels)
-            }
-        });
-        let alternatives = alternatives.collect();
-        let mut weighted = (0..).zip(entry.alternatives.iter()).filter(|(_, a)| a.weight > 0);
-        let first_choice = weighted.next().map_or(0, |(index, _)| index);
-        let is_spread = weighted.next().is_some();
-        Row {
-            key: Row::failover_key(self.rules.number(entry.port).into(), entry.label.get()),
-            kind: row::FAILOVER,
-            count: entry.alternatives.len() as u8,
-            first_choice,
-            list: self.list(alternatives),
-            total_weight: if is_spread { total } else { 0 },
-            ..Row::default()
+            });
         }
+        let mut weighted = (0..).zip(failover.alternatives.iter()).filter(|(_, it)| it.weight > 0);
+        let first_choice = weighted.next().map_or(0, |(position, _)| position);
+        let is_spread = weighted.next().is_some();
+
+        let key =
+            LabelEntry::failover_key(self.rules.number(failover.port).into(), failover.label.get());
+        let mut entry = LabelEntry::new(key, EntryKind::FAILOVER);
+        entry.count = alternatives.len() as u8;
+        entry.first_choice = first_choice;
+        entry.list = self.list(alternatives);
+        entry.total_weight = if is_spread { total_weight } else { 0 };
+        entry
     }
 }

@@ -14,6 +14,5 @@ pub(crate) use advice_table::{AdviceTable, Subject};
 pub(crate) use counters::{CounterTable, sum_counters};
 pub(crate) use lower::address;
 pub(crate) use port_tables::{PortTables, set_local_filter};
-pub(crate) use program::MAX_ADVICE;
-pub(crate) use program::{Identity, Program, unpin};
+pub(crate) use program::{Identity, MAX_ADVICE, Program, unpin};
 pub(crate) use tables::Tables;

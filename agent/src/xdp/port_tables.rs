@@ -11,7 +11,7 @@ use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::router::{Address, PrefixKey, State, local_bit};
 
 use super::Program;
-use super::tables::prefix_key;
+use super::lower::prefix_key;
 
 pub(crate) struct PortTables {
     pub program: Arc<Program>,
@@ -78,7 +78,7 @@ impl PortTables {
         Ok(self.exits.set(exit, ifindex, None, 0)?)
     }
 
-    /// What is sent to one end comes out of the other.
+    /// Names the two ends of the fork. What is sent to one end comes out of the other.
     pub(crate) fn set_fork(&mut self, ends: [u32; 2]) -> Result<()> {
         if self.state().fork_ifindexes.each_ref().map(|end| end.get()) == ends {
             return Ok(());

@@ -72,7 +72,7 @@ impl Program {
         let index = Room::of(2, config.fast_prefixes);
         let mut loader = new_loader();
         loader
-            .map_max_entries("ROWS", 2 * capacity.rows)
+            .map_max_entries("LABEL_TABLE", 2 * capacity.entries)
             .map_max_entries("LISTS", 2 * capacity.lists)
             .map_max_entries("PREFIXES", 2 * config.max_prefixes)
             .map_max_entries("SPANS", index.spans)
@@ -126,9 +126,11 @@ impl Program {
 
 /// Removes only what an agent pins: the folder may be shared.
 pub(crate) fn unpin(pin_dir: &Path) -> Result<()> {
-    const MAPS: &str = "STATE ROWS LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
+    const MAPS: &str = "STATE LABEL_TABLE LISTS PREFIXES ADVICE LOCAL HIGH_PORTS EXITS COUNTERS PUNTS ECHOES WORK OUTBOX AYA_LOGS \
                         SPANS BUCKETS DELIVERIES SOURCES HISTORY SERVICE_COUNTS FORK TAPS TAPPED_FRAME";
-    for name in MAPS.split(' ').chain([NAME]) {
+    /// Earlier releases pin the label table by this name.
+    const OLD_LABEL_TABLE: &str = "ROWS";
+    for name in MAPS.split(' ').chain([OLD_LABEL_TABLE, NAME]) {
         match std::fs::remove_file(pin_dir.join(name)) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
             _ => {}

@@ -3,20 +3,18 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, MapData, PerCpuArray, PerCpuValues};
-use ipnet::IpNet;
+use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::router::{
-    Bucket, Labels, PrefixKey, Row, ServiceCounters, Slot, Span, State, ladder,
+    Bucket, LabelEntry, Labels, PrefixKey, ServiceCounters, Slot, Span, State, ladder,
 };
 use sidestep_planner::ir::{MAX_HITLESS, PrefixRule};
 
 use super::Program;
 use super::index::{Index, Room};
-use super::lower::{self, Capacity};
+use super::lower::{self, Capacity, prefix_key};
 use crate::Config;
 use crate::rules::Rules;
-use sidestep_dataplane_ebpf::loader::Mapped;
 
 /// After this long, no packet can still be reading a slot that went out of use.
 const CERTAINLY_IDLE: Duration = Duration::from_millis(200);
@@ -24,21 +22,17 @@ const CERTAINLY_IDLE: Duration = Duration::from_millis(200);
 pub(crate) struct Tables {
     capacity: Capacity,
     max_prefixes: u32,
-    rows: Mapped<Row>,
+    entries: Mapped<LabelEntry>,
     lists: Mapped<Labels>,
     prefixes: LpmTrie<MapData, PrefixKey, Labels>,
+    /// When a slot last went out of use.
     retired: Instant,
-    /// Mapped only while they are written, since they are large and mostly empty.
+    /// These two are mapped only while they are written, since they are large and mostly empty.
     spans: MapData,
     buckets: MapData,
     fast_prefixes: u32,
     max_hitless: u32,
     service_counts: PerCpuArray<MapData, ServiceCounters>,
-}
-
-pub(super) fn prefix_key(slot: u32, prefix: IpNet) -> Key<PrefixKey> {
-    let (family, address) = lower::address(prefix.addr());
-    Key::new(32 + u32::from(prefix.prefix_len()), PrefixKey { slot: slot as u16, family, address })
 }
 
 impl Tables {
@@ -47,7 +41,7 @@ impl Tables {
         Ok(Self {
             capacity: Capacity::for_rules(config.max_rules),
             max_prefixes: config.max_prefixes,
-            rows: Mapped::new(&program.map_data("ROWS")?)?,
+            entries: Mapped::new(&program.map_data("LABEL_TABLE")?)?,
             lists: Mapped::new(&program.map_data("LISTS")?)?,
             prefixes: program.map("PREFIXES")?,
             retired: Instant::now() - idle_for,
@@ -82,28 +76,15 @@ impl Tables {
         held: Option<&Rules>,
         rules: &Rules,
     ) -> Result<()> {
-        let (first_row, first_list) = (slot * self.capacity.rows, slot * self.capacity.lists);
+        let (first_entry, first_list) = (slot * self.capacity.entries, slot * self.capacity.lists);
         let image = lower::lower(rules, self.capacity, first_list)?;
-        let count = rules.ir.prefixes.len();
-        ensure!(
-            count <= self.max_prefixes as usize,
-            "the plan has {count} prefixes, and the maps hold {}; restart the agent with --max-prefixes {count}",
-            self.max_prefixes
-        );
-
-        let count = rules.ir.hitless.len();
-        ensure!(
-            count <= self.max_hitless as usize
-                && rules.services.iter().all(|&it| u32::from(it) < 2 * self.max_hitless),
-            "the plan has {count} hitless policies here, and the maps hold {}; restart the agent with --max-hitless {MAX_HITLESS}",
-            self.max_hitless
-        );
+        self.check_room(rules)?;
         self.wait_for_readers();
-        self.rows.write(first_row as usize, &image.rows);
+        self.entries.write(first_entry as usize, &image.entries);
         self.lists.write(first_list as usize, &image.lists);
         let settings = &state.slots[slot as usize];
-        settings.first_row.set(first_row);
-        settings.row_shift.set(image.shift);
+        settings.first_entry.set(first_entry);
+        settings.hash_shift.set(image.hash_shift);
         settings.sid.set(rules.ir.sid.get());
         for (service, list) in image.copies {
             settings.copies[usize::from(service)].set(list);
@@ -119,6 +100,24 @@ impl Tables {
         self.fill_prefixes(slot, held, rules)
     }
 
+    fn check_room(&self, rules: &Rules) -> Result<()> {
+        let count = rules.ir.prefixes.len();
+        ensure!(
+            count <= self.max_prefixes as usize,
+            "the plan has {count} prefixes, and the maps hold {}; restart the agent with --max-prefixes {count}",
+            self.max_prefixes
+        );
+
+        let count = rules.ir.hitless.len();
+        ensure!(
+            count <= self.max_hitless as usize
+                && rules.services.iter().all(|&it| u32::from(it) < 2 * self.max_hitless),
+            "the plan has {count} hitless policies here, and the maps hold {}; restart the agent with --max-hitless {MAX_HITLESS}",
+            self.max_hitless
+        );
+        Ok(())
+    }
+
     /// Starts afresh the services of `rules` that `running` does not have.
     pub(crate) fn start_services(
         &mut self,
@@ -130,7 +129,8 @@ impl Tables {
             |number: &&u8| running.is_none_or(|running| !running.services.contains(number));
         for &number in rules.services.iter().filter(is_new) {
             let service = &state.services[usize::from(number)];
-            // At random, or the egress might take the packets after a reboot for old ones.
+            // The numbers start at random, or the egress might take the packets after a reboot for
+            // old ones.
             service.next_number.set(fastrand::u64(..));
             service.missed_since.iter().for_each(|since| since.set(0));
             let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;

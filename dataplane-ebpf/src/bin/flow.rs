@@ -94,7 +94,7 @@ impl Flow {
         Self::read_family(first >> 4, frame, offset, frame_length)
     }
 
-    /// For a whole packet with no IPv4 options, in which all has a constant offset.
+    /// Reads a whole packet with no IPv4 options, in which every field has a constant offset.
     #[inline(always)]
     pub(crate) fn read_usual<const FAMILY: u8>(
         frame: Frame,
@@ -180,7 +180,7 @@ impl Flow {
         ip_offset + (crate::support::opaque(self.header_length.into()) as usize & 63)
     }
 
-    /// 0 unless it is UDP.
+    /// The destination port, or 0 unless the packet is UDP.
     #[inline(always)]
     pub(crate) fn udp_port(&self) -> u16 {
         if self.protocol == UDP.into() { self.ports as u16 } else { 0 }

@@ -5,7 +5,8 @@ use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
 use crate::support::Bytes;
 
 impl<const N: usize> Bytes<N> {
-    /// At the start of a frame. Each write covers the two spare bytes of the one before.
+    /// The bytes must be the start of a frame. Each write covers the two spare bytes of the one
+    /// before.
     #[inline(always)]
     pub(crate) fn set_ethernet(self, destination: u64, source: u64, ether_type: u16) {
         self.set::<_, 0>(destination);
@@ -13,7 +14,7 @@ impl<const N: usize> Bytes<N> {
         self.set::<_, 12>(ether_type.to_be());
     }
 
-    /// At the start of a frame that has no labels.
+    /// The bytes must be the start of a frame that has no labels.
     #[inline(always)]
     pub(crate) fn set_ip_ttl(self, family: u32, ttl: u32) {
         const TTL: usize = ETHERNET_LEN + 8;

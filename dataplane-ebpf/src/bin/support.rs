@@ -1,4 +1,5 @@
-//! What both programs need: checked access to a frame, a licence and a panic handler.
+//! What all the programs need: checked access to a frame, the clocks, a licence and a panic
+//! handler.
 
 use aya_ebpf::bindings::xdp_md;
 
@@ -49,7 +50,7 @@ pub(crate) struct Frame(pub *mut xdp_md);
 pub(crate) struct Bytes<const N: usize>(*mut u8);
 
 impl Frame {
-    /// Volatile, so that the verifier sees a fresh pointer before each bounds check.
+    /// The reads are volatile, so that the verifier sees a fresh pointer before each bounds check.
     #[inline(always)]
     fn bounds(self) -> (usize, usize) {
         // SAFETY: the kernel passes a valid context.
@@ -59,7 +60,7 @@ impl Frame {
         }
     }
 
-    /// Of the part that can be read in place, which is all of a short frame.
+    /// The length of the part that can be read in place, which is all of a short frame.
     #[inline(always)]
     pub(crate) fn linear_len(self) -> u32 {
         let (start, end) = self.bounds();
@@ -74,7 +75,7 @@ impl Frame {
         (linear < 1024 && !is_jumbo).then_some(linear)
     }
 
-    /// With its fragments.
+    /// The length of the frame with its fragments.
     #[inline(always)]
     pub(crate) fn len(self, is_jumbo: bool) -> u32 {
         if let Some(length) = self.short_len(is_jumbo) {
@@ -178,4 +179,12 @@ pub(crate) fn publish<T>(
 pub(crate) fn now() -> u64 {
     // SAFETY: the helper takes no arguments.
     unsafe { aya_ebpf::helpers::bpf_ktime_get_ns() }
+}
+
+/// The count of the kernel's ticks, which are at most 10 ms apart.
+#[inline(always)]
+#[allow(dead_code, reason = "the lab's programs keep no cache")]
+pub(crate) fn kernel_tick() -> u64 {
+    // SAFETY: the helper takes no arguments. The kernel turns it into a load.
+    unsafe { aya_ebpf::helpers::generated::bpf_jiffies64() }
 }

@@ -10,7 +10,8 @@ use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME, Port, TapHeader, wiring}
 use crate::maps::COUNTERS;
 use crate::support::{Frame, now, opaque};
 
-/// By interface. The kernel takes rings of any size, whatever this one says.
+/// The ring of each tapped interface, by its index. The kernel takes rings of any size, whatever
+/// this type says.
 #[btf_map]
 static TAPS: HashOfMaps<u32, RingBuf<u8, 65536>, 64> = HashOfMaps::new();
 
@@ -63,11 +64,11 @@ pub(crate) fn measure_arrival(frame: Frame, bits: u32) -> u32 {
     frame.len(true)
 }
 
-/// For a frame that is about to leave by a port.
+/// Copies a frame that is about to leave by a port, if that is tapped.
 #[inline(always)]
-pub(crate) fn note_departure(frame: Frame, exit: &Port) {
-    if exit.wiring.get() & wiring::TAPPED != 0 {
+pub(crate) fn note_departure(frame: Frame, port: &Port) {
+    if port.wiring.get() & wiring::TAPPED != 0 {
         core::hint::cold_path();
-        opaque(copy_to_tap(frame.0, exit.ifindex.get()).into());
+        opaque(copy_to_tap(frame.0, port.ifindex.get()).into());
     }
 }

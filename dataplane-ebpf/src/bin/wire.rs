@@ -147,13 +147,13 @@ fn has_room(wire: &Wire, bytes: u32) -> bool {
 }
 
 #[inline(always)]
-fn copy_out(ring: &RingBuf, frame: Frame, ifindex: u32, length: u32) -> Option<()> {
+fn copy_out(ring: &RingBuf, frame: Frame, wire: u32, length: u32) -> Option<()> {
     // SAFETY: the value belongs to this CPU, on which XDP runs to its end.
     let record = unsafe { &mut *RECORD.get_ptr_mut(0)? };
     let is_data = is_data(frame).into();
-    record.header = RecordHeader { nanoseconds_since_boot: now(), ifindex, is_data };
+    record.header = RecordHeader { nanoseconds_since_boot: now(), wire, is_data };
     let length = frame.copy_to(&mut record.frame, 0, length)?;
-    // Its readers look by the clock, which costs less than a wake-up for each frame.
+    // The ring's readers poll it on a timer, which costs less than a wake-up for each frame.
     publish(ring, record, size_of::<RecordHeader>() + length, BPF_RB_NO_WAKEUP).then_some(())
 }
 

@@ -9,7 +9,7 @@ use aya::maps::MapData;
 
 use crate::protect::{PolicyRule, Settings};
 use crate::route_index::Block;
-use crate::router::{Bucket, Labels, Row, Span, State};
+use crate::router::{Bucket, LabelEntry, Labels, Span, State};
 use crate::wire::{Circuit, Destination, Wire};
 
 /// A map's value.
@@ -27,7 +27,19 @@ macro_rules! zeroed {
     )*};
 }
 
-zeroed!(State, Row, Span, Bucket, Labels, Wire, Circuit, Settings, PolicyRule, Block, Destination);
+zeroed!(
+    State,
+    LabelEntry,
+    Span,
+    Bucket,
+    Labels,
+    Wire,
+    Circuit,
+    Settings,
+    PolicyRule,
+    Block,
+    Destination
+);
 
 pub struct Mapped<T: Zeroed> {
     start: NonNull<T>,

@@ -114,7 +114,8 @@ fn refusal(program: &str, error: ProgramError) -> anyhow::Error {
     anyhow!("{headline}: {io_error}. Its verifier ends with:\n  {end}\n{whole}")
 }
 
-/// Not in the agent's own folder, which goes with a lab that fails to start.
+/// Saves the log as a temporary file. The agent's own folder would be removed with a lab that fails
+/// to start.
 fn save(log: &str) -> Result<PathBuf> {
     let mut file =
         tempfile::Builder::new().prefix("sidestep-verifier-").suffix(".log").tempfile()?;

@@ -115,7 +115,7 @@ pub struct PortCounters {
 #[repr(C)]
 pub struct TapHeader {
     pub nanoseconds_since_boot: u64,
-    /// Of the whole frame, of which the record may have only the start.
+    /// The length of the whole frame, of which the record may have only the start.
     pub length: u64,
 }
 

@@ -2,7 +2,7 @@
 
 use crate::{Long, Word};
 
-/// Those of two plans, while one replaces the other.
+/// There is room for the services of two plans, while one replaces the other.
 pub const MAX_SERVICES: usize = 128;
 /// The words of `HISTORY` that a service has. Each remembers 32 packets.
 pub const HISTORY_WORDS: u32 = 4096;
@@ -13,7 +13,7 @@ pub const LONGEST_REPLICATED: u32 = 3000;
 /// No copy is this many [`ticks`] later than the other.
 pub const LONGEST_SKEW: u32 = 200;
 
-/// About a millisecond each, and never 0.
+/// The time in ticks of about a millisecond. It is never 0.
 #[inline(always)]
 pub const fn ticks(nanoseconds_since_boot: u64) -> u32 {
     (nanoseconds_since_boot >> 20) as u32 | 1
@@ -21,11 +21,12 @@ pub const fn ticks(nanoseconds_since_boot: u64) -> u32 {
 
 #[repr(C)]
 pub struct Service {
-    /// At the ingress.
+    /// At the ingress: the sequence number of the next packet.
     pub next_number: Long,
     /// At the egress: the history's generation, above the [`ticks`] of the last arrival.
     pub clock: Long,
-    /// For each path, since when only the other has brought packets; 0 if it has brought one too.
+    /// For each path, the time since which only the other path has brought packets. It is 0 if this
+    /// path has brought one too.
     pub missed_since: [Word; 2],
 }
 

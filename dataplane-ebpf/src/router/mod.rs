@@ -5,10 +5,12 @@
 
 mod counters;
 mod hitless;
+mod label_table;
 mod spans;
 
 pub use self::counters::{Counters, Drop, Event, PortCounters, Punt, PuntHeader, TapHeader};
 pub use self::hitless::*;
+pub use self::label_table::{EntryKind, LabelEntry};
 pub use self::spans::{Bucket, Span, SpanTable};
 use crate::{Long, Word};
 
@@ -21,8 +23,6 @@ pub const MAX_NEXT_HOPS: usize = 16;
 pub const MAX_ALTERNATIVES: usize = 24;
 pub const MAX_LOOKUPS: usize = 8;
 pub const MAX_REPAIRS: u32 = 3;
-/// How far past its home a row may lie.
-pub const MAX_PROBES: u32 = 16;
 /// Interface indexes below this find their port in an array, and the rest in a hash map.
 pub const LOW_IFINDEXES: usize = 4096;
 /// The longest frame that the agent, or a capture, gets whole.
@@ -41,9 +41,10 @@ pub struct State {
     pub banks: Word,
     pub slots: [Slot; 2],
     pub ports: [Port; MAX_PORTS],
-    /// The number of an interface's first port, plus one.
+    /// The number of an interface's first port, plus one. Beside a daemon, the index is taken
+    /// modulo the array's length, and interfaces that share a place share one chain of ports.
     pub port_of_ifindex: [Word; LOW_IFINDEXES],
-    /// The interface on which the kernel's packets for far prefixes arrive.
+    /// The interface on which the kernel's packets for other routers' prefixes arrive.
     pub edge_ifindex: Word,
     /// The interface on which frames for ports that take no redirects arrive, in envelopes.
     pub relay_ifindex: Word,
@@ -100,10 +101,10 @@ impl Banks {
 
 #[repr(C)]
 pub struct Slot {
-    /// Where its part of `ROWS` starts.
-    pub first_row: Word,
-    /// Sizes its table: see [`Row::home`].
-    pub row_shift: Word,
+    /// Where its part of `LABEL_TABLE` starts.
+    pub first_entry: Word,
+    /// Gives the size of that part: see [`LabelEntry::home`].
+    pub hash_shift: Word,
     /// The router's node SID, which salts the flow hash.
     pub sid: Word,
     /// Bits from [`ladder`].
@@ -140,14 +141,15 @@ pub struct Port {
     pub ifindex: Word,
     /// Bits from [`wiring`].
     pub wiring: Word,
-    /// Why it is suspect, for the next agent.
+    /// Why the port is suspect. Only the next agent reads this.
     pub doubt: Word,
     /// Counts the rounds of [`PassiveWatch`] since the neighbour's last probe, from 1. It is 0 while the
     /// neighbour has sent none.
     pub silence: Word,
-    /// The silence that makes it suspect.
+    /// The port is suspect once `silence` is above this.
     pub patience: Word,
-    /// The next port of this interface, on a LAN: its number plus one, or 0.
+    /// The next port in the chain that [`State::port_of_ifindex`] starts: its number plus one, or
+    /// 0. On a LAN, that is the interface's next neighbour.
     pub next_on_lan: Word,
 }
 
@@ -163,8 +165,9 @@ impl Port {
 
 /// How the program watches the ports by itself while no agent does.
 ///
-/// Its clock is the neighbours' probes: it has somewhere else to send traffic only while another
-/// neighbour is heard. A BPF timer would stop with the agent wherever the maps' pins go with it.
+/// The neighbours' probes serve as its clock. That is enough, since traffic has somewhere else to
+/// go only while another neighbour is heard. A BPF timer would stop with the agent wherever the
+/// maps' pins vanish with it.
 #[repr(C)]
 pub struct PassiveWatch {
     /// The agent keeps this ahead of the monotonic clock, in nanoseconds.
@@ -181,13 +184,14 @@ pub struct PassiveWatch {
 pub struct Echo {
     pub nanoseconds_since_boot: u64,
     pub port: u32,
-    /// The probe's, or the state of a BFD session.
+    /// The number of the probe, or the state of a BFD session.
     pub number: u16,
     /// From [`echo_kind`].
     pub kind: u16,
 }
 
-/// Only the programs that protect the kernel's forwarding tell of more than echoes.
+/// What an [`Echo`] reports. The forwarding program reports only echoes, and the programs that
+/// protect the kernel's forwarding report the rest too.
 pub mod echo_kind {
     pub const ECHO: u16 = 0;
     pub const PING: u16 = 1;
@@ -214,8 +218,9 @@ pub mod wiring {
     pub const ACCELERATES_LABELS: u32 = 1 << 5;
     pub const ACCELERATES_IPV4: u32 = 1 << 6;
     pub const ACCELERATES_IPV6: u32 = 1 << 7;
-    /// The interface's `rp_filter` is on, and it is strict.
+    /// The interface's `rp_filter` is on.
     pub const FILTERS_SOURCES: u32 = 1 << 8;
+    /// Its `rp_filter` is strict.
     pub const FILTERS_STRICTLY: u32 = 1 << 9;
     /// Toward hosts: the kernel forwards none of this family that arrives here.
     pub const REFUSES_IPV4: u32 = 1 << 10;
@@ -247,58 +252,6 @@ pub mod liveness {
     pub const DELIVERS: u32 = CARRIER | ANSWERS | TRUSTED;
     /// A usable port with any other bits than these is suspect.
     pub const LIVE: u32 = USABLE | TRUSTED;
-}
-
-/// A label rule, or an entry of a port's failover table, in an open-addressed table.
-///
-/// The kernel inlines array lookups, and its hash map would cost more than the rest of a hop.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C, align(8))]
-pub struct Row {
-    /// A label, or a [`Row::failover_key`]; 0 in an empty row.
-    pub key: u32,
-    /// One of [`row`].
-    pub kind: u8,
-    /// How many next hops or alternatives it has.
-    pub count: u8,
-    /// An adjacency's backup tag plus one.
-    pub tag: u8,
-    /// The position of the alternative that every flow tries first, unless flows are spread.
-    pub first_choice: u8,
-    /// Where in `LISTS` its alternatives, or its binding, start. For a sole next hop, the one
-    /// alternative that every flow tries first, if there is such; else [`Row::NO_LIST`].
-    pub list: u32,
-    /// The sum of the alternatives' weights if flows are spread over several, or else 0.
-    pub total_weight: u32,
-    /// The number of the service that a service label belongs to. `tag` says which copy it marks.
-    pub service: u32,
-    pub ports: [u8; MAX_NEXT_HOPS],
-    /// The label that replaces the last one if a label rule's action fails, or 0.
-    pub fallback: u32,
-}
-
-pub mod row {
-    pub const CONTINUE: u8 = 1;
-    pub const POP: u8 = 2;
-    pub const ADJACENCY: u8 = 3;
-    pub const BINDING: u8 = 4;
-    pub const FAILOVER: u8 = 5;
-    pub const SERVICE: u8 = 6;
-}
-
-impl Row {
-    pub const NO_LIST: u32 = u32::MAX;
-
-    #[inline(always)]
-    pub const fn failover_key(port: u32, label: u32) -> u32 {
-        (port + 1) << 20 | label
-    }
-
-    /// Fibonacci hashing, which spreads a run of labels evenly over `1 << (32 - shift)` rows.
-    #[inline(always)]
-    pub const fn home(key: u32, shift: u32) -> u32 {
-        key.wrapping_mul(0x9e37_79b1) >> (shift & 31)
-    }
 }
 
 /// Labels to push: the value of `LISTS`, `PREFIXES` and `ADVICE`.

@@ -18,9 +18,9 @@ use crate::maps::{
     ANY_NEIGHBOUR, BLOCKS, BUCKETS, NO_PORT, STATE, count, count_drop, count_repair, find_port,
     first_in_chain, group, is_same_mac, port, redirect,
 };
+use crate::note::Note;
 use crate::policy::look_up;
 use crate::relabel::relabel;
-use crate::skb::note;
 use crate::support::{Frame, argument};
 use crate::tap::{measure_arrival, note_departure};
 
@@ -58,7 +58,7 @@ extern "C" fn choose_afresh(ctx: *mut xdp_md, id: u32, index: u32, needs: *const
         }
         (group.is_protected != 0).then_some(())?;
         let sender = find_port(frame.ifindex(), frame.at::<ETHERNET_LEN>(0)?.get::<u64, 6>());
-        let sender = if sender < NO_PORT { note::FROM + sender } else { 0 };
+        let sender = if sender < NO_PORT { Note::of_sender(sender) } else { Note::NONE };
         Some(stand_in(state, id, (index, primary), &Needs { sender, ..*needs }))
     };
     choose().unwrap_or(NO_HOP)
@@ -122,10 +122,11 @@ impl Arrival {
         if self.wiring & wiring::FILTERS_SOURCES == 0 {
             return Some(true);
         }
-        let way_back = cached(Key::of_group(group_of::<4>(source)))?;
+        let reverse_path = cached(Key::of_group(group_of::<4>(source)))?;
         Some(
             self.wiring & wiring::FILTERS_STRICTLY == 0
-                || hop_to(way_back.id, self.frame.ifindex(), ANY_NEIGHBOUR) < way_back.primaries,
+                || hop_to(reverse_path.id, self.frame.ifindex(), ANY_NEIGHBOUR)
+                    < reverse_path.primaries,
         )
     }
 
@@ -142,7 +143,7 @@ impl Arrival {
         let entry = cached(Key::of_label(top.label()))?;
         let (mut hash, pops) = (0, entry.primary.depth == 0);
         if entry.primaries > 1 || self.wiring & wiring::VETH != 0 || pops && top.is_bottom() {
-            // Below a second label, only tc looks.
+            // Only tc looks below a second label.
             top.is_bottom().then_some(())?;
             hash = match self.frame.at::<2>(BELOW)?.get::<u8, 0>() >> 4 {
                 4 => self.look_inside::<4>(entry),
@@ -178,10 +179,11 @@ impl Arrival {
 
     #[inline(always)]
     fn can_send<const IS_LABELLED: bool>(&self, hop: &NextHop, needs: &Needs) -> bool {
-        let exit = port(self.state, hop.port.into());
-        // The kernel may owe the sender a redirect for IP that leaves as it came.
-        (IS_LABELLED || exit.ifindex.get() != self.frame.ifindex())
-            && exit.wiring.get() & wiring::NO_REDIRECTS == 0
+        let port_out = port(self.state, hop.port.into());
+        // The kernel may owe the sender an ICMP redirect if an IP packet leaves by the interface
+        // that it came by.
+        (IS_LABELLED || port_out.ifindex.get() != self.frame.ifindex())
+            && port_out.wiring.get() & wiring::NO_REDIRECTS == 0
             && suits(self.state, hop, needs)
     }
 
@@ -216,16 +218,17 @@ impl Arrival {
         Some(hop)
     }
 
-    /// For a frame that has its new labels, if there is an EtherType.
+    /// Sends a frame that has its new labels. With no EtherType, the labels could not be changed,
+    /// and the frame is dropped.
     #[inline(always)]
     fn send(&self, hop: &NextHop, ether_type: Option<u16>) -> Option<u32> {
         let (Some(ether_type), Some(head)) = (ether_type, self.frame.at::<ETHERNET_LEN>(0)) else {
             count_drop(Drop::NotIp);
             return Some(XDP_DROP);
         };
-        let exit = port(self.state, hop.port.into());
-        head.set_ethernet(exit.peer_mac.get(), exit.own_mac.get(), ether_type);
-        note_departure(self.frame, exit);
+        let port_out = port(self.state, hop.port.into());
+        head.set_ethernet(port_out.peer_mac.get(), port_out.own_mac.get(), ether_type);
+        note_departure(self.frame, port_out);
         count(Event::Accelerated);
         Some(redirect(hop.port.into()))
     }

@@ -1,15 +1,15 @@
 //! Remembers a group's next hops until the next tick of the kernel's clock, 10 ms at most.
 //!
-//! The hash maps take longer than all the rest of a hop. So short a memory needs no agent to clear it.
+//! The hash maps take longer than all the rest of a hop. The entries expire so soon that no agent
+//! has to clear them.
 
-use aya_ebpf::helpers::generated::bpf_jiffies64;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use sidestep_dataplane_ebpf::protect::{NO_GROUP, NextHop, source};
 
 use crate::decide::{hop_at, is_live, sole_stand_in};
 use crate::maps::{SETTINGS, STATE, group, group_of_label, holds_lease};
-use crate::support::opaque;
+use crate::support::{kernel_tick, opaque};
 
 const CACHE_SLOTS: u32 = 4096;
 
@@ -35,7 +35,7 @@ impl Key {
         Self(Self::LABEL | (label * Self::POSITIONS))
     }
 
-    /// From the key of the first primary.
+    /// The key of another primary, given that of the first.
     #[inline(always)]
     pub(crate) fn at(self, position: u32) -> Self {
         Self(self.0 + position)
@@ -52,17 +52,11 @@ pub(crate) struct Cached {
     tick: u64,
     pub key: Key,
     pub id: u32,
-    /// How many the group has; 0 if the kernel is to forward.
+    /// How many primaries the group has, or 0 if the kernel is to forward.
     pub primaries: u32,
     pub primary: NextHop,
-    /// It has a weight if the primary has failed, and all its flows go here.
+    /// If this has a weight, the primary has failed and all its flows go here.
     pub stand_in: NextHop,
-}
-
-#[inline(always)]
-fn tick() -> u64 {
-    // SAFETY: the helper takes no arguments. The kernel turns it into a load.
-    unsafe { bpf_jiffies64() }
 }
 
 /// Returns how many primaries the group has.
@@ -79,13 +73,15 @@ extern "C" fn fill_cache(key: u32) -> u32 {
             0 => number,
             _ => group_of_label(number).unwrap_or(NO_GROUP),
         };
-        (slot.key, slot.tick, slot.primaries, slot.stand_in.weight) = (Key(key), tick(), 0, 0);
+        (slot.key, slot.tick, slot.primaries, slot.stand_in.weight) =
+            (Key(key), kernel_tick(), 0, 0);
         let group = group(slot.id).filter(|it| it.may_accelerate != 0 && holds_lease(settings))?;
         let primary = hop_at(group, position).filter(|_| position < group.primaries.into())?;
         (slot.primaries, slot.primary) = (group.primaries.into(), *primary);
         if !is_live(state, group, primary) && group.is_protected != 0 {
-            // BGP's next hops refuse some senders. XDP itself sends no IP back by its interface,
-            // which is all that an external peer asks.
+            // BGP's next hops refuse some senders, which the cache cannot tell apart. An external
+            // peer refuses only its own packets, and XDP never sends IP back by the interface that
+            // it came by.
             let strictest = if key & Key::LABEL == 0 { source::EXTERNAL_PEER } else { source::IGP };
             let stand_in = hop_at(group, sole_stand_in(slot.id, position));
             stand_in.filter(|it| it.source <= strictest).inspect(|it| slot.stand_in = **it);
@@ -100,7 +96,7 @@ pub(crate) fn cached(key: Key) -> Option<&'static Cached> {
     let slot = key.slot()?;
     // SAFETY: the value is this CPU's, and XDP runs to its end on one CPU.
     let read = || unsafe { &*slot };
-    if read().key != key || read().tick != tick() {
+    if read().key != key || read().tick != kernel_tick() {
         core::hint::cold_path();
         // The compiler must assume that the call reaches the slot.
         opaque(slot as u64);

@@ -6,7 +6,7 @@ use sidestep_dataplane_ebpf::router::{MAX_NEXT_HOPS, State, liveness};
 
 use crate::flow::mix;
 use crate::maps::{STATE, group, leads_to, port};
-use crate::skb::note;
+use crate::note::Note;
 use crate::support::{argument, opaque};
 
 /// Stands for none of a group's next hops.
@@ -16,18 +16,20 @@ pub(crate) const NO_HOP: u32 = MAX_GROUP_HOPS as u32;
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub(crate) struct Needs {
-    /// Of the packet below the labels that are replaced; of one segment, if it is still to be cut up.
+    /// The length of the packet below the labels that are replaced. If the packet is still to be
+    /// cut up, this is the length of one segment.
     pub length: u32,
     /// Whether labels stay below those.
     pub has_more_labels: u32,
     pub hash: u32,
-    /// A note that says where it has come from, or 0.
-    pub sender: u32,
+    /// Where the packet has come from, if that has been noted.
+    pub sender: Note,
 }
 
 #[inline(always)]
 pub(crate) fn hop_at(group: &Group, index: u32) -> Option<&NextHop> {
-    // In 64 bits, since Linux 6.1 does not carry the bounds of a register's low half over.
+    // The check is in 64 bits, since Linux 6.1 does not carry over the bounds of a register's low
+    // half.
     let index = opaque(index.into());
     if index >= u64::from(NO_HOP) {
         return None;
@@ -79,7 +81,7 @@ pub(crate) extern "C" fn live_primaries(id: u32) -> u32 {
         if index >= usize::from(group.primaries) {
             break;
         }
-        // Without a branch, of which the verifier would follow every combination.
+        // This has no branch, since the verifier would follow every combination of branches.
         let is_zero = |value: u32| opaque(u64::from(value).wrapping_sub(1)) >> 63;
         let differs = liveness_for(state, group, hop.port) ^ liveness::LIVE;
         live |= (is_zero(differs) & !is_zero(hop.weight.into())) << index;
@@ -103,20 +105,22 @@ pub(crate) extern "C" fn hop_to(id: u32, ifindex: u32, mac: u64) -> u32 {
     NO_HOP
 }
 
-/// Whether a packet would go back to a router that has just sent it to us for want of a way out.
+/// Whether a packet with this [`Note`] would go back to a router that has just sent it to us
+/// because that router has no path.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub(crate) extern "C" fn goes_back(id: u32, index: u32, sender: u32) -> u32 {
+pub(crate) extern "C" fn goes_back(id: u32, index: u32, note: u32) -> u32 {
     let (Some(state), Some(group)) = (STATE.get(0), group(id)) else { return 0 };
     let Some(hop) = hop_at(group, index) else { return 0 };
-    if sender == note::REPAIRED {
+    let note = Note(note);
+    if note == Note::REPAIRED {
         return (hop.source == source::OTHER_EXIT).into();
     }
-    if sender < note::FROM || hop.source < source::EXTERNAL_PEER {
+    if !note.names_sender() || hop.source < source::EXTERNAL_PEER {
         return 0;
     }
     // One neighbour may have a port for each of its addresses.
-    let sender = port(state, sender - note::FROM);
+    let sender = port(state, note.sender());
     let (ifindex, mac) = (sender.ifindex.get(), sender.peer_mac.get());
     let is_sender = |number: u8| leads_to(port(state, number.into()), ifindex, mac);
     if hop.source == source::EXTERNAL_PEER {
@@ -169,7 +173,7 @@ pub(crate) extern "C" fn sole_stand_in(id: u32, failed: u32) -> u32 {
     first
 }
 
-/// Draws one by weight, from those of the first rank that has any that fit.
+/// Draws a stand-in by weight, from the first rank that has any that fit.
 ///
 /// Each in turn takes the flow with the chance of its share of the weights so far, which needs no
 /// second pass.
@@ -197,7 +201,7 @@ extern "C" fn choose(before: u32, index: u32, weight: u32, total: u32, hash: u32
     if (chance * u64::from(total)) >> 32 < weight.into() { index } else { before }
 }
 
-/// 0 if it does not fit.
+/// The weight of the next hop at `index`, or 0 if it cannot stand in for the one at `failed`.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn fitting_weight(
@@ -216,7 +220,7 @@ extern "C" fn fitting_weight(
     let is_for_it = hop.stands_in_for >> (failed % 32) & 1 != 0;
     let is_open = is_live(state, group, hop) || takes_suspects != 0 && !is_dead(state, hop.port);
     let fits = is_for_it && is_open && suits(state, hop, needs);
-    if fits && (needs.sender == 0 || goes_back(id, index, needs.sender) == 0) {
+    if fits && (needs.sender == Note::NONE || goes_back(id, index, needs.sender.0) == 0) {
         hop.weight.into()
     } else {
         0

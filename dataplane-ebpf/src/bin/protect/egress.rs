@@ -13,10 +13,12 @@ use crate::maps::{
     ANY_NEIGHBOUR, NO_PORT, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     has_failure, holds_lease, is_own, is_same_mac, leads_to, port,
 };
+use crate::note::Note;
+use crate::packet::Packet;
 use crate::policy::group_of_packet;
 use crate::probes::{hear_sent, is_news_in_tunnel, is_news_on_ethernet, note_if_lsp};
 use crate::relay::{Order, Origin, dispatch};
-use crate::skb::{NEXT, Packet, SHOT, Skb, note};
+use crate::skb::{NEXT, SHOT, Skb};
 use crate::support::opaque;
 
 const ETHERNET: u32 = ETHERNET_LEN as u32;
@@ -45,17 +47,17 @@ pub(crate) fn send_into_tunnel(skb: Skb) -> Option<i32> {
 }
 
 #[inline(always)]
-fn look_if_needed(skb: Skb, note: u32, link_header: u32) -> Option<i32> {
+fn look_if_needed(skb: Skb, note: Note, link_header: u32) -> Option<i32> {
     let (state, settings) = (STATE.get(0)?, SETTINGS.get(0)?);
     let has_work = has_failure(state, settings) || settings.carries_routes.get() != 0;
-    (has_work && note != note::DECIDED).then(|| look_closer(skb.0, note, link_header))
+    (has_work && note != Note::DECIDED).then(|| look_closer(skb.0, note.0, link_header))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn look_closer(ctx: *mut __sk_buff, note: u32, link_header: u32) -> i32 {
     let mut packet = Packet::default();
-    let leaving = Leaving::find(Skb(ctx), &mut packet, note, link_header);
+    let leaving = Leaving::find(Skb(ctx), &mut packet, Note(note), link_header);
     leaving.and_then(|it| it.steer()).unwrap_or(NEXT)
 }
 
@@ -106,13 +108,13 @@ struct Leaving<'a> {
     id: u32,
     group: &'static Group,
     came_labelled: bool,
-    sender: u32,
+    sender: Note,
     holds_lease: bool,
 }
 
 impl<'a> Leaving<'a> {
     #[inline(always)]
-    fn find(skb: Skb, packet: &'a mut Packet, note: u32, link_header: u32) -> Option<Self> {
+    fn find(skb: Skb, packet: &'a mut Packet, note: Note, link_header: u32) -> Option<Self> {
         let (state, mut neighbour) = (STATE.get(0)?, ANY_NEIGHBOUR);
         if link_header != 0 {
             let [destination, source] = skb.macs()?;
@@ -124,9 +126,9 @@ impl<'a> Leaving<'a> {
             neighbour = is_from_port.then_some(destination)?;
         }
         packet.read(skb, link_header)?;
-        let came_labelled = note != 0 && note < note::FROM;
-        let id = if came_labelled { note & !note::OURS } else { group_of_packet(packet) };
-        let sender = if came_labelled { 0 } else { note };
+        let came_labelled = note.names_group();
+        let id = if came_labelled { note.group() } else { group_of_packet(packet) };
+        let sender = if came_labelled { Note::NONE } else { note };
         let (group, holds_lease) = (group(id)?, holds_lease(SETTINGS.get(0)?));
         Some(Self {
             skb,
@@ -198,12 +200,12 @@ impl<'a> Leaving<'a> {
         (self.group.is_carried != 0).then(|| self.leave_by(index, 0))?
     }
 
-    /// Outside an IGP, another uplink is no use to a packet that was meant for this one alone.
-    /// Masquerade has given it this one's address, or its socket is bound here.
+    /// Outside an IGP, a packet that was meant for this uplink alone cannot leave by another. That
+    /// is so if masquerade has given it this uplink's address, or if its socket is bound here.
     #[inline(always)]
     fn can_leave_by(&self, index: u32) -> Option<bool> {
-        let (ifindex, exit) = (self.skb.ifindex(), hop_at(self.group, index)?.port.into());
-        if self.group.follows_igp != 0 || port(self.state, exit).ifindex.get() == ifindex {
+        let (ifindex, port_out) = (self.skb.ifindex(), hop_at(self.group, index)?.port.into());
+        if self.group.follows_igp != 0 || port(self.state, port_out).ifindex.get() == ifindex {
             return Some(true);
         }
         Some(match self.packet.ifindex {
@@ -212,15 +214,16 @@ impl<'a> Leaving<'a> {
         })
     }
 
-    /// For a packet that the kernel itself sends to a backup's neighbour: by the standby route, or
-    /// by the IGP's new one. That neighbour may not have converged, so it needs the repair's labels.
+    /// Labels a packet that the kernel itself sends to a backup's neighbour, by the standby route
+    /// or by the IGP's new one. That neighbour may not have converged, so it needs the repair's
+    /// labels.
     #[inline(always)]
     fn label_for_backup(&self, index: u32) -> Option<i32> {
         let (backup, depth) = (hop_at(self.group, index)?, self.packet.depth);
         let is_direct = depth == 1 && self.skb.label(0)?.label() == backup.direct_label;
         (!self.came_labelled && (depth == 0 || is_direct)).then_some(())?;
         (live_primaries(self.id) == 0).then_some(())?;
-        if goes_back(self.id, index, self.sender) != 0 {
+        if goes_back(self.id, index, self.sender.0) != 0 {
             count_drop(Drop::NoPath);
             return Some(SHOT);
         }

@@ -12,11 +12,13 @@ use crate::maps::{
     ANY_NEIGHBOUR, NO_PORT, SETTINGS, STATE, count_drop, count_repair, find_port, group,
     group_of_label, has_failure, holds_lease, port,
 };
+use crate::note::Note;
+use crate::packet::Packet;
 use crate::probes::{
     PROBE_LEN, hear_arp, hear_received, is_news_in_tunnel, is_news_on_ethernet, note_if_lsp,
 };
 use crate::relay::{Order, Origin, dispatch};
-use crate::skb::{NEXT, Packet, SHOT, Skb, note};
+use crate::skb::{NEXT, SHOT, Skb};
 
 #[inline(always)]
 pub(crate) fn receive(skb: Skb) -> Option<i32> {
@@ -46,7 +48,7 @@ pub(crate) fn receive_from_tunnel(skb: Skb) -> Option<i32> {
     if is_news_in_tunnel(skb) { Some(hear_and_note(skb, 0)) } else { note_sender_if_needed(skb, 0) }
 }
 
-/// What looks like a probe at first sight may be any packet.
+/// A packet that looks like a probe at first sight may be data, whose sender must still be noted.
 #[inline(always)]
 fn hear_and_note(skb: Skb, link_header: u32) -> i32 {
     match hear_received(skb.0, link_header) {
@@ -69,7 +71,7 @@ extern "C" fn note_sender(ctx: *mut __sk_buff, link_header: u32) -> i32 {
     let mac = if link_header == 0 { Some(ANY_NEIGHBOUR) } else { skb.macs().map(|macs| macs[1]) };
     let number = mac.map_or(NO_PORT, |mac| find_port(skb.ifindex(), mac));
     if number < NO_PORT {
-        skb.set_note(note::FROM + number);
+        skb.set_note(Note::of_sender(number));
     }
     NEXT
 }
@@ -98,7 +100,7 @@ fn switch(skb: Skb) -> Option<i32> {
     (from != NO_PORT).then_some(())?;
     let is_ours_alone = settings.carries_labels.get() != 0;
     if settings.notes_senders.get() != 0 && is_marked_as_repaired(skb) == Some(true) {
-        skb.set_note(note::REPAIRED);
+        skb.set_note(Note::REPAIRED);
     }
     let pop = |labels| Some(dispatch(skb.0, Order::new(Origin::Delivery, 0, 0, labels, from).0));
     let id = match top.label() {
@@ -114,7 +116,7 @@ fn switch(skb: Skb) -> Option<i32> {
         (group.is_protected != 0 && top.ttl() > 1 && holds_lease(settings)).then_some(())?;
         // While the kernel has a next hop left it chooses one, and the egress mends a bad choice.
         if live_primaries(id) != 0 || port(state, from).wiring.get() & wiring::TAKES_LABELS == 0 {
-            skb.set_note(if id < note::FROM - note::OURS { note::OURS | id } else { 0 });
+            skb.set_note(Note::of_group(id));
             return None;
         }
     }
@@ -125,7 +127,7 @@ fn switch(skb: Skb) -> Option<i32> {
         length: packet.length.wrapping_sub(LABEL_LEN as u32),
         has_more_labels: packet.depth - 1,
         hash: packet.hash(state.slots[0].sid.get()),
-        sender: 0,
+        sender: Note::NONE,
     };
     // Without its labels, the kernel answers it with an ICMP error, or fragments it.
     let refuse = |reason| {
@@ -138,7 +140,7 @@ fn switch(skb: Skb) -> Option<i32> {
     if top.ttl() <= 1 {
         return refuse(Drop::TtlExpired);
     }
-    let leave_by = |index| Some(dispatch(skb.0, Order::new(Origin::Wire, id, index, 1, 0).0));
+    let leave_by = |index| Some(dispatch(skb.0, Order::new(Origin::Neighbour, id, index, 1, 0).0));
     let index = primary_for(group, needs.hash);
     let primary = hop_at(group, index)?;
     if !is_live(state, group, primary) && group.is_protected != 0 {

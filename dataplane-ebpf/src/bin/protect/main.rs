@@ -16,6 +16,8 @@ mod decide;
 mod egress;
 mod ingress;
 mod maps;
+mod note;
+mod packet;
 mod policy;
 mod probes;
 mod relabel;

@@ -7,11 +7,33 @@ use sidestep_dataplane_ebpf::protect::{
 use sidestep_dataplane_ebpf::router::Address;
 
 use crate::maps::{ROUTES, RULES, SETTINGS, table_of_vrf};
-use crate::skb::Packet;
+use crate::packet::Packet;
 use crate::support::argument;
 
-/// Added to the position of the next rule to try. No group's id is so large.
-const GO_ON: u32 = 1 << 31;
+/// What a rule makes of a packet: the group of its route, or the position of the next rule to try.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct RuleOutcome(u32);
+
+impl RuleOutcome {
+    /// This is added to a rule's position. No group's id is so large.
+    const GO_ON: u32 = 1 << 31;
+
+    #[inline(always)]
+    fn go_on_at(position: u32) -> Self {
+        Self(Self::GO_ON + position)
+    }
+
+    #[inline(always)]
+    fn is_group(self) -> bool {
+        self.0 < Self::GO_ON
+    }
+
+    #[inline(always)]
+    fn next_position(self) -> u32 {
+        self.0 - Self::GO_ON
+    }
+}
 
 #[inline(always)]
 pub(crate) fn look_up(table: u32, family: u32, address: Address) -> Option<&'static RouteEntry> {
@@ -38,33 +60,33 @@ extern "C" fn find_group(packet: *const Packet) -> u32 {
         let route = look_up(MAIN_TABLE, packet.family, packet.destination);
         return route.map_or(NO_GROUP, |route| route.group);
     }
-    let mut outcome = GO_ON;
+    let mut outcome = RuleOutcome::go_on_at(0);
     for _ in 0..MAX_POLICY_RULES {
-        if outcome - GO_ON >= count {
+        if outcome.next_position() >= count {
             break;
         }
-        outcome = try_rule(outcome - GO_ON, packet);
-        if outcome < GO_ON {
-            return outcome;
+        outcome = RuleOutcome(try_rule(outcome.next_position(), packet));
+        if outcome.is_group() {
+            return outcome.0;
         }
     }
     NO_GROUP
 }
 
-/// A group, or where to go on.
+/// Returns a [`RuleOutcome`].
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn try_rule(position: u32, packet: *const Packet) -> u32 {
     // SAFETY: every caller passes a reference.
     let packet = unsafe { argument(packet) };
     let (Some(rule), Some(packet)) = (RULES.get(position), packet) else { return NO_GROUP };
-    let next = GO_ON + position + 1;
+    let next = RuleOutcome::go_on_at(position + 1).0;
     if rule.family != packet.family || selects(rule, packet) == (rule.is_inverted != 0) {
         return next;
     }
     let table = match (rule.table, rule.skip_to) {
         (0, 0) => return NO_GROUP,
-        (0, later) => return GO_ON + later,
+        (0, later) => return RuleOutcome::go_on_at(later).0,
         (TABLE_OF_VRF, _) => table_of_vrf(packet.vrf_member),
         (table, _) => Some(table),
     };

@@ -18,7 +18,7 @@ const ETHERNET: u32 = ETHERNET_LEN as u32;
 /// Ethernet, IPv4 without options, UDP and BFD.
 pub(crate) const PROBE_LEN: u32 = ETHERNET + 20 + 8 + 24;
 
-/// False for nearly all data, without a call.
+/// Whether the packet may be a probe, BFD or OSPF. It rules out nearly all data without a call.
 #[inline(always)]
 pub(crate) fn is_news_on_ethernet(skb: Skb) -> bool {
     match skb.ether_type() {
@@ -222,7 +222,8 @@ pub(crate) extern "C" fn hear_arp(ctx: *mut __sk_buff) -> i32 {
     opaque(NEXT as u64) as i32
 }
 
-/// Tells of it for each port that has this address. The MAC address may be new, or a virtual one.
+/// Reports an ARP reply or an advertisement for each port whose neighbour has this address. The MAC
+/// address is ignored, since it may be new or virtual.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn note_address_reply(ifindex: u32, folded_address: u32) -> u32 {

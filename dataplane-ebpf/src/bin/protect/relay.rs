@@ -16,8 +16,8 @@ use crate::support::Frame;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Origin {
     Kernel = 1,
-    Wire = 2,
-    /// It is from the wire too, and the kernel gets it once its labels are off.
+    Neighbour = 2,
+    /// It is from a neighbour too, and the kernel gets it once its labels are off.
     Delivery = 3,
 }
 
@@ -82,9 +82,9 @@ pub(crate) fn change_labels(frame: Frame) -> Option<u32> {
     let head = frame.at::<ETHERNET_LEN>(0)?;
     if head.be16::<12>() == MESSAGES {
         // The agent tries whether a port takes redirects.
-        let exit = head.get::<u8, 1>().into();
+        let port_out = head.get::<u8, 1>().into();
         frame.move_head(ETHERNET_LEN as i32).then_some(())?;
-        return Some(redirect(exit));
+        return Some(redirect(port_out));
     }
     let order = Order(head.get::<_, 0>());
     let (labels, depth) = if order.is_from(Origin::Delivery) {
@@ -99,7 +99,7 @@ pub(crate) fn change_labels(frame: Frame) -> Option<u32> {
         (Some(&hop.labels), hop.depth.into())
     };
     count(Event::Relayed);
-    let hops = order.is_from(Origin::Wire).into();
+    let hops = order.is_from(Origin::Neighbour).into();
     let Some(ether_type) = relabel(frame, order.replaced(), labels, depth, hops) else {
         count_drop(Drop::NotIp);
         return Some(XDP_DROP);

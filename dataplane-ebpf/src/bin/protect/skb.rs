@@ -4,28 +4,18 @@ use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
 use aya_ebpf::helpers::generated::{
-    bpf_get_socket_uid, bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_store_bytes,
+    bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
-use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, FRAGMENT, LABEL_LEN, MPLS, TCP, UDP};
-use sidestep_dataplane_ebpf::router::{Address, MAX_DEPTH, Port};
+use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN};
+use sidestep_dataplane_ebpf::router::Port;
+
+use crate::note::Note;
 
 /// Leaves the packet to the next filter, or to the kernel. It is the same under tcx.
 pub(crate) const NEXT: i32 = -1;
 pub(crate) const SHOT: i32 = 2;
 /// Frees the packet, and counts no drop.
 pub(crate) const STOLEN: i32 = 4;
-
-/// What one of our programs tells the next in `tc_index`, which firewalls and rules cannot see.
-pub(crate) mod note {
-    pub(crate) const OURS: u32 = 0x8000;
-    /// With a port's number added: the packet has come from that neighbour. A lower note is the
-    /// group of its incoming label.
-    pub(crate) const FROM: u32 = 0xfe00;
-    /// Its labels showed that another exit router had repaired it.
-    pub(crate) const REPAIRED: u32 = 0xff00;
-    /// The packet's way has been chosen.
-    pub(crate) const DECIDED: u32 = 0xffff;
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Skb(pub *mut __sk_buff);
@@ -49,7 +39,8 @@ impl Skb {
         u16::from_be(self.protocol() as u16)
     }
 
-    /// Frames for a VLAN or a macvlan on the interface pass its programs too.
+    /// Whether the frame is addressed to the interface itself. Frames for a VLAN or a macvlan on it
+    /// pass its programs too.
     #[inline(always)]
     pub(crate) fn is_for_router(self) -> bool {
         const PACKET_HOST: u32 = 0;
@@ -77,19 +68,19 @@ impl Skb {
     }
 
     #[inline(always)]
-    pub(crate) fn set_note(self, note: u32) {
+    pub(crate) fn set_note(self, note: Note) {
         // SAFETY: the kernel passes a valid context, in which a tc program may write this.
-        unsafe { (&raw mut (*self.0).tc_index).write_volatile(note) }
+        unsafe { (&raw mut (*self.0).tc_index).write_volatile(note.0) }
     }
 
-    /// Our note, or 0. It is removed, since a veth would carry it to another router.
+    /// Returns our note, if there is one, and removes it. A veth would carry it to another router.
     #[inline(always)]
-    pub(crate) fn take_note(self) -> u32 {
-        let note = self.tc_index();
-        if note & note::OURS == 0 {
-            return 0;
+    pub(crate) fn take_note(self) -> Note {
+        let note = Note(self.tc_index());
+        if !note.is_ours() {
+            return Note::NONE;
         }
-        self.set_note(0);
+        self.set_note(Note::NONE);
         note
     }
 
@@ -151,7 +142,7 @@ impl Skb {
     #[inline(always)]
     pub(crate) fn leave_by(self, port: &Port) -> Option<i32> {
         self.set_macs(port.peer_mac.get(), port.own_mac.get())?;
-        self.set_note(note::DECIDED);
+        self.set_note(Note::DECIDED);
         Some(self.redirect(port.ifindex.get()))
     }
 
@@ -162,107 +153,4 @@ impl Skb {
         // SAFETY: the helper takes only integers.
         Some(unsafe { bpf_redirect(port.ifindex.get(), BPF_F_INGRESS.into()) as i32 })
     }
-}
-
-/// What routing rules and the choice of a next hop depend on.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub(crate) struct Packet {
-    pub source: Address,
-    pub destination: Address,
-    /// 4 or 6; 0 if what the labels carry is not IP.
-    pub family: u32,
-    pub protocol: u32,
-    pub traffic_class: u32,
-    pub source_port: u32,
-    pub destination_port: u32,
-    /// How many labels it has.
-    pub depth: u32,
-    /// Without its Ethernet header; of one segment, if it is still to be cut up.
-    pub length: u32,
-    /// The interface that it came by, or 0 for the router's own.
-    pub ifindex: u32,
-    pub mark: u32,
-    pub user: u32,
-    /// The interface whose VRF it is routed in, if that has one.
-    pub vrf_member: u32,
-}
-
-impl Packet {
-    /// `link_header` is the length of its Ethernet header, or 0.
-    #[inline(always)]
-    pub(crate) fn read(&mut self, skb: Skb, link_header: u32) -> Option<()> {
-        self.depth = if skb.ether_type() == MPLS { count_labels(skb.0) } else { 0 };
-        (self.depth <= MAX_DEPTH as u32).then_some(())?;
-        read_ip(skb.0, self, link_header);
-        Some(())
-    }
-
-    #[inline(always)]
-    pub(crate) fn hash(&self, salt: u32) -> u32 {
-        let fold = |[a, b, c, d]: Address| a ^ b ^ c ^ d;
-        let ports = self.source_port << 16 | self.destination_port;
-        [fold(self.source), fold(self.destination), ports, 0]
-            .into_iter()
-            .fold(salt, crate::flow::mix)
-    }
-}
-
-/// More than [`MAX_DEPTH`] if the stack has no end.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn count_labels(ctx: *mut __sk_buff) -> u32 {
-    for index in 0..MAX_DEPTH as u32 {
-        match Skb(ctx).label(index) {
-            Some(entry) if entry.is_bottom() => return index + 1,
-            Some(_) => {}
-            None => break,
-        }
-    }
-    u32::MAX
-}
-
-/// Fills in what lies below the labels, as far as it can be read.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn read_ip(ctx: *mut __sk_buff, packet: *mut Packet, link_header: u32) -> u32 {
-    // SAFETY: the caller passes its own reference. The verifier takes that as possibly null.
-    let packet = unsafe { (crate::support::opaque(packet as u64) as *mut Packet).as_mut() };
-    let (skb, Some(packet)) = (Skb(ctx), packet) else { return 0 };
-    (packet.ifindex, packet.mark) = (skb.ingress_ifindex(), skb.mark());
-    packet.vrf_member = if packet.ifindex == 0 { skb.ifindex() } else { packet.ifindex };
-    packet.length = skb.len().wrapping_sub(link_header);
-    // SAFETY: the context is valid. The kernel routes what it forwards as root.
-    packet.user = if packet.ifindex == 0 { unsafe { bpf_get_socket_uid(ctx) } } else { 0 };
-    let start = link_header + LABEL_LEN as u32 * packet.depth;
-    let Some(words) = skb.read::<[u32; 5]>(start) else { return 0 };
-    let [first, second, third] = [words[0], words[1], words[2]].map(u32::from_be);
-    let header_length = match first >> 28 {
-        4 => {
-            let is_fragment = second & 0x3fff != 0;
-            packet.protocol = if is_fragment { FRAGMENT.into() } else { third >> 16 & 0xff };
-            (packet.source[0], packet.destination[0]) = (words[3], words[4]);
-            packet.traffic_class = first >> 16 & 0xff;
-            4 * (first >> 24 & 15)
-        }
-        6 => {
-            let Some([source, destination]) = skb.read::<[Address; 2]>(start + 8) else { return 0 };
-            (packet.source, packet.destination) = (source, destination);
-            (packet.protocol, packet.traffic_class) = (second >> 8 & 0xff, first >> 20 & 0xff);
-            40
-        }
-        _ => return 0,
-    };
-    packet.family = first >> 28;
-    let payload = start + header_length;
-    if let TCP | UDP = packet.protocol as u8 {
-        let ports = skb.read(payload).map_or(0, u32::from_be);
-        (packet.source_port, packet.destination_port) = (ports >> 16, ports & 0xffff);
-    }
-    if skb.gso_size() != 0 {
-        let of_tcp = || skb.read::<u8>(payload + 12).map_or(0, |byte| 4 * u32::from(byte >> 4));
-        let transport = if packet.protocol == TCP.into() { of_tcp() } else { 8 };
-        packet.length = payload - link_header + transport + skb.gso_size();
-    }
-    1
 }

@@ -8,8 +8,9 @@ use aya_ebpf::helpers::generated::bpf_csum_diff;
 use sidestep_dataplane_ebpf::router::{Event, MAX_FRAME, wiring};
 
 use crate::flow::Checksum;
+use crate::job::Job;
 use crate::support::Frame;
-use crate::work::{Job, NO_PORT};
+use crate::work::NO_PORT;
 
 const CHUNK: usize = 128;
 
@@ -24,48 +25,42 @@ fn fold(sum: u64) -> u16 {
 /// Returns 1 if the checksum is now finished.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn finish_checksum(ctx: *mut xdp_md) -> u32 {
+extern "C" fn finish_checksum_global(ctx: *mut xdp_md) -> u32 {
     let Some(mut job) = Job::new(ctx).filter(|job| job.work.flow.is_ip()) else { return 0 };
     match job.work.flow.checksum(job.frame, job.work.flow.payload_offset(job.work.ip_offset())) {
         Checksum::Finished => 1,
-        Checksum::Unfinished => job.sum_payload().is_some().into(),
+        Checksum::Unfinished => sum_payload(&mut job).is_some().into(),
         Checksum::Unknown => 0,
     }
 }
 
-impl Job {
-    /// False for a packet that only the kernel can be sure of.
-    #[inline(always)]
-    pub(crate) fn finish_checksum(&mut self) -> bool {
-        let is_from_veth = self.port(self.work.port_in).wiring.get() & wiring::VETH != 0;
-        self.work.port_in == NO_PORT || !is_from_veth || self.call(|ctx| finish_checksum(ctx)) == 1
-    }
+/// Returns false for a packet whose checksum only the kernel can be sure of.
+#[inline(always)]
+pub(crate) fn finish_checksum(job: &mut Job) -> bool {
+    let is_from_veth = job.port(job.work.port_in).wiring.get() & wiring::VETH != 0;
+    job.work.port_in == NO_PORT || !is_from_veth || job.call(|ctx| finish_checksum_global(ctx)) == 1
+}
 
-    #[inline(always)]
-    fn sum_payload(&mut self) -> Option<()> {
-        let flow = &self.work.flow;
-        let (start, length) = (flow.header_length, flow.length - flow.header_length);
-        let mut sum = 0;
-        for done in (0..MAX_FRAME as u32).step_by(CHUNK) {
-            if done >= length {
-                break;
-            }
-            sum = sum_chunk(
-                self.frame.0,
-                self.work.ip_offset() as u32 + start + done,
-                length - done,
-                sum,
-            );
+#[inline(always)]
+fn sum_payload(job: &mut Job) -> Option<()> {
+    let flow = &job.work.flow;
+    let (start, length) = (flow.header_length, flow.length - flow.header_length);
+    let mut sum = 0;
+    for done in (0..MAX_FRAME as u32).step_by(CHUNK) {
+        if done >= length {
+            break;
         }
-        // RFC 768: a checksum of zero is sent as all ones.
-        let checksum = !fold(sum.into());
-        self.work
-            .flow
-            .checksum_field(self.frame, flow.payload_offset(self.work.ip_offset()))?
-            .set::<u16, 0>(if checksum == 0 { 0xffff } else { checksum });
-        self.count(Event::ChecksumFinished);
-        Some(())
+        sum =
+            sum_chunk(job.frame.0, job.work.ip_offset() as u32 + start + done, length - done, sum);
     }
+    // RFC 768: a checksum of zero is sent as all ones.
+    let checksum = !fold(sum.into());
+    job.work
+        .flow
+        .checksum_field(job.frame, flow.payload_offset(job.work.ip_offset()))?
+        .set::<u16, 0>(if checksum == 0 { 0xffff } else { checksum });
+    job.count(Event::ChecksumFinished);
+    Some(())
 }
 
 /// Adds up to [`CHUNK`] bytes of the frame to `sum`.

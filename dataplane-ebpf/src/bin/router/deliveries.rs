@@ -1,13 +1,14 @@
-//! Remembers the kernel's way to a host until the next tick of its clock, 10 ms at most.
+//! Remembers the kernel's route to a host until the next tick of its clock, 10 ms at most.
 //!
-//! Asking takes longer than all the rest of a hop. So short a memory needs no agent to clear it.
+//! A lookup in the kernel takes longer than all the rest of a hop. The entries expire so soon that
+//! no agent has to clear them.
 
-use aya_ebpf::helpers::generated::bpf_jiffies64;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 
 use crate::flow::{Flow, Halves};
 use crate::maps::this_cpu;
+use crate::support::kernel_tick;
 
 const DELIVERY_SLOTS: u32 = 1024;
 
@@ -18,15 +19,16 @@ static DELIVERIES: PerCpuArray<Delivery> = PerCpuArray::with_max_entries(DELIVER
 pub(crate) struct Delivery {
     destination: Halves,
     tick: u64,
-    /// The destination's, then the source's.
+    /// The destination's MAC address, then the source's.
     pub macs: [u64; 2],
-    /// A route with gateways may share sources among them, so the source's fold counts too.
+    /// The XOR of the source's words. It must match if the route has a gateway, since the kernel
+    /// may spread sources over several.
     source: u32,
     source_mask: u32,
     /// The longest packet that is known to fit.
     longest: u16,
     family: u16,
-    pub exit: u32,
+    pub port_out: u32,
 }
 
 #[inline(always)]
@@ -35,15 +37,9 @@ fn slot_of(flow: &Flow) -> Option<&'static mut Delivery> {
     this_cpu(&DELIVERIES, hash >> (32 - DELIVERY_SLOTS.ilog2()))
 }
 
-#[inline(always)]
-pub(crate) fn kernel_tick() -> u64 {
-    // SAFETY: the helper takes no arguments. The kernel turns it into a load.
-    unsafe { bpf_jiffies64() }
-}
-
 impl Delivery {
     #[inline(always)]
-    pub(crate) fn remember(flow: &Flow, has_gateway: bool, exit: u32, macs: [u64; 2]) {
+    pub(crate) fn remember(flow: &Flow, has_gateway: bool, port_out: u32, macs: [u64; 2]) {
         let Some(slot) = slot_of(flow) else { return };
         *slot = Self {
             destination: flow.destination,
@@ -53,7 +49,7 @@ impl Delivery {
             source_mask: if has_gateway { u32::MAX } else { 0 },
             longest: flow.length as u16,
             family: flow.family as u16,
-            exit,
+            port_out,
         };
     }
 

@@ -4,26 +4,24 @@
 //! 32. One atomic exchange tests and sets a bit, so copies may arrive on two CPUs at once. There is
 //! no window to keep up with, so the numbers may wrap or jump.
 
-use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::frame::CONTROL_WORD_LEN;
 use sidestep_dataplane_ebpf::router::{
-    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, MAX_SERVICES, Row, SEQUENCE_MASK, Service,
+    Drop, Event, HISTORY_WORDS, LONGEST_SKEW, LabelEntry, MAX_SERVICES, SEQUENCE_MASK, Service,
     ServiceCounters, State, ticks,
 };
 
 use crate::atomic::compare_exchange;
-use crate::deliveries::kernel_tick;
+use crate::job::Job;
 use crate::maps::{HISTORY, SERVICE_COUNTS, this_cpu};
-use crate::rules::Next;
-use crate::support::opaque;
-use crate::work::Job;
+use crate::support::{kernel_tick, opaque};
+use crate::verdict::{Next, Verdict};
 
 /// An exchange fails only if another CPU has set one of the word's bits, or its tag.
 const MOST_TRIES: usize = 34;
 
-/// `None` for a service that the maps have no room for.
+/// Returns `None` for a service that the maps have no room for.
 #[inline(always)]
 fn is_first_copy(state: &State, service: u32, copy: u32, number: u32) -> Option<bool> {
     let shared = &state.services[opaque(service.into()) as usize % MAX_SERVICES];
@@ -31,7 +29,7 @@ fn is_first_copy(state: &State, service: u32, copy: u32, number: u32) -> Option<
     let now = coarse_time(counters);
     let copy = opaque(copy.into()) as usize & 1;
     let other = &shared.missed_since[copy ^ 1];
-    // Before the exchange, so that the other copy cannot clear it too early.
+    // This comes before the exchange, so that the other copy cannot clear it too early.
     if other.get() == 0 {
         other.set(now);
     }
@@ -48,7 +46,8 @@ fn is_first_copy(state: &State, service: u32, copy: u32, number: u32) -> Option<
     Some(is_first)
 }
 
-/// In [`ticks`]. The kernel's coarse clock moves only with its own tick, which is cheaper to read.
+/// The time in [`ticks`]. The kernel's coarse clock moves only with its own tick, which is cheaper
+/// to read.
 #[inline(always)]
 fn coarse_time(memory: &mut ServiceCounters) -> u32 {
     let tick = kernel_tick() as u32;
@@ -94,39 +93,35 @@ extern "C" fn mark_after_a_race(place: u32, tag: u32, bit: u32) -> u32 {
     (0..MOST_TRIES).find_map(|_| try_to_mark(word, tag, bit)).unwrap_or(true).into()
 }
 
-impl<W> Job<W> {
-    /// The sequence number in the control word at this offset, if that is one.
-    #[inline(always)]
-    pub(crate) fn sequence_number(&self, offset: usize) -> Option<u32> {
-        let word = u32::from_be(self.frame.at::<CONTROL_WORD_LEN>(offset)?.get::<_, 0>());
-        (word <= SEQUENCE_MASK).then_some(word)
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_duplicate(&mut self, rule: &Row, number: u32) -> bool {
-        let is_duplicate =
-            is_first_copy(self.state, rule.service, rule.tag.into(), number) == Some(false);
-        if is_duplicate {
-            self.count(Event::Eliminated);
-        }
-        is_duplicate
-    }
+/// The sequence number in the control word at this offset, if that is one.
+#[inline(always)]
+pub(crate) fn sequence_number<W>(job: &Job<W>, offset: usize) -> Option<u32> {
+    let word = u32::from_be(job.frame.at::<CONTROL_WORD_LEN>(offset)?.get::<_, 0>());
+    (word <= SEQUENCE_MASK).then_some(word)
 }
 
-impl Job {
-    /// For a packet whose last label is a service label.
-    #[inline(always)]
-    pub(crate) fn eliminate(&mut self, rule: &Row) -> Next {
-        let Some(number) = self.sequence_number(self.work.ip_offset()) else {
-            return Next::Verdict(self.drop(Drop::NotIp));
-        };
-        // A copy that ends here must not keep out one that may go further.
-        if self.work.ttl > 1 && self.is_duplicate(rule, number) {
-            return Next::Verdict(XDP_DROP);
-        }
-        // The control word goes with the labels.
-        (self.work.depth_in, self.work.has_flow) = (self.work.depth_in + 1, 0);
-        self.work.pop(1);
-        Next::Again
+#[inline(always)]
+pub(crate) fn is_duplicate<W>(job: &mut Job<W>, rule: &LabelEntry, number: u32) -> bool {
+    let is_duplicate =
+        is_first_copy(job.state, rule.service, rule.copy().into(), number) == Some(false);
+    if is_duplicate {
+        job.count(Event::Eliminated);
     }
+    is_duplicate
+}
+
+/// Drops a duplicate whose last label is a service label, or else pops that label.
+#[inline(always)]
+pub(crate) fn eliminate(job: &mut Job, rule: &LabelEntry) -> Next {
+    let Some(number) = sequence_number(job, job.work.ip_offset()) else {
+        return job.drop(Drop::NotIp).into();
+    };
+    // A copy that ends here must not keep out one that may go further.
+    if job.work.ttl > 1 && is_duplicate(job, rule, number) {
+        return Verdict::DROP.into();
+    }
+    // The control word goes with the labels.
+    (job.work.depth_in, job.work.has_flow) = (job.work.depth_in + 1, 0);
+    job.work.pop(1);
+    Next::Again
 }

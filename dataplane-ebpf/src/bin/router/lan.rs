@@ -1,11 +1,15 @@
 //! Tells the neighbours on one interface apart, by their MAC addresses.
 
+use core::hint::cold_path;
+
 use sidestep_dataplane_ebpf::router::MAX_PORTS;
 
+use crate::job::Job;
 use crate::maps::STATE;
-use crate::work::{Job, NO_PORT};
+use crate::work::NO_PORT;
 
-/// An unknown sender counts as the first neighbour. Only the low six bytes of `mac` matter.
+/// Finds the port of the neighbour with this MAC address. An unknown sender counts as the first
+/// neighbour. Only the low six bytes of `mac` matter.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
@@ -24,14 +28,12 @@ extern "C" fn port_on_lan(first: u32, mac: u64) -> u32 {
     first
 }
 
-impl<W> Job<W> {
-    /// `first` is the interface's first port.
-    #[inline(always)]
-    pub(crate) fn port_with_peer(&self, first: u32, mac: impl FnOnce() -> u64) -> u32 {
-        if self.port(first).next_on_lan.get() == 0 {
-            return first;
-        }
-        core::hint::cold_path();
-        port_on_lan(first, mac())
+/// The port of the neighbour with this MAC address, given the first port of its interface.
+#[inline(always)]
+pub(crate) fn port_with_peer<W>(job: &Job<W>, first: u32, mac: impl FnOnce() -> u64) -> u32 {
+    if job.port(first).next_on_lan.get() == 0 {
+        return first;
     }
+    cold_path();
+    port_on_lan(first, mac())
 }

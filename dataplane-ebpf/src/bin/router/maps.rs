@@ -5,15 +5,15 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use sidestep_dataplane_ebpf::Long;
 use sidestep_dataplane_ebpf::router::{
-    AdviceKey, Bucket, Counters, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey, RELAY_EXIT, Row,
-    ServiceCounters, Span, State,
+    AdviceKey, Bucket, Counters, LabelEntry, Labels, MAX_PORTS, MAX_SERVICES, PrefixKey,
+    RELAY_EXIT, ServiceCounters, Span, State,
 };
 
 #[map]
 pub(crate) static STATE: Array<State> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
-pub(crate) static ROWS: Array<Row> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub(crate) static LABEL_TABLE: Array<LabelEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub(crate) static LISTS: Array<Labels> = Array::with_max_entries(1, BPF_F_MMAPABLE);

@@ -1,15 +1,15 @@
 //! The slow path: copies of frames for the agent, and log lines. Both are rate-limited.
 
-use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use aya_log_ebpf::macro_support::{AYA_LOGS, Argument, Field, Header, Level, LogValueLength};
 use sidestep_dataplane_ebpf::router::{Drop, Event, MAX_FRAME, Punt, PuntHeader};
 
+use crate::job::Job;
 use crate::maps::{PUNTS, this_cpu};
 use crate::support::{now, publish};
-use crate::work::Job;
+use crate::verdict::Verdict;
 
 /// For each reason and CPU: 5,000 frames a second, in bursts of up to 32.
 const PUNT_INTERVAL_NS: u64 = 200_000;
@@ -32,7 +32,7 @@ struct Record {
     frame: [u8; MAX_FRAME],
 }
 
-/// The generic cell rate algorithm.
+/// Limits a rate by the generic cell rate algorithm.
 #[inline(always)]
 fn may_spend(paid_until: &mut u64, interval: u64, burst: u64) -> bool {
     let now = now();
@@ -71,8 +71,8 @@ extern "C" fn log_failure(port: u32) -> u32 {
         .into()
 }
 
-/// Returns its length. It is what aya-log's `warn!` writes. That macro picks its buffer's size in a
-/// loop, for which Linux 7.3 verifies the whole program seven times.
+/// Writes what aya-log's `warn!` would, and returns its length. That macro picks its buffer's size
+/// in a loop, for which Linux 7.3 verifies the whole program seven times.
 #[inline(always)]
 fn write_log_line(line: &mut [u8; MAX_FRAME], port: u32) -> Option<usize> {
     const TEXT: &str = "the kernel refused a frame for port ";
@@ -91,30 +91,26 @@ fn write_log_line(line: &mut [u8; MAX_FRAME], port: u32) -> Option<usize> {
     Some(length)
 }
 
-impl Job {
-    #[inline(always)]
-    pub(crate) fn copy_to_agent(&mut self, reason: Punt, detail: u32) {
-        self.call(|ctx| punt(ctx, reason as u32, detail));
-    }
-
-    #[inline(always)]
-    pub(crate) fn hand_to_agent(&mut self, reason: Punt) -> u32 {
-        self.copy_to_agent(reason, 0);
-        XDP_DROP
-    }
-
-    /// Drops a packet whose sender should hear why.
-    #[inline(always)]
-    pub(crate) fn refuse(&mut self, counter: Drop, reason: Punt, mtu: u32) -> u32 {
-        self.copy_to_agent(reason, mtu);
-        self.drop(counter)
-    }
+#[inline(always)]
+pub(crate) fn copy_to_agent(job: &mut Job, reason: Punt, detail: u32) {
+    job.call(|ctx| punt(ctx, reason as u32, detail));
 }
 
-impl<W> Job<W> {
-    #[inline(always)]
-    pub(crate) fn fail_to_send(&mut self, port: u32) -> u32 {
-        log_failure(port);
-        self.drop(Drop::SendFailed)
-    }
+#[inline(always)]
+pub(crate) fn hand_to_agent(job: &mut Job, reason: Punt) -> Verdict {
+    copy_to_agent(job, reason, 0);
+    Verdict::DROP
+}
+
+/// Drops a packet whose sender should hear why.
+#[inline(always)]
+pub(crate) fn refuse(job: &mut Job, counter: Drop, reason: Punt, mtu: u32) -> Verdict {
+    copy_to_agent(job, reason, mtu);
+    job.drop(counter)
+}
+
+#[inline(always)]
+pub(crate) fn fail_to_send<W>(job: &mut Job<W>, port: u32) -> Verdict {
+    log_failure(port);
+    job.drop(Drop::SendFailed)
 }

@@ -1,6 +1,7 @@
 //! Rewrites the frame and redirects it.
 
-use aya_ebpf::bindings::xdp_action::XDP_REDIRECT;
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_redirect_map;
 use sidestep_dataplane_ebpf::frame::{ETHERNET_LEN, Entry, LABEL_LEN, MPLS, envelope};
@@ -8,185 +9,183 @@ use sidestep_dataplane_ebpf::router::{
     Drop, Event, MAX_DEPTH, Port, Punt, RELAY_EXIT, ladder, wiring,
 };
 
+use crate::job::{Hop, Job};
 use crate::maps::EXITS;
+use crate::punt::{copy_to_agent, fail_to_send, refuse};
 use crate::support::Bytes;
 use crate::tap::note_departure;
-use crate::work::{Hop, Job, NO_PORT};
+use crate::verdict::{Outcome, Verdict};
+use crate::work::NO_PORT;
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn send(ctx: *mut xdp_md) -> u32 {
-    Job::new(ctx).map_or(0, |mut job| job.rewrite_and_send())
+extern "C" fn send_global(ctx: *mut xdp_md) -> u32 {
+    Job::new(ctx).map_or(Verdict::ABORTED.into(), |mut job| rewrite_and_send(&mut job)).0
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn leave_with_care(ctx: *mut xdp_md, exit: u32) -> u32 {
-    let Some(mut hop) = Hop::open(ctx) else { return 0 };
-    note_departure(hop.frame, hop.port(exit));
-    let verdict = if hop.needs_relay(hop.port(exit)) {
-        hop.put_in_envelope(exit).and_then(|()| leave_by(RELAY_EXIT))
+extern "C" fn leave_with_care_global(ctx: *mut xdp_md, port_out: u32) -> u32 {
+    let Some(mut hop) = Hop::open(ctx) else { return Verdict::ABORTED.0 };
+    note_departure(hop.frame, hop.port(port_out));
+    let verdict = if needs_relay(&hop, hop.port(port_out)) {
+        put_in_envelope(&mut hop, port_out).and_then(|()| leave_by(RELAY_EXIT))
     } else {
-        leave_by(exit)
+        leave_by(port_out)
     };
-    verdict.unwrap_or_else(|| hop.fail_to_send(exit))
+    verdict.unwrap_or_else(|| fail_to_send(&mut hop, port_out)).0
 }
 
-/// Aya's wrapper takes the absolute value of the answer, which costs four instructions.
+/// Redirects to an entry of `EXITS`. Aya's wrapper takes the absolute value of the helper's answer,
+/// which would cost four instructions.
 #[inline(always)]
-pub(crate) fn leave_by(exit: u32) -> Option<u32> {
+pub(crate) fn leave_by(port_out: u32) -> Option<Verdict> {
     // SAFETY: a `DevMap` is its map definition.
-    let verdict = unsafe { bpf_redirect_map((&raw const EXITS).cast_mut().cast(), exit.into(), 0) };
-    (verdict as u32 == XDP_REDIRECT).then_some(XDP_REDIRECT)
+    let verdict =
+        unsafe { bpf_redirect_map((&raw const EXITS).cast_mut().cast(), port_out.into(), 0) };
+    (verdict as u32 == Verdict::REDIRECT.0).then_some(Verdict::REDIRECT)
 }
 
-impl Job {
-    #[inline(always)]
-    pub(crate) fn send(&mut self) -> u32 {
-        self.call(|ctx| send(ctx))
+#[inline(always)]
+pub(crate) fn send(job: &mut Job) -> Outcome {
+    Outcome(job.call(|ctx| send_global(ctx)))
+}
+
+#[inline(always)]
+fn rewrite_and_send(job: &mut Job) -> Outcome {
+    let (port_out, depth) = (job.work.port_out, job.work.depth);
+    let port = job.port(port_out);
+    if depth > job.max_depth(port_out) {
+        return job.dead_end(Drop::TooDeep);
+    }
+    if job.work.ttl <= 1 {
+        return refuse(job, Drop::TtlExpired, Punt::TtlExpired, 0).into();
+    }
+    if depth == 0 && !job.flow().is_ip() {
+        return job.drop(Drop::NotIp).into();
+    }
+    let payload = job.work.length.wrapping_sub(job.work.ip_offset() as u32);
+    let room = port.mtu.get().saturating_sub(LABEL_LEN as u32 * depth);
+    if payload > room {
+        return refuse(job, Drop::TooBig, Punt::TooBig, room).into();
+    }
+    if job.work.detoured != 0 && depth > 1 && job.work.keep_waypoints == 0 {
+        note_u_turn(job, port_out);
     }
 
-    #[inline(always)]
-    fn rewrite_and_send(&mut self) -> u32 {
-        let (exit, depth) = (self.work.port_out, self.work.depth);
-        let port = self.port(exit);
-        if depth > self.max_depth(exit) {
-            return self.dead_end(Drop::TooDeep);
-        }
-        if self.work.ttl <= 1 {
-            return self.refuse(Drop::TtlExpired, Punt::TtlExpired, 0);
-        }
-        if depth == 0 && !self.flow().is_ip() {
-            return self.drop(Drop::NotIp);
-        }
-        let payload = self.work.length.wrapping_sub(self.work.ip_offset() as u32);
-        let room = port.mtu.get().saturating_sub(LABEL_LEN as u32 * depth);
-        if payload > room {
-            return self.refuse(Drop::TooBig, Punt::TooBig, room);
-        }
-        if self.work.detoured != 0 && depth > 1 && self.work.keep_waypoints == 0 {
-            self.note_u_turn(exit);
-        }
-
-        if self.work.avoided != 0 {
-            self.port_counters(self.work.avoided - 1).repaired += 1;
-        }
-        if self.work.took_advice != 0 {
-            self.count(Event::Detoured);
-        }
-        let shrink = LABEL_LEN as i32 * (self.work.depth_in as i32 - depth as i32);
-        if shrink != 0 && !self.frame.move_head(shrink) {
-            return self.fail_to_send(exit);
-        }
-        let ether_type = if depth == 0 { self.work.flow.ether_type() } else { MPLS };
-        self.set_ethernet(port.peer_mac.get(), port.own_mac.get(), ether_type);
-        if depth == 0 {
-            self.set_ip_ttl(self.work.flow.ttl.min(self.work.ttl - 1));
-        } else {
-            self.write_labels();
-        }
-        self.redirect(exit, (ETHERNET_LEN as u32 + LABEL_LEN as u32 * depth) + payload)
+    if job.work.avoided != 0 {
+        job.port_counters(job.work.avoided - 1).repaired += 1;
     }
-
-    /// Only the top entry's TTL counts (RFC 3443, uniform model), but each gets it.
-    #[inline(always)]
-    fn write_labels(&mut self) {
-        let work = &mut *self.work;
-        let mut class = Entry::top_class(work.epoch, work.repairs);
-        for index in 0..MAX_DEPTH {
-            let Some(bytes) = self.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index) else {
-                return;
-            };
-            let is_bottom = index as u32 + 1 >= work.depth;
-            let entry = Entry::new(*work.label(index as u32), class, is_bottom, work.ttl - 1);
-            bytes.set::<_, 0>(entry.0.to_be());
-            if is_bottom {
-                return;
-            }
-            class = work.keep_waypoints;
-        }
+    if job.work.took_advice != 0 {
+        job.count(Event::Detoured);
     }
-
-    /// Tells the agent of a packet that is about to go back the way it came.
-    #[inline(always)]
-    pub(crate) fn note_u_turn(&mut self, exit: u32) {
-        if exit == self.work.port_in
-            && self.work.depth_in == 1
-            && self.has_rung(ladder::CUT_U_TURNS)
-        {
-            self.copy_to_agent(Punt::UTurn, 0);
-        }
+    let shrink = LABEL_LEN as i32 * (job.work.depth_in as i32 - depth as i32);
+    if shrink != 0 && !job.frame.move_head(shrink) {
+        return fail_to_send(job, port_out).into();
     }
-
-    #[inline(always)]
-    pub(crate) fn set_ethernet(&mut self, destination: u64, source: u64, ether_type: u16) {
-        if let Some(head) = self.frame.at::<ETHERNET_LEN>(0) {
-            head.set_ethernet(destination, source, ether_type);
-        }
+    let ether_type = if depth == 0 { job.work.flow.ether_type() } else { MPLS };
+    set_ethernet(job, port.peer_mac.get(), port.own_mac.get(), ether_type);
+    if depth == 0 {
+        set_ip_ttl(job, job.work.flow.ttl.min(job.work.ttl - 1));
+    } else {
+        write_labels(job);
     }
+    redirect(job, port_out, (ETHERNET_LEN as u32 + LABEL_LEN as u32 * depth) + payload).into()
+}
 
-    /// Sets the TTL of a frame that has no labels.
-    #[inline(always)]
-    pub(crate) fn set_ip_ttl(&mut self, ttl: u32) {
-        if let Some(head) = self.frame.at::<{ ETHERNET_LEN + 20 }>(0) {
-            head.set_ip_ttl(self.work.flow.family, ttl);
+/// Only the top entry's TTL counts (RFC 3443, uniform model), but each gets it.
+#[inline(always)]
+fn write_labels(job: &mut Job) {
+    let work = &mut *job.work;
+    let mut class = Entry::top_class(work.epoch, work.repairs);
+    for index in 0..MAX_DEPTH {
+        let Some(bytes) = job.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index) else {
+            return;
+        };
+        let is_bottom = index as u32 + 1 >= work.depth;
+        let entry = Entry::new(*work.label(index as u32), class, is_bottom, work.ttl - 1);
+        bytes.set::<_, 0>(entry.0.to_be());
+        if is_bottom {
+            return;
         }
+        class = work.keep_waypoints;
     }
 }
 
-impl<W> Job<W> {
-    #[inline(always)]
-    pub(crate) fn redirect(&mut self, exit: u32, length: u32) -> u32 {
-        self.count_sent(exit, length);
-        self.leave_by_port(exit)
+/// Tells the agent of a packet that is about to go back the way it came.
+#[inline(always)]
+pub(crate) fn note_u_turn(job: &mut Job, port_out: u32) {
+    if port_out == job.work.port_in && job.work.depth_in == 1 && job.has_rung(ladder::CUT_U_TURNS) {
+        copy_to_agent(job, Punt::UTurn, 0);
     }
+}
 
-    #[inline(always)]
-    pub(crate) fn leave_by_port(&mut self, exit: u32) -> u32 {
-        if self.port(exit).wiring.get() & (wiring::NO_REDIRECTS | wiring::TAPPED) != 0 {
-            core::hint::cold_path();
-            return self.leave_with_care(exit);
-        }
-        leave_by(exit).unwrap_or_else(|| self.fail_to_send(exit))
+#[inline(always)]
+pub(crate) fn set_ethernet(job: &mut Job, destination: u64, source: u64, ether_type: u16) {
+    if let Some(head) = job.frame.at::<ETHERNET_LEN>(0) {
+        head.set_ethernet(destination, source, ether_type);
     }
+}
 
-    #[inline(always)]
-    pub(crate) fn count_sent(&mut self, exit: u32, length: u32) {
-        let counters = self.port_counters(exit);
-        counters.tx_packets += 1;
-        counters.tx_bytes += u64::from(length);
+/// Sets the TTL of a frame that has no labels.
+#[inline(always)]
+pub(crate) fn set_ip_ttl(job: &mut Job, ttl: u32) {
+    if let Some(head) = job.frame.at::<{ ETHERNET_LEN + 20 }>(0) {
+        head.set_ip_ttl(job.work.flow.family, ttl);
     }
+}
 
-    #[inline(always)]
-    pub(crate) fn needs_relay(&self, exit: &Port) -> bool {
-        exit.wiring.get() & wiring::NO_REDIRECTS != 0 && {
-            let entry = self.port_of(self.frame.ifindex());
-            entry == NO_PORT || self.port(entry).wiring.get() & wiring::GENERIC == 0
-        }
-    }
+#[inline(always)]
+pub(crate) fn redirect<W>(job: &mut Job<W>, port_out: u32, length: u32) -> Verdict {
+    count_sent(job, port_out, length);
+    leave_by_port(job, port_out)
+}
 
-    /// Sends a finished frame by a port that is tapped, or that takes no redirects. For the latter,
-    /// the frame goes to where this program runs in generic mode, and leaves from there.
-    #[inline(always)]
-    pub(crate) fn leave_with_care(&mut self, exit: u32) -> u32 {
-        leave_with_care(self.frame.0, exit)
+#[inline(always)]
+pub(crate) fn leave_by_port<W>(job: &mut Job<W>, port_out: u32) -> Verdict {
+    if job.port(port_out).wiring.get() & (wiring::NO_REDIRECTS | wiring::TAPPED) != 0 {
+        cold_path();
+        return leave_with_care(job, port_out);
     }
+    leave_by(port_out).unwrap_or_else(|| fail_to_send(job, port_out))
+}
 
-    #[inline(always)]
-    pub(crate) fn put_in_envelope(&mut self, exit: u32) -> Option<()> {
-        self.frame.move_head(-(ETHERNET_LEN as i32)).then_some(())?;
-        self.frame.at::<ETHERNET_LEN>(0)?.set::<_, 0>(envelope(exit as u8));
-        self.count(Event::Relayed);
-        Some(())
-    }
+#[inline(always)]
+pub(crate) fn count_sent<W>(job: &mut Job<W>, port_out: u32, length: u32) {
+    let counters = job.port_counters(port_out);
+    counters.tx_packets += 1;
+    counters.tx_bytes += u64::from(length);
+}
 
-    /// Takes a frame out of its envelope, and sends it as it is.
-    #[inline(always)]
-    pub(crate) fn open_envelope(&mut self, header: Bytes<ETHERNET_LEN>) -> u32 {
-        let exit = u32::from(header.get::<u8, 1>());
-        if !self.frame.move_head(ETHERNET_LEN as i32) {
-            return self.drop(Drop::Truncated);
-        }
-        leave_by(exit).unwrap_or_else(|| self.fail_to_send(exit))
+#[inline(always)]
+pub(crate) fn needs_relay<W>(job: &Job<W>, port_out: &Port) -> bool {
+    port_out.wiring.get() & wiring::NO_REDIRECTS != 0 && {
+        let entry = job.port_of(job.frame.ifindex());
+        entry == NO_PORT || job.port(entry).wiring.get() & wiring::GENERIC == 0
     }
+}
+
+/// Sends a finished frame by a port that is tapped, or that takes no redirects. In the latter case
+/// the frame goes to the relay, where this program runs in generic mode, and leaves from there.
+#[inline(always)]
+pub(crate) fn leave_with_care<W>(job: &mut Job<W>, port_out: u32) -> Verdict {
+    Verdict(leave_with_care_global(job.frame.0, port_out))
+}
+
+#[inline(always)]
+fn put_in_envelope<W>(job: &mut Job<W>, port_out: u32) -> Option<()> {
+    job.frame.move_head(-(ETHERNET_LEN as i32)).then_some(())?;
+    job.frame.at::<ETHERNET_LEN>(0)?.set::<_, 0>(envelope(port_out as u8));
+    job.count(Event::Relayed);
+    Some(())
+}
+
+/// Takes a frame out of its envelope, and sends it as it is.
+#[inline(always)]
+pub(crate) fn open_envelope<W>(job: &mut Job<W>, header: Bytes<ETHERNET_LEN>) -> Verdict {
+    let port_out = u32::from(header.get::<u8, 1>());
+    if !job.frame.move_head(ETHERNET_LEN as i32) {
+        return job.drop(Drop::Truncated);
+    }
+    leave_by(port_out).unwrap_or_else(|| fail_to_send(job, port_out))
 }
