@@ -7,6 +7,7 @@ mod database;
 mod fixtures;
 mod hitless;
 mod lifecycle;
+mod log_line;
 mod random;
 mod refusal;
 #[path = "../../../../tests/support/skip.rs"]
@@ -19,12 +20,12 @@ use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya_obj::programs::XdpAttachType;
 use etherparse::PacketBuilder;
 use sidestep_dataplane_ebpf::frame::{IPV4, IPV6};
+use sidestep_dataplane_ebpf::router::{EDGE_MAC, MAX_FRAME};
+use sidestep_linux::{missing_capabilities, word_mac};
 use sidestep_planner::ir::Plan;
 use sidestep_planner::{Planner, read};
 
 use crate::rig::Rig;
-use sidestep_dataplane_ebpf::router::{EDGE_MAC, MAX_FRAME};
-use sidestep_linux::{missing_capabilities, word_mac};
 
 /// What the program did with a frame.
 #[derive(Clone, Debug, PartialEq)]
