@@ -120,7 +120,7 @@ pub(super) fn lower(rules: &Rules, capacity: Capacity, first_list: u32) -> Resul
     Ok(Image { entries, hash_shift, lists: lowering.lists, copies })
 }
 
-/// Returns a hash table of this size and its shift, unless an entry would lie too far from its home.
+/// Returns a hash table of this size and its shift, unless an entry would be too far from home.
 ///
 /// Placing entries in the order of their homes keeps the longest search as short as it can be.
 fn place(entries: &mut [LabelEntry], size: u32) -> Option<(Vec<LabelEntry>, u32)> {

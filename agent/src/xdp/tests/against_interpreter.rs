@@ -22,7 +22,7 @@ use crate::slow::{Punted, label_stack};
 
 /// More than any random router has. The last is in no rules, so a route by it is no IGP route.
 const PORTS: u32 = 14;
-/// For this long, the program may remember its way to a host.
+/// For this long, the program may remember its route to a host.
 const LONGEST_TICK: Duration = Duration::from_millis(11);
 
 /// A UDP flow toward one of the rules' prefixes.
@@ -121,8 +121,8 @@ impl Comparison {
         let (mut situation, is_host_up) = (Situation::random(random, rules, &links), random.bool());
         // A router's port may have been a host's under earlier rules.
         situation.igp.take_if(|port| self.known.contains(&(destination, rig_port(*port))));
-        let is_far = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
-        situation.has_lost_own_way = !is_host_up && is_far && situation.igp.is_some();
+        let is_remote = !rules.prefix_rule(destination.into()).unwrap().push.is_empty();
+        situation.has_lost_own_route = !is_host_up && is_remote && situation.igp.is_some();
 
         let from = random.choice(&links).copied().filter(|_| random.u8(..4) > 0);
         let stack =
@@ -162,7 +162,7 @@ impl Comparison {
         }
         situation.set_advice(rig, destination, false);
 
-        let mut counters = counters_of(&verdict, from.is_none() && is_far);
+        let mut counters = counters_of(&verdict, from.is_none() && is_remote);
         let unlabelled = Fate::Passed(into(port_in, kind, &[&ip]));
         let mut has_no_path = verdict.action == Action::Drop(DropReason::NoPath);
         let (fate, name) = match &verdict.action {
@@ -171,7 +171,7 @@ impl Comparison {
                     out_of(rig_port(*port), MPLS, &[&label_stack(out, epoch, ttl - 1, false), &ip]);
                 (Fate::Redirected(frame), forward_name(rules, &situation, &packet, &verdict).into())
             }
-            Action::Deliver if situation.has_lost_own_way => {
+            Action::Deliver if situation.has_lost_own_route => {
                 counters.push("no_path".into());
                 has_no_path = true;
                 (Fate::Dropped, "no_path".into())

@@ -27,10 +27,10 @@ struct Sample {
 }
 
 impl Sample {
-    /// Without labels only if `may_be_bare`, since the rig's kernel has no routes.
+    /// The frame has no labels only if `may_be_bare`, since the rig's kernel has no routes.
     fn random(rules: &RouterRules, random: &mut Rng, may_be_bare: bool) -> Self {
-        let far: Vec<_> = rules.prefixes.iter().filter(|rule| !rules.is_exit(rule)).collect();
-        let destination = far[random.usize(..far.len())].prefix.addr();
+        let remote: Vec<_> = rules.prefixes.iter().filter(|rule| !rules.is_exit(rule)).collect();
+        let destination = remote[random.usize(..remote.len())].prefix.addr();
         let source = if destination.is_ipv4() { "198.51.100.9" } else { "2001:db8::9" };
         let depth = random.usize(usize::from(!may_be_bare)..=3);
         // What is left once the router's own labels are off would be the kernel's.
@@ -140,7 +140,7 @@ fn compare(accelerates: bool, kinds: &str) {
                 };
                 let verdicts = sample.verdicts(rules, &situation);
                 let allowed = verdicts.iter().map(|verdict| match &verdict.action {
-                    // IP is the kernel's if it would turn back, or has only a suspect way.
+                    // IP is the kernel's if it would turn back, or has only a suspect next hop.
                     Action::Forward(port, _)
                         if sample.entries.is_empty()
                             && (rig_port(*port) == 1

@@ -39,7 +39,7 @@ fn frames(socket: &PacketSocket, count: usize) -> Vec<Vec<u8>> {
 }
 
 /// Both copies leave the first router by one port.
-fn one_way_out() -> Topology {
+fn one_uplink() -> Topology {
     let toml = "router = [{ name = 'A' }, { name = 'B' }, { name = 'C' }]
         link = [{ a = 'A', b = 'B' }, { a = 'B', b = 'C' }, { a = 'B', b = 'C' }]";
     let mut topology =
@@ -55,12 +55,12 @@ fn the_copies_are_the_interpreters_and_their_numbers_count_up() {
         let (mut number, mut tally) = (None, [0; 3]);
         for network in 0..7 {
             let mut topology =
-                if network == 6 { one_way_out() } else { random_topology(&mut random) };
+                if network == 6 { one_uplink() } else { random_topology(&mut random) };
             topology.make_hitless(0, Node::Host(2));
             let rules = &Planner::new(&topology).plan().unwrap().routers[0];
             let (links, epoch) = (links_of(rules), rig.router.store().ingress_epoch().other());
             rig.load(rules).unwrap();
-            // That one has a policy of another name, which starts its own count.
+            // The last network's policy has another name, so it starts its own count.
             number.take_if(|_| network == 6);
             for round in 0..20 {
                 let to = topology.host_addresses()[2][round % 2].addr();

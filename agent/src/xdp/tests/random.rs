@@ -88,7 +88,7 @@ pub(super) struct Situation {
     pub suspect: Vec<PortId>,
     pub advice: HashMap<(PortId, Label), Advice>,
     pub igp: Option<PortId>,
-    pub has_lost_own_way: bool,
+    pub has_lost_own_route: bool,
 }
 
 impl Conditions for Situation {
@@ -109,7 +109,7 @@ impl Conditions for Situation {
     }
 
     fn can_deliver(&self) -> bool {
-        !self.has_lost_own_way
+        !self.has_lost_own_route
     }
 }
 

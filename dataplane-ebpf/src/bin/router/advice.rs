@@ -1,4 +1,4 @@
-//! Applies what neighbours have said in their failure messages: a block, a detour, or the IGP's route.
+//! Applies the advice in neighbours' failure messages: a block, a detour, or the IGP's route.
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::maps::lpm_trie::Key;

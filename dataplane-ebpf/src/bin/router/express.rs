@@ -1,8 +1,8 @@
 //! The usual hops, done in registers and with no calls of our own.
 //!
-//! A function here returns `None` unless the general path would do just the same, and then leaves
-//! the frame fit for that path. On a CPU with return-stack mitigations, two calls cost as much as
-//! all of this.
+//! This path takes a frame only if the general path would do just the same with it. Otherwise it
+//! returns `None`, and leaves the frame fit for the general path. On a CPU with return-stack
+//! mitigations, two calls cost as much as all of this.
 
 use sidestep_dataplane_ebpf::frame::{
     BFD_ECHO_PORT, CONTROL_WORD_LEN, ETHERNET_LEN, Entry, FIRST_LABEL, LABEL_LEN, MPLS,
@@ -16,7 +16,7 @@ use crate::deliveries::Delivery;
 use crate::eliminate::{is_duplicate, sequence_number};
 use crate::flow::{Checksum, Flow, usual_header};
 use crate::hosts::is_surely_admitted;
-use crate::job::Hop;
+use crate::job::LightJob;
 use crate::label_table::find_entry;
 use crate::maps::{LISTS, this_cpu};
 use crate::punt::fail_to_send;
@@ -95,91 +95,91 @@ fn ip_offset(depth: u32) -> Option<usize> {
 }
 
 #[inline(always)]
-fn slot_of_epoch(hop: &Hop, banks: Banks, epoch: u32) -> &'static Slot {
-    &hop.state.slots[banks.slot(epoch) as usize]
+fn slot_of_epoch(job: &LightJob, banks: Banks, epoch: u32) -> &'static Slot {
+    &job.state.slots[banks.slot(epoch) as usize]
 }
 
 #[inline(always)]
-fn is_veth(hop: &Hop, port: u32) -> bool {
-    port != NO_PORT && hop.port(port).wiring.get() & wiring::VETH != 0
+fn is_veth(job: &LightJob, port: u32) -> bool {
+    port != NO_PORT && job.port(port).wiring.get() & wiring::VETH != 0
 }
 
 #[inline(always)]
 pub(crate) fn express_unlabelled<const FAMILY: u8>(
-    hop: &mut Hop,
+    job: &mut LightJob,
     port: u32,
     length: u32,
 ) -> Option<Verdict> {
-    let banks = Banks(hop.state.banks.get());
-    let slot = slot_of_epoch(hop, banks, banks.ingress_epoch());
-    if port != NO_PORT && hop.port(port).faces_router.get() != 0 {
+    let banks = Banks(job.state.banks.get());
+    let slot = slot_of_epoch(job, banks, banks.ingress_epoch());
+    if port != NO_PORT && job.port(port).faces_router.get() != 0 {
         return None;
     }
-    let flow = Flow::read_usual::<FAMILY>(hop.frame, ETHERNET_LEN, length)?;
+    let flow = Flow::read_usual::<FAMILY>(job.frame, ETHERNET_LEN, length)?;
     // The kernel has counted this router already for a packet from the edge.
     let ttl = flow.ttl + u32::from(port == NO_PORT);
     let is_usual = (2..=255).contains(&ttl)
         && flow.udp_port() != BFD_ECHO_PORT
-        && !flow.may_be_local(hop.state)
-        && (port == NO_PORT || is_surely_admitted::<FAMILY>(hop, port, &flow))
-        && (!is_veth(hop, port)
-            || flow.checksum(hop.frame, ETHERNET_LEN + usual_header(FAMILY)) == Checksum::Finished);
+        && !flow.may_be_local(job.state)
+        && (port == NO_PORT || is_surely_admitted::<FAMILY>(job, port, &flow))
+        && (!is_veth(job, port)
+            || flow.checksum(job.frame, ETHERNET_LEN + usual_header(FAMILY)) == Checksum::Finished);
     let label = if is_usual { find_span(slot, &flow)? } else { return None };
     if label >= Span::HITLESS {
-        return replicate_express(hop, label - Span::HITLESS, banks, ttl, length);
+        return replicate_express(job, label - Span::HITLESS, banks, ttl, length);
     }
     let rule = find_entry(slot, Some(label).filter(|&label| label != 0)?)?;
     let member = if rule.count > 1 { flow.pick(slot, rule.count.into(), 0) } else { 0 };
     let class = Entry::top_class(banks.ingress_epoch(), 0);
     let top = Entry::new(label, class, true, ttl);
     let arrival = Arrival { port, length, top, is_labelled: false, depth: 1 };
-    if let Some(next_hop) = straight_on(hop, slot, rule, member, arrival) {
-        hop.count(Event::Pushed);
-        return Some(send_on(hop, next_hop, arrival));
+    if let Some(next_hop) = straight_on(job, slot, rule, member, arrival) {
+        job.count(Event::Pushed);
+        return Some(send_on(job, next_hop, arrival));
     }
-    let next_hop = choose_next_hop(hop, slot, rule, member, arrival)?;
-    hop.count(Event::Pushed);
-    Some(send_on(hop, next_hop, arrival))
+    let next_hop = choose_next_hop(job, slot, rule, member, arrival)?;
+    job.count(Event::Pushed);
+    Some(send_on(job, next_hop, arrival))
 }
 
 #[inline(always)]
-pub(crate) fn express_labelled(hop: &mut Hop, port: u32, length: u32) -> Option<Verdict> {
-    let top = Entry(u32::from_be(hop.frame.at::<TWO_LABELS>(0)?.get::<_, TOP>()));
-    if top.ttl() <= 1 || top.label() < FIRST_LABEL || hop.port(port).faces_router.get() == 0 {
+pub(crate) fn express_labelled(job: &mut LightJob, port: u32, length: u32) -> Option<Verdict> {
+    let top = Entry(u32::from_be(job.frame.at::<TWO_LABELS>(0)?.get::<_, TOP>()));
+    if top.ttl() <= 1 || top.label() < FIRST_LABEL || job.port(port).faces_router.get() == 0 {
         return None;
     }
-    let slot = slot_of_epoch(hop, Banks(hop.state.banks.get()), top.epoch());
+    let slot = slot_of_epoch(job, Banks(job.state.banks.get()), top.epoch());
     let rule = find_entry(slot, top.label())?;
     let arrival = Arrival { port, length, top, is_labelled: true, depth: 1 };
     if rule.kind == EntryKind::CONTINUE && rule.count == 1 && top.is_bottom() {
-        if let Some(next_hop) = straight_on(hop, slot, rule, 0, arrival) {
-            return Some(send_on(hop, next_hop, arrival));
+        if let Some(next_hop) = straight_on(job, slot, rule, 0, arrival) {
+            return Some(send_on(job, next_hop, arrival));
         }
-        let next_hop = choose_next_hop(hop, slot, rule, 0, arrival)?;
-        return Some(send_on(hop, next_hop, arrival));
+        let next_hop = choose_next_hop(job, slot, rule, 0, arrival)?;
+        return Some(send_on(job, next_hop, arrival));
     }
     if rule.kind == EntryKind::POP {
-        return express_deliver(hop, slot, rule, top, length);
+        return express_deliver(job, slot, rule, top, length);
     }
     if !top.is_bottom() {
-        let arrival = Arrival { depth: measure_stack(hop, top)?, ..arrival };
+        let arrival = Arrival { depth: measure_stack(job, top)?, ..arrival };
         let member = match rule.count {
             ..=1 => 0,
-            _ => pick_member(hop, slot, rule, ip_offset(arrival.depth)?, length)?,
+            _ => pick_member(job, slot, rule, ip_offset(arrival.depth)?, length)?,
         };
-        let next_hop = choose_next_hop(hop, slot, rule, member, arrival)?;
-        return Some(send_on(hop, next_hop, arrival));
+        let next_hop = choose_next_hop(job, slot, rule, member, arrival)?;
+        return Some(send_on(job, next_hop, arrival));
     }
 
-    let member = pick_member(hop, slot, rule, SECOND, length)?;
-    let next_hop = straight_on(hop, slot, rule, member, arrival)?;
-    Some(send_on(hop, next_hop, arrival))
+    let member = pick_member(job, slot, rule, SECOND, length)?;
+    let next_hop = straight_on(job, slot, rule, member, arrival)?;
+    Some(send_on(job, next_hop, arrival))
 }
 
 /// The next hop that the packet's flow takes, if the packet is whole.
 #[inline(always)]
 fn pick_member(
-    hop: &Hop,
+    job: &LightJob,
     slot: &Slot,
     rule: &LabelEntry,
     offset: usize,
@@ -187,17 +187,17 @@ fn pick_member(
 ) -> Option<u32> {
     let pick = |flow: Flow| flow.pick(slot, rule.count.into(), 0);
     // Each family gets a copy of its own.
-    match hop.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 {
-        4 => Flow::read_usual::<4>(hop.frame, offset, length).map(pick),
-        _ => Flow::read_usual::<6>(hop.frame, offset, length).map(pick),
+    match job.frame.at::<2>(offset)?.get::<u8, 0>() >> 4 {
+        4 => Flow::read_usual::<4>(job.frame, offset, length).map(pick),
+        _ => Flow::read_usual::<6>(job.frame, offset, length).map(pick),
     }
 }
 
 /// Returns the depth of the stack. It also gives each lower entry the new TTL, which nothing reads.
 #[inline(always)]
-fn measure_stack(hop: &Hop, top: Entry) -> Option<u32> {
+fn measure_stack(job: &LightJob, top: Entry) -> Option<u32> {
     for index in 1..MAX_DEPTH {
-        let entry = hop.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?;
+        let entry = job.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?;
         entry.set::<_, 3>(top.ttl() as u8 - 1);
         if entry.get::<u8, 2>() & 1 == 1 {
             return Some(index as u32 + 1);
@@ -210,7 +210,7 @@ fn measure_stack(hop: &Hop, top: Entry) -> Option<u32> {
 /// commonest hops, and the compiler makes a shorter copy of the later steps for them.
 #[inline(always)]
 fn straight_on(
-    hop: &Hop,
+    job: &LightJob,
     slot: &Slot,
     rule: &LabelEntry,
     member: u32,
@@ -218,14 +218,14 @@ fn straight_on(
 ) -> Option<NextHop> {
     (rule.kind == EntryKind::CONTINUE).then_some(())?;
     let next_hop = NextHop::plain(member_port(rule, member), 1, arrival.top.label());
-    let is_live = hop.port(next_hop.port).liveness.get() == liveness::LIVE;
-    (is_live && can_take(hop, slot, next_hop, arrival)).then_some(next_hop)
+    let is_live = job.port(next_hop.port).liveness.get() == liveness::LIVE;
+    (is_live && can_take(job, slot, next_hop, arrival)).then_some(next_hop)
 }
 
 /// The primary next hop if its port is live, or else the one repair that every flow would take.
 #[inline(always)]
 fn choose_next_hop(
-    hop: &mut Hop,
+    job: &mut LightJob,
     slot: &Slot,
     rule: &LabelEntry,
     member: u32,
@@ -237,24 +237,24 @@ fn choose_next_hop(
         EntryKind::ADJACENCY if !top.is_bottom() => NextHop::plain(rule.ports[0], 0, 0),
         _ => return None,
     };
-    if hop.port(primary.port).liveness.get() == liveness::LIVE {
-        return can_take(hop, slot, primary, arrival).then_some(primary);
+    if job.port(primary.port).liveness.get() == liveness::LIVE {
+        return can_take(job, slot, primary, arrival).then_some(primary);
     }
 
     let labels = LISTS.get(rule.list).filter(|_| rule.count == 1)?;
     let repair = NextHop::repair(labels)?;
     // The general path tells the agent of a U-turn.
     (top.is_bottom() && repair.port != arrival.port && top.repairs() < MAX_REPAIRS).then_some(())?;
-    let is_live = hop.port(repair.port).liveness.get() == liveness::LIVE;
-    (is_live && can_take(hop, slot, repair, arrival)).then_some(())?;
-    hop.port_counters(primary.port).repaired += 1;
+    let is_live = job.port(repair.port).liveness.get() == liveness::LIVE;
+    (is_live && can_take(job, slot, repair, arrival)).then_some(())?;
+    job.port_counters(primary.port).repaired += 1;
     Some(repair)
 }
 
 /// Whether the port has no advice to consult, and takes a frame of this length and depth.
 #[inline(always)]
-fn can_take(hop: &Hop, slot: &Slot, next_hop: NextHop, arrival: Arrival) -> bool {
-    let port = hop.port(next_hop.port);
+fn can_take(job: &LightJob, slot: &Slot, next_hop: NextHop, arrival: Arrival) -> bool {
+    let port = job.port(next_hop.port);
     let depth = arrival.depth - 1 + next_hop.count;
     port.advice.get() == 0
         && arrival.length_with(next_hop) <= port.mtu.get() + ETHERNET_LEN as u32
@@ -263,26 +263,26 @@ fn can_take(hop: &Hop, slot: &Slot, next_hop: NextHop, arrival: Arrival) -> bool
 }
 
 #[inline(always)]
-fn send_on(hop: &mut Hop, next_hop: NextHop, arrival: Arrival) -> Verdict {
+fn send_on(job: &mut LightJob, next_hop: NextHop, arrival: Arrival) -> Verdict {
     let length = arrival.length_with(next_hop);
     let has_room =
-        length == arrival.length || hop.frame.move_head(arrival.length as i32 - length as i32);
-    match has_room.then(|| write_head(hop, next_hop, arrival.top)).flatten() {
-        Some(()) => redirect(hop, next_hop.port, length),
-        None => fail_to_send(hop, next_hop.port),
+        length == arrival.length || job.frame.move_head(arrival.length as i32 - length as i32);
+    match has_room.then(|| write_head(job, next_hop, arrival.top)).flatten() {
+        Some(()) => redirect(job, next_hop.port, length),
+        None => fail_to_send(job, next_hop.port),
     }
 }
 
 #[inline(always)]
-fn write_head(hop: &Hop, next_hop: NextHop, top: Entry) -> Option<()> {
+fn write_head(job: &LightJob, next_hop: NextHop, top: Entry) -> Option<()> {
     let (class, ttl) = (top.class() + next_hop.repairs, top.ttl() - 1);
-    let head = hop.frame.at::<SECOND>(0)?;
-    let port = hop.port(next_hop.port);
+    let head = job.frame.at::<SECOND>(0)?;
+    let port = job.port(next_hop.port);
     head.set_ethernet(port.peer_mac.get(), port.own_mac.get(), MPLS);
     match next_hop.count {
         1 => head.set::<_, TOP>(Entry::new(next_hop.lower, class, top.is_bottom(), ttl).0.to_be()),
         2 => {
-            let head = hop.frame.at::<TWO_LABELS>(0)?;
+            let head = job.frame.at::<TWO_LABELS>(0)?;
             head.set::<_, TOP>(Entry::new(next_hop.upper, class, false, ttl).0.to_be());
             head.set::<_, SECOND>(
                 Entry::new(next_hop.lower, next_hop.lower_class, top.is_bottom(), ttl).0.to_be(),
@@ -300,7 +300,7 @@ fn write_head(hop: &Hop, next_hop: NextHop, top: Entry) -> Option<()> {
 /// Delivers a packet that has the router's own label, alone or above a service label.
 #[inline(always)]
 fn express_deliver(
-    hop: &mut Hop,
+    job: &mut LightJob,
     slot: &Slot,
     mut rule: &'static LabelEntry,
     top: Entry,
@@ -309,28 +309,28 @@ fn express_deliver(
     // The verifier refuses to copy what a `None` leaves unset.
     let (mut offset, mut number) = (SECOND, 0);
     if !top.is_bottom() {
-        let second = Entry(u32::from_be(hop.frame.at::<TWO_LABELS>(0)?.get::<_, SECOND>()));
+        let second = Entry(u32::from_be(job.frame.at::<TWO_LABELS>(0)?.get::<_, SECOND>()));
         rule = find_entry(slot, second.label()).filter(|rule| rule.kind == EntryKind::SERVICE)?;
-        number = sequence_number(hop, TWO_LABELS).filter(|_| second.is_bottom())?;
+        number = sequence_number(job, TWO_LABELS).filter(|_| second.is_bottom())?;
         offset = TWO_LABELS + CONTROL_WORD_LEN;
     }
-    let flow = Flow::read_header(hop.frame, offset, length).ok()?;
+    let flow = Flow::read_header(job.frame, offset, length).ok()?;
     let delivery = Delivery::recall(&flow)?;
     let is_up =
-        hop.port(delivery.port_out).liveness.get() & liveness::DELIVERS == liveness::DELIVERS;
+        job.port(delivery.port_out).liveness.get() & liveness::DELIVERS == liveness::DELIVERS;
     if !is_up || flow.ttl <= 1 {
         return None;
     }
-    if !top.is_bottom() && is_duplicate(hop, rule, number) {
+    if !top.is_bottom() && is_duplicate(job, rule, number) {
         return Some(Verdict::DROP);
     }
-    hop.count(Event::Delivered);
+    job.count(Event::Delivered);
     let stripped = (offset - ETHERNET_LEN) as u32;
-    let has_moved = hop.frame.move_head(stripped as i32);
-    let Some(head) = hop.frame.at::<IP_HEADER>(0).filter(|_| has_moved) else {
-        return Some(fail_to_send(hop, delivery.port_out));
+    let has_moved = job.frame.move_head(stripped as i32);
+    let Some(head) = job.frame.at::<IP_HEADER>(0).filter(|_| has_moved) else {
+        return Some(fail_to_send(job, delivery.port_out));
     };
     head.set_ethernet(delivery.macs[0], delivery.macs[1], flow.ether_type());
     head.set_ip_ttl(flow.family, top.ttl().min(flow.ttl) - 1);
-    Some(redirect(hop, delivery.port_out, length - stripped))
+    Some(redirect(job, delivery.port_out, length - stripped))
 }

@@ -13,7 +13,7 @@ use sidestep_dataplane_ebpf::router::{Drop, wiring};
 
 use crate::fib::{ifindex_past_edge_routes, is_local, look_up_route};
 use crate::flow::{Flow, HOP_BY_HOP, Halves, has_sound_header};
-use crate::job::{Hop, Job};
+use crate::job::{Job, LightJob};
 use crate::maps::this_cpu;
 use crate::support::{Frame, kernel_tick, opaque};
 use crate::verdict::Verdict;
@@ -106,18 +106,18 @@ extern "C" fn option_length(ctx: *mut xdp_md, offset: u32) -> u32 {
 
 /// The express path's check. It is true only for a packet that [`judge_host_packet`] would admit.
 #[inline(always)]
-pub(crate) fn is_surely_admitted<const FAMILY: u8>(hop: &Hop, port: u32, flow: &Flow) -> bool {
-    let bits = hop.port(port).wiring.get();
+pub(crate) fn is_surely_admitted<const FAMILY: u8>(job: &LightJob, port: u32, flow: &Flow) -> bool {
+    let bits = job.port(port).wiring.get();
     let is_known = || {
         slot_of(flow, port)
             .is_some_and(|(slot, key)| slot.address_and_port == key && slot.tick == kernel_tick())
     };
     bits & refusal(FAMILY.into()) == 0
-        && flow.source.is_ordinary::<FAMILY>(hop.state)
+        && flow.source.is_ordinary::<FAMILY>(job.state)
         && flow.destination.is_unicast::<FAMILY>()
         && match FAMILY {
             4 => {
-                has_sound_header(hop.frame) == Some(true)
+                has_sound_header(job.frame) == Some(true)
                     && (bits & wiring::FILTERS_SOURCES == 0 || is_known())
             }
             _ => flow.protocol != HOP_BY_HOP,

@@ -1,4 +1,4 @@
-//! The frame in hand together with the maps, which every step of the program is given.
+//! The frame in hand and the maps, which every step of the program is given.
 
 use core::hint::cold_path;
 
@@ -22,9 +22,9 @@ pub(crate) struct Job<W = &'static mut Work> {
 }
 
 /// A job with no [`Work`], for the steps that keep what they know in registers.
-pub(crate) type Hop = Job<()>;
+pub(crate) type LightJob = Job<()>;
 
-impl Hop {
+impl LightJob {
     #[inline(always)]
     pub(crate) fn open(ctx: *mut xdp_md) -> Option<Self> {
         let (state, counters) = (STATE.get(0)?, this_cpu(&COUNTERS, 0)?);
@@ -75,7 +75,7 @@ impl<W> Job<W> {
 impl Job {
     #[inline(always)]
     pub(crate) fn new(ctx: *mut xdp_md) -> Option<Self> {
-        let Hop { frame, state, counters, work: () } = Hop::open(ctx)?;
+        let LightJob { frame, state, counters, work: () } = LightJob::open(ctx)?;
         Some(Self { frame, state, work: this_cpu(&WORK, 0)?, counters })
     }
 

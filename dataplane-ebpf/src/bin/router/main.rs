@@ -54,6 +54,6 @@ use aya_ebpf::programs::XdpContext;
 #[inline(always)]
 fn sidestep(ctx: XdpContext) -> u32 {
     // With `map_or`, the closure would be so large that it stayed a function, and cost a call.
-    let Some(mut hop) = job::Hop::open(ctx.ctx) else { return verdict::Verdict::PASS.0 };
-    receive::receive(&mut hop).0
+    let Some(mut job) = job::LightJob::open(ctx.ctx) else { return verdict::Verdict::PASS.0 };
+    receive::receive(&mut job).0
 }

@@ -13,7 +13,7 @@ use crate::echo::echo;
 use crate::express::{express_labelled, express_unlabelled};
 use crate::fib::{igp_port, is_local};
 use crate::hosts::judge_host_packet;
-use crate::job::{Hop, Job};
+use crate::job::{Job, LightJob};
 use crate::lan::port_with_peer;
 use crate::maps::PREFIXES;
 use crate::replicate::{leave_fork, replicate};
@@ -73,46 +73,46 @@ extern "C" fn read_frame(ctx: *mut xdp_md) -> u32 {
 }
 
 #[inline(always)]
-pub(crate) fn receive(hop: &mut Hop) -> Verdict {
-    let Some(ethernet) = hop.frame.at::<ETHERNET_LEN>(0) else {
-        return hop.drop(Drop::Truncated);
+pub(crate) fn receive(job: &mut LightJob) -> Verdict {
+    let Some(ethernet) = job.frame.at::<ETHERNET_LEN>(0) else {
+        return job.drop(Drop::Truncated);
     };
     let ether_type = ethernet.get::<u16, 12>();
     let destination = ethernet.get::<u64, 0>();
-    let mut port_in = hop.port_of(hop.frame.ifindex());
+    let mut port_in = job.port_of(job.frame.ifindex());
     let length;
     let verdict = 'express: {
         if port_in == NO_PORT {
-            if let Some(verdict) = leave_fork(hop) {
+            if let Some(verdict) = leave_fork(job) {
                 return verdict;
             }
-            length = hop.frame.len(false);
-            if hop.frame.ifindex() != hop.state.edge_ifindex.get() {
+            length = job.frame.len(false);
+            if job.frame.ifindex() != job.state.edge_ifindex.get() {
                 break 'express None;
             }
         } else {
-            port_in = port_with_peer(hop, port_in, || ethernet.get::<u64, 6>());
-            let port = hop.port(port_in);
-            length = measure_arrival(hop.frame, port.wiring.get());
-            let counters = hop.port_counters(port_in);
+            port_in = port_with_peer(job, port_in, || ethernet.get::<u64, 6>());
+            let port = job.port(port_in);
+            length = measure_arrival(job.frame, port.wiring.get());
+            let counters = job.port_counters(port_in);
             counters.rx_packets += 1;
             counters.rx_bytes += u64::from(length);
             if (destination ^ port.own_mac.get()) << 16 != 0 {
                 break 'express None;
             }
             if ether_type == MPLS.to_be() {
-                break 'express express_labelled(hop, port_in, length);
+                break 'express express_labelled(job, port_in, length);
             }
         }
         match u16::from_be(ether_type) {
-            IPV4 => express_unlabelled::<4>(hop, port_in, length),
-            IPV6 => express_unlabelled::<6>(hop, port_in, length),
+            IPV4 => express_unlabelled::<4>(job, port_in, length),
+            IPV6 => express_unlabelled::<6>(job, port_in, length),
             _ => None,
         }
     };
     verdict.unwrap_or_else(|| {
         cold_path();
-        Verdict(follow_all_rules(hop.frame.0, port_in, length))
+        Verdict(follow_all_rules(job.frame.0, port_in, length))
     })
 }
 

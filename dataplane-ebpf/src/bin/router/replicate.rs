@@ -14,7 +14,7 @@ use sidestep_dataplane_ebpf::router::{
 };
 
 use crate::atomic::fetch_add;
-use crate::job::{Hop, Job};
+use crate::job::{Job, LightJob};
 use crate::maps::{FORK, LISTS, SERVICE_COUNTS, this_cpu};
 use crate::punt::refuse;
 use crate::send::{count_sent, leave_by_port};
@@ -63,10 +63,10 @@ extern "C" fn replicate_global(
     ttl: u32,
     length: u32,
 ) -> u32 {
-    let Some(mut hop) = Hop::open(ctx) else { return Verdict::DROP.0 };
+    let Some(mut job) = LightJob::open(ctx) else { return Verdict::DROP.0 };
     let payload = length.wrapping_sub(ETHERNET_LEN as u32);
-    send_twice(&mut hop, service, Banks(banks), ttl, payload)
-        .unwrap_or_else(|| Replication::done(hop.drop(Drop::SendFailed)))
+    send_twice(&mut job, service, Banks(banks), ttl, payload)
+        .unwrap_or_else(|| Replication::done(job.drop(Drop::SendFailed)))
         .0
 }
 
@@ -75,9 +75,9 @@ extern "C" fn replicate_global(
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn send_once(ctx: *mut xdp_md, copy: u32) -> u32 {
-    let Some(mut hop) = Hop::open(ctx) else { return Verdict::DROP.0 };
-    finish_copy(&mut hop, copy)
-        .map_or(Verdict::DROP, |port_out| leave_by_port(&mut hop, port_out))
+    let Some(mut job) = LightJob::open(ctx) else { return Verdict::DROP.0 };
+    finish_copy(&mut job, copy)
+        .map_or(Verdict::DROP, |port_out| leave_by_port(&mut job, port_out))
         .0
 }
 
@@ -107,21 +107,21 @@ pub(crate) fn replicate(job: &mut Job, service: u32) -> Result<(), Verdict> {
 /// `None` leaves the packet to the general path.
 #[inline(always)]
 pub(crate) fn replicate_express(
-    hop: &mut Hop,
+    job: &mut LightJob,
     service: u32,
     banks: Banks,
     ttl: u32,
     length: u32,
 ) -> Option<Verdict> {
-    let Replication(code) = send_copies(hop.frame.0, service, banks, ttl, length);
+    let Replication(code) = send_copies(job.frame.0, service, banks, ttl, length);
     Some(Verdict(code)).filter(|_| code < Replication::BOTH_DEAD)
 }
 
 /// The longest IP packet that a copy's port takes, or `None` if the port is dead. A suspect port
 /// still gets its copy.
 #[inline(always)]
-fn room_for(hop: &Hop, copy: &Labels) -> Option<u32> {
-    let port = hop.port(copy.port.into());
+fn room_for(job: &LightJob, copy: &Labels) -> Option<u32> {
+    let port = job.port(copy.port.into());
     let overhead = LABEL_LEN as u32 * u32::from(copy.depth) + CONTROL_WORD_LEN as u32;
     (port.liveness.get() & liveness::USABLE == liveness::USABLE)
         .then(|| port.mtu.get().saturating_sub(overhead).min(LONGEST_REPLICATED))
@@ -129,7 +129,7 @@ fn room_for(hop: &Hop, copy: &Labels) -> Option<u32> {
 
 #[inline(always)]
 fn send_twice(
-    hop: &mut Hop,
+    job: &mut LightJob,
     service: u32,
     banks: Banks,
     ttl: u32,
@@ -137,9 +137,9 @@ fn send_twice(
 ) -> Option<Replication> {
     let index = opaque(service.into()) as usize % MAX_SERVICES;
     let epoch = banks.ingress_epoch();
-    let list = hop.state.slots[banks.slot(epoch) as usize].copies[index].get();
+    let list = job.state.slots[banks.slot(epoch) as usize].copies[index].get();
     let (first, second) = (LISTS.get(list)?, LISTS.get(list + 1)?);
-    let (room, only) = match (room_for(hop, first), room_for(hop, second)) {
+    let (room, only) = match (room_for(job, first), room_for(job, second)) {
         (Some(one), Some(other)) => (one.min(other), None),
         (Some(room), None) => (room, Some(0)),
         (None, Some(room)) => (room, Some(1)),
@@ -153,10 +153,10 @@ fn send_twice(
     }
 
     let depth = opaque(first.depth.max(second.depth).into()) as usize % (2 * MAX_DEPTH);
-    hop.frame.move_head(-((LABEL_LEN * depth + CONTROL_WORD_LEN) as i32)).then_some(())?;
-    let number = fetch_add(&hop.state.services[index].next_number, 1) as u32 & SEQUENCE_MASK;
-    hop.frame.at::<CONTROL_WORD_LEN>(ETHERNET_LEN + LABEL_LEN * depth)?.set::<_, 0>(number.to_be());
-    let header = hop.frame.at::<ETHERNET_LEN>(0)?;
+    job.frame.move_head(-((LABEL_LEN * depth + CONTROL_WORD_LEN) as i32)).then_some(())?;
+    let number = fetch_add(&job.state.services[index].next_number, 1) as u32 & SEQUENCE_MASK;
+    job.frame.at::<CONTROL_WORD_LEN>(ETHERNET_LEN + LABEL_LEN * depth)?.set::<_, 0>(number.to_be());
+    let header = job.frame.at::<ETHERNET_LEN>(0)?;
     header.set::<_, { note::LIST }>(list);
     header.set::<_, { note::SERVICE }>(service as u8);
     header.set::<_, { note::EPOCH }>(epoch as u8);
@@ -164,10 +164,10 @@ fn send_twice(
     header.set::<_, { note::ROOM }>(depth as u8);
     header.set::<_, { note::PAYLOAD }>(payload);
     this_cpu(&SERVICE_COUNTS, service)?.packets += 1;
-    hop.count(Event::Pushed);
-    hop.count(Event::Replicated);
+    job.count(Event::Pushed);
+    job.count(Event::Replicated);
 
-    let has_fork = hop.state.fork_ifindexes[1].get() != 0;
+    let has_fork = job.state.fork_ifindexes[1].get() != 0;
     match only {
         None if has_fork => {
             FORK.redirect(0, BPF_F_BROADCAST.into()).ok().map(Verdict).map(Replication::done)
@@ -178,34 +178,34 @@ fn send_twice(
 
 /// `None` for a frame that has not come out of the fork.
 #[inline(always)]
-pub(crate) fn leave_fork(hop: &Hop) -> Option<Verdict> {
+pub(crate) fn leave_fork(job: &LightJob) -> Option<Verdict> {
     let [first, second] =
-        hop.state.fork_ifindexes.each_ref().map(|it| it.get() == hop.frame.ifindex());
-    (first || second).then(|| Verdict(send_once(hop.frame.0, second.into())))
+        job.state.fork_ifindexes.each_ref().map(|it| it.get() == job.frame.ifindex());
+    (first || second).then(|| Verdict(send_once(job.frame.0, second.into())))
 }
 
 /// Turns the note into the headers of one copy, and returns its port.
 #[inline(always)]
-fn finish_copy(hop: &mut Hop, copy: u32) -> Option<u32> {
-    let header = hop.frame.at::<ETHERNET_LEN>(0)?;
+fn finish_copy(job: &mut LightJob, copy: u32) -> Option<u32> {
+    let header = job.frame.at::<ETHERNET_LEN>(0)?;
     let labels = LISTS.get(header.get::<u32, { note::LIST }>() + copy)?;
     let counters = this_cpu(&SERVICE_COUNTS, header.get::<u8, { note::SERVICE }>().into())?;
     counters.copies[copy as usize & 1] += 1;
     let (port_out, depth) = (u32::from(labels.port), u32::from(labels.depth));
     let headers = (ETHERNET_LEN + CONTROL_WORD_LEN) as u32 + LABEL_LEN as u32 * depth;
-    count_sent(hop, port_out, headers + header.get::<u32, { note::PAYLOAD }>());
+    count_sent(job, port_out, headers + header.get::<u32, { note::PAYLOAD }>());
 
     // A copy stays on its path because it has no repairs left and keeps its waypoints.
     let mut class = Entry::top_class(header.get::<u8, { note::EPOCH }>().into(), MAX_REPAIRS);
     let ttl = header.get::<u8, { note::TTL }>().into();
     let spare = i32::from(header.get::<u8, { note::ROOM }>()) - depth as i32;
-    (spare == 0 || hop.frame.move_head(LABEL_LEN as i32 * spare)).then_some(())?;
-    let (header, port) = (hop.frame.at::<ETHERNET_LEN>(0)?, hop.port(port_out));
+    (spare == 0 || job.frame.move_head(LABEL_LEN as i32 * spare)).then_some(())?;
+    let (header, port) = (job.frame.at::<ETHERNET_LEN>(0)?, job.port(port_out));
     header.set_ethernet(port.peer_mac.get(), port.own_mac.get(), MPLS);
     for index in 0..MAX_DEPTH {
         let below = opaque(depth.wrapping_sub(index as u32 + 1).into()) as usize % MAX_DEPTH;
         let entry = Entry::new(labels.bottom_first[below], class, below == 0, ttl);
-        hop.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?.set::<_, 0>(entry.0.to_be());
+        job.frame.at::<LABEL_LEN>(ETHERNET_LEN + LABEL_LEN * index)?.set::<_, 0>(entry.0.to_be());
         if below == 0 {
             break;
         }

@@ -50,7 +50,7 @@ pub(crate) fn follow_rules(job: &mut Job) -> Outcome {
 fn look_up(job: &mut Job) -> Next {
     let top = *job.work.label(0);
     if top < FIRST_LABEL {
-        return reserved(job, top);
+        return follow_reserved_label(job, top);
     }
     let Some(rule) = find_entry(job.slot(), top) else {
         return Next::Done(job.dead_end(Drop::UnknownLabel));
@@ -108,7 +108,7 @@ fn look_up(job: &mut Job) -> Next {
 
 /// RFC 3032, section 2.1. RFC 4182 allows an explicit null anywhere in the stack.
 #[inline(always)]
-fn reserved(job: &mut Job, label: u32) -> Next {
+fn follow_reserved_label(job: &mut Job, label: u32) -> Next {
     match label {
         IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL => {
             job.work.pop(1);

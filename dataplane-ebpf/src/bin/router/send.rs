@@ -9,7 +9,7 @@ use sidestep_dataplane_ebpf::router::{
     Drop, Event, MAX_DEPTH, Port, Punt, RELAY_EXIT, ladder, wiring,
 };
 
-use crate::job::{Hop, Job};
+use crate::job::{Job, LightJob};
 use crate::maps::EXITS;
 use crate::punt::{copy_to_agent, fail_to_send, refuse};
 use crate::support::Bytes;
@@ -26,14 +26,14 @@ extern "C" fn send_global(ctx: *mut xdp_md) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn leave_with_care_global(ctx: *mut xdp_md, port_out: u32) -> u32 {
-    let Some(mut hop) = Hop::open(ctx) else { return Verdict::ABORTED.0 };
-    note_departure(hop.frame, hop.port(port_out));
-    let verdict = if needs_relay(&hop, hop.port(port_out)) {
-        put_in_envelope(&mut hop, port_out).and_then(|()| leave_by(RELAY_EXIT))
+    let Some(mut job) = LightJob::open(ctx) else { return Verdict::ABORTED.0 };
+    note_departure(job.frame, job.port(port_out));
+    let verdict = if needs_relay(&job, job.port(port_out)) {
+        put_in_envelope(&mut job, port_out).and_then(|()| leave_by(RELAY_EXIT))
     } else {
         leave_by(port_out)
     };
-    verdict.unwrap_or_else(|| fail_to_send(&mut hop, port_out)).0
+    verdict.unwrap_or_else(|| fail_to_send(&mut job, port_out)).0
 }
 
 /// Redirects to an entry of `EXITS`. Aya's wrapper takes the absolute value of the helper's answer,
@@ -160,8 +160,8 @@ pub(crate) fn count_sent<W>(job: &mut Job<W>, port_out: u32, length: u32) {
 #[inline(always)]
 pub(crate) fn needs_relay<W>(job: &Job<W>, port_out: &Port) -> bool {
     port_out.wiring.get() & wiring::NO_REDIRECTS != 0 && {
-        let entry = job.port_of(job.frame.ifindex());
-        entry == NO_PORT || job.port(entry).wiring.get() & wiring::GENERIC == 0
+        let port_in = job.port_of(job.frame.ifindex());
+        port_in == NO_PORT || job.port(port_in).wiring.get() & wiring::GENERIC == 0
     }
 }
 
