@@ -1,7 +1,7 @@
 //! One router: loads the XDP program, fills its maps from the rule IR, and watches its ports.
 //!
 //! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
-//! `interfaces`, `ports`, `switch`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
+//! `interfaces`, `ports`, `store`, `forwarding`, `slow`, `switch` and `advice`. `router` joins them,
 //! and gets its rules from `server`.
 //!
 //! With no controller the kernel forwards, and `protect` takes the place of `router`. It shares

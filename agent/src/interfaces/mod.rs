@@ -77,6 +77,14 @@ pub(crate) struct Placement<'a> {
     pub kernel: &'a Snapshot,
 }
 
+/// What came of putting the program on an interface.
+#[derive(Clone)]
+pub(crate) struct Attached {
+    pub choice: Choice,
+    /// Whether it is known yet how frames leave by the interface.
+    pub can_send: bool,
+}
+
 pub(crate) struct Interfaces {
     config: Arc<Config>,
     tables: PortTables,
@@ -204,12 +212,8 @@ impl Interfaces {
         self.routes.write_some(&self.netlink)
     }
 
-    /// The last step. Returns what came of the choice, and whether frames are known to leave.
-    pub(crate) fn attach(
-        &mut self,
-        placement: Placement,
-        mut choice: Choice,
-    ) -> Result<(Choice, bool)> {
+    /// The last step puts the program on the interface, or falls back if the driver refuses it.
+    pub(crate) fn attach(&mut self, placement: Placement, mut choice: Choice) -> Result<Attached> {
         let interface = placement.interface;
         let mut current = interface.program;
         if choice.mode.is_some() && interface.kind == Kind::Device {
@@ -230,9 +234,9 @@ impl Interfaces {
         if let Some(mode) = choice.mode {
             self.set_offloads(placement, mode);
         }
-        let (is_known, detour) = self.describe_wiring(placement, choice.mode)?;
+        let (can_send, detour) = self.describe_wiring(placement, choice.mode)?;
         choice.note = detour.or(choice.note);
-        Ok((choice, is_known))
+        Ok(Attached { choice, can_send })
     }
 
     /// Replaces a program of the same mode in one step, which loses no packet.
@@ -361,8 +365,8 @@ impl Interfaces {
         self.writing_routes.current()
     }
 
-    pub(crate) fn check_stale_hosts(&mut self, slot: u32) {
-        self.stale_hosts.check(self.tables.state(), &self.netlink, slot as usize);
+    pub(crate) fn check_stale_hosts(&mut self, slot: usize) {
+        self.stale_hosts.check(self.tables.state(), &self.netlink, slot);
     }
 
     /// Has the far prefixes of these rules routed.

@@ -188,7 +188,7 @@ fn kernels_hop(Forwarding { ports, .. }: Forwarding, address: IpAddr) -> Option<
     let of_host = hosts.find(|(_, host)| host.addresses.contains(&address)).map(|it| it.0);
     let by_port = ports.routed_to(address).or(of_host).and_then(|it| hop_by(ports, it, Vec::new()));
     by_port.or_else(|| {
-        let (interface, next_hop) = ports.kernels_way(address)?;
+        let (interface, next_hop) = ports.kernel_next_hop(address)?;
         Some(plain_hop(interface, Some(next_hop).filter(|&it| it != address), Vec::new()))
     })
 }

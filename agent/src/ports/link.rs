@@ -7,11 +7,11 @@ use sidestep_linux::{Sysfs, since_boot};
 
 use super::PortStates;
 use super::carrier::Carrier;
+use super::details::Watch;
 use super::detector::{Detector, Figures, Pace, Size, Start};
 use super::echoes::Echo;
 use super::ladder::Ladder;
 use super::probe::Probe;
-use super::states::Watch;
 use super::target::Method;
 
 pub(super) struct Link {

@@ -184,24 +184,27 @@ impl Port {
         entry.mtu.set(interface.mtu);
         let v4 = own.iter().find_map(|net| as_ipv4(net.addr()));
         let probed = if self.faces_router() { v4.or(Some(UNNUMBERED)) } else { self.probed_host() };
-        let index = usize::from(number);
-        states.probe_addresses[index].set(probed.map_or(0, Ipv4Addr::to_bits));
+        let details = states.details(number);
+        details.probe_address.set(probed.map_or(0, Ipv4Addr::to_bits));
         let switch_port = self.wanted.switch_port;
-        states.switch_ports[index].set(switch_port.into());
-        states.switch_interfaces[index]
-            .set(self.wanted.lan().map_or(switch_port, |lan| lan.switch_port).into());
+        let switch_interface = self.wanted.lan().map_or(switch_port, |lan| lan.switch_port);
+        details.switch_port.set(switch_port.into());
+        details.switch_interface.set(switch_interface.into());
+        details.is_tunnel.set(interface.is_tunnel.into());
 
-        // XDP asks the kernel about hosts for itself.
+        let is_kernels_tunnel = interface.is_tunnel && states.kernel_forwards;
         let is_switchs_host = states.has_switch() && self.wanted.host.is_some();
-        states.are_tunnels[index].set(interface.is_tunnel.into());
-        if interface.is_tunnel && states.kernel_forwards || !self.faces_router() && !is_switchs_host
-        {
+        // XDP asks the kernel for a host's MAC address by itself.
+        let needs_peer_mac = !is_kernels_tunnel && (self.faces_router() || is_switchs_host);
+        if !needs_peer_mac {
             return true;
         }
         // The last known MAC address is kept: the kernel forgets it whenever the carrier drops.
         let neighbour = Neighbour::of(&self.wanted, interface.index, &own);
         let mac = neighbour.mac(kernel).or(self.wanted.host.as_ref().and_then(|host| host.mac));
-        mac.inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
+        if let Some(mac) = mac {
+            entry.peer_mac.set(mac_word(mac));
+        }
         // No probe tells of one that has never answered. It may have been dead from the start.
         let is_unwatched = states.kernel_forwards && states.watch(number).method.is_none();
         if mac.is_none() && is_unwatched && neighbour.has_failed(netlink) {

@@ -1,31 +1,31 @@
 //! What the real-time thread shares with the rest of the agent. It never waits for a lock.
 
 use std::net::Ipv4Addr;
-use std::sync::{Mutex, PoisonError};
+
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use sidestep_dataplane_ebpf::Word;
 use sidestep_dataplane_ebpf::frame::ETHERNET_LEN;
-use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness};
-use sidestep_dataplane_ebpf::{Long, Word};
+use sidestep_dataplane_ebpf::loader::Mapped;
+use sidestep_dataplane_ebpf::router::{MAX_PORTS, Port, State, liveness, wiring};
+use sidestep_linux::{Mac, PacketSocket, since_boot, word_mac};
 use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
+use super::details::{Details, Watch};
 use super::detector::{Doubt, Figures, Pace, Size, Verdict};
 use super::moments::Moments;
 use super::probe::Probe;
-use super::target::{Method, Target};
+use super::switch_link::SwitchLink;
+use super::target::Target;
 use crate::Config;
-use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_linux::{Mac, Netlink, PacketSocket, since_boot, word_mac};
 
 /// In the order of their numbers in the maps, from 1.
 const DOUBTS: [Doubt; 4] = [Doubt::Late, Doubt::HeldDown, Doubt::Lossy, Doubt::LosesLargeFrames];
 /// A neighbour's probes leave on time only as far as its machine allows.
 const NEIGHBOURS_LAG: Duration = Duration::from_millis(10);
-/// A busy switch says so every few milliseconds, but on a busy machine it must wait for its turn.
-const BUSY_FOR: Duration = Duration::from_millis(300);
 const STUCK_AFTER: Duration = Duration::from_secs(1);
 /// So much that the queues of the interfaces fill first, and a stuck one holds up no other.
 const SEND_BUFFER: usize = 1 << 29;
@@ -33,53 +33,13 @@ const SEND_BUFFER: usize = 1 << 29;
 pub(crate) struct PortStates {
     state: Mapped<State>,
     multiplier: Word,
-    figures: Vec<SharedFigures>,
-    moments: Vec<Moments>,
-    /// The IPv4 address that each port's probes are from and to. On a port toward hosts: that of
-    /// the host to probe, or 0.
-    pub(super) probe_addresses: [Word; MAX_PORTS],
-    pub(super) switch_ports: [Word; MAX_PORTS],
-    /// The switch's number for each port's interface, which differs on a LAN.
-    pub(super) switch_interfaces: [Word; MAX_PORTS],
-    /// Set for a port whose packets have no Ethernet header.
-    pub(super) are_tunnels: [Word; MAX_PORTS],
-    /// Where the kernel forwards: how each next hop may be probed, and a [`Watch`] for each.
-    targets: Vec<Mutex<Target>>,
-    watches: [Word; MAX_PORTS],
+    details: Vec<Details>,
     /// Raised after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
     /// The neighbours then may not be ours, and may never return a probe.
     pub kernel_forwards: bool,
     switch: Option<SwitchLink>,
-}
-
-/// A detector's [`Figures`], with times in microseconds and the loss in parts per million.
-#[derive(Default)]
-struct SharedFigures {
-    round_trip: Word,
-    jitter: Word,
-    loss: Word,
-    detection_time: Word,
-    alarms: Word,
-    false_alarms: Word,
-}
-
-/// How a next hop that may not be ours is watched.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Watch {
-    /// `None` while it has answered nothing.
-    pub method: Option<Method>,
-    /// Whether it has stopped answering a better method.
-    pub has_stepped_down: bool,
-    pub has_bfd_fallen: bool,
-}
-
-struct SwitchLink {
-    ifindex: u32,
-    port_frame: fn(u16, PortState, Mac, Mac) -> Vec<u8>,
-    /// In nanoseconds of the monotonic clock.
-    busy_until: Long,
 }
 
 fn state_from(bits: u32) -> PortState {
@@ -92,30 +52,11 @@ fn state_from(bits: u32) -> PortState {
 
 impl PortStates {
     pub(crate) fn new(state: Mapped<State>, config: &Config) -> Result<Self> {
-        let netlink = Netlink::open()?;
-        let switch = config.switch.as_ref().map(|switch| {
-            let name = &switch.control_interface;
-            let interface = netlink.interface_named(name)?;
-            let ifindex =
-                interface.with_context(|| format!("there is no interface {name:?}"))?.index;
-            netlink.set_mac(ifindex, switch.control_mac)?;
-            anyhow::Ok(SwitchLink {
-                ifindex,
-                port_frame: switch.port_frame,
-                busy_until: Long::default(),
-            })
-        });
+        let switch = config.switch.as_ref().map(SwitchLink::open);
         let states = Self {
             state,
-            figures: std::iter::repeat_with(SharedFigures::default).take(MAX_PORTS).collect(),
-            moments: std::iter::repeat_with(Moments::default).take(MAX_PORTS).collect(),
             multiplier: Word::default(),
-            probe_addresses: std::array::from_fn(|_| Word::default()),
-            switch_ports: std::array::from_fn(|_| Word::default()),
-            switch_interfaces: std::array::from_fn(|_| Word::default()),
-            are_tunnels: std::array::from_fn(|_| Word::default()),
-            targets: std::iter::repeat_with(Mutex::default).take(MAX_PORTS).collect(),
-            watches: std::array::from_fn(|_| Word::default()),
+            details: std::iter::repeat_with(Details::default).take(MAX_PORTS).collect(),
             changed: Notify::new(),
             socket: PacketSocket::open(0)?,
             kernel_forwards: config.protecting.is_some(),
@@ -149,8 +90,12 @@ impl PortStates {
         state_from(self.port(number).liveness.get() & !(liveness::NO_ADJACENCY | liveness::DRILL))
     }
 
+    pub(super) fn details(&self, number: u8) -> &Details {
+        &self.details[usize::from(number)]
+    }
+
     pub(crate) fn moments(&self, number: u8) -> &Moments {
-        &self.moments[usize::from(number)]
+        &self.details(number).moments
     }
 
     pub(crate) fn doubt(&self, number: u8) -> Doubt {
@@ -168,7 +113,7 @@ impl PortStates {
     }
 
     pub(super) fn probed_address(&self, number: u8) -> Ipv4Addr {
-        self.probe_addresses[usize::from(number)].get().into()
+        self.details(number).probe_address.get().into()
     }
 
     pub(super) fn can_probe(&self, number: u8) -> bool {
@@ -178,30 +123,38 @@ impl PortStates {
 
     /// `None` if it is being written just now.
     pub(crate) fn target(&self, number: u8) -> Option<Target> {
-        self.targets[usize::from(number)].try_lock().ok().map(|target| *target)
+        self.details(number).target()
     }
 
     pub(crate) fn set_target(&self, number: u8, target: Target) {
-        *self.targets[usize::from(number)].lock().unwrap_or_else(PoisonError::into_inner) = target;
+        self.details(number).set_target(target);
     }
 
     pub(crate) fn watch(&self, number: u8) -> Watch {
-        let [method, has_stepped_down, has_bfd_fallen, _] =
-            self.watches[usize::from(number)].get().to_ne_bytes();
-        Watch {
-            method: Method::ALL.get(usize::from(method).wrapping_sub(1)).copied(),
-            has_stepped_down: has_stepped_down != 0,
-            has_bfd_fallen: has_bfd_fallen != 0,
-        }
+        self.details(number).watch()
     }
 
     pub(super) fn set_watch(&self, number: u8, watch: Watch) {
         if self.watch(number) != watch {
-            let method = watch.method.map_or(0, |method| method as u8 + 1);
-            let bytes = [method, watch.has_stepped_down.into(), watch.has_bfd_fallen.into(), 0];
-            self.watches[usize::from(number)].set(u32::from_ne_bytes(bytes));
+            self.details(number).set_watch(watch);
             self.changed.notify_one();
         }
+    }
+
+    /// Takes a port out of service. Returns the index of the interface that it had, or 0.
+    pub(super) fn clear(&self, number: u8) -> u32 {
+        let port = self.port(number);
+        self.set_liveness(number, u32::MAX, false);
+        let ifindex = port.ifindex.get();
+        port.ifindex.set(0);
+        port.peer_mac.set(0);
+        port.timeout_us.set(0);
+        port.silence.set(0);
+        port.wiring.set_bits(wiring::TAPPED, false);
+        self.moments(number).forget();
+        self.set_target(number, Target::default());
+        self.set_watch(number, Watch::default());
+        ifindex
     }
 
     /// Acts on a verdict, and shares the detector's figures.
@@ -222,31 +175,15 @@ impl PortStates {
         self.set_liveness(number, liveness::TRUSTED, verdict == Verdict::Trusted);
         self.set_liveness(number, liveness::ANSWERS, verdict != Verdict::Dead);
 
-        let shared = &self.figures[usize::from(number)];
-        let microseconds = |time: Duration| time.as_micros() as u32;
-        port.timeout_us.set(microseconds(figures.timeout));
+        port.timeout_us.set(figures.timeout.as_micros() as u32);
         let patience = (figures.detection_time + NEIGHBOURS_LAG).div_duration_f64(interval);
         port.patience.set(patience.ceil() as u32 + 1);
-        shared.round_trip.set(microseconds(figures.round_trip));
-        shared.jitter.set(microseconds(figures.jitter));
-        shared.loss.set((1e6 * figures.loss).round() as u32);
-        shared.detection_time.set(microseconds(figures.detection_time));
-        shared.alarms.set(figures.alarms);
-        shared.false_alarms.set(figures.false_alarms);
+        self.details(number).figures.set(figures);
     }
 
     pub(crate) fn figures(&self, number: u8) -> Figures {
-        let shared = &self.figures[usize::from(number)];
-        let time = |word: &Word| Duration::from_micros(word.get().into());
-        Figures {
-            round_trip: time(&shared.round_trip),
-            jitter: time(&shared.jitter),
-            loss: f64::from(shared.loss.get()) / 1e6,
-            timeout: time(&self.port(number).timeout_us),
-            detection_time: time(&shared.detection_time),
-            alarms: shared.alarms.get(),
-            false_alarms: shared.false_alarms.get(),
-        }
+        let timeout = Duration::from_micros(self.port(number).timeout_us.get().into());
+        self.details(number).figures.get(timeout)
     }
 
     pub(super) fn pace(&self) -> Pace {
@@ -261,6 +198,10 @@ impl PortStates {
     /// On a LAN, there are several.
     pub(crate) fn numbers_on(&self, ifindex: u32) -> impl Iterator<Item = u8> {
         self.numbers().filter(move |&number| self.port(number).ifindex.get() == ifindex)
+    }
+
+    pub(crate) fn has_port_on(&self, ifindex: u32) -> bool {
+        self.numbers_on(ifindex).next().is_some()
     }
 
     /// The port that a frame came in by. On a LAN, its source must be a neighbour.
@@ -282,7 +223,7 @@ impl PortStates {
         since_boot() < promised + STUCK_AFTER
     }
 
-    pub(super) fn has_switch(&self) -> bool {
+    pub(crate) fn has_switch(&self) -> bool {
         self.switch.is_some()
     }
 
@@ -291,21 +232,20 @@ impl PortStates {
     }
 
     pub(crate) fn send_to_switch(&self, frame: &[u8]) {
-        if let Some(Err(error)) = self.switch.as_ref().map(|it| self.socket.send(it.ifindex, frame))
+        if let Some(switch) = &self.switch
+            && let Err(error) = self.socket.send(switch.ifindex, frame)
         {
             tracing::debug!(%error, "a frame was not sent to the switch");
         }
     }
 
     pub(crate) fn note_busy_switch(&self) {
-        let until = (since_boot() + BUSY_FOR).as_nanos() as u64;
-        self.switch.iter().for_each(|switch| switch.busy_until.set(until));
+        self.switch.iter().for_each(SwitchLink::note_busy);
     }
 
     /// Whether the switch has lately said that it is at work, and behind.
     pub(super) fn is_switch_busy(&self) -> bool {
-        let is_busy = |it: &SwitchLink| since_boot() < Duration::from_nanos(it.busy_until.get());
-        self.switch.as_ref().is_some_and(is_busy)
+        self.switch.as_ref().is_some_and(SwitchLink::is_busy)
     }
 
     /// The one write that moves all of a port's traffic.
@@ -313,12 +253,15 @@ impl PortStates {
         let word = &self.port(number).liveness;
         // Every packet reads this word, so it is not written without need.
         let before = word.get();
-        let is_so = before & bits == if on { bits } else { 0 };
-        if !is_so && before == liveness::LIVE {
+        let wanted = if on { bits } else { 0 };
+        if before & bits == wanted {
+            return;
+        }
+        if before == liveness::LIVE {
             // First, so that whoever sees the change finds its time.
             self.moments(number).note_leaving();
         }
-        if !is_so && word.set_bits(bits, on) {
+        if word.set_bits(bits, on) {
             self.note_impairment(number);
             self.tell_switch(number);
             self.changed.notify_one();
@@ -342,13 +285,18 @@ impl PortStates {
         _ = self.send(number, &frame);
     }
 
+    /// Sends a whole Ethernet frame by an interface that need not be a port's.
+    pub(crate) fn send_by(&self, ifindex: u32, frame: &[u8]) {
+        if let Err(error) = self.socket.send(ifindex, frame) {
+            tracing::debug!(%error, "a frame was not sent");
+        }
+    }
+
     /// Sends an Ethernet frame, or into a tunnel, the packet that it holds.
     pub(super) fn send(&self, number: u8, frame: &[u8]) -> std::io::Result<()> {
         let ifindex = self.port(number).ifindex.get();
         match frame.split_first_chunk::<ETHERNET_LEN>() {
-            Some((&[.., high, low], packet))
-                if self.are_tunnels[usize::from(number)].get() != 0 =>
-            {
+            Some((&[.., high, low], packet)) if self.details(number).is_tunnel.get() != 0 => {
                 self.socket.send_packet(ifindex, u16::from_be_bytes([high, low]), packet)
             }
             _ => self.socket.send(ifindex, frame),
@@ -368,15 +316,16 @@ impl PortStates {
     /// The frame that gives a software switch a port's present state, and the interface to send it by.
     pub(super) fn order_for_switch(&self, number: u8) -> Option<(u32, Vec<u8>)> {
         let (switch, port) = (self.switch.as_ref()?, self.port(number));
-        let switch_port = self.switch_ports[usize::from(number)].get() as u16;
+        let switch_port = self.details(number).switch_port.get() as u16;
         let [own, peer] = [&port.own_mac, &port.peer_mac].map(|mac| word_mac(mac.get()));
         Some((switch.ifindex, (switch.port_frame)(switch_port, self.state_of(number), own, peer)))
     }
 
     pub(crate) fn tell_switch(&self, number: u8) {
-        let (Some(switch), port) = (&self.switch, self.port(number)) else { return };
-        let switch_port = self.switch_ports[usize::from(number)].get() as u16;
-        let interface = self.switch_interfaces[usize::from(number)].get() as u16;
+        let Some(switch) = &self.switch else { return };
+        let port = self.port(number);
+        let switch_port = self.details(number).switch_port.get() as u16;
+        let interface = self.details(number).switch_interface.get() as u16;
         if interface != switch_port {
             let own_mac = word_mac(port.own_mac.get());
             let frame = (switch.port_frame)(interface, PortState::Dead, own_mac, Mac::default());
@@ -386,7 +335,9 @@ impl PortStates {
         loop {
             let bits = port.liveness.get();
             // A lost frame is made good by the next periodic one.
-            _ = self.order_for_switch(number).map(|(to, frame)| self.socket.send(to, &frame));
+            if let Some((ifindex, frame)) = self.order_for_switch(number) {
+                _ = self.socket.send(ifindex, &frame);
+            }
             if bits == port.liveness.get() {
                 return;
             }

@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::{LOW_IFINDEXES, wiring};
 use sidestep_linux::{Hook, Interface, Kind, Netlink, Offload, XdpMode};
 
-use super::Surroundings;
 use super::maps::{Maps, Program};
+use super::policy::Surroundings;
 use super::relay::Relay;
 use crate::Config;
 use crate::interfaces::{Choice, Ledger, ORDINARY_MTU, Redirects, Snapshot, drivers, our_xdp_mode};

@@ -21,12 +21,13 @@ mod relay;
 pub(crate) mod rig;
 mod route;
 mod server;
+mod shared;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use sidestep_api::agent::Status;
+
 use sidestep_linux::Netlink;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -35,13 +36,13 @@ use tokio::task::JoinSet;
 
 pub(crate) use self::dismantle::dismantle;
 pub use self::lease::keep_routes;
-use self::policy::Surroundings;
+
 pub(crate) use self::preview::{classes, preview};
 use self::protector::Protector;
+use self::shared::Shared;
 use crate::bmp::{Batch, Listener};
 use crate::daemon::{register, release_unused_memory, reload_on_hangup, serve_until_stopped};
 use crate::follow::Report;
-use crate::operator::{Inspected, SharedRouter};
 use crate::store::Files;
 use crate::{Config, Protecting};
 
@@ -51,26 +52,6 @@ const NOTICES: Interest = Interest::READABLE.add(Interest::ERROR);
 const BATCH: usize = 2048;
 const BATCHES_OF_PATHS: usize = 4;
 
-/// The protector, for the tasks that take turns at it.
-#[derive(Clone)]
-struct Shared(Arc<Mutex<Protector>>);
-
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Protector> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl SharedRouter for Shared {
-    fn inspect<T>(&self, question: impl FnOnce(&mut dyn Inspected) -> T) -> T {
-        question(&mut *self.lock())
-    }
-
-    async fn status(&self) -> Result<Status> {
-        self.lock().status()
-    }
-}
-
 /// Runs until SIGTERM or SIGINT. The programs stay, for what only they can forward.
 pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let _only_agent = Files::open(&config.state_dir)?;
@@ -78,10 +59,10 @@ pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let config = Arc::new(config);
     // Notices are heard from before the first dump, so that none falls between the two.
     let (notices, (reports, from_daemon)) = (Netlink::follow_fib()?, unbounded_channel());
-    // The channel must stay open with no daemon too, or waiting on it would return at once.
     let (listener, from_bgp) = Listener::start(&protecting)?;
+    // We keep a sender even with no daemon, since a wait on a closed channel returns at once.
     let protector = Protector::open(config.clone(), protecting, reports.clone(), listener)?;
-    let shared = Shared(Arc::new(Mutex::new(protector)));
+    let shared = Shared::new(protector);
     release_unused_memory();
 
     let [router, for_loop, for_reload] = [(); 3].map(|()| shared.clone());
@@ -114,11 +95,8 @@ async fn follow(
             paths.drain(..).flatten().for_each(|event| protector.hear_bgp(event));
             let is_drained =
                 notices.get_ref().take_fib_notices(BATCH, |it| protector.hear_kernel(it));
-            let firewall = firewall.iter().map(AsyncFd::get_ref);
-            if firewall.flat_map(|it| std::iter::from_fn(|| it.notice(&mut []).map(drop))).count()
-                > 0
-            {
-                protector.doubt_surroundings();
+            if firewall.as_ref().is_some_and(|socket| discard_notices(socket.get_ref())) {
+                protector.survey_soon();
             }
             let due = protector.work(is_drained);
             if is_drained { due } else { Instant::now() }
@@ -132,6 +110,11 @@ async fn follow(
             () = wait_until(due) => {}
         }
     }
+}
+
+/// Returns whether there were any.
+fn discard_notices(socket: &Netlink) -> bool {
+    std::iter::from_fn(|| socket.notice(&mut []).map(drop)).count() > 0
 }
 
 async fn arrival(socket: Option<&AsyncFd<Netlink>>) {

@@ -8,6 +8,7 @@ use sidestep_routing::kernel::{Event, Key, NextHop, Object, Origin, Place, Route
 use sidestep_routing::{OwnKey, Protocol};
 
 use super::own_routes::from_kernel;
+use crate::interfaces::Snapshot;
 
 /// The protocols of `linux/rtnetlink.h`, and the last two that zebra has for itself.
 const ZEBRA: u8 = 11;
@@ -82,6 +83,21 @@ impl Heard {
             }
             _ => None,
         }
+    }
+}
+
+/// What a notice about an interface or an address does to the routes. An IPv4 address that has
+/// gone is also removed from `kernel`.
+pub(super) fn about_interface(notice: &FibNotice, kernel: &mut Snapshot) -> Option<Event> {
+    match *notice {
+        FibNotice::Link { ifindex, is_up: false, .. } => Some(Event::InterfaceDown { ifindex }),
+        FibNotice::Link { ifindex, has_carrier: false, .. } => Some(Event::CarrierLost { ifindex }),
+        FibNotice::Address { ifindex, address, is_gone: true } if address.is_ipv4() => {
+            kernel.addresses.retain(|own| (own.ifindex, own.net.addr()) != (ifindex, address));
+            let was_last = !kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
+            Some(Event::AddressGone { ifindex, address, was_last })
+        }
+        _ => None,
     }
 }
 

@@ -19,9 +19,9 @@ use sidestep_planner::topology::{Probes, Protection};
 use sidestep_routing::kernel::{Event, Key, NextHop, Origin, Place, Route, Target};
 use sidestep_routing::{Change, LabelSupport, Protocol, Routing, Settings};
 
-use super::Surroundings;
 use super::hooks::{Hooks, Uses};
 use super::maps::Maps;
+use super::policy::Surroundings;
 use super::preview::{adjacencies, links};
 use crate::Config;
 use crate::interfaces::Snapshot;

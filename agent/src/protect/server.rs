@@ -11,7 +11,7 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Request, Response};
 
-use super::Shared;
+use super::shared::Shared;
 use crate::reply::{Reply, internal};
 use crate::server::FEATURES;
 

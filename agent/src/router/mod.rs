@@ -1,34 +1,40 @@
 //! Joins the parts of a router: each tells it what happened, and it tells the others.
 
-mod inspecting;
+mod port_setup;
+mod shared;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use ipnet::IpNet;
 use sidestep_api::agent::{Event, EventKind, Status};
+use sidestep_api::operator::{Failure, Route};
 use sidestep_dataplane_ebpf::loader::Mapped;
-use sidestep_dataplane_ebpf::router::{Counters, Punt};
+use sidestep_dataplane_ebpf::router::Counters;
 use sidestep_linux::Change;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::Advice;
 use sidestep_planner::ir::Delta;
+use sidestep_routing::Unprotected;
 use tokio_stream::Stream;
 
+use self::port_setup::PortSetup;
+pub(crate) use self::shared::Shared;
 use crate::advice::Adviser;
 use crate::forwarding::Forwarding;
-use crate::history::History;
+use crate::history::{History, RouteCount, Sources};
 use crate::interfaces::Interfaces;
+use crate::operator::coverage::Class;
+use crate::operator::{Inspected, planned};
 use crate::ports::{PortStates, Ports};
 use crate::reporter::Reporter;
-use crate::slow::{self, FollowUp, Punted, SlowPath};
+use crate::slow::{FollowUp, Punted, SlowPath, View};
 use crate::store::{OutOfStep, RuleStore};
-use crate::switch::{self, Counting, Orders, Report, SwitchCounters};
+use crate::switch::{self, Counting, Orders, SwitchCounters};
 use crate::xdp::{AdviceTable, CounterTable, PortTables};
 use crate::{Config, status};
-
-/// How long a question about the router waits for its switch.
-const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The one way in for rules. `agent.proto` explains the steps.
 pub(crate) enum Update {
@@ -46,6 +52,7 @@ pub(crate) struct Router {
     config: Arc<Config>,
     store: RuleStore,
     ports: Ports,
+    setup: PortSetup,
     adviser: Adviser,
     slow_path: SlowPath,
     reporter: Reporter,
@@ -57,28 +64,6 @@ pub(crate) struct Router {
     switch_counters: Option<SwitchCounters>,
     /// Why the last rules could not be installed.
     refusal: Option<String>,
-}
-
-/// The router, for the tasks that take turns at it.
-#[derive(Clone)]
-pub(crate) struct Shared(Arc<Mutex<Router>>);
-
-impl Shared {
-    pub(crate) fn new(router: Router) -> Self {
-        Self(Arc::new(Mutex::new(router)))
-    }
-
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Router> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Reads the counters of a software switch, if there is one.
-    pub(crate) async fn ask_switch(&self) -> Result<()> {
-        let Some(counting) = self.lock().read_switch_counters() else { return Ok(()) };
-        let counters = tokio::time::timeout(SWITCH_PATIENCE, counting).await??;
-        self.lock().switch_counters = Some(counters);
-        Ok(())
-    }
 }
 
 impl Router {
@@ -96,7 +81,8 @@ impl Router {
         let advice_table = program.map(|program| AdviceTable::new(program)).transpose()?;
         let orders = config.pipeline.clone().map(Orders);
         let mut router = Self {
-            ports: Ports::new(states, interfaces.transpose()?)?,
+            setup: PortSetup::new(&states, interfaces.transpose()?),
+            ports: Ports::new(states)?,
             adviser: Adviser::new(advice_table, orders.clone()),
             orders,
             switch_counters: None,
@@ -137,11 +123,8 @@ impl Router {
                 staged?;
                 self.follow_rules();
                 let version = self.store.version();
-                self.publish(
-                    EventKind::Rules,
-                    "",
-                    format!("version {version}: {changes} rules changed"),
-                );
+                let detail = format!("version {version}: {changes} rules changed");
+                self.publish(EventKind::Rules, "", detail);
             }
             Update::Commit(epoch) => {
                 self.store.commit(epoch);
@@ -165,7 +148,7 @@ impl Router {
         let in_use: Vec<_> =
             epochs.into_iter().filter_map(|epoch| self.store.rules_for(epoch)).collect();
         self.reporter.router = self.store.router_name();
-        self.ports.follow_rules(&in_use);
+        self.setup.follow_rules(&mut self.ports, &in_use);
         self.tell_switch(Orders::set_mtus);
         self.report_ports();
     }
@@ -175,7 +158,7 @@ impl Router {
         for change in changes {
             concerns_ports |= !matches!(change, Change::Route(_));
             concerns_routes |= change != Change::Other;
-            self.ports.hear(change);
+            self.setup.hear(change);
         }
         if concerns_routes {
             self.tell_switch(Orders::forget_routes);
@@ -187,11 +170,11 @@ impl Router {
 
     /// Returns whether there are more to write.
     pub(crate) fn write_routes(&mut self) -> bool {
-        self.ports.write_routes()
+        self.setup.write_routes()
     }
 
     pub(crate) fn reconcile_ports(&mut self) {
-        self.ports.reconcile();
+        self.setup.reconcile(&mut self.ports);
         self.tell_switch(Orders::set_mtus);
         self.report_ports();
     }
@@ -199,8 +182,8 @@ impl Router {
     /// Does again what has failed, and looks at what changes with no notice.
     pub(crate) fn retry(&mut self) {
         self.store.catch_up_files();
-        if self.ports.need_another_look() {
-            self.ports.reconcile();
+        if self.setup.needs_another_look(&self.ports) {
+            self.setup.reconcile(&mut self.ports);
         }
         self.tell_switch(Orders::set_mtus);
     }
@@ -225,35 +208,19 @@ impl Router {
 
     pub(crate) fn handle_punt(&mut self, punted: Punted) {
         let forwarding = Forwarding { store: &self.store, ports: &self.ports };
-        match self.slow_path.handle(forwarding, self.adviser.exchange(), punted) {
+        let view = View { forwarding, heard: self.adviser.exchange(), edge: self.setup.edge() };
+        match self.slow_path.handle(view, punted) {
             Some(FollowUp::AdviseSender(port, headers)) => {
                 self.adviser.advise_sender(forwarding, port, headers)
             }
-            Some(FollowUp::CheckStaleHosts { ifindex }) => self.ports.check_stale_hosts(ifindex),
+            Some(FollowUp::CheckStaleHosts { slot }) => self.setup.check_stale_hosts(slot),
             None => {}
         }
     }
 
     pub(crate) fn hear_switch(&mut self, ifindex: u32, bytes: &[u8]) {
-        let expired = self.config.switch.as_ref().and_then(|switch| (switch.expired_frame)(bytes));
-        let expired = expired.map(|(port, frame)| {
-            let reason = Some(Punt::TtlExpired);
-            Report::Frame { reason, room: 0, wants_route: false, port, frame }
-        });
-        let report = expired.or_else(|| self.config.pipeline.as_ref()?.read_report(bytes));
-        match report.filter(|_| self.port_states().leads_to_switch(ifindex)) {
-            Some(Report::Busy) => self.port_states().note_busy_switch(),
-            Some(Report::Frame { reason, room, wants_route, port, frame }) => {
-                if wants_route && let Some(destination) = slow::destination_of(frame) {
-                    self.tell_switch(|orders, ports| orders.set_route(ports, destination));
-                }
-                // Not knowing the route, the switch could not tell whether the sender needs advice.
-                let reason = reason.unwrap_or(Punt::UTurn);
-                if let port @ Some(_) = switch::port_in(&self.ports, port, frame) {
-                    self.handle_punt(Punted { reason, port, detail: room, frame });
-                }
-            }
-            None => {}
+        if let Some(punted) = switch::hear(&self.config, &self.ports, ifindex, bytes) {
+            self.handle_punt(punted);
         }
     }
 
@@ -292,6 +259,10 @@ impl Router {
         self.config.pipeline.as_ref()?.read_counters(switch::counted_ports(&self.ports))
     }
 
+    fn note_switch_counters(&mut self, counters: SwitchCounters) {
+        self.switch_counters = Some(counters);
+    }
+
     pub(crate) fn status(&self) -> Result<Status> {
         let counters = match &self.counters {
             Some(table) => table.read()?,
@@ -301,8 +272,10 @@ impl Router {
         };
         let mut status =
             status::describe(&self.store, &self.ports, self.adviser.exchange(), &counters);
-        self.switch_counters.iter().for_each(|counted| counted.fill_in_totals(&mut status));
-        status.troubles = self.refusal.iter().cloned().chain(self.ports.troubles()).collect();
+        if let Some(counted) = &self.switch_counters {
+            counted.fill_in_totals(&mut status);
+        }
+        status.troubles = self.refusal.iter().cloned().chain(self.setup.troubles()).collect();
         if let Some((rules, table)) = self.store.running().zip(self.counters.as_ref()) {
             status.hitless = status::describe_hitless(rules, &self.ports, table)?;
         }
@@ -315,5 +288,58 @@ impl Router {
 
     fn publish(&self, kind: EventKind, interface: &str, detail: String) {
         self.reporter.publish(&self.ports, kind, interface, detail);
+    }
+
+    fn forwarding(&self) -> Forwarding<'_> {
+        Forwarding { store: &self.store, ports: &self.ports }
+    }
+
+    fn with_history<T>(&mut self, work: impl FnOnce(&mut History, &Sources) -> T) -> T {
+        let counters = || match &self.counters {
+            Some(table) => table.read().ok(),
+            None => self.switch_counters.as_ref().map(|it| it.by_port(&self.ports)),
+        };
+        let routes = |port| -> RouteCount {
+            let rules = self.store.running().cloned();
+            Box::new(move || rules.map_or(0, |rules| planned::repairable_on(&rules, port)))
+        };
+        let sources = Sources { ports: &self.ports, counters: &counters, routes: &routes };
+        work(&mut self.reporter.history, &sources)
+    }
+}
+
+impl Inspected for Router {
+    fn name(&self) -> String {
+        self.store.router_name()
+    }
+
+    fn ports(&self) -> &Ports {
+        &self.ports
+    }
+
+    fn route(&self, address: IpAddr, table: u32) -> Result<Route> {
+        ensure!(table == 0, "under a controller, a router has one table");
+        Ok(planned::route(self.forwarding(), self.adviser.exchange(), address))
+    }
+
+    fn classes(&self) -> Vec<Class> {
+        let dead = self.forwarding().dead_ports();
+        self.store.running().map_or(Vec::new(), |rules| planned::classes(&rules.ir, &dead))
+    }
+
+    fn list_unprotected(&self, note: &mut dyn FnMut(IpNet, Unprotected)) {
+        let dead = self.forwarding().dead_ports();
+        let all = self.store.running().map(|rules| planned::unprotected(&rules.ir, &dead));
+        for (prefix, reason) in all.into_iter().flatten() {
+            note(prefix, reason);
+        }
+    }
+
+    fn repairable_on(&self, port: u8) -> u64 {
+        self.store.running().map_or(0, |rules| planned::repairable_on(rules, port))
+    }
+
+    fn failures(&mut self) -> Vec<Failure> {
+        self.with_history(History::read)
     }
 }

@@ -11,8 +11,9 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, MPLS, ROUTER_ALERT};
-use sidestep_dataplane_ebpf::router::{Punt, PuntHeader};
+use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, Entry, IPV4, MPLS, ROUTER_ALERT};
+use sidestep_dataplane_ebpf::router::{EDGE_MAC, Punt, PuntHeader};
+use sidestep_linux::word_mac;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Packet, flow_hash};
 use sidestep_planner::ir::{LabelAction, RouterRules};
@@ -33,15 +34,17 @@ pub(crate) struct Punted<'a> {
     pub reason: Punt,
     /// With none, the frame came by the edge.
     pub port: Option<u8>,
-    /// The MTU for a frame that is too big, or the interface of a stale host.
-    pub detail: u32,
+    /// For a frame that is too big, the longest IP packet that would have fitted.
+    pub room: u32,
+    /// For a frame to a stale host, the slot to which that host's MAC address hashes.
+    pub stale_slot: usize,
     pub frame: &'a [u8],
 }
 
 /// What a frame leaves for another part of the agent to do.
 pub(crate) enum FollowUp {
     AdviseSender(u8, Headers),
-    CheckStaleHosts { ifindex: u32 },
+    CheckStaleHosts { slot: usize },
 }
 
 pub(crate) struct SlowPath {
@@ -49,8 +52,24 @@ pub(crate) struct SlowPath {
     errors_paid_until: Instant,
 }
 
-/// What a packet is forwarded by.
-type View<'a> = (Forwarding<'a>, &'a dyn Heard);
+/// What the slow path needs to know of the router.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    pub forwarding: Forwarding<'a>,
+    pub heard: &'a dyn Heard,
+    /// The index of the kernel's end of the edge, if there is one.
+    pub edge: Option<u32>,
+}
+
+impl View<'_> {
+    /// Hands the program an IPv4 packet, as the kernel's routes do.
+    fn send_into_edge(self, packet: &[u8]) {
+        let Some(edge) = self.edge else { return };
+        let mac = word_mac(EDGE_MAC);
+        let frame = [&mac[..], &mac, &IPV4.to_be_bytes(), packet].concat();
+        self.forwarding.ports.states().send_by(edge, &frame);
+    }
+}
 
 impl<'a> Punted<'a> {
     /// Reads one record of the `PUNTS` ring.
@@ -58,7 +77,11 @@ impl<'a> Punted<'a> {
         let (header, frame) = record.split_at_checked(size_of::<PuntHeader>())?;
         let [reason, port, detail] = header.as_chunks().0.first_chunk()?.map(u32::from_ne_bytes);
         let reason = *Punt::ALL.get(reason as usize)?;
-        Some(Self { reason, port: u8::try_from(port).ok(), detail, frame })
+        let (room, stale_slot) = match reason {
+            Punt::StaleHost => (0, detail as usize),
+            _ => (detail, 0),
+        };
+        Some(Self { reason, port: u8::try_from(port).ok(), room, stale_slot, frame })
     }
 }
 
@@ -67,13 +90,9 @@ impl SlowPath {
         Ok(Self { kernel: RawSockets::open()?, errors_paid_until: Instant::now() })
     }
 
-    pub(crate) fn handle(
-        &mut self,
-        forwarding: Forwarding,
-        heard: &dyn Heard,
-        punted: Punted,
-    ) -> Option<FollowUp> {
-        let (Punted { reason, port, detail, frame }, view) = (punted, (forwarding, heard));
+    pub(crate) fn handle(&mut self, view: View, punted: Punted) -> Option<FollowUp> {
+        let Punted { reason, port, room, stale_slot, frame } = punted;
+        let forwarding = view.forwarding;
         let mut received = Received::parse(frame, forwarding.store.ingress_epoch())?;
         // The kernel has counted this router already.
         received.ttl = received.ttl.saturating_add(port.is_none().into());
@@ -87,7 +106,7 @@ impl SlowPath {
             Punt::TooBig => {
                 let is_in_transit = is_copy && !ends_here(forwarding, &headers.packet);
                 let room =
-                    detail.saturating_sub(if is_in_transit { CONTROL_WORD_LEN as u32 } else { 0 });
+                    room.saturating_sub(if is_in_transit { CONTROL_WORD_LEN as u32 } else { 0 });
                 match fragment::split(received.ip, room as usize) {
                     None => self.send_error(view, &received, Problem::TooBig(room)),
                     Some(_) if is_second_copy && is_in_transit => {}
@@ -103,7 +122,7 @@ impl SlowPath {
                 self.send_error(view, &received, Problem::TimeExceeded)
             }
             Punt::RouterAlert => self.forward(view, headers, received.ttl - 1, true, received.ip),
-            Punt::StaleHost => return Some(FollowUp::CheckStaleHosts { ifindex: detail }),
+            Punt::StaleHost => return Some(FollowUp::CheckStaleHosts { slot: stale_slot }),
             Punt::UTurn => return Some(FollowUp::AdviseSender(port?, received.headers)),
             Punt::NoPath => {
                 let is_from_host = received.entries.is_empty();
@@ -120,11 +139,11 @@ impl SlowPath {
 
     fn send_fragment(&self, view: View, of: &Received, piece: &[u8]) {
         let mut headers = of.headers.clone();
-        let rules = view.0.store.running().filter(|_| of.entries.is_empty());
+        let rules = view.forwarding.store.running().filter(|_| of.entries.is_empty());
         let rule = rules.and_then(|rules| rules.ir.prefix_rule(headers.destination.into()));
         if rule.is_some_and(|rule| rule.hitless.is_some()) {
             // The program gives each piece a sequence number of its own.
-            return view.0.ports.send_into_edge(&received::with_ttl(piece, of.ttl - 1));
+            return view.send_into_edge(&received::with_ttl(piece, of.ttl - 1));
         }
         if headers.packet.is_copy {
             headers.packet.stack.pop();
@@ -136,7 +155,7 @@ impl SlowPath {
     /// RFC 3032, section 2.1: a router alert label goes back on top of a packet that travels on.
     fn forward(
         &self,
-        (forwarding, heard): View,
+        View { forwarding, heard, .. }: View,
         headers: &Headers,
         ttl: u8,
         has_alert: bool,
@@ -156,7 +175,7 @@ impl SlowPath {
     }
 
     fn send_error(&mut self, view: View, about: &Received, problem: Problem) {
-        let (Forwarding { store, ports }, destination) = (view.0, about.source);
+        let (Forwarding { store, ports }, destination) = (view.forwarding, about.source);
         let preferred = store.running().map_or(&[][..], |rules| &rules.ir.addresses);
         let own = ports.local_addresses().iter();
         let usable = own.filter(|own| own.is_ipv4() == destination.is_ipv4() && is_routable(**own));

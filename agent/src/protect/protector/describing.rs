@@ -11,21 +11,19 @@ use sidestep_routing::Unprotected;
 use sidestep_routing::kernel::MAIN_TABLE;
 use tokio_stream::Stream;
 
-use super::stage::Stage;
-use super::{Protector, Troubles};
+use super::Protector;
 use crate::history::{History, RouteCount, Sources};
 use crate::operator::coverage::Class;
 use crate::operator::{Inspected, route};
 use crate::ports::{Method, Ports};
-use crate::protect::classes;
+use crate::protect::preview::classes;
 use crate::protect::route::Describer;
 use crate::status;
-use crate::trouble::Trouble;
 
 impl Protector {
     /// It has none until it has learnt what there is to protect.
     pub(in crate::protect) fn rules(&self) -> (u64, Option<RouterRules>) {
-        let has_learnt = !matches!(self.stage, Stage::Learning { .. });
+        let has_learnt = !self.stage.is_learning();
         let rules = has_learnt.then(|| {
             let mut rules = self.routing.rules(self.protecting.probing.general());
             rules.name.clone_from(&self.reporter.router);
@@ -35,14 +33,10 @@ impl Protector {
     }
 
     pub(in crate::protect) fn status(&self) -> Result<Status> {
-        let mut status = status::of_ports(&self.ports, &self.maps.counters()?);
+        let mut status = status::of_ports(&self.ports, &self.dataplane.maps.counters()?);
         (status.router, status.version, status.settled) =
             (self.reporter.router.clone(), self.version, true);
-        let Troubles { planning, dumping, surveying, writing, adding_routes, room, paths, .. } =
-            &self.troubles;
-        let troubles =
-            planning.values().chain([dumping, surveying, writing, adding_routes, room, paths]);
-        status.troubles = troubles.filter_map(Trouble::current).map(Into::into).collect();
+        status.troubles = self.troubles.for_status();
         let coverage = self.routing.coverage();
         status.coverage =
             Some(Coverage { routes: coverage.routes as u64, protected: coverage.protected as u64 });
@@ -53,7 +47,8 @@ impl Protector {
             shown.probe = method.map_or("none", Method::name).into();
             let interval = method.and(target).map(|target| target.pace(method).interval);
             shown.probe_interval_us = interval.map_or(0, |it| it.as_micros() as u32);
-            let Some(choice) = self.hooks.choices.get(&states.port(number).ifindex.get()) else {
+            let Some(choice) = self.dataplane.hooks.choices.get(&states.port(number).ifindex.get())
+            else {
                 continue;
             };
             (shown.mode, shown.xdp_mode) = (choice.kind().name().into(), choice.kind().into());
@@ -80,7 +75,7 @@ impl Protector {
             let count = self.routing.repairable_on(port) as u64;
             Box::new(move || count)
         };
-        let counters = || self.maps.counters().ok();
+        let counters = || self.dataplane.maps.counters().ok();
         let sources = Sources { ports: &self.ports, counters: &counters, routes: &routes };
         work(&mut self.reporter.history, &sources)
     }

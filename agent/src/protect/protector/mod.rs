@@ -1,50 +1,60 @@
 //! Joins the parts of a protected router: each tells it what happened, and it tells the others.
 
-mod applying;
+mod dataplane;
 mod describing;
-mod hearing;
+mod gap_log;
+mod next_hops;
 mod stage;
-mod surveying;
-mod takeover;
+mod survey_timer;
+mod troubles;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::Netlink;
+use sidestep_api::agent::EventKind;
+use sidestep_linux::{FibNotice, Netlink};
+use sidestep_planner::interpret::PortState;
 use sidestep_planner::standard::Neighbour;
-use sidestep_routing::{Protocol, Routing, Settings, Unprotected};
+use sidestep_routing::kernel::{Event as KernelEvent, Origin};
+use sidestep_routing::{Change, OwnKind, Protocol, Routing, Settings, bgp};
 use tokio::sync::mpsc::UnboundedSender;
 
-use self::stage::{Stage, WAIT_FOR_DAEMON};
-use super::hooks::Hooks;
+use self::dataplane::Dataplane;
+use self::gap_log::GapLog;
+use self::next_hops::{DroppedProbesLog, NeighbourEntries};
+use self::stage::Stage;
+use self::survey_timer::{LEAST_BETWEEN_SURVEYS, SurveyTimer};
+use self::troubles::Troubles;
+use super::dismantle::remove_forwarder;
+use super::hooks::{Hooks, Uses};
 use super::labelled_probes::LabelledProbes;
 use super::lease::{Lease, RENEW_EVERY, Turn};
 use super::maps::Maps;
+use super::notices::{Heard, about_interface};
 use super::own_routes::OwnRoutes;
+use super::policy::Surroundings;
+use super::preview::{adjacencies, links};
 use crate::bmp::Listener;
-use crate::follow::{Follower, Report};
-use crate::interfaces::Snapshot;
+use crate::follow::{Follower, Igp, Report};
+use crate::history::History;
+use crate::interfaces::{Snapshot, stop_steering};
 use crate::ports::{Echoes, PortStates, Ports, Watcher};
 use crate::reporter::Reporter;
-use crate::trouble::Trouble;
+use crate::xdp::{address, set_local_filter};
 use crate::{Config, Probing, Protecting};
 
-/// How often all that no notice tells of is looked at.
+/// How often refused routes are tried again, and lasting troubles are looked for.
 const REVIEW: Duration = Duration::from_secs(1);
-/// Notices about interfaces come in bursts, and reading them all is dear.
-const LEAST_BETWEEN_SURVEYS: Duration = Duration::from_millis(10);
 
 pub(super) struct Protector {
     config: Arc<Config>,
     protecting: Protecting,
     stage: Stage,
     routing: Routing,
-    maps: Maps,
-    hooks: Hooks,
-    own_routes: OwnRoutes,
+    dataplane: Dataplane,
     ports: Ports,
     labelled_probes: LabelledProbes,
     lease: Lease,
@@ -57,44 +67,16 @@ pub(super) struct Protector {
     local: BTreeSet<IpNet>,
     /// As the daemon last listed them.
     neighbours: BTreeMap<Protocol, Vec<Neighbour>>,
-    /// Whether the kernel's own choice of a live gateway may be the only repair of NAT's packets.
-    leaves_neighbours_alone: bool,
-    /// The ports whose neighbours have been reported as dropping our probes.
-    ignoring_probes: BTreeSet<u8>,
-    /// Whether the maps have the user's routing rules, and all else that they were to get.
-    are_rules_known: bool,
-    are_maps_whole: bool,
+    neighbour_entries: NeighbourEntries,
     needs_dump: bool,
     has_lost_neighbour_entry: bool,
-    surveyed: Instant,
-    survey_at: Instant,
+    survey_timer: SurveyTimer,
     reviewed: Instant,
     /// Counts the changes of the rules.
     version: u64,
-    gaps: LoggedGaps,
+    gap_log: GapLog,
+    dropped_probes_log: DroppedProbesLog,
     troubles: Troubles,
-}
-
-/// What the log last said is unprotected.
-#[derive(Default)]
-struct LoggedGaps {
-    version: u64,
-    reasons: BTreeSet<Unprotected>,
-    /// It takes a look at every route, so a large table is looked at less often.
-    next_look: Option<Instant>,
-}
-
-#[derive(Default)]
-struct Troubles {
-    planning: BTreeMap<Protocol, Trouble>,
-    dumping: Trouble,
-    surveying: Trouble,
-    writing: Trouble,
-    indexing: Trouble,
-    adding_routes: Trouble,
-    room: Trouble,
-    paths: Trouble,
-    lease: Trouble,
 }
 
 impl Protector {
@@ -108,19 +90,13 @@ impl Protector {
             (Maps::load(&config, protecting.accelerates)?, Netlink::open()?, Instant::now());
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
         states.set_probes(protecting.probing.general());
-        Watcher::spawn(
-            states.clone(),
-            Echoes::Program(maps.take_echoes()?),
-            None,
-            config.max_hold_down,
-        )?;
+        let echoes = Echoes::Program(maps.take_echoes()?);
+        Watcher::spawn(states.clone(), echoes, None, config.max_hold_down)?;
         let (settings, mut reporter) = (maps.map_settings()?, Reporter::new(&config)?);
         let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname");
         reporter.router = hostname.unwrap_or_default().trim().into();
         Ok(Self {
-            stage: Stage::Learning {
-                until: protecting.daemon.as_ref().map_or(now, |_| now + WAIT_FOR_DAEMON),
-            },
+            stage: Stage::first(now, protecting.daemon.is_some()),
             routing: Routing::new(Settings {
                 protect: protecting.protect,
                 microloop_delay: protecting.microloop_delay,
@@ -129,11 +105,9 @@ impl Protector {
                 accelerates: protecting.accelerates,
             }),
             lease: Lease::new(maps.map_settings()?)?,
-            maps,
             bmp,
-            hooks: Hooks::new(config.clone())?,
-            own_routes: OwnRoutes::new()?,
-            ports: Ports::new(states, None)?,
+            dataplane: Dataplane::new(maps, Hooks::new(config.clone())?, OwnRoutes::new()?),
+            ports: Ports::new(states)?,
             labelled_probes: LabelledProbes::default(),
             follower: Follower::start(
                 protecting.daemon.clone(),
@@ -145,17 +119,14 @@ impl Protector {
             netlink,
             local: BTreeSet::new(),
             neighbours: BTreeMap::new(),
-            leaves_neighbours_alone: false,
-            ignoring_probes: BTreeSet::new(),
-            are_rules_known: false,
-            are_maps_whole: true,
+            neighbour_entries: NeighbourEntries::default(),
             needs_dump: true,
             has_lost_neighbour_entry: false,
-            surveyed: now,
-            survey_at: now,
+            survey_timer: SurveyTimer::new(now),
             reviewed: now,
             version: 0,
-            gaps: Default::default(),
+            gap_log: GapLog::default(),
+            dropped_probes_log: DroppedProbesLog::default(),
             troubles: Troubles::default(),
             config,
             protecting,
@@ -167,15 +138,15 @@ impl Protector {
     }
 
     /// Has the interfaces, the rules and the firewall read again.
-    pub(super) fn doubt_surroundings(&mut self) {
-        self.survey_at = self.survey_at.min(self.surveyed + LEAST_BETWEEN_SURVEYS);
+    pub(super) fn survey_soon(&mut self) {
+        self.survey_timer.ask_soon();
     }
 
     pub(super) fn set_probing(&mut self, probing: Probing) {
         self.ports.states().set_probes(probing.general());
         self.protecting.probing = probing;
         self.warn_of_unknown_interfaces();
-        self.doubt_surroundings();
+        self.survey_timer.ask_soon();
         self.ports.states().changed.notify_one();
     }
 
@@ -202,25 +173,25 @@ impl Protector {
         // At a lost carrier, zebra removes its entry for BGP unnumbered long before the routes.
         if std::mem::take(&mut self.has_lost_neighbour_entry) {
             self.follow_ports(now);
-            self.keep_silent_neighbours();
+            self.neighbour_entries.renew(&self.routing, &self.ports, &self.netlink);
         }
-        if now >= self.survey_at {
+        if now >= self.survey_timer.due() {
             self.survey(now);
         }
         self.follow_ports(now);
-        self.advance(now);
-        if matches!(self.stage, Stage::Learning { .. } | Stage::FindingNeighbours { .. }) {
+        if self.stage.advance(now, || next_hops::are_all_ready(&self.ports))
+            && let Err(error) = self.remove_earlier_agent()
+        {
+            tracing::warn!("an earlier agent has left something: {error:#}");
+        }
+        if self.stage.is_waiting() {
             return now + LEAST_BETWEEN_SURVEYS;
         }
         if now >= self.reviewed + REVIEW {
             self.review(now);
         }
-        self.labelled_probes.work(
-            now,
-            &mut self.routing,
-            self.ports.states(),
-            self.maps.settings(),
-        );
+        let settings = self.dataplane.maps.settings();
+        self.labelled_probes.work(now, &mut self.routing, self.ports.states(), settings);
         self.settle(now);
         let now = Instant::now();
         // After a stall, the maps count again only once they have caught up with the kernel.
@@ -232,11 +203,243 @@ impl Protector {
         if self.stage == Stage::Filling && is_current {
             self.take_over();
         }
-        let soonest = self.survey_at.min(now + RENEW_EVERY);
-        [self.routing.next_due(now), self.maps.index_due()]
-            .into_iter()
-            .flatten()
-            .fold(soonest, Ord::min)
+        let soonest = self.survey_timer.due().min(now + RENEW_EVERY);
+        let others = [self.routing.next_due(now), self.dataplane.maps.index_due()];
+        others.into_iter().flatten().fold(soonest, Ord::min)
+    }
+
+    pub(super) fn hear_kernel(&mut self, notice: FibNotice) {
+        match notice {
+            FibNotice::Overrun => {
+                if !std::mem::replace(&mut self.needs_dump, true) {
+                    tracing::warn!(
+                        "some of the kernel's notices were lost, so its routes are read again"
+                    );
+                }
+            }
+            FibNotice::Route(..) | FibNotice::RouteGone(_) | FibNotice::Object(..) => {
+                if let FibNotice::Object(id, None) = notice
+                    && let Some(guard) = self.dataplane.own_routes.guard_with(id)
+                {
+                    self.routing.miss_own_route(guard);
+                }
+                if let Some(heard) = Heard::of(notice) {
+                    self.hear_route(heard);
+                }
+            }
+            FibNotice::Neighbour { ifindex, has_failed, .. } => {
+                if self.ports.states().has_port_on(ifindex) {
+                    self.has_lost_neighbour_entry |= has_failed;
+                    self.survey_timer.ask_soon();
+                }
+            }
+            _ => {
+                if let Some(event) = about_interface(&notice, &mut self.kernel) {
+                    self.routing.hear_kernel(Instant::now(), event);
+                }
+                self.survey_timer.ask_soon();
+            }
+        }
+    }
+
+    fn hear_route(&mut self, heard: Heard) {
+        match heard.origin() {
+            Some(Origin::Igp(_)) => self.follower.suspect_change(),
+            Some(Origin::Bird) => self.dataplane.own_routes.make_way_for_bird(),
+            _ => {}
+        }
+        match heard {
+            Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
+            Heard::Own { own, is_gone: true } if self.routing.wants_own_route(own) => {
+                self.routing.miss_own_route(own)
+            }
+            Heard::Own { is_gone: true, .. } => {}
+            Heard::Own { own, is_gone: false } => self.dataplane.own_routes.note_found(own),
+            Heard::OwnObject(id) => self.dataplane.own_routes.note_found_object(id),
+            Heard::Local { prefix, is_gone } => {
+                _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
+                self.survey_timer.ask_soon();
+            }
+        }
+    }
+
+    pub(super) fn hear_daemon(&mut self, report: Report) {
+        match report {
+            Report::Igp(Igp { protocol, neighbours, databases: None })
+                if self.neighbours.get(&protocol) == Some(&neighbours) => {}
+            Report::Igp(Igp { protocol, neighbours, databases }) => {
+                let up = adjacencies(&neighbours, &self.kernel);
+                self.neighbours.insert(protocol, neighbours);
+                let planned = self.routing.hear_igp(Instant::now(), protocol, up, databases);
+                self.troubles.note_planning(protocol, planned.map_err(Into::into));
+                if let Some(plan) = self.routing.plan() {
+                    self.reporter.router.clone_from(&plan.name);
+                    self.ports.states().state().slots[0].sid.set(plan.sid.get());
+                }
+                self.survey_timer.ask_at_once();
+            }
+            Report::Rejected(prefixes) => {
+                self.routing.set_rejected(prefixes);
+                self.stage.note_daemon_answered(Instant::now());
+            }
+            Report::Resolved(prefix, vias) => self.routing.resolve(prefix, vias),
+        }
+    }
+
+    pub(super) fn hear_bgp(&mut self, event: bgp::Event) {
+        self.routing.hear_bgp(Instant::now(), event);
+    }
+
+    fn dump(&mut self) -> Result<()> {
+        self.routing.hear_kernel(Instant::now(), KernelEvent::Restart);
+        self.local.clear();
+        self.survey_timer.ask_soon();
+        Ok(Netlink::open()?.dump_fib(|notice| self.hear_kernel(notice))?)
+    }
+
+    fn survey(&mut self, now: Instant) {
+        self.survey_timer.note_survey(now);
+        let outcome = self.follow_interfaces(now).and_then(|()| self.follow_surroundings());
+        self.troubles.surveying.note("not all is protected", outcome);
+    }
+
+    /// A port is its interface's index, so it keeps its number when that is renamed.
+    fn follow_interfaces(&mut self, now: Instant) -> Result<()> {
+        let kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces")?;
+        let before = std::mem::replace(&mut self.kernel, kernel);
+        let exclusions = self.protecting.probing.exclusions(&self.kernel);
+        self.routing.set_links(links(&self.kernel), exclusions);
+        for (&protocol, neighbours) in &self.neighbours {
+            let up = adjacencies(neighbours, &self.kernel);
+            if up != adjacencies(neighbours, &before) {
+                self.follower.suspect_change();
+                // The error comes again with the daemon's next report, and is logged then.
+                _ = self.routing.hear_igp(now, protocol, up, None);
+            }
+        }
+        next_hops::make_ports(&self.routing, &mut self.ports, &self.kernel)
+    }
+
+    fn follow_surroundings(&mut self) -> Result<()> {
+        let Dataplane { maps, hooks, own_routes, has_all_rules, .. } = &mut self.dataplane;
+        let states = self.ports.states();
+        let interfaces = self.kernel.interfaces.iter();
+        let ports: Vec<_> = interfaces.filter(|it| states.has_port_on(it.index)).collect();
+        let surroundings = Surroundings::read(&self.netlink, &self.kernel, &ports, &self.local)?;
+        *has_all_rules = maps.set_rules(&surroundings.rules);
+        maps.settings().label_ttl.set(surroundings.label_ttl);
+        self.routing.set_kernel_has_mpls(surroundings.has_mpls);
+        self.neighbour_entries.follow_policy(&surroundings.for_diversions);
+        self.routing.set_policy(surroundings.for_diversions.clone());
+        maps.set_interfaces(&self.kernel, |ifindex| states.has_port_on(ifindex))?;
+        set_local_filter(states.state(), self.local.iter().map(|own| address(own.addr()).1));
+        if !self.stage.has_taken_over() {
+            return Ok(());
+        }
+        let uses = Uses {
+            surroundings: &surroundings,
+            accelerates: self.protecting.accelerates,
+            carries_labels: self.routing.carries_labels(),
+        };
+        hooks.mend_relay(&self.kernel, maps)?;
+        let attached = hooks.attach(&self.kernel, states, maps, uses);
+        next_hops::aim_probes(
+            &self.routing,
+            &mut self.ports,
+            &self.kernel,
+            &self.protecting,
+            maps.settings(),
+        );
+        attached.and(own_routes.mend_rules())
+    }
+
+    /// Tells `routing`, the daemon and the log what the liveness map already says.
+    fn follow_ports(&mut self, now: Instant) {
+        let known: Vec<_> = self.routing.neighbours().map(|(port, it)| (port, it.state)).collect();
+        self.reporter.report_ports(&mut self.ports);
+        for (port, before) in known {
+            let state = next_hops::state_of(&self.ports, port);
+            self.routing.set_port(now, port, state);
+            if (before == PortState::Dead) != (state == PortState::Dead) {
+                self.follower.suspect_change();
+            }
+        }
+        next_hops::mark_avoided(&self.routing, &self.ports);
+        self.with_history(History::follow);
+        self.dropped_probes_log.follow(&self.ports);
+    }
+
+    fn review(&mut self, now: Instant) {
+        self.reviewed = now;
+        let retried = self.dataplane.own_routes.retry(&mut self.routing);
+        self.troubles.adding_routes.note("the kernel refuses a route of ours", retried);
+        self.troubles.note_room(&self.routing, self.dataplane.has_all_rules);
+        self.routing.expire_neighbours(now);
+        self.gap_log.follow(now, &self.routing, self.version);
+        self.neighbour_entries.renew(&self.routing, &self.ports, &self.netlink);
+    }
+
+    /// Carries out the changes that `routing` asks for.
+    fn settle(&mut self, now: Instant) {
+        let known = self.routing.neighbours().count();
+        let changes = self.routing.settle(now);
+        // The routing rules of a last resort are set in a survey.
+        if self.routing.neighbours().count() != known || changes.iter().any(is_of_last_resort) {
+            self.survey_timer.ask_soon();
+        }
+        // A carried route's packets need their labels from the moment that it is there.
+        self.dataplane.follow(&self.routing);
+        let groups = changes.iter().filter(|it| matches!(it, Change::Group(..))).count();
+        let has_changed = groups > 0 || changes.iter().any(|it| matches!(it, Change::Entry(..)));
+        if !changes.is_empty() {
+            let outcomes = changes.into_iter().map(|change| self.apply(change));
+            let first_error = outcomes.fold(Ok(()), Result::and);
+            self.troubles.writing.note("not all is protected", first_error);
+        }
+        let indexed = self.dataplane.maps.refresh_index(now, &self.routing);
+        if indexed.is_err() {
+            self.troubles.indexing.note("some routes are looked up slowly", indexed);
+        }
+        next_hops::mark_avoided(&self.routing, &self.ports);
+        if self.stage != Stage::Filling && has_changed {
+            self.version += 1;
+        }
+        if self.stage != Stage::Filling && groups > 0 {
+            let detail = format!("version {}: {groups} next-hop groups changed", self.version);
+            self.reporter.publish(&self.ports, EventKind::Rules, "", detail);
+        }
+        if self.routing.next_due(now) != Some(now)
+            && let Err(error) = self.dataplane.own_routes.remove_leftovers(&self.routing)
+        {
+            tracing::warn!("{error:#}");
+        }
+    }
+
+    fn apply(&mut self, change: Change) -> Result<()> {
+        if let Change::Resolve(prefix) = change
+            && !self.follower.resolve(prefix)
+        {
+            self.routing.resolve(prefix, Vec::new());
+        }
+        self.dataplane.apply(change, &self.kernel)
+    }
+
+    fn take_over(&mut self) {
+        let now = Instant::now();
+        self.stage = Stage::draining(now);
+        self.version += 1;
+        self.survey(now);
+        self.warn_of_unknown_interfaces();
+        // An earlier release led every packet into its own forwarding.
+        let stopped =
+            stop_steering(&self.netlink).and_then(|()| self.dataplane.own_routes.mend_rules());
+        stopped.unwrap_or_else(|error| tracing::warn!("{error:#}"));
+    }
+
+    fn remove_earlier_agent(&mut self) -> Result<()> {
+        remove_forwarder(&self.netlink, &self.config)?;
+        self.dataplane.hooks.remove_other_relays()?;
+        self.dataplane.hooks.withdraw_from_others(&Snapshot::read(&self.netlink)?)
     }
 
     pub(super) fn stop(&mut self) {
@@ -246,5 +449,12 @@ impl Protector {
         } else {
             tracing::info!("the kernel forwards alone");
         }
+    }
+}
+
+fn is_of_last_resort(change: &Change) -> bool {
+    match change {
+        Change::AddRoute(own, _) | Change::RemoveRoute(own) => own.kind >= OwnKind::Guard,
+        _ => false,
     }
 }
