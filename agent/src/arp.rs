@@ -5,6 +5,8 @@ use std::net::Ipv4Addr;
 use sidestep_dataplane_ebpf::frame::ARP;
 use sidestep_linux::Mac;
 
+pub(crate) const BROADCAST: Mac = [0xff; 6];
+
 /// Ethernet and IPv4, and the lengths of their addresses.
 const HEADER: [u8; 6] = [0, 1, 8, 0, 6, 4];
 const REQUEST: [u8; 2] = [0, 1];

@@ -7,20 +7,20 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use sidestep_dataplane_ebpf::frame::MESSAGES;
 use sidestep_dataplane_ebpf::router::MAX_FRAME;
+use sidestep_linux::{Netlink, PacketSocket, read_sysctl};
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-use tokio::signal::unix::{SignalKind, signal};
+
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use tonic::service::Routes;
 
-use crate::operator::{self, SharedRouter, coverage};
 use crate::ports::{Echoes, Watcher};
 use crate::router::{Router, Shared};
+use crate::service::{
+    NOTICES, register, release_unused_memory, reload_on_hangup, serve_until_stopped,
+};
 use crate::slow::Punted;
 use crate::xdp::CounterTable;
-use crate::{Config, Probing, Reload, metrics, server};
-use sidestep_linux::{Netlink, PacketSocket, read_sysctl};
+use crate::{Config, server};
 
 /// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -47,15 +47,6 @@ pub(crate) fn run(config: Config) -> Result<()> {
     sidestep_api::block_on(serve(Shared::new(router)))
 }
 
-/// Loading a program leaves megabytes behind.
-pub(crate) fn release_unused_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
-
 async fn serve(router: Shared) -> Result<()> {
     let mut tasks = JoinSet::new();
     start_tasks(&router, &mut tasks)?;
@@ -65,64 +56,6 @@ async fn serve(router: Shared) -> Result<()> {
     let config = router.lock().config().clone();
     tasks.spawn(reload_on_hangup(config.reload.clone(), drop)?);
     serve_until_stopped(&config, router.clone(), server::routes(router), tasks).await
-}
-
-/// A file that cannot be read changes nothing.
-pub(crate) fn reload_on_hangup<F: Fn(Probing)>(
-    reload: Option<Reload>,
-    apply: F,
-) -> Result<impl Future<Output = Result<()>> + use<F>> {
-    let hangups = reload.as_ref().map(|_| signal(SignalKind::hangup())).transpose()?;
-    Ok(async move {
-        let Some((reload, mut hangups)) = reload.zip(hangups) else {
-            return std::future::pending().await;
-        };
-        while hangups.recv().await.is_some() {
-            match reload() {
-                Ok(probing) => {
-                    apply(probing);
-                    tracing::info!("the configuration file has been read again");
-                }
-                Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),
-            }
-        }
-        Ok(())
-    })
-}
-
-/// Serves the API and the metrics beside `tasks`, until a signal comes or one of those ends.
-pub(crate) async fn serve_until_stopped(
-    config: &Config,
-    router: impl SharedRouter,
-    routes: Routes,
-    mut tasks: JoinSet<Result<()>>,
-) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let states = router.inspect(|it| it.ports().states().clone());
-    let routes = operator::add_to(routes, router.clone());
-    if let Some(address) = config.metrics {
-        let read = move || {
-            let router = router.clone();
-            async move {
-                let mut metrics = metrics::of(&router.status().await?);
-                let coverage = router.inspect(|it| coverage::sum(it.name(), it.classes()));
-                metrics::add_coverage(&mut metrics, &coverage);
-                Ok(metrics)
-            }
-        };
-        sidestep_api::metrics::serve(address, read).await?;
-    }
-    for address in &config.listen {
-        sidestep_api::listen(address, config.tls.as_ref(), routes.clone(), &mut tasks).await?;
-    }
-    // This thread feeds the watchdog, so it need only ask after the one that probes.
-    tokio::spawn(sidestep_api::systemd::supervise(move || states.is_watched()));
-    tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-        Some(ended) = tasks.join_next() => ended?,
-    }
 }
 
 fn start_tasks(shared: &Shared, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
@@ -164,12 +97,6 @@ async fn count_repairs_in_switch(shared: Shared) -> Result<()> {
             _ = shared.ask_switch().await;
         }
     }
-}
-
-pub(crate) fn register<T: AsRawFd>(source: T, interest: Interest) -> Result<AsyncFd<T>> {
-    // SAFETY: each socket and ring here owns its descriptor, and keeps it open until it is dropped.
-    Ok(unsafe { AsyncFd::register_with_interest(source, interest) }
-        .map_err(std::io::Error::from)?)
 }
 
 /// `read` says whether it has taken all that was waiting.
@@ -230,11 +157,10 @@ async fn take_frames(
 }
 
 async fn follow_kernel(shared: Shared, notices: Netlink) -> Result<()> {
-    // A lost notice leaves the socket with an error to report, rather than with data.
-    let notices = register(notices, Interest::READABLE | Interest::ERROR)?;
+    let notices = register(notices, NOTICES)?;
     shared.lock().reconcile_ports();
     loop {
-        let mut guard = notices.ready(Interest::READABLE | Interest::ERROR).await?;
+        let mut guard = notices.ready(NOTICES).await?;
         sleep(SETTLING).await;
         guard.clear_ready();
         let mut router = shared.lock();

@@ -41,8 +41,12 @@ impl Forwarding<'_> {
         headers: &Headers,
     ) -> Option<Verdict> {
         let rules = self.store.rules_for(headers.epoch)?;
-        let conditions =
-            &Here { ports: self.ports, heard, rules, destination: headers.destination };
+        let conditions = &PresentConditions {
+            ports: self.ports,
+            heard,
+            rules,
+            destination: headers.destination,
+        };
         let from = from.and_then(|number| rules.port_numbered(number));
         let visit = Visit { rules: &rules.ir, conditions, flow: Flow::Hashed(headers.hash), from };
         let mut verdict = None;
@@ -66,7 +70,7 @@ impl Forwarding<'_> {
     ) -> Vec<Verdict> {
         let mut verdicts = Vec::new();
         if let Some(rules) = self.store.running() {
-            let conditions = &Here { ports: self.ports, heard, rules, destination };
+            let conditions = &PresentConditions { ports: self.ports, heard, rules, destination };
             let visit = Visit { rules: &rules.ir, conditions, flow: Flow::All, from: None };
             visit.ingress(destination.into(), &mut |verdict| verdicts.push(verdict));
         }
@@ -82,20 +86,20 @@ impl Forwarding<'_> {
     }
 }
 
-struct Here<'a> {
+struct PresentConditions<'a> {
     ports: &'a Ports,
     heard: &'a dyn Heard,
     rules: &'a Rules,
     destination: IpAddr,
 }
 
-impl Here<'_> {
+impl PresentConditions<'_> {
     fn state_of(&self, port: PortId) -> PortState {
         self.ports.states().state_of(self.rules.number(port))
     }
 }
 
-impl Conditions for Here<'_> {
+impl Conditions for PresentConditions<'_> {
     fn is_live(&self, port: PortId) -> bool {
         self.state_of(port) != PortState::Dead
     }

@@ -45,11 +45,13 @@ mod router;
 mod routing_daemon;
 mod rules;
 mod server;
+mod service;
 mod slow;
 mod spans;
 mod status;
 mod store;
 mod switch;
+mod sysctls;
 mod trouble;
 mod xdp;
 
@@ -58,7 +60,7 @@ pub use check::{Checked, Finding, Preview, check_protected, check_router, check_
 pub use config::{Config, MAX_MTU, Protecting, Reload, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
-pub use igp::{Igp as IgpTeller, Silent, SilentNeighbour};
+pub use igp::{IgpTeller, Silent, SilentNeighbour};
 pub use only_agent::local_socket;
 pub use ports::Method as ProbeMethod;
 pub use probing::{ProbeChoice, ProbeEntry, Probing};

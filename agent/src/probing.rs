@@ -9,7 +9,7 @@ use sidestep_planner::topology::Probes;
 use sidestep_routing::{Exclusion, Neighbour};
 
 use crate::interfaces::Snapshot;
-use crate::ports::{Ends, Method, Target, UNNUMBERED, other_end};
+use crate::ports::{Endpoints, Method, Target, UNNUMBERED, other_end};
 
 const LOOPBACK: u32 = 1;
 
@@ -90,6 +90,14 @@ impl Probing {
         names.filter(|name| kernel.named(name).is_none()).collect()
     }
 
+    pub(crate) fn warn_of_unknown_interfaces(&self, kernel: &Snapshot) {
+        for name in self.unknown_interfaces(kernel) {
+            tracing::warn!(
+                "the configuration file names the interface {name:?}, and there is none yet"
+            );
+        }
+    }
+
     pub(crate) fn target(
         &self,
         neighbour: &Neighbour,
@@ -99,9 +107,10 @@ impl Probing {
         let addresses = neighbour.addresses();
         let entries =
             || self.entries.iter().rev().filter(|it| it.covers(&interface.name, addresses));
-        let (own, is_of_igp) = (OwnAddresses { interface, kernel }, neighbour.protocol.is_some());
+        let own = OwnAddresses { interface, kernel };
+        let is_of_igp = neighbour.protocol.is_some();
         let beyond = entries().find_map(|entry| entry.beyond_for(addresses));
-        let gateway = addresses.first().copied().or_else(|| own.far_end());
+        let gateway = addresses.first().copied().or_else(|| own.peer_address());
         let choice = entries().find_map(|entry| entry.choice).unwrap_or(ProbeChoice::Auto);
         let ends = |method| match (choice, beyond, method) {
             (ProbeChoice::Nothing, ..) => None,
@@ -110,7 +119,7 @@ impl Probing {
             (ProbeChoice::Only(chosen), ..) if chosen != method => None,
             (.., Method::Echo) => {
                 let address = own.for_echo(gateway, is_of_igp)?;
-                Some(Ends { source: address, destination: address })
+                Some(Endpoints { source: address, destination: address })
             }
             (.., Method::Ping) => own.toward(gateway?),
             (.., Method::Address) => own.for_address_request(gateway?),
@@ -146,7 +155,7 @@ impl OwnAddresses<'_> {
     }
 
     /// That of a tunnel, where its address gives it away.
-    fn far_end(&self) -> Option<IpAddr> {
+    fn peer_address(&self) -> Option<IpAddr> {
         self.on(self.interface.index).find_map(|own| own.peer.or_else(|| other_end(&own.net)))
     }
 
@@ -166,14 +175,14 @@ impl OwnAddresses<'_> {
             .filter(|it| !is_link_local(*it))
     }
 
-    fn toward(&self, destination: IpAddr) -> Option<Ends> {
+    fn toward(&self, destination: IpAddr) -> Option<Endpoints> {
         let source = self
             .beside(self.interface.index, destination)
             .or_else(|| self.borrowed(destination))?;
-        Some(Ends { source, destination })
+        Some(Endpoints { source, destination })
     }
 
-    fn for_address_request(&self, destination: IpAddr) -> Option<Ends> {
+    fn for_address_request(&self, destination: IpAddr) -> Option<Endpoints> {
         let any_of_its_kind = match destination {
             IpAddr::V4(_) => self.toward(destination).map_or([0; 4].into(), |ends| ends.source),
             IpAddr::V6(_) => {
@@ -182,7 +191,7 @@ impl OwnAddresses<'_> {
                     .or(self.beside(self.interface.index, destination))?
             }
         };
-        (!self.interface.is_tunnel).then_some(Ends { source: any_of_its_kind, destination })
+        (!self.interface.is_tunnel).then_some(Endpoints { source: any_of_its_kind, destination })
     }
 
     /// An address that the neighbour routes straight back. No router forwards a link-local one.

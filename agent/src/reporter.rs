@@ -8,20 +8,20 @@ use tokio_stream::{Stream, StreamExt};
 
 use crate::Config;
 use crate::history::History;
-use crate::igp::{Igp, Silent, SilentNeighbour};
+use crate::igp::{IgpTeller, Silent, SilentNeighbour};
 use crate::ports::{Cause, Health, Port, Ports};
 
 pub(crate) struct Reporter {
     /// Its name, which is empty until it has rules.
     pub router: String,
     pub history: History,
-    igp: Igp,
+    igp: IgpTeller,
     events: broadcast::Sender<Event>,
 }
 
 impl Reporter {
     pub(crate) fn new(config: &Config) -> Result<Self> {
-        let igp = Igp::new(config)?;
+        let igp = IgpTeller::new(config)?;
         Ok(Self {
             router: String::new(),
             history: History::open(&config.state_dir, igp.told.clone()),
@@ -93,7 +93,7 @@ impl Reporter {
 fn silent(ports: &Ports) -> Silent {
     let is_silent = |port: &Port| port.health == Health::Silent;
     let all = || ports.iter().map(|(_, port)| port);
-    let of_daemon = || all().filter(|port| port.is_daemons && is_silent(port));
+    let of_daemon = || all().filter(|port| port.reports_to_daemon && is_silent(port));
     let mut interfaces = ports.interfaces_where(is_silent);
     interfaces.retain(|name| of_daemon().any(|port| port.wanted.interface == *name));
 

@@ -7,13 +7,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use sidestep_dataplane_ebpf::router::liveness;
+use sidestep_linux::{End, Mac, Netlink, Offload, Route, Sysfs, mac_word, queues, sysctl};
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::ir::{Delta, RouterRules};
 
 use crate::Config;
 pub use crate::protect::rig::{PlainRoute, ProtectedRig};
 use crate::router::{Router, Update};
-use sidestep_linux::{End, Mac, Netlink, Offload, Route, Sysfs, mac_word, queues, sysctl};
 
 pub struct Rig {
     pub(crate) router: Router,
@@ -25,7 +25,8 @@ impl Rig {
 
     /// Ports `eth1` and up, each with a veth peer.
     pub fn new(state_dir: &Path, ports: u32) -> Result<Self> {
-        let (router, netlink) = (Router::open(Config::new(state_dir.into()))?, Netlink::open()?);
+        let router = Router::open(Config::new(state_dir.into()))?;
+        let netlink = Netlink::open()?;
         Self::add_veths(&netlink, ports)?;
         Ok(Self { router, netlink })
     }
@@ -37,22 +38,22 @@ impl Rig {
         netlink.set_up(1, true)?;
         for port in 1..=ports {
             let names = [format!("eth{port}"), format!("peer{port}")];
-            let near = End {
+            let own = End {
                 name: &names[0],
                 index: Self::ifindex(port),
                 mac: Self::own_mac(port),
                 namespace: None,
             };
-            let far = End {
+            let peer = End {
                 name: &names[1],
-                index: near.index + 1,
+                index: own.index + 1,
                 mac: Self::peer_mac(port),
                 namespace: None,
             };
-            netlink.add_veth([near, far], Self::MTU, queues::count() as u32)?;
+            netlink.add_veth([own, peer], Self::MTU, queues::count() as u32)?;
             names.iter().for_each(|name| queues::steer_by_cpu(Sysfs::open().ok().as_ref(), name));
-            [far, near].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
-            netlink.set_offload(far.name, Offload::Gro, true)?;
+            [peer, own].iter().try_for_each(|end| netlink.set_up(end.index, true))?;
+            netlink.set_offload(peer.name, Offload::Gro, true)?;
         }
         Ok(())
     }
@@ -82,7 +83,8 @@ impl Rig {
     /// Returns the epoch that has the rules.
     pub(crate) fn stage(&mut self, rules: &RouterRules) -> Result<Epoch> {
         let store = self.router.store();
-        let (epoch, base) = (store.ingress_epoch().other(), store.version());
+        let epoch = store.ingress_epoch().other();
+        let base = store.version();
         let delta = Box::new(Delta::between(store.running().map(|running| &running.ir), rules));
         self.router.apply(Update::Stage { epoch, base, delta })?;
         Ok(epoch)

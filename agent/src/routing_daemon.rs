@@ -18,6 +18,13 @@ pub enum RoutingDaemon {
 }
 
 impl RoutingDaemon {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Frr(_) => "FRR",
+            Self::Bird(_) => "BIRD",
+        }
+    }
+
     pub fn protocols(&self) -> &'static [Protocol] {
         match self {
             Self::Frr(_) => {

@@ -143,7 +143,8 @@ impl Agent for Server {
 
     async fn get_lease(&self, _: Request<Empty>) -> Reply<api::Lease> {
         let lease = &self.controller().lease;
-        let (election_id, has_controller) = (lease.election_id(), lease.is_held(since_boot()));
+        let election_id = lease.election_id();
+        let has_controller = lease.is_held(since_boot());
         Ok(Response::new(api::Lease { election_id, has_controller }))
     }
 
@@ -158,7 +159,8 @@ impl Agent for Server {
     type WatchStream = Pin<Box<dyn Stream<Item = tonic::Result<Event>> + Send>>;
 
     async fn watch(&self, _: Request<Empty>) -> Reply<Self::WatchStream> {
-        let (is_open, mut controller) = (Arc::new(()), self.controller());
+        let is_open = Arc::new(());
+        let mut controller = self.controller();
         if std::mem::take(&mut controller.awaits_stream) && controller.lease.is_held(since_boot()) {
             controller.stream = Arc::downgrade(&is_open);
         }

@@ -59,7 +59,8 @@ pub(crate) fn describe_hitless(
     ports: &Ports,
     table: &CounterTable,
 ) -> Result<Vec<api::Hitless>> {
-    let (states, now) = (ports.states(), ticks(since_boot().as_nanos() as u64));
+    let states = ports.states();
+    let now = ticks(since_boot().as_nanos() as u64);
     let describe = |(hitless, &number): (&Hitless, &u8)| {
         let counted = table.of_service(number)?;
         let path = |copy: usize| {
@@ -93,8 +94,9 @@ pub(crate) fn describe_hitless(
 
 fn describe_port(ports: &Ports, number: u8, port: &Port, counted: PortCounters) -> api::Port {
     let states = ports.states();
-    let (entry, cause, figures) =
-        (states.port(number), port.cause(states, number), states.figures(number));
+    let entry = states.port(number);
+    let cause = port.cause(states, number);
+    let figures = states.figures(number);
     let peer_mac = Some(entry.peer_mac.get()).filter(|&mac| mac != 0);
     let mode = port.choice.as_ref().map_or(XdpMode::Unspecified, Choice::kind);
     let by_kernel = (mode == XdpMode::Kernel || states.kernel_forwards)

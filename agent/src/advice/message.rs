@@ -80,7 +80,9 @@ impl Message {
             6 => address.into(),
             _ => return None,
         };
-        let (origin, id, count) = (word(1)?, word(2)?, word(8)? as usize);
+        let origin = word(1)?;
+        let id = word(2)?;
+        let count = word(8)? as usize;
         let notice = |advice| Body::Notice(Notice { advice, origin, id, hops_left });
         let body = match kind {
             1 => notice(Advice::Blocked),

@@ -46,7 +46,8 @@ impl Adviser {
             && let Some(&egress) = headers.packet.stack.last()
             && let Some(rules) = forwarding.store.running()
         {
-            let (subject, origin) = (Subject { port, egress, prefix }, rules.ir.sid.get());
+            let subject = Subject { port, egress, prefix };
+            let origin = rules.ir.sid.get();
             self.exchange.tell(Instant::now(), subject, advice, origin, headers);
             self.carry_out(forwarding.ports);
         }

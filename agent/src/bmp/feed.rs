@@ -23,6 +23,9 @@ const IS_IPV6: u8 = 0x80;
 const IS_AFTER_POLICY: u8 = 0x40;
 /// RFC 8671: the paths that we send.
 const IS_OUTGOING: u8 = 0x10;
+/// The bits of RFC 7911's capability.
+const RECEIVES_SEVERAL_PATHS: u8 = 1;
+const SENDS_SEVERAL_PATHS: u8 = 2;
 
 pub(super) struct Feed {
     number: u32,
@@ -65,15 +68,20 @@ impl Feed {
 
     fn read_message(&mut self, kind: u8, mut body: Bytes, events: &mut Vec<Event>) -> Result<()> {
         while kind == INITIATION && !body.is_empty() {
-            let (_, text) = (body.u16()?, body.counted(true)?);
+            let _kind = body.u16()?;
+            let text = body.counted(true)?;
             self.is_frr |= text.0.starts_with(b"FRRouting");
         }
         if !matches!(kind, ROUTE_MONITORING | PEER_DOWN | PEER_UP) {
             return Ok(());
         }
-        let (instance, flags, _) = (body.u8()?, body.u8()?, body.take(8)?);
+        let instance = body.u8()?;
+        let flags = body.u8()?;
+        let _distinguisher = body.take(8)?;
         let address = body.padded_address(flags & IS_IPV6 != 0)?;
-        let (asn, id, _) = (body.u32()?, body.u32()?, body.take(8)?);
+        let asn = body.u32()?;
+        let id = body.u32()?;
+        let _timestamp = body.take(8)?;
         if instance != GLOBAL_INSTANCE {
             return Ok(());
         }
@@ -96,14 +104,16 @@ impl Feed {
                 Err(Malformed("it has over 4,096 peers"))
             }
             (PEER_UP, _) => {
-                let (local_address, _) = (body.padded_address(address.is_ipv6())?, body.take(4)?);
-                let (sent, received) = (read_open(&mut body)?, read_open(&mut body)?);
+                let local_address = body.padded_address(address.is_ipv6())?;
+                let _tcp_ports = body.take(4)?;
+                let sent = read_open(&mut body)?;
+                let received = read_open(&mut body)?;
                 let peer = Peer { address, local_address };
                 let has_path_ids = [0, 1].map(|family| {
                     // FRR leaves the ids out, and sends one path of each peer.
                     !self.is_frr
-                        && sent.add_path[family] & 1 != 0
-                        && received.add_path[family] & 2 != 0
+                        && sent.add_path[family] & RECEIVES_SEVERAL_PATHS != 0
+                        && received.add_path[family] & SENDS_SEVERAL_PATHS != 0
                 });
                 let session = Session {
                     feed: self.number,

@@ -84,8 +84,9 @@ impl Listener {
 
     pub(crate) fn status(&self) -> Option<Bmp> {
         let Counts { feeds, peers, updates } = &*self.counts;
-        let (feeds, peers, updates) =
-            (feeds.load(Relaxed), peers.load(Relaxed), updates.load(Relaxed));
+        let feeds = feeds.load(Relaxed);
+        let peers = peers.load(Relaxed);
+        let updates = updates.load(Relaxed);
         Some(Bmp { address: self.address?.to_string(), feeds, peers, updates })
     }
 
@@ -97,8 +98,8 @@ impl Listener {
                     self.counts.feeds.load(Relaxed) < MOST_FEEDS,
                     "there are {MOST_FEEDS} already"
                 );
-                let (shared, thread) =
-                    (self.clone(), std::thread::Builder::new().name("bmp-feed".into()));
+                let shared = self.clone();
+                let thread = std::thread::Builder::new().name("bmp-feed".into());
                 self.counts.feeds.fetch_add(1, Relaxed);
                 let spawned = thread.spawn(move || shared.serve(number, stream));
                 Ok(spawned.inspect_err(|_| _ = self.counts.feeds.fetch_sub(1, Relaxed))?)
@@ -137,7 +138,8 @@ impl Listener {
         stream.set_read_timeout(Some(FIRST_MESSAGE))?;
         stream.peek(&mut [0]).context("it sends nothing")?;
         stream.set_read_timeout(None)?;
-        let (mut buffer, mut samples) = (vec![0; 64 << 10], Samples::default());
+        let mut buffer = vec![0; 64 << 10];
+        let mut samples = Samples::default();
         let mut restart = Restart::new(Instant::now());
         loop {
             if let Some(due) = restart.due {

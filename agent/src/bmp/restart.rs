@@ -60,7 +60,9 @@ impl Restart {
     fn lose(&mut self, now: Instant, peer: Peer) {
         let all = self.announcements.values().fold(0, |all: u32, &it| all.saturating_add(it));
         let Some(paths) = self.announcements.remove(&peer) else { return };
-        self.large_and_gone.extend((paths >= MANY_PATHS).then_some(peer));
+        if paths >= MANY_PATHS {
+            self.large_and_gone.push(peer);
+        }
         self.due.get_or_insert((now + wait_for(paths)).max(self.began + wait_for(all)));
     }
 }

@@ -28,7 +28,9 @@ impl Samples {
                 Event::Path(prefix, path) => {
                     let sample =
                         self.prefixes.entry((path.peer, prefix.addr().is_ipv6())).or_insert(prefix);
-                    due.extend((*sample == prefix).then_some((path.peer, prefix)));
+                    if *sample == prefix {
+                        due.insert((path.peer, prefix));
+                    }
                 }
                 Event::Withdrawn { prefix, peer, .. } => {
                     let key = (peer, prefix.addr().is_ipv6());

@@ -38,15 +38,16 @@ pub(super) struct Session {
 
 /// Takes one message, and returns its body.
 fn body<'a>(bytes: &mut Bytes<'a>) -> Result<Bytes<'a>> {
-    let (_, length, _) = (bytes.take(MARKER)?, bytes.u16()?, bytes.u8()?);
-    bytes.take(
-        usize::from(length).checked_sub(HEADER).ok_or(Malformed("a BGP message is too short"))?,
-    )
+    let _marker = bytes.take(MARKER)?;
+    let length = usize::from(bytes.u16()?);
+    let _kind = bytes.u8()?;
+    bytes.take(length.checked_sub(HEADER).ok_or(Malformed("a BGP message is too short"))?)
 }
 
 /// Whether it is IPv6, for the two families that are followed.
 fn family(bytes: &mut Bytes) -> Result<Option<bool>> {
-    let (afi, safi) = (bytes.u16()?, bytes.u8()?);
+    let afi = bytes.u16()?;
+    let safi = bytes.u8()?;
     Ok((matches!(afi, 1 | 2) && safi == UNICAST).then_some(afi == 2))
 }
 
@@ -54,20 +55,25 @@ pub(super) fn read_open(bytes: &mut Bytes) -> Result<Open> {
     const CAPABILITIES: u8 = 2;
     const FOUR_BYTE_AS: u8 = 65;
     const ADD_PATH: u8 = 69;
-    let (mut body, mut open) = (body(bytes)?, Open::default());
+    let mut body = body(bytes)?;
+    let mut open = Open::default();
     // FRR sends only a header in place of an OPEN that it has not kept.
     if body.is_empty() {
         return Ok(open);
     }
-    (_, open.asn, _) = (body.u8()?, body.u16()?.into(), body.take(6)?);
+    let _version = body.u8()?;
+    open.asn = body.u16()?.into();
+    let _hold_time_and_identifier = body.take(6)?;
     // RFC 9072.
     let is_extended = body.0.starts_with(&[255, 255]);
     body.take(if is_extended { 2 } else { 0 })?;
     let mut parameters = body.counted(is_extended)?;
     while !parameters.is_empty() {
-        let (kind, mut capabilities) = (parameters.u8()?, parameters.counted(is_extended)?);
+        let kind = parameters.u8()?;
+        let mut capabilities = parameters.counted(is_extended)?;
         while kind == CAPABILITIES && !capabilities.is_empty() {
-            let (code, mut value) = (capabilities.u8()?, capabilities.counted(false)?);
+            let code = capabilities.u8()?;
+            let mut value = capabilities.counted(false)?;
             if code == FOUR_BYTE_AS {
                 open.asn = value.u32()?;
             }
@@ -85,9 +91,11 @@ pub(super) fn read_open(bytes: &mut Bytes) -> Result<Open> {
 fn read_as_path(mut bytes: Bytes, width: usize) -> Result<(u16, [u32; 2])> {
     const SET: u8 = 1;
     const SEQUENCE: u8 = 2;
-    let (mut length, mut first) = (0_u16, None);
+    let mut length = 0_u16;
+    let mut first = None;
     while !bytes.is_empty() {
-        let (kind, count) = (bytes.u8()?, bytes.u8()?);
+        let kind = bytes.u8()?;
+        let count = bytes.u8()?;
         let mut numbers = bytes.take(width * usize::from(count))?.0.chunks(width);
         let mut next = || {
             numbers
@@ -136,10 +144,9 @@ impl Session {
                 true => IpAddr::from(std::array::from_fn::<u8, 16, _>(octet)),
                 false => Ipv4Addr::from(std::array::from_fn::<u8, 4, _>(octet)).into(),
             };
-            take(
-                IpNet::new(address, length).map_err(|_| Malformed("a prefix is too long"))?.trunc(),
-                id,
-            );
+            let prefix =
+                IpNet::new(address, length).map_err(|_| Malformed("a prefix is too long"))?;
+            take(prefix.trunc(), id);
         }
         Ok(())
     }
@@ -169,7 +176,8 @@ impl Session {
     pub(super) fn read_update(&self, bytes: &mut Bytes, events: &mut Vec<Event>) -> Result<()> {
         let mut body = body(bytes)?;
         self.withdraw(body.counted(true)?, false, events)?;
-        let (mut attributes, mut reached) = (body.counted(true)?, None);
+        let mut attributes = body.counted(true)?;
+        let mut reached = None;
         let mut as_path = (0, [0; 2]);
         let mut path = Path {
             feed: self.feed,
@@ -186,7 +194,8 @@ impl Session {
         };
         while !attributes.is_empty() {
             const HAS_LONG_LENGTH: u8 = 0x10;
-            let (flags, kind) = (attributes.u8()?, attributes.u8()?);
+            let flags = attributes.u8()?;
+            let kind = attributes.u8()?;
             let mut value = attributes.counted(flags & HAS_LONG_LENGTH != 0)?;
             match kind {
                 attribute::ORIGIN => path.origin = value.u8()?,
@@ -197,8 +206,11 @@ impl Session {
                 attribute::MED => path.med = value.u32()?,
                 attribute::LOCAL_PREFERENCE => path.local_preference = Some(value.u32()?),
                 attribute::REACH => reached = family(&mut value)?.map(|is_ipv6| (is_ipv6, value)),
-                attribute::UNREACH => family(&mut value)?
-                    .map_or(Ok(()), |is_ipv6| self.withdraw(value, is_ipv6, events))?,
+                attribute::UNREACH => {
+                    if let Some(is_ipv6) = family(&mut value)? {
+                        self.withdraw(value, is_ipv6, events)?;
+                    }
+                }
                 _ => {}
             }
         }
@@ -215,7 +227,7 @@ impl Session {
         self.announce(body, false, path, events)?;
         let Some((is_ipv6, mut value)) = reached else { return Ok(()) };
         (path.next_hop, path.link_local) = read_next_hop(value.counted(false)?)?;
-        value.u8()?;
+        let _reserved = value.u8()?;
         self.announce(value, is_ipv6, path, events)
     }
 }

@@ -55,8 +55,9 @@ impl Capture {
     fn follow_program(&mut self) -> Result<()> {
         let is_port = our_xdp_mode(&self.interface).is_some() && !is_own_veth(&self.interface);
         let program = self.interface.program.map(|(id, _)| id).filter(|_| is_port);
-        self.missed +=
-            self.tap.take_if(|tap| Some(tap.program) != program).map_or(0, |it| it.missed());
+        if let Some(outdated) = self.tap.take_if(|tap| Some(tap.program) != program) {
+            self.missed += outdated.missed();
+        }
         match (&self.tap, program) {
             (Some(tap), _) => tap.renew(),
             (None, Some(program)) => self.tap = Some(Tap::open(program, self.interface.index)?),
@@ -73,7 +74,8 @@ impl Capture {
         is_interrupted: impl Fn() -> bool,
     ) -> Result<(u64, u64)> {
         let mut pcap = Pcap::start(to, limits, self.interface.is_ethernet)?;
-        let (mut frames, mut reviewed) = (Vec::new(), Instant::now());
+        let mut frames = Vec::new();
+        let mut reviewed = Instant::now();
         loop {
             let is_last = pcap.is_over() || is_interrupted();
             // What is stamped after this may yet be overtaken by a frame from the other source.
@@ -102,7 +104,8 @@ impl Capture {
 
     /// Returns whether more may be waiting.
     fn receive(&mut self, frames: &mut Vec<Frame>, boot: Duration) -> bool {
-        let (before, mut sniffed) = (frames.len(), 0);
+        let before = frames.len();
+        let mut sniffed = 0;
         frames.extend(std::iter::from_fn(|| self.tap.as_mut()?.receive(boot)).take(BATCH));
         let tapped = frames.len() - before;
         for Sniffed { time, is_outgoing, bytes } in

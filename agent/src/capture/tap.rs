@@ -20,20 +20,20 @@ pub(super) struct Tap {
     /// The id of the program.
     pub program: u32,
     ring: RingBuf<MapData>,
-    switch: Switch,
+    toggle: Toggle,
     counters: PerCpuArray<MapData, Counters>,
     missed_before: u64,
     _janitor: Janitor,
 }
 
 /// What turns the tap on and off.
-struct Switch {
+struct Toggle {
     ifindex: u32,
     state: Mapped<State>,
     taps: HashOfMaps<MapData, u32, MapData>,
 }
 
-impl Switch {
+impl Toggle {
     fn set(&self, is_on: bool) {
         let ports = self.state[0].ports.iter().filter(|port| port.ifindex.get() == self.ifindex);
         ports.for_each(|port| _ = port.wiring.set_bits(wiring::TAPPED, is_on));
@@ -60,33 +60,34 @@ impl Tap {
         let layout =
             aya_obj::Map::new_from_params(BPF_MAP_TYPE_RINGBUF as u32, 0, 0, RING_BYTES, 0);
         let ring = MapData::create(layout, "sidestep_tap", None).context("cannot make a ring")?;
-        let mut switch = Switch {
+        let mut toggle = Toggle {
             ifindex,
             state: Mapped::new(&find_map(program, "STATE")?)?,
             taps: Map::from_map_data(taps)?.try_into()?,
         };
         let counters = Map::from_map_data(find_map(program, "COUNTERS")?)?.try_into()?;
         let missed_before = sum_counters(&counters)?.events[Event::Uncaptured as usize];
-        // SAFETY: `switch` keeps the descriptor open. Removing only writes to atomics, and makes a system call.
+        // SAFETY: `toggle` keeps the descriptor open. Removing only writes to atomics, and makes a system call.
         let janitor = unsafe {
-            Janitor::start(None, BorrowedFd::borrow_raw(descriptor), || switch.remove())
+            Janitor::start(None, BorrowedFd::borrow_raw(descriptor), || toggle.remove())
         }?;
-        switch.taps.insert(ifindex, &ring, 0).context("cannot give the XDP program a ring")?;
+        toggle.taps.insert(ifindex, &ring, 0).context("cannot give the XDP program a ring")?;
         let ring = Map::from_map_data(ring)?.try_into()?;
-        switch.set(true);
-        Ok(Self { program, ring, switch, counters, missed_before, _janitor: janitor })
+        toggle.set(true);
+        Ok(Self { program, ring, toggle, counters, missed_before, _janitor: janitor })
     }
 
     /// A LAN may have got another port.
     pub(super) fn renew(&self) {
-        self.switch.set(true);
+        self.toggle.set(true);
     }
 
     /// `boot` is when the monotonic clock was at zero.
     pub(super) fn receive(&mut self, boot: Duration) -> Option<Frame> {
         let record = self.ring.next()?;
         let (header, bytes) = record.split_at_checked(size_of::<TapHeader>())?;
-        let (since_boot, length) = (*header.first_chunk()?, *header.last_chunk()?);
+        let since_boot = *header.first_chunk()?;
+        let length = *header.last_chunk()?;
         let time = boot + Duration::from_nanos(u64::from_ne_bytes(since_boot));
         Some(Frame { time, length: u64::from_ne_bytes(length) as usize, bytes: bytes.into() })
     }
@@ -100,6 +101,6 @@ impl Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        self.switch.remove();
+        self.toggle.remove();
     }
 }

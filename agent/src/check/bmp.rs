@@ -3,14 +3,13 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use sidestep_linux::read_sysctl;
-
-use super::{Finding, finding};
+use super::finding::{Finding, finding};
 use crate::frr::Vty;
-use crate::{Protecting, RoutingDaemon};
+use crate::{Protecting, RoutingDaemon, sysctls};
 
 fn lines_for_frr(address: SocketAddr) -> [String; 4] {
-    let (host, port) = (address.ip(), address.port());
+    let host = address.ip();
+    let port = address.port();
     [
         "bmp targets sidestep".into(),
         "bmp monitor ipv4 unicast post-policy".into(),
@@ -30,15 +29,21 @@ pub(super) fn check(protecting: &Protecting) -> Option<Finding> {
     if address.ip().is_unspecified() {
         address.set_ip([127, 0, 0, 1].into());
     }
-    let (host, port) = (address.ip(), address.port());
+    let host = address.ip();
+    let port = address.port();
     let for_frr = format!(
         "add `-M bmp` to bgpd_options in /etc/frr/daemons, and these lines under `router bgp`:\n{}",
         lines_for_frr(address).join("\n ")
     );
-    let (mut faults, mut warnings) = (Vec::new(), Vec::new());
+    let sends_paths = |config: &str| {
+        config.contains(&format!("bmp connect {host} port {port} "))
+            && config.contains("unicast post-policy")
+    };
+    let mut faults = Vec::new();
+    let mut warnings = Vec::new();
     match &protecting.daemon {
         Some(RoutingDaemon::Frr(folder)) => match running_config(folder) {
-            Ok(config) if config.contains(&format!("bmp connect {host} port {port} ")) && config.contains("unicast post-policy") => {}
+            Ok(config) if sends_paths(&config) => {}
             Ok(_) => faults.push(format!("FRR sends no paths here: {for_frr}")),
             Err(error) => faults.push(format!("{error:#}; {for_frr}")),
         },
@@ -48,8 +53,7 @@ pub(super) fn check(protecting: &Protecting) -> Option<Finding> {
         None => warnings.push(format!("if the daemon is FRR, {for_frr}")),
     }
     for family in ["ipv4", "ipv6"] {
-        if read_sysctl(&format!("{family}/conf/all/ignore_routes_with_linkdown")).unwrap_or(0) != 0
-        {
+        if sysctls::is_on(&format!("{family}/conf/all/ignore_routes_with_linkdown")) {
             warnings.push(format!(
                 "a lost carrier is repaired only toward one external peer in a large table: sysctl -w net.{family}.conf.all.ignore_routes_with_linkdown=0"
             ));

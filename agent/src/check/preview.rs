@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use sidestep_api::operator::Coverage;
-use sidestep_linux::{Netlink, read_sysctl};
+use sidestep_linux::Netlink;
 use sidestep_planner::ir::RouterRules;
 use sidestep_routing::{Change, OwnKind, Routing};
 
-use crate::Protecting;
 use crate::interfaces::Snapshot;
 use crate::operator::coverage::{self, Samples};
 use crate::operator::planned;
 use crate::protect::classes;
+use crate::{Protecting, sysctls};
 
 pub struct Preview {
     pub coverage: Coverage,
@@ -58,7 +58,8 @@ pub(super) fn of_routing(
     asked: &Asked,
     most: usize,
 ) -> Result<Preview> {
-    let (kernel, mut samples) = (Snapshot::read(&Netlink::open()?)?, Samples::new(most));
+    let kernel = Snapshot::read(&Netlink::open()?)?;
+    let mut samples = Samples::new(most);
     routing.unprotected().for_each(|(prefix, reason)| samples.note(prefix, reason));
     let coverage = samples.add_to(coverage::sum(String::new(), classes(routing, &kernel)));
     let names = |ifindexes: &BTreeSet<u32>| {
@@ -66,7 +67,7 @@ pub(super) fn of_routing(
     };
     let watched = || routing.neighbours().map(|(_, it)| it).filter(|it| !it.is_excluded);
     let ports = names(&watched().map(|it| it.adjacency.ifindex).collect());
-    let lacks_mpls = read_sysctl("mpls/platform_labels").unwrap_or(0) == 0;
+    let lacks_mpls = !sysctls::has_mpls();
     let routes = |kind, what: &str| {
         let count = asked.routes.iter().filter(|it| it.kind == kind).count();
         (count > 0).then(|| format!("Add {what}: {count}"))

@@ -9,7 +9,8 @@ use sidestep_api::agent::{self as api, Empty, Status};
 use sidestep_linux::{Hook, Interface, Netlink};
 use sidestep_planner::ir::RouterRules;
 
-use super::{Checker, Finding, finding};
+use super::checker::Checker;
+use super::finding::{Finding, finding};
 use crate::firewall::firewall;
 use crate::interfaces::{is_own_veth, our_xdp_mode};
 use crate::only_agent::Holder;
@@ -64,20 +65,14 @@ pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
     let routers = Vec::from_iter(rules);
     let checker = (!routers.is_empty()).then(|| Checker::new(&routers, 0)).transpose()?;
     let [dead, doubtful] = ports_in_trouble(&status);
+    let troubles = status.troubles.iter().cloned().chain(no_rules).chain(no_feed);
+    let small_mtus = checker.map_or(Vec::new(), |it| it.mtus_too_small());
     Ok(vec![
         finding("agent", Vec::new(), Vec::new()),
-        finding(
-            "rules",
-            status.troubles.iter().cloned().chain(no_rules).chain(no_feed).collect(),
-            Vec::new(),
-        ),
+        finding("rules", troubles.collect(), Vec::new()),
         finding("ports", dead, doubtful),
         finding("firewall", bypassed_firewall(&status)?, Vec::new()),
-        finding(
-            "room for labels",
-            checker.map_or(Vec::new(), |it| it.mtus_too_small()),
-            Vec::new(),
-        ),
+        finding("room for labels", small_mtus, Vec::new()),
     ])
 }
 

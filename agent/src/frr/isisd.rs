@@ -44,7 +44,8 @@ impl LinkStateReader for Isisd {
     /// Those whose adjacencies are up. FRR lists them by hostname, which routers may share.
     fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
         let listed = read_neighbours(&self.show("neighbor detail")?);
-        let (mut neighbours, mut namesakes) = (Vec::new(), BTreeSet::new());
+        let mut neighbours = Vec::new();
+        let mut namesakes = BTreeSet::new();
         for neighbour in listed {
             match system_ids(&self.hostnames, &neighbour.name)[..] {
                 [] => neighbours.push(neighbour),
@@ -108,7 +109,8 @@ fn digest(list: &str) -> u64 {
 }
 
 fn read_neighbours(text: &str) -> Vec<Neighbour> {
-    let (mut all, mut before) = (Vec::<(Neighbour, bool)>::new(), "");
+    let mut all = Vec::<(Neighbour, bool)>::new();
+    let mut before = "";
     let mut speaks = "";
     for line in text.lines().map(str::trim) {
         let name = std::mem::replace(&mut before, line);

@@ -84,7 +84,8 @@ impl LinkStateReader for Ospfd {
 
     /// A list of the LSAs is cheap, and tells whether the rest is worth asking for.
     fn changed_database(&mut self) -> Result<Option<String>> {
-        let (mut text, list) = (self.vty.ask(self.dialect.show)?, self.show("database")?);
+        let mut text = self.vty.ask(self.dialect.show)?;
+        let list = self.show("database")?;
         // The labels there come from SPF, so they change some time after the LSAs do.
         let sids = match self.dialect.daemon == OspfDaemon::Ospfd && list.contains("Opaque") {
             true => self.vty.ask_if_any(&format!("{} {SIDS}", self.dialect.show))?,
@@ -100,7 +101,8 @@ impl LinkStateReader for Ospfd {
         for what in self.dialect.details {
             text += &self.show(what)?;
         }
-        (self.digest, self.sids) = (digest, serde_json::from_str(&sids).unwrap_or_default());
+        self.digest = digest;
+        self.sids = serde_json::from_str(&sids).unwrap_or_default();
         Ok(Some(text + "\n" + &sids))
     }
 
@@ -152,7 +154,8 @@ fn read_neighbours(text: &str) -> Vec<Listed> {
             it.interface = interface.into();
         } else if let Some(state) = word_after(line, "State is ") {
             let (state, role) = state.split_once('/').unwrap_or((state, "-"));
-            (it.state, it.is_on_lan) = (state.into(), role != "-");
+            it.state = state.into();
+            it.is_on_lan = role != "-";
         } else if line.starts_with("State ") {
             it.state = word_after(line, "State ").unwrap_or_default().into();
         } else if let Some(elected) = word_after(line, "His choice of DR/BDR ") {

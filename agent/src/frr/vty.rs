@@ -62,7 +62,8 @@ impl Vty {
     /// A command ends with a zero byte, and an answer with three and its status.
     fn exchange(&mut self, command: &str) -> Result<(String, u8)> {
         self.0.write_all(&[command.as_bytes(), &[0]].concat())?;
-        let (mut answer, mut buffer) = (Vec::new(), [0; 16 << 10]);
+        let mut answer = Vec::new();
+        let mut buffer = [0; 16 << 10];
         loop {
             let length = self.0.read(&mut buffer)?;
             ensure!(length > 0, "the daemon has gone");

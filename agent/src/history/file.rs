@@ -48,12 +48,15 @@ impl HistoryFile {
 
     pub(super) fn save(&mut self, failures: Vec<Failure>) {
         if self.writer.is_none() {
-            let (path, (sender, versions)) = (self.path.clone(), channel());
+            let path = self.path.clone();
+            let (sender, versions) = channel();
             let thread = std::thread::Builder::new().name("history".into());
             let thread = thread.spawn(move || keep_writing(&path, &versions));
             self.writer = thread.ok().map(|thread| (sender, thread));
         }
-        self.writer.iter().zip([failures]).for_each(|((sender, _), it)| _ = sender.send(it));
+        if let Some((sender, _)) = &self.writer {
+            _ = sender.send(failures);
+        }
     }
 }
 
@@ -67,7 +70,8 @@ impl Drop for HistoryFile {
 }
 
 fn keep_writing(path: &Path, versions: &Receiver<Vec<Failure>>) {
-    let (mut trouble, mut due) = (Trouble::default(), Instant::now());
+    let mut trouble = Trouble::default();
+    let mut due = Instant::now();
     while let Ok(mut failures) = versions.recv() {
         while let Ok(newer) = versions.recv_timeout(due.saturating_duration_since(Instant::now())) {
             failures = newer;
@@ -78,8 +82,8 @@ fn keep_writing(path: &Path, versions: &Receiver<Vec<Failure>>) {
 }
 
 fn write(path: &Path, failures: Vec<Failure>) -> Result<()> {
-    let (draft, bytes) =
-        (path.with_extension("draft"), serde_json::to_vec(&Saved { format: FORMAT, failures })?);
+    let draft = path.with_extension("draft");
+    let bytes = serde_json::to_vec(&Saved { format: FORMAT, failures })?;
     let written = File::create(&draft).and_then(|mut file| {
         file.write_all(&bytes)?;
         file.sync_data()?;

@@ -36,19 +36,19 @@ pub(crate) struct Sources<'a> {
 
 /// Its times are those of the monotonic clock.
 #[derive(Default)]
-struct Watch {
+struct PortRecord {
     interface: String,
     /// When it was last seen up. A port that has never been up has not failed.
     up_at: Option<Duration>,
     /// The port's counts at that time, and at the last reading.
     false_alarms: u32,
     repaired: Option<u64>,
-    current: Option<Current>,
+    current: Option<OpenFailure>,
 }
 
 /// A failure that may still change.
 #[derive(Default)]
-struct Current {
+struct OpenFailure {
     failure: Failure,
     routes: Option<RouteCount>,
     false_alarms_before: u32,
@@ -64,7 +64,7 @@ pub(crate) struct History {
     past: VecDeque<Failure>,
     /// Those that the last agent left open, until their ports are found.
     inherited: Vec<Failure>,
-    watches: BTreeMap<u8, Watch>,
+    records: BTreeMap<u8, PortRecord>,
     started: Duration,
     count_at: Duration,
     has_changed: bool,
@@ -75,9 +75,11 @@ impl History {
         let file = HistoryFile::new(folder);
         let (inherited, past): (Vec<_>, Vec<_>) =
             file.load().into_iter().take(MOST_FAILURES).partition(|it| it.ended_us.is_none());
-        let (watches, started, count_at) = (BTreeMap::new(), since_boot(), Duration::ZERO);
+        let records = BTreeMap::new();
+        let started = since_boot();
+        let count_at = Duration::ZERO;
         let past = past.into();
-        Self { file, told, past, inherited, watches, started, count_at, has_changed: false }
+        Self { file, told, past, inherited, records, started, count_at, has_changed: false }
     }
 
     /// Newest first, with the packets counted afresh.
@@ -89,17 +91,18 @@ impl History {
 
     /// Whether it has a use for the packet counters.
     pub(crate) fn is_counting(&self) -> bool {
-        self.watches.values().any(|watch| watch.current.is_some() || watch.repaired.is_none())
+        self.records.values().any(|record| record.current.is_some() || record.repaired.is_none())
     }
 
     /// Call this after each change of a port, and at least each second.
     pub(crate) fn follow(&mut self, sources: &Sources) {
-        let (now, ports) = (since_boot(), sources.ports);
-        let is_gone = |number: &u8, watch: &mut Watch| {
-            ports.get(*number).is_none_or(|port| port.wanted.interface != watch.interface)
+        let now = since_boot();
+        let ports = sources.ports;
+        let is_gone = |number: &u8, record: &mut PortRecord| {
+            ports.get(*number).is_none_or(|port| port.wanted.interface != record.interface)
         };
-        let gone: Vec<_> = self.watches.extract_if(.., is_gone).collect();
-        gone.into_iter().for_each(|(_, watch)| self.file_away(watch.current));
+        let gone: Vec<_> = self.records.extract_if(.., is_gone).collect();
+        gone.into_iter().for_each(|(_, record)| self.file_away(record.current));
         for (number, port) in ports.iter() {
             self.look_at(sources, number, port, now);
         }
@@ -113,19 +116,24 @@ impl History {
 
     fn look_at(&mut self, sources: &Sources, number: u8, port: &Port, now: Duration) {
         let states = sources.ports.states();
-        let watch = self.watches.entry(number).or_insert_with(|| {
+        let record = self.records.entry(number).or_insert_with(|| {
             self.count_at = now;
-            let heir = self.inherited.iter().position(|it| it.port == port.wanted.name());
-            let current = heir.map(|at| self.inherited.remove(at));
-            let current = current.map(|failure| Current {
+            let position = self.inherited.iter().position(|it| it.port == port.wanted.name());
+            let current = position.map(|at| self.inherited.remove(at));
+            let current = current.map(|failure| OpenFailure {
                 failure,
                 is_inherited: true,
-                ..Current::default()
+                ..OpenFailure::default()
             });
-            Watch { interface: port.wanted.interface.clone(), current, ..Watch::default() }
+            PortRecord {
+                interface: port.wanted.interface.clone(),
+                current,
+                ..PortRecord::default()
+            }
         });
-        let (cause, moments) = (port.cause(states, number), states.moments(number));
-        match (watch.current.as_mut().filter(|it| it.ended.is_none()), cause, watch.up_at) {
+        let cause = port.cause(states, number);
+        let moments = states.moments(number);
+        match (record.current.as_mut().filter(|it| it.ended.is_none()), cause, record.up_at) {
             (Some(current), Some(cause), _) => self.has_changed |= current.learn(cause),
             // A new agent takes some ports on trust, until they fail to answer.
             (Some(current), None, _)
@@ -134,12 +142,15 @@ impl History {
                     && now < self.started + PATIENCE => {}
             (open, None, _) => {
                 if let Some(current) = open {
-                    (current.failure.ended_us, current.failure.recovered) = (Some(unix_us()), true);
+                    current.failure.ended_us = Some(unix_us());
+                    current.failure.recovered = true;
                     // Counted later, its last packets could go to the port's next failure.
-                    (current.ended, self.has_changed, self.count_at) = (Some(now), true, now);
+                    current.ended = Some(now);
+                    self.has_changed = true;
+                    self.count_at = now;
                 }
-                (watch.up_at, watch.false_alarms) =
-                    (Some(now), states.figures(number).false_alarms);
+                record.up_at = Some(now);
+                record.false_alarms = states.figures(number).false_alarms;
             }
             (None, Some(cause), Some(up_at)) => {
                 let left = Some(moments.left()).filter(|&left| left >= up_at);
@@ -155,11 +166,12 @@ impl History {
                     detection_us: silence.map(|silence| silence.as_micros() as u64),
                     ..Failure::default()
                 };
-                let (routes, false_alarms_before) =
-                    (Some((sources.routes)(number)), watch.false_alarms);
-                let new = Current { failure, routes, false_alarms_before, ..Current::default() };
-                let last = watch.current.replace(new).map(|mut last| {
-                    last.judge(watch.false_alarms);
+                let routes = Some((sources.routes)(number));
+                let false_alarms_before = record.false_alarms;
+                let new =
+                    OpenFailure { failure, routes, false_alarms_before, ..OpenFailure::default() };
+                let last = record.current.replace(new).map(|mut last| {
+                    last.judge(record.false_alarms);
                     last
                 });
                 self.file_away(last);
@@ -172,12 +184,14 @@ impl History {
 
     fn count(&mut self, sources: &Sources, now: Duration) {
         self.count_at = now + COUNT_EVERY;
-        let (counters, mut over) = ((sources.counters)(), Vec::new());
-        for (&number, watch) in &mut self.watches {
+        let counters = (sources.counters)();
+        let mut over = Vec::new();
+        for (&number, record) in &mut self.records {
             let repaired = counters.as_ref().map(|it| it.ports[usize::from(number)].repaired);
-            let more = repaired.zip(watch.repaired).map_or(0, |(new, old)| new.saturating_sub(old));
-            watch.repaired = repaired.or(watch.repaired);
-            let Some(current) = &mut watch.current else { continue };
+            let more =
+                repaired.zip(record.repaired).map_or(0, |(new, old)| new.saturating_sub(old));
+            record.repaired = repaired.or(record.repaired);
+            let Some(current) = &mut record.current else { continue };
             current.judge(sources.ports.states().figures(number).false_alarms);
             current.routes.take_if(|_| current.is_false_alarm);
             let failure = &mut current.failure;
@@ -188,17 +202,21 @@ impl History {
             failure.told_us = failure.told_us.or(told);
             failure.routes += current.routes.take().map_or(0, |count| count());
             failure.packets += more;
-            over.push(watch.current.take_if(|it| it.ended.is_some_and(|at| now >= at + AFTERMATH)));
+            over.push(
+                record.current.take_if(|it| it.ended.is_some_and(|at| now >= at + AFTERMATH)),
+            );
         }
         if now >= self.started + 4 * PATIENCE {
             let unclaimed = self.inherited.drain(..);
-            over.extend(unclaimed.map(|failure| Some(Current { failure, ..Current::default() })));
+            over.extend(
+                unclaimed.map(|failure| Some(OpenFailure { failure, ..OpenFailure::default() })),
+            );
         }
         over.into_iter().for_each(|current| self.file_away(current));
     }
 
-    fn file_away(&mut self, current: Option<Current>) {
-        let Some(Current { mut failure, routes, is_false_alarm, .. }) = current else { return };
+    fn file_away(&mut self, current: Option<OpenFailure>) {
+        let Some(OpenFailure { mut failure, routes, is_false_alarm, .. }) = current else { return };
         self.has_changed = true;
         if !is_false_alarm {
             failure.routes += routes.map_or(0, |count| count());
@@ -209,7 +227,7 @@ impl History {
     }
 
     fn list(&self) -> Vec<Failure> {
-        let current = self.watches.values().filter_map(|watch| watch.current.as_ref());
+        let current = self.records.values().filter_map(|record| record.current.as_ref());
         let current = current.filter(|it| !it.is_false_alarm).map(|it| &it.failure);
         let all = current.chain(&self.inherited).chain(&self.past).take(MOST_FAILURES);
         let mut all: Vec<_> = all.cloned().collect();
@@ -221,13 +239,13 @@ impl History {
 /// The packets of a failure that lasts are saved as the agent stops.
 impl Drop for History {
     fn drop(&mut self) {
-        if self.watches.values().any(|watch| watch.current.is_some()) {
+        if self.records.values().any(|record| record.current.is_some()) {
             self.file.save(self.list());
         }
     }
 }
 
-impl Current {
+impl OpenFailure {
     fn is_only_late(&self) -> bool {
         self.failure.cause == Kind::ProbesOverdue.name()
     }

@@ -38,7 +38,8 @@ impl Bird {
     }
 
     fn run(mut self, lists: &Receiver<Vec<String>>) {
-        let (mut silent, mut trouble) = (None, None);
+        let mut silent = None;
+        let mut trouble = None;
         loop {
             match lists.recv_timeout(EVERY) {
                 Ok(list) => silent = lists.try_iter().last().or(Some(list)),

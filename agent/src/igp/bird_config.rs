@@ -13,10 +13,9 @@ const MOST_NESTED_INCLUDES: usize = 8;
 /// string or widen the pattern is matched by `?`.
 pub fn pattern(name: &str) -> String {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
-    format!(
-        "\"{}\"",
-        name.bytes().map(|byte| if plain(byte) { byte.into() } else { '?' }).collect::<String>()
-    )
+    let safe: String =
+        name.bytes().map(|byte| if plain(byte) { byte.into() } else { '?' }).collect();
+    format!("\"{safe}\"")
 }
 
 /// A path as a BIRD string.
@@ -48,7 +47,8 @@ impl Flattened {
         let text =
             std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
         self.last_edited = self.last_edited.max(path.metadata()?.modified()?);
-        let (mut tokens, mut copied) = (tokens(&text).peekable(), 0);
+        let mut tokens = tokens(&text).peekable();
+        let mut copied = 0;
         while let Some((start, word)) = tokens.next() {
             let is_string =
                 |(_, name): &(usize, &[u8])| word == b"include" && name.starts_with(b"\"");
@@ -75,12 +75,13 @@ impl Flattened {
 
 /// Ends each protocol's block by saying whether it is disabled now, so that it stays as it is.
 pub(super) fn with_states(text: &[u8], states: &[(String, bool)]) -> Vec<u8> {
-    let (mut result, mut copied) = (Vec::new(), 0);
+    let mut result = Vec::new();
+    let mut copied = 0;
     for (name, end) in protocols(text) {
         if let Some((_, is_disabled)) = states.iter().find(|(known, _)| *known == name) {
             result.extend(&text[copied..end]);
-            result
-                .extend(format!(" disabled {}; ", if *is_disabled { "yes" } else { "no" }).bytes());
+            let answer = if *is_disabled { "yes" } else { "no" };
+            result.extend(format!(" disabled {answer}; ").bytes());
             copied = end;
         }
     }
@@ -91,8 +92,11 @@ pub(super) fn with_states(text: &[u8], states: &[(String, bool)]) -> Vec<u8> {
 /// Takes these interfaces out of OSPF, by starting each of its lists of patterns with their denial.
 pub(super) fn without_ospf_on(text: &[u8], interfaces: &[String]) -> Vec<u8> {
     let denials: String = interfaces.iter().map(|name| format!(" -{},", pattern(name))).collect();
-    let (mut result, mut copied) = (Vec::new(), 0);
-    let (mut depth, mut is_in_ospf, mut before) = (0_usize, false, &b""[..]);
+    let mut result = Vec::new();
+    let mut copied = 0;
+    let mut depth = 0_usize;
+    let mut is_in_ospf = false;
+    let mut before = &b""[..];
     for (at, token) in tokens(text) {
         match token {
             b"{" => depth += 1,
@@ -120,8 +124,10 @@ pub(super) fn mentions_disabled(text: &[u8]) -> bool {
 
 /// Each protocol's name, and where its closing brace is.
 pub(super) fn protocols(text: &[u8]) -> Vec<(String, usize)> {
-    let (mut found, mut unnamed) = (Vec::<(String, usize)>::new(), BTreeMap::<String, u32>::new());
-    let (mut heading, mut depth) = (Vec::new(), 0_usize);
+    let mut found = Vec::<(String, usize)>::new();
+    let mut unnamed = BTreeMap::<String, u32>::new();
+    let mut heading = Vec::new();
+    let mut depth = 0_usize;
     for (at, token) in tokens(text) {
         match (token, depth) {
             (b"{", _) => depth += 1,
@@ -158,7 +164,8 @@ fn tokens(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let mut at = 0;
     std::iter::from_fn(move || {
         loop {
-            let (start, rest) = (at, text.get(at..).filter(|rest| !rest.is_empty())?);
+            let start = at;
+            let rest = text.get(at..).filter(|rest| !rest.is_empty())?;
             let through = |end: &[u8], from: usize| {
                 let found = rest[from..].windows(end.len()).position(|window| window == end);
                 found.map_or(rest.len(), |position| from + position + end.len())

@@ -30,7 +30,8 @@ pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender
 }
 
 fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
-    let (mut silent, mut untold) = (Vec::new(), Vec::new());
+    let mut silent = Vec::new();
+    let mut untold = Vec::new();
     let mut trouble = Trouble::default();
     loop {
         if untold.is_empty() {
@@ -59,7 +60,8 @@ fn restart(copy: &ConfigCopy, interfaces: &[String]) -> Result<()> {
     // To undo a configuration that still waits its turn would only cancel it.
     bird.wait_until_configured()?;
     copy.refresh(&mut bird, None)?;
-    let (own, states) = (copy.text()?, bird.protocols()?);
+    let own = copy.text()?;
+    let states = bird.protocols()?;
     let is_known = |name: &String| states.iter().any(|(known, _)| known == name);
     ensure!(
         bird_config::protocols(&own).iter().all(|(name, _)| is_known(name)),

@@ -13,7 +13,8 @@ use super::{Silent, SilentNeighbour, Told};
 use crate::frr::Vty;
 
 pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
-    let ((sender, reports), netlink) = (channel::<Silent>(), Netlink::open()?);
+    let (sender, reports) = channel::<Silent>();
+    let netlink = Netlink::open()?;
     let tell = move || {
         let mut before = Silent::default();
         for silent in reports {
@@ -35,8 +36,8 @@ pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
 
 /// Every protocol takes that for a link going down. `clear` could not tell parallel links apart.
 fn flap_state(netlink: &Netlink, interface: &str) -> Result<()> {
-    Ok(netlink
-        .flap_state(netlink.interface_named(interface)?.context("the interface has gone")?.index)?)
+    let interface = netlink.interface_named(interface)?.context("the interface has gone")?;
+    Ok(netlink.flap_state(interface.index)?)
 }
 
 /// FRR clears a neighbour on all its links at once. ospf6d can clear only a whole interface, which
@@ -48,13 +49,15 @@ fn clear(folder: &Path, neighbour: &SilentNeighbour, told: &Told) -> Result<()> 
         Some(Protocol::Ospf2) => ("ospfd", "ip ospf"),
         Some(Protocol::Ospf3) => return Ok(()),
     };
-    let (router, is_plain) =
-        (&neighbour.router, |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let router = &neighbour.router;
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     ensure!(
         !router.is_empty() && router.chars().all(is_plain),
         "{router:?} is no name for a command"
     );
     let mut vty = Vty::connect(folder, daemon)?;
     vty.ask("enable")?;
-    vty.ask(&format!("clear {protocol} neighbor {router}")).map(|_| told.note(&neighbour.interface))
+    vty.ask(&format!("clear {protocol} neighbor {router}"))?;
+    told.note(&neighbour.interface);
+    Ok(())
 }

@@ -42,7 +42,7 @@ pub struct SilentNeighbour {
 }
 
 /// Each way of telling has a thread, so that a slow daemon does not hold the agent up.
-pub struct Igp {
+pub struct IgpTeller {
     hook: Option<Sender<(String, bool)>>,
     bird: Option<Sender<Vec<String>>>,
     unmodified_bird: Option<Sender<Vec<String>>>,
@@ -53,9 +53,10 @@ pub struct Igp {
     pub(crate) told: Told,
 }
 
-impl Igp {
+impl IgpTeller {
     pub fn new(config: &Config) -> Result<Self> {
-        let (told, folder) = (Told::default(), &config.run_dir);
+        let told = Told::default();
+        let folder = &config.run_dir;
         let bird = config.bird_socket.clone().map(|it| Bird::spawn(it, folder, told.clone()));
         let restart = |socket| bird_restart::spawn(socket, folder, told.clone());
         Ok(Self {
@@ -74,15 +75,19 @@ impl Igp {
         if self.hooked.insert(interface.into(), is_up) == Some(is_up) {
             return;
         }
-        // A send fails only while the agent is stopping.
-        self.hook.iter().for_each(|hook| _ = hook.send((interface.into(), is_up)));
+        if let Some(hook) = &self.hook {
+            // A send fails only while the agent is stopping.
+            _ = hook.send((interface.into(), is_up));
+        }
     }
 
     pub fn report_silent(&mut self, silent: Silent) {
         if self.silent.as_ref() != Some(&silent) {
             let birds = self.bird.iter().chain(&self.unmodified_bird);
             birds.for_each(|bird| _ = bird.send(silent.interfaces.clone()));
-            self.frr.iter().for_each(|frr| _ = frr.send(silent.clone()));
+            if let Some(frr) = &self.frr {
+                _ = frr.send(silent.clone());
+            }
             self.silent = Some(silent);
         }
     }

@@ -28,7 +28,7 @@ const TRIES: usize = 4;
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Subject {
+pub(super) struct TriedPort {
     pub port: u8,
     pub mac: Mac,
     /// The interface that takes envelopes.
@@ -36,7 +36,7 @@ pub(super) struct Subject {
 }
 
 struct Record {
-    subject: Subject,
+    tried: TriedPort,
     due: Instant,
     /// `None` until a trial has had a result.
     failed_cpus: Option<Vec<usize>>,
@@ -57,18 +57,19 @@ fn lock(records: &Mutex<Records>) -> MutexGuard<'_, Records> {
 
 impl CpuTrials {
     pub(super) fn start() -> Result<Self> {
-        let (records, netlink) = (Arc::default(), Netlink::open()?);
+        let records = Arc::default();
+        let netlink = Netlink::open()?;
         let shared = Arc::downgrade(&records);
         std::thread::Builder::new().name("trials".into()).spawn(move || run(&shared, &netlink))?;
         Ok(Self(records))
     }
 
     /// Has an interface tried, and returns the CPUs whose frames were lost when it last was.
-    pub(super) fn failed_cpus(&self, ifindex: u32, subject: Subject) -> Vec<usize> {
-        let fresh = || Record { subject, due: Instant::now(), failed_cpus: None };
+    pub(super) fn failed_cpus(&self, ifindex: u32, tried: TriedPort) -> Vec<usize> {
+        let fresh = || Record { tried, due: Instant::now(), failed_cpus: None };
         let mut records = lock(&self.0);
         let record = records.by_ifindex.entry(ifindex).or_insert_with(fresh);
-        record.subject = subject;
+        record.tried = tried;
         record.failed_cpus.clone().unwrap_or_default()
     }
 
@@ -91,11 +92,11 @@ fn run(shared: &Weak<Mutex<Records>>, netlink: &Netlink) {
         std::thread::sleep(LOOK_EVERY);
         let Some(records) = shared.upgrade() else { return };
         let is_due = |(&ifindex, record): (&u32, &Record)| {
-            (record.due <= Instant::now()).then_some((ifindex, record.subject))
+            (record.due <= Instant::now()).then_some((ifindex, record.tried))
         };
         let due: Vec<_> = lock(&records).by_ifindex.iter().filter_map(is_due).collect();
-        for (ifindex, subject) in due {
-            let outcome = Trial::prepare(netlink, ifindex, subject).and_then(|it| it.run());
+        for (ifindex, tried) in due {
+            let outcome = Trial::prepare(netlink, ifindex, tried).and_then(|it| it.run());
             let Records { by_ifindex, has_news } = &mut *lock(&records);
             let Some(record) = by_ifindex.get_mut(&ifindex) else { continue };
             let is_sound = outcome.as_ref().is_some_and(Vec::is_empty);
@@ -128,16 +129,16 @@ fn move_to(cpu: usize) -> bool {
 
 impl Trial {
     /// `None` while the interface has no known IPv4 neighbour.
-    fn prepare(netlink: &Netlink, ifindex: u32, subject: Subject) -> Option<Self> {
+    fn prepare(netlink: &Netlink, ifindex: u32, tried: TriedPort) -> Option<Self> {
         let mut on_it = netlink.neighbours().ok()?.into_iter().filter(|it| it.ifindex == ifindex);
         let (neighbour, mac) = on_it.find_map(|it| match it.address {
             IpAddr::V4(address) => Some((address, it.mac)),
             IpAddr::V6(_) => None,
         })?;
-        let request = arp::request(subject.mac, mac, neighbour);
-        let in_envelope = [&envelope(subject.port)[..], &request].concat();
+        let request = arp::request(tried.mac, mac, neighbour);
+        let in_envelope = [&envelope(tried.port)[..], &request].concat();
         let socket = PacketSocket::open(ARP).ok()?;
-        Some(Self { socket, ifindex, edge: subject.edge, neighbour, request, in_envelope })
+        Some(Self { socket, ifindex, edge: tried.edge, neighbour, request, in_envelope })
     }
 
     /// `None` if the neighbour does not answer steadily, whichever way it is asked.
@@ -145,7 +146,8 @@ impl Trial {
         let usable = || (0..cpu_count()).filter(|&cpu| move_to(cpu));
         let by_kernel = || self.ask(self.ifindex, &self.request, LONGEST_ROUND_TRIP);
         let (control_cpu, round_trip) = usable().find_map(|cpu| Some((cpu, by_kernel()?)))?;
-        let (patience, mut failed) = (4 * round_trip + Duration::from_millis(20), Vec::new());
+        let patience = 4 * round_trip + Duration::from_millis(20);
+        let mut failed = Vec::new();
         'cpus: for cpu in usable() {
             for _ in 0..TRIES {
                 if move_to(cpu) && self.ask(self.edge, &self.in_envelope, patience).is_some() {

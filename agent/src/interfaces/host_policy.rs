@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use sidestep_dataplane_ebpf::router::wiring;
-use sidestep_linux::{Netlink, read_sysctl};
+use sidestep_linux::Netlink;
 
-use super::{Snapshot, reverse_path_filter};
+use super::Snapshot;
+use super::wiring_bits::bits_where;
 use crate::firewall::firewall;
-
-const STRICT: i64 = 1;
+use crate::sysctls::{RpFilter, forwards_ipv6, is_on};
 
 #[derive(Default, PartialEq)]
 pub(super) struct HostPolicy {
@@ -18,23 +18,19 @@ pub(super) struct HostPolicy {
 }
 
 fn read_bits(name: &str) -> u32 {
-    let is_on = |setting: &str| read_sysctl(setting).unwrap_or(0) != 0;
-    let [of_all, of_port] =
-        ["all", name].map(|place| move |setting| is_on(&format!("ipv4/conf/{place}/{setting}")));
+    let of_all = |setting| is_on(&format!("ipv4/conf/all/{setting}"));
+    let of_port = |setting| is_on(&format!("ipv4/conf/{name}/{setting}"));
     let is_lenient =
         ["accept_local", "route_localnet"].into_iter().any(|it| of_all(it) || of_port(it))
             || of_all("accept_source_route") && of_port("accept_source_route");
-    let forwards_ipv6 =
-        is_on("ipv6/conf/all/forwarding") && !is_on(&format!("ipv6/conf/{name}/disable_ipv6"));
-    let source_filter = reverse_path_filter(name);
-    let bits = [
+    let source_filter = RpFilter::of(name);
+    bits_where([
         (wiring::REFUSES_IPV4, !of_port("forwarding")),
-        (wiring::REFUSES_IPV6, !forwards_ipv6),
+        (wiring::REFUSES_IPV6, !forwards_ipv6(name)),
         (wiring::LENIENT, is_lenient),
-        (wiring::FILTERS_SOURCES, source_filter != 0),
-        (wiring::FILTERS_STRICTLY, source_filter == STRICT),
-    ];
-    bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum()
+        (wiring::FILTERS_SOURCES, source_filter != RpFilter::Off),
+        (wiring::FILTERS_STRICTLY, source_filter == RpFilter::Strict),
+    ])
 }
 
 impl HostPolicy {

@@ -73,7 +73,8 @@ impl Ledger {
         offload: Offload,
         on: bool,
     ) {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         let is_noted = |change: &Changed| (change.ifindex, change.offload) == (ifindex, offload);
         if netlink.offload(name, offload).ok() != Some(!on) {
             return;
@@ -125,9 +126,11 @@ impl Ledger {
 
     /// Undoes the changes to an interface, and forgets it.
     pub(crate) fn restore(&mut self, netlink: &Netlink, interface: &Interface) {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         for change in self.changes.extract_if(.., |change| change.ifindex == ifindex) {
-            let (offload, state) = (change.offload.name(), on_or_off(change.was_on));
+            let offload = change.offload.name();
+            let state = on_or_off(change.was_on);
             match netlink.set_offload(name, change.offload, change.was_on) {
                 Ok(()) => tracing::info!(interface = name, "changed back: {offload} {state}"),
                 Err(error) => {
@@ -158,8 +161,9 @@ impl Ledger {
     }
 
     pub(crate) fn note_refusal(&mut self, netlink: &Netlink, interface: &Interface, why: String) {
-        let (ifindex, mtu, channels) =
-            (interface.index, interface.mtu, channels(netlink, interface));
+        let ifindex = interface.index;
+        let mtu = interface.mtu;
+        let channels = channels(netlink, interface);
         self.refusals.retain(|refusal| refusal.ifindex != ifindex);
         self.refusals.push(Refusal { ifindex, mtu, channels, why });
         self.save();

@@ -3,14 +3,15 @@
 mod choice;
 mod cpu_trials;
 pub(crate) mod drivers;
-mod far_routes;
 mod host_policy;
 mod ledger;
 mod redirects;
+mod remote_routes;
 mod snapshot;
 mod stale_hosts;
 mod steering;
 mod veths;
+mod wiring_bits;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,24 +25,24 @@ use sidestep_linux::{
 
 pub(crate) use self::choice::Choice;
 use self::choice::Facts;
-use self::far_routes::FarRoutes;
-pub(crate) use self::far_routes::source;
 use self::host_policy::HostPolicy;
 pub(crate) use self::ledger::Ledger;
 use self::redirects::ONE_PAGE_MTU;
 pub(crate) use self::redirects::Redirects;
+use self::remote_routes::RemoteRoutes;
+pub(crate) use self::remote_routes::source;
 pub(crate) use self::snapshot::{Snapshot, is_routable};
 use self::stale_hosts::StaleHosts;
-pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
+pub(crate) use self::steering::BYPASS_MARK;
 use self::veths::{Ends, Pair, run_program};
 pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
+use self::wiring_bits::ORDINARY_MTU;
+pub(crate) use self::wiring_bits::{bits_where, interface_bits};
 use crate::Config;
 use crate::rules::Rules;
 use crate::trouble::Trouble;
 use crate::xdp::PortTables;
 
-/// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
-pub(crate) const ORDINARY_MTU: u32 = 1600;
 const IPV6_MINIMUM_MTU: u32 = 1280;
 
 /// The mode in which an interface runs an XDP program of ours, from this release or another.
@@ -60,7 +61,7 @@ pub(crate) fn is_own_veth(interface: &Interface) -> bool {
 /// Removes the routing rules and the routes that lead the kernel's packets into the edge.
 pub(crate) fn stop_steering(netlink: &Netlink) -> Result<()> {
     steering::stop(netlink)?;
-    FarRoutes::remove(netlink)
+    RemoteRoutes::remove(netlink)
 }
 
 /// Removes the edge, the relay and the fork.
@@ -94,7 +95,7 @@ pub(crate) struct Interfaces {
     ledger: Ledger,
     redirects: Redirects,
     host_policy: HostPolicy,
-    routes: FarRoutes,
+    routes: RemoteRoutes,
     writing_routes: Trouble,
     /// Whether the kernel's routing rules, or its local routes, may have changed.
     is_routing_stale: bool,
@@ -114,7 +115,7 @@ impl Interfaces {
             relay: None,
             redirects: Redirects::open()?,
             host_policy: HostPolicy::default(),
-            routes: FarRoutes::default(),
+            routes: RemoteRoutes::default(),
             writing_routes: Trouble::default(),
             is_routing_stale: true,
             stale_hosts: StaleHosts::default(),
@@ -130,7 +131,9 @@ impl Interfaces {
         self.stale_hosts.watch(self.tables.state(), &kernel.neighbours);
         self.tables.set_local_addresses(kernel.addresses.iter().map(|own| own.net.addr()))?;
         self.relay = Pair::Relay.find(kernel);
-        self.relay.iter().try_for_each(|relay| Pair::Relay.bind(relay, &mut self.tables))?;
+        if let Some(relay) = &self.relay {
+            Pair::Relay.bind(relay, &mut self.tables)?;
+        }
         self.edge = Pair::Edge.find(kernel);
         if self.edge.is_none() {
             self.tables.state().edge_ifindex.set(0);
@@ -184,7 +187,7 @@ impl Interfaces {
         Ok(choice)
     }
 
-    /// The third step: has the kernel send far prefixes to this build of the program.
+    /// The third step: has the kernel send remote prefixes to this build of the program.
     pub(crate) fn open_edge(
         &mut self,
         kernel: &Snapshot,
@@ -193,9 +196,8 @@ impl Interfaces {
     ) -> Result<()> {
         // So the kernel itself fragments, or refuses, what is too long for any link with one label.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
-        let mtu =
-            widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
-        let mtu = mtu.max(IPV6_MINIMUM_MTU);
+        let widest = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU);
+        let mtu = widest.saturating_sub(LABEL_LEN as u32).max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);
         for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
@@ -208,7 +210,7 @@ impl Interfaces {
             self.netlink.set_mtu(bare.index, mtu)?;
         }
         self.routes.survey(kernel, bare.index, routers);
-        steering::steer_hosts(&self.netlink, kernel, [hosts, routers])?;
+        steering::steer_hosts(&self.netlink, kernel, hosts, routers)?;
         self.routes.write_some(&self.netlink)
     }
 
@@ -246,7 +248,8 @@ impl Interfaces {
         current: &mut Option<(u32, XdpMode)>,
         wanted: Option<XdpMode>,
     ) -> std::io::Result<()> {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         let program = self.tables.program.clone();
         // Some drivers check the MTU only as a program goes on, and lose longer frames later.
         let agreed_mtu = *self.agreed_mtus.entry(ifindex).or_insert(interface.mtu);
@@ -315,14 +318,9 @@ impl Interfaces {
             let relay = Pair::Relay.create(&self.netlink, &self.tables)?;
             Pair::Relay.bind(self.relay.insert(relay), &mut self.tables)?;
         }
-        let bits = [
-            (wiring::NO_REDIRECTS, is_direct != Some(true)),
-            (wiring::GENERIC, mode == Some(XdpMode::Generic)),
-            (wiring::VETH, placement.interface.kind == Kind::Veth),
-            (wiring::JUMBO, placement.interface.mtu > ORDINARY_MTU),
-        ];
-        let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
-        let bits = set.sum::<u32>() | self.host_policy.bits(kernel, interface.index);
+        let bits = interface_bits(interface, is_direct == Some(true))
+            | bits_where([(wiring::GENERIC, mode == Some(XdpMode::Generic))])
+            | self.host_policy.bits(kernel, interface.index);
         self.tables.state().ports[usize::from(number)].set_wiring(bits);
         Ok((is_direct.is_some(), detour))
     }
@@ -369,7 +367,7 @@ impl Interfaces {
         self.stale_hosts.check(self.tables.state(), &self.netlink, slot);
     }
 
-    /// Has the far prefixes of these rules routed.
+    /// Has the remote prefixes of these rules routed.
     pub(crate) fn route(&mut self, rules: &Arc<Rules>) {
         self.routes.want(rules);
     }

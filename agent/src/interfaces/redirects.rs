@@ -6,7 +6,7 @@ use anyhow::Result;
 use sidestep_dataplane_ebpf::frame::envelope;
 use sidestep_linux::{Interface, Kind, Netlink, PacketSocket, XdpFeatures, XdpSurvey};
 
-use super::cpu_trials::{CpuTrials, Subject};
+use super::cpu_trials::{CpuTrials, TriedPort};
 use super::drivers::lack_of_queues;
 
 /// The largest MTU whose frames fit one page, with XDP's room before and after them.
@@ -105,7 +105,8 @@ impl Redirects {
             redirected: None,
             trials: 0,
         });
-        (veth.interface, veth.port) = (interface.clone(), port);
+        veth.interface = interface.clone();
+        veth.port = port;
         match told {
             Some(told) => veth.takes_redirects = told,
             None if veth.redirected.is_none() => veth.try_out(netlink, &self.socket, edge),
@@ -125,8 +126,8 @@ impl Redirects {
         if !interface.has_carrier {
             self.cpu_trials.doubt(interface.index);
         }
-        let subject = edge.map(|edge| Subject { port, mac: interface.mac, edge });
-        let failed = subject.map(|it| self.cpu_trials.failed_cpus(interface.index, it));
+        let tried = edge.map(|edge| TriedPort { port, mac: interface.mac, edge });
+        let failed = tried.map(|it| self.cpu_trials.failed_cpus(interface.index, it));
         let lost = failed.and_then(|cpus| {
             let more = if cpus.len() > 1 {
                 format!(" and {} more", cpus.len() - 1)
@@ -161,7 +162,8 @@ impl Veth {
         let Ok(now) = netlink.veth_redirects(&self.interface.name) else { return false };
         let has_moved = self.redirected.replace(now).is_some_and(|before| before != now);
         if has_moved {
-            (self.takes_redirects, self.trials) = (true, 0);
+            self.takes_redirects = true;
+            self.trials = 0;
         }
         has_moved
     }

@@ -24,7 +24,9 @@ impl StaleHosts {
     }
 
     pub(super) fn check(&mut self, state: &State, netlink: &Netlink, slot: usize) {
-        state.stale_hosts.get(slot).inspect(|word| word.set(0));
+        if let Some(word) = state.stale_hosts.get(slot) {
+            word.set(0);
+        }
         for host in self.0.extract_if(.., |host| slot_of(host) == slot) {
             if let Err(error) = netlink.use_neighbour(host.ifindex, host.address) {
                 tracing::debug!(host = %host.address, %error, "cannot have a host checked");

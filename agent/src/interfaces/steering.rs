@@ -1,12 +1,13 @@
-//! The routing rules that have the kernel use the table of far prefixes.
+//! The routing rules that have the kernel use the table of remote prefixes.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
-use sidestep_linux::{Kind, Netlink, Rule, TableRoute, read_sysctl};
+use sidestep_linux::{Kind, Netlink, Rule, TableRoute};
 
 use super::Snapshot;
-use super::far_routes::{TABLE, has_ipv6};
+use super::remote_routes::TABLE;
+use crate::sysctls::has_ipv6;
 
 /// Keeps a packet of the agent's own out of that table.
 pub(crate) const BYPASS_MARK: u32 = 7470;
@@ -26,17 +27,12 @@ fn bypass() -> BTreeSet<Rule> {
     ])
 }
 
-/// The kernel uses the larger of `all` and the interface's own value, so loose beats strict.
-pub(crate) fn reverse_path_filter(interface: &str) -> i64 {
-    let read = |name: &str| read_sysctl(&format!("ipv4/conf/{name}/rp_filter")).unwrap_or(0);
-    read("all").max(read(interface))
-}
-
 /// For the router's own packets, and those from host ports.
 pub(super) fn steer_hosts(
     netlink: &Netlink,
     kernel: &Snapshot,
-    [toward_hosts, toward_routers]: [&[&str]; 2],
+    toward_hosts: &[&str],
+    toward_routers: &[&str],
 ) -> Result<()> {
     // VRRP puts its virtual MAC address on a macvlan.
     let ports = toward_hosts.iter().filter_map(|name| kernel.named(name));

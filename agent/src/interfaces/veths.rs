@@ -1,6 +1,6 @@
 //! The agent's own veths, which join the program to the kernel.
 //!
-//! The kernel routes far prefixes into the edge, and the program labels them at its other end.
+//! The kernel routes remote prefixes into the edge, and the program labels them at its other end.
 //! The relay takes frames from driver mode to generic mode, from which they reach any interface.
 //! The fork makes two of a hitless packet: it is sent to both ends, and both run the program.
 

@@ -18,7 +18,8 @@ pub(crate) struct Class {
 
 /// It lists no prefixes.
 pub(crate) fn sum(router: String, classes: Vec<Class>) -> Coverage {
-    let (mut shares, mut gaps) = (<[BTreeMap<String, Share>; 3]>::default(), BTreeMap::new());
+    let mut shares = <[BTreeMap<String, Share>; 3]>::default();
+    let mut gaps = BTreeMap::new();
     for Class { source, is_ipv4, interfaces, gap, routes } in classes {
         let family = if is_ipv4 { "IPv4" } else { "IPv6" };
         for (shares, names) in
@@ -31,7 +32,9 @@ pub(crate) fn sum(router: String, classes: Vec<Class>) -> Coverage {
                 share.protected += if gap.is_none() { routes } else { 0 };
             }
         }
-        gap.into_iter().for_each(|gap| *gaps.entry(gap).or_default() += routes);
+        if let Some(gap) = gap {
+            *gaps.entry(gap).or_default() += routes;
+        }
     }
     let describe = |(gap, routes): (Unprotected, u64)| Reason {
         reason: gap.code().into(),
@@ -61,7 +64,9 @@ impl Samples {
 
     pub(crate) fn note(&mut self, prefix: IpNet, reason: Unprotected) {
         let prefixes = self.by_reason.entry(reason).or_default();
-        prefixes.extend((prefixes.len() < self.most).then_some(prefix));
+        if prefixes.len() < self.most {
+            prefixes.push(prefix);
+        }
     }
 
     pub(crate) fn add_to(self, mut coverage: Coverage) -> Coverage {

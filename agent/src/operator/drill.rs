@@ -31,11 +31,12 @@ pub(super) async fn run(
         let ports = status.ports.iter().filter(|port| report.ports.contains(&port.name));
         ports.map(|port| port.repaired).sum()
     };
-    let (packets, sent_before) = (growth(&drilled), sent_by_interface(&before));
+    let packets = growth(&drilled);
+    let sent_before = sent_by_interface(&before);
     let sent = sent_by_interface(&after).into_iter().map(|(interface, [packets, bytes])| {
         let [old_packets, old_bytes] = sent_before.get(interface).copied().unwrap_or_default();
-        let (packets, bytes) =
-            (packets.saturating_sub(old_packets), bytes.saturating_sub(old_bytes));
+        let packets = packets.saturating_sub(old_packets);
+        let bytes = bytes.saturating_sub(old_bytes);
         Sent { interface: interface.into(), packets, bytes }
     });
     let dropped = growth(&|status| status.drops.iter().map(|drop| drop.packets).sum());
@@ -47,7 +48,8 @@ fn start(
     name: &str,
     duration: Duration,
 ) -> tonic::Result<(Drill, DrillReport)> {
-    let (ports, states) = (router.ports(), router.ports().states());
+    let ports = router.ports();
+    let states = router.ports().states();
     let toward_routers = || ports.iter().filter(|(_, port)| port.faces_router());
     let is_named = |port: &Port| {
         let peer = port.wanted.peer.iter().map(|peer| &peer.router);
@@ -65,7 +67,8 @@ fn start(
         if let Some(cause) =
             port.cause(states, number).filter(|it| is_chosen || *it == Cause::Drill)
         {
-            let (port, cause) = (port.wanted.name(), cause.describe());
+            let port = port.wanted.name();
+            let cause = cause.describe();
             return Err(Refusal::failed_precondition(format!(
                 "{port} is avoided already: {cause}"
             )));

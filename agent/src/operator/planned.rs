@@ -40,7 +40,8 @@ impl Conditions for Supposing<'_> {
 }
 
 fn verdicts(rules: &RouterRules, rule: &PrefixRule, conditions: &Supposing) -> Vec<Verdict> {
-    let (visit, mut all) = (Visit { rules, conditions, flow: Flow::All, from: None }, Vec::new());
+    let visit = Visit { rules, conditions, flow: Flow::All, from: None };
+    let mut all = Vec::new();
     visit.ingress(rule.prefix, &mut |verdict| all.push(verdict));
     all
 }
@@ -150,8 +151,8 @@ pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) 
         Some(NextHop { protects, stands_in_for, ..hop_of(verdict)? })
     };
 
-    let (healthy, [mut primary, mut backup]) =
-        (with_dead(&rules.ir, rule, &[]), Default::default());
+    let healthy = with_dead(&rules.ir, rule, &[]);
+    let [mut primary, mut backup] = Default::default();
     healthy.iter().filter_map(hop_of).for_each(|hop| merge(&mut primary, hop));
     let is_exit = rules.ir.is_exit(rule);
     // `None` stands for the router's own way to a prefix that it has.
@@ -173,9 +174,11 @@ pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) 
         let is_planned = verdict.failover.is_none() && !verdict.took_advice;
         match primary.iter_mut().find(|it| is_planned && leads_alike(it, &hop)) {
             Some(same) => same.in_use = !is_lost,
-            None => as_backup(&verdict, verdict.avoided)
-                .into_iter()
-                .for_each(|hop| merge(&mut backup, NextHop { in_use: true, ..hop })),
+            None => {
+                if let Some(hop) = as_backup(&verdict, verdict.avoided) {
+                    merge(&mut backup, NextHop { in_use: true, ..hop });
+                }
+            }
         }
     }
     route::describe(Some(rule.prefix), source_of(rule).into(), [primary, backup], gap)

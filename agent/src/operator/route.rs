@@ -12,7 +12,8 @@ pub(crate) const NOT_WATCHED: &str = "not watched";
 
 /// A next hop that is no port.
 pub(crate) fn plain_hop(interface: String, via: Option<IpAddr>, labels: Vec<u32>) -> NextHop {
-    let (via, state) = (via.map(|via| via.to_string()), NOT_WATCHED.into());
+    let via = via.map(|via| via.to_string());
+    let state = NOT_WATCHED.into();
     NextHop { interface, via, labels, state, ..NextHop::default() }
 }
 

@@ -21,15 +21,15 @@ pub(super) struct Details {
     pub switch_interface: Word,
     /// This is 1 if the port's packets have no Ethernet header.
     pub is_tunnel: Word,
-    /// How the next hop may be probed. Like `watch`, it is used only where the kernel forwards.
+    /// How the next hop may be probed. Like `probe_status`, it is used only where the kernel forwards.
     target: Mutex<Target>,
-    /// A [`Watch`], with one byte for each field.
-    watch: Word,
+    /// A [`ProbeStatus`], with one byte for each field.
+    probe_status: Word,
 }
 
 /// How a next hop that may not be ours is watched.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Watch {
+pub(crate) struct ProbeStatus {
     /// `None` while it has answered nothing.
     pub method: Option<Method>,
     /// Whether it has stopped answering a better method.
@@ -58,19 +58,19 @@ impl Details {
         *self.target.lock().unwrap_or_else(PoisonError::into_inner) = target;
     }
 
-    pub(super) fn watch(&self) -> Watch {
-        let [method, has_stepped_down, has_bfd_fallen, _] = self.watch.get().to_ne_bytes();
-        Watch {
+    pub(super) fn probe_status(&self) -> ProbeStatus {
+        let [method, has_stepped_down, has_bfd_fallen, _] = self.probe_status.get().to_ne_bytes();
+        ProbeStatus {
             method: Method::ALL.get(usize::from(method).wrapping_sub(1)).copied(),
             has_stepped_down: has_stepped_down != 0,
             has_bfd_fallen: has_bfd_fallen != 0,
         }
     }
 
-    pub(super) fn set_watch(&self, watch: Watch) {
-        let method = watch.method.map_or(0, |method| method as u8 + 1);
-        let bytes = [method, watch.has_stepped_down.into(), watch.has_bfd_fallen.into(), 0];
-        self.watch.set(u32::from_ne_bytes(bytes));
+    pub(super) fn set_probe_status(&self, status: ProbeStatus) {
+        let method = status.method.map_or(0, |method| method as u8 + 1);
+        let bytes = [method, status.has_stepped_down.into(), status.has_bfd_fallen.into(), 0];
+        self.probe_status.set(u32::from_ne_bytes(bytes));
     }
 }
 

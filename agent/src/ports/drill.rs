@@ -30,7 +30,9 @@ impl Drill {
                 states.port(number).liveness.set_bits(liveness::DRILL, false);
                 states.note_impairment(number);
             }
-            orders.iter().for_each(|(ifindex, frame)| _ = states.socket.send(*ifindex, frame));
+            for (ifindex, frame) in &orders {
+                _ = states.socket.send(*ifindex, frame);
+            }
         };
         // SAFETY: `undo` only writes to atomics, and sends frames that are made already.
         let janitor = unsafe { Janitor::start(Some(most + GRACE), states.socket.as_fd(), undo) };

@@ -21,10 +21,17 @@ pub(crate) enum Echoes {
 
 pub(crate) struct Echo {
     pub port: u8,
+    /// The probe's number. For a packet of the daemon's BFD, it is the session's state instead.
     pub number: u16,
     /// From [`echo_kind`].
     pub kind: u16,
     pub arrived: Duration,
+}
+
+impl Echo {
+    pub(super) fn is_bfd(&self) -> bool {
+        matches!(self.kind, echo_kind::BFD_OVER_IPV4 | echo_kind::BFD_OVER_IPV6)
+    }
 }
 
 impl Echoes {

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use sidestep_linux::Mac;
 
-const EVERYONE: Mac = [0xff; 6];
+use crate::arp;
+
 /// While a host does not answer, its MAC address may have changed.
 const BROADCAST_EVERY: Duration = Duration::from_millis(500);
 /// A host's link is short, so a probe that is this many intervals old has been lost.
@@ -25,8 +26,11 @@ pub(super) struct HostProbe {
 
 impl HostProbe {
     pub(super) fn broadcast_if_due(&mut self, now: Duration) -> Option<Mac> {
-        let is_due = now >= self.next_broadcast;
-        is_due.then(|| self.next_broadcast = now + BROADCAST_EVERY).map(|()| EVERYONE)
+        if now < self.next_broadcast {
+            return None;
+        }
+        self.next_broadcast = now + BROADCAST_EVERY;
+        Some(arp::BROADCAST)
     }
 
     pub(super) fn note_sent(&mut self, number: u16, now: Duration) {

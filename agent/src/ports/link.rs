@@ -7,7 +7,7 @@ use sidestep_linux::{Sysfs, since_boot};
 
 use super::PortStates;
 use super::carrier::Carrier;
-use super::details::Watch;
+use super::details::ProbeStatus;
 use super::detector::{Detector, Figures, Pace, Size, Start};
 use super::echoes::Echo;
 use super::ladder::Ladder;
@@ -33,7 +33,8 @@ impl Link {
         max_hold: Duration,
         sysfs: Option<&Sysfs>,
     ) -> Self {
-        let (port, now) = (states.port(number), since_boot());
+        let port = states.port(number);
+        let now = since_boot();
         let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
         let start = Start {
             verdict: states.inherited_verdict(number),
@@ -52,7 +53,8 @@ impl Link {
     }
 
     pub(super) fn probe_router(&mut self, states: &PortStates, buffer: &mut Vec<u8>) {
-        let (number, detector) = (self.number, &mut self.detector);
+        let number = self.number;
+        let detector = &mut self.detector;
         let port = states.port(number);
         if let Some(ladder) = &mut self.ladder {
             let target = states.target(number).unwrap_or(ladder.target);
@@ -65,8 +67,8 @@ impl Link {
         let address = states.probed_address(number).into();
         let large = detector.wants_large_probe().then_some(Size::Large);
         for size in [Size::Small].into_iter().chain(large) {
-            let (is_answered, multiplier) =
-                (detector.is_answering(), detector.pace.multiplier as u8);
+            let is_answered = detector.is_answering();
+            let multiplier = detector.pace.multiplier as u8;
             detector.probe(since_boot(), size, |probe| {
                 Probe { address, number: probe, size, is_answered, multiplier, label: None }
                     .write(port, buffer);
@@ -89,7 +91,8 @@ impl Link {
     }
 
     pub(super) fn publish(&mut self, now: Duration, states: &PortStates) {
-        let (number, figures) = (self.number, self.detector.figures());
+        let number = self.number;
+        let figures = self.detector.figures();
         let interval = self.detector.pace.interval;
         let Some(ladder) = &mut self.ladder else {
             return states.publish(number, self.detector.verdict(), figures, interval);
@@ -98,7 +101,7 @@ impl Link {
         let verdict = ladder.judge(now, &self.detector, has_carrier);
         let Ladder { method, has_stepped_down, alarms, .. } = *ladder;
         let has_bfd_fallen = ladder.has_bfd_fallen(now);
-        states.set_watch(number, Watch { method, has_stepped_down, has_bfd_fallen });
+        states.set_probe_status(number, ProbeStatus { method, has_stepped_down, has_bfd_fallen });
         let figures = if method.is_some() { figures } else { Figures::default() };
         let false_alarms = figures.false_alarms.min(alarms);
         states.publish(number, verdict, Figures { alarms, false_alarms, ..figures }, interval);

@@ -28,5 +28,5 @@ pub(crate) use self::reconciliation::Reconciliation;
 pub(crate) use self::states::PortStates;
 pub(crate) use self::table::Ports;
 pub use self::target::Method;
-pub(crate) use self::target::{Ends, Target, UNNUMBERED};
+pub(crate) use self::target::{Endpoints, Target, UNNUMBERED};
 pub(crate) use self::watch::Watcher;

@@ -34,7 +34,7 @@ pub(crate) struct Port {
     /// The IGP that it is an adjacency of, if that is known.
     pub protocol: Option<Protocol>,
     /// Whether a routing daemon should hear of its silence.
-    pub is_daemons: bool,
+    pub reports_to_daemon: bool,
     added: Instant,
     asked_for_peer: Option<Instant>,
 }
@@ -100,7 +100,7 @@ impl Port {
             health: Health::Starting,
             failures: 0,
             protocol: None,
-            is_daemons: true,
+            reports_to_daemon: true,
             added: Instant::now(),
             asked_for_peer: None,
         }
@@ -133,7 +133,7 @@ impl Port {
             Some(problem) => Some(Cause::Problem(problem)),
             None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
-            None if states.watch(number).has_bfd_fallen => Some(Cause::BfdDown),
+            None if states.probe_status(number).has_bfd_fallen => Some(Cause::BfdDown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
             None if bits == liveness::LIVE | liveness::DRILL => Some(Cause::Drill),
             None if bits & !liveness::DRILL == liveness::LIVE | liveness::NO_ADJACENCY => {
@@ -206,7 +206,7 @@ impl Port {
             entry.peer_mac.set(mac_word(mac));
         }
         // No probe tells of one that has never answered. It may have been dead from the start.
-        let is_unwatched = states.kernel_forwards && states.watch(number).method.is_none();
+        let is_unwatched = states.kernel_forwards && states.probe_status(number).method.is_none();
         if mac.is_none() && is_unwatched && neighbour.has_failed(netlink) {
             entry.peer_mac.set(0);
         }

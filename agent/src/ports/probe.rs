@@ -53,8 +53,8 @@ impl Probe {
         };
         // RFC 9764: the padding is zeros, and the packet may not be fragmented.
         let mtu = port.mtu.get().try_into().unwrap_or(u16::MAX);
-        let length =
-            ((IP_AND_UDP + CONTROL_LEN) as u16).max(if self.size == Size::Large { mtu } else { 0 });
+        let least = (IP_AND_UDP + CONTROL_LEN) as u16;
+        let length = if self.size == Size::Large { least.max(mtu) } else { least };
 
         let mut ip = Ipv4Header {
             dscp: IpDscp::CS6,
@@ -68,13 +68,14 @@ impl Probe {
             ..Ipv4Header::default()
         };
         ip.header_checksum = ip.calc_header_checksum();
-        let (source_port, destination_port) =
-            (self.label.map_or(PROBE_PORT, |_| LABELLED_PROBE_PORT), BFD_ECHO_PORT);
+        let source_port = self.label.map_or(PROBE_PORT, |_| LABELLED_PROBE_PORT);
+        let destination_port = BFD_ECHO_PORT;
         let mut udp = UdpHeader { source_port, destination_port, length: length - 20, checksum: 0 };
         // The padding adds nothing to the sum.
         udp.checksum = udp.calc_checksum_ipv4(&ip, control.as_flattened()).unwrap_or(0);
 
-        let (source, destination) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let source = word_mac(port.own_mac.get());
+        let destination = word_mac(port.peer_mac.get());
         let ethernet = Ethernet2Header { source, destination, ether_type: EtherType::IPV4 };
         for part in
             [&ethernet.to_bytes()[..], &ip.to_bytes(), &udp.to_bytes(), control.as_flattened()]
@@ -106,7 +107,8 @@ impl Probe {
             let mtu = port.mtu.get().min(u16::MAX.into()) as usize;
             payload.resize(mtu.saturating_sub(HEADERS).max(CONTROL_LEN), 0);
         }
-        let (own, peer) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let own = word_mac(port.own_mac.get());
+        let peer = word_mac(port.peer_mac.get());
         let packet =
             PacketBuilder::ethernet2(own, peer).ip(IpHeaders::Ipv6(ip, Default::default()));
         // A write to memory cannot fail, and the length fits.

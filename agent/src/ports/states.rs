@@ -14,7 +14,7 @@ use sidestep_planner::interpret::PortState;
 use sidestep_planner::topology::Probes;
 use tokio::sync::Notify;
 
-use super::details::{Details, Watch};
+use super::details::{Details, ProbeStatus};
 use super::detector::{Doubt, Figures, Pace, Size, Verdict};
 use super::moments::Moments;
 use super::probe::Probe;
@@ -130,13 +130,13 @@ impl PortStates {
         self.details(number).set_target(target);
     }
 
-    pub(crate) fn watch(&self, number: u8) -> Watch {
-        self.details(number).watch()
+    pub(crate) fn probe_status(&self, number: u8) -> ProbeStatus {
+        self.details(number).probe_status()
     }
 
-    pub(super) fn set_watch(&self, number: u8, watch: Watch) {
-        if self.watch(number) != watch {
-            self.details(number).set_watch(watch);
+    pub(super) fn set_probe_status(&self, number: u8, status: ProbeStatus) {
+        if self.probe_status(number) != status {
+            self.details(number).set_probe_status(status);
             self.changed.notify_one();
         }
     }
@@ -153,7 +153,7 @@ impl PortStates {
         port.wiring.set_bits(wiring::TAPPED, false);
         self.moments(number).forget();
         self.set_target(number, Target::default());
-        self.set_watch(number, Watch::default());
+        self.set_probe_status(number, ProbeStatus::default());
         ifindex
     }
 
@@ -269,8 +269,8 @@ impl PortStates {
     }
 
     pub(super) fn note_impairment(&self, number: u8) {
-        let (ports, bit) =
-            (&self.state().impaired_ports[usize::from(number) / 64], 1 << (number % 64));
+        let ports = &self.state().impaired_ports[usize::from(number) / 64];
+        let bit = 1 << (number % 64);
         // The other thread may change the port meanwhile.
         while ports.set_bits(bit, !self.is_live(number)) {}
     }
@@ -278,7 +278,9 @@ impl PortStates {
     /// Sends a probe that the neighbour returns only if it switches this label.
     pub(crate) fn send_labelled_probe(&self, number: u8, label: u32) {
         let address = self.probed_address(number).into();
-        let (label, multiplier, mut frame) = (Some(label), self.multiplier.get() as u8, Vec::new());
+        let label = Some(label);
+        let multiplier = self.multiplier.get() as u8;
+        let mut frame = Vec::new();
         Probe { address, number: 0, size: Size::Small, is_answered: true, multiplier, label }
             .write(self.port(number), &mut frame);
         // A probe that is not sent is one that does not come back.
@@ -315,7 +317,8 @@ impl PortStates {
 
     /// The frame that gives a software switch a port's present state, and the interface to send it by.
     pub(super) fn order_for_switch(&self, number: u8) -> Option<(u32, Vec<u8>)> {
-        let (switch, port) = (self.switch.as_ref()?, self.port(number));
+        let switch = self.switch.as_ref()?;
+        let port = self.port(number);
         let switch_port = self.details(number).switch_port.get() as u16;
         let [own, peer] = [&port.own_mac, &port.peer_mac].map(|mac| word_mac(mac.get()));
         Some((switch.ifindex, (switch.port_frame)(switch_port, self.state_of(number), own, peer)))

@@ -20,7 +20,6 @@ const IN_IGP: Duration = Duration::from_millis(1);
 const OUTSIDE_IGP: Duration = Duration::from_millis(10);
 /// Anything else is answered by its processor.
 const POLITE: Duration = Duration::from_millis(100);
-const EVERYONE: Mac = [0xff; 6];
 
 /// The best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,7 +39,7 @@ impl Method {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ends {
+pub(crate) struct Endpoints {
     pub source: IpAddr,
     pub destination: IpAddr,
 }
@@ -48,7 +47,7 @@ pub(crate) struct Ends {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Target {
     /// For each [`Method`] that may be used.
-    pub ends: [Option<Ends>; 3],
+    pub ends: [Option<Endpoints>; 3],
     /// The ping goes to an address beyond the gateway, and nothing else counts.
     pub is_beyond: bool,
     pub is_of_igp: bool,
@@ -65,11 +64,11 @@ pub(super) struct Request {
     pub size: Size,
     pub is_answered: bool,
     /// The neighbour may have a new MAC address.
-    pub is_to_everyone: bool,
+    pub is_broadcast: bool,
 }
 
 impl Target {
-    pub(crate) fn ends_of(&self, method: Method) -> Option<Ends> {
+    pub(crate) fn ends_of(&self, method: Method) -> Option<Endpoints> {
         self.ends[method as usize]
     }
 
@@ -85,13 +84,16 @@ impl Target {
 
     /// The frame always has an Ethernet header. It is left empty if the method cannot be used.
     pub(super) fn write(&self, request: Request, port: &Port, frame: &mut Vec<u8>) {
-        let Request { method, number, size, is_answered, is_to_everyone } = request;
-        let (own, peer) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let Request { method, number, size, is_answered, is_broadcast } = request;
+        let own = word_mac(port.own_mac.get());
+        let peer = word_mac(port.peer_mac.get());
         frame.clear();
-        let Some(Ends { source, destination }) = self.ends_of(method) else { return };
+        let Some(Endpoints { source, destination }) = self.ends_of(method) else { return };
         let discriminator = port.discriminator.get();
-        let (id, data) = (discriminator as u16, [PING_MARK, discriminator].map(u32::to_be_bytes));
-        let (ethernet, data) = (PacketBuilder::ethernet2(own, peer), data.as_flattened());
+        let id = discriminator as u16;
+        let data = [PING_MARK, discriminator].map(u32::to_be_bytes);
+        let ethernet = PacketBuilder::ethernet2(own, peer);
+        let data = data.as_flattened();
         // A write to memory cannot fail, and none of these is too long.
         match (method, source, destination) {
             (Method::Echo, address, _) => {
@@ -108,11 +110,11 @@ impl Target {
                 _ = ip.icmpv6_echo_request(id, number).write(frame, data);
             }
             (Method::Address, IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mac = if is_to_everyone { EVERYONE } else { peer };
+                let mac = if is_broadcast { arp::BROADCAST } else { peer };
                 frame.extend(arp::request_from(from, own, mac, to));
             }
             (Method::Address, IpAddr::V6(from), IpAddr::V6(to)) => {
-                solicit(from, own, (!is_to_everyone).then_some(peer), to, frame);
+                solicit(from, own, (!is_broadcast).then_some(peer), to, frame);
             }
             _ => {}
         }

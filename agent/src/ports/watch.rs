@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use sidestep_dataplane_ebpf::frame::ARP;
-use sidestep_dataplane_ebpf::router::{MAX_PORTS, echo_kind, liveness};
+use sidestep_dataplane_ebpf::router::{MAX_PORTS, liveness};
 use sidestep_linux::{Netlink, PacketSocket, Sysfs, make_real_time, since_boot, word_mac};
 
 use super::PortStates;
@@ -42,7 +42,7 @@ pub(crate) struct Watcher {
     max_hold: Duration,
     links: Vec<Option<Box<Link>>>,
     /// By port: when it is next probed.
-    dues: [Duration; MAX_PORTS],
+    next_probes: [Duration; MAX_PORTS],
     /// Probes leave at multiples of their intervals after this, so that one wake-up serves many.
     /// It is drawn at random, so that the agents of one machine do not wake together.
     phase: Duration,
@@ -69,7 +69,7 @@ impl Watcher {
             echoes,
             max_hold,
             links: std::iter::repeat_with(|| None).take(MAX_PORTS).collect(),
-            dues: [Duration::ZERO; MAX_PORTS],
+            next_probes: [Duration::ZERO; MAX_PORTS],
             phase: Duration::from_micros(fastrand::u64(..1_000_000)),
             buffer: Vec::new(),
             hosts: BTreeMap::new(),
@@ -159,14 +159,15 @@ impl Watcher {
         let is_thought_up = self.states.port(number).liveness.get() & liveness::CARRIER != 0;
         if is_thought_up && carrier.is_some_and(Carrier::is_lost) {
             // The interface's other next hops may have slower probes.
-            let (states, ifindex) = (self.states.clone(), self.states.port(number).ifindex.get());
+            let states = self.states.clone();
+            let ifindex = self.states.port(number).ifindex.get();
             states.numbers_on(ifindex).for_each(|number| self.set_carrier(number, false));
         }
     }
 
     fn take_echoes(&mut self) {
         while let Some(echo) = self.echoes.next(&self.states) {
-            if matches!(echo.kind, echo_kind::BFD_OVER_IPV4 | echo_kind::BFD_OVER_IPV6) {
+            if echo.is_bfd() {
                 self.take_bfd(&echo);
             } else if let Some(link) = &mut self.links[usize::from(echo.port)] {
                 link.hear(&echo);
@@ -182,8 +183,10 @@ impl Watcher {
 
     /// One router may be the next hop of several ports, by several addresses.
     fn take_bfd(&mut self, echo: &Echo) {
-        let (states, heard) = (self.states.clone(), self.states.port(echo.port));
-        let (ifindex, mac) = (heard.ifindex.get(), heard.peer_mac.get());
+        let states = self.states.clone();
+        let heard = self.states.port(echo.port);
+        let ifindex = heard.ifindex.get();
+        let mac = heard.peer_mac.get();
         for number in states.numbers_on(ifindex).filter(|&it| states.port(it).peer_mac.get() == mac)
         {
             let Some(link) = &mut self.links[usize::from(number)] else { continue };
@@ -211,7 +214,8 @@ impl Watcher {
 
     /// Probes the ports that are due, and returns when the next will be.
     fn send_probes(&mut self) -> Duration {
-        let (pace, now) = (self.states.pace(), since_boot());
+        let pace = self.states.pace();
+        let now = since_boot();
         // Where next hops come and go with the routes, a new one must not wait for a slow one.
         let mut next = self.states.kernel_forwards.then_some(now + IDLE);
         for number in self.states.numbers() {
@@ -221,13 +225,13 @@ impl Watcher {
                 self.hosts.remove(&number);
                 continue;
             }
-            if now >= self.dues[index] {
+            if now >= self.next_probes[index] {
                 self.probe(number, pace);
                 let interval =
                     self.links[index].as_ref().map_or(pace, |it| it.detector.pace).interval;
-                self.dues[index] = self.next_turn(now, interval);
+                self.next_probes[index] = self.next_turn(now, interval);
             }
-            next = next.into_iter().chain([self.dues[index]]).min();
+            next = next.into_iter().chain([self.next_probes[index]]).min();
         }
         next.unwrap_or(now + IDLE)
     }
@@ -244,8 +248,9 @@ impl Watcher {
             self.probe_host(number, pace);
         } else {
             self.start_link(number, pace);
-            let link = &mut self.links[usize::from(number)];
-            link.iter_mut().for_each(|link| link.probe_router(&self.states, &mut self.buffer));
+            if let Some(link) = &mut self.links[usize::from(number)] {
+                link.probe_router(&self.states, &mut self.buffer);
+            }
         }
         // An interface with no carrier refuses frames, as a full one does.
         if self.links[usize::from(number)].as_ref().is_some_and(|it| it.detector.was_refused()) {
@@ -258,7 +263,8 @@ impl Watcher {
         let slot = &mut self.links[usize::from(number)];
         slot.take_if(|link| link.discriminator != self.states.port(number).discriminator.get());
         let new = || Link::new(&self.states, number, pace, self.max_hold, self.sysfs.as_ref());
-        slot.get_or_insert_with(|| Box::new(new())).detector.pace = pace;
+        let link = slot.get_or_insert_with(|| Box::new(new()));
+        link.detector.pace = pace;
     }
 
     /// A host that has never answered may not have the address, so it gets no detector.
@@ -267,21 +273,24 @@ impl Watcher {
         if mac.is_some() {
             self.start_link(number, pace);
         }
-        let (port, address) = (self.states.port(number), self.states.probed_address(number));
-        let (link, now) = (self.links[usize::from(number)].as_mut(), since_boot());
+        let port = self.states.port(number);
+        let address = self.states.probed_address(number);
+        let link = self.links[usize::from(number)].as_mut();
+        let now = since_boot();
         let host = self.hosts.entry(number).or_default();
         let send = |to| {
             let request = arp::request(word_mac(port.own_mac.get()), to, address);
             is_taken(self.states.socket.send(port.ifindex.get(), &request))
         };
         let is_answering = link.as_ref().is_some_and(|link| link.detector.is_answering());
-        let everyone = (!is_answering).then(|| host.broadcast_if_due(now)).flatten();
-        match (link, everyone.or(mac)) {
+        let broadcast = (!is_answering).then(|| host.broadcast_if_due(now)).flatten();
+        match (link, broadcast.or(mac)) {
             (Some(link), Some(to)) => link.detector.probe(now, Size::Small, |probe| {
                 host.note_sent(probe, now);
                 send(to)
             }),
-            (_, to) => _ = to.map(send),
+            (None, Some(to)) => _ = send(to),
+            (_, None) => {}
         }
     }
 
@@ -290,9 +299,9 @@ impl Watcher {
         let now = since_boot();
         self.take_echoes();
         for (number, load) in self.poller.loads() {
-            self.links[usize::from(number)]
-                .iter_mut()
-                .for_each(|link| link.detector.note_load(load));
+            if let Some(link) = &mut self.links[usize::from(number)] {
+                link.detector.note_load(load);
+            }
         }
         for (number, slot) in self.states.numbers().zip(&mut self.links) {
             let Some(link) = slot else { continue };
@@ -316,5 +325,7 @@ fn read_carrier(notice: &[u8]) -> Option<(u32, bool)> {
     let wanted = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
     // A bridge sends notices of its own about its members, which say nothing of their carriers.
     let is_about_link = *notice.get(16)? == libc::AF_UNSPEC as u8;
-    is_about_link.then_some((word(20)?, kind == libc::RTM_NEWLINK && word(24)? & wanted == wanted))
+    let ifindex = word(20)?;
+    let has_carrier = kind == libc::RTM_NEWLINK && word(24)? & wanted == wanted;
+    is_about_link.then_some((ifindex, has_carrier))
 }

@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use sidestep_dataplane_ebpf::router::{LOW_IFINDEXES, wiring};
+use sidestep_dataplane_ebpf::router::LOW_IFINDEXES;
 use sidestep_linux::{Hook, Interface, Kind, Netlink, Offload, XdpMode};
 
 use super::maps::{Maps, Program};
 use super::policy::Surroundings;
 use super::relay::Relay;
 use crate::Config;
-use crate::interfaces::{Choice, Ledger, ORDINARY_MTU, Redirects, Snapshot, drivers, our_xdp_mode};
+use crate::interfaces::{
+    Choice, Ledger, Redirects, Snapshot, drivers, interface_bits, our_xdp_mode,
+};
 use crate::ports::PortStates;
 
 /// Takes our programs off an interface, and undoes our changes to it.
@@ -22,7 +24,9 @@ pub(super) fn withdraw(
 ) -> Result<()> {
     let Interface { index, name, .. } = interface;
     let xdp = our_xdp_mode(interface);
-    xdp.map(|mode| netlink.set_xdp(*index, None, mode, true)).transpose()?;
+    if let Some(mode) = xdp {
+        netlink.set_xdp(*index, None, mode, true)?;
+    }
     if netlink.clear_hooks(*index)? || xdp.is_some() {
         tracing::info!(interface = name, "changed: programs off");
     }
@@ -92,7 +96,8 @@ impl Hooks {
         chain_ports(states);
         self.ledger.keep_only(&kernel.interfaces);
         self.redirects.review(&self.netlink, self.relay.as_ref().map(|relay| relay.ifindex));
-        let (mut before, mut outcome) = (std::mem::take(&mut self.choices), Ok(()));
+        let mut before = std::mem::take(&mut self.choices);
+        let mut outcome = Ok(());
         for interface in &kernel.interfaces {
             let numbers: Vec<_> = states.numbers_on(interface.index).collect();
             let old = before.remove(&interface.index);
@@ -225,7 +230,7 @@ impl Hooks {
         Ok(())
     }
 
-    /// What the programs must know of an interface: bits from [`wiring`].
+    /// What the programs must know of an interface: the bits of a port's `wiring`.
     fn wiring(
         &mut self,
         interface: &Interface,
@@ -240,7 +245,8 @@ impl Hooks {
         let takes_redirects = match choice.mode {
             Some(XdpMode::Driver) => {
                 self.need_relay(maps)?;
-                let (netlink, relay) = (&self.netlink, self.relay.as_ref().map(|it| it.ifindex));
+                let netlink = &self.netlink;
+                let relay = self.relay.as_ref().map(|it| it.ifindex);
                 let are_taken =
                     self.redirects.are_taken(netlink, relay, numbers[0], interface) == Some(true);
                 let loss = are_taken
@@ -251,12 +257,7 @@ impl Hooks {
             }
             mode => mode.is_some(),
         };
-        let bits = [
-            (wiring::NO_REDIRECTS, !takes_redirects),
-            (wiring::VETH, interface.kind == Kind::Veth),
-            (wiring::JUMBO, interface.mtu > ORDINARY_MTU),
-        ];
-        let of_interface: u32 = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum();
+        let of_interface = interface_bits(interface, takes_redirects);
         Ok(of_interface | uses.surroundings.permissions(interface, uses.accelerates))
     }
 }
@@ -269,7 +270,9 @@ fn chain_ports(states: &PortStates) {
     for &number in bound.iter().rev() {
         let port = states.port(number);
         let place = port.ifindex.get() as usize % LOW_IFINDEXES;
-        port.next_on_lan.set(firsts.insert(place, u32::from(number) + 1).unwrap_or(0));
+        // The maps count ports from 1, so that 0 can end a chain.
+        let next = firsts.insert(place, u32::from(number) + 1);
+        port.next_on_lan.set(next.unwrap_or(0));
     }
     for (place, word) in states.state().port_of_ifindex.iter().enumerate() {
         let first = firsts.get(&place).copied().unwrap_or(0);

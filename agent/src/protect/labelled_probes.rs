@@ -38,10 +38,8 @@ impl LabelledProbes {
             let Some(label) = plan.probe_labels.get(usize::from(port)).copied().flatten() else {
                 continue;
             };
-            let (tally, returned) = (
-                self.0.entry(port).or_default(),
-                settings.labelled_echoes[usize::from(port)].get(),
-            );
+            let tally = self.0.entry(port).or_default();
+            let returned = settings.labelled_echoes[usize::from(port)].get();
             if std::mem::replace(&mut tally.returned, returned) != returned {
                 tally.missed = 0;
                 verdicts.push((port, LabelSupport::Proven));
@@ -58,7 +56,8 @@ impl LabelledProbes {
                 );
                 verdicts.push((port, LabelSupport::Lacking));
             }
-            (tally.sent, tally.missed) = (Some(now), tally.missed.saturating_add(1));
+            tally.sent = Some(now);
+            tally.missed = tally.missed.saturating_add(1);
             states.send_labelled_probe(port, label.get());
         }
         verdicts.into_iter().for_each(|(port, support)| routing.set_label_support(port, support));

@@ -27,11 +27,13 @@ impl LastResorts {
     pub(super) fn set_guard(
         &mut self,
         netlink: &Netlink,
-        (own, key): (OwnKey, linux::OwnKey),
+        own: OwnKey,
+        key: linux::OwnKey,
         protocol: OwnProtocol,
         ifindex: u32,
     ) -> io::Result<()> {
-        let (id, is_ipv6) = (fastrand::u32(OBJECT_IDS), own.prefix.addr().is_ipv6());
+        let id = fastrand::u32(OBJECT_IDS);
+        let is_ipv6 = own.prefix.addr().is_ipv6();
         let object = netlink.add_guards_object(id, ifindex, is_ipv6).map(|()| id);
         let outcome = match &object {
             Err(error) if error.kind() == io::ErrorKind::NetworkDown => {
@@ -40,16 +42,22 @@ impl LastResorts {
             object => netlink.set_guard(key, protocol, object.as_ref().ok().copied()),
         };
         self.forget_guard(netlink, own);
-        self.objects.extend(object.as_ref().map(|&id| (own, id)));
-        self.missing.extend(outcome.is_err().then_some(own));
+        if object.is_ok() {
+            self.objects.insert(own, id);
+        }
+        if outcome.is_err() {
+            self.missing.insert(own);
+        }
         outcome.and(object.map(drop))
     }
 
     /// Call this once the route no longer names its object.
     pub(super) fn forget_guard(&mut self, netlink: &Netlink, own: OwnKey) {
         self.missing.remove(&own);
-        // The keeper removes one that is left.
-        self.objects.remove(&own).into_iter().for_each(|id| _ = netlink.remove_object(id));
+        if let Some(id) = self.objects.remove(&own) {
+            // If this fails, the keeper removes the object in the end.
+            _ = netlink.remove_object(id);
+        }
     }
 
     pub(super) fn guard_with(&self, object: u32) -> Option<OwnKey> {

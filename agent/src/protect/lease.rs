@@ -55,7 +55,8 @@ impl Drop for Turn {
 fn renew_meanwhile(holder: &Weak<Mutex<Holder>>) {
     while let Some(holder) = holder.upgrade() {
         std::thread::sleep(RENEW_EVERY);
-        let (mut holder, now) = (lock(&holder), Instant::now());
+        let mut holder = lock(&holder);
+        let now = Instant::now();
         if holder.is_held(now) && holder.turn_began.is_some_and(|it| now < it + LONGEST_TURN) {
             // The loop meets the same error, and reports it.
             _ = holder.renew(now);
@@ -99,8 +100,10 @@ impl Lease {
         let mut holder = lock(&self.0);
         holder.settings[0].lease_until.set(0);
         holder.renewed = None;
-        // Waiting closes its pipe.
-        holder.keeper.take().into_iter().for_each(|mut keeper| _ = keeper.wait());
+        if let Some(mut keeper) = holder.keeper.take() {
+            // The wait closes its pipe, which makes it tidy up and end.
+            _ = keeper.wait();
+        }
     }
 }
 
@@ -132,7 +135,9 @@ pub fn keep_routes() -> Result<()> {
     nix::sys::prctl::set_name(KEEPER)?;
     // It ends with the agent, and not before.
     SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]).thread_block()?;
-    let (netlink, mut input, mut is_held) = (Netlink::open()?, std::io::stdin(), true);
+    let netlink = Netlink::open()?;
+    let mut input = std::io::stdin();
+    let mut is_held = true;
     let kinds = Vec::from_iter(OwnKind::ALL.into_iter().filter(|&it| it != OwnKind::Carried));
     loop {
         let mut events = [PollFd::new(input.as_fd(), PollFlags::POLLIN)];

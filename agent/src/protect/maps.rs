@@ -211,7 +211,8 @@ impl Maps {
             (Key::Label(label), None) => return Ok(self.labels.remove(&label)?),
             (Key::Prefix { table, prefix }, _) => (table, prefix),
         };
-        let ((family, address), length) = (address(prefix.addr()), prefix.prefix_len());
+        let (family, address) = address(prefix.addr());
+        let length = prefix.prefix_len();
         let key = RouteKey { table, family: family.into(), address };
         let key = TrieKey::new(RouteKey::FIXED_BITS + u32::from(length), key);
         let prefix_length = if entry == Some(Entry::Throw) { -1 } else { length.into() };
@@ -242,7 +243,8 @@ impl Maps {
 
     /// Tells the programs what there is for them to do. `is_whole` says that no write has failed.
     pub(super) fn follow(&self, routing: &Routing, is_whole: bool) {
-        let (settings, mut protected) = (self.settings(), [0; 4]);
+        let settings = self.settings();
+        let mut protected = [0; 4];
         for &port in routing.protected_ports() {
             protected[usize::from(port / 64)] |= 1 << (port % 64);
         }

@@ -29,7 +29,6 @@ use std::time::Instant;
 use anyhow::Result;
 
 use sidestep_linux::Netlink;
-use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc::{Receiver, UnboundedReceiver, unbounded_channel};
 use tokio::task::JoinSet;
@@ -41,13 +40,13 @@ pub(crate) use self::preview::{classes, preview};
 use self::protector::Protector;
 use self::shared::Shared;
 use crate::bmp::{Batch, Listener};
-use crate::daemon::{register, release_unused_memory, reload_on_hangup, serve_until_stopped};
 use crate::follow::Report;
+use crate::service::{
+    NOTICES, register, release_unused_memory, reload_on_hangup, serve_until_stopped,
+};
 use crate::store::Files;
 use crate::{Config, Protecting};
 
-/// A lost notice leaves a socket with an error to report, rather than with data.
-const NOTICES: Interest = Interest::READABLE.add(Interest::ERROR);
 /// Datagrams of notices read before the other work gets a turn.
 const BATCH: usize = 2048;
 const BATCHES_OF_PATHS: usize = 4;
@@ -58,17 +57,19 @@ pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     std::fs::create_dir_all(&config.run_dir)?;
     let config = Arc::new(config);
     // Notices are heard from before the first dump, so that none falls between the two.
-    let (notices, (reports, from_daemon)) = (Netlink::follow_fib()?, unbounded_channel());
+    let notices = Netlink::follow_fib()?;
+    let (reports, from_daemon) = unbounded_channel();
     let (listener, from_bgp) = Listener::start(&protecting)?;
     // We keep a sender even with no daemon, since a wait on a closed channel returns at once.
     let protector = Protector::open(config.clone(), protecting, reports.clone(), listener)?;
     let shared = Shared::new(protector);
     release_unused_memory();
 
-    let [router, for_loop, for_reload] = [(); 3].map(|()| shared.clone());
+    let router = shared.clone();
     let served = sidestep_api::block_on(async move {
         let mut tasks = JoinSet::new();
-        tasks.spawn(follow(for_loop, notices, from_daemon, from_bgp));
+        tasks.spawn(follow(router.clone(), notices, from_daemon, from_bgp));
+        let for_reload = router.clone();
         let reconfigure = move |probing| for_reload.lock().set_probing(probing);
         tasks.spawn(reload_on_hangup(config.reload.clone(), reconfigure)?);
         serve_until_stopped(&config, router.clone(), server::routes(router), tasks).await
@@ -85,7 +86,8 @@ async fn follow(
 ) -> Result<()> {
     let notices = register(notices, NOTICES)?;
     let firewall = Netlink::follow_firewall().map(|it| register(it, NOTICES)).transpose()?;
-    let (states, mut reports) = (shared.lock().port_states().clone(), Vec::new());
+    let states = shared.lock().port_states().clone();
+    let mut reports = Vec::new();
     let mut paths = Vec::new();
     loop {
         let due = {

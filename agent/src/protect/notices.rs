@@ -20,7 +20,7 @@ const STATIC_OF_ZEBRA: u8 = 196;
 const OPENFABRIC: u8 = 197;
 
 /// What a notice about a route or a next hop is to us.
-pub(super) enum Heard {
+pub(super) enum RouteNotice {
     Routing(Event),
     /// A route that an agent has added.
     Own {
@@ -36,7 +36,7 @@ pub(super) enum Heard {
     },
 }
 
-impl Heard {
+impl RouteNotice {
     pub(super) fn of(notice: FibNotice) -> Option<Self> {
         let (route, place) = match notice {
             FibNotice::Route(route, place) => (route, Some(place)),

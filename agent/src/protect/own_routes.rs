@@ -70,10 +70,11 @@ impl OwnRoutes {
             ..FibHop::default()
         };
         let hops: Vec<_> = gateways.iter().map(hop).collect();
-        let (netlink, key) = (&self.netlink, for_kernel(own));
+        let netlink = &self.netlink;
+        let key = for_kernel(own);
         let outcome = match own.kind {
             OwnKind::Guard => {
-                self.last_resorts.set_guard(netlink, (own, key), self.protocol, hops[0].ifindex)
+                self.last_resorts.set_guard(netlink, own, key, self.protocol, hops[0].ifindex)
             }
             _ => netlink.set_own_route(key, self.protocol, &hops, *source, *mtu),
         };
@@ -121,14 +122,15 @@ impl OwnRoutes {
         let mut found = std::mem::take(&mut self.found);
         // A guard goes after the routes that it hides.
         found.sort_by_key(|own| own.kind == OwnKind::Guard);
-        found
-            .into_iter()
-            .filter(|&own| !routing.wants_own_route(own))
-            .try_for_each(|own| self.remove(own))?;
-        let objects = std::mem::take(&mut self.found_objects).into_iter();
-        Ok(objects
-            .filter(|&id| self.guard_with(id).is_none())
-            .try_for_each(|id| self.netlink.remove_object(id))?)
+        for own in found.into_iter().filter(|&own| !routing.wants_own_route(own)) {
+            self.remove(own)?;
+        }
+        for id in std::mem::take(&mut self.found_objects) {
+            if self.guard_with(id).is_none() {
+                self.netlink.remove_object(id)?;
+            }
+        }
+        Ok(())
     }
 
     /// Has the refused ones tried again. Fails with the last reason, if there are any.

@@ -10,13 +10,13 @@ use sidestep_linux::{Hook, Interface, Netlink, RoutingRule, RuleAction, read_sys
 use sidestep_routing::Policy;
 
 use crate::firewall::{firewall, has_nat};
-use crate::interfaces::{Snapshot, reverse_path_filter};
+use crate::interfaces::{Snapshot, bits_where};
+use crate::sysctls::{self, RpFilter, forwards_ipv6, is_on};
 use crate::xdp::address;
 
 /// They neither limit a rate nor choose among packets, unless the link is full.
 const PLAIN_QDISCS: [&str; 7] =
     ["noqueue", "pfifo_fast", "fq_codel", "fq", "mq", "clsact", "ingress"];
-const STRICT: i64 = 1;
 
 pub(super) struct Surroundings {
     /// Empty if there are only those that every namespace has.
@@ -60,7 +60,7 @@ impl Surroundings {
                 suppressed_lengths: rules.iter().filter_map(|it| it.suppressed_length).collect(),
             },
             obstacle: obstacles.into_iter().flatten().next(),
-            has_mpls: read_sysctl("mpls/platform_labels").unwrap_or(0) > 0,
+            has_mpls: sysctls::has_mpls(),
             label_ttl: if copies_ttl {
                 0
             } else {
@@ -73,27 +73,21 @@ impl Surroundings {
     /// What the programs may do with the frames that arrive on an interface: bits from [`wiring`].
     pub(super) fn permissions(&self, interface: &Interface, accelerates: bool) -> u32 {
         let name = &interface.name;
-        let is_on = |setting: String| read_sysctl(&setting).unwrap_or(0) != 0;
-        let takes_labels = !self.has_mpls || is_on(format!("mpls/conf/{name}/input"));
+        let takes_labels = !self.has_mpls || is_on(&format!("mpls/conf/{name}/input"));
         let is_clear = self.obstacle.is_none();
         let is_fast = accelerates && is_clear;
-        let forwards_ipv6 = || {
-            is_on("ipv6/conf/all/forwarding".into())
-                && !is_on(format!("ipv6/conf/{name}/disable_ipv6"))
-        };
-        let source_filter = if is_fast { reverse_path_filter(name) } else { 0 };
-        let bits = [
+        let source_filter = if is_fast { RpFilter::of(name) } else { RpFilter::Off };
+        bits_where([
             (wiring::TAKES_LABELS, takes_labels && !self.filters_frames),
             (
                 wiring::ACCELERATES_LABELS,
                 takes_labels && is_clear && (accelerates || !self.has_mpls),
             ),
-            (wiring::ACCELERATES_IPV4, is_fast && is_on(format!("ipv4/conf/{name}/forwarding"))),
-            (wiring::ACCELERATES_IPV6, is_fast && forwards_ipv6()),
-            (wiring::FILTERS_SOURCES, source_filter != 0),
-            (wiring::FILTERS_STRICTLY, source_filter == STRICT),
-        ];
-        bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum()
+            (wiring::ACCELERATES_IPV4, is_fast && is_on(&format!("ipv4/conf/{name}/forwarding"))),
+            (wiring::ACCELERATES_IPV6, is_fast && forwards_ipv6(name)),
+            (wiring::FILTERS_SOURCES, source_filter != RpFilter::Off),
+            (wiring::FILTERS_STRICTLY, source_filter == RpFilter::Strict),
+        ])
     }
 }
 

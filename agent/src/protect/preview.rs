@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::Result;
-use sidestep_linux::{Interface, Netlink, read_sysctl};
+use sidestep_linux::{Interface, Netlink};
 use sidestep_planner::standard::Neighbour;
 use sidestep_routing::{Adjacency, Change, LabelSupport, Link, Routing, Settings, Tally};
 
-use super::notices::Heard;
+use super::notices::RouteNotice;
 use crate::frr::Zebra;
 use crate::interfaces::{Snapshot, is_own_veth};
 use crate::operator::coverage::Class;
-use crate::{Protecting, RoutingDaemon};
+use crate::{Protecting, RoutingDaemon, sysctls};
 
 /// To ask zebra about each route of a full table would take minutes.
 const MOST_QUESTIONS: usize = 20_000;
@@ -40,7 +40,8 @@ pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Ad
 
 /// It takes every neighbour that advertises labels to switch them. `note` gets what an agent would do.
 pub(crate) fn preview(protecting: &Protecting, mut note: impl FnMut(&Change)) -> Result<Routing> {
-    let (netlink, now) = (Netlink::open()?, Instant::now());
+    let netlink = Netlink::open()?;
+    let now = Instant::now();
     let kernel = Snapshot::read(&netlink)?;
     let mut routing = Routing::new(Settings {
         protect: protecting.protect,
@@ -63,9 +64,9 @@ pub(crate) fn preview(protecting: &Protecting, mut note: impl FnMut(&Change)) ->
         }
     }
     (0..=u8::MAX).for_each(|port| routing.set_label_support(port, LabelSupport::Proven));
-    routing.set_kernel_has_mpls(read_sysctl("mpls/platform_labels").unwrap_or(0) > 0);
+    routing.set_kernel_has_mpls(sysctls::has_mpls());
     netlink.dump_fib(|notice| {
-        if let Some(Heard::Routing(event)) = Heard::of(notice) {
+        if let Some(RouteNotice::Routing(event)) = RouteNotice::of(notice) {
             routing.hear_kernel(now, event);
         }
     })?;
@@ -88,8 +89,9 @@ pub(crate) fn classes(routing: &Routing, kernel: &Snapshot) -> Vec<Class> {
     let class = |Tally { origin, is_ipv4, ifindexes, gap, routes }| {
         let interfaces =
             ifindexes.into_iter().filter_map(|it| Some(kernel.numbered(it)?.name.clone()));
-        let (source, interfaces, routes) =
-            (origin.to_string(), interfaces.collect(), routes as u64);
+        let source = origin.to_string();
+        let interfaces = interfaces.collect();
+        let routes = routes as u64;
         Class { source, is_ipv4, interfaces, gap, routes }
     };
     routing.tallies().map(class).collect()

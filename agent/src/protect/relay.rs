@@ -21,21 +21,18 @@ pub(super) struct Relay {
 impl Relay {
     pub(super) fn create(netlink: &Netlink, maps: &mut Maps) -> Result<Self> {
         let is_first_taken = netlink.interface_named(PAIRS[0][0])?.is_some();
-        let names @ [near, far] = PAIRS[usize::from(is_first_taken)];
+        let names @ [sender, receiver] = PAIRS[usize::from(is_first_taken)];
         let mut made = || {
             add_veth_pair(netlink, names, MAX_FRAME as u32)?;
             let index =
                 |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
-            let indexes @ [ifindex, of_far] = [index(near)?, index(far)?];
+            let indexes @ [ifindex, receiver_index] = [index(sender)?, index(receiver)?];
             // So the kernel cuts up each packet and finishes its checksum, before it has labels.
-            netlink.set_offloads(near, false)?;
-            netlink.set_xdp(
-                of_far,
-                Some(maps.program(Program::Labels)?.1),
-                XdpMode::Driver,
-                true,
-            )?;
-            netlink.set_hook(of_far, Hook::Ingress, maps.program(Program::Relay)?.1)?;
+            netlink.set_offloads(sender, false)?;
+            let (_, xdp) = maps.program(Program::Labels)?;
+            netlink.set_xdp(receiver_index, Some(xdp), XdpMode::Driver, true)?;
+            let (_, tc) = maps.program(Program::Relay)?;
+            netlink.set_hook(receiver_index, Hook::Ingress, tc)?;
             // The end that comes up first sends nothing until a worker of the kernel has seen its carrier.
             for (name, index) in names.into_iter().zip(indexes).rev() {
                 // It fails only on a kernel without IPv6.
@@ -46,8 +43,8 @@ impl Relay {
             anyhow::Ok(ifindex)
         };
         let ifindex =
-            made().with_context(|| format!("cannot make the veth pair {near} and {far}"))?;
-        tracing::info!("changed: added the veth pair {near} and {far}");
+            made().with_context(|| format!("cannot make the veth pair {sender} and {receiver}"))?;
+        tracing::info!("changed: added the veth pair {sender} and {receiver}");
         maps.settings().relay_ifindex.set(ifindex);
         Ok(Self { names, ifindex })
     }
@@ -64,6 +61,6 @@ impl Relay {
 
     pub(super) fn remove_all_but(netlink: &Netlink, kept: Option<&Self>) -> Result<()> {
         let mut others = PAIRS.iter().filter(|&&names| kept.is_none_or(|kept| kept.names != names));
-        others.try_for_each(|[near, _]| remove_veth_pair(netlink, near))
+        others.try_for_each(|[sender, _]| remove_veth_pair(netlink, sender))
     }
 }

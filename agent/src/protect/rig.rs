@@ -73,7 +73,8 @@ impl ProtectedRig {
     ) -> Result<Self> {
         Self::build(folder, accelerates, |routing, _| {
             for PlainRoute { prefix, port, gateway, metric } in routes {
-                let (ifindex, gateway) = (Rig::ifindex(port), Some(gateway));
+                let ifindex = Rig::ifindex(port);
+                let gateway = Some(gateway);
                 let hop = NextHop {
                     ifindex,
                     gateway,
@@ -100,10 +101,10 @@ impl ProtectedRig {
     ) -> Result<Self> {
         let config = Arc::new(Config { max_prefixes: 1 << 22, ..Config::new(folder.into()) });
         let netlink = Netlink::open()?;
-        let (mut maps, mut hooks) =
-            (Maps::load(&config, accelerates)?, Hooks::new(config.clone())?);
-        let (states, kernel) =
-            (PortStates::new(maps.map_state()?, &config)?, Snapshot::read(&netlink)?);
+        let mut maps = Maps::load(&config, accelerates)?;
+        let mut hooks = Hooks::new(config.clone())?;
+        let states = PortStates::new(maps.map_state()?, &config)?;
+        let kernel = Snapshot::read(&netlink)?;
         let mut routing = Routing::new(Settings {
             protect: Protection::Link,
             microloop_delay: Duration::ZERO,
@@ -116,8 +117,8 @@ impl ProtectedRig {
         teach(&mut routing, &kernel)?;
         fill(&mut maps, &mut routing)?;
         for (number, neighbour) in routing.neighbours() {
-            let (entry, port) =
-                (states.port(number), neighbour.adjacency.ifindex / Rig::ifindex(1));
+            let entry = states.port(number);
+            let port = neighbour.adjacency.ifindex / Rig::ifindex(1);
             entry.ifindex.set(Rig::ifindex(port));
             entry.mtu.set(Rig::MTU);
             entry.own_mac.set(mac_word(Rig::own_mac(port)));

@@ -32,7 +32,8 @@ impl Describer<'_> {
         &self,
         kernel::NextHop { ifindex, gateway, labels, .. }: kernel::NextHop,
     ) -> NextHop {
-        let (interface, via) = (self.kernel.numbered(ifindex), gateway.map(|it| it.to_string()));
+        let interface = self.kernel.numbered(ifindex);
+        let via = gateway.map(|it| it.to_string());
         let port = self.routing.neighbours().find(|(_, it)| it.is_at(ifindex, gateway));
         let watched = port.and_then(|(port, _)| {
             let in_use = self.ports.states().state_of(port) != PortState::Dead;
@@ -46,8 +47,8 @@ impl Describer<'_> {
     }
 
     fn hop(&self, hop: &layout::NextHop, is_ipv6: bool) -> NextHop {
-        let (labels, neighbour) =
-            (hop.labels[..hop.depth.into()].to_vec(), self.routing.neighbour(hop.port));
+        let labels = hop.labels[..hop.depth.into()].to_vec();
+        let neighbour = self.routing.neighbour(hop.port);
         let gateway = neighbour.and_then(|it| it.gateway(is_ipv6));
         let name = neighbour.map(|it| it.adjacency.neighbour.interface.clone()).unwrap_or_default();
         match hop_by(self.ports, hop.port, labels.clone()) {

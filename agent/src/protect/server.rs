@@ -54,7 +54,8 @@ impl Agent for Shared {
     async fn get_rules(&self, _: Request<Empty>) -> Reply<Rules> {
         let (version, rules) = self.lock().rules();
         let rules = rules.as_ref().map(serde_json::to_vec).transpose().map_err(internal)?;
-        let (rules, features) = (rules.unwrap_or_default(), FEATURES.map(i32::from).into());
+        let rules = rules.unwrap_or_default();
+        let features = FEATURES.map(i32::from).into();
         Ok(Response::new(Rules { rules, epoch: 0, settled: true, version, features }))
     }
 

@@ -154,7 +154,8 @@ impl Router {
     }
 
     pub(crate) fn hear_kernel(&mut self, changes: impl Iterator<Item = Change>) {
-        let (mut concerns_ports, mut concerns_routes) = (false, false);
+        let mut concerns_ports = false;
+        let mut concerns_routes = false;
         for change in changes {
             concerns_ports |= !matches!(change, Change::Route(_));
             concerns_routes |= change != Change::Other;

@@ -7,7 +7,8 @@ pub(super) fn split(ip: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let (mut header, payload) =
         Ipv4Header::from_slice(ip).ok().filter(|(header, _)| !header.dont_fragment)?;
     let size = Some(mtu.checked_sub(header.header_len())? / 8 * 8).filter(|&size| size > 0)?;
-    let (first_offset, had_more) = (header.fragment_offset.value(), header.more_fragments);
+    let first_offset = header.fragment_offset.value();
+    let had_more = header.more_fragments;
     let mut pieces = Vec::new();
     for (index, piece) in payload.chunks(size).enumerate() {
         if index == 1 {

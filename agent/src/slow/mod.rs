@@ -96,7 +96,8 @@ impl SlowPath {
         let mut received = Received::parse(frame, forwarding.store.ingress_epoch())?;
         // The kernel has counted this router already.
         received.ttl = received.ttl.saturating_add(port.is_none().into());
-        let (headers, has_expired) = (&received.headers, received.ttl <= 1);
+        let headers = &received.headers;
+        let has_expired = received.ttl <= 1;
         // Only the first copy of a hitless packet is answered, so traceroute shows one path.
         let is_copy = headers.packet.is_copy;
         let is_second_copy = is_copy && headers.packet.stack.last()?.get() % 2 == 1;
@@ -105,8 +106,8 @@ impl SlowPath {
             Punt::TtlExpired => self.send_error(view, &received, Problem::TimeExceeded),
             Punt::TooBig => {
                 let is_in_transit = is_copy && !ends_here(forwarding, &headers.packet);
-                let room =
-                    room.saturating_sub(if is_in_transit { CONTROL_WORD_LEN as u32 } else { 0 });
+                let control_word = if is_in_transit { CONTROL_WORD_LEN as u32 } else { 0 };
+                let room = room.saturating_sub(control_word);
                 match fragment::split(received.ip, room as usize) {
                     None => self.send_error(view, &received, Problem::TooBig(room)),
                     Some(_) if is_second_copy && is_in_transit => {}
@@ -147,7 +148,8 @@ impl SlowPath {
         }
         if headers.packet.is_copy {
             headers.packet.stack.pop();
-            (headers.packet.is_copy, headers.packet.repairs) = (false, 0);
+            headers.packet.is_copy = false;
+            headers.packet.repairs = 0;
         }
         self.forward(view, &headers, of.ttl - 1, false, piece);
     }
@@ -175,7 +177,8 @@ impl SlowPath {
     }
 
     fn send_error(&mut self, view: View, about: &Received, problem: Problem) {
-        let (Forwarding { store, ports }, destination) = (view.forwarding, about.source);
+        let Forwarding { store, ports } = view.forwarding;
+        let destination = about.source;
         let preferred = store.running().map_or(&[][..], |rules| &rules.ir.addresses);
         let own = ports.local_addresses().iter();
         let usable = own.filter(|own| own.is_ipv4() == destination.is_ipv4() && is_routable(**own));
@@ -187,7 +190,8 @@ impl SlowPath {
         if ports.local_addresses().contains(&destination) {
             self.kernel.send(destination, &error);
         } else {
-            let (epoch, hash) = (store.ingress_epoch(), flow_hash(source, destination, 0));
+            let epoch = store.ingress_epoch();
+            let hash = flow_hash(source, destination, 0);
             let headers = Headers { packet: Packet::default(), epoch, hash, destination };
             self.forward(view, &headers, OWN_TTL, false, &error);
         }

@@ -52,7 +52,9 @@ impl<'a> Received<'a> {
         };
         let ports = payload.get(header_length..).and_then(<[u8]>::first_chunk);
         let ports = ports.filter(|_| matches!(protocol, Some(IpNumber::TCP | IpNumber::UDP)));
-        let (source, destination) = (slice.source_addr(), slice.destination_addr());
+        let ports = ports.map_or(0, |ports| u32::from_be_bytes(*ports));
+        let source = slice.source_addr();
+        let destination = slice.destination_addr();
 
         let packet = Packet {
             // The dataplane has dealt with any reserved labels.
@@ -64,11 +66,7 @@ impl<'a> Received<'a> {
         let headers = Headers {
             packet,
             epoch: stack.first().map_or(ingress_epoch, |top| Epoch::from_bit(top.epoch() == 1)),
-            hash: flow_hash(
-                source,
-                destination,
-                ports.map_or(0, |ports| u32::from_be_bytes(*ports)),
-            ),
+            hash: flow_hash(source, destination, ports),
             destination,
         };
         let ttl = stack.first().map_or(ip_ttl, |top| top.ttl() as u8);

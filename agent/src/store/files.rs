@@ -129,7 +129,8 @@ impl Files {
     }
 
     fn write<T: Serialize>(&self, name: &str, format: u32, content: &T) -> Result<()> {
-        let (draft, path) = (self.folder.join("draft"), self.folder.join(name));
+        let draft = self.folder.join("draft");
+        let path = self.folder.join(name);
         let bytes = serde_json::to_vec(&Versioned { format, content })?;
         let write = || {
             fs::create_dir_all(&self.folder)?;

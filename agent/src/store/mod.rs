@@ -59,8 +59,15 @@ impl RuleStore {
         let is_usable =
             |slot: usize| slots[slot].as_ref().is_some_and(|it| it.ir.wire == Wire::Own);
         let is_whole = (0..2).all(|slot| !is_used(slot) || is_usable(slot));
-        let (maps, unsaved, failed_to_save_at, saving) = Default::default();
-        let mut store = Self { files, saved, slots, maps, unsaved, failed_to_save_at, saving };
+        let mut store = Self {
+            files,
+            saved,
+            slots,
+            maps: None,
+            unsaved: [false; 2],
+            failed_to_save_at: None,
+            saving: Trouble::default(),
+        };
         if !is_whole {
             store.forget_rules();
         }
@@ -74,7 +81,9 @@ impl RuleStore {
     /// The program that runs now goes on forwarding, until the controller has sent the rules again.
     fn forget_rules(&mut self) {
         tracing::warn!("the saved rules are of no use; waiting for the controller's");
-        (self.slots, self.saved.slots, self.saved.program) = Default::default();
+        self.slots = [None, None];
+        self.saved.slots = None;
+        self.saved.program = None;
     }
 
     fn load_program(&mut self, config: &Config) -> Result<()> {
@@ -84,7 +93,8 @@ impl RuleStore {
             self.forget_rules();
             program = Program::open(config, &config.pins(), None)?;
         }
-        let (state, mut tables) = (program.state()?, Tables::new(&program, config)?);
+        let state = program.state()?;
+        let mut tables = Tables::new(&program, config)?;
         if !program.is_adopted {
             // A new build takes over with the saved rules in place.
             state[0].layout.set(LAYOUT);

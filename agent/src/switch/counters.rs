@@ -27,7 +27,8 @@ impl SwitchCounters {
             *counted = unclaimed.remove(&port.wanted.switch_port).unwrap_or_default();
             if let Some(lan) = port.wanted.lan().and_then(|lan| unclaimed.remove(&lan.switch_port))
             {
-                (counted.rx_packets, counted.rx_bytes) = (lan.rx_packets, lan.rx_bytes);
+                counted.rx_packets = lan.rx_packets;
+                counted.rx_bytes = lan.rx_bytes;
             }
         }
         counters

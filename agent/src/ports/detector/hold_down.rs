@@ -27,7 +27,8 @@ impl HoldDown {
     pub(super) fn start(&mut self, now: Duration, failed: Duration) {
         if !self.is_on() {
             let is_flapping = self.last_ended.is_some_and(|ended| failed < ended + FLAP_WINDOW);
-            self.length = if is_flapping { self.length * 2 } else { FIRST }.min(self.most);
+            let length = if is_flapping { self.length * 2 } else { FIRST };
+            self.length = length.min(self.most);
         }
         self.until = Some(now + self.length);
     }

@@ -69,13 +69,15 @@ impl Loss {
         let is_relapse = self.cleared.is_some_and(|cleared| now < cleared + RELAPSE_WINDOW);
         self.probation =
             if is_relapse { (2.0 * self.probation).min(MOST_PROBATION) } else { PROBATION };
-        (self.score, self.is_lossy) = (self.probation, true);
+        self.score = self.probation;
+        self.is_lossy = true;
     }
 
     fn consider_return(&mut self, now: Duration) {
         self.score = self.score.min(self.probation);
         if self.score == 0.0 {
-            (self.is_lossy, self.cleared) = (false, Some(now));
+            self.is_lossy = false;
+            self.cleared = Some(now);
         }
     }
 }
@@ -91,7 +93,8 @@ pub(super) struct LargeFrames {
 impl LargeFrames {
     pub(super) fn note(&mut self, is_lost: bool) {
         self.dissent = if is_lost == self.are_lost { 0 } else { self.dissent + 1 };
-        if self.dissent >= if is_lost { LARGE_LOST_IN_A_ROW } else { LARGE_ANSWERED_IN_A_ROW } {
+        let enough = if is_lost { LARGE_LOST_IN_A_ROW } else { LARGE_ANSWERED_IN_A_ROW };
+        if self.dissent >= enough {
             *self = Self { are_lost: is_lost, dissent: 0 };
         }
     }

@@ -241,8 +241,8 @@ impl Detector {
         }
         let run = self.pace.interval * self.pace.multiplier;
         let oldest = self.probes.get(self.overtaken).map(|probe| self.overdue_at(probe));
-        if !self.is_answering() && oldest.is_some_and(|due| now >= due + LONG_SILENCE.max(3 * run))
-        {
+        let is_long_silent = oldest.is_some_and(|due| now >= due + LONG_SILENCE.max(3 * run));
+        if !self.is_answering() && is_long_silent {
             self.die(now);
         }
         self.alarms += u32::from(was_trusted && self.verdict() != Verdict::Trusted);
@@ -252,8 +252,8 @@ impl Detector {
     pub(crate) fn alarm_time(&self) -> Option<Duration> {
         let nth = self.run_to_alarm() - 1;
         let unanswered = || self.unanswered().filter(|probe| probe.size == Size::Small);
-        let stuck =
-            self.overdue_at(unanswered().nth(nth).filter(|_| self.is_answering())?) + STUCK_QUEUE;
+        let last_of_run = unanswered().nth(nth).filter(|_| self.is_answering())?;
+        let stuck = self.overdue_at(last_of_run) + STUCK_QUEUE;
         let lost = unanswered().filter(|probe| probe.fate == Fate::Open).nth(nth);
         Some(lost.map_or(stuck, |probe| self.overdue_at(probe).min(stuck)))
     }
@@ -351,8 +351,8 @@ impl Detector {
                 break;
             }
             self.forget(1);
-            let (is_lost, is_saturated) =
-                (probe.fate == Fate::Open, self.saturation.is_on(self.now));
+            let is_lost = probe.fate == Fate::Open;
+            let is_saturated = self.saturation.is_on(self.now);
             match probe.size {
                 _ if probe.fate == Fate::Refused => {}
                 Size::Large if is_lost && is_saturated => {}

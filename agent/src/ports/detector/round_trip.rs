@@ -37,7 +37,9 @@ impl RoundTrip {
     /// `slack` is how much later than its timeout one answer may be, with no alarm.
     pub(super) fn learn(&mut self, sample: Duration, slack: Duration) {
         if self.samples == 0 {
-            (self.mean, self.spread, self.margin) = (sample, sample / 2, Duration::ZERO);
+            self.mean = sample;
+            self.spread = sample / 2;
+            self.margin = Duration::ZERO;
         } else if sample > self.usual_limit() + slack {
             self.widen(sample);
         }

@@ -49,12 +49,16 @@ impl Saturation {
     }
 
     pub(super) fn note_load(&mut self, now: Duration, load: Load, round_trip: &RoundTrip) {
-        let Load::Carrying(rate) = load else { return self.until = now + LINGER };
+        let Load::Carrying(rate) = load else {
+            self.until = now + LINGER;
+            return;
+        };
         self.rate = rate;
         // A delay that came with no more traffic is the link's own: its path has changed.
         let is_new_path = self.jumped_at_rate.take().is_some_and(|before| self.rate < 1.2 * before);
         if self.rate < IDLE || is_new_path || self.is_rebasing {
-            (self.baseline, self.until) = (Some(round_trip.mean), Duration::ZERO);
+            self.baseline = Some(round_trip.mean);
+            self.until = Duration::ZERO;
         }
         // The mean may still be on its way to the new delay.
         self.is_rebasing = is_new_path;

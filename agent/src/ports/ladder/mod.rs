@@ -18,10 +18,12 @@ use self::witness::Inquiry;
 use super::detector::{Detector, Doubt, Size, Start, Verdict};
 use super::target::{Method, Request, Target};
 
-/// The pause between two trials of a method grows from the first of these to the second.
-const TRIAL_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(8)];
-/// Likewise before the first trial of one that was refused: a rate limit lets a trial through.
-const REFUSAL_PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(64)];
+/// The pause between two trials of a method grows from the least to the most.
+const LEAST_TRIAL_PAUSE: Duration = Duration::from_millis(50);
+const MOST_TRIAL_PAUSE: Duration = Duration::from_secs(8);
+/// A method that was refused waits longer for its first trial, since a rate limit lets one through.
+const LEAST_REFUSAL_PAUSE: Duration = Duration::from_secs(2);
+const MOST_REFUSAL_PAUSE: Duration = Duration::from_secs(64);
 const BROADCAST_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,15 +80,15 @@ impl Ladder {
             let best = Method::ALL.into_iter().find(|&it| target.ends_of(it).is_some());
             // The user has asked for that address, so its silence counts from the start.
             if target.is_beyond || is_lost && self.verdict != Verdict::Trusted {
-                self.switch(now, best, self.verdict, detector);
+                self.change_method(now, best, self.verdict, detector);
             } else if is_lost {
-                self.switch(now, None, Verdict::Trusted, detector);
+                self.change_method(now, None, Verdict::Trusted, detector);
             }
         }
         detector.pace = target.pace(self.method);
     }
 
-    fn switch(
+    fn change_method(
         &mut self,
         now: Duration,
         to: Option<Method>,
@@ -97,7 +99,9 @@ impl Ladder {
         let start =
             Start { verdict, timeout: None, first_number: self.last_number.wrapping_add(1) };
         *detector = Detector::new(now, start, self.target.pace(to), self.max_hold);
-        (self.method, self.inquiry, self.patience) = (to, None, Patience::new(now));
+        self.method = to;
+        self.inquiry = None;
+        self.patience = Patience::new(now);
     }
 
     /// The plainest method that there is, if the present one is not that.
@@ -116,16 +120,16 @@ impl Ladder {
         if self.inquiry.as_ref().is_some_and(Inquiry::is_proof) {
             self.step_down(now, detector);
         }
-        let (is_answered, is_dead) = (detector.is_answering(), detector.verdict() == Verdict::Dead);
+        let is_answered = detector.is_answering();
+        let is_dead = detector.verdict() == Verdict::Dead;
         let may_have_moved = is_dead || self.method.is_none();
         let mut next_broadcast = self.next_broadcast;
         let mut request = |method, number, size| {
-            let is_to_everyone =
-                method == Method::Address && may_have_moved && now >= next_broadcast;
-            if is_to_everyone {
+            let is_broadcast = method == Method::Address && may_have_moved && now >= next_broadcast;
+            if is_broadcast {
                 next_broadcast = now + BROADCAST_EVERY;
             }
-            send(Request { method, number, size, is_answered, is_to_everyone })
+            send(Request { method, number, size, is_answered, is_broadcast })
         };
         if let Some(method) = self.method {
             let is_in_doubt = detector.is_missing_a_probe()
@@ -164,18 +168,18 @@ impl Ladder {
     }
 
     fn is_worth_a_trial(&self, method: Method) -> bool {
-        self.target.ends_of(method).is_some()
-            && self
-                .method
-                .is_none_or(|present| method < present && self.verdict == Verdict::Trusted)
+        let is_better = |present| method < present && self.verdict == Verdict::Trusted;
+        self.target.ends_of(method).is_some() && self.method.is_none_or(is_better)
     }
 
     fn step_down(&mut self, now: Duration, detector: &mut Detector) {
         let Some(refused) = self.method else { return };
         let trial = &mut self.trials[refused as usize];
-        trial.after_refusal = (2 * trial.after_refusal).clamp(REFUSAL_PAUSES[0], REFUSAL_PAUSES[1]);
-        (trial.due, trial.pause) = (now + trial.after_refusal, Duration::ZERO);
-        self.switch(now, self.witness(), Verdict::Trusted, detector);
+        trial.after_refusal =
+            (2 * trial.after_refusal).clamp(LEAST_REFUSAL_PAUSE, MOST_REFUSAL_PAUSE);
+        trial.due = now + trial.after_refusal;
+        trial.pause = Duration::ZERO;
+        self.change_method(now, self.witness(), Verdict::Trusted, detector);
         self.has_stepped_down = true;
     }
 
@@ -193,7 +197,7 @@ impl Ladder {
             self.patience.note_answer(arrived, number, self.target.multiplier);
             self.inquiry.iter_mut().for_each(Inquiry::note_returned_probe);
         } else if self.is_worth_a_trial(method) {
-            self.switch(arrived, Some(method), Verdict::Trusted, detector);
+            self.change_method(arrived, Some(method), Verdict::Trusted, detector);
             self.has_stepped_down &= method != Method::Echo;
         } else if Some(method) == self.witness() {
             self.inquiry.iter_mut().for_each(Inquiry::note_answer);
@@ -241,7 +245,7 @@ impl Trial {
     fn take_turn(&mut self, now: Duration) -> bool {
         let is_due = now >= self.due;
         if is_due {
-            self.pause = (self.pause * 5 / 4).clamp(TRIAL_PAUSES[0], TRIAL_PAUSES[1]);
+            self.pause = (self.pause * 5 / 4).clamp(LEAST_TRIAL_PAUSE, MOST_TRIAL_PAUSE);
             self.due = now + self.pause;
         }
         is_due

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use sidestep_dataplane_ebpf::frame::bfd_state::{ADMIN_DOWN, UP};
 
 use super::*;
-use crate::ports::target::Ends;
+use crate::ports::target::Endpoints;
 
 const STEP: Duration = Duration::from_micros(250);
 const BFD_DOWN: u16 = 1;
@@ -17,7 +17,8 @@ const fn ms(count: u64) -> Duration {
 
 fn target(methods: &[Method]) -> Target {
     let [source, destination] = [1, 2].map(|last| Ipv4Addr::new(192, 0, 2, last).into());
-    let ends = Method::ALL.map(|it| methods.contains(&it).then_some(Ends { source, destination }));
+    let ends =
+        Method::ALL.map(|it| methods.contains(&it).then_some(Endpoints { source, destination }));
     Target { ends, multiplier: 3, ..Target::default() }
 }
 

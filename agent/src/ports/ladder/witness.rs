@@ -39,7 +39,8 @@ impl Inquiry {
     pub(super) fn note_answer(&mut self) {
         if std::mem::take(&mut self.is_open) {
             if self.answers == 0 {
-                (self.probes, self.returned) = (0, 0);
+                self.probes = 0;
+                self.returned = 0;
             }
             self.answers = self.answers.saturating_add(1);
         }
@@ -62,12 +63,15 @@ impl Inquiry {
     pub(super) fn ask_if_due(&mut self, now: Duration, timeout: Duration, is_dead: bool) -> bool {
         let since = self.asked_at.map_or(Duration::MAX, |asked| now.saturating_sub(asked));
         if self.is_open && since >= ASK_EVERY + 2 * timeout {
-            (self.answers, self.is_open, self.has_missed) = (0, false, true);
+            self.answers = 0;
+            self.is_open = false;
+            self.has_missed = true;
         }
         let pause = if is_dead && self.answers == 0 { ASK_THE_DEAD_EVERY } else { ASK_EVERY };
         let is_due = !self.is_open && since >= pause;
         if is_due {
-            (self.asked_at, self.is_open) = (Some(now), true);
+            self.asked_at = Some(now);
+            self.is_open = true;
         }
         is_due
     }

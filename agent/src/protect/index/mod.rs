@@ -114,7 +114,8 @@ impl Index {
             return true;
         }
         self.pool.reclaim(now);
-        let (started, mut has_room) = (Instant::now(), true);
+        let started = Instant::now();
+        let mut has_room = true;
         while let Some(&block) =
             self.outdated.range(self.last_built + 1..).next().or(self.outdated.first())
             && started.elapsed() < TURN

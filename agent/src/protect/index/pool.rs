@@ -25,12 +25,17 @@ impl Pool {
 
     /// Returns its number, if there is room.
     pub(super) fn add(&mut self, bucket: Bucket) -> Option<u32> {
-        let number = self.free.pop().or_else(|| {
-            let has_room = (self.fresh as usize) < self.buckets.len();
-            self.fresh += u32::from(has_room);
-            has_room.then(|| self.fresh - 1)
-        })?;
+        let number = self.free.pop().or_else(|| self.take_fresh())?;
         self.buckets.write(number as usize, &[bucket]);
+        Some(number)
+    }
+
+    fn take_fresh(&mut self) -> Option<u32> {
+        let number = self.fresh;
+        if number as usize >= self.buckets.len() {
+            return None;
+        }
+        self.fresh += 1;
         Some(number)
     }
 
@@ -40,7 +45,9 @@ impl Pool {
     }
 
     pub(super) fn retire(&mut self, now: Instant, root: Answer) {
-        self.retired.extend(root.bucket().map(|_| (now + CERTAINLY_IDLE, root)));
+        if root.bucket().is_some() {
+            self.retired.push_back((now + CERTAINLY_IDLE, root));
+        }
     }
 
     pub(super) fn expects_more(&self) -> bool {

@@ -14,7 +14,8 @@ struct Builder<'a> {
 /// Returns its root, if there is room. The spans cover all addresses.
 pub(super) fn build(pool: &mut Pool, [first, last]: [u128; 2], spans: &[Span]) -> Option<Answer> {
     let after = |address| spans.partition_point(|&(start, _)| start <= address);
-    let (at_start, later) = (spans[after(first) - 1].1, &spans[after(first)..after(last)]);
+    let at_start = spans[after(first) - 1].1;
+    let later = &spans[after(first)..after(last)];
     let mut builder = Builder { pool, taken: Vec::new() };
     let root = builder.tree(BLOCK_BITS, at_start, later);
     if root.is_none() {
@@ -30,19 +31,25 @@ impl Builder<'_> {
         let place = |span: &Span| (span.0 << known >> (128 - WINDOW_BITS)) as u32;
         let is_aligned = |span: &Span| span.0 << known << WINDOW_BITS == 0;
         // The place at which each starts, and its answer.
-        let (mut parts, mut current) = (vec![(0, at_start)], at_start);
+        let mut parts = vec![(0, at_start)];
+        let mut current = at_start;
         for alike in later.chunk_by(|a, b| place(a) == place(b)) {
-            let (here, mut finer) = (place(&alike[0]), alike);
+            let here = place(&alike[0]);
+            let mut finer = alike;
             if is_aligned(&alike[0]) {
-                (current, finer) = (alike[0].1, &alike[1..]);
+                current = alike[0].1;
+                finer = &alike[1..];
             }
             parts.pop_if(|(start, _)| *start == here);
             let Some(&(_, last)) = finer.last() else {
                 parts.push((here, current));
                 continue;
             };
-            parts.push((here, self.tree(known + WINDOW_BITS, current, finer)?.in_next_window().0));
-            parts.extend((here < Bucket::LAST_PLACE).then_some((here + 1, last)));
+            let subtree = self.tree(known + WINDOW_BITS, current, finer)?;
+            parts.push((here, subtree.in_next_window().0));
+            if here < Bucket::LAST_PLACE {
+                parts.push((here + 1, last));
+            }
             current = last;
         }
         while parts.len() > 1 {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use sidestep_routing::kernel::Key;
-use sidestep_routing::{Change, Routing};
+use sidestep_routing::{Change, OwnKind, Routing};
 
 use crate::interfaces::Snapshot;
 use crate::protect::hooks::Hooks;
@@ -61,5 +61,12 @@ impl Dataplane {
 
     fn need_relay_if(&mut self, changes_labels: bool) -> Result<()> {
         if changes_labels { self.hooks.need_relay(&mut self.maps) } else { Ok(()) }
+    }
+}
+
+pub(super) fn is_of_last_resort(change: &Change) -> bool {
+    match change {
+        Change::AddRoute(own, _) | Change::RemoveRoute(own) => own.kind >= OwnKind::Guard,
+        _ => false,
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use sidestep_api::agent::{Coverage, Event, Status};
+use sidestep_api::agent::{Coverage, Event, Port, Status};
 use sidestep_api::operator::{Failure, Route};
 use sidestep_planner::ir::RouterRules;
 use sidestep_routing::Unprotected;
@@ -13,9 +13,10 @@ use tokio_stream::Stream;
 
 use super::Protector;
 use crate::history::{History, RouteCount, Sources};
+use crate::interfaces::Choice;
 use crate::operator::coverage::Class;
 use crate::operator::{Inspected, route};
-use crate::ports::{Method, Ports};
+use crate::ports::{Method, Ports, Target};
 use crate::protect::preview::classes;
 use crate::protect::route::Describer;
 use crate::status;
@@ -34,8 +35,9 @@ impl Protector {
 
     pub(in crate::protect) fn status(&self) -> Result<Status> {
         let mut status = status::of_ports(&self.ports, &self.dataplane.maps.counters()?);
-        (status.router, status.version, status.settled) =
-            (self.reporter.router.clone(), self.version, true);
+        status.router = self.reporter.router.clone();
+        status.version = self.version;
+        status.settled = true;
         status.troubles = self.troubles.for_status();
         let coverage = self.routing.coverage();
         status.coverage =
@@ -43,25 +45,8 @@ impl Protector {
         status.bmp = self.bmp.status();
         let states = self.ports.states();
         for (shown, (number, _)) in status.ports.iter_mut().zip(self.ports.iter()) {
-            let (method, target) = (states.watch(number).method, states.target(number));
-            shown.probe = method.map_or("none", Method::name).into();
-            let interval = method.and(target).map(|target| target.pace(method).interval);
-            shown.probe_interval_us = interval.map_or(0, |it| it.as_micros() as u32);
-            let Some(choice) = self.dataplane.hooks.choices.get(&states.port(number).ifindex.get())
-            else {
-                continue;
-            };
-            (shown.mode, shown.xdp_mode) = (choice.kind().name().into(), choice.kind().into());
-            let beyond = target.filter(|it| it.is_beyond).and_then(|it| it.ends_of(Method::Ping));
-            let of_probes = match (method, beyond) {
-                (None, _) => {
-                    Some("it returns no probes, so only its carrier and a daemon are heeded".into())
-                }
-                (_, Some(ends)) => Some(format!("the pings go to {}", ends.destination)),
-                _ => None,
-            };
-            shown.note =
-                choice.note.clone().into_iter().chain(of_probes).collect::<Vec<_>>().join("; ");
+            let choice = self.dataplane.hooks.choices.get(&states.port(number).ifindex.get());
+            describe_port(shown, states.probe_status(number).method, states.target(number), choice);
         }
         Ok(status)
     }
@@ -81,6 +66,31 @@ impl Protector {
     }
 }
 
+/// Adds how a port is probed, and how its programs run.
+fn describe_port(
+    shown: &mut Port,
+    method: Option<Method>,
+    target: Option<Target>,
+    choice: Option<&Choice>,
+) {
+    shown.probe = method.map_or("none", Method::name).into();
+    let interval = method.and(target).map(|target| target.pace(method).interval);
+    shown.probe_interval_us = interval.map_or(0, |it| it.as_micros() as u32);
+    let Some(choice) = choice else { return };
+    shown.mode = choice.kind().name().into();
+    shown.xdp_mode = choice.kind().into();
+    let beyond = target.filter(|it| it.is_beyond).and_then(|it| it.ends_of(Method::Ping));
+    let of_probes = match (method, beyond) {
+        (None, _) => {
+            Some("it returns no probes, so only its carrier and a daemon are heeded".into())
+        }
+        (_, Some(ends)) => Some(format!("the pings go to {}", ends.destination)),
+        _ => None,
+    };
+    let notes: Vec<_> = choice.note.clone().into_iter().chain(of_probes).collect();
+    shown.note = notes.join("; ");
+}
+
 impl Inspected for Protector {
     fn name(&self) -> String {
         self.reporter.router.clone()
@@ -97,9 +107,9 @@ impl Inspected for Protector {
         }
         // The kernel names no table, or one of ours, once it has lost a route that we still serve.
         let usual = || [self.netlink.table_for(address), Some(MAIN_TABLE)];
-        let mut tables =
-            if table == 0 { usual() } else { [Some(table), None] }.into_iter().flatten();
-        let found = tables.find_map(|table| self.routing.route_to(table, address));
+        let tables = if table == 0 { usual() } else { [Some(table), None] };
+        let found =
+            tables.into_iter().flatten().find_map(|table| self.routing.route_to(table, address));
         let describer =
             Describer { routing: &self.routing, ports: &self.ports, kernel: &self.kernel };
         Ok(found.map_or_else(route::none, |found| describer.describe(found)))

@@ -1,5 +1,6 @@
 //! Joins the parts of a protected router: each tells it what happened, and it tells the others.
 
+mod daemon_feed;
 mod dataplane;
 mod describing;
 mod gap_log;
@@ -8,7 +9,7 @@ mod stage;
 mod survey_timer;
 mod troubles;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,12 +18,13 @@ use ipnet::IpNet;
 use sidestep_api::agent::EventKind;
 use sidestep_linux::{FibNotice, Netlink};
 use sidestep_planner::interpret::PortState;
-use sidestep_planner::standard::Neighbour;
+
 use sidestep_routing::kernel::{Event as KernelEvent, Origin};
-use sidestep_routing::{Change, OwnKind, Protocol, Routing, Settings, bgp};
+use sidestep_routing::{Change, Routing, Settings, bgp};
 use tokio::sync::mpsc::UnboundedSender;
 
-use self::dataplane::Dataplane;
+use self::daemon_feed::DaemonFeed;
+use self::dataplane::{Dataplane, is_of_last_resort};
 use self::gap_log::GapLog;
 use self::next_hops::{DroppedProbesLog, NeighbourEntries};
 use self::stage::Stage;
@@ -33,12 +35,12 @@ use super::hooks::{Hooks, Uses};
 use super::labelled_probes::LabelledProbes;
 use super::lease::{Lease, RENEW_EVERY, Turn};
 use super::maps::Maps;
-use super::notices::{Heard, about_interface};
+use super::notices::{RouteNotice, about_interface};
 use super::own_routes::OwnRoutes;
 use super::policy::Surroundings;
-use super::preview::{adjacencies, links};
+use super::preview::links;
 use crate::bmp::Listener;
-use crate::follow::{Follower, Igp, Report};
+use crate::follow::{Follower, Report};
 use crate::history::History;
 use crate::interfaces::{Snapshot, stop_steering};
 use crate::ports::{Echoes, PortStates, Ports, Watcher};
@@ -58,15 +60,13 @@ pub(super) struct Protector {
     ports: Ports,
     labelled_probes: LabelledProbes,
     lease: Lease,
-    follower: Follower,
+    daemon: DaemonFeed,
     bmp: Listener,
     reporter: Reporter,
     netlink: Netlink,
     kernel: Snapshot,
     /// The prefixes of the local table.
     local: BTreeSet<IpNet>,
-    /// As the daemon last listed them.
-    neighbours: BTreeMap<Protocol, Vec<Neighbour>>,
     neighbour_entries: NeighbourEntries,
     needs_dump: bool,
     has_lost_neighbour_entry: bool,
@@ -86,13 +86,16 @@ impl Protector {
         reports: UnboundedSender<Report>,
         bmp: Listener,
     ) -> Result<Self> {
-        let (mut maps, netlink, now) =
-            (Maps::load(&config, protecting.accelerates)?, Netlink::open()?, Instant::now());
+        let mut maps = Maps::load(&config, protecting.accelerates)?;
+        let netlink = Netlink::open()?;
+        let now = Instant::now();
         let states = Arc::new(PortStates::new(maps.map_state()?, &config)?);
         states.set_probes(protecting.probing.general());
         let echoes = Echoes::Program(maps.take_echoes()?);
         Watcher::spawn(states.clone(), echoes, None, config.max_hold_down)?;
-        let (settings, mut reporter) = (maps.map_settings()?, Reporter::new(&config)?);
+        let settings = maps.map_settings()?;
+        let mut reporter = Reporter::new(&config)?;
+        let count = move || settings[0].updates_seen.get();
         let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname");
         reporter.router = hostname.unwrap_or_default().trim().into();
         Ok(Self {
@@ -109,16 +112,12 @@ impl Protector {
             dataplane: Dataplane::new(maps, Hooks::new(config.clone())?, OwnRoutes::new()?),
             ports: Ports::new(states)?,
             labelled_probes: LabelledProbes::default(),
-            follower: Follower::start(
-                protecting.daemon.clone(),
-                move || settings[0].updates_seen.get(),
-                reports,
-            )?,
+            daemon: DaemonFeed::new(Follower::start(protecting.daemon.clone(), count, reports)?),
             reporter,
             kernel: Snapshot::read(&netlink)?,
             netlink,
             local: BTreeSet::new(),
-            neighbours: BTreeMap::new(),
+
             neighbour_entries: NeighbourEntries::default(),
             needs_dump: true,
             has_lost_neighbour_entry: false,
@@ -145,17 +144,9 @@ impl Protector {
     pub(super) fn set_probing(&mut self, probing: Probing) {
         self.ports.states().set_probes(probing.general());
         self.protecting.probing = probing;
-        self.warn_of_unknown_interfaces();
+        self.protecting.probing.warn_of_unknown_interfaces(&self.kernel);
         self.survey_timer.ask_soon();
         self.ports.states().changed.notify_one();
-    }
-
-    fn warn_of_unknown_interfaces(&self) {
-        for name in self.protecting.probing.unknown_interfaces(&self.kernel) {
-            tracing::warn!(
-                "the configuration file names the interface {name:?}, and there is none yet"
-            );
-        }
     }
 
     pub(super) fn begin_turn(&self) -> Turn {
@@ -223,8 +214,8 @@ impl Protector {
                 {
                     self.routing.miss_own_route(guard);
                 }
-                if let Some(heard) = Heard::of(notice) {
-                    self.hear_route(heard);
+                if let Some(notice) = RouteNotice::of(notice) {
+                    self.hear_route(notice);
                 }
             }
             FibNotice::Neighbour { ifindex, has_failed, .. } => {
@@ -242,21 +233,21 @@ impl Protector {
         }
     }
 
-    fn hear_route(&mut self, heard: Heard) {
-        match heard.origin() {
-            Some(Origin::Igp(_)) => self.follower.suspect_change(),
+    fn hear_route(&mut self, notice: RouteNotice) {
+        match notice.origin() {
+            Some(Origin::Igp(_)) => self.daemon.suspect_change(),
             Some(Origin::Bird) => self.dataplane.own_routes.make_way_for_bird(),
             _ => {}
         }
-        match heard {
-            Heard::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
-            Heard::Own { own, is_gone: true } if self.routing.wants_own_route(own) => {
+        match notice {
+            RouteNotice::Routing(event) => self.routing.hear_kernel(Instant::now(), event),
+            RouteNotice::Own { own, is_gone: true } if self.routing.wants_own_route(own) => {
                 self.routing.miss_own_route(own)
             }
-            Heard::Own { is_gone: true, .. } => {}
-            Heard::Own { own, is_gone: false } => self.dataplane.own_routes.note_found(own),
-            Heard::OwnObject(id) => self.dataplane.own_routes.note_found_object(id),
-            Heard::Local { prefix, is_gone } => {
+            RouteNotice::Own { is_gone: true, .. } => {}
+            RouteNotice::Own { own, is_gone: false } => self.dataplane.own_routes.note_found(own),
+            RouteNotice::OwnObject(id) => self.dataplane.own_routes.note_found_object(id),
+            RouteNotice::Local { prefix, is_gone } => {
                 _ = if is_gone { self.local.remove(&prefix) } else { self.local.insert(prefix) };
                 self.survey_timer.ask_soon();
             }
@@ -265,13 +256,11 @@ impl Protector {
 
     pub(super) fn hear_daemon(&mut self, report: Report) {
         match report {
-            Report::Igp(Igp { protocol, neighbours, databases: None })
-                if self.neighbours.get(&protocol) == Some(&neighbours) => {}
-            Report::Igp(Igp { protocol, neighbours, databases }) => {
-                let up = adjacencies(&neighbours, &self.kernel);
-                self.neighbours.insert(protocol, neighbours);
-                let planned = self.routing.hear_igp(Instant::now(), protocol, up, databases);
-                self.troubles.note_planning(protocol, planned.map_err(Into::into));
+            Report::Igp(igp) if !self.daemon.is_news(&igp) => {}
+            Report::Igp(igp) => {
+                let protocol = igp.protocol;
+                let planned = self.daemon.hear_igp(igp, &mut self.routing, &self.kernel);
+                self.troubles.note_planning(protocol, planned);
                 if let Some(plan) = self.routing.plan() {
                     self.reporter.router.clone_from(&plan.name);
                     self.ports.states().state().slots[0].sid.set(plan.sid.get());
@@ -309,14 +298,7 @@ impl Protector {
         let before = std::mem::replace(&mut self.kernel, kernel);
         let exclusions = self.protecting.probing.exclusions(&self.kernel);
         self.routing.set_links(links(&self.kernel), exclusions);
-        for (&protocol, neighbours) in &self.neighbours {
-            let up = adjacencies(neighbours, &self.kernel);
-            if up != adjacencies(neighbours, &before) {
-                self.follower.suspect_change();
-                // The error comes again with the daemon's next report, and is logged then.
-                _ = self.routing.hear_igp(now, protocol, up, None);
-            }
-        }
+        self.daemon.follow_interfaces(now, &mut self.routing, &before, &self.kernel);
         next_hops::make_ports(&self.routing, &mut self.ports, &self.kernel)
     }
 
@@ -361,7 +343,7 @@ impl Protector {
             let state = next_hops::state_of(&self.ports, port);
             self.routing.set_port(now, port, state);
             if (before == PortState::Dead) != (state == PortState::Dead) {
-                self.follower.suspect_change();
+                self.daemon.suspect_change();
             }
         }
         next_hops::mark_avoided(&self.routing, &self.ports);
@@ -416,10 +398,8 @@ impl Protector {
     }
 
     fn apply(&mut self, change: Change) -> Result<()> {
-        if let Change::Resolve(prefix) = change
-            && !self.follower.resolve(prefix)
-        {
-            self.routing.resolve(prefix, Vec::new());
+        if let Change::Resolve(prefix) = change {
+            self.daemon.resolve(prefix, &mut self.routing);
         }
         self.dataplane.apply(change, &self.kernel)
     }
@@ -429,7 +409,7 @@ impl Protector {
         self.stage = Stage::draining(now);
         self.version += 1;
         self.survey(now);
-        self.warn_of_unknown_interfaces();
+        self.protecting.probing.warn_of_unknown_interfaces(&self.kernel);
         // An earlier release led every packet into its own forwarding.
         let stopped =
             stop_steering(&self.netlink).and_then(|()| self.dataplane.own_routes.mend_rules());
@@ -449,12 +429,5 @@ impl Protector {
         } else {
             tracing::info!("the kernel forwards alone");
         }
-    }
-}
-
-fn is_of_last_resort(change: &Change) -> bool {
-    match change {
-        Change::AddRoute(own, _) | Change::RemoveRoute(own) => own.kind >= OwnKind::Guard,
-        _ => false,
     }
 }

@@ -48,7 +48,7 @@ pub(super) fn aim_probes(
         port.protocol = neighbour.protocol;
         let has_session = neighbour.protocol.is_some() || neighbour.carries_bgp && is_beside_frr;
         // An address beyond a neighbour says nothing of the daemon's session with that neighbour.
-        port.is_daemons = has_session && !target.is_beyond;
+        port.reports_to_daemon = has_session && !target.is_beyond;
     }
 }
 
@@ -82,7 +82,7 @@ pub(super) struct DroppedProbesLog(BTreeSet<u8>);
 impl DroppedProbesLog {
     pub(super) fn follow(&mut self, ports: &Ports) {
         for (number, port) in ports.iter() {
-            if !ports.states().watch(number).has_stepped_down {
+            if !ports.states().probe_status(number).has_stepped_down {
                 self.0.remove(&number);
             } else if self.0.insert(number) {
                 let interface = port.wanted.name();

@@ -1,4 +1,4 @@
-//! Routes far prefixes into the edge, for the router's own packets and for hosts' that pass the
+//! Routes remote prefixes into the edge, for the router's own packets and for hosts' that pass the
 //! kernel.
 //!
 //! The routes are in a table of our own, so the main one stays the IGP's. A `throw` route stands
@@ -10,11 +10,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sidestep_linux::{Change, Netlink, TableRoute, Target, read_sysctl};
+use sidestep_linux::{Change, Netlink, TableRoute, Target};
 use sidestep_planner::ir::RouterRules;
 
 use super::{Snapshot, is_routable};
 use crate::rules::Rules;
+use crate::sysctls::has_ipv6;
 
 pub(super) const TABLE: u32 = 7470;
 /// Nothing has these addresses. Without a gateway, each destination would take a neighbour entry.
@@ -26,16 +27,16 @@ const GATEWAYS: [IpAddr; 2] = [
 const BATCH: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct FarRoutes {
+pub(super) struct RemoteRoutes {
     rules: Option<Arc<Rules>>,
-    surroundings: Surroundings,
+    facts: KernelFacts,
     is_stale: bool,
     pending: Vec<(IpNet, Option<Target>)>,
 }
 
 /// What the routes depend on besides the rules and the main table.
 #[derive(Default, PartialEq)]
-struct Surroundings {
+struct KernelFacts {
     edge: u32,
     /// The kernel drops routes with an interface or an address, and announces nothing for IPv4.
     up: Vec<u32>,
@@ -44,11 +45,7 @@ struct Surroundings {
     tunnel_ends: Vec<IpAddr>,
 }
 
-pub(super) fn has_ipv6() -> bool {
-    read_sysctl("ipv6/conf/all/forwarding").is_some()
-}
-
-/// The router's address that far routers have a rule for, and so can answer.
+/// The router's address that remote routers have a rule for, and so can answer.
 pub(crate) fn source(
     rules: &RouterRules,
     addresses: impl Iterator<Item = IpAddr>,
@@ -59,18 +56,18 @@ pub(crate) fn source(
     addresses.filter(is_ours).min_by_key(|address| !rules.addresses.contains(address))
 }
 
-fn is_far(rules: &RouterRules, destination: IpNet) -> bool {
+fn is_remote(rules: &RouterRules, destination: IpNet) -> bool {
     rules.prefix_rule(destination).is_some_and(|rule| !rule.push.is_empty())
 }
 
-/// Whether a route of the main table beats the far prefix that covers it.
+/// Whether a route of the main table beats the remote prefix that covers it.
 fn wins(rules: &RouterRules, route: &TableRoute) -> bool {
     rules.prefix_rule(route.to).is_some_and(|rule| {
         !rule.push.is_empty() && (route.is_connected || rule.prefix != route.to)
     })
 }
 
-impl FarRoutes {
+impl RemoteRoutes {
     pub(super) fn want(&mut self, rules: &Arc<Rules>) {
         fn reach(rules: &Rules) -> impl Iterator<Item = (IpNet, bool)> {
             rules.ir.prefixes.iter().map(|rule| (rule.prefix, rule.push.is_empty()))
@@ -92,7 +89,7 @@ impl FarRoutes {
     pub(super) fn survey(&mut self, kernel: &Snapshot, edge: u32, toward_routers: &[&str]) {
         let usable = kernel.addresses.iter().filter(|address| !address.is_tentative);
         let up = kernel.interfaces.iter().filter(|interface| interface.is_up);
-        let surroundings = Surroundings {
+        let facts = KernelFacts {
             edge,
             up: up.map(|interface| interface.index).collect(),
             addresses: usable
@@ -104,12 +101,12 @@ impl FarRoutes {
                 .filter_map(|name| kernel.named(name)?.remote)
                 .collect(),
         };
-        self.is_stale |= surroundings != self.surroundings;
-        self.surroundings = surroundings;
+        self.is_stale |= facts != self.facts;
+        self.facts = facts;
     }
 
     pub(super) fn has_work(&self) -> bool {
-        (self.is_stale || !self.pending.is_empty()) && self.surroundings.edge != 0
+        (self.is_stale || !self.pending.is_empty()) && self.facts.edge != 0
     }
 
     /// Writes some of the routes that differ.
@@ -149,7 +146,7 @@ impl FarRoutes {
     }
 
     fn wanted(&self, rules: &RouterRules, winners: &[TableRoute]) -> BTreeMap<IpNet, Target> {
-        let Surroundings { edge, addresses, tunnel_ends, .. } = &self.surroundings;
+        let KernelFacts { edge, addresses, tunnel_ends, .. } = &self.facts;
         let into_edge = GATEWAYS.map(|gateway| {
             let same_family = addresses.iter().filter(|own| own.is_ipv6() == gateway.is_ipv6());
             let source = source(rules, same_family.copied());
@@ -159,12 +156,12 @@ impl FarRoutes {
         for rule in &rules.prefixes {
             if !rule.push.is_empty() {
                 wanted.insert(rule.prefix, into_edge[usize::from(rule.prefix.addr().is_ipv6())]);
-            } else if rule.prefix.supernet().is_some_and(|around| is_far(rules, around)) {
+            } else if rule.prefix.supernet().is_some_and(|around| is_remote(rules, around)) {
                 wanted.insert(rule.prefix, Target::Throw);
             }
         }
         let tunnel_ends = tunnel_ends.iter().map(|&end| IpNet::from(end));
-        let exceptions = tunnel_ends.filter(|&end| is_far(rules, end));
+        let exceptions = tunnel_ends.filter(|&end| is_remote(rules, end));
         let exceptions = exceptions.chain(winners.iter().map(|route| route.to));
         wanted.extend(exceptions.map(|to| (to, Target::Throw)));
         if !has_ipv6() {
