@@ -11,7 +11,8 @@ use sidestep_planner::topology::Protection;
 
 use crate::{Pipeline, Probing, RoutingDaemon};
 
-/// Of a link between routers. The agent must get a frame whole to fragment it.
+/// The largest MTU of a link between routers. There is a limit because the agent must get a frame
+/// whole to fragment it.
 pub const MAX_MTU: u32 = 16_000;
 
 #[non_exhaustive]
@@ -24,7 +25,7 @@ pub struct Config {
     pub listen: Vec<Address>,
     pub tls: Option<Tls>,
     pub metrics: Option<SocketAddr>,
-    /// Label rules and failover entries.
+    /// The most label rules and failover entries.
     pub max_rules: u32,
     pub max_prefixes: u32,
     /// Up to this many prefixes are looked up in the program's own index.
@@ -53,7 +54,7 @@ pub struct Config {
     pub port_hook: Option<PathBuf>,
     /// Set if a software switch forwards instead of XDP.
     pub switch: Option<Switch>,
-    /// Without it, that switch hears only of its ports.
+    /// The software switch's program. Without it, the switch hears only of its ports.
     pub pipeline: Option<Arc<dyn Pipeline>>,
 }
 

@@ -22,7 +22,8 @@ use crate::slow::Punted;
 use crate::xdp::CounterTable;
 use crate::{Config, server};
 
-/// Changes come in bursts, and the real-time thread has already dealt with what is urgent.
+/// The kernel's notices gather for this long. They come in bursts, and the real-time thread has
+/// already dealt with what is urgent.
 const SETTLING: Duration = Duration::from_millis(10);
 /// How often advice that stands is checked against the kernel's routes.
 const REVIEW: Duration = Duration::from_millis(50);
@@ -30,7 +31,7 @@ const REVIEW: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_millis(500);
 /// The EtherType in which a software switch sends its reports.
 const SWITCH_REPORTS: u16 = 0x88b6;
-/// Frames handled before the other tasks get a turn.
+/// This many frames are handled before the other tasks get a turn.
 const BATCH: usize = 64;
 
 /// Runs until SIGTERM or SIGINT. The XDP program stays, and goes on forwarding.

@@ -62,7 +62,7 @@ impl Forwarding<'_> {
         verdict
     }
 
-    /// For packets from hosts.
+    /// The verdict for each flow that a host may send to a destination.
     pub(crate) fn verdicts_of_all_flows(
         self,
         heard: &dyn Heard,
@@ -77,7 +77,7 @@ impl Forwarding<'_> {
         verdicts
     }
 
-    /// Of the running rules.
+    /// The dead ports, as the running rules number them.
     pub(crate) fn dead_ports(self) -> Vec<PortId> {
         let Some(rules) = self.store.running() else { return Vec::new() };
         let is_dead =

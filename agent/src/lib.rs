@@ -1,14 +1,14 @@
 //! One router: loads the XDP program, fills its maps from the rule IR, and watches its ports.
 //!
 //! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
-//! `interfaces`, `ports`, `store`, `forwarding`, `slow`, `switch` and `advice`. `router` joins them,
-//! and gets its rules from `server`.
+//! `interfaces`, `ports`, `store`, `forwarding`, `slow`, `switch` and `advice`. `router` joins
+//! them, and gets its rules from `server`.
 //!
 //! With no controller the kernel forwards, and `protect` takes the place of `router`. It shares
 //! `ports` and `reporter` with that, and `follow` brings it a routing daemon's databases.
 //!
-//! `operator` answers questions about a router of either kind, and `history` remembers its failures.
-//! `capture` runs in a process of its own.
+//! `operator` answers questions about a router of either kind, and `history` remembers its
+//! failures. `capture` runs in a process of its own.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 

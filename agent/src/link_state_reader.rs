@@ -12,9 +12,9 @@ pub trait LinkStateReader: Send {
     /// The database's text, if it has changed since the last call.
     fn changed_database(&mut self) -> Result<Option<String>>;
 
-    /// Every level or area of that text.
+    /// Reads every level or area from that text.
     fn read_database(&self, text: &str) -> Result<Vec<Database>>;
 
-    /// Those whose adjacencies are up. Call [`Self::changed_database`] first.
+    /// The neighbours whose adjacencies are up. Call [`Self::changed_database`] first.
     fn neighbours(&mut self) -> Result<Vec<Neighbour>>;
 }

@@ -136,7 +136,7 @@ fn add_hitless(metrics: &mut Metrics, status: &Status) {
         "Copies sent, or received.",
         of_paths(|it| Count(it.packets)),
     );
-    // It falls back while the slower copies arrive, so it is no counter.
+    // This number goes down again as the slower copies arrive, so it is a gauge and not a counter.
     metrics.add(
         "hitless_path_saved_packets",
         "Packets that only the other path carried.",

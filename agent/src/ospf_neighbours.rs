@@ -15,7 +15,8 @@ pub(crate) struct Listed {
     pub is_on_lan: bool,
 }
 
-/// Those that can be next hops. On a LAN, two routers that are not designated stay in state 2-Way.
+/// The neighbours that can be next hops. On a LAN, two routers that are not designated stay in
+/// state 2-Way.
 pub(crate) fn usable(listed: &[Listed]) -> Vec<Neighbour> {
     let is_up = |it: &&Listed| {
         it.state == "Full" || it.is_on_lan && ["2-Way", "Twoway"].contains(&&*it.state)

@@ -1,4 +1,5 @@
-//! What the user wants of the probes: everywhere, on single interfaces, and toward single next hops.
+//! What the user wants of the probes: everywhere, on single interfaces, and toward single next
+//! hops.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -15,7 +16,7 @@ const LOOPBACK: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProbeChoice {
-    /// The best that the next hop answers.
+    /// The best method that the next hop answers is used.
     Auto,
     Only(Method),
     /// Only its carrier and the daemon's BFD are heeded.
@@ -37,7 +38,7 @@ pub struct ProbeEntry {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Probing {
-    /// The most general first.
+    /// The most general entry comes first.
     entries: Vec<ProbeEntry>,
 }
 
@@ -47,7 +48,7 @@ impl ProbeEntry {
             && self.address.is_none_or(|address| addresses.contains(&address))
     }
 
-    /// An interface's address beyond is for its gateways of that family.
+    /// An interface's entry gives its `beyond` address only to the gateways of the same family.
     fn beyond_for(&self, addresses: &[IpAddr]) -> Option<IpAddr> {
         self.beyond.filter(|beyond| {
             self.address.is_some()
@@ -63,7 +64,7 @@ impl Probing {
         Self { entries }
     }
 
-    /// Those of an adjacency that no entry names.
+    /// The interval and multiplier of an adjacency that no entry names.
     pub(crate) fn general(&self) -> Probes {
         let general = self.entries.iter().find(|it| it.interface.is_none() && it.address.is_none());
         let usual = Probes::default();
@@ -154,12 +155,12 @@ impl OwnAddresses<'_> {
         self.kernel.addresses.iter().filter(is_usable)
     }
 
-    /// That of a tunnel, where its address gives it away.
+    /// The address of a tunnel's other end, if the tunnel's own address reveals it.
     fn peer_address(&self) -> Option<IpAddr> {
         self.on(self.interface.index).find_map(|own| own.peer.or_else(|| other_end(&own.net)))
     }
 
-    /// One in the same subnet, or else any of the same family and scope.
+    /// An address of ours in the same subnet as `other`, or else any of the same family and scope.
     fn beside(&self, ifindex: u32, other: IpAddr) -> Option<IpAddr> {
         let is_alike = |net: &IpNet| {
             net.addr().is_ipv4() == other.is_ipv4()

@@ -12,7 +12,7 @@ use crate::igp::{IgpTeller, Silent, SilentNeighbour};
 use crate::ports::{Cause, Health, Port, Ports};
 
 pub(crate) struct Reporter {
-    /// Its name, which is empty until it has rules.
+    /// The router's name, which is empty until it has rules.
     pub router: String,
     pub history: History,
     igp: IgpTeller,
@@ -115,7 +115,8 @@ fn silent(ports: &Ports) -> Silent {
             router: id,
         })
     };
-    // Where the kernel forwards, a port of no IGP is a BGP peer's, which only its interface reaches.
+    // Where the kernel forwards, a port with no IGP leads to a BGP peer. The daemon can be told of
+    // such a peer only through its whole interface.
     let can_be_told = |port: &&Port| port.protocol.is_some() || !ports.states().kernel_forwards;
     let on_lans = of_daemon().filter(|port| !interfaces.contains(&port.wanted.interface));
     let on_lans = on_lans.filter(can_be_told).filter_map(describe).collect();

@@ -58,7 +58,7 @@ impl Rig {
         Ok(())
     }
 
-    /// That of the peer is one more.
+    /// The index of a port's interface. Its veth peer's is one more.
     pub const fn ifindex(port: u32) -> u32 {
         2 * port
     }

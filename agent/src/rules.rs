@@ -12,12 +12,14 @@ use sidestep_planner::ir::{Hitless, Port, PortId, RouterRules};
 pub(crate) struct Rules {
     pub ir: RouterRules,
     pub numbers: Vec<u8>,
-    /// Likewise for its hitless policies, which keep their sequence numbers and their history.
+    /// The number of each hitless policy. It stays too, so that the policy keeps its sequence
+    /// numbers and its history.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub services: Vec<u8>,
 }
 
-/// On a LAN, a port is its neighbour. Elsewhere it is its interface, whoever is behind that.
+/// On a LAN, a port is known by its neighbour. Elsewhere it is known by its interface, whoever is
+/// behind that.
 fn is_same(old: &Port, new: &Port) -> bool {
     let [old_peer, new_peer] = [old, new].map(|port| port.peer.as_ref().map(|peer| &peer.router));
     old.interface == new.interface && (old.lan().or(new.lan()).is_none() || old_peer == new_peer)

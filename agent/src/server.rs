@@ -31,7 +31,8 @@ struct Server {
 
 struct Controller {
     lease: Lease,
-    /// One of the first release renews nothing. It lives while the stream that it opens next does.
+    /// A controller of the first release does not renew its lease. It counts as alive for as long
+    /// as the stream that it opens after its claim.
     awaits_stream: bool,
     stream: Weak<()>,
 }
@@ -77,7 +78,7 @@ impl Server {
     ) -> Reply<Version> {
         self.renew_lease(caller)?;
         let applied = read().and_then(|update| self.router.lock().apply(update));
-        // Its renewals have had to wait meanwhile.
+        // The controller's renewals had to wait for this work, so its lease is extended.
         self.controller().lease.extend(since_boot());
         applied.map_err(refused)?;
         Ok(Response::new(Version { version: self.router.lock().store().version() }))

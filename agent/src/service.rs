@@ -24,7 +24,7 @@ pub(crate) fn release_unused_memory() {
     }
 }
 
-/// A file that cannot be read changes nothing.
+/// Reads the configuration file again at each SIGHUP. A file that cannot be read changes nothing.
 pub(crate) fn reload_on_hangup<F: Fn(Probing)>(
     reload: Option<Reload>,
     apply: F,
@@ -73,7 +73,8 @@ pub(crate) async fn serve_until_stopped(
     for address in &config.listen {
         sidestep_api::listen(address, config.tls.as_ref(), routes.clone(), &mut tasks).await?;
     }
-    // This thread feeds the watchdog, so it need only ask after the one that probes.
+    // This thread feeds the watchdog, which shows that it runs. So only the thread that probes
+    // needs a check.
     tokio::spawn(sidestep_api::systemd::supervise(move || states.is_watched()));
     tokio::select! {
         _ = terminate.recv() => Ok(()),

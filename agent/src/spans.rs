@@ -1,4 +1,5 @@
-//! Cuts the addresses into spans that are treated alike, from which both programs' indexes are built.
+//! Cuts the addresses into spans that are treated alike, from which both programs' indexes are
+//! built.
 
 use std::array::from_fn;
 
@@ -17,7 +18,8 @@ pub(crate) fn bounds(prefix: IpNet) -> [u128; 2] {
     [first, first | u128::MAX.checked_shr(prefix.prefix_len().into()).unwrap_or(0)]
 }
 
-/// The prefixes are in order, so each follows those that cover it. Where none does, the action is 0.
+/// The prefixes are in order, so each follows those that cover it. Where none does, the action is
+/// 0.
 pub(crate) fn cut(prefixes: impl Iterator<Item = (IpNet, u32)>) -> Vec<Span> {
     let mut spans = vec![(0, 0)];
     let mut start = |first: u128, action: u32| {

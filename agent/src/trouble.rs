@@ -1,4 +1,4 @@
-//! Logs an error that lasts once, and its end.
+//! Logs a lasting error when it begins or changes, and again when it ends.
 
 use anyhow::Result;
 

@@ -122,7 +122,8 @@ impl Exchange {
 
     /// Sends whatever is due.
     pub(super) fn repeat(&mut self, now: Instant) {
-        // By then the neighbour has let the advice lapse anyway.
+        // A withdrawal is given up after `LIFETIME`, since the neighbour has then let the advice
+        // lapse anyway.
         self.told.retain(|_, told| told.standing.is_some() || now - told.since < LIFETIME);
         for (subject, told) in self.told.iter_mut().filter(|(_, told)| told.due <= now) {
             let body = told
@@ -141,7 +142,8 @@ impl Exchange {
         }
     }
 
-    /// Whether a block was lifted. A withdrawn detour is no such news: our own block may be its cause.
+    /// Returns whether a block was lifted. A withdrawn detour does not count, because our own block
+    /// may have caused that.
     pub(super) fn hear(&mut self, now: Instant, port: u8, message: Message) -> bool {
         let subject = Subject { port, egress: message.egress, prefix: message.prefix };
         let acknowledgement = Message { body: Body::Acknowledged, ..message };
@@ -182,7 +184,7 @@ impl Exchange {
         Some(old)
     }
 
-    /// Whether a block lapsed.
+    /// Forgets the advice that has lapsed. Returns whether a block was among it.
     pub(super) fn expire(&mut self, now: Instant) -> bool {
         let lapsed: Vec<_> = self
             .heard

@@ -92,8 +92,8 @@ impl Adviser {
 
     /// Withdraws what no longer holds, and repeats what is due.
     ///
-    /// After an improvement, packets are judged as if they had all their repairs left. Otherwise two
-    /// routers could keep each other blocked for good.
+    /// After an improvement, packets are judged as if they had all their repairs left. Otherwise
+    /// two routers could keep each other blocked for good.
     pub(crate) fn review(&mut self, forwarding: Forwarding, has_improved: bool) {
         let now = Instant::now();
         let has_improved = self.exchange.expire(now) | has_improved;

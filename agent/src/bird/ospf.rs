@@ -39,7 +39,8 @@ impl LinkStateReader for BirdOspf {
         self.socket.has_gone()
     }
 
-    /// The state has no ages, and is about as short as BIRD's list of LSAs.
+    /// This reads the whole state each time. It has no ages in it, and is about as short as BIRD's
+    /// list of LSAs.
     fn changed_database(&mut self) -> Result<Option<String>> {
         let mut text = String::new();
         self.protocols.clear();

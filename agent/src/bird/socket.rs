@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::socket::{MsgFlags, getsockopt, recv, sockopt};
 
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Of one answer. A database of 10,000 routers has a twentieth of this.
+/// The limit for one answer. A database of 10,000 routers takes a twentieth of it.
 const MOST_BYTES: u64 = 64 << 20;
 
 pub(crate) struct Socket(BufReader<std::io::Take<UnixStream>>);
@@ -38,7 +38,8 @@ impl Socket {
         recv(self.0.get_ref().get_ref().as_raw_fd(), &mut [0], flags) != Err(nix::Error::EAGAIN)
     }
 
-    /// Each line has a code of four digits and a dash, or a space alone. The last has a code and a space.
+    /// Each line starts with a four-digit code and a dash, or with only a space. The last line
+    /// starts with a code and a space.
     fn reply(&mut self) -> Result<Vec<String>> {
         let mut lines = Vec::new();
         for line in (&mut self.0).split(b'\n') {
@@ -56,7 +57,7 @@ impl Socket {
         bail!("it closed the connection, or its answer has over {} MB", MOST_BYTES >> 20)
     }
 
-    /// When it last read a configuration: no earlier than the first, and no later than the second.
+    /// The earliest and the latest time at which BIRD may last have read a configuration.
     pub(crate) fn configured_between(&mut self) -> Result<[SystemTime; 2]> {
         let before = SystemTime::now();
         let status = self.ask("show status")?;

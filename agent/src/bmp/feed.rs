@@ -10,7 +10,7 @@ use super::update::{Session, read_open};
 
 const VERSION: u8 = 3;
 const HEADER: usize = 6;
-/// Twice BGP's longest message (RFC 8654), and room for headers.
+/// This is twice BGP's longest message (RFC 8654), plus room for headers.
 const LONGEST_MESSAGE: usize = 132 << 10;
 const MOST_PEERS: usize = 4096;
 

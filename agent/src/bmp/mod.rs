@@ -29,13 +29,15 @@ use crate::trouble::Trouble;
 use crate::{Protecting, RoutingDaemon};
 
 const MOST_FEEDS: u32 = 4;
-/// With so many waiting, the reader stops, and TCP holds the daemon back.
+/// Once this many batches are waiting, the reader stops, and TCP holds the daemon back.
 const MOST_BATCHES: usize = 16;
-/// While TCP holds FRR back, its own queue grows, and a long one slows its convergence.
+/// The buffer is large because FRR's own queue grows while TCP holds it back, and a long queue
+/// slows its convergence.
 const SOCKET_BYTES: usize = 16 << 20;
 /// Updates gather for this long, since each wake-up costs more than many of them.
 const PAUSE: Duration = Duration::from_millis(5);
-/// A daemon has this long for its first message, so that an idle connection keeps none out.
+/// A daemon has this long for its first message, so that idle connections cannot keep a real feed
+/// out.
 const FIRST_MESSAGE: Duration = Duration::from_secs(10);
 
 /// The events of one read.
@@ -63,7 +65,7 @@ struct Counts {
 }
 
 impl Listener {
-    /// Without an address, nothing ever comes.
+    /// If no address is configured, the receiver never gets a batch.
     pub(crate) fn start(protecting: &Protecting) -> Result<(Self, Receiver<Batch>)> {
         let (batches, received) = channel(MOST_BATCHES);
         let frr = match &protecting.daemon {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use sidestep_routing::bgp::{Event, Peer};
 
-/// About what bgpd and zebra need to remove a path. To send one again takes them a sixth of that.
+/// bgpd and zebra need about this long to remove a path. Sending it again takes a sixth of that.
 const FOR_EACH_PATH: Duration = Duration::from_micros(25);
 const LEAST_WAIT: Duration = Duration::from_millis(200);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -56,7 +56,8 @@ impl Restart {
         }
     }
 
-    /// It waits until bgpd has converged, and a peer that flaps does not keep it sending its table.
+    /// Schedules the restart for when bgpd has converged. A young feed waits longer, so that a peer
+    /// that flaps does not keep bgpd sending its table.
     fn lose(&mut self, now: Instant, peer: Peer) {
         let all = self.announcements.values().fold(0, |all: u32, &it| all.saturating_add(it));
         let Some(paths) = self.announcements.remove(&peer) else { return };

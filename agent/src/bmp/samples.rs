@@ -20,7 +20,7 @@ pub(super) struct Samples {
 }
 
 impl Samples {
-    /// What these events call for asking about.
+    /// The peers and prefixes that bgpd should be asked about after these events.
     pub(super) fn due(&mut self, events: &[Event]) -> BTreeSet<(Peer, IpNet)> {
         let mut due = BTreeSet::new();
         for event in events {

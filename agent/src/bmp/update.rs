@@ -1,7 +1,8 @@
 //! Reads BGP's OPEN and UPDATE messages, as far as a choice among paths needs (RFC 4271, RFC 4760).
 //!
 //! FRR makes its UPDATEs for BMP as if it were sending them to that peer, so they depart from RFC
-//! 7854: they have our own AS in front, AS numbers of either width, and for IPv4 over IPv6 no next hop.
+//! 7854: they have our own AS in front, AS numbers of either width, and for IPv4 over IPv6 no next
+//! hop.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -19,7 +20,8 @@ const UNICAST: u8 = 1;
 pub(super) struct Open {
     /// 0 if it is not known.
     pub asn: u32,
-    /// For IPv4 and for IPv6: the bits of RFC 7911, of which 1 receives several paths and 2 sends them.
+    /// For IPv4 and for IPv6: the bits of RFC 7911, of which 1 receives several paths and 2 sends
+    /// them.
     pub add_path: [u8; 2],
 }
 

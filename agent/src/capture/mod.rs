@@ -19,7 +19,7 @@ pub use self::pcap::{CaptureLimits, Pcap};
 use self::tap::Tap;
 use crate::interfaces::{is_own_veth, our_xdp_mode};
 
-/// Frames taken from each source before they are put in order.
+/// This many frames are taken from each source before they are put in order.
 const BATCH: usize = 4096;
 const NAP: Duration = Duration::from_millis(2);
 /// How often it looks whether a new agent has replaced the program.

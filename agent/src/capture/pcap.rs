@@ -11,9 +11,9 @@ use sidestep_dataplane_ebpf::frame::{BFD_ECHO_PORT, ETHERNET_LEN, IPV4, IPV6, UD
 use sidestep_linux::since_boot;
 
 pub(super) struct Frame {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
-    /// On the wire.
+    /// The frame's whole length, of which `bytes` may be only the start.
     pub length: usize,
     pub bytes: Vec<u8>,
 }
@@ -31,7 +31,7 @@ pub struct CaptureLimits {
     pub skip_probes: bool,
 }
 
-/// The crate's own writer cannot be flushed.
+/// A pcap writer. That of the `pcap-file` crate cannot be flushed.
 pub struct Pcap<'a> {
     to: &'a mut dyn Write,
     limits: CaptureLimits,
@@ -42,7 +42,7 @@ pub struct Pcap<'a> {
     pub written: u64,
 }
 
-/// A closed pipe must be known as such.
+/// Unwraps an I/O error, so that the caller can recognise a closed pipe.
 fn cause(error: PcapError) -> anyhow::Error {
     if let PcapError::IoError(error) = error { error.into() } else { error.into() }
 }

@@ -67,7 +67,8 @@ impl Tap {
         };
         let counters = Map::from_map_data(find_map(program, "COUNTERS")?)?.try_into()?;
         let missed_before = sum_counters(&counters)?.events[Event::Uncaptured as usize];
-        // SAFETY: `toggle` keeps the descriptor open. Removing only writes to atomics, and makes a system call.
+        // SAFETY: `toggle` keeps the descriptor open. Removing only writes to atomics, and makes a
+        // system call.
         let janitor = unsafe {
             Janitor::start(None, BorrowedFd::borrow_raw(descriptor), || toggle.remove())
         }?;
@@ -77,7 +78,7 @@ impl Tap {
         Ok(Self { program, ring, toggle, counters, missed_before, _janitor: janitor })
     }
 
-    /// A LAN may have got another port.
+    /// Turns the tap on again, since a LAN may have gained a port.
     pub(super) fn renew(&self) {
         self.toggle.set(true);
     }
@@ -92,7 +93,7 @@ impl Tap {
         Some(Frame { time, length: u64::from_ne_bytes(length) as usize, bytes: bytes.into() })
     }
 
-    /// Of all the router's captures since this one began.
+    /// The frames that all the router's captures have missed since this one began.
     pub(super) fn missed(&self) -> u64 {
         let now = sum_counters(&self.counters).map(|it| it.events[Event::Uncaptured as usize]);
         now.unwrap_or_default().saturating_sub(self.missed_before)

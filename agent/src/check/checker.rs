@@ -15,7 +15,7 @@ use crate::sysctls::{self, RpFilter};
 const USUAL_MTU: u32 = 1500;
 
 pub(super) struct Checker<'a> {
-    /// Those of every router that are known.
+    /// The rules of every router, as far as they are known.
     routers: &'a [RouterRules],
     rules: &'a RouterRules,
     pub kernel: Snapshot,

@@ -3,9 +3,9 @@
 /// One subject of the check. With no faults and no warnings, it is in order.
 pub struct Finding {
     pub subject: &'static str,
-    /// What stops traffic.
+    /// The problems that stop traffic.
     pub faults: Vec<String>,
-    /// What stops only some.
+    /// The problems that stop only some traffic.
     pub warnings: Vec<String>,
 }
 

@@ -39,7 +39,7 @@ pub fn check_router(plan: &Plan, router: usize, most: usize) -> Result<Checked> 
     Ok(Checked { findings, preview: Some(preview::of_rules(&plan.routers[router], most)) })
 }
 
-/// Checks it as a router whose kernel forwards.
+/// Checks the namespace of the calling thread as a router whose kernel forwards.
 pub fn check_protected(protecting: &Protecting, most: usize) -> Result<Checked> {
     let source = protecting.daemon.as_ref().map_or("routes", RoutingDaemon::name);
     let mut asked = Asked::default();

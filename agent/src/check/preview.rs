@@ -16,7 +16,7 @@ use crate::{Protecting, sysctls};
 
 pub struct Preview {
     pub coverage: Coverage,
-    /// A sentence for each.
+    /// One sentence for each change.
     pub changes: Vec<String>,
 }
 
@@ -25,7 +25,7 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<String> {
     (!names.is_empty()).then(|| Vec::from_iter(names).join(", "))
 }
 
-/// Under a controller. It lists up to `most` prefixes for each reason.
+/// The preview under a controller. It lists up to `most` prefixes for each reason.
 pub(super) fn of_rules(rules: &RouterRules, most: usize) -> Preview {
     let mut samples = Samples::new(most);
     planned::unprotected(rules, &[])
@@ -51,7 +51,7 @@ pub(super) fn of_rules(rules: &RouterRules, most: usize) -> Preview {
     Preview { coverage, changes: changes.into_iter().flatten().collect() }
 }
 
-/// Where the kernel forwards. `asked` has all that `routing` has asked for.
+/// The preview where the kernel forwards. `asked` has all that `routing` has asked for.
 pub(super) fn of_routing(
     protecting: &Protecting,
     routing: &Routing,

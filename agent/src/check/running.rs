@@ -34,7 +34,8 @@ fn ask(socket: PathBuf) -> Result<(Status, Option<RouterRules>)> {
     })
 }
 
-/// Finds nothing where no agent has been. An agent of an earlier release is sought at `usual_socket`.
+/// Finds nothing where no agent has been. An agent of an earlier release is sought at
+/// `usual_socket`.
 pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
     let netlink = Netlink::open()?;
     let mut attached = netlink.interfaces()?;
@@ -76,7 +77,7 @@ pub fn check_running(usual_socket: &Path) -> Result<Vec<Finding>> {
     ])
 }
 
-/// Those that are dead, and those that are only suspect.
+/// Describes the ports that are dead, and then those that are only suspect.
 fn ports_in_trouble(status: &Status) -> [Vec<String>; 2] {
     [false, true].map(|is_suspect| {
         let ports = status.ports.iter().filter(|port| !port.live && port.suspect == is_suspect);

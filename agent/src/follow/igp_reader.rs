@@ -12,16 +12,16 @@ use super::schedule::{AT_REST, BIRD_AFTER, FRR_AFTER, RECONNECT, Schedule};
 use crate::trouble::Trouble;
 use crate::{LinkStateReader, RoutingDaemon};
 
-/// With no neighbour there is no port, and so no update is seen.
+/// With no neighbour there is no port, and no update is seen. The daemon is then asked this often.
 const WITHOUT_NEIGHBOURS: Duration = Duration::from_millis(500);
-/// A protocol that has not started with the agent is looked for less often.
+/// A protocol that has not started this long after the agent is looked for less often.
 const START_UP: Duration = Duration::from_secs(30);
 const WHILE_ABSENT: Duration = Duration::from_secs(5);
 
 /// One protocol at one moment.
 pub(crate) struct IgpState {
     pub protocol: Protocol,
-    /// Those whose adjacencies are up.
+    /// The neighbours whose adjacencies are up.
     pub neighbours: Vec<Neighbour>,
     /// `None` if the database is as it was.
     pub databases: Option<Vec<Database>>,

@@ -62,7 +62,7 @@ impl Follower {
         Ok(Self { signs, questions })
     }
 
-    /// Something suggests that an IGP has changed.
+    /// Call this when something suggests that an IGP has changed.
     pub(crate) fn suspect_change(&self) {
         // A send fails only while the agent is stopping.
         _ = self.signs.send(());
@@ -81,7 +81,7 @@ fn resolve(folder: &Path, asked: &Receiver<IpNet>, reports: &UnboundedSender<Rep
         while !reports.is_closed() {
             let started = Instant::now();
             let vias = ask_over(&mut zebra, || Zebra::connect(folder), |zebra| zebra.vias(prefix));
-            // zebra has other work than answering us.
+            // zebra has other work, so we pause for as long as the answer took.
             std::thread::sleep(started.elapsed());
             if let Some(vias) = trouble.note("cannot ask zebra about recursive routes", vias) {
                 _ = reports.send(Report::Resolved(prefix, vias));
@@ -125,7 +125,7 @@ fn follow(
                 _ = reports.send(Report::Rejected(rejected));
             }
         }
-        // The daemon has other work than answering us.
+        // The daemon has other work, so we pause for as long as the answers took.
         std::thread::sleep(started.elapsed());
         let due = igps.iter().map(|igp| igp.schedule.due()).fold(of_zebra.due(), Instant::min);
         let wait = due.saturating_duration_since(Instant::now());

@@ -32,7 +32,7 @@ impl Schedule {
         self.due = self.due.min(now + Duration::from_millis(self.after[0]));
     }
 
-    /// For a question that was put at `asked`. `rest` is the longest wait for the next.
+    /// Notes a question that was put at `asked`. `rest` is the longest wait for the next one.
     pub(super) fn note_asked(&mut self, asked: Instant, rest: Duration) {
         let times =
             self.after.iter().filter_map(|&it| Some(self.sign? + Duration::from_millis(it)));

@@ -11,7 +11,8 @@ use sidestep_routing::bgp::Preference;
 
 use super::Vty;
 
-/// That of the peer's path to one prefix. `None` if it no longer has one.
+/// The preference of a peer's path to one prefix. It is `None` if the peer no longer has such a
+/// path.
 pub(crate) fn preference(folder: &Path, prefix: IpNet, peer: IpAddr) -> Result<Option<Preference>> {
     let family = if prefix.addr().is_ipv4() { "ipv4" } else { "ipv6" };
     let command = format!("show bgp {family} unicast {prefix} json");

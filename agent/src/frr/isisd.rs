@@ -15,9 +15,9 @@ pub(crate) struct Isisd {
     vty: Vty,
     /// What its commands call the protocol.
     keyword: &'static str,
-    /// Of the database when it was last read.
+    /// The digest of the database when it was last read.
     digest: Option<u64>,
-    /// `show isis hostname`, as of then.
+    /// The answer to `show isis hostname` at that time.
     hostnames: String,
 }
 
@@ -41,7 +41,7 @@ impl LinkStateReader for Isisd {
         self.vty.has_gone()
     }
 
-    /// Those whose adjacencies are up. FRR lists them by hostname, which routers may share.
+    /// Lists those whose adjacencies are up. FRR lists them by hostname, which routers may share.
     fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
         let listed = read_neighbours(&self.show("neighbor detail")?);
         let mut neighbours = Vec::new();
@@ -63,7 +63,8 @@ impl LinkStateReader for Isisd {
         Ok(neighbours)
     }
 
-    /// The database's text, if it has changed. A list of its LSPs is cheap, and tells that.
+    /// The database's text, if it has changed. The list of LSPs is cheap to ask for, and shows a
+    /// change.
     fn changed_database(&mut self) -> Result<Option<String>> {
         let digest = Some(digest(&self.show("database")?));
         if std::mem::replace(&mut self.digest, digest) == digest {
@@ -84,7 +85,8 @@ fn is_system_id(word: &str) -> bool {
     word.len() == 14 && word.split('.').all(is_group)
 }
 
-/// Those of the other routers that go by a name. One with no hostname goes by its system id.
+/// The system ids of the other routers that have this name. A router with no hostname goes by its
+/// system id.
 fn system_ids<'a>(hostnames: &'a str, name: &'a str) -> Vec<&'a str> {
     let of_line = |line: &'a str| {
         let (level, rest) = line.trim().split_once(' ')?;
@@ -96,7 +98,8 @@ fn system_ids<'a>(hostnames: &'a str, name: &'a str) -> Vec<&'a str> {
     ids.into_iter().collect()
 }
 
-/// Of each LSP's name, sequence number and checksum, and whether it is purged; but not of its age.
+/// Hashes each LSP's name, sequence number and checksum, and whether it is purged. Its age is left
+/// out.
 fn digest(list: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     for line in list.lines() {

@@ -49,9 +49,9 @@ const V3: Dialect = Dialect {
 pub(crate) struct Ospfd {
     vty: Vty,
     dialect: &'static Dialect,
-    /// Of the database when it was last read.
+    /// The digest of the database when it was last read.
     digest: Option<u64>,
-    /// The SIDs, as of then.
+    /// The SIDs at that time.
     sids: Value,
 }
 
@@ -86,7 +86,7 @@ impl LinkStateReader for Ospfd {
     fn changed_database(&mut self) -> Result<Option<String>> {
         let mut text = self.vty.ask(self.dialect.show)?;
         let list = self.show("database")?;
-        // The labels there come from SPF, so they change some time after the LSAs do.
+        // The labels in this answer come from SPF, so they change some time after the LSAs do.
         let sids = match self.dialect.daemon == OspfDaemon::Ospfd && list.contains("Opaque") {
             true => self.vty.ask_if_any(&format!("{} {SIDS}", self.dialect.show))?,
             false => String::new(),

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{MsgFlags, recv};
 
 const PATIENCE: Duration = Duration::from_secs(20);
-/// A database of 10,000 routers has a tenth of this.
+/// A database of 10,000 routers takes a tenth of this.
 const LONGEST_ANSWER: usize = 512 << 20;
 
 pub struct Vty(UnixStream);
@@ -59,7 +59,7 @@ impl Vty {
         self.exchange(command).with_context(|| format!("FRR does not answer `{command}`"))
     }
 
-    /// A command ends with a zero byte, and an answer with three and its status.
+    /// A command ends with a zero byte. An answer ends with three zero bytes and its status.
     fn exchange(&mut self, command: &str) -> Result<(String, u8)> {
         self.0.write_all(&[command.as_bytes(), &[0]].concat())?;
         let mut answer = Vec::new();

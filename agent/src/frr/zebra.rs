@@ -11,7 +11,7 @@ use sidestep_routing::Via;
 
 use super::Vty;
 
-/// Those of the protocols that may have segment routing, which ospf6d has not.
+/// The routes of the protocols that may have segment routing. ospf6d has none.
 const LABELLED_ROUTES: [&str; 5] = [
     "ip route isis",
     "ipv6 route isis",

@@ -15,7 +15,7 @@ use crate::store::set_aside;
 use crate::trouble::Trouble;
 
 const FORMAT: u32 = 1;
-/// Spares a flash disk while a link flaps.
+/// This pause spares a flash disk while a link flaps.
 const LEAST_BETWEEN_WRITES: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
@@ -27,7 +27,7 @@ struct Saved {
 
 pub(super) struct HistoryFile {
     path: PathBuf,
-    /// It starts with the first failure.
+    /// The thread starts at the first failure.
     writer: Option<(Sender<Vec<Failure>>, JoinHandle<()>)>,
 }
 

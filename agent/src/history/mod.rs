@@ -24,7 +24,8 @@ const AFTERMATH: Duration = Duration::from_secs(2);
 /// A failure that the last agent left open is over if its port is not found down in this time.
 const PATIENCE: Duration = Duration::from_secs(15);
 
-/// Counts the routes that a port had. With many it is slow, so it runs after the failure is reported.
+/// Counts the routes that a port had. With many it is slow, so it runs after the failure is
+/// reported.
 pub(crate) type RouteCount = Box<dyn FnOnce() -> u64 + Send>;
 
 /// What the history asks of the router.
@@ -34,13 +35,14 @@ pub(crate) struct Sources<'a> {
     pub routes: &'a dyn Fn(u8) -> RouteCount,
 }
 
-/// Its times are those of the monotonic clock.
+/// What the history knows of one port. Its times are those of the monotonic clock.
 #[derive(Default)]
 struct PortRecord {
     interface: String,
     /// When it was last seen up. A port that has never been up has not failed.
     up_at: Option<Duration>,
-    /// The port's counts at that time, and at the last reading.
+    /// The port's false alarms at that time. `repaired` is its count of packets at the last
+    /// reading.
     false_alarms: u32,
     repaired: Option<u64>,
     current: Option<OpenFailure>,
@@ -62,7 +64,7 @@ pub(crate) struct History {
     told: Told,
     /// Newest first.
     past: VecDeque<Failure>,
-    /// Those that the last agent left open, until their ports are found.
+    /// The failures that the last agent left open, until their ports are found.
     inherited: Vec<Failure>,
     records: BTreeMap<u8, PortRecord>,
     started: Duration,
@@ -82,7 +84,7 @@ impl History {
         Self { file, told, past, inherited, records, started, count_at, has_changed: false }
     }
 
-    /// Newest first, with the packets counted afresh.
+    /// Lists the failures, newest first, with their packets counted afresh.
     pub(crate) fn read(&mut self, sources: &Sources) -> Vec<Failure> {
         self.follow(sources);
         self.count(sources, since_boot());
@@ -144,7 +146,8 @@ impl History {
                 if let Some(current) = open {
                     current.failure.ended_us = Some(unix_us());
                     current.failure.recovered = true;
-                    // Counted later, its last packets could go to the port's next failure.
+                    // The packets are counted at once. A later count could give the last ones to
+                    // the port's next failure.
                     current.ended = Some(now);
                     self.has_changed = true;
                     self.count_at = now;
@@ -250,7 +253,8 @@ impl OpenFailure {
         self.failure.cause == Kind::ProbesOverdue.name()
     }
 
-    /// Late probes are the first sign of most failures, and the cause shows later. Returns whether it has.
+    /// Late probes are the first sign of most failures, and the cause shows later. Returns whether
+    /// this has changed the cause.
     fn learn(&mut self, cause: Cause) -> bool {
         let is_aftermath = matches!(cause.kind(), Kind::HeldDown | Kind::NoAdjacency | Kind::Drill);
         let is_vague = self.is_only_late() || self.failure.cause == Kind::Drill.name();

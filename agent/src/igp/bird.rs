@@ -19,7 +19,8 @@ const EVERY: Duration = Duration::from_secs(1);
 pub(super) struct Bird {
     stubs: PathBuf,
     copy: ConfigCopy,
-    /// Unknown at first: an earlier agent may have died before it could tell.
+    /// Whether BIRD has read the stubs. This is unknown at first: an earlier agent may have died
+    /// before it could tell BIRD.
     is_told: Option<bool>,
     told: Told,
 }

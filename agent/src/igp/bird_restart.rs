@@ -35,7 +35,8 @@ fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     let mut trouble = Trouble::default();
     loop {
         if untold.is_empty() {
-            // The copy is taken early, as the file may be half edited by the time that it is needed.
+            // The copy is taken early, as the file may be half edited by the time that it is
+            // needed.
             _ = copy.connect().and_then(|mut bird| copy.refresh(&mut bird, None));
         } else {
             let what = "cannot tell BIRD of a silent port, and will go on trying";

@@ -34,7 +34,8 @@ pub(super) fn spawn(folder: PathBuf, told: Told) -> Result<Sender<Silent>> {
     Ok(sender)
 }
 
-/// Every protocol takes that for a link going down. `clear` could not tell parallel links apart.
+/// Every protocol takes a flap of the interface's state for a link going down. FRR's `clear`
+/// command could not tell parallel links apart.
 fn flap_state(netlink: &Netlink, interface: &str) -> Result<()> {
     let interface = netlink.interface_named(interface)?.context("the interface has gone")?;
     Ok(netlink.flap_state(interface.index)?)

@@ -21,17 +21,17 @@ pub use self::bird_config::pattern;
 pub(crate) use self::told::Told;
 use crate::Config;
 
-/// What is dead, and has its carrier.
+/// The interfaces and neighbours that are dead although they have a carrier.
 #[derive(Clone, Default, PartialEq)]
 pub struct Silent {
     pub interfaces: Vec<String>,
-    /// On LANs that still work.
+    /// The silent neighbours on LANs that still work.
     pub on_lans: Vec<SilentNeighbour>,
 }
 
 #[derive(Clone, PartialEq)]
 pub struct SilentNeighbour {
-    /// Unknown under a controller.
+    /// The protocol is unknown under a controller.
     pub protocol: Option<Protocol>,
     pub interface: String,
     /// Its system id or its router id, or else its name.
@@ -41,7 +41,7 @@ pub struct SilentNeighbour {
     pub is_heard_elsewhere: bool,
 }
 
-/// Each way of telling has a thread, so that a slow daemon does not hold the agent up.
+/// Each recipient has a thread, so that a slow daemon does not hold the agent up.
 pub struct IgpTeller {
     hook: Option<Sender<(String, bool)>>,
     bird: Option<Sender<Vec<String>>>,

@@ -9,7 +9,7 @@ use crate::MAX_MTU;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Choice {
-    /// With none, the kernel routes the port's packets into the edge and out of it.
+    /// With no mode, the kernel routes the port's packets into the edge and out of it.
     pub mode: Option<XdpMode>,
     /// Why it is not on the fastest path.
     pub note: Option<String>,

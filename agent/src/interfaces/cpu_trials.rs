@@ -20,7 +20,8 @@ use sidestep_linux::{Mac, Netlink, PacketSocket, cpu_count};
 use crate::arp;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// A port is tried again after this long. One that has failed comes sooner, as it may be mended.
+/// A port is tried again after this long. One that has failed is tried sooner, since it may have
+/// been mended.
 const AGAIN_IF_SOUND: Duration = Duration::from_secs(60);
 const AGAIN_IF_NOT: Duration = Duration::from_secs(5);
 /// A CPU fails only if this many frames are lost, while those that the kernel sends are answered.
@@ -73,7 +74,7 @@ impl CpuTrials {
         record.failed_cpus.clone().unwrap_or_default()
     }
 
-    /// Has it tried again soon. A driver resets its link when its queues change.
+    /// Has an interface tried again soon. A driver resets its link when its queues change.
     pub(super) fn doubt(&self, ifindex: u32) {
         lock(&self.0).by_ifindex.entry(ifindex).and_modify(|record| record.due = Instant::now());
     }
@@ -141,7 +142,8 @@ impl Trial {
         Some(Self { socket, ifindex, edge: tried.edge, neighbour, request, in_envelope })
     }
 
-    /// `None` if the neighbour does not answer steadily, whichever way it is asked.
+    /// Returns the CPUs whose frames were lost. It is `None` if the neighbour does not steadily
+    /// answer even what the kernel sends.
     fn run(&self) -> Option<Vec<usize>> {
         let usable = || (0..cpu_count()).filter(|&cpu| move_to(cpu));
         let by_kernel = || self.ask(self.ifindex, &self.request, LONGEST_ROUND_TRIP);

@@ -1,4 +1,5 @@
-//! What particular NIC drivers need for XDP. It was read in their source, and has not been run.
+//! What particular NIC drivers need for XDP. These facts come from the drivers' source, and have
+//! not been tested on their hardware.
 
 use sidestep_linux::{Interface, Kind, Netlink, cpu_count};
 

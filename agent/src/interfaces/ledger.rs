@@ -1,6 +1,7 @@
 //! What the agent has changed on the user's interfaces, and what their drivers have refused.
 //!
-//! It is kept beside the socket: a reboot undoes the changes too.
+//! The file is kept beside the socket, where a reboot removes it, since a reboot also undoes the
+//! changes.
 
 use std::path::{Path, PathBuf};
 
@@ -27,7 +28,8 @@ struct Changed {
     was_on: bool,
 }
 
-/// Asking the driver again would mean taking the generic program off, and losing packets.
+/// A driver's refusal of the program is remembered. Asking it again would mean taking the generic
+/// program off, and losing packets.
 #[derive(Serialize, Deserialize)]
 struct Refusal {
     ifindex: u32,
@@ -55,7 +57,7 @@ fn on_or_off(is_on: bool) -> &'static str {
 }
 
 impl Ledger {
-    /// What a damaged file had is no longer undone.
+    /// If the file is damaged, the changes that it listed will not be undone.
     pub(crate) fn open(folder: &Path) -> Self {
         let path = folder.join("interfaces.json");
         let read = |bytes: Vec<u8>| {
@@ -139,7 +141,7 @@ impl Ledger {
             }
         }
         if self.keep_neighbours.extract_if(.., |it| *it == ifindex).count() > 0 {
-            // IPv6's is missing on a kernel without it.
+            // The IPv6 setting is missing on a kernel without IPv6.
             eviction_settings(name).iter().for_each(|setting| _ = sysctl(setting, "1"));
             tracing::info!(
                 interface = name,
@@ -150,7 +152,8 @@ impl Ledger {
         self.save();
     }
 
-    /// Why the driver refused the program, unless a smaller MTU or other queues are worth another try.
+    /// Why the driver refused the program, unless a smaller MTU or other queues are worth another
+    /// try.
     pub(crate) fn refusal(&self, netlink: &Netlink, interface: &Interface) -> Option<String> {
         let still_holds = |refusal: &&Refusal| {
             refusal.ifindex == interface.index

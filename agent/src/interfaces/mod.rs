@@ -194,7 +194,8 @@ impl Interfaces {
         hosts: &[&str],
         routers: &[&str],
     ) -> Result<()> {
-        // So the kernel itself fragments, or refuses, what is too long for any link with one label.
+        // The edge's MTU leaves room for one label on the widest link. The kernel itself then
+        // fragments or refuses a packet that no link could carry.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
         let widest = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU);
         let mtu = widest.saturating_sub(LABEL_LEN as u32).max(IPV6_MINIMUM_MTU);
@@ -277,13 +278,14 @@ impl Interfaces {
     fn set_offloads(&mut self, Placement { interface, kernel, .. }: Placement, mode: XdpMode) {
         let mut set = |offload, on| self.ledger.set_offload(&self.netlink, interface, offload, on);
         let has_vlans = kernel.above(interface.index, Kind::Vlan).next().is_some();
-        // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides that.
+        // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides
+        // that.
         match interface.kind {
             Kind::Device => set(Offload::RxVlan, false),
             Kind::Veth if has_vlans => set(Offload::TxVlan, false),
             _ => {}
         }
-        // Or the neighbour's redirects would not arrive.
+        // In generic mode, a veth takes the neighbour's redirects only with GRO on.
         if interface.kind == Kind::Veth && mode == XdpMode::Generic {
             set(Offload::Gro, true);
         }
@@ -344,7 +346,8 @@ impl Interfaces {
         self.ledger.restore(&self.netlink, interface);
     }
 
-    /// Takes the program off the interfaces that are no ports. An earlier agent may have left it there.
+    /// Takes the program off the interfaces that are no ports. An earlier agent may have left it
+    /// there.
     pub(crate) fn withdraw_from_others(&mut self, kernel: &Snapshot, ports: &[&str]) {
         let is_other = |it: &&Interface| !ports.contains(&&*it.name) && !is_own_veth(it);
         for interface in kernel.interfaces.iter().filter(is_other) {

@@ -1,4 +1,5 @@
-//! Whether a redirect from driver mode leaves by an interface. The kernel drops it in silence if not.
+//! Whether a redirect from driver mode leaves by an interface. The kernel drops it in silence if
+//! not.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,7 @@ const RECEIVE_ONLY: [&str; 6] = ["ixgbevf", "mlx4_en", "netdevsim", "nfp", "nfp_
 const TRIALS: u8 = 2;
 
 pub(crate) struct Redirects {
-    /// Absent before Linux 6.3, where veths are tried and drivers are known by name.
+    /// This is absent before Linux 6.3, where veths are tried and drivers are known by name.
     survey: Option<XdpSurvey>,
     features: BTreeMap<u32, XdpFeatures>,
     /// A veth's answer depends on its peer, and stands while there is no carrier.
@@ -66,7 +67,8 @@ impl Redirects {
         has_changed
     }
 
-    /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at all.
+    /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at
+    /// all.
     pub(crate) fn can_start_at(&self, mtu: u32) -> bool {
         mtu <= ONE_PAGE_MTU || self.survey.is_some()
     }
@@ -76,7 +78,8 @@ impl Redirects {
         interface.kind == Kind::Veth || features.is_some_and(|has| has.receives_long_frames)
     }
 
-    /// `None` for a veth that has yet to have a carrier. Any other kind must run the program.
+    /// Whether an interface takes redirects. It is `None` for a veth that has yet to have a
+    /// carrier. For any other kind, the answer holds only while the interface runs the program.
     pub(crate) fn are_taken(
         &mut self,
         netlink: &Netlink,

@@ -18,12 +18,13 @@ use crate::rules::Rules;
 use crate::sysctls::has_ipv6;
 
 pub(super) const TABLE: u32 = 7470;
-/// Nothing has these addresses. Without a gateway, each destination would take a neighbour entry.
+/// The routes name these gateways, which do not exist. Without a gateway, each destination would
+/// take a neighbour entry.
 const GATEWAYS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(169, 254, 74, 70)),
     IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x7470)),
 ];
-/// Routes written before the agent's other work gets a turn.
+/// This many routes are written before the agent's other work gets a turn.
 const BATCH: usize = 4096;
 
 #[derive(Default)]
@@ -38,7 +39,8 @@ pub(super) struct RemoteRoutes {
 #[derive(Default, PartialEq)]
 struct KernelFacts {
     edge: u32,
-    /// The kernel drops routes with an interface or an address, and announces nothing for IPv4.
+    /// The kernel drops routes when their interface or address goes, and for IPv4 it sends no
+    /// notice of that.
     up: Vec<u32>,
     addresses: Vec<IpAddr>,
     /// A tunnel's own packets must not be sent into the tunnel.

@@ -11,7 +11,7 @@ use crate::sysctls::has_ipv6;
 
 /// Keeps a packet of the agent's own out of that table.
 pub(crate) const BYPASS_MARK: u32 = 7470;
-/// Just before the main table's rule, so that the user's own rules come first.
+/// Our rules come just before the main table's, so that the user's own rules come first.
 const FIRST_PRIORITY: u32 = 32_700;
 const LOOKUP_PRIORITY: u32 = FIRST_PRIORITY + 1;
 const LAST_PRIORITY: u32 = FIRST_PRIORITY + 2;
@@ -27,7 +27,7 @@ fn bypass() -> BTreeSet<Rule> {
     ])
 }
 
-/// For the router's own packets, and those from host ports.
+/// Has the table used for the router's own packets, and for those from host ports.
 pub(super) fn steer_hosts(
     netlink: &Netlink,
     kernel: &Snapshot,

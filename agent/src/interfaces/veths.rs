@@ -2,7 +2,7 @@
 //!
 //! The kernel routes remote prefixes into the edge, and the program labels them at its other end.
 //! The relay takes frames from driver mode to generic mode, from which they reach any interface.
-//! The fork makes two of a hitless packet: it is sent to both ends, and both run the program.
+//! The fork duplicates a hitless packet: the packet is sent to both ends, and both run the program.
 
 use anyhow::{Context, Result, ensure};
 use sidestep_dataplane_ebpf::frame::{CONTROL_WORD_LEN, LABEL_LEN};
@@ -140,7 +140,8 @@ impl Pair {
     }
 
     fn configure(self, netlink: &Netlink, Ends { bare, xdp }: &Ends) -> Result<()> {
-        // The end that comes up first sends nothing until a worker of the kernel has seen its carrier.
+        // The end that comes up first sends nothing until a worker of the kernel has seen its
+        // carrier.
         for end in [xdp, bare] {
             netlink.set_no_arp(end.index)?;
             // These fail only on a kernel without IPv6.

@@ -10,13 +10,13 @@ use sidestep_routing::Unprotected;
 pub(crate) struct Class {
     pub source: String,
     pub is_ipv4: bool,
-    /// Of their primaries, each once.
+    /// The interfaces of their primary next hops, each listed once.
     pub interfaces: Vec<String>,
     pub gap: Option<Unprotected>,
     pub routes: u64,
 }
 
-/// It lists no prefixes.
+/// Counts the routes. [`Samples`] adds the lists of prefixes.
 pub(crate) fn sum(router: String, classes: Vec<Class>) -> Coverage {
     let mut shares = <[BTreeMap<String, Share>; 3]>::default();
     let mut gaps = BTreeMap::new();

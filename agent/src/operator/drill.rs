@@ -89,7 +89,8 @@ fn start(
     Ok((Drill::start(states.clone(), numbers, duration).map_err(internal)?, report))
 }
 
-/// Packets, then bytes. Where the kernel counts, each port of an interface has the count of them all.
+/// The packets and the bytes that each interface has sent. Where the kernel counts, each port of an
+/// interface has the count of them all.
 fn sent_by_interface(status: &Status) -> BTreeMap<&str, [u64; 2]> {
     let mut sent = BTreeMap::<_, [u64; 2]>::new();
     for port in status.ports.iter().filter(|port| !port.peer.is_empty()) {

@@ -36,7 +36,7 @@ pub(crate) trait Inspected {
     fn failures(&mut self) -> Vec<Failure>;
 }
 
-/// The same, for the tasks that take turns at it.
+/// A router of either kind, for the tasks that take turns at it.
 pub(crate) trait SharedRouter: Clone + Send + Sync + 'static {
     fn inspect<T>(&self, question: impl FnOnce(&mut dyn Inspected) -> T) -> T;
     /// It reads the packet counters afresh.

@@ -105,7 +105,7 @@ pub(crate) fn classes(rules: &RouterRules, dead: &[PortId]) -> Vec<Class> {
     alike(rules).map(class).collect()
 }
 
-/// In the order of their prefixes.
+/// The prefixes that have no backup, in order, each with the reason.
 pub(crate) fn unprotected(rules: &RouterRules, dead: &[PortId]) -> Vec<(IpNet, Unprotected)> {
     let of_set = |set: Vec<&PrefixRule>| {
         let gap = gap_of(rules, set[0], dead);
@@ -126,7 +126,7 @@ pub(crate) fn repairable_on(rules: &Rules, number: u8) -> u64 {
     alike(&rules.ir).filter(is_repaired).map(|set| set.len() as u64).sum()
 }
 
-/// For a packet from one of the router's hosts.
+/// The route of a packet from one of the router's hosts.
 pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) -> Route {
     let running = forwarding.store.running();
     let Some((rules, rule)) = running.and_then(|it| Some((it, it.ir.prefix_rule(address.into())?)))
@@ -155,7 +155,7 @@ pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) 
     let [mut primary, mut backup] = Default::default();
     healthy.iter().filter_map(hop_of).for_each(|hop| merge(&mut primary, hop));
     let is_exit = rules.ir.is_exit(rule);
-    // `None` stands for the router's own way to a prefix that it has.
+    // `None` stands for a failure of the router's own delivery to a prefix that it has.
     for failed in ports_of(&healthy).into_iter().map(Some).chain(is_exit.then_some(None)) {
         let conditions = Supposing { dead: failed.as_slice(), can_deliver: failed.is_some() };
         let repairs = verdicts(&rules.ir, rule, &conditions);

@@ -27,7 +27,7 @@ pub(crate) fn hop_by(ports: &Ports, number: u8, labels: Vec<u32>) -> Option<Next
     })
 }
 
-/// Adds a next hop to a list, or what it stands in for to the same one there.
+/// Adds a next hop to a list. If the list has it already, the two are merged.
 pub(crate) fn merge(list: &mut Vec<NextHop>, hop: NextHop) {
     let Some(same) = list.iter_mut().find(|it| leads_alike(it, &hop)) else {
         return list.push(hop);

@@ -27,7 +27,8 @@ impl Carrier {
         Some(carrier)
     }
 
-    /// If the news is out of date, more will follow and mend that.
+    /// Takes the carrier to be up now. If the notice that said so was out of date, a later one
+    /// corrects this.
     pub(super) fn note_up(&mut self) {
         self.is_odd_when_up = self.is_odd();
     }

@@ -21,7 +21,8 @@ pub(super) struct Details {
     pub switch_interface: Word,
     /// This is 1 if the port's packets have no Ethernet header.
     pub is_tunnel: Word,
-    /// How the next hop may be probed. Like `probe_status`, it is used only where the kernel forwards.
+    /// How the next hop may be probed. Like `probe_status`, it is used only where the kernel
+    /// forwards.
     target: Mutex<Target>,
     /// A [`ProbeStatus`], with one byte for each field.
     probe_status: Word,

@@ -11,10 +11,10 @@ use sidestep_linux::Janitor;
 
 use super::PortStates;
 
-/// How long past its end a frozen agent's drill lasts.
+/// If the agent freezes, its drill ends this long after it should have.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// It lasts until it is dropped, or the agent dies.
+/// A drill lasts until it is dropped, or until the agent dies.
 pub(crate) struct Drill {
     states: Arc<PortStates>,
     numbers: Vec<u8>,

@@ -41,7 +41,9 @@ impl Echoes {
         Ok(Self::Socket(socket, vec![0; MAX_FRAME]))
     }
 
-    /// What to wake for: echoes whose time is the time that they are read, or a BFD session's fall.
+    /// The descriptor that should wake the thread, if any. A socket's echoes are timed as they are
+    /// read, so they cannot wait. Nor can the fall of a BFD session, which the ring brings where
+    /// the kernel forwards.
     pub(super) fn urgent(&self, states: &PortStates) -> Option<BorrowedFd<'_>> {
         match self {
             Self::Program(ring) => states.kernel_forwards.then(|| ring.as_fd()),

@@ -1,7 +1,7 @@
-//! Probes a host that has a second router. A host loops no echo, but any answers ARP.
+//! Probes a host that has a second router. A host returns no echo, but every host answers ARP.
 //!
-//! A request has no room for a number, so an answer counts for all that are open: it finds
-//! silence, and not loss.
+//! An ARP request has no room for a number, so one answer counts for all open requests. These
+//! probes therefore find silence, but not loss.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -17,7 +17,7 @@ const MOST_OPEN: usize = 8;
 
 #[derive(Default)]
 pub(super) struct HostProbe {
-    /// Known once it has answered.
+    /// This is known once the host has answered.
     pub mac: Option<Mac>,
     /// The number and time of each probe.
     open: VecDeque<(u16, Duration)>,

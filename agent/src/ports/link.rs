@@ -16,12 +16,13 @@ use super::target::Method;
 
 pub(super) struct Link {
     number: u8,
-    /// It is this port's while the port has this discriminator.
+    /// The port's discriminator when this was made. A new one means that the port has started
+    /// afresh.
     pub discriminator: u32,
     pub detector: Detector,
     pub asked_kernel: Duration,
     pub carrier: Option<Carrier>,
-    /// Where the kernel forwards, and the neighbour may not be ours.
+    /// This is present where the kernel forwards, since the neighbour may then not be ours.
     ladder: Option<Ladder>,
 }
 
@@ -108,7 +109,8 @@ impl Link {
     }
 }
 
-/// A link that is down loses probes as surely as any. One that is full does not.
+/// Whether a probe counts as sent. Only a full queue excuses one: a probe that fails because the
+/// link is down counts as sent and lost.
 pub(super) fn is_taken(sent: std::io::Result<()>) -> bool {
     !sent.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)))
 }

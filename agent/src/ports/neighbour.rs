@@ -15,7 +15,7 @@ use crate::interfaces::Snapshot;
 
 pub(super) struct Neighbour {
     ifindex: u32,
-    /// Without one, whoever is on the link will do.
+    /// Without an address, any neighbour on the link will do.
     address: Option<IpAddr>,
 }
 
@@ -38,7 +38,8 @@ impl Neighbour {
         self.address.is_some_and(|address| netlink.has_neighbour_failed(self.ifindex, address))
     }
 
-    /// Where `kernel_forwards`, its own entry is left alone: packets would wait for a new one.
+    /// Has the kernel ask for the MAC address. If the kernel forwards, an entry that it has is left
+    /// alone, because packets would have to wait for a new one.
     pub(super) fn ask(&self, netlink: &Netlink, kernel_forwards: bool) -> io::Result<()> {
         match self.address {
             Some(address) if kernel_forwards => netlink.resolve_if_unknown(self.ifindex, address),

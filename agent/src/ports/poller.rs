@@ -14,10 +14,11 @@ use super::detector::Load;
 use super::{PortStates, probe};
 use crate::xdp::CounterTable;
 
-/// Just below the thread that probes.
+/// This is just below the priority of the thread that probes.
 const PRIORITY: i32 = 49;
 const SAMPLE_EVERY: Duration = Duration::from_millis(200);
-/// An interface also counts a stray frame of an unknown protocol as dropped.
+/// It takes this many drops to show an overflow, since an interface also counts a stray frame of an
+/// unknown protocol as dropped.
 const OVERFLOW: u64 = 8;
 
 /// The real-time thread's end.
@@ -26,8 +27,8 @@ pub(super) struct Poller {
     loads: Loads,
 }
 
-/// By port, in order. A channel would not do: its receiver spins until a sender that it has
-/// preempted is done, and on one CPU a real-time receiver then spins for ever.
+/// The readings, oldest first, each with its port. A channel would not do: its receiver spins until
+/// a sender that it has preempted is done, and on one CPU a real-time receiver then spins for ever.
 #[derive(Clone, Default)]
 struct Loads(Arc<Mutex<Vec<(u8, Load)>>>);
 
@@ -36,7 +37,7 @@ impl Loads {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).push((port, load));
     }
 
-    /// Never waits. What it cannot have now, it gets the next time.
+    /// This never waits. If the lock is taken, the readings stay for the next call.
     fn take(&self) -> Vec<(u8, Load)> {
         self.0.try_lock().map(|mut loads| std::mem::take(&mut *loads)).unwrap_or_default()
     }
@@ -87,7 +88,7 @@ impl Poller {
 
 impl Reader {
     fn run(mut self, questions: &Receiver<u8>) {
-        // The thread that probes has warned of a refusal.
+        // If this is refused, the thread that probes logs the warning.
         _ = make_real_time(PRIORITY);
         loop {
             match questions.recv_timeout(SAMPLE_EVERY.saturating_sub(self.sampled.elapsed())) {
@@ -101,7 +102,8 @@ impl Reader {
         }
     }
 
-    /// The kernel may hold the notice of a lost carrier back for a second, but it answers truly.
+    /// The kernel may hold the notice of a lost carrier back for a second, but a direct question
+    /// gets the true state.
     fn look_at(&mut self, port: u8) {
         let ifindex = self.states.port(port).ifindex.get();
         let Ok(Some(interface)) = self.netlink.interface(ifindex) else { return };

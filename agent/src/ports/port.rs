@@ -23,11 +23,12 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Port {
     pub wanted: ir::Port,
-    /// Absent beside a software switch, and while there is a problem.
+    /// How the XDP program runs on it. This is absent beside a software switch, and while there is
+    /// a problem.
     pub choice: Option<Choice>,
     /// Why it cannot be used at all.
     pub problem: Option<String>,
-    /// Kept while the interface is down, to say which hosts are cut off.
+    /// The interface's addresses. They are kept while it is down, to say which hosts are cut off.
     pub subnets: Vec<IpNet>,
     pub health: Health,
     pub failures: u64,
@@ -45,9 +46,9 @@ pub(crate) enum Health {
     Up,
     /// Traffic avoids it, and neither the controller nor the IGP is told.
     Suspect(Doubt),
-    /// Down, and the kernel knows.
+    /// It is down, and the kernel knows that.
     Down,
-    /// Down with its carrier up.
+    /// It is down although it has a carrier.
     Silent,
 }
 
@@ -110,7 +111,8 @@ impl Port {
         self.wanted.peer.is_some()
     }
 
-    /// That of the router at the other end: as the rules give it, or else the other one of a /30 or a /31.
+    /// The neighbouring router's address as the rules give it, or else the other address of a /30
+    /// or a /31.
     pub(crate) fn peer_address(&self) -> Option<IpAddr> {
         let peer = self.wanted.peer.as_ref()?;
         peer.address.or_else(|| self.subnets.iter().find_map(other_end))
@@ -205,7 +207,8 @@ impl Port {
         if let Some(mac) = mac {
             entry.peer_mac.set(mac_word(mac));
         }
-        // No probe tells of one that has never answered. It may have been dead from the start.
+        // Probes say nothing of a neighbour that has never answered, and it may have been dead from
+        // the start. So the kernel's failure to find it counts.
         let is_unwatched = states.kernel_forwards && states.probe_status(number).method.is_none();
         if mac.is_none() && is_unwatched && neighbour.has_failed(netlink) {
             entry.peer_mac.set(0);

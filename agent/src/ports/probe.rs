@@ -25,7 +25,8 @@ const ONE_SECOND_US: u32 = 1_000_000;
 
 pub(crate) struct Probe {
     pub address: IpAddr,
-    /// It travels as the IP identification or the flow label, which leaves the BFD packet standard.
+    /// The number travels as the IP identification or the flow label, which leaves the BFD packet
+    /// standard.
     pub number: u16,
     pub size: Size,
     /// Whether our probes come back.

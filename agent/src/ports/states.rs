@@ -22,22 +22,23 @@ use super::switch_link::SwitchLink;
 use super::target::Target;
 use crate::Config;
 
-/// In the order of their numbers in the maps, from 1.
+/// The maps number these from 1, in this order.
 const DOUBTS: [Doubt; 4] = [Doubt::Late, Doubt::HeldDown, Doubt::Lossy, Doubt::LosesLargeFrames];
-/// A neighbour's probes leave on time only as far as its machine allows.
+/// A neighbour's probes may leave this late, if its machine is busy.
 const NEIGHBOURS_LAG: Duration = Duration::from_millis(10);
 const STUCK_AFTER: Duration = Duration::from_secs(1);
-/// So much that the queues of the interfaces fill first, and a stuck one holds up no other.
+/// The buffer is so large that the interfaces' queues fill first. A stuck interface then holds up
+/// no other.
 const SEND_BUFFER: usize = 1 << 29;
 
 pub(crate) struct PortStates {
     state: Mapped<State>,
     multiplier: Word,
     details: Vec<Details>,
-    /// Raised after a write to the liveness map.
+    /// This is notified after a write to the liveness map.
     pub changed: Notify,
     pub(super) socket: PacketSocket,
-    /// The neighbours then may not be ours, and may never return a probe.
+    /// If the kernel forwards, the neighbours may not be ours, and may never return a probe.
     pub kernel_forwards: bool,
     switch: Option<SwitchLink>,
 }
@@ -85,7 +86,8 @@ impl PortStates {
         state_from(self.port(number).liveness.get())
     }
 
-    /// Whatever the daemon says of the neighbour, and whether or not there is a drill.
+    /// The state that the port would have without a drill, and without what the daemon says of the
+    /// neighbour.
     pub(crate) fn state_by_probes(&self, number: u8) -> PortState {
         state_from(self.port(number).liveness.get() & !(liveness::NO_ADJACENCY | liveness::DRILL))
     }
@@ -121,7 +123,7 @@ impl PortStates {
             && !self.probed_address(number).is_unspecified()
     }
 
-    /// `None` if it is being written just now.
+    /// Returns `None` if the target is being written just now.
     pub(crate) fn target(&self, number: u8) -> Option<Target> {
         self.details(number).target()
     }
@@ -195,7 +197,7 @@ impl PortStates {
         (0..=u8::MAX).take(self.state().passive_watch.port_count.get() as usize)
     }
 
-    /// On a LAN, there are several.
+    /// The ports of an interface. On a LAN there are several.
     pub(crate) fn numbers_on(&self, ifindex: u32) -> impl Iterator<Item = u8> {
         self.numbers().filter(move |&number| self.port(number).ifindex.get() == ifindex)
     }
@@ -258,7 +260,7 @@ impl PortStates {
             return;
         }
         if before == liveness::LIVE {
-            // First, so that whoever sees the change finds its time.
+            // The time is noted first, so that whoever sees the change also finds its time.
             self.moments(number).note_leaving();
         }
         if word.set_bits(bits, on) {
@@ -271,7 +273,8 @@ impl PortStates {
     pub(super) fn note_impairment(&self, number: u8) {
         let ports = &self.state().impaired_ports[usize::from(number) / 64];
         let bit = 1 << (number % 64);
-        // The other thread may change the port meanwhile.
+        // The other thread may change the port meanwhile, so this repeats until a write changes
+        // nothing.
         while ports.set_bits(bit, !self.is_live(number)) {}
     }
 
@@ -315,7 +318,8 @@ impl PortStates {
         }
     }
 
-    /// The frame that gives a software switch a port's present state, and the interface to send it by.
+    /// The frame that gives a software switch a port's present state, and the interface to send it
+    /// by.
     pub(super) fn order_for_switch(&self, number: u8) -> Option<(u32, Vec<u8>)> {
         let switch = self.switch.as_ref()?;
         let port = self.port(number);

@@ -12,16 +12,17 @@ use super::detector::{Pace, Size};
 use super::probe::Probe;
 use crate::arp;
 
-/// For probes on a link with no IPv4 address, which only another Sidestep router loops.
+/// The address of the probes on a link that has no IPv4 address. Only another Sidestep router
+/// returns those.
 pub(crate) const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 const IN_IGP: Duration = Duration::from_millis(1);
 /// An echo costs the neighbour no more than any packet that it forwards.
 const OUTSIDE_IGP: Duration = Duration::from_millis(10);
-/// Anything else is answered by its processor.
+/// A ping or an address request is answered by the neighbour's CPU, so it is sent less often.
 const POLITE: Duration = Duration::from_millis(100);
 
-/// The best first.
+/// How a next hop is probed. The best method comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Method {
     Echo,
@@ -46,12 +47,12 @@ pub(crate) struct Endpoints {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Target {
-    /// For each [`Method`] that may be used.
+    /// The addresses for each [`Method`], or `None` if that one may not be used.
     pub ends: [Option<Endpoints>; 3],
     /// The ping goes to an address beyond the gateway, and nothing else counts.
     pub is_beyond: bool,
     pub is_of_igp: bool,
-    /// The user's choice, for every method.
+    /// The interval that the user has set. It holds for every method.
     pub interval: Option<Duration>,
     pub multiplier: u32,
 }
@@ -63,7 +64,7 @@ pub(super) struct Request {
     pub number: u16,
     pub size: Size,
     pub is_answered: bool,
-    /// The neighbour may have a new MAC address.
+    /// A request is broadcast if the neighbour may have a new MAC address.
     pub is_broadcast: bool,
 }
 

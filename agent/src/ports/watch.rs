@@ -22,7 +22,8 @@ use crate::arp;
 use crate::xdp::CounterTable;
 
 const PRIORITY: i32 = 50;
-/// With no port to probe, only new rules can bring work.
+/// The thread sleeps this long if it has no port to probe, since only new rules can then bring
+/// work.
 const IDLE: Duration = Duration::from_millis(20);
 /// How often the kernel is asked about a link whose probes stay missing.
 const ASK_EVERY: Duration = Duration::from_millis(20);
@@ -32,7 +33,7 @@ const ABSENCE: Duration = Duration::from_millis(10);
 pub(crate) struct Watcher {
     states: Arc<PortStates>,
     carriers: Netlink,
-    /// The first that the kernel says of a lost carrier may be that an IPv6 route has gone.
+    /// The kernel's first sign of a lost carrier may be a notice that an IPv6 route has gone.
     routes: Netlink,
     /// Routes are heeded once in a round of probes, since they may change in floods.
     heeds_routes: bool,
@@ -108,7 +109,7 @@ impl Watcher {
     }
 
     fn wait_until(&mut self, deadline: Duration) {
-        // On a veth they are back already, and would end the wait at once.
+        // On a veth the echoes are back already, and would end the wait at once.
         self.take_echoes();
         while let Some(left) = deadline.checked_sub(since_boot()) {
             let hosts = (!self.hosts.is_empty()).then(|| self.host_answers.as_fd());
@@ -318,7 +319,8 @@ impl Watcher {
     }
 }
 
-/// Reads only the fixed `ifinfomsg` header: parsing the attributes would be most of the outage.
+/// Returns an interface's index, and whether it has a carrier. It reads only the fixed `ifinfomsg`
+/// header, because parsing the attributes would take most of the outage.
 fn read_carrier(notice: &[u8]) -> Option<(u32, bool)> {
     let word = |at: usize| Some(u32::from_ne_bytes(*notice.get(at..)?.first_chunk()?));
     let kind = u16::from_ne_bytes(*notice.get(4..)?.first_chunk()?);

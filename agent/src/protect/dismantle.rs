@@ -1,4 +1,5 @@
-//! Removes all that an agent has put in the kernel, in any mode. It is found there, and needs no file.
+//! Removes all that an agent has put in the kernel, in any mode. All of it is found in the kernel,
+//! so no saved file is needed.
 
 use anyhow::{Context, Result};
 use sidestep_linux::{Netlink, OwnKind};

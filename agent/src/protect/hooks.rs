@@ -72,7 +72,7 @@ impl Hooks {
         Ok(())
     }
 
-    /// Makes it again if somebody has spoilt it.
+    /// Makes the relay again if somebody has removed it, or set it down.
     pub(super) fn mend_relay(&mut self, kernel: &Snapshot, maps: &mut Maps) -> Result<()> {
         if self.relay.take_if(|relay| !relay.works(kernel)).is_none() {
             return Ok(());

@@ -9,7 +9,8 @@ use sidestep_routing::{LabelSupport, Routing};
 use crate::ports::PortStates;
 
 const INTERVAL: Duration = Duration::from_millis(250);
-/// Enough for a neighbour to install a label that it has just advertised.
+/// This many probes take long enough for a neighbour to install a label that it has just
+/// advertised.
 const MOST_MISSED: u32 = 6;
 
 #[derive(Default)]

@@ -1,4 +1,5 @@
-//! What a route of last resort needs beside itself: its guard's next-hop object, and a routing rule.
+//! What a route of last resort needs beside itself: its guard's next-hop object, and a routing
+//! rule.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -6,14 +7,14 @@ use std::io;
 use sidestep_linux::{self as linux, Netlink, OwnKind, OwnProtocol, Rule};
 use sidestep_routing::OwnKey;
 
-/// After every rule of the user's.
+/// Our rule comes after every rule of the user's.
 const PRIORITY: u32 = 4_294_967_000;
-/// Far above those of zebra, which picks its ids without asking the kernel.
+/// These ids are well above those of zebra, which picks its own without asking the kernel.
 const OBJECT_IDS: std::ops::Range<u32> = 4_000_000_000..4_100_000_000;
 
 #[derive(Default)]
 pub(super) struct LastResorts {
-    /// Each guard's.
+    /// The id of each guard's next-hop object.
     objects: BTreeMap<OwnKey, u32>,
     /// The guards that the kernel has refused. Their routes would lead packets astray.
     missing: BTreeSet<OwnKey>,
@@ -89,7 +90,8 @@ impl LastResorts {
     }
 }
 
-/// Removes our routes of these kinds and all that belongs to a last resort. Returns how many routes that was.
+/// Removes our routes of these kinds and all that belongs to a last resort. Returns how many routes
+/// that was.
 pub(super) fn remove_own_routes(netlink: &Netlink, kinds: &[OwnKind]) -> io::Result<usize> {
     let count = netlink.remove_own_routes(kinds)?;
     netlink.remove_guards_objects()?;

@@ -20,13 +20,14 @@ use sidestep_linux::{Netlink, OwnKind, since_boot};
 
 use super::last_resorts::remove_own_routes;
 
-/// Short enough that the keeper has done its work within a second.
+/// The term is short enough that the keeper has done its work within a second.
 const TERM: Duration = Duration::from_millis(700);
 pub(super) const RENEW_EVERY: Duration = Duration::from_millis(100);
 /// A turn of the loop may take seconds when a full table goes, just when repairs matter: the kernel
 /// holds its lock, and the daemon takes the CPUs.
 const LONGEST_TURN: Duration = Duration::from_secs(7);
-/// Whoever stops every `sidestep` by its name leaves the keeper to tidy up.
+/// The keeper has a name of its own. So it lives to tidy up when somebody stops every process named
+/// `sidestep`.
 const KEEPER: &std::ffi::CStr = c"route-keeper";
 
 pub(super) struct Lease(Arc<Mutex<Holder>>);
@@ -133,7 +134,7 @@ impl Holder {
 /// The keeper's work. Each byte on its standard input is a renewal.
 pub fn keep_routes() -> Result<()> {
     nix::sys::prctl::set_name(KEEPER)?;
-    // It ends with the agent, and not before.
+    // The keeper ignores these signals, so that it ends with the agent and not before.
     SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]).thread_block()?;
     let netlink = Netlink::open()?;
     let mut input = std::io::stdin();

@@ -19,7 +19,8 @@ fn lower_hop(hop: &Hop) -> layout::NextHop {
     }
 }
 
-/// A bit for each next hop, but for the primaries whose port and leg do not match.
+/// A mask with a bit for each position in the group. Only the bits of the primaries whose port and
+/// leg do not match are clear.
 fn positions(group: &Group, matches: impl Fn(u8, Option<u8>) -> bool) -> u32 {
     let primaries = group.primaries.iter().zip(&group.legs).enumerate();
     let others = primaries.filter(|(_, (hop, leg))| !matches(hop.port, **leg));

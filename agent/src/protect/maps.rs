@@ -151,7 +151,7 @@ impl Maps {
         &self.settings[0]
     }
 
-    /// Another view of them, for another thread.
+    /// Maps the settings once more, for another thread.
     pub(super) fn map_settings(&self) -> Result<Mapped<Settings>> {
         mapped(&self.object, "SETTINGS")
     }
@@ -181,7 +181,8 @@ impl Maps {
         self.own_addresses.set(own.collect())
     }
 
-    /// Its id and its descriptor. The verifier takes its time only for the programs that a router uses.
+    /// Returns a program's id and descriptor. The verifier is slow, so a program is verified only
+    /// when it is first needed.
     pub(super) fn program(&mut self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
         let name = program.name();
         verify(&mut self.object, |it| it == name)?;

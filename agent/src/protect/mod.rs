@@ -1,7 +1,7 @@
 //! With no controller: the kernel forwards, and our programs act only on a dead next hop.
 //!
-//! `sidestep-routing` decides. The files here bring it the kernel's notices and a daemon's answers, and
-//! carry out its changes. `protector` joins them, and this file owns the sockets and the clock.
+//! `sidestep-routing` decides. The files here bring it the kernel's notices and a daemon's answers,
+//! and carry out its changes. `protector` joins them, and this file owns the sockets and the clock.
 
 mod dismantle;
 mod hooks;
@@ -47,7 +47,7 @@ use crate::service::{
 use crate::store::Files;
 use crate::{Config, Protecting};
 
-/// Datagrams of notices read before the other work gets a turn.
+/// This many datagrams of notices are read before the other work gets a turn.
 const BATCH: usize = 2048;
 const BATCHES_OF_PATHS: usize = 4;
 
@@ -56,7 +56,7 @@ pub(crate) fn run(config: Config, protecting: Protecting) -> Result<()> {
     let _only_agent = Files::open(&config.state_dir)?;
     std::fs::create_dir_all(&config.run_dir)?;
     let config = Arc::new(config);
-    // Notices are heard from before the first dump, so that none falls between the two.
+    // The subscription starts before the first dump, so that no change falls between the two.
     let notices = Netlink::follow_fib()?;
     let (reports, from_daemon) = unbounded_channel();
     let (listener, from_bgp) = Listener::start(&protecting)?;

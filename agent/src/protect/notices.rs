@@ -10,7 +10,7 @@ use sidestep_routing::{OwnKey, Protocol};
 use super::own_routes::from_kernel;
 use crate::interfaces::Snapshot;
 
-/// The protocols of `linux/rtnetlink.h`, and the last two that zebra has for itself.
+/// These protocol numbers are from `linux/rtnetlink.h`, except the last two, which are zebra's own.
 const ZEBRA: u8 = 11;
 const BIRD: u8 = 12;
 const BGP: u8 = 186;

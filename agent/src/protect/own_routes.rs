@@ -11,10 +11,10 @@ use super::last_resorts::LastResorts;
 pub(super) struct OwnRoutes {
     netlink: Netlink,
     protocol: OwnProtocol,
-    /// Those that the kernel has refused, and the last reason.
+    /// The routes that the kernel has refused, and its last reason.
     refused: Vec<OwnKey>,
     refusal: Option<io::Error>,
-    /// Those that a dump has shown, which may be an earlier agent's.
+    /// The routes of ours that the kernel has shown. They may be an earlier agent's.
     found: Vec<OwnKey>,
     found_objects: Vec<u32>,
     last_resorts: LastResorts,
@@ -57,7 +57,7 @@ impl OwnRoutes {
         })
     }
 
-    /// A route of BIRD's has been seen, whatever daemon the agent was told of.
+    /// Call this once a route of BIRD's has been seen, whichever daemon the agent was told of.
     pub(super) fn make_way_for_bird(&mut self) {
         self.protocol = OwnProtocol::Kernel;
     }
@@ -82,12 +82,13 @@ impl OwnRoutes {
             self.last_resorts.note_route(own, true);
         }
         if let Err(error) = outcome {
-            // An older one would lead the wrong way.
+            // An older route under this key would lead to the wrong next hop.
             if own.kind != OwnKind::Guard {
                 _ = self.remove(own);
             }
             self.refused.push(own);
-            // The notice of the lost carrier is on its way.
+            // A guard that is refused for a lost carrier is no trouble: the notice of that loss is
+            // about to come.
             if own.kind != OwnKind::Guard || error.kind() != io::ErrorKind::NetworkDown {
                 self.refusal = Some(error);
             }
@@ -133,7 +134,8 @@ impl OwnRoutes {
         Ok(())
     }
 
-    /// Has the refused ones tried again. Fails with the last reason, if there are any.
+    /// Has `routing` ask for the refused routes again. Fails with the kernel's last reason, if
+    /// there is one.
     pub(super) fn retry(&mut self, routing: &mut Routing) -> Result<()> {
         self.refused.drain(..).for_each(|own| routing.miss_own_route(own));
         self.refusal.take().map_or(Ok(()), |error| Err(error.into()))

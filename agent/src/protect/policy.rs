@@ -14,18 +14,18 @@ use crate::interfaces::{Snapshot, bits_where};
 use crate::sysctls::{self, RpFilter, forwards_ipv6, is_on};
 use crate::xdp::address;
 
-/// They neither limit a rate nor choose among packets, unless the link is full.
+/// These qdiscs neither limit a rate nor choose among packets, unless the link is full.
 const PLAIN_QDISCS: [&str; 7] =
     ["noqueue", "pfifo_fast", "fq_codel", "fq", "mq", "clsact", "ingress"];
 
 pub(super) struct Surroundings {
-    /// Empty if there are only those that every namespace has.
+    /// The routing rules. This is empty if there are only those that every namespace has.
     pub rules: Vec<PolicyRule>,
     pub for_diversions: Policy,
     /// What XDP would bypass if it forwarded.
     pub obstacle: Option<String>,
     pub has_mpls: bool,
-    /// 0 if a label gets its packet's TTL.
+    /// The TTL of a pushed label, or 0 if the label gets its packet's TTL.
     pub label_ttl: u32,
     /// Whether some chain sees frames as they reach or leave an interface.
     filters_frames: bool,
@@ -121,7 +121,8 @@ fn lower_rules(rules: &[RoutingRule], kernel: &Snapshot) -> Vec<PolicyRule> {
     };
     let lower = |rule: &&RoutingRule| {
         let (table, skip_to) = match rule.action {
-            // What we cannot match is taken as matched, and left alone.
+            // The programs cannot test this selector. They take the rule as matched, and leave the
+            // packet to the kernel.
             _ if rule.has_other_selector => (0, 0),
             RuleAction::Lookup(table) => (table, 0),
             RuleAction::Goto(priority) => (0, position_of(rule.is_ipv6, priority)),

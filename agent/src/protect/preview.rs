@@ -38,7 +38,8 @@ pub(super) fn adjacencies(neighbours: &[Neighbour], kernel: &Snapshot) -> Vec<Ad
     neighbours.iter().filter_map(adjacency).collect()
 }
 
-/// It takes every neighbour that advertises labels to switch them. `note` gets what an agent would do.
+/// It assumes that every neighbour that advertises labels also switches them. `note` gets each
+/// change that an agent would make.
 pub(crate) fn preview(protecting: &Protecting, mut note: impl FnMut(&Change)) -> Result<Routing> {
     let netlink = Netlink::open()?;
     let now = Instant::now();

@@ -14,7 +14,7 @@ const PAIRS: [[&str; 2]; 2] = [["sidestep6", "sidestep7"], ["sidestep8", "sidest
 
 pub(super) struct Relay {
     names: [&'static str; 2],
-    /// Of the end that packets are sent into.
+    /// The index of the end that packets are sent into.
     pub ifindex: u32,
 }
 
@@ -27,13 +27,15 @@ impl Relay {
             let index =
                 |name| anyhow::Ok(netlink.interface_named(name)?.context("it has gone")?.index);
             let indexes @ [ifindex, receiver_index] = [index(sender)?, index(receiver)?];
-            // So the kernel cuts up each packet and finishes its checksum, before it has labels.
+            // With no offloads, the kernel segments each packet and finishes its checksum before
+            // the packet gets labels.
             netlink.set_offloads(sender, false)?;
             let (_, xdp) = maps.program(Program::Labels)?;
             netlink.set_xdp(receiver_index, Some(xdp), XdpMode::Driver, true)?;
             let (_, tc) = maps.program(Program::Relay)?;
             netlink.set_hook(receiver_index, Hook::Ingress, tc)?;
-            // The end that comes up first sends nothing until a worker of the kernel has seen its carrier.
+            // The end that comes up first sends nothing until a worker of the kernel has seen its
+            // carrier.
             for (name, index) in names.into_iter().zip(indexes).rev() {
                 // It fails only on a kernel without IPv6.
                 _ = sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1");

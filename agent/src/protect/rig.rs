@@ -1,4 +1,5 @@
-//! A protected router on spare veths, with no threads and no daemon, whose liveness the caller sets.
+//! A protected router on spare veths, with no threads and no daemon, whose liveness the caller
+//! sets.
 //!
 //! It changes interfaces, so the calling thread must be in a namespace of its own.
 

@@ -27,7 +27,8 @@ impl Describer<'_> {
         route::describe(Some(prefix), origin.to_string(), hops, gap)
     }
 
-    /// Another route may have made its gateway a port.
+    /// Describes a next hop of a route that has no group. Another route may still have made its
+    /// gateway a port.
     fn of_kernel(
         &self,
         kernel::NextHop { ifindex, gateway, labels, .. }: kernel::NextHop,

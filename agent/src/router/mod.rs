@@ -56,11 +56,11 @@ pub(crate) struct Router {
     adviser: Adviser,
     slow_path: SlowPath,
     reporter: Reporter,
-    /// Absent beside a software switch.
+    /// The XDP program's counters, which are absent beside a software switch.
     counters: Option<CounterTable>,
-    /// Present beside one.
+    /// This is present only beside a software switch.
     orders: Option<Orders>,
-    /// As they were last read.
+    /// The software switch's counters as they were last read.
     switch_counters: Option<SwitchCounters>,
     /// Why the last rules could not be installed.
     refusal: Option<String>,

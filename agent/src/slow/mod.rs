@@ -32,7 +32,7 @@ const OWN_TTL: u8 = 255;
 /// A frame that the dataplane has handed over.
 pub(crate) struct Punted<'a> {
     pub reason: Punt,
-    /// With none, the frame came by the edge.
+    /// With no port, the frame came by the edge.
     pub port: Option<u8>,
     /// For a frame that is too big, the longest IP packet that would have fitted.
     pub room: u32,
@@ -94,7 +94,7 @@ impl SlowPath {
         let Punted { reason, port, room, stale_slot, frame } = punted;
         let forwarding = view.forwarding;
         let mut received = Received::parse(frame, forwarding.store.ingress_epoch())?;
-        // The kernel has counted this router already.
+        // For a frame from the edge, the kernel has already lowered the TTL for this router.
         received.ttl = received.ttl.saturating_add(port.is_none().into());
         let headers = &received.headers;
         let has_expired = received.ttl <= 1;

@@ -17,7 +17,7 @@ pub(super) struct Received<'a> {
     pub ip: &'a [u8],
     pub slice: IpSlice<'a>,
     pub source: IpAddr,
-    /// Of the top label, or of the IP header if there is none.
+    /// The TTL of the top label, or of the IP header if there is no label.
     pub ttl: u8,
     pub headers: Headers,
 }

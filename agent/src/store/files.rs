@@ -27,7 +27,8 @@ pub(super) struct Saved {
     /// The slot that serves each epoch; absent before the first plan.
     pub slots: Option<[u32; 2]>,
     pub program: Option<Identity>,
-    /// Counts the switches of the maps. They have it too, which shows a file that has fallen behind.
+    /// Counts the switches of the maps. The maps hold the same count, which reveals a file that has
+    /// fallen behind.
     #[serde(default)]
     pub switches: u64,
 }
@@ -49,7 +50,8 @@ pub(crate) struct Files {
     _lock: Option<File>,
 }
 
-/// The folder itself stays open, because BIRD may have to read a file in it as another user.
+/// Only the files are private. The folder stays readable, because BIRD may have to read a file in
+/// it as another user.
 fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
 }
@@ -136,7 +138,7 @@ impl Files {
             fs::create_dir_all(&self.folder)?;
             let mut file = create_private(&draft)?;
             file.write_all(&bytes)?;
-            // Or a power cut could leave an empty file under the real name.
+            // Without this, a power cut could leave an empty file under the real name.
             file.sync_data()?;
             fs::rename(&draft, &path)
         };

@@ -118,7 +118,7 @@ impl RuleStore {
         self.slots[self.saved.slots?[epoch.index()] as usize].as_ref()
     }
 
-    /// What hosts' packets get.
+    /// The rules that hosts' packets get.
     pub(crate) fn running(&self) -> Option<&Arc<Rules>> {
         self.rules_for(self.ingress_epoch())
     }
@@ -196,7 +196,8 @@ impl RuleStore {
         }
     }
 
-    /// The files are written first, so they are behind the maps only if that has failed.
+    /// The files are written before the maps, so they are behind the maps only if a write has
+    /// failed.
     fn switch_to(&mut self, saved: Saved) {
         self.saved = Saved { switches: saved.switches + 1, ..saved };
         self.save();

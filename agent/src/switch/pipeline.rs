@@ -10,7 +10,8 @@ use sidestep_dataplane_ebpf::router::{PortCounters, Punt};
 use sidestep_planner::Label;
 use sidestep_planner::interpret::Advice;
 
-/// Writes and reads the frames on the switch's veth, and reads its counters. Ports are the switch's.
+/// Writes and reads the frames on the switch's veth, and reads its counters. Ports are the
+/// switch's.
 pub trait Pipeline: Send + Sync {
     fn mtu_frame(&self, port: u16, mtu: u32) -> Vec<u8>;
     /// Says by which port, if any, the kernel's route leads to a router.
@@ -33,7 +34,7 @@ pub enum Report<'a> {
     /// Frames wait long in the switch, the neighbours' probes among them.
     Busy,
     Frame {
-        /// With none, the switch only wants the route.
+        /// With no reason, the switch only wants the route.
         reason: Option<Punt>,
         /// For a frame that is too big: the longest IP packet that would have fitted.
         room: u32,

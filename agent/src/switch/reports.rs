@@ -7,7 +7,8 @@ use crate::Config;
 use crate::ports::Ports;
 use crate::slow::{Punted, destination_of};
 
-/// Acts on a report that came in by this interface. Returns the frame that it has for the slow path.
+/// Acts on a report that came in by this interface. Returns the frame that it has for the slow
+/// path.
 pub(crate) fn hear<'a>(
     config: &Config,
     ports: &Ports,

@@ -23,7 +23,7 @@ impl HoldDown {
         self.until.is_some()
     }
 
-    /// The link answers again, after a failure that began at `failed`.
+    /// Call this when the link answers again, after a failure that began at `failed`.
     pub(super) fn start(&mut self, now: Duration, failed: Duration) {
         if !self.is_on() {
             let is_flapping = self.last_ended.is_some_and(|ended| failed < ended + FLAP_WINDOW);

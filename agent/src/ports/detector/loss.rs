@@ -11,7 +11,8 @@ const FOR_A_LOSS: f64 = 1.609;
 const FOR_AN_ANSWER: f64 = 0.00805;
 /// A loss of 1% each way reaches this in about 500 probes.
 const LOSSY: f64 = 10.0;
-/// A lossy link starts here, and is clean again at zero: after 2,500 answers at the least.
+/// A link that is found lossy gets this score. It is clean again at zero, which takes at least
+/// 2,500 answers.
 const PROBATION: f64 = 20.0;
 const MOST_PROBATION: f64 = 32.0 * PROBATION;
 /// A link that is lossy again within this time has its probation doubled.
@@ -24,7 +25,7 @@ const LARGE_ANSWERED_IN_A_ROW: u32 = 20;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Loss {
-    /// Of round trips.
+    /// The share of probes that were lost, in either direction.
     pub share: f64,
     samples: u32,
     was_last_lost: bool,
@@ -43,7 +44,7 @@ impl Loss {
     pub(super) fn note(&mut self, now: Duration, is_lost: bool, is_saturated: bool) {
         self.samples = (self.samples + 1).min(MEMORY);
         self.share += (f64::from(u8::from(is_lost)) - self.share) / f64::from(self.samples);
-        // A burst counts once: it says that something happened, and not that it goes on.
+        // A burst of losses counts once, because it shows a single event and not a lasting fault.
         let is_in_burst = std::mem::replace(&mut self.was_last_lost, is_lost) && is_lost;
         match (is_saturated, is_lost) {
             (true, _) if !self.is_lossy => self.score = 0.0,
@@ -86,7 +87,7 @@ impl Loss {
 #[derive(Clone, Debug, Default)]
 pub(super) struct LargeFrames {
     pub are_lost: bool,
-    /// Probes in a row that said otherwise.
+    /// How many probes in a row have contradicted `are_lost`.
     dissent: u32,
 }
 

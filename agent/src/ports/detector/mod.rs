@@ -16,7 +16,8 @@ use self::round_trip::RoundTrip;
 pub(crate) use self::saturation::Load;
 use self::saturation::Saturation;
 
-/// A link is dead once its probes are overdue by this much, and by three times their usual run.
+/// A link is dead once a probe is overdue by this much, or by three times the interval times the
+/// multiplier if that is longer.
 const LONG_SILENCE: Duration = Duration::from_millis(200);
 /// A queue that has refused every probe for this long is stuck, and not just full.
 const STUCK_QUEUE: Duration = Duration::from_millis(50);
@@ -27,7 +28,7 @@ const HISTORY: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Trusted,
-    /// Traffic avoids the link while it has another way.
+    /// Traffic avoids the link if it has another next hop.
     Suspect(Doubt),
     Dead,
 }
@@ -74,7 +75,7 @@ pub(crate) struct Figures {
 struct Probe {
     size: Size,
     sent: Duration,
-    /// The detector's `stalled` at that time.
+    /// The detector's `stalled` when the probe was sent.
     stalled: Duration,
     fate: Fate,
 }
@@ -93,7 +94,7 @@ enum Contact {
     Late {
         since: Duration,
     },
-    /// Since when, unless it has never answered.
+    /// `since` is `None` for a link that has never answered.
     Dead {
         since: Option<Duration>,
     },
@@ -104,7 +105,8 @@ enum Contact {
 pub(crate) struct Detector {
     pub pace: Pace,
     now: Duration,
-    /// Time in which we did not run. Perhaps nothing did, so no probe ages in it.
+    /// The total time for which this thread did not run. The whole machine may have stalled, so a
+    /// probe does not age in that time.
     stalled: Duration,
     probes: VecDeque<Probe>,
     first_number: u16,
@@ -127,7 +129,7 @@ pub(crate) struct Detector {
 pub(crate) struct Start {
     pub verdict: Verdict,
     pub timeout: Option<Duration>,
-    /// Best drawn at random, so that the answers to an earlier agent's probes are not taken as ours.
+    /// Draw this at random, so that the answers to an earlier agent's probes are not taken as ours.
     pub first_number: u16,
 }
 
@@ -198,7 +200,7 @@ impl Detector {
         self.is_answering() && self.now >= self.last_large + LARGE_PROBE_EVERY
     }
 
-    /// Has `send` send a probe with its number, and say whether the interface took it.
+    /// Sends a probe. `send` gets its number, and returns whether the interface took it.
     pub(crate) fn probe(&mut self, now: Duration, size: Size, send: impl FnOnce(u16) -> bool) {
         self.advance(now);
         if size == Size::Large {
@@ -214,7 +216,7 @@ impl Detector {
         self.probes.back().is_some_and(|probe| probe.fate == Fate::Refused)
     }
 
-    /// It counts from the next [`Self::judge`].
+    /// The answer takes effect at the next [`Self::judge`].
     pub(crate) fn note_answer(&mut self, number: u16, arrived: Duration) {
         self.answers.push((number, arrived));
     }
@@ -333,12 +335,14 @@ impl Detector {
             }
             Contact::Late { since } | Contact::Dead { since: Some(since) } => {
                 self.hold_down.start(self.now, since);
-                // An outage is no loss of frames, or a link that flaps would outstay its hold.
+                // The probes lost in an outage do not count as loss. Otherwise a link that flaps
+                // would stay suspect after its hold-down.
                 self.forget(index);
             }
         }
         self.hold_down.note_answer(self.now);
-        // As in Karn's rule: a sample that spans a stall may be the stall's, so it teaches nothing.
+        // A round trip that spans a stall may measure only the stall, so it is ignored, as in
+        // Karn's rule.
         if probe.size == Size::Small && probe.stalled == self.stalled {
             self.round_trip.learn(sample, slack);
         }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 /// Averages follow about this many probes.
 const MEMORY: u32 = 64;
-/// For a link that has yet to answer: longer than any round trip on Earth (RFC 6298, 2.1).
+/// The timeout of a link that has yet to answer. It is longer than any round trip on Earth (RFC
+/// 6298, 2.1).
 const UNKNOWN: Duration = Duration::from_secs(1);
 /// The margin that a very late answer leaves behind halves in this time.
 const HALF_LIFE: Duration = Duration::from_secs(10);
@@ -34,7 +35,7 @@ impl RoundTrip {
         self.mean + 4 * self.spread
     }
 
-    /// `slack` is how much later than its timeout one answer may be, with no alarm.
+    /// `slack` is how long after its timeout an answer may come without raising an alarm.
     pub(super) fn learn(&mut self, sample: Duration, slack: Duration) {
         if self.samples == 0 {
             self.mean = sample;

@@ -1,8 +1,9 @@
-//! Tells loss from a full link apart from loss from a faulty one. Moving the traffic would mend
-//! the first only until it came back.
+//! Tells a link that loses frames because it is full from one that is faulty. Moving traffic off a
+//! full link would stop the loss only until the traffic came back.
 //!
-//! A link is full if its interface's own queues overflow; if its round trip has grown with its
-//! traffic; or if it carries as much as when its loss last ended the moment that traffic left.
+//! A link counts as full in three cases. Its interface's own queues overflow. Or its round trip has
+//! grown with its traffic. Or it carries as much as it did at an earlier loss, which ended as soon
+//! as the traffic left.
 
 use std::time::Duration;
 
@@ -31,13 +32,15 @@ pub(super) struct Saturation {
     rate: f64,
     /// The round trip with no queue.
     baseline: Option<Duration>,
-    /// The rate at which the round trip last jumped, until the next load says whether that grew too.
+    /// The traffic's rate when the round trip last jumped. It is kept until the next reading shows
+    /// whether the traffic grew too.
     jumped_at_rate: Option<f64>,
     is_rebasing: bool,
     until: Duration,
-    /// When traffic left the link as lossy and at what rate, unless the loss has gone on since.
+    /// When traffic left the lossy link, and its rate then. This is dropped if the loss goes on
+    /// without the traffic.
     departure: Option<(Duration, f64)>,
-    /// The rate at which a policer drops, and when that was learnt.
+    /// When a policer was found, and the rate at which it drops.
     limit: Option<(Duration, f64)>,
     /// The share of the last few probes that were lost. It rises fast and falls slowly.
     recent_loss: f64,
@@ -100,7 +103,8 @@ impl Saturation {
         }
     }
 
-    /// How many probes in a row a full link loses less than once in a million times.
+    /// The length of a run of lost probes that a full link would show less than once in a million
+    /// times.
     pub(super) fn unlikely_run(&self) -> usize {
         (1e-6_f64.ln() / self.recent_loss.clamp(0.25, 0.9).ln()).ceil() as usize
     }

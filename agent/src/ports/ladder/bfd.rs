@@ -9,7 +9,8 @@ const GONE_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) enum Session {
-    /// One that has never been up, or that somebody has shut down, says nothing (RFC 5882, 3.2).
+    /// A session that has never been up, or that somebody has shut down, says nothing about the
+    /// link (RFC 5882, 3.2).
     #[default]
     None,
     Up,

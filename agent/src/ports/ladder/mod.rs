@@ -36,16 +36,16 @@ struct Trial {
 #[derive(Debug)]
 pub(super) struct Ladder {
     pub target: Target,
-    /// `None` until it has answered something.
+    /// This is `None` until the neighbour has answered some method.
     pub method: Option<Method>,
-    /// Whether it has stopped answering a better method.
+    /// Whether the neighbour has stopped answering a better method.
     pub has_stepped_down: bool,
-    /// How often traffic has left it.
+    /// How often traffic has left the next hop.
     pub alarms: u32,
     trials: [Trial; 3],
     inquiry: Option<Inquiry>,
     patience: Patience,
-    /// Over IPv4, and over IPv6.
+    /// The daemon's BFD sessions with the neighbour, over IPv4 and over IPv6.
     sessions: [Session; 2],
     verdict: Verdict,
     last_number: u16,
@@ -104,13 +104,13 @@ impl Ladder {
         self.patience = Patience::new(now);
     }
 
-    /// The plainest method that there is, if the present one is not that.
+    /// The method that checks the present one: the plainest that can be used, if that is plainer.
     fn witness(&self) -> Option<Method> {
         let is_plainer = |it: &Method| self.method.is_some_and(|present| *it > present);
         Method::ALL.into_iter().filter(is_plainer).rfind(|&it| self.target.ends_of(it).is_some())
     }
 
-    /// Has `send` send what is due, and say whether the interface took it.
+    /// Sends the requests that are due. `send` returns whether the interface took one.
     pub(super) fn probe(
         &mut self,
         now: Duration,
@@ -162,7 +162,8 @@ impl Ladder {
         self.next_broadcast = next_broadcast;
     }
 
-    /// Elsewhere a lost probe may be a policer's work, and a move would break NAT's connections.
+    /// Loss counts only for echoes to an IGP's neighbour. Elsewhere a policer may drop probes, and
+    /// moving the traffic would break NAT's connections.
     fn judges_loss(&self) -> bool {
         self.target.is_of_igp && self.method == Some(Method::Echo)
     }
@@ -212,8 +213,8 @@ impl Ladder {
         self.sessions.iter().any(|session| session.has_fallen(now))
     }
 
-    /// The detector's verdict, in the light of all else. An excuse keeps a link trusted, and never
-    /// makes it so.
+    /// Weighs the detector's verdict against the carrier, BFD and the witness. An excuse for
+    /// missing probes keeps a trusted link trusted, but never restores trust.
     pub(super) fn judge(
         &mut self,
         now: Duration,

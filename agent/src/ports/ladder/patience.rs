@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-/// More answers in a row than the burst of a usual rate limit.
+/// This many answers in a row are more than the burst of a usual rate limit.
 const STEADY_RUN: u32 = 12;
-/// A limit of one a second is common.
+/// The least silence that is excused, since a limit of one answer a second is common.
 const LEAST: Duration = Duration::from_millis(1500);
 const MOST: Duration = Duration::from_secs(10);
 

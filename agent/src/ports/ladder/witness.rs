@@ -10,18 +10,20 @@ const ASK_EVERY: Duration = Duration::from_millis(20);
 const ASK_THE_DEAD_EVERY: Duration = Duration::from_millis(500);
 /// One answer may only mean that the link has just come back.
 const FEWEST_ANSWERS: i32 = 3;
-/// A link that loses as much as our probes suggest gives such a run of answers less often than this.
+/// A run of answers proves a refusal if a link that lost as much as our probes suggest would give
+/// that run with a lower probability than this.
 const TOO_LUCKY: f64 = 1e-6;
 /// Probes that come back more often than this are not being refused.
 const MOSTLY_RETURNED: f64 = 0.9;
 
-/// It lasts while the probes are in doubt.
+/// The questions to the witness, for as long as the probes are in doubt.
 #[derive(Debug, Default)]
 pub(super) struct Inquiry {
     asked_at: Option<Duration>,
     is_open: bool,
     has_missed: bool,
-    /// Requests answered in a row, and what became of the probes since the first of those.
+    /// How many requests have been answered in a row. `probes` and `returned` count from the first
+    /// of those answers.
     answers: i32,
     probes: u32,
     returned: u32,

@@ -20,14 +20,15 @@ use sidestep_dataplane_ebpf::router::Bucket;
 use self::pool::Pool;
 use crate::spans::{bounds, cut};
 
-/// Building takes at most so long, and this often, which leaves the agent its other work.
+/// Trees are built in turns of this length with pauses between them, which leaves the agent time
+/// for its other work.
 const TURN: Duration = Duration::from_millis(2);
 const BETWEEN_TURNS: Duration = Duration::from_millis(8);
 
 pub(super) struct Index {
     blocks: Mapped<Block>,
     pool: Pool,
-    /// The groups of the prefixes that have whole blocks.
+    /// The groups of the prefixes that cover whole blocks.
     covers: BTreeMap<IpNet, u32>,
     outdated: BTreeSet<u32>,
     /// Blocks take turns, so that one which keeps changing holds up no other.

@@ -11,7 +11,7 @@ pub(super) const CERTAINLY_IDLE: Duration = Duration::from_millis(250);
 
 pub(super) struct Pool {
     pub buckets: Mapped<Bucket>,
-    /// From this number on, none has been used.
+    /// No bucket from this number on has ever been used.
     fresh: u32,
     free: Vec<u32>,
     /// The roots of trees that have gone out of use, and when each will be idle.
@@ -23,7 +23,7 @@ impl Pool {
         Self { buckets, fresh: 0, free: Vec::new(), retired: VecDeque::new() }
     }
 
-    /// Returns its number, if there is room.
+    /// Returns the bucket's number, if there is room for it.
     pub(super) fn add(&mut self, bucket: Bucket) -> Option<u32> {
         let number = self.free.pop().or_else(|| self.take_fresh())?;
         self.buckets.write(number as usize, &[bucket]);
@@ -39,7 +39,7 @@ impl Pool {
         Some(number)
     }
 
-    /// For buckets that no packet has seen.
+    /// Frees buckets at once. No packet may have seen them.
     pub(super) fn give_back(&mut self, numbers: Vec<u32>) {
         self.free.extend(numbers);
     }

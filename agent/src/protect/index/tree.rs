@@ -11,7 +11,7 @@ struct Builder<'a> {
     taken: Vec<u32>,
 }
 
-/// Returns its root, if there is room. The spans cover all addresses.
+/// Returns the tree's root, if there is room for the tree. The spans cover all addresses.
 pub(super) fn build(pool: &mut Pool, [first, last]: [u128; 2], spans: &[Span]) -> Option<Answer> {
     let after = |address| spans.partition_point(|&(start, _)| start <= address);
     let at_start = spans[after(first) - 1].1;
@@ -25,12 +25,12 @@ pub(super) fn build(pool: &mut Pool, [first, last]: [u128; 2], spans: &[Span]) -
 }
 
 impl Builder<'_> {
-    /// For addresses that share their first `known` bits: what the first gets, and the spans that
-    /// start later.
+    /// Builds the tree for addresses that share their first `known` bits. `at_start` is the answer
+    /// for the first of them, and `later` has the spans that start after it.
     fn tree(&mut self, known: u32, at_start: u32, later: &[Span]) -> Option<Answer> {
         let place = |span: &Span| (span.0 << known >> (128 - WINDOW_BITS)) as u32;
         let is_aligned = |span: &Span| span.0 << known << WINDOW_BITS == 0;
-        // The place at which each starts, and its answer.
+        // Each part is the place at which it starts, and its answer.
         let mut parts = vec![(0, at_start)];
         let mut current = at_start;
         for alike in later.chunk_by(|a, b| place(a) == place(b)) {

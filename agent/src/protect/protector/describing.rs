@@ -22,7 +22,8 @@ use crate::protect::route::Describer;
 use crate::status;
 
 impl Protector {
-    /// It has none until it has learnt what there is to protect.
+    /// Returns the version and the rules. There are no rules until the agent has learnt what there
+    /// is to protect.
     pub(in crate::protect) fn rules(&self) -> (u64, Option<RouterRules>) {
         let has_learnt = !self.stage.is_learning();
         let rules = has_learnt.then(|| {

@@ -68,6 +68,7 @@ pub(super) struct Protector {
     /// The prefixes of the local table.
     local: BTreeSet<IpNet>,
     neighbour_entries: NeighbourEntries,
+    /// Whether the kernel's routes must be read in full.
     needs_dump: bool,
     has_lost_neighbour_entry: bool,
     survey_timer: SurveyTimer,
@@ -95,7 +96,7 @@ impl Protector {
         Watcher::spawn(states.clone(), echoes, None, config.max_hold_down)?;
         let settings = maps.map_settings()?;
         let mut reporter = Reporter::new(&config)?;
-        let count = move || settings[0].updates_seen.get();
+        let updates = move || settings[0].updates_seen.get();
         let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname");
         reporter.router = hostname.unwrap_or_default().trim().into();
         Ok(Self {
@@ -112,12 +113,11 @@ impl Protector {
             dataplane: Dataplane::new(maps, Hooks::new(config.clone())?, OwnRoutes::new()?),
             ports: Ports::new(states)?,
             labelled_probes: LabelledProbes::default(),
-            daemon: DaemonFeed::new(Follower::start(protecting.daemon.clone(), count, reports)?),
+            daemon: DaemonFeed::new(Follower::start(protecting.daemon.clone(), updates, reports)?),
             reporter,
             kernel: Snapshot::read(&netlink)?,
             netlink,
             local: BTreeSet::new(),
-
             neighbour_entries: NeighbourEntries::default(),
             needs_dump: true,
             has_lost_neighbour_entry: false,
@@ -153,7 +153,8 @@ impl Protector {
         self.lease.begin_turn()
     }
 
-    /// Does what is due, and returns when more will be. `is_drained` says that no notice is waiting.
+    /// Does what is due, and returns when more will be. `is_drained` says that no notice is
+    /// waiting.
     pub(super) fn work(&mut self, is_drained: bool) -> Instant {
         if self.needs_dump && is_drained {
             let dumped = self.dump();
@@ -161,7 +162,8 @@ impl Protector {
                 self.troubles.dumping.note("cannot read the kernel's routes", dumped).is_none();
         }
         let now = Instant::now();
-        // At a lost carrier, zebra removes its entry for BGP unnumbered long before the routes.
+        // When a carrier is lost, zebra removes its neighbour entry for BGP unnumbered long before
+        // it removes the routes.
         if std::mem::take(&mut self.has_lost_neighbour_entry) {
             self.follow_ports(now);
             self.neighbour_entries.renew(&self.routing, &self.ports, &self.netlink);
@@ -185,7 +187,7 @@ impl Protector {
         self.labelled_probes.work(now, &mut self.routing, self.ports.states(), settings);
         self.settle(now);
         let now = Instant::now();
-        // After a stall, the maps count again only once they have caught up with the kernel.
+        // After a stall, the lease is renewed only once the maps have caught up with the kernel.
         let is_current = is_drained && self.routing.next_due(now).is_none_or(|due| due > now);
         if !self.needs_dump && (is_current || self.lease.is_held(now)) {
             let renewed = self.lease.renew(now);
@@ -292,7 +294,8 @@ impl Protector {
         self.troubles.surveying.note("not all is protected", outcome);
     }
 
-    /// A port is its interface's index, so it keeps its number when that is renamed.
+    /// A port is known by its interface's index, so it keeps its number when the interface is
+    /// renamed.
     fn follow_interfaces(&mut self, now: Instant) -> Result<()> {
         let kernel = Snapshot::read(&self.netlink).context("cannot read the interfaces")?;
         let before = std::mem::replace(&mut self.kernel, kernel);

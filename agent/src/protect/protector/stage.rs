@@ -1,4 +1,5 @@
-//! The stages of taking over from an earlier agent, of this release or another, with no packet lost.
+//! The stages of taking over from an earlier agent, of this release or another, with no packet
+//! lost.
 
 use std::time::{Duration, Instant};
 
