@@ -1,14 +1,14 @@
 //! One router: loads the XDP program, fills its maps from the rule IR, and watches its ports.
 //!
 //! Each part owns its state, and uses only those before it in this list: `rules`, `xdp`,
-//! `interfaces`, `ports`, `switch`, `store`, `forwarding`, then `advice` and `slow`. `router` joins them,
-//! and gets its rules from `server`.
+//! `interfaces`, `ports`, `store`, `forwarding`, `slow`, `switch` and `advice`. `router` joins
+//! them, and gets its rules from `server`.
 //!
 //! With no controller the kernel forwards, and `protect` takes the place of `router`. It shares
 //! `ports` and `reporter` with that, and `follow` brings it a routing daemon's databases.
 //!
-//! `operator` answers questions about a router of either kind, and `history` remembers its failures.
-//! `capture` runs in a process of its own.
+//! `operator` answers questions about a router of either kind, and `history` remembers its
+//! failures. `capture` runs in a process of its own.
 //!
 //! This crate is part of the `sidestep` binary, and has no stable Rust interface.
 
@@ -45,11 +45,13 @@ mod router;
 mod routing_daemon;
 mod rules;
 mod server;
+mod service;
 mod slow;
 mod spans;
 mod status;
 mod store;
 mod switch;
+mod sysctls;
 mod trouble;
 mod xdp;
 
@@ -58,7 +60,7 @@ pub use check::{Checked, Finding, Preview, check_protected, check_router, check_
 pub use config::{Config, MAX_MTU, Protecting, Reload, Switch};
 pub use frr::Vty;
 pub use igp::pattern as bird_pattern;
-pub use igp::{Igp as IgpTeller, Silent, SilentNeighbour};
+pub use igp::{IgpTeller, Silent, SilentNeighbour};
 pub use only_agent::local_socket;
 pub use ports::Method as ProbeMethod;
 pub use probing::{ProbeChoice, ProbeEntry, Probing};

@@ -1,4 +1,5 @@
-//! What the user wants of the probes: everywhere, on single interfaces, and toward single next hops.
+//! What the user wants of the probes: everywhere, on single interfaces, and toward single next
+//! hops.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,13 +10,13 @@ use sidestep_planner::topology::Probes;
 use sidestep_routing::{Exclusion, Neighbour};
 
 use crate::interfaces::Snapshot;
-use crate::ports::{Ends, Method, Target, UNNUMBERED, other_end};
+use crate::ports::{Endpoints, Method, Target, UNNUMBERED, other_end};
 
 const LOOPBACK: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProbeChoice {
-    /// The best that the next hop answers.
+    /// The best method that the next hop answers is used.
     Auto,
     Only(Method),
     /// Only its carrier and the daemon's BFD are heeded.
@@ -37,7 +38,7 @@ pub struct ProbeEntry {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Probing {
-    /// The most general first.
+    /// The most general entry comes first.
     entries: Vec<ProbeEntry>,
 }
 
@@ -47,7 +48,7 @@ impl ProbeEntry {
             && self.address.is_none_or(|address| addresses.contains(&address))
     }
 
-    /// An interface's address beyond is for its gateways of that family.
+    /// An interface's entry gives its `beyond` address only to the gateways of the same family.
     fn beyond_for(&self, addresses: &[IpAddr]) -> Option<IpAddr> {
         self.beyond.filter(|beyond| {
             self.address.is_some()
@@ -63,7 +64,7 @@ impl Probing {
         Self { entries }
     }
 
-    /// Those of an adjacency that no entry names.
+    /// The interval and multiplier of an adjacency that no entry names.
     pub(crate) fn general(&self) -> Probes {
         let general = self.entries.iter().find(|it| it.interface.is_none() && it.address.is_none());
         let usual = Probes::default();
@@ -90,6 +91,14 @@ impl Probing {
         names.filter(|name| kernel.named(name).is_none()).collect()
     }
 
+    pub(crate) fn warn_of_unknown_interfaces(&self, kernel: &Snapshot) {
+        for name in self.unknown_interfaces(kernel) {
+            tracing::warn!(
+                "the configuration file names the interface {name:?}, and there is none yet"
+            );
+        }
+    }
+
     pub(crate) fn target(
         &self,
         neighbour: &Neighbour,
@@ -99,9 +108,10 @@ impl Probing {
         let addresses = neighbour.addresses();
         let entries =
             || self.entries.iter().rev().filter(|it| it.covers(&interface.name, addresses));
-        let (own, is_of_igp) = (OwnAddresses { interface, kernel }, neighbour.protocol.is_some());
+        let own = OwnAddresses { interface, kernel };
+        let is_of_igp = neighbour.protocol.is_some();
         let beyond = entries().find_map(|entry| entry.beyond_for(addresses));
-        let gateway = addresses.first().copied().or_else(|| own.far_end());
+        let gateway = addresses.first().copied().or_else(|| own.peer_address());
         let choice = entries().find_map(|entry| entry.choice).unwrap_or(ProbeChoice::Auto);
         let ends = |method| match (choice, beyond, method) {
             (ProbeChoice::Nothing, ..) => None,
@@ -110,7 +120,7 @@ impl Probing {
             (ProbeChoice::Only(chosen), ..) if chosen != method => None,
             (.., Method::Echo) => {
                 let address = own.for_echo(gateway, is_of_igp)?;
-                Some(Ends { source: address, destination: address })
+                Some(Endpoints { source: address, destination: address })
             }
             (.., Method::Ping) => own.toward(gateway?),
             (.., Method::Address) => own.for_address_request(gateway?),
@@ -145,12 +155,12 @@ impl OwnAddresses<'_> {
         self.kernel.addresses.iter().filter(is_usable)
     }
 
-    /// That of a tunnel, where its address gives it away.
-    fn far_end(&self) -> Option<IpAddr> {
+    /// The address of a tunnel's other end, if the tunnel's own address reveals it.
+    fn peer_address(&self) -> Option<IpAddr> {
         self.on(self.interface.index).find_map(|own| own.peer.or_else(|| other_end(&own.net)))
     }
 
-    /// One in the same subnet, or else any of the same family and scope.
+    /// An address of ours in the same subnet as `other`, or else any of the same family and scope.
     fn beside(&self, ifindex: u32, other: IpAddr) -> Option<IpAddr> {
         let is_alike = |net: &IpNet| {
             net.addr().is_ipv4() == other.is_ipv4()
@@ -166,14 +176,14 @@ impl OwnAddresses<'_> {
             .filter(|it| !is_link_local(*it))
     }
 
-    fn toward(&self, destination: IpAddr) -> Option<Ends> {
+    fn toward(&self, destination: IpAddr) -> Option<Endpoints> {
         let source = self
             .beside(self.interface.index, destination)
             .or_else(|| self.borrowed(destination))?;
-        Some(Ends { source, destination })
+        Some(Endpoints { source, destination })
     }
 
-    fn for_address_request(&self, destination: IpAddr) -> Option<Ends> {
+    fn for_address_request(&self, destination: IpAddr) -> Option<Endpoints> {
         let any_of_its_kind = match destination {
             IpAddr::V4(_) => self.toward(destination).map_or([0; 4].into(), |ends| ends.source),
             IpAddr::V6(_) => {
@@ -182,7 +192,7 @@ impl OwnAddresses<'_> {
                     .or(self.beside(self.interface.index, destination))?
             }
         };
-        (!self.interface.is_tunnel).then_some(Ends { source: any_of_its_kind, destination })
+        (!self.interface.is_tunnel).then_some(Endpoints { source: any_of_its_kind, destination })
     }
 
     /// An address that the neighbour routes straight back. No router forwards a link-local one.

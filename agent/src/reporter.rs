@@ -8,20 +8,20 @@ use tokio_stream::{Stream, StreamExt};
 
 use crate::Config;
 use crate::history::History;
-use crate::igp::{Igp, Silent, SilentNeighbour};
+use crate::igp::{IgpTeller, Silent, SilentNeighbour};
 use crate::ports::{Cause, Health, Port, Ports};
 
 pub(crate) struct Reporter {
-    /// Its name, which is empty until it has rules.
+    /// The router's name, which is empty until it has rules.
     pub router: String,
     pub history: History,
-    igp: Igp,
+    igp: IgpTeller,
     events: broadcast::Sender<Event>,
 }
 
 impl Reporter {
     pub(crate) fn new(config: &Config) -> Result<Self> {
-        let igp = Igp::new(config)?;
+        let igp = IgpTeller::new(config)?;
         Ok(Self {
             router: String::new(),
             history: History::open(&config.state_dir, igp.told.clone()),
@@ -93,7 +93,7 @@ impl Reporter {
 fn silent(ports: &Ports) -> Silent {
     let is_silent = |port: &Port| port.health == Health::Silent;
     let all = || ports.iter().map(|(_, port)| port);
-    let of_daemon = || all().filter(|port| port.is_daemons && is_silent(port));
+    let of_daemon = || all().filter(|port| port.reports_to_daemon && is_silent(port));
     let mut interfaces = ports.interfaces_where(is_silent);
     interfaces.retain(|name| of_daemon().any(|port| port.wanted.interface == *name));
 
@@ -115,7 +115,8 @@ fn silent(ports: &Ports) -> Silent {
             router: id,
         })
     };
-    // Where the kernel forwards, a port of no IGP is a BGP peer's, which only its interface reaches.
+    // Where the kernel forwards, a port with no IGP leads to a BGP peer. The daemon can be told of
+    // such a peer only through its whole interface.
     let can_be_told = |port: &&Port| port.protocol.is_some() || !ports.states().kernel_forwards;
     let on_lans = of_daemon().filter(|port| !interfaces.contains(&port.wanted.interface));
     let on_lans = on_lans.filter(can_be_told).filter_map(describe).collect();

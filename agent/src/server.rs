@@ -31,7 +31,8 @@ struct Server {
 
 struct Controller {
     lease: Lease,
-    /// One of the first release renews nothing. It lives while the stream that it opens next does.
+    /// A controller of the first release does not renew its lease. It counts as alive for as long
+    /// as the stream that it opens after its claim.
     awaits_stream: bool,
     stream: Weak<()>,
 }
@@ -77,7 +78,7 @@ impl Server {
     ) -> Reply<Version> {
         self.renew_lease(caller)?;
         let applied = read().and_then(|update| self.router.lock().apply(update));
-        // Its renewals have had to wait meanwhile.
+        // The controller's renewals had to wait for this work, so its lease is extended.
         self.controller().lease.extend(since_boot());
         applied.map_err(refused)?;
         Ok(Response::new(Version { version: self.router.lock().store().version() }))
@@ -143,7 +144,8 @@ impl Agent for Server {
 
     async fn get_lease(&self, _: Request<Empty>) -> Reply<api::Lease> {
         let lease = &self.controller().lease;
-        let (election_id, has_controller) = (lease.election_id(), lease.is_held(since_boot()));
+        let election_id = lease.election_id();
+        let has_controller = lease.is_held(since_boot());
         Ok(Response::new(api::Lease { election_id, has_controller }))
     }
 
@@ -158,7 +160,8 @@ impl Agent for Server {
     type WatchStream = Pin<Box<dyn Stream<Item = tonic::Result<Event>> + Send>>;
 
     async fn watch(&self, _: Request<Empty>) -> Reply<Self::WatchStream> {
-        let (is_open, mut controller) = (Arc::new(()), self.controller());
+        let is_open = Arc::new(());
+        let mut controller = self.controller();
         if std::mem::take(&mut controller.awaits_stream) && controller.lease.is_held(since_boot()) {
             controller.stream = Arc::downgrade(&is_open);
         }

@@ -46,7 +46,8 @@ impl Adviser {
             && let Some(&egress) = headers.packet.stack.last()
             && let Some(rules) = forwarding.store.running()
         {
-            let (subject, origin) = (Subject { port, egress, prefix }, rules.ir.sid.get());
+            let subject = Subject { port, egress, prefix };
+            let origin = rules.ir.sid.get();
             self.exchange.tell(Instant::now(), subject, advice, origin, headers);
             self.carry_out(forwarding.ports);
         }
@@ -91,8 +92,8 @@ impl Adviser {
 
     /// Withdraws what no longer holds, and repeats what is due.
     ///
-    /// After an improvement, packets are judged as if they had all their repairs left. Otherwise two
-    /// routers could keep each other blocked for good.
+    /// After an improvement, packets are judged as if they had all their repairs left. Otherwise
+    /// two routers could keep each other blocked for good.
     pub(crate) fn review(&mut self, forwarding: Forwarding, has_improved: bool) {
         let now = Instant::now();
         let has_improved = self.exchange.expire(now) | has_improved;

@@ -29,13 +29,15 @@ use crate::trouble::Trouble;
 use crate::{Protecting, RoutingDaemon};
 
 const MOST_FEEDS: u32 = 4;
-/// With so many waiting, the reader stops, and TCP holds the daemon back.
+/// Once this many batches are waiting, the reader stops, and TCP holds the daemon back.
 const MOST_BATCHES: usize = 16;
-/// While TCP holds FRR back, its own queue grows, and a long one slows its convergence.
+/// The buffer is large because FRR's own queue grows while TCP holds it back, and a long queue
+/// slows its convergence.
 const SOCKET_BYTES: usize = 16 << 20;
 /// Updates gather for this long, since each wake-up costs more than many of them.
 const PAUSE: Duration = Duration::from_millis(5);
-/// A daemon has this long for its first message, so that an idle connection keeps none out.
+/// A daemon has this long for its first message, so that idle connections cannot keep a real feed
+/// out.
 const FIRST_MESSAGE: Duration = Duration::from_secs(10);
 
 /// The events of one read.
@@ -63,7 +65,7 @@ struct Counts {
 }
 
 impl Listener {
-    /// Without an address, nothing ever comes.
+    /// If no address is configured, the receiver never gets a batch.
     pub(crate) fn start(protecting: &Protecting) -> Result<(Self, Receiver<Batch>)> {
         let (batches, received) = channel(MOST_BATCHES);
         let frr = match &protecting.daemon {
@@ -84,8 +86,9 @@ impl Listener {
 
     pub(crate) fn status(&self) -> Option<Bmp> {
         let Counts { feeds, peers, updates } = &*self.counts;
-        let (feeds, peers, updates) =
-            (feeds.load(Relaxed), peers.load(Relaxed), updates.load(Relaxed));
+        let feeds = feeds.load(Relaxed);
+        let peers = peers.load(Relaxed);
+        let updates = updates.load(Relaxed);
         Some(Bmp { address: self.address?.to_string(), feeds, peers, updates })
     }
 
@@ -97,8 +100,8 @@ impl Listener {
                     self.counts.feeds.load(Relaxed) < MOST_FEEDS,
                     "there are {MOST_FEEDS} already"
                 );
-                let (shared, thread) =
-                    (self.clone(), std::thread::Builder::new().name("bmp-feed".into()));
+                let shared = self.clone();
+                let thread = std::thread::Builder::new().name("bmp-feed".into());
                 self.counts.feeds.fetch_add(1, Relaxed);
                 let spawned = thread.spawn(move || shared.serve(number, stream));
                 Ok(spawned.inspect_err(|_| _ = self.counts.feeds.fetch_sub(1, Relaxed))?)
@@ -137,7 +140,8 @@ impl Listener {
         stream.set_read_timeout(Some(FIRST_MESSAGE))?;
         stream.peek(&mut [0]).context("it sends nothing")?;
         stream.set_read_timeout(None)?;
-        let (mut buffer, mut samples) = (vec![0; 64 << 10], Samples::default());
+        let mut buffer = vec![0; 64 << 10];
+        let mut samples = Samples::default();
         let mut restart = Restart::new(Instant::now());
         loop {
             if let Some(due) = restart.due {

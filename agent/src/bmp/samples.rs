@@ -20,7 +20,7 @@ pub(super) struct Samples {
 }
 
 impl Samples {
-    /// What these events call for asking about.
+    /// The peers and prefixes that bgpd should be asked about after these events.
     pub(super) fn due(&mut self, events: &[Event]) -> BTreeSet<(Peer, IpNet)> {
         let mut due = BTreeSet::new();
         for event in events {
@@ -28,7 +28,9 @@ impl Samples {
                 Event::Path(prefix, path) => {
                     let sample =
                         self.prefixes.entry((path.peer, prefix.addr().is_ipv6())).or_insert(prefix);
-                    due.extend((*sample == prefix).then_some((path.peer, prefix)));
+                    if *sample == prefix {
+                        due.insert((path.peer, prefix));
+                    }
                 }
                 Event::Withdrawn { prefix, peer, .. } => {
                     let key = (peer, prefix.addr().is_ipv6());

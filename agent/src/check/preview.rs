@@ -4,19 +4,19 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use sidestep_api::operator::Coverage;
-use sidestep_linux::{Netlink, read_sysctl};
+use sidestep_linux::Netlink;
 use sidestep_planner::ir::RouterRules;
 use sidestep_routing::{Change, OwnKind, Routing};
 
-use crate::Protecting;
 use crate::interfaces::Snapshot;
 use crate::operator::coverage::{self, Samples};
 use crate::operator::planned;
 use crate::protect::classes;
+use crate::{Protecting, sysctls};
 
 pub struct Preview {
     pub coverage: Coverage,
-    /// A sentence for each.
+    /// One sentence for each change.
     pub changes: Vec<String>,
 }
 
@@ -25,7 +25,7 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<String> {
     (!names.is_empty()).then(|| Vec::from_iter(names).join(", "))
 }
 
-/// Under a controller. It lists up to `most` prefixes for each reason.
+/// The preview under a controller. It lists up to `most` prefixes for each reason.
 pub(super) fn of_rules(rules: &RouterRules, most: usize) -> Preview {
     let mut samples = Samples::new(most);
     planned::unprotected(rules, &[])
@@ -51,14 +51,15 @@ pub(super) fn of_rules(rules: &RouterRules, most: usize) -> Preview {
     Preview { coverage, changes: changes.into_iter().flatten().collect() }
 }
 
-/// Where the kernel forwards. `asked` has all that `routing` has asked for.
+/// The preview where the kernel forwards. `asked` has all that `routing` has asked for.
 pub(super) fn of_routing(
     protecting: &Protecting,
     routing: &Routing,
     asked: &Asked,
     most: usize,
 ) -> Result<Preview> {
-    let (kernel, mut samples) = (Snapshot::read(&Netlink::open()?)?, Samples::new(most));
+    let kernel = Snapshot::read(&Netlink::open()?)?;
+    let mut samples = Samples::new(most);
     routing.unprotected().for_each(|(prefix, reason)| samples.note(prefix, reason));
     let coverage = samples.add_to(coverage::sum(String::new(), classes(routing, &kernel)));
     let names = |ifindexes: &BTreeSet<u32>| {
@@ -66,7 +67,7 @@ pub(super) fn of_routing(
     };
     let watched = || routing.neighbours().map(|(_, it)| it).filter(|it| !it.is_excluded);
     let ports = names(&watched().map(|it| it.adjacency.ifindex).collect());
-    let lacks_mpls = read_sysctl("mpls/platform_labels").unwrap_or(0) == 0;
+    let lacks_mpls = !sysctls::has_mpls();
     let routes = |kind, what: &str| {
         let count = asked.routes.iter().filter(|it| it.kind == kind).count();
         (count > 0).then(|| format!("Add {what}: {count}"))

@@ -15,7 +15,7 @@ use crate::store::set_aside;
 use crate::trouble::Trouble;
 
 const FORMAT: u32 = 1;
-/// Spares a flash disk while a link flaps.
+/// This pause spares a flash disk while a link flaps.
 const LEAST_BETWEEN_WRITES: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
@@ -27,7 +27,7 @@ struct Saved {
 
 pub(super) struct HistoryFile {
     path: PathBuf,
-    /// It starts with the first failure.
+    /// The thread starts at the first failure.
     writer: Option<(Sender<Vec<Failure>>, JoinHandle<()>)>,
 }
 
@@ -48,12 +48,15 @@ impl HistoryFile {
 
     pub(super) fn save(&mut self, failures: Vec<Failure>) {
         if self.writer.is_none() {
-            let (path, (sender, versions)) = (self.path.clone(), channel());
+            let path = self.path.clone();
+            let (sender, versions) = channel();
             let thread = std::thread::Builder::new().name("history".into());
             let thread = thread.spawn(move || keep_writing(&path, &versions));
             self.writer = thread.ok().map(|thread| (sender, thread));
         }
-        self.writer.iter().zip([failures]).for_each(|((sender, _), it)| _ = sender.send(it));
+        if let Some((sender, _)) = &self.writer {
+            _ = sender.send(failures);
+        }
     }
 }
 
@@ -67,7 +70,8 @@ impl Drop for HistoryFile {
 }
 
 fn keep_writing(path: &Path, versions: &Receiver<Vec<Failure>>) {
-    let (mut trouble, mut due) = (Trouble::default(), Instant::now());
+    let mut trouble = Trouble::default();
+    let mut due = Instant::now();
     while let Ok(mut failures) = versions.recv() {
         while let Ok(newer) = versions.recv_timeout(due.saturating_duration_since(Instant::now())) {
             failures = newer;
@@ -78,8 +82,8 @@ fn keep_writing(path: &Path, versions: &Receiver<Vec<Failure>>) {
 }
 
 fn write(path: &Path, failures: Vec<Failure>) -> Result<()> {
-    let (draft, bytes) =
-        (path.with_extension("draft"), serde_json::to_vec(&Saved { format: FORMAT, failures })?);
+    let draft = path.with_extension("draft");
+    let bytes = serde_json::to_vec(&Saved { format: FORMAT, failures })?;
     let written = File::create(&draft).and_then(|mut file| {
         file.write_all(&bytes)?;
         file.sync_data()?;

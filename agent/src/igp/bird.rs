@@ -19,7 +19,8 @@ const EVERY: Duration = Duration::from_secs(1);
 pub(super) struct Bird {
     stubs: PathBuf,
     copy: ConfigCopy,
-    /// Unknown at first: an earlier agent may have died before it could tell.
+    /// Whether BIRD has read the stubs. This is unknown at first: an earlier agent may have died
+    /// before it could tell BIRD.
     is_told: Option<bool>,
     told: Told,
 }
@@ -38,7 +39,8 @@ impl Bird {
     }
 
     fn run(mut self, lists: &Receiver<Vec<String>>) {
-        let (mut silent, mut trouble) = (None, None);
+        let mut silent = None;
+        let mut trouble = None;
         loop {
             match lists.recv_timeout(EVERY) {
                 Ok(list) => silent = lists.try_iter().last().or(Some(list)),

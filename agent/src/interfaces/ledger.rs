@@ -1,6 +1,7 @@
 //! What the agent has changed on the user's interfaces, and what their drivers have refused.
 //!
-//! It is kept beside the socket: a reboot undoes the changes too.
+//! The file is kept beside the socket, where a reboot removes it, since a reboot also undoes the
+//! changes.
 
 use std::path::{Path, PathBuf};
 
@@ -27,7 +28,8 @@ struct Changed {
     was_on: bool,
 }
 
-/// Asking the driver again would mean taking the generic program off, and losing packets.
+/// A driver's refusal of the program is remembered. Asking it again would mean taking the generic
+/// program off, and losing packets.
 #[derive(Serialize, Deserialize)]
 struct Refusal {
     ifindex: u32,
@@ -55,7 +57,7 @@ fn on_or_off(is_on: bool) -> &'static str {
 }
 
 impl Ledger {
-    /// What a damaged file had is no longer undone.
+    /// If the file is damaged, the changes that it listed will not be undone.
     pub(crate) fn open(folder: &Path) -> Self {
         let path = folder.join("interfaces.json");
         let read = |bytes: Vec<u8>| {
@@ -73,7 +75,8 @@ impl Ledger {
         offload: Offload,
         on: bool,
     ) {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         let is_noted = |change: &Changed| (change.ifindex, change.offload) == (ifindex, offload);
         if netlink.offload(name, offload).ok() != Some(!on) {
             return;
@@ -125,9 +128,11 @@ impl Ledger {
 
     /// Undoes the changes to an interface, and forgets it.
     pub(crate) fn restore(&mut self, netlink: &Netlink, interface: &Interface) {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         for change in self.changes.extract_if(.., |change| change.ifindex == ifindex) {
-            let (offload, state) = (change.offload.name(), on_or_off(change.was_on));
+            let offload = change.offload.name();
+            let state = on_or_off(change.was_on);
             match netlink.set_offload(name, change.offload, change.was_on) {
                 Ok(()) => tracing::info!(interface = name, "changed back: {offload} {state}"),
                 Err(error) => {
@@ -136,7 +141,7 @@ impl Ledger {
             }
         }
         if self.keep_neighbours.extract_if(.., |it| *it == ifindex).count() > 0 {
-            // IPv6's is missing on a kernel without it.
+            // The IPv6 setting is missing on a kernel without IPv6.
             eviction_settings(name).iter().for_each(|setting| _ = sysctl(setting, "1"));
             tracing::info!(
                 interface = name,
@@ -147,7 +152,8 @@ impl Ledger {
         self.save();
     }
 
-    /// Why the driver refused the program, unless a smaller MTU or other queues are worth another try.
+    /// Why the driver refused the program, unless a smaller MTU or other queues are worth another
+    /// try.
     pub(crate) fn refusal(&self, netlink: &Netlink, interface: &Interface) -> Option<String> {
         let still_holds = |refusal: &&Refusal| {
             refusal.ifindex == interface.index
@@ -158,8 +164,9 @@ impl Ledger {
     }
 
     pub(crate) fn note_refusal(&mut self, netlink: &Netlink, interface: &Interface, why: String) {
-        let (ifindex, mtu, channels) =
-            (interface.index, interface.mtu, channels(netlink, interface));
+        let ifindex = interface.index;
+        let mtu = interface.mtu;
+        let channels = channels(netlink, interface);
         self.refusals.retain(|refusal| refusal.ifindex != ifindex);
         self.refusals.push(Refusal { ifindex, mtu, channels, why });
         self.save();

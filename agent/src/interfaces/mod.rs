@@ -3,14 +3,15 @@
 mod choice;
 mod cpu_trials;
 pub(crate) mod drivers;
-mod far_routes;
 mod host_policy;
 mod ledger;
 mod redirects;
+mod remote_routes;
 mod snapshot;
 mod stale_hosts;
 mod steering;
 mod veths;
+mod wiring_bits;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,24 +25,24 @@ use sidestep_linux::{
 
 pub(crate) use self::choice::Choice;
 use self::choice::Facts;
-use self::far_routes::FarRoutes;
-pub(crate) use self::far_routes::source;
 use self::host_policy::HostPolicy;
 pub(crate) use self::ledger::Ledger;
 use self::redirects::ONE_PAGE_MTU;
 pub(crate) use self::redirects::Redirects;
+use self::remote_routes::RemoteRoutes;
+pub(crate) use self::remote_routes::source;
 pub(crate) use self::snapshot::{Snapshot, is_routable};
 use self::stale_hosts::StaleHosts;
-pub(crate) use self::steering::{BYPASS_MARK, reverse_path_filter};
+pub(crate) use self::steering::BYPASS_MARK;
 use self::veths::{Ends, Pair, run_program};
 pub(crate) use self::veths::{add_veth_pair, remove_veth_pair};
+use self::wiring_bits::ORDINARY_MTU;
+pub(crate) use self::wiring_bits::{bits_where, interface_bits};
 use crate::Config;
 use crate::rules::Rules;
 use crate::trouble::Trouble;
 use crate::xdp::PortTables;
 
-/// Up to this MTU, no driver splits a frame that is shorter than a kilobyte.
-pub(crate) const ORDINARY_MTU: u32 = 1600;
 const IPV6_MINIMUM_MTU: u32 = 1280;
 
 /// The mode in which an interface runs an XDP program of ours, from this release or another.
@@ -60,7 +61,7 @@ pub(crate) fn is_own_veth(interface: &Interface) -> bool {
 /// Removes the routing rules and the routes that lead the kernel's packets into the edge.
 pub(crate) fn stop_steering(netlink: &Netlink) -> Result<()> {
     steering::stop(netlink)?;
-    FarRoutes::remove(netlink)
+    RemoteRoutes::remove(netlink)
 }
 
 /// Removes the edge, the relay and the fork.
@@ -77,6 +78,14 @@ pub(crate) struct Placement<'a> {
     pub kernel: &'a Snapshot,
 }
 
+/// What came of putting the program on an interface.
+#[derive(Clone)]
+pub(crate) struct Attached {
+    pub choice: Choice,
+    /// Whether it is known yet how frames leave by the interface.
+    pub can_send: bool,
+}
+
 pub(crate) struct Interfaces {
     config: Arc<Config>,
     tables: PortTables,
@@ -86,7 +95,7 @@ pub(crate) struct Interfaces {
     ledger: Ledger,
     redirects: Redirects,
     host_policy: HostPolicy,
-    routes: FarRoutes,
+    routes: RemoteRoutes,
     writing_routes: Trouble,
     /// Whether the kernel's routing rules, or its local routes, may have changed.
     is_routing_stale: bool,
@@ -106,7 +115,7 @@ impl Interfaces {
             relay: None,
             redirects: Redirects::open()?,
             host_policy: HostPolicy::default(),
-            routes: FarRoutes::default(),
+            routes: RemoteRoutes::default(),
             writing_routes: Trouble::default(),
             is_routing_stale: true,
             stale_hosts: StaleHosts::default(),
@@ -122,7 +131,9 @@ impl Interfaces {
         self.stale_hosts.watch(self.tables.state(), &kernel.neighbours);
         self.tables.set_local_addresses(kernel.addresses.iter().map(|own| own.net.addr()))?;
         self.relay = Pair::Relay.find(kernel);
-        self.relay.iter().try_for_each(|relay| Pair::Relay.bind(relay, &mut self.tables))?;
+        if let Some(relay) = &self.relay {
+            Pair::Relay.bind(relay, &mut self.tables)?;
+        }
         self.edge = Pair::Edge.find(kernel);
         if self.edge.is_none() {
             self.tables.state().edge_ifindex.set(0);
@@ -176,18 +187,18 @@ impl Interfaces {
         Ok(choice)
     }
 
-    /// The third step: has the kernel send far prefixes to this build of the program.
+    /// The third step: has the kernel send remote prefixes to this build of the program.
     pub(crate) fn open_edge(
         &mut self,
         kernel: &Snapshot,
         hosts: &[&str],
         routers: &[&str],
     ) -> Result<()> {
-        // So the kernel itself fragments, or refuses, what is too long for any link with one label.
+        // The edge's MTU leaves room for one label on the widest link. The kernel itself then
+        // fragments or refuses a packet that no link could carry.
         let widest = routers.iter().filter_map(|name| Some(kernel.named(name)?.mtu)).max();
-        let mtu =
-            widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU).saturating_sub(LABEL_LEN as u32);
-        let mtu = mtu.max(IPV6_MINIMUM_MTU);
+        let widest = widest.unwrap_or(ORDINARY_MTU).min(crate::MAX_MTU);
+        let mtu = widest.saturating_sub(LABEL_LEN as u32).max(IPV6_MINIMUM_MTU);
 
         let can_redirect = self.redirects.can_start_at(mtu);
         for (pair, ends) in [(Pair::Edge, &self.edge), (Pair::Relay, &self.relay)] {
@@ -200,16 +211,12 @@ impl Interfaces {
             self.netlink.set_mtu(bare.index, mtu)?;
         }
         self.routes.survey(kernel, bare.index, routers);
-        steering::steer_hosts(&self.netlink, kernel, [hosts, routers])?;
+        steering::steer_hosts(&self.netlink, kernel, hosts, routers)?;
         self.routes.write_some(&self.netlink)
     }
 
-    /// The last step. Returns what came of the choice, and whether frames are known to leave.
-    pub(crate) fn attach(
-        &mut self,
-        placement: Placement,
-        mut choice: Choice,
-    ) -> Result<(Choice, bool)> {
+    /// The last step puts the program on the interface, or falls back if the driver refuses it.
+    pub(crate) fn attach(&mut self, placement: Placement, mut choice: Choice) -> Result<Attached> {
         let interface = placement.interface;
         let mut current = interface.program;
         if choice.mode.is_some() && interface.kind == Kind::Device {
@@ -230,9 +237,9 @@ impl Interfaces {
         if let Some(mode) = choice.mode {
             self.set_offloads(placement, mode);
         }
-        let (is_known, detour) = self.describe_wiring(placement, choice.mode)?;
+        let (can_send, detour) = self.describe_wiring(placement, choice.mode)?;
         choice.note = detour.or(choice.note);
-        Ok((choice, is_known))
+        Ok(Attached { choice, can_send })
     }
 
     /// Replaces a program of the same mode in one step, which loses no packet.
@@ -242,7 +249,8 @@ impl Interfaces {
         current: &mut Option<(u32, XdpMode)>,
         wanted: Option<XdpMode>,
     ) -> std::io::Result<()> {
-        let (name, ifindex) = (&interface.name, interface.index);
+        let name = &interface.name;
+        let ifindex = interface.index;
         let program = self.tables.program.clone();
         // Some drivers check the MTU only as a program goes on, and lose longer frames later.
         let agreed_mtu = *self.agreed_mtus.entry(ifindex).or_insert(interface.mtu);
@@ -270,13 +278,14 @@ impl Interfaces {
     fn set_offloads(&mut self, Placement { interface, kernel, .. }: Placement, mode: XdpMode) {
         let mut set = |offload, on| self.ledger.set_offload(&self.netlink, interface, offload, on);
         let has_vlans = kernel.above(interface.index, Kind::Vlan).next().is_some();
-        // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides that.
+        // XDP cannot see a tag that is carried beside the frame. On a veth, the sender decides
+        // that.
         match interface.kind {
             Kind::Device => set(Offload::RxVlan, false),
             Kind::Veth if has_vlans => set(Offload::TxVlan, false),
             _ => {}
         }
-        // Or the neighbour's redirects would not arrive.
+        // In generic mode, a veth takes the neighbour's redirects only with GRO on.
         if interface.kind == Kind::Veth && mode == XdpMode::Generic {
             set(Offload::Gro, true);
         }
@@ -311,14 +320,9 @@ impl Interfaces {
             let relay = Pair::Relay.create(&self.netlink, &self.tables)?;
             Pair::Relay.bind(self.relay.insert(relay), &mut self.tables)?;
         }
-        let bits = [
-            (wiring::NO_REDIRECTS, is_direct != Some(true)),
-            (wiring::GENERIC, mode == Some(XdpMode::Generic)),
-            (wiring::VETH, placement.interface.kind == Kind::Veth),
-            (wiring::JUMBO, placement.interface.mtu > ORDINARY_MTU),
-        ];
-        let set = bits.iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit);
-        let bits = set.sum::<u32>() | self.host_policy.bits(kernel, interface.index);
+        let bits = interface_bits(interface, is_direct == Some(true))
+            | bits_where([(wiring::GENERIC, mode == Some(XdpMode::Generic))])
+            | self.host_policy.bits(kernel, interface.index);
         self.tables.state().ports[usize::from(number)].set_wiring(bits);
         Ok((is_direct.is_some(), detour))
     }
@@ -342,7 +346,8 @@ impl Interfaces {
         self.ledger.restore(&self.netlink, interface);
     }
 
-    /// Takes the program off the interfaces that are no ports. An earlier agent may have left it there.
+    /// Takes the program off the interfaces that are no ports. An earlier agent may have left it
+    /// there.
     pub(crate) fn withdraw_from_others(&mut self, kernel: &Snapshot, ports: &[&str]) {
         let is_other = |it: &&Interface| !ports.contains(&&*it.name) && !is_own_veth(it);
         for interface in kernel.interfaces.iter().filter(is_other) {
@@ -361,11 +366,11 @@ impl Interfaces {
         self.writing_routes.current()
     }
 
-    pub(crate) fn check_stale_hosts(&mut self, slot: u32) {
-        self.stale_hosts.check(self.tables.state(), &self.netlink, slot as usize);
+    pub(crate) fn check_stale_hosts(&mut self, slot: usize) {
+        self.stale_hosts.check(self.tables.state(), &self.netlink, slot);
     }
 
-    /// Has the far prefixes of these rules routed.
+    /// Has the remote prefixes of these rules routed.
     pub(crate) fn route(&mut self, rules: &Arc<Rules>) {
         self.routes.want(rules);
     }

@@ -1,4 +1,5 @@
-//! Whether a redirect from driver mode leaves by an interface. The kernel drops it in silence if not.
+//! Whether a redirect from driver mode leaves by an interface. The kernel drops it in silence if
+//! not.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +7,7 @@ use anyhow::Result;
 use sidestep_dataplane_ebpf::frame::envelope;
 use sidestep_linux::{Interface, Kind, Netlink, PacketSocket, XdpFeatures, XdpSurvey};
 
-use super::cpu_trials::{CpuTrials, Subject};
+use super::cpu_trials::{CpuTrials, TriedPort};
 use super::drivers::lack_of_queues;
 
 /// The largest MTU whose frames fit one page, with XDP's room before and after them.
@@ -17,7 +18,7 @@ const RECEIVE_ONLY: [&str; 6] = ["ixgbevf", "mlx4_en", "netdevsim", "nfp", "nfp_
 const TRIALS: u8 = 2;
 
 pub(crate) struct Redirects {
-    /// Absent before Linux 6.3, where veths are tried and drivers are known by name.
+    /// This is absent before Linux 6.3, where veths are tried and drivers are known by name.
     survey: Option<XdpSurvey>,
     features: BTreeMap<u32, XdpFeatures>,
     /// A veth's answer depends on its peer, and stands while there is no carrier.
@@ -66,7 +67,8 @@ impl Redirects {
         has_changed
     }
 
-    /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at all.
+    /// Before Linux 6.3, a program in driver mode cannot redirect a frame of several buffers at
+    /// all.
     pub(crate) fn can_start_at(&self, mtu: u32) -> bool {
         mtu <= ONE_PAGE_MTU || self.survey.is_some()
     }
@@ -76,7 +78,8 @@ impl Redirects {
         interface.kind == Kind::Veth || features.is_some_and(|has| has.receives_long_frames)
     }
 
-    /// `None` for a veth that has yet to have a carrier. Any other kind must run the program.
+    /// Whether an interface takes redirects. It is `None` for a veth that has yet to have a
+    /// carrier. For any other kind, the answer holds only while the interface runs the program.
     pub(crate) fn are_taken(
         &mut self,
         netlink: &Netlink,
@@ -105,7 +108,8 @@ impl Redirects {
             redirected: None,
             trials: 0,
         });
-        (veth.interface, veth.port) = (interface.clone(), port);
+        veth.interface = interface.clone();
+        veth.port = port;
         match told {
             Some(told) => veth.takes_redirects = told,
             None if veth.redirected.is_none() => veth.try_out(netlink, &self.socket, edge),
@@ -125,8 +129,8 @@ impl Redirects {
         if !interface.has_carrier {
             self.cpu_trials.doubt(interface.index);
         }
-        let subject = edge.map(|edge| Subject { port, mac: interface.mac, edge });
-        let failed = subject.map(|it| self.cpu_trials.failed_cpus(interface.index, it));
+        let tried = edge.map(|edge| TriedPort { port, mac: interface.mac, edge });
+        let failed = tried.map(|it| self.cpu_trials.failed_cpus(interface.index, it));
         let lost = failed.and_then(|cpus| {
             let more = if cpus.len() > 1 {
                 format!(" and {} more", cpus.len() - 1)
@@ -161,7 +165,8 @@ impl Veth {
         let Ok(now) = netlink.veth_redirects(&self.interface.name) else { return false };
         let has_moved = self.redirected.replace(now).is_some_and(|before| before != now);
         if has_moved {
-            (self.takes_redirects, self.trials) = (true, 0);
+            self.takes_redirects = true;
+            self.trials = 0;
         }
         has_moved
     }

@@ -40,7 +40,8 @@ impl Conditions for Supposing<'_> {
 }
 
 fn verdicts(rules: &RouterRules, rule: &PrefixRule, conditions: &Supposing) -> Vec<Verdict> {
-    let (visit, mut all) = (Visit { rules, conditions, flow: Flow::All, from: None }, Vec::new());
+    let visit = Visit { rules, conditions, flow: Flow::All, from: None };
+    let mut all = Vec::new();
     visit.ingress(rule.prefix, &mut |verdict| all.push(verdict));
     all
 }
@@ -104,7 +105,7 @@ pub(crate) fn classes(rules: &RouterRules, dead: &[PortId]) -> Vec<Class> {
     alike(rules).map(class).collect()
 }
 
-/// In the order of their prefixes.
+/// The prefixes that have no backup, in order, each with the reason.
 pub(crate) fn unprotected(rules: &RouterRules, dead: &[PortId]) -> Vec<(IpNet, Unprotected)> {
     let of_set = |set: Vec<&PrefixRule>| {
         let gap = gap_of(rules, set[0], dead);
@@ -125,7 +126,7 @@ pub(crate) fn repairable_on(rules: &Rules, number: u8) -> u64 {
     alike(&rules.ir).filter(is_repaired).map(|set| set.len() as u64).sum()
 }
 
-/// For a packet from one of the router's hosts.
+/// The route of a packet from one of the router's hosts.
 pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) -> Route {
     let running = forwarding.store.running();
     let Some((rules, rule)) = running.and_then(|it| Some((it, it.ir.prefix_rule(address.into())?)))
@@ -150,11 +151,11 @@ pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) 
         Some(NextHop { protects, stands_in_for, ..hop_of(verdict)? })
     };
 
-    let (healthy, [mut primary, mut backup]) =
-        (with_dead(&rules.ir, rule, &[]), Default::default());
+    let healthy = with_dead(&rules.ir, rule, &[]);
+    let [mut primary, mut backup] = Default::default();
     healthy.iter().filter_map(hop_of).for_each(|hop| merge(&mut primary, hop));
     let is_exit = rules.ir.is_exit(rule);
-    // `None` stands for the router's own way to a prefix that it has.
+    // `None` stands for a failure of the router's own delivery to a prefix that it has.
     for failed in ports_of(&healthy).into_iter().map(Some).chain(is_exit.then_some(None)) {
         let conditions = Supposing { dead: failed.as_slice(), can_deliver: failed.is_some() };
         let repairs = verdicts(&rules.ir, rule, &conditions);
@@ -173,9 +174,11 @@ pub(crate) fn route(forwarding: Forwarding, heard: &dyn Heard, address: IpAddr) 
         let is_planned = verdict.failover.is_none() && !verdict.took_advice;
         match primary.iter_mut().find(|it| is_planned && leads_alike(it, &hop)) {
             Some(same) => same.in_use = !is_lost,
-            None => as_backup(&verdict, verdict.avoided)
-                .into_iter()
-                .for_each(|hop| merge(&mut backup, NextHop { in_use: true, ..hop })),
+            None => {
+                if let Some(hop) = as_backup(&verdict, verdict.avoided) {
+                    merge(&mut backup, NextHop { in_use: true, ..hop });
+                }
+            }
         }
     }
     route::describe(Some(rule.prefix), source_of(rule).into(), [primary, backup], gap)
@@ -188,7 +191,7 @@ fn kernels_hop(Forwarding { ports, .. }: Forwarding, address: IpAddr) -> Option<
     let of_host = hosts.find(|(_, host)| host.addresses.contains(&address)).map(|it| it.0);
     let by_port = ports.routed_to(address).or(of_host).and_then(|it| hop_by(ports, it, Vec::new()));
     by_port.or_else(|| {
-        let (interface, next_hop) = ports.kernels_way(address)?;
+        let (interface, next_hop) = ports.kernel_next_hop(address)?;
         Some(plain_hop(interface, Some(next_hop).filter(|&it| it != address), Vec::new()))
     })
 }

@@ -21,10 +21,17 @@ pub(crate) enum Echoes {
 
 pub(crate) struct Echo {
     pub port: u8,
+    /// The probe's number. For a packet of the daemon's BFD, it is the session's state instead.
     pub number: u16,
     /// From [`echo_kind`].
     pub kind: u16,
     pub arrived: Duration,
+}
+
+impl Echo {
+    pub(super) fn is_bfd(&self) -> bool {
+        matches!(self.kind, echo_kind::BFD_OVER_IPV4 | echo_kind::BFD_OVER_IPV6)
+    }
 }
 
 impl Echoes {
@@ -34,7 +41,9 @@ impl Echoes {
         Ok(Self::Socket(socket, vec![0; MAX_FRAME]))
     }
 
-    /// What to wake for: echoes whose time is the time that they are read, or a BFD session's fall.
+    /// The descriptor that should wake the thread, if any. A socket's echoes are timed as they are
+    /// read, so they cannot wait. Nor can the fall of a BFD session, which the ring brings where
+    /// the kernel forwards.
     pub(super) fn urgent(&self, states: &PortStates) -> Option<BorrowedFd<'_>> {
         match self {
             Self::Program(ring) => states.kernel_forwards.then(|| ring.as_fd()),

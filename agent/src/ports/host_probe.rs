@@ -1,14 +1,15 @@
-//! Probes a host that has a second router. A host loops no echo, but any answers ARP.
+//! Probes a host that has a second router. A host returns no echo, but every host answers ARP.
 //!
-//! A request has no room for a number, so an answer counts for all that are open: it finds
-//! silence, and not loss.
+//! An ARP request has no room for a number, so one answer counts for all open requests. These
+//! probes therefore find silence, but not loss.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use sidestep_linux::Mac;
 
-const EVERYONE: Mac = [0xff; 6];
+use crate::arp;
+
 /// While a host does not answer, its MAC address may have changed.
 const BROADCAST_EVERY: Duration = Duration::from_millis(500);
 /// A host's link is short, so a probe that is this many intervals old has been lost.
@@ -16,7 +17,7 @@ const MOST_OPEN: usize = 8;
 
 #[derive(Default)]
 pub(super) struct HostProbe {
-    /// Known once it has answered.
+    /// This is known once the host has answered.
     pub mac: Option<Mac>,
     /// The number and time of each probe.
     open: VecDeque<(u16, Duration)>,
@@ -25,8 +26,11 @@ pub(super) struct HostProbe {
 
 impl HostProbe {
     pub(super) fn broadcast_if_due(&mut self, now: Duration) -> Option<Mac> {
-        let is_due = now >= self.next_broadcast;
-        is_due.then(|| self.next_broadcast = now + BROADCAST_EVERY).map(|()| EVERYONE)
+        if now < self.next_broadcast {
+            return None;
+        }
+        self.next_broadcast = now + BROADCAST_EVERY;
+        Some(arp::BROADCAST)
     }
 
     pub(super) fn note_sent(&mut self, number: u16, now: Duration) {

@@ -7,21 +7,22 @@ use sidestep_linux::{Sysfs, since_boot};
 
 use super::PortStates;
 use super::carrier::Carrier;
+use super::details::ProbeStatus;
 use super::detector::{Detector, Figures, Pace, Size, Start};
 use super::echoes::Echo;
 use super::ladder::Ladder;
 use super::probe::Probe;
-use super::states::Watch;
 use super::target::Method;
 
 pub(super) struct Link {
     number: u8,
-    /// It is this port's while the port has this discriminator.
+    /// The port's discriminator when this was made. A new one means that the port has started
+    /// afresh.
     pub discriminator: u32,
     pub detector: Detector,
     pub asked_kernel: Duration,
     pub carrier: Option<Carrier>,
-    /// Where the kernel forwards, and the neighbour may not be ours.
+    /// This is present where the kernel forwards, since the neighbour may then not be ours.
     ladder: Option<Ladder>,
 }
 
@@ -33,7 +34,8 @@ impl Link {
         max_hold: Duration,
         sysfs: Option<&Sysfs>,
     ) -> Self {
-        let (port, now) = (states.port(number), since_boot());
+        let port = states.port(number);
+        let now = since_boot();
         let timeout = Some(port.timeout_us.get().into()).filter(|&us| us > 0);
         let start = Start {
             verdict: states.inherited_verdict(number),
@@ -52,7 +54,8 @@ impl Link {
     }
 
     pub(super) fn probe_router(&mut self, states: &PortStates, buffer: &mut Vec<u8>) {
-        let (number, detector) = (self.number, &mut self.detector);
+        let number = self.number;
+        let detector = &mut self.detector;
         let port = states.port(number);
         if let Some(ladder) = &mut self.ladder {
             let target = states.target(number).unwrap_or(ladder.target);
@@ -65,8 +68,8 @@ impl Link {
         let address = states.probed_address(number).into();
         let large = detector.wants_large_probe().then_some(Size::Large);
         for size in [Size::Small].into_iter().chain(large) {
-            let (is_answered, multiplier) =
-                (detector.is_answering(), detector.pace.multiplier as u8);
+            let is_answered = detector.is_answering();
+            let multiplier = detector.pace.multiplier as u8;
             detector.probe(since_boot(), size, |probe| {
                 Probe { address, number: probe, size, is_answered, multiplier, label: None }
                     .write(port, buffer);
@@ -89,7 +92,8 @@ impl Link {
     }
 
     pub(super) fn publish(&mut self, now: Duration, states: &PortStates) {
-        let (number, figures) = (self.number, self.detector.figures());
+        let number = self.number;
+        let figures = self.detector.figures();
         let interval = self.detector.pace.interval;
         let Some(ladder) = &mut self.ladder else {
             return states.publish(number, self.detector.verdict(), figures, interval);
@@ -98,14 +102,15 @@ impl Link {
         let verdict = ladder.judge(now, &self.detector, has_carrier);
         let Ladder { method, has_stepped_down, alarms, .. } = *ladder;
         let has_bfd_fallen = ladder.has_bfd_fallen(now);
-        states.set_watch(number, Watch { method, has_stepped_down, has_bfd_fallen });
+        states.set_probe_status(number, ProbeStatus { method, has_stepped_down, has_bfd_fallen });
         let figures = if method.is_some() { figures } else { Figures::default() };
         let false_alarms = figures.false_alarms.min(alarms);
         states.publish(number, verdict, Figures { alarms, false_alarms, ..figures }, interval);
     }
 }
 
-/// A link that is down loses probes as surely as any. One that is full does not.
+/// Whether a probe counts as sent. Only a full queue excuses one: a probe that fails because the
+/// link is down counts as sent and lost.
 pub(super) fn is_taken(sent: std::io::Result<()>) -> bool {
     !sent.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)))
 }

@@ -23,18 +23,19 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Port {
     pub wanted: ir::Port,
-    /// Absent beside a software switch, and while there is a problem.
+    /// How the XDP program runs on it. This is absent beside a software switch, and while there is
+    /// a problem.
     pub choice: Option<Choice>,
     /// Why it cannot be used at all.
     pub problem: Option<String>,
-    /// Kept while the interface is down, to say which hosts are cut off.
+    /// The interface's addresses. They are kept while it is down, to say which hosts are cut off.
     pub subnets: Vec<IpNet>,
     pub health: Health,
     pub failures: u64,
     /// The IGP that it is an adjacency of, if that is known.
     pub protocol: Option<Protocol>,
     /// Whether a routing daemon should hear of its silence.
-    pub is_daemons: bool,
+    pub reports_to_daemon: bool,
     added: Instant,
     asked_for_peer: Option<Instant>,
 }
@@ -45,9 +46,9 @@ pub(crate) enum Health {
     Up,
     /// Traffic avoids it, and neither the controller nor the IGP is told.
     Suspect(Doubt),
-    /// Down, and the kernel knows.
+    /// It is down, and the kernel knows that.
     Down,
-    /// Down with its carrier up.
+    /// It is down although it has a carrier.
     Silent,
 }
 
@@ -100,7 +101,7 @@ impl Port {
             health: Health::Starting,
             failures: 0,
             protocol: None,
-            is_daemons: true,
+            reports_to_daemon: true,
             added: Instant::now(),
             asked_for_peer: None,
         }
@@ -110,7 +111,8 @@ impl Port {
         self.wanted.peer.is_some()
     }
 
-    /// That of the router at the other end: as the rules give it, or else the other one of a /30 or a /31.
+    /// The neighbouring router's address as the rules give it, or else the other address of a /30
+    /// or a /31.
     pub(crate) fn peer_address(&self) -> Option<IpAddr> {
         let peer = self.wanted.peer.as_ref()?;
         peer.address.or_else(|| self.subnets.iter().find_map(other_end))
@@ -133,7 +135,7 @@ impl Port {
             Some(problem) => Some(Cause::Problem(problem)),
             None if bits & liveness::CARRIER == 0 => Some(Cause::NoCarrier),
             None if bits & liveness::READY == 0 => Some(Cause::NeighbourUnknown),
-            None if states.watch(number).has_bfd_fallen => Some(Cause::BfdDown),
+            None if states.probe_status(number).has_bfd_fallen => Some(Cause::BfdDown),
             None if bits & liveness::ANSWERS == 0 => Some(Cause::NoAnswer),
             None if bits == liveness::LIVE | liveness::DRILL => Some(Cause::Drill),
             None if bits & !liveness::DRILL == liveness::LIVE | liveness::NO_ADJACENCY => {
@@ -184,26 +186,30 @@ impl Port {
         entry.mtu.set(interface.mtu);
         let v4 = own.iter().find_map(|net| as_ipv4(net.addr()));
         let probed = if self.faces_router() { v4.or(Some(UNNUMBERED)) } else { self.probed_host() };
-        let index = usize::from(number);
-        states.probe_addresses[index].set(probed.map_or(0, Ipv4Addr::to_bits));
+        let details = states.details(number);
+        details.probe_address.set(probed.map_or(0, Ipv4Addr::to_bits));
         let switch_port = self.wanted.switch_port;
-        states.switch_ports[index].set(switch_port.into());
-        states.switch_interfaces[index]
-            .set(self.wanted.lan().map_or(switch_port, |lan| lan.switch_port).into());
+        let switch_interface = self.wanted.lan().map_or(switch_port, |lan| lan.switch_port);
+        details.switch_port.set(switch_port.into());
+        details.switch_interface.set(switch_interface.into());
+        details.is_tunnel.set(interface.is_tunnel.into());
 
-        // XDP asks the kernel about hosts for itself.
+        let is_kernels_tunnel = interface.is_tunnel && states.kernel_forwards;
         let is_switchs_host = states.has_switch() && self.wanted.host.is_some();
-        states.are_tunnels[index].set(interface.is_tunnel.into());
-        if interface.is_tunnel && states.kernel_forwards || !self.faces_router() && !is_switchs_host
-        {
+        // XDP asks the kernel for a host's MAC address by itself.
+        let needs_peer_mac = !is_kernels_tunnel && (self.faces_router() || is_switchs_host);
+        if !needs_peer_mac {
             return true;
         }
         // The last known MAC address is kept: the kernel forgets it whenever the carrier drops.
         let neighbour = Neighbour::of(&self.wanted, interface.index, &own);
         let mac = neighbour.mac(kernel).or(self.wanted.host.as_ref().and_then(|host| host.mac));
-        mac.inspect(|&mac| entry.peer_mac.set(mac_word(mac)));
-        // No probe tells of one that has never answered. It may have been dead from the start.
-        let is_unwatched = states.kernel_forwards && states.watch(number).method.is_none();
+        if let Some(mac) = mac {
+            entry.peer_mac.set(mac_word(mac));
+        }
+        // Probes say nothing of a neighbour that has never answered, and it may have been dead from
+        // the start. So the kernel's failure to find it counts.
+        let is_unwatched = states.kernel_forwards && states.probe_status(number).method.is_none();
         if mac.is_none() && is_unwatched && neighbour.has_failed(netlink) {
             entry.peer_mac.set(0);
         }

@@ -12,17 +12,17 @@ use super::detector::{Pace, Size};
 use super::probe::Probe;
 use crate::arp;
 
-/// For probes on a link with no IPv4 address, which only another Sidestep router loops.
+/// The address of the probes on a link that has no IPv4 address. Only another Sidestep router
+/// returns those.
 pub(crate) const UNNUMBERED: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 const IN_IGP: Duration = Duration::from_millis(1);
 /// An echo costs the neighbour no more than any packet that it forwards.
 const OUTSIDE_IGP: Duration = Duration::from_millis(10);
-/// Anything else is answered by its processor.
+/// A ping or an address request is answered by the neighbour's CPU, so it is sent less often.
 const POLITE: Duration = Duration::from_millis(100);
-const EVERYONE: Mac = [0xff; 6];
 
-/// The best first.
+/// How a next hop is probed. The best method comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Method {
     Echo,
@@ -40,19 +40,19 @@ impl Method {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ends {
+pub(crate) struct Endpoints {
     pub source: IpAddr,
     pub destination: IpAddr,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Target {
-    /// For each [`Method`] that may be used.
-    pub ends: [Option<Ends>; 3],
+    /// The addresses for each [`Method`], or `None` if that one may not be used.
+    pub ends: [Option<Endpoints>; 3],
     /// The ping goes to an address beyond the gateway, and nothing else counts.
     pub is_beyond: bool,
     pub is_of_igp: bool,
-    /// The user's choice, for every method.
+    /// The interval that the user has set. It holds for every method.
     pub interval: Option<Duration>,
     pub multiplier: u32,
 }
@@ -64,12 +64,12 @@ pub(super) struct Request {
     pub number: u16,
     pub size: Size,
     pub is_answered: bool,
-    /// The neighbour may have a new MAC address.
-    pub is_to_everyone: bool,
+    /// A request is broadcast if the neighbour may have a new MAC address.
+    pub is_broadcast: bool,
 }
 
 impl Target {
-    pub(crate) fn ends_of(&self, method: Method) -> Option<Ends> {
+    pub(crate) fn ends_of(&self, method: Method) -> Option<Endpoints> {
         self.ends[method as usize]
     }
 
@@ -85,13 +85,16 @@ impl Target {
 
     /// The frame always has an Ethernet header. It is left empty if the method cannot be used.
     pub(super) fn write(&self, request: Request, port: &Port, frame: &mut Vec<u8>) {
-        let Request { method, number, size, is_answered, is_to_everyone } = request;
-        let (own, peer) = (word_mac(port.own_mac.get()), word_mac(port.peer_mac.get()));
+        let Request { method, number, size, is_answered, is_broadcast } = request;
+        let own = word_mac(port.own_mac.get());
+        let peer = word_mac(port.peer_mac.get());
         frame.clear();
-        let Some(Ends { source, destination }) = self.ends_of(method) else { return };
+        let Some(Endpoints { source, destination }) = self.ends_of(method) else { return };
         let discriminator = port.discriminator.get();
-        let (id, data) = (discriminator as u16, [PING_MARK, discriminator].map(u32::to_be_bytes));
-        let (ethernet, data) = (PacketBuilder::ethernet2(own, peer), data.as_flattened());
+        let id = discriminator as u16;
+        let data = [PING_MARK, discriminator].map(u32::to_be_bytes);
+        let ethernet = PacketBuilder::ethernet2(own, peer);
+        let data = data.as_flattened();
         // A write to memory cannot fail, and none of these is too long.
         match (method, source, destination) {
             (Method::Echo, address, _) => {
@@ -108,11 +111,11 @@ impl Target {
                 _ = ip.icmpv6_echo_request(id, number).write(frame, data);
             }
             (Method::Address, IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mac = if is_to_everyone { EVERYONE } else { peer };
+                let mac = if is_broadcast { arp::BROADCAST } else { peer };
                 frame.extend(arp::request_from(from, own, mac, to));
             }
             (Method::Address, IpAddr::V6(from), IpAddr::V6(to)) => {
-                solicit(from, own, (!is_to_everyone).then_some(peer), to, frame);
+                solicit(from, own, (!is_broadcast).then_some(peer), to, frame);
             }
             _ => {}
         }

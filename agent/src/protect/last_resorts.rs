@@ -1,4 +1,5 @@
-//! What a route of last resort needs beside itself: its guard's next-hop object, and a routing rule.
+//! What a route of last resort needs beside itself: its guard's next-hop object, and a routing
+//! rule.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -6,14 +7,14 @@ use std::io;
 use sidestep_linux::{self as linux, Netlink, OwnKind, OwnProtocol, Rule};
 use sidestep_routing::OwnKey;
 
-/// After every rule of the user's.
+/// Our rule comes after every rule of the user's.
 const PRIORITY: u32 = 4_294_967_000;
-/// Far above those of zebra, which picks its ids without asking the kernel.
+/// These ids are well above those of zebra, which picks its own without asking the kernel.
 const OBJECT_IDS: std::ops::Range<u32> = 4_000_000_000..4_100_000_000;
 
 #[derive(Default)]
 pub(super) struct LastResorts {
-    /// Each guard's.
+    /// The id of each guard's next-hop object.
     objects: BTreeMap<OwnKey, u32>,
     /// The guards that the kernel has refused. Their routes would lead packets astray.
     missing: BTreeSet<OwnKey>,
@@ -27,11 +28,13 @@ impl LastResorts {
     pub(super) fn set_guard(
         &mut self,
         netlink: &Netlink,
-        (own, key): (OwnKey, linux::OwnKey),
+        own: OwnKey,
+        key: linux::OwnKey,
         protocol: OwnProtocol,
         ifindex: u32,
     ) -> io::Result<()> {
-        let (id, is_ipv6) = (fastrand::u32(OBJECT_IDS), own.prefix.addr().is_ipv6());
+        let id = fastrand::u32(OBJECT_IDS);
+        let is_ipv6 = own.prefix.addr().is_ipv6();
         let object = netlink.add_guards_object(id, ifindex, is_ipv6).map(|()| id);
         let outcome = match &object {
             Err(error) if error.kind() == io::ErrorKind::NetworkDown => {
@@ -40,16 +43,22 @@ impl LastResorts {
             object => netlink.set_guard(key, protocol, object.as_ref().ok().copied()),
         };
         self.forget_guard(netlink, own);
-        self.objects.extend(object.as_ref().map(|&id| (own, id)));
-        self.missing.extend(outcome.is_err().then_some(own));
+        if object.is_ok() {
+            self.objects.insert(own, id);
+        }
+        if outcome.is_err() {
+            self.missing.insert(own);
+        }
         outcome.and(object.map(drop))
     }
 
     /// Call this once the route no longer names its object.
     pub(super) fn forget_guard(&mut self, netlink: &Netlink, own: OwnKey) {
         self.missing.remove(&own);
-        // The keeper removes one that is left.
-        self.objects.remove(&own).into_iter().for_each(|id| _ = netlink.remove_object(id));
+        if let Some(id) = self.objects.remove(&own) {
+            // If this fails, the keeper removes the object in the end.
+            _ = netlink.remove_object(id);
+        }
     }
 
     pub(super) fn guard_with(&self, object: u32) -> Option<OwnKey> {
@@ -81,7 +90,8 @@ impl LastResorts {
     }
 }
 
-/// Removes our routes of these kinds and all that belongs to a last resort. Returns how many routes that was.
+/// Removes our routes of these kinds and all that belongs to a last resort. Returns how many routes
+/// that was.
 pub(super) fn remove_own_routes(netlink: &Netlink, kinds: &[OwnKind]) -> io::Result<usize> {
     let count = netlink.remove_own_routes(kinds)?;
     netlink.remove_guards_objects()?;

@@ -20,13 +20,14 @@ use sidestep_linux::{Netlink, OwnKind, since_boot};
 
 use super::last_resorts::remove_own_routes;
 
-/// Short enough that the keeper has done its work within a second.
+/// The term is short enough that the keeper has done its work within a second.
 const TERM: Duration = Duration::from_millis(700);
 pub(super) const RENEW_EVERY: Duration = Duration::from_millis(100);
 /// A turn of the loop may take seconds when a full table goes, just when repairs matter: the kernel
 /// holds its lock, and the daemon takes the CPUs.
 const LONGEST_TURN: Duration = Duration::from_secs(7);
-/// Whoever stops every `sidestep` by its name leaves the keeper to tidy up.
+/// The keeper has a name of its own. So it lives to tidy up when somebody stops every process named
+/// `sidestep`.
 const KEEPER: &std::ffi::CStr = c"route-keeper";
 
 pub(super) struct Lease(Arc<Mutex<Holder>>);
@@ -55,7 +56,8 @@ impl Drop for Turn {
 fn renew_meanwhile(holder: &Weak<Mutex<Holder>>) {
     while let Some(holder) = holder.upgrade() {
         std::thread::sleep(RENEW_EVERY);
-        let (mut holder, now) = (lock(&holder), Instant::now());
+        let mut holder = lock(&holder);
+        let now = Instant::now();
         if holder.is_held(now) && holder.turn_began.is_some_and(|it| now < it + LONGEST_TURN) {
             // The loop meets the same error, and reports it.
             _ = holder.renew(now);
@@ -99,8 +101,10 @@ impl Lease {
         let mut holder = lock(&self.0);
         holder.settings[0].lease_until.set(0);
         holder.renewed = None;
-        // Waiting closes its pipe.
-        holder.keeper.take().into_iter().for_each(|mut keeper| _ = keeper.wait());
+        if let Some(mut keeper) = holder.keeper.take() {
+            // The wait closes its pipe, which makes it tidy up and end.
+            _ = keeper.wait();
+        }
     }
 }
 
@@ -130,9 +134,11 @@ impl Holder {
 /// The keeper's work. Each byte on its standard input is a renewal.
 pub fn keep_routes() -> Result<()> {
     nix::sys::prctl::set_name(KEEPER)?;
-    // It ends with the agent, and not before.
+    // The keeper ignores these signals, so that it ends with the agent and not before.
     SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]).thread_block()?;
-    let (netlink, mut input, mut is_held) = (Netlink::open()?, std::io::stdin(), true);
+    let netlink = Netlink::open()?;
+    let mut input = std::io::stdin();
+    let mut is_held = true;
     let kinds = Vec::from_iter(OwnKind::ALL.into_iter().filter(|&it| it != OwnKind::Carried));
     loop {
         let mut events = [PollFd::new(input.as_fd(), PollFlags::POLLIN)];

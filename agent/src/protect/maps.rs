@@ -151,7 +151,7 @@ impl Maps {
         &self.settings[0]
     }
 
-    /// Another view of them, for another thread.
+    /// Maps the settings once more, for another thread.
     pub(super) fn map_settings(&self) -> Result<Mapped<Settings>> {
         mapped(&self.object, "SETTINGS")
     }
@@ -181,7 +181,8 @@ impl Maps {
         self.own_addresses.set(own.collect())
     }
 
-    /// Its id and its descriptor. The verifier takes its time only for the programs that a router uses.
+    /// Returns a program's id and descriptor. The verifier is slow, so a program is verified only
+    /// when it is first needed.
     pub(super) fn program(&mut self, program: Program) -> Result<(u32, BorrowedFd<'_>)> {
         let name = program.name();
         verify(&mut self.object, |it| it == name)?;
@@ -211,7 +212,8 @@ impl Maps {
             (Key::Label(label), None) => return Ok(self.labels.remove(&label)?),
             (Key::Prefix { table, prefix }, _) => (table, prefix),
         };
-        let ((family, address), length) = (address(prefix.addr()), prefix.prefix_len());
+        let (family, address) = address(prefix.addr());
+        let length = prefix.prefix_len();
         let key = RouteKey { table, family: family.into(), address };
         let key = TrieKey::new(RouteKey::FIXED_BITS + u32::from(length), key);
         let prefix_length = if entry == Some(Entry::Throw) { -1 } else { length.into() };
@@ -242,7 +244,8 @@ impl Maps {
 
     /// Tells the programs what there is for them to do. `is_whole` says that no write has failed.
     pub(super) fn follow(&self, routing: &Routing, is_whole: bool) {
-        let (settings, mut protected) = (self.settings(), [0; 4]);
+        let settings = self.settings();
+        let mut protected = [0; 4];
         for &port in routing.protected_ports() {
             protected[usize::from(port / 64)] |= 1 << (port % 64);
         }

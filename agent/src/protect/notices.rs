@@ -8,8 +8,9 @@ use sidestep_routing::kernel::{Event, Key, NextHop, Object, Origin, Place, Route
 use sidestep_routing::{OwnKey, Protocol};
 
 use super::own_routes::from_kernel;
+use crate::interfaces::Snapshot;
 
-/// The protocols of `linux/rtnetlink.h`, and the last two that zebra has for itself.
+/// These protocol numbers are from `linux/rtnetlink.h`, except the last two, which are zebra's own.
 const ZEBRA: u8 = 11;
 const BIRD: u8 = 12;
 const BGP: u8 = 186;
@@ -19,7 +20,7 @@ const STATIC_OF_ZEBRA: u8 = 196;
 const OPENFABRIC: u8 = 197;
 
 /// What a notice about a route or a next hop is to us.
-pub(super) enum Heard {
+pub(super) enum RouteNotice {
     Routing(Event),
     /// A route that an agent has added.
     Own {
@@ -35,7 +36,7 @@ pub(super) enum Heard {
     },
 }
 
-impl Heard {
+impl RouteNotice {
     pub(super) fn of(notice: FibNotice) -> Option<Self> {
         let (route, place) = match notice {
             FibNotice::Route(route, place) => (route, Some(place)),
@@ -82,6 +83,21 @@ impl Heard {
             }
             _ => None,
         }
+    }
+}
+
+/// What a notice about an interface or an address does to the routes. An IPv4 address that has
+/// gone is also removed from `kernel`.
+pub(super) fn about_interface(notice: &FibNotice, kernel: &mut Snapshot) -> Option<Event> {
+    match *notice {
+        FibNotice::Link { ifindex, is_up: false, .. } => Some(Event::InterfaceDown { ifindex }),
+        FibNotice::Link { ifindex, has_carrier: false, .. } => Some(Event::CarrierLost { ifindex }),
+        FibNotice::Address { ifindex, address, is_gone: true } if address.is_ipv4() => {
+            kernel.addresses.retain(|own| (own.ifindex, own.net.addr()) != (ifindex, address));
+            let was_last = !kernel.addresses_on(ifindex).iter().any(|it| it.addr().is_ipv4());
+            Some(Event::AddressGone { ifindex, address, was_last })
+        }
+        _ => None,
     }
 }
 

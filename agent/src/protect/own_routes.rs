@@ -11,10 +11,10 @@ use super::last_resorts::LastResorts;
 pub(super) struct OwnRoutes {
     netlink: Netlink,
     protocol: OwnProtocol,
-    /// Those that the kernel has refused, and the last reason.
+    /// The routes that the kernel has refused, and its last reason.
     refused: Vec<OwnKey>,
     refusal: Option<io::Error>,
-    /// Those that a dump has shown, which may be an earlier agent's.
+    /// The routes of ours that the kernel has shown. They may be an earlier agent's.
     found: Vec<OwnKey>,
     found_objects: Vec<u32>,
     last_resorts: LastResorts,
@@ -57,7 +57,7 @@ impl OwnRoutes {
         })
     }
 
-    /// A route of BIRD's has been seen, whatever daemon the agent was told of.
+    /// Call this once a route of BIRD's has been seen, whichever daemon the agent was told of.
     pub(super) fn make_way_for_bird(&mut self) {
         self.protocol = OwnProtocol::Kernel;
     }
@@ -70,10 +70,11 @@ impl OwnRoutes {
             ..FibHop::default()
         };
         let hops: Vec<_> = gateways.iter().map(hop).collect();
-        let (netlink, key) = (&self.netlink, for_kernel(own));
+        let netlink = &self.netlink;
+        let key = for_kernel(own);
         let outcome = match own.kind {
             OwnKind::Guard => {
-                self.last_resorts.set_guard(netlink, (own, key), self.protocol, hops[0].ifindex)
+                self.last_resorts.set_guard(netlink, own, key, self.protocol, hops[0].ifindex)
             }
             _ => netlink.set_own_route(key, self.protocol, &hops, *source, *mtu),
         };
@@ -81,12 +82,13 @@ impl OwnRoutes {
             self.last_resorts.note_route(own, true);
         }
         if let Err(error) = outcome {
-            // An older one would lead the wrong way.
+            // An older route under this key would lead to the wrong next hop.
             if own.kind != OwnKind::Guard {
                 _ = self.remove(own);
             }
             self.refused.push(own);
-            // The notice of the lost carrier is on its way.
+            // A guard that is refused for a lost carrier is no trouble: the notice of that loss is
+            // about to come.
             if own.kind != OwnKind::Guard || error.kind() != io::ErrorKind::NetworkDown {
                 self.refusal = Some(error);
             }
@@ -121,17 +123,19 @@ impl OwnRoutes {
         let mut found = std::mem::take(&mut self.found);
         // A guard goes after the routes that it hides.
         found.sort_by_key(|own| own.kind == OwnKind::Guard);
-        found
-            .into_iter()
-            .filter(|&own| !routing.wants_own_route(own))
-            .try_for_each(|own| self.remove(own))?;
-        let objects = std::mem::take(&mut self.found_objects).into_iter();
-        Ok(objects
-            .filter(|&id| self.guard_with(id).is_none())
-            .try_for_each(|id| self.netlink.remove_object(id))?)
+        for own in found.into_iter().filter(|&own| !routing.wants_own_route(own)) {
+            self.remove(own)?;
+        }
+        for id in std::mem::take(&mut self.found_objects) {
+            if self.guard_with(id).is_none() {
+                self.netlink.remove_object(id)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Has the refused ones tried again. Fails with the last reason, if there are any.
+    /// Has `routing` ask for the refused routes again. Fails with the kernel's last reason, if
+    /// there is one.
     pub(super) fn retry(&mut self, routing: &mut Routing) -> Result<()> {
         self.refused.drain(..).for_each(|own| routing.miss_own_route(own));
         self.refusal.take().map_or(Ok(()), |error| Err(error.into()))

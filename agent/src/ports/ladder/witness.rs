@@ -10,18 +10,20 @@ const ASK_EVERY: Duration = Duration::from_millis(20);
 const ASK_THE_DEAD_EVERY: Duration = Duration::from_millis(500);
 /// One answer may only mean that the link has just come back.
 const FEWEST_ANSWERS: i32 = 3;
-/// A link that loses as much as our probes suggest gives such a run of answers less often than this.
+/// A run of answers proves a refusal if a link that lost as much as our probes suggest would give
+/// that run with a lower probability than this.
 const TOO_LUCKY: f64 = 1e-6;
 /// Probes that come back more often than this are not being refused.
 const MOSTLY_RETURNED: f64 = 0.9;
 
-/// It lasts while the probes are in doubt.
+/// The questions to the witness, for as long as the probes are in doubt.
 #[derive(Debug, Default)]
 pub(super) struct Inquiry {
     asked_at: Option<Duration>,
     is_open: bool,
     has_missed: bool,
-    /// Requests answered in a row, and what became of the probes since the first of those.
+    /// How many requests have been answered in a row. `probes` and `returned` count from the first
+    /// of those answers.
     answers: i32,
     probes: u32,
     returned: u32,
@@ -39,7 +41,8 @@ impl Inquiry {
     pub(super) fn note_answer(&mut self) {
         if std::mem::take(&mut self.is_open) {
             if self.answers == 0 {
-                (self.probes, self.returned) = (0, 0);
+                self.probes = 0;
+                self.returned = 0;
             }
             self.answers = self.answers.saturating_add(1);
         }
@@ -62,12 +65,15 @@ impl Inquiry {
     pub(super) fn ask_if_due(&mut self, now: Duration, timeout: Duration, is_dead: bool) -> bool {
         let since = self.asked_at.map_or(Duration::MAX, |asked| now.saturating_sub(asked));
         if self.is_open && since >= ASK_EVERY + 2 * timeout {
-            (self.answers, self.is_open, self.has_missed) = (0, false, true);
+            self.answers = 0;
+            self.is_open = false;
+            self.has_missed = true;
         }
         let pause = if is_dead && self.answers == 0 { ASK_THE_DEAD_EVERY } else { ASK_EVERY };
         let is_due = !self.is_open && since >= pause;
         if is_due {
-            (self.asked_at, self.is_open) = (Some(now), true);
+            self.asked_at = Some(now);
+            self.is_open = true;
         }
         is_due
     }

@@ -11,7 +11,7 @@ pub(super) const CERTAINLY_IDLE: Duration = Duration::from_millis(250);
 
 pub(super) struct Pool {
     pub buckets: Mapped<Bucket>,
-    /// From this number on, none has been used.
+    /// No bucket from this number on has ever been used.
     fresh: u32,
     free: Vec<u32>,
     /// The roots of trees that have gone out of use, and when each will be idle.
@@ -23,24 +23,31 @@ impl Pool {
         Self { buckets, fresh: 0, free: Vec::new(), retired: VecDeque::new() }
     }
 
-    /// Returns its number, if there is room.
+    /// Returns the bucket's number, if there is room for it.
     pub(super) fn add(&mut self, bucket: Bucket) -> Option<u32> {
-        let number = self.free.pop().or_else(|| {
-            let has_room = (self.fresh as usize) < self.buckets.len();
-            self.fresh += u32::from(has_room);
-            has_room.then(|| self.fresh - 1)
-        })?;
+        let number = self.free.pop().or_else(|| self.take_fresh())?;
         self.buckets.write(number as usize, &[bucket]);
         Some(number)
     }
 
-    /// For buckets that no packet has seen.
+    fn take_fresh(&mut self) -> Option<u32> {
+        let number = self.fresh;
+        if number as usize >= self.buckets.len() {
+            return None;
+        }
+        self.fresh += 1;
+        Some(number)
+    }
+
+    /// Frees buckets at once. No packet may have seen them.
     pub(super) fn give_back(&mut self, numbers: Vec<u32>) {
         self.free.extend(numbers);
     }
 
     pub(super) fn retire(&mut self, now: Instant, root: Answer) {
-        self.retired.extend(root.bucket().map(|_| (now + CERTAINLY_IDLE, root)));
+        if root.bucket().is_some() {
+            self.retired.push_back((now + CERTAINLY_IDLE, root));
+        }
     }
 
     pub(super) fn expects_more(&self) -> bool {
