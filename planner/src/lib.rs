@@ -4,6 +4,7 @@
 //! crates, and may change.
 
 mod balance;
+mod balancer;
 mod compile;
 #[doc(hidden)]
 pub mod ids;
@@ -20,7 +21,7 @@ mod units;
 pub mod verify;
 
 #[doc(hidden)]
-pub use balance::{Balancer, Change, Decision};
+pub use balancer::{Balancer, Change, Decision};
 #[doc(hidden)]
 pub use compile::Sizes;
 pub use compile::{PlanError, Planner, Repairs, Summary};

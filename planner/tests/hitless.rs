@@ -30,10 +30,12 @@ fn all_paths(topology: &Topology, visited: &[RouterId], to: RouterId) -> Vec<(Ve
         return vec![(Vec::new(), 0)];
     }
     let mut paths = Vec::new();
-    for (link, near, far) in support::database::links_of(topology, at) {
-        if !visited.contains(&far) && (far == to || !topology.routers[far].no_transit) {
-            let rest = all_paths(topology, &[visited, &[far]].concat(), to).into_iter();
-            let metric = topology.links[link].ends[near].metric.get();
+    for (link, end, neighbour) in support::database::links_of(topology, at) {
+        if !visited.contains(&neighbour)
+            && (neighbour == to || !topology.routers[neighbour].no_transit)
+        {
+            let rest = all_paths(topology, &[visited, &[neighbour]].concat(), to).into_iter();
+            let metric = topology.links[link].ends[end].metric.get();
             paths.extend(rest.map(|(links, cost)| ([vec![link], links].concat(), cost + metric)));
         }
     }

@@ -157,12 +157,12 @@ fn ring_with_sids() -> String {
         };
         link("Stub", router, "255.255.255.255", 0);
         let mut sids = Vec::new();
-        for far in [router % 5 + 1, (router + 3) % 5 + 1] {
-            let address = format!("10.0.{}.{router}", router * far);
-            link("point-to-point", far, &address, 10);
-            sids.extend([far, 10 + far].map(|sid| {
+        for neighbour in [router % 5 + 1, (router + 3) % 5 + 1] {
+            let address = format!("10.0.{}.{router}", router * neighbour);
+            link("point-to-point", neighbour, &address, 10);
+            sids.extend([neighbour, 10 + neighbour].map(|sid| {
                 format!(
-                    r#"{{"prefix":"{address}/32","sid":{},"nexthop":"192.0.2.{far}"}}"#,
+                    r#"{{"prefix":"{address}/32","sid":{},"nexthop":"192.0.2.{neighbour}"}}"#,
                     15_000 + sid
                 )
             }));

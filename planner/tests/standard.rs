@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use ipnet::IpNet;
 use sidestep_planner::Label;
-use sidestep_planner::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
+use sidestep_planner::interpret::{Action, Flow, LivePorts, Packet, Visit};
 use sidestep_planner::ir::{Alternative, Delta, LabelAction, PortId, RouterRules};
 use sidestep_planner::read::lsdb::isis_levels;
 use sidestep_planner::standard::{Neighbour, NextHop, Paths, RouterPaths, plan_paths};
@@ -17,22 +17,6 @@ use support::{add_lans_and_exits, database, paths_of, random_topology, sketch};
 struct Network {
     topology: Topology,
     rules: Vec<RouterRules>,
-}
-
-struct Ports(Vec<PortId>);
-
-impl Conditions for Ports {
-    fn is_live(&self, port: PortId) -> bool {
-        !self.0.contains(&port)
-    }
-
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        None
-    }
 }
 
 fn loopback(router: RouterId, family: usize) -> IpNet {
@@ -86,7 +70,8 @@ impl Network {
             );
         }
         let ports = rules.port_ids().filter(|(port, _)| dead.contains(&links[port.index()].0));
-        let conditions = &Ports(ports.map(|(port, _)| port).collect());
+        let dead_ports: Vec<_> = ports.map(|(port, _)| port).collect();
+        let conditions = &LivePorts(|port| !dead_ports.contains(&port));
         let (visit, mut actions) =
             (Visit { rules, conditions, flow: Flow::All, from: None }, Vec::new());
         match packet.stack.is_empty() {
@@ -96,10 +81,10 @@ impl Network {
         let follow = |action| match action {
             Action::Deliver => self.cost(at, Packet::default(), to, dead, hops + 1),
             Action::Forward(port, packet) => {
-                let (link, near, far) = links[port.index()];
+                let (link, end, neighbour) = links[port.index()];
                 Some(
-                    self.topology.links[link].ends[near].metric.get()
-                        + self.cost(far, packet, to, dead, hops + 1)?,
+                    self.topology.links[link].ends[end].metric.get()
+                        + self.cost(neighbour, packet, to, dead, hops + 1)?,
                 )
             }
             _ => None,
@@ -115,12 +100,14 @@ impl Network {
             for (_, link) in
                 self.topology.links.iter().enumerate().filter(|(id, _)| !dead.contains(id))
             {
-                for [near, far] in [[0, 1], [1, 0]].map(|ends| ends.map(|end| &link.ends[end])) {
+                for [local, remote] in [[0, 1], [1, 0]].map(|ends| ends.map(|end| &link.ends[end]))
+                {
                     let carries =
-                        near.router == from || !self.topology.routers[near.router].no_transit;
-                    let further =
-                        costs[near.router].filter(|_| carries).map(|cost| cost + near.metric.get());
-                    costs[far.router] = further.into_iter().chain(costs[far.router]).min();
+                        local.router == from || !self.topology.routers[local.router].no_transit;
+                    let further = costs[local.router]
+                        .filter(|_| carries)
+                        .map(|cost| cost + local.metric.get());
+                    costs[remote.router] = further.into_iter().chain(costs[remote.router]).min();
                 }
             }
         }
@@ -268,12 +255,12 @@ fn next_hop_of_a(to: &str, [flags_of_b, by_b, by_c]: [&str; 3]) -> Option<usize>
 
 #[test]
 fn level_1_beats_level_2_unless_it_is_leaked_and_level_2_silences_the_attached_bit() {
-    let [near, far] = ["10.0.0.0/8 (Metric: 1)", "10.0.0.0/8 (Metric: 50)"];
-    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", far, near]), Some(0));
-    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", &format!("{near} Down"), far]), Some(1));
-    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, near]), None);
-    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", near, "0.0.0.0/0 (Metric: 50)"]), Some(1));
-    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/1", near, near]), None);
+    let [cheap, dear] = ["10.0.0.0/8 (Metric: 1)", "10.0.0.0/8 (Metric: 50)"];
+    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", dear, cheap]), Some(0));
+    assert_eq!(next_hop_of_a("10.0.0.0/8", ["0/0/0", &format!("{cheap} Down"), dear]), Some(1));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", cheap, cheap]), None);
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/0", cheap, "0.0.0.0/0 (Metric: 50)"]), Some(1));
+    assert_eq!(next_hop_of_a("0.0.0.0/0", ["1/0/1", cheap, cheap]), None);
 }
 
 #[test]

@@ -50,9 +50,9 @@ fn is_cut_off(topology: &Topology, fault: &Fault) -> bool {
     let mut next = 0;
     while let Some(&at) = reached.get(next) {
         let carries = next == 0 || !topology.routers[at].no_transit;
-        for (link, _, far) in database::links_of(topology, at) {
-            if carries && topology.links[link].lan != lan && !reached.contains(&far) {
-                reached.push(far);
+        for (link, _, neighbour) in database::links_of(topology, at) {
+            if carries && topology.links[link].lan != lan && !reached.contains(&neighbour) {
+                reached.push(neighbour);
             }
         }
         next += 1;

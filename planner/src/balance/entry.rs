@@ -39,6 +39,10 @@ impl Part {
         self.rate / self.units.iter().map(|&(_, units)| f64::from(units)).sum::<f64>()
     }
 
+    pub(super) fn units_on(&self, backup: usize) -> Option<u8> {
+        self.units.iter().find(|(taken, _)| *taken == backup).map(|&(_, units)| units)
+    }
+
     pub(super) fn put(&mut self, backup: usize, count: u8) {
         match self.units.iter_mut().find(|(taken, _)| *taken == backup) {
             Some((_, units)) => *units += count,
@@ -66,6 +70,11 @@ impl Part {
 }
 
 impl Entry {
+    /// All the traffic that it repairs.
+    pub(super) fn rate(&self) -> f64 {
+        self.parts.iter().map(|part| part.rate).sum()
+    }
+
     /// The position of a backup, which is added if it is new.
     pub(super) fn offer(&mut self, backup: Backup) -> usize {
         let same = |known: &Backup| known.via == backup.via && known.segments == backup.segments;

@@ -2,48 +2,33 @@
 
 mod entry;
 mod flows;
-mod live;
-mod moves;
 mod network;
 mod paper;
 mod routes;
+mod steering;
 
 use std::collections::BTreeMap;
 
-use ipnet::IpNet;
 use rayon::prelude::*;
 use smallvec::smallvec;
 
 pub(crate) use self::entry::Entry;
 use self::entry::{Part, UNITS};
 pub(crate) use self::flows::DeclaredFlow;
-pub use self::live::{Balancer, Change, Decision};
 pub(crate) use self::routes::Routes;
+pub(crate) use self::steering::{FlowHop, Steering};
 use crate::Segment;
 use crate::ir::{MAX_BACKUPS, Plan};
-use crate::load::{Capacities, Parcel, Stream, Traffic, plain};
+use crate::load::{Capacities, Parcel, Stream, Traffic, lanes_of, link_of, plain};
 use crate::paths::{Edge, Repairer, RiskGroups};
 use crate::topology::{Balance, BalanceMethod, LinkId, RouterId};
-
-/// A declared flow's hop: its ingress, its host's first address, and the link.
-pub(crate) type FlowHop = (RouterId, IpNet, LinkId);
-
-/// What measurements add to a topology. The same steering always gives the same plan.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Steering {
-    pub down: Vec<LinkId>,
-    /// By lane: the undeclared load that the backups are planned for.
-    pub background: Vec<f64>,
-    /// The flows that have been moved since. Tags hold only for the backups of this `down`.
-    pub tags: BTreeMap<FlowHop, u8>,
-}
 
 /// What the balancing of every failure reads.
 pub(crate) struct Problem<'a> {
     /// The plan with one shortest repair for each failure.
     pub plan: &'a Plan,
     pub routes: Routes<'a>,
-    pub groups: &'a RiskGroups<'a>,
+    pub risk_groups: &'a RiskGroups<'a>,
     pub capacities: &'a Capacities,
     pub settings: Balance,
     pub down: &'a [LinkId],
@@ -100,7 +85,7 @@ impl Problem<'_> {
         let mut fixed = traffic.after(link).load;
         add(&mut fixed, before, 1.0);
         add(&mut fixed, &traffic.load, -1.0);
-        fixed[2 * link..][..2].fill(0.0);
+        fixed[lanes_of(link)].fill(0.0);
         for entry in &entries {
             entry.add_to(&mut fixed, -1.0);
         }
@@ -112,10 +97,10 @@ impl Problem<'_> {
         // Flows join only now, since `traffic` holds none of them.
         for &(flow, position) in crossing {
             let DeclaredFlow { egress, rate, ref path, .. } = flows[flow];
-            let key = |entry: &&mut Entry| (entry.router, entry.destination);
-            if let Some(entry) =
-                entries.iter_mut().find(|e| key(e) == (path[position].from, egress))
-            {
+            let router = path[position].from;
+            let repairs_it =
+                |entry: &&mut Entry| entry.router == router && entry.destination == egress;
+            if let Some(entry) = entries.iter_mut().find(repairs_it) {
                 entry.parts.push(Part { flow: Some(flow), rate, units: smallvec![(0, 1)] });
             }
         }
@@ -167,7 +152,7 @@ impl Problem<'_> {
         for router in self.plan.links[link].routers {
             for edge in distances.graph.edges(router).iter().filter(|edge| edge.link == link) {
                 let repairer =
-                    Repairer::new(distances, self.groups, self.plan.protect, router, edge);
+                    Repairer::new(distances, self.risk_groups, self.plan.protect, router, edge);
                 let ours = rates.range((router, 0)..(router + 1, 0));
                 entries.extend(
                     ours.filter_map(|(&(_, to), &rate)| {
@@ -192,7 +177,7 @@ impl Problem<'_> {
         let repair = repairer.repair(destination)?;
         let mut backups = Vec::new();
         for alternative in alternatives.iter() {
-            let (via, _) = self.plan.across(router, alternative.port)?;
+            let via = self.plan.remote_end(router, alternative.port)?.link;
             let segments = if alternative.labels.is_empty() {
                 smallvec![Segment::Node(destination)]
             } else {
@@ -203,7 +188,7 @@ impl Problem<'_> {
         let weighted = alternatives.iter().filter(|alternative| alternative.weight > 0).count();
         let mut lanes = backups.iter().flat_map(|backup| &backup.shares);
         // The repair crosses a link that is down only if no live path avoids the obstacle.
-        if lanes.any(|(lane, _)| self.down.contains(&(lane / 2))) {
+        if lanes.any(|&(lane, _)| self.down.contains(&link_of(lane))) {
             return None;
         }
         let units = (0..weighted).map(|backup| (backup, UNITS / weighted as u8)).collect();

@@ -42,6 +42,18 @@ struct Solver<'a> {
     tree: Option<(RouterId, Obstacle, Tree)>,
 }
 
+/// The parts of every entry at one time, and the peak that they gave.
+struct Snapshot {
+    peak: f64,
+    parts: Vec<Vec<Part>>,
+}
+
+impl Snapshot {
+    fn of(entries: &[Entry], peak: f64) -> Self {
+        Self { peak, parts: entries.iter().map(|entry| entry.parts.clone()).collect() }
+    }
+}
+
 /// `fixed` is the load after the failure, without the traffic of `entries`.
 pub(super) fn solve(
     routes: &Routes,
@@ -64,8 +76,8 @@ pub(super) fn solve(
         prices: Vec::new(),
         tree: None,
     };
-    let rate = |entry: &Entry| entry.parts.iter().map(|part| part.rate).sum::<f64>();
-    entries.sort_by(|a, b| a.router.cmp(&b.router).then(rate(b).total_cmp(&rate(a))));
+
+    entries.sort_by(|a, b| a.router.cmp(&b.router).then(b.rate().total_cmp(&a.rate())));
     solver.search(fixed, entries);
     solver.shorten(entries);
 }
@@ -73,35 +85,35 @@ pub(super) fn solve(
 impl Solver<'_> {
     fn search(&mut self, fixed: &[f64], entries: &mut [Entry]) {
         self.recount(fixed, entries);
-        let mut best = (self.peak(entries), snapshot(entries));
+        let mut best = Snapshot::of(entries, self.peak(entries));
         self.descend(entries, &mut best);
         // Flows that move one at a time cannot trade places, so try a second start.
         let large = |it: &Entry| it.parts.iter().filter(|p| self.is_large_flow(it, p)).count();
-        if best.0 > self.floor && entries.iter().map(large).sum::<usize>() > 1 {
-            self.repack_flows(fixed, entries, best.0);
-            let mut second = (self.peak(entries), snapshot(entries));
+        if best.peak > self.floor && entries.iter().map(large).sum::<usize>() > 1 {
+            self.repack_flows(fixed, entries, best.peak);
+            let mut second = Snapshot::of(entries, self.peak(entries));
             self.descend(entries, &mut second);
-            if second.0 < best.0 * (1.0 - ROUNDING) {
+            if second.peak < best.peak * (1.0 - ROUNDING) {
                 best = second;
             }
         }
-        for (entry, parts) in entries.iter_mut().zip(best.1) {
+        for (entry, parts) in entries.iter_mut().zip(best.parts) {
             entry.parts = parts;
         }
         self.recount(fixed, entries);
     }
 
     /// Keeps the lowest peak that it meets, and the parts that gave it, in `best`.
-    fn descend(&mut self, entries: &mut [Entry], best: &mut (f64, Vec<Vec<Part>>)) {
-        let mut peak = best.0;
+    fn descend(&mut self, entries: &mut [Entry], best: &mut Snapshot) {
+        let mut peak = best.peak;
         for squarings in STAGES {
             for _ in 0..ROUNDS_PER_STAGE {
                 if peak <= self.floor || !self.round(entries, squarings, peak) {
                     break;
                 }
                 peak = self.peak(entries);
-                if peak <= best.0 * (1.0 + ROUNDING) {
-                    *best = (peak, snapshot(entries));
+                if peak <= best.peak * (1.0 + ROUNDING) {
+                    *best = Snapshot::of(entries, peak);
                 }
             }
         }
@@ -222,7 +234,7 @@ impl Solver<'_> {
             entry.offer(backup);
         }
         let part = &entry.parts[index];
-        let Some(&(_, held)) = part.units.iter().find(|(at, _)| *at == from) else { return false };
+        let Some(held) = part.units_on(from) else { return false };
         let mut targets: Vec<_> = (0..entry.backups.len())
             .filter(|&to| to != from)
             .map(|to| match is_large {
@@ -274,7 +286,7 @@ impl Solver<'_> {
         }
         let (_, _, tree) = self.tree.as_ref()?;
         let gain = limit - tree.prices[*destination];
-        let path = (gain > 0.0).then(|| tree.path_to(*destination))??;
+        let path = if gain > 0.0 { tree.path_to(*destination)? } else { return None };
         if part.flow.is_some() {
             return Some(self.routes.strict(&path, obstacle));
         }
@@ -349,7 +361,7 @@ impl Solver<'_> {
                 sources.retain(|(from, _)| *from >= entry.unbalanced);
                 for (from, _) in sources {
                     let part = &entry.parts[index];
-                    let held = part.units.iter().find(|(at, _)| *at == from).map_or(0, |u| u.1);
+                    let held = part.units_on(from).unwrap_or(0);
                     let mut targets: Vec<_> =
                         (0..entry.backups.len()).map(|to| length(entry, to)).collect();
                     targets.sort_unstable();
@@ -372,10 +384,6 @@ impl Solver<'_> {
             }
         }
     }
-}
-
-fn snapshot(entries: &[Entry]) -> Vec<Vec<Part>> {
-    entries.iter().map(|entry| entry.parts.clone()).collect()
 }
 
 /// What moving one unit of a part does to each lane.

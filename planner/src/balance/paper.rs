@@ -19,22 +19,18 @@ pub(super) fn solve(
     before: &[f64],
     entries: &mut [Entry],
 ) {
-    entries.sort_by(|a, b| a.router.cmp(&b.router).then(demand(b).total_cmp(&demand(a))));
+    entries.sort_by(|a, b| a.router.cmp(&b.router).then(b.rate().total_cmp(&a.rate())));
     for end in entries.chunk_by_mut(|a, b| a.router == b.router) {
         let lanes = before.iter().enumerate();
         let mut spare: Vec<f64> = lanes.map(|(lane, load)| capacities.of(lane) - load).collect();
         for entry in end {
             let paths = routes.disjoint(entry.router, entry.destination, &entry.obstacle);
             let paths = paths.take(MOST_PATHS).collect();
-            let chosen = choose(paths, &spare, settings.gamma * demand(entry), settings.k);
+            let chosen = choose(paths, &spare, settings.gamma * entry.rate(), settings.k);
             entry.standby = chosen.into_iter().map(|backup| entry.offer(backup)).collect();
             assign(entry, &mut spare, settings.alpha);
         }
     }
-}
-
-fn demand(entry: &Entry) -> f64 {
-    entry.parts.iter().map(|part| part.rate).sum()
 }
 
 fn spare_on(backup: &Backup, spare: &[f64]) -> f64 {

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use crate::Segment;
 use crate::ir::{MAX_NEXT_HOPS, PlanLink};
-use crate::load::Lane;
+use crate::load::{Lane, lane, sender_of};
 use crate::paths::{DOWN, Distances, Edge, Obstacle, Segments};
 use crate::topology::{LinkId, RouterId};
 
@@ -57,7 +57,7 @@ impl<'a> Routes<'a> {
     }
 
     fn lane(&self, from: RouterId, link: LinkId) -> Lane {
-        2 * link + usize::from(self.links[link].routers[1] == from)
+        lane(link, usize::from(self.links[link].routers[1] == from))
     }
 
     /// The equal-cost next hops that a router's label rule holds.
@@ -91,8 +91,8 @@ impl<'a> Routes<'a> {
     }
 
     fn spread(&self, from: RouterId, to: RouterId) -> &Shares {
-        let row = self.spreads[from].get_or_init(|| vec![OnceLock::new(); self.spreads.len()]);
-        row[to].get_or_init(|| {
+        let by_end = self.spreads[from].get_or_init(|| vec![OnceLock::new(); self.spreads.len()]);
+        by_end[to].get_or_init(|| {
             let mut shares = Shares::new();
             let key = |router| (self.distances.between(router, to), router);
             let mut waiting = BTreeMap::from([(key(from), 1.0)]);
@@ -120,7 +120,7 @@ impl<'a> Routes<'a> {
                 Segment::Adjacency(link) => {
                     let lane = self.lane(at, link);
                     shares.push((lane, 1.0));
-                    self.links[link].routers[1 - lane % 2]
+                    self.links[link].routers[1 - sender_of(lane)]
                 }
             };
         }

@@ -3,11 +3,10 @@
 use ipnet::IpNet;
 use rayon::prelude::*;
 
-use super::Network;
 use super::sids::Sids;
-use crate::Label;
-use crate::ir::{Exit, ExitSet, MAX_NEXT_HOPS, PortId};
-use crate::paths::{Cost, Edge, Graph, Obstacle, UNREACHABLE};
+
+use crate::ir::{Exit, ExitSet};
+use crate::paths::{Cost, Graph, Obstacle};
 use crate::topology::{RouterId, Topology};
 
 pub(super) struct Anycast {
@@ -36,39 +35,5 @@ impl Anycast {
 
     pub(super) fn has_exit(&self, router: RouterId) -> bool {
         self.set.exits.iter().any(|exit| exit.router == router)
-    }
-}
-
-impl Network<'_> {
-    /// None at an exit that is its own nearest.
-    pub(super) fn anycast_hops<'n>(
-        &'n self,
-        router: RouterId,
-        anycast: &'n Anycast,
-    ) -> impl Iterator<Item = &'n Edge> {
-        let graph = &self.distances.graph;
-        let leads_there = move |edge: &&Edge| {
-            graph.leads_to_nearest(router, edge, &anycast.set.exits, &anycast.costs)
-        };
-        graph.edges(router).iter().filter(leads_there).take(MAX_NEXT_HOPS)
-    }
-
-    pub(super) fn anycast_group(&self, router: RouterId, anycast: &Anycast) -> Vec<PortId> {
-        self.anycast_hops(router, anycast).map(|edge| edge.port).collect()
-    }
-
-    /// An exit that delivers falls back on the nearest other, and one that does not, on itself.
-    pub(super) fn fallback(&self, router: RouterId, anycast: &Anycast) -> Option<Label> {
-        if !anycast.has_exit(router) || !self.topology.settings.protect.has_repairs() {
-            return None;
-        }
-        if self.anycast_hops(router, anycast).next().is_some() {
-            return Some(self.sids.nodes[router]);
-        }
-        let others = anycast.set.exits.iter().filter(|exit| exit.router != router);
-        let cost =
-            |exit: &Exit| self.distances.between(router, exit.router) + Cost::from(exit.metric);
-        let nearest = others.min_by_key(|exit| cost(exit)).filter(|exit| cost(exit) < UNREACHABLE);
-        nearest.map(|exit| self.sids.nodes[exit.router])
     }
 }

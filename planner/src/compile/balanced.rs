@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Network;
 use super::fold::{Folder, unfolded};
+use super::network::Network;
 use super::policy::Steered;
 use super::sids::first_free;
 use crate::balance::{self, DeclaredFlow, Entry, Problem, Routes, Solution, Steering};
 use crate::ir::{Alternative, LabelAction, LabelRule, MAX_BACKUPS, Plan, PortId, PrefixRule};
-use crate::load::{Capacities, Demands, ROUNDING, Stream, Traffic};
+use crate::load::{Capacities, Demands, ROUNDING, Stream, Traffic, lanes_of};
 use crate::topology::{Balance, BalanceMethod, LinkId, RouterId};
 use crate::{Label, Segment};
 
@@ -44,7 +44,7 @@ impl Balancing<'_> {
         let problem = Problem {
             plan: shortest,
             routes: Routes::new(&network.distances, network.links),
-            groups: &network.groups,
+            risk_groups: &network.risk_groups,
             capacities: &capacities,
             settings: self.settings,
             down: self.down,
@@ -61,7 +61,7 @@ impl Balancing<'_> {
             let is_no_worse = |solution: &Solution| {
                 let mut load = traffic.after(solution.link).load;
                 balance::add(&mut load, background, 1.0);
-                load[2 * solution.link..][..2].fill(0.0);
+                load[lanes_of(solution.link)].fill(0.0);
                 capacities.peak(&load) <= solution.shortest_peak * (1.0 + 10.0 * ROUNDING)
             };
             solutions = solutions.into_par_iter().filter(is_no_worse).collect();

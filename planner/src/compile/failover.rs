@@ -6,14 +6,16 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::fold::{Folder, Leg, unfolded};
-use super::{Network, Summary, share};
+use super::network::Network;
+use super::primary::share;
+use super::summary::Summary;
 use crate::ir::{Alternative, Exit, Failover, PortId, RouterRules, Stack};
 use crate::paths::{Edge, Repairer};
 use crate::topology::RouterId;
 use crate::{Label, LanCover, Repair, Segment};
 
 /// A repair that is too deep, and waits for binding SIDs.
-struct Deep {
+struct DeepRepair {
     entry: usize,
     alternative: usize,
     legs: Vec<Leg>,
@@ -23,14 +25,14 @@ struct Deep {
 
 /// What is left to do for one router's tables, once all routers have theirs.
 #[derive(Default)]
-pub(super) struct Tables {
-    deep: Vec<Deep>,
+pub(super) struct Unfinished {
+    deep: Vec<DeepRepair>,
     summary: Summary,
 }
 
 /// The port whose table is being filled.
 #[derive(Clone, Copy)]
-struct Protected<'a> {
+struct ProtectedPort<'a> {
     id: PortId,
     repairer: &'a Repairer<'a>,
 }
@@ -41,7 +43,7 @@ struct Builder<'a> {
     router: RouterId,
     entries: Vec<Failover>,
     lists: Vec<Arc<[Alternative]>>,
-    tables: Tables,
+    unfinished: Unfinished,
 }
 
 pub(super) fn compile(
@@ -49,21 +51,21 @@ pub(super) fn compile(
     labels_below: &FxHashMap<Label, usize>,
     router: RouterId,
     rules: &mut RouterRules,
-) -> Tables {
+) -> Unfinished {
     let mut builder = Builder {
         network,
         labels_below,
         router,
         entries: Vec::new(),
         lists: Vec::new(),
-        tables: Tables::default(),
+        unfinished: Unfinished::default(),
     };
     for edge in network.distances.graph.edges(router) {
         builder.protect(edge);
     }
     rules.failover = builder.entries;
     rules.failover.shrink_to_fit();
-    builder.tables
+    builder.unfinished
 }
 
 impl Builder<'_> {
@@ -71,13 +73,13 @@ impl Builder<'_> {
         let (network, router) = (self.network, self.router);
         let protect = network.topology.settings.protect;
         let repairer = network.repairer(router, edge);
-        let port = Protected { id: edge.port, repairer: &repairer };
+        let port = ProtectedPort { id: edge.port, repairer: &repairer };
         let repair_to = |to| protect.has_repairs().then(|| repairer.repair(to)).flatten();
         let mut group = Vec::new();
         for to in network.destinations_behind(router, edge) {
             let repair = repair_to(to);
             let primary_cost = network.distances.between(router, to);
-            self.tables.summary.count(protect, repair.as_ref(), primary_cost);
+            self.unfinished.summary.count(protect, repair.as_ref(), primary_cost);
             group.clear();
             group.extend(network.group(router, to));
             if repair.is_some() && group.contains(&edge.port) {
@@ -87,8 +89,8 @@ impl Builder<'_> {
         }
         // An adjacency is repaired to its far end, where the next segment starts.
         if let Some(repair) = repair_to(edge.to) {
-            let (label, exit) = (network.sids.adjacency(router, edge.port), edge.to);
-            self.add(port, label, &[], Some(&repair), &[Exit::at(exit)]);
+            let label = network.sids.adjacency(router, edge.port);
+            self.add(port, label, &[], Some(&repair), &[Exit::at(edge.to)]);
         }
         for anycast in network.anycasts.iter().filter(|_| protect.has_repairs()) {
             let group = network.anycast_group(router, anycast);
@@ -102,7 +104,7 @@ impl Builder<'_> {
     /// `group` has the label's next hops, and `exits` the routers at which it ends.
     fn add(
         &mut self,
-        port: Protected,
+        port: ProtectedPort,
         label: Label,
         group: &[PortId],
         repair: Option<&Repair>,
@@ -120,7 +122,9 @@ impl Builder<'_> {
             if !is_sibling {
                 let labels =
                     self.stack_for(label, neighbour, repair.segments(), alternatives.len());
-                alternatives.push(Alternative::new(via, labels, alternatives.is_empty().into()));
+                // A repair takes traffic at once only if no other alternative comes before it.
+                let weight = u8::from(alternatives.is_empty());
+                alternatives.push(Alternative::new(via, labels, weight));
                 has_labels = true;
             }
         }
@@ -152,27 +156,33 @@ impl Builder<'_> {
         }
         unfolded(&legs).unwrap_or_else(|| {
             let entry = self.entries.len();
-            self.tables.deep.push(Deep { entry, alternative, legs, fold_whole: below > 0 });
+            self.unfinished.deep.push(DeepRepair {
+                entry,
+                alternative,
+                legs,
+                fold_whole: below > 0,
+            });
             Stack::new()
         })
     }
 }
 
-impl Tables {
+impl Unfinished {
     pub(super) fn finish(self, folder: &mut Folder, rules: &mut RouterRules) -> Summary {
-        self.fold(folder, |[entry, alternative], labels| {
-            Arc::make_mut(&mut rules.failover[entry].alternatives)[alternative].labels = labels;
+        self.fold(folder, |deep, labels| {
+            let alternatives = Arc::make_mut(&mut rules.failover[deep.entry].alternatives);
+            alternatives[deep.alternative].labels = labels;
         })
     }
 
-    /// `set` gets the positions of each entry and alternative that was too deep, and its labels.
-    pub(super) fn fold(
-        self,
-        folder: &mut Folder,
-        mut set: impl FnMut([usize; 2], Stack),
-    ) -> Summary {
+    /// Makes the bindings as [`Self::finish`] does, for a router whose rules are not kept.
+    pub(super) fn finish_without_rules(self, folder: &mut Folder) -> Summary {
+        self.fold(folder, |_, _| ())
+    }
+
+    fn fold(self, folder: &mut Folder, mut install: impl FnMut(&DeepRepair, Stack)) -> Summary {
         for deep in self.deep {
-            set([deep.entry, deep.alternative], folder.fold_repair(&deep.legs, deep.fold_whole));
+            install(&deep, folder.fold_repair(&deep.legs, deep.fold_whole));
         }
         self.summary
     }

@@ -5,11 +5,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Network;
-use super::sids::first_free;
+use super::sids::{Sids, first_free};
+use crate::Label;
 use crate::ir::{LabelAction, LabelRule, RouterRules, Stack};
 use crate::topology::RouterId;
-use crate::{Label, Segment};
 
 /// Binding labels come from a hash of what they stand for, so most survive a new plan.
 const BINDING_LABELS: std::ops::Range<u32> = 100_000..1_000_000;
@@ -21,35 +20,6 @@ pub(super) struct Leg {
     pub start: RouterId,
     /// The most labels that the list may put on the wire while this one is on top.
     pub room: usize,
-}
-
-impl Network<'_> {
-    /// The legs of a packet that `sender` hands to `start`.
-    pub(super) fn legs(
-        &self,
-        sender: RouterId,
-        mut start: RouterId,
-        segments: &[Segment],
-    ) -> Vec<Leg> {
-        let mut sender = Some(sender);
-        let leg = |segment: &Segment| {
-            let (label, end) = match *segment {
-                Segment::Node(to) => (self.sids.nodes[to], to),
-                Segment::Adjacency(link) => {
-                    let (port, to) = self.across(start, link);
-                    (self.sids.adjacency(start, port), to)
-                }
-            };
-            let sender = sender.take();
-            let on_the_way = self.shallow.iter().filter(|&&(router, _)| {
-                Some(router) == sender || self.distances.passes(start, router, end)
-            });
-            let limit = on_the_way.map(|&(_, limit)| limit).min();
-            let room = limit.unwrap_or(self.topology.settings.max_depth).get().into();
-            Leg { label, start: std::mem::replace(&mut start, end), room }
-        };
-        segments.iter().map(leg).collect()
-    }
 }
 
 /// The stack for `legs`, if it needs no folding.
@@ -70,7 +40,7 @@ struct Binding {
 
 #[derive(Clone)]
 pub(super) struct Folder<'a> {
-    network: &'a Network<'a>,
+    sids: &'a Sids,
     /// By router and by the labels that they stand for.
     known: FxHashMap<(RouterId, Vec<Label>), Vec<Binding>>,
     expansions: FxHashMap<(RouterId, Label), Stack>,
@@ -78,9 +48,9 @@ pub(super) struct Folder<'a> {
 }
 
 impl<'a> Folder<'a> {
-    pub(super) fn new(network: &'a Network) -> Self {
+    pub(super) fn new(sids: &'a Sids) -> Self {
         let (known, expansions, uninstalled) = Default::default();
-        Self { network, known, expansions, uninstalled }
+        Self { sids, known, expansions, uninstalled }
     }
 
     /// Folds all but the last leg, which stays at the bottom for a repair to find.
@@ -148,8 +118,7 @@ impl<'a> Folder<'a> {
             .fold(router as u32, |hash, leg| (hash ^ leg.label.get()).wrapping_mul(0x0100_0193));
         let wanted = BINDING_LABELS.start + hash % BINDING_LABELS.len() as u32;
         let label = first_free(wanted, |label| {
-            !self.network.sids.is_taken(router, label)
-                && !self.expansions.contains_key(&(router, label))
+            !self.sids.is_taken(router, label) && !self.expansions.contains_key(&(router, label))
         });
         self.expansions.insert((router, label), expansion);
         self.uninstalled.push((router, label));

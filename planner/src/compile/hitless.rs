@@ -4,8 +4,9 @@ use std::hash::BuildHasher;
 
 use rustc_hash::FxBuildHasher;
 
+use super::error::PlanError;
 use super::fold::Folder;
-use super::{Network, PlanError};
+use super::network::Network;
 use crate::Label;
 use crate::ir::{CopyPath, Hitless, RouterRules};
 use crate::paths::{Disjoint, Edge, Obstacle, Path, encode_strict};
@@ -83,8 +84,8 @@ fn follow(search: Disjoint, links: &[LinkId]) -> Option<Path> {
 
 /// A path that has survived a failure stays, unless only a new pair can be kept further apart.
 fn choose(search: Disjoint, survivors: [Option<Path>; 2]) -> Option<[Path; 2]> {
-    let anyhow = Disjoint { takes_dead_links: true, ..search };
-    let Some(best) = search.best_pair() else { return anyhow.best_pair() };
+    let with_dead_links = Disjoint { takes_dead_links: true, ..search };
+    let Some(best) = search.best_pair() else { return with_dead_links.best_pair() };
     let keeping = |copy: usize, search: Disjoint, kept: Path| {
         let other = search.best_beside(&kept)?;
         Some(if copy == 0 { [kept, other] } else { [other, kept] })
@@ -92,12 +93,12 @@ fn choose(search: Disjoint, survivors: [Option<Path>; 2]) -> Option<[Path; 2]> {
     let both = survivors[0].clone().zip(survivors[1].clone()).map(<[Path; 2]>::from);
     let kept = survivors.iter().position(Option::is_some).unwrap_or(0);
     let one = survivors[kept].clone().and_then(|path| keeping(kept, search, path));
-    let is_as_far_apart = |pair: &[Path; 2]| search.rank(pair).0 <= search.rank(&best).0;
-    let pair = both.into_iter().chain(one).find(is_as_far_apart).unwrap_or_else(|| best.clone());
+    let shares_no_more = |pair: &[Path; 2]| search.shared(pair).len() <= search.shared(&best).len();
+    let pair = both.into_iter().chain(one).find(shares_no_more).unwrap_or_else(|| best.clone());
 
     // With one path left, the other copy waits at the dead link, and flows again if that returns.
     let [first, second] = pair.each_ref().map(|path| path.iter().map(|edge| edge.link));
-    if first.eq(second) { keeping(kept, anyhow, pair[kept].clone()) } else { Some(pair) }
+    if first.eq(second) { keeping(kept, with_dead_links, pair[kept].clone()) } else { Some(pair) }
 }
 
 fn service_labels(network: &Network, request: &Request) -> Option<[Label; 2]> {

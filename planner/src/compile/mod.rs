@@ -2,48 +2,34 @@
 
 mod anycast;
 mod balanced;
+mod error;
 mod failover;
 mod fold;
 mod hitless;
 mod network;
 mod policy;
 mod ports;
+mod primary;
+mod repairs;
 mod sids;
 mod summary;
 
-use ipnet::IpNet;
 use rayon::prelude::*;
 
+pub use error::PlanError;
+pub use repairs::Repairs;
 pub use summary::{Sizes, Summary};
 
-use self::anycast::Anycast;
 use self::balanced::Balancing;
-use self::failover::Tables;
+use self::error::MOST_WITH_RULES;
+use self::failover::Unfinished;
 use self::fold::Folder;
-use self::network::{Network, share};
+use self::network::Network;
 use self::policy::Steered;
-use self::sids::Sids;
-use crate::balance::{Balancer, Steering};
-use crate::ir::{ExitSet, FORMAT, Plan, PlanLink, Port, RouterRules};
-use crate::paths::{Distances, ExitRow, Graph, Obstacle, RepairRow, RiskGroups, Unprotected};
+use crate::Progress;
+use crate::balance::Steering;
+use crate::ir::{FORMAT, Plan, PlanLink, Port, RouterRules};
 use crate::topology::{LinkId, RouterId, Topology};
-use crate::{Label, Progress};
-
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum PlanError {
-    #[error("policy {policy:?}: {cause}")]
-    Policy { policy: String, cause: String },
-    #[error("router {0:?} has more than 256 ports")]
-    TooManyPorts(String),
-    #[error(
-        "it has {0} routers, and the rules of more than {MOST_WITH_RULES} take too much memory; `plan` can summarise them"
-    )]
-    TooLarge(usize),
-}
-
-/// The rules grow with the square of the routers, and take about 4 GB for so many.
-const MOST_WITH_RULES: usize = 4000;
 
 /// Plans one topology.
 pub struct Planner<'a> {
@@ -69,12 +55,6 @@ impl<'a> Planner<'a> {
         Self { running, ..self }
     }
 
-    /// Plans for the load that the balancer has measured, and the links that it was told are down.
-    #[doc(hidden)]
-    pub fn with_balancer(self, balancer: &'a Balancer) -> Self {
-        self.with_steering(&balancer.steering)
-    }
-
     pub(crate) fn with_steering(self, steering: &'a Steering) -> Self {
         Self { steering: Some(steering), down: &steering.down, ..self }
     }
@@ -91,7 +71,7 @@ impl<'a> Planner<'a> {
         self.check_size()?;
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
-        let mut folder = Folder::new(&network);
+        let mut folder = Folder::new(&network.sids);
         let steered = policy::compile(&network, &mut folder, self.running)?;
 
         let compile = |(router, ports)| self.compile_router(&network, &steered, router, ports);
@@ -100,8 +80,8 @@ impl<'a> Planner<'a> {
         // Bindings are shared between routers, so they are made in a fixed order on one thread.
         let mut summary = Summary::default();
         let mut routers = Vec::with_capacity(compiled.len());
-        for (mut rules, tables) in compiled {
-            summary.add(&tables.finish(&mut folder, &mut rules));
+        for (mut rules, unfinished) in compiled {
+            summary.add(&unfinished.finish(&mut folder, &mut rules));
             routers.push(rules);
         }
 
@@ -134,22 +114,22 @@ impl<'a> Planner<'a> {
         }
         let (ports, links) = ports::lay_out(self.topology)?;
         let network = self.network(&ports, &links);
-        let mut folder = Folder::new(&network);
+        let mut folder = Folder::new(&network.sids);
         let steered = policy::compile(&network, &mut folder, self.running)?;
         let measure = |(router, ports)| {
-            let (mut rules, tables) = self.compile_router(&network, &steered, router, ports);
+            let (mut rules, unfinished) = self.compile_router(&network, &steered, router, ports);
             if !rules.hitless.is_empty() {
                 rules.sort();
                 hitless::check_limits(&rules)?;
             }
-            Ok((Sizes::of(&rules), tables))
+            Ok((Sizes::of(&rules), unfinished))
         };
         let measured: Vec<_> =
             ports.into_par_iter().enumerate().map(measure).collect::<Result<_, _>>()?;
 
         let (mut all, mut summary) = (Vec::new(), Summary::default());
-        for (sizes, tables) in measured {
-            summary.add(&tables.fold(&mut folder, |_, _| ()));
+        for (sizes, unfinished) in measured {
+            summary.add(&unfinished.finish_without_rules(&mut folder));
             all.push(sizes);
         }
         for router in folder.owners() {
@@ -172,94 +152,22 @@ impl<'a> Planner<'a> {
         steered: &Steered,
         router: RouterId,
         ports: Vec<Port>,
-    ) -> (RouterRules, Tables) {
-        let mut rules = network.primary_rules(router, ports);
-        let tables = failover::compile(network, &steered.labels_below, router, &mut rules);
+    ) -> (RouterRules, Unfinished) {
+        let mut rules = primary::rules(network, router, ports);
+        let unfinished = failover::compile(network, &steered.labels_below, router, &mut rules);
         steered.install(router, &mut rules);
         (self.progress)(1, network.len() as u64);
-        (rules, tables)
+        (rules, unfinished)
     }
 
     /// One row for each router, each of its primary links, and each destination behind that link.
     pub fn repairs(&self) -> Result<Repairs, PlanError> {
         self.check_size()?;
         let (ports, links) = ports::lay_out(self.topology)?;
-        let network = self.network(&ports, &links);
-        let rows_of = |router| {
-            let (mut rows, mut exit_rows) = (Vec::new(), Vec::new());
-            for edge in network.distances.graph.edges(router) {
-                let repairer = network.repairer(router, edge);
-                rows.extend(network.destinations_behind(router, edge).map(|destination| {
-                    RepairRow {
-                        router,
-                        link: edge.link,
-                        destination,
-                        repair: repairer.repair(destination),
-                    }
-                }));
-                for (exit_set, anycast) in network.anycasts.iter().enumerate() {
-                    if network.anycast_hops(router, anycast).any(|hop| hop.link == edge.link) {
-                        let repair = repairer.repair_to_nearest(&anycast.set.exits);
-                        exit_rows.push(ExitRow { router, link: edge.link, exit_set, repair });
-                    }
-                }
-            }
-            (self.progress)(1, network.len() as u64);
-            (rows, exit_rows)
-        };
-        let (rows, exit_rows): (Vec<_>, Vec<_>) =
-            (0..network.len()).into_par_iter().map(rows_of).unzip();
-        let exit_sets = network.anycasts.into_iter().map(|it| (it.set, it.prefixes)).collect();
-        Ok(Repairs {
-            sids: network.sids.nodes,
-            rows: rows.into_iter().flatten().collect(),
-            exit_sets,
-            open_graph: Graph::new(vec![false; ports.len()], &links, &[]),
-            exit_rows: exit_rows.into_iter().flatten().collect(),
-        })
+        Ok(Repairs::of(self.network(&ports, &links), self.progress))
     }
 
     fn network<'n>(&'n self, ports: &[Vec<Port>], links: &'n [PlanLink]) -> Network<'n> {
-        let topology = self.topology;
-        let limits =
-            (0..topology.routers.len()).map(|router| (router, ports::max_depth(topology, router)));
-        let no_transit = topology.routers.iter().map(|router| router.no_transit);
-        let graph = Graph::new(no_transit.collect(), links, self.down);
-        let (exits, mut sids) = (topology.exits(), Sids::assign(topology, ports, self.running));
-        Network {
-            topology,
-            anycasts: Anycast::all(exits.shared, topology, &graph, &mut sids),
-            distances: Distances::new(graph),
-            groups: RiskGroups::new(links),
-            links,
-            sids,
-            attached: exits.own,
-            has_links_down: !self.down.is_empty(),
-            shallow: limits.filter(|&(_, limit)| limit < topology.settings.max_depth).collect(),
-        }
-    }
-}
-
-/// Every repair of a network, before any is folded into binding SIDs.
-#[non_exhaustive]
-pub struct Repairs {
-    /// Each router's node SID.
-    pub sids: Vec<Label>,
-    pub rows: Vec<RepairRow>,
-    /// Each with its prefixes.
-    pub exit_sets: Vec<(ExitSet, Vec<IpNet>)>,
-    pub exit_rows: Vec<ExitRow>,
-    /// As it would be if every router carried transit.
-    open_graph: Graph,
-}
-
-impl Repairs {
-    /// Gives the reason why a row of this link has no repair toward these routers.
-    pub fn reasons(&self, link: LinkId) -> impl Fn(RouterId, &[RouterId]) -> Unprotected + use<> {
-        let components = self.open_graph.components(&Obstacle::links(vec![link]));
-        move |from, to| match to.iter().any(|&to| components.joins(from, to)) {
-            true => Unprotected::NoTransit,
-            false => Unprotected::Bridge,
-        }
+        Network::new(self.topology, ports, links, self.down, self.running)
     }
 }

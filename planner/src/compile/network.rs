@@ -1,23 +1,20 @@
-//! What every part of the planning reads, and the primary rules that follow from it.
-
-use std::sync::Arc;
+//! What every part of the planning reads: the graph, its distances and its SIDs.
 
 use ipnet::IpNet;
 
 use super::anycast::Anycast;
+use super::fold::Leg;
+use super::ports::max_depth;
 use super::sids::Sids;
-use crate::Depth;
-use crate::ir::{
-    LabelAction, LabelRule, Ladder, MAX_NEXT_HOPS, PlanLink, Port, PortId, PrefixRule, RouterRules,
-    Stack, Wire,
-};
-use crate::paths::{Distances, Edge, Repairer, RiskGroups, UNREACHABLE};
-use crate::topology::{LinkId, Protection, RouterId, Topology};
+use crate::ir::{MAX_NEXT_HOPS, PlanLink, Port, PortId, RouterRules};
+use crate::paths::{Distances, Edge, Graph, Repairer, RiskGroups};
+use crate::topology::{LinkId, RouterId, Topology};
+use crate::{Depth, Segment};
 
 pub(super) struct Network<'a> {
     pub topology: &'a Topology,
     pub distances: Distances,
-    pub groups: RiskGroups<'a>,
+    pub risk_groups: RiskGroups<'a>,
     pub links: &'a [PlanLink],
     pub sids: Sids,
     /// By router: the prefixes that it alone has.
@@ -28,13 +25,45 @@ pub(super) struct Network<'a> {
     pub has_links_down: bool,
 }
 
-impl Network<'_> {
+impl<'a> Network<'a> {
+    pub(super) fn new(
+        topology: &'a Topology,
+        ports: &[Vec<Port>],
+        links: &'a [PlanLink],
+        down: &[LinkId],
+        running: &[&RouterRules],
+    ) -> Self {
+        let limits =
+            (0..topology.routers.len()).map(|router| (router, max_depth(topology, router)));
+        let no_transit = topology.routers.iter().map(|router| router.no_transit);
+        let graph = Graph::new(no_transit.collect(), links, down);
+        let exits = topology.exits();
+        let mut sids = Sids::assign(topology, ports, running);
+        Self {
+            topology,
+            anycasts: Anycast::all(exits.shared, topology, &graph, &mut sids),
+            distances: Distances::new(graph),
+            risk_groups: RiskGroups::new(links),
+            links,
+            sids,
+            attached: exits.own,
+            has_links_down: !down.is_empty(),
+            shallow: limits.filter(|&(_, limit)| limit < topology.settings.max_depth).collect(),
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.topology.routers.len()
     }
 
     pub(super) fn repairer(&self, router: RouterId, edge: &Edge) -> Repairer<'_> {
-        Repairer::new(&self.distances, &self.groups, self.topology.settings.protect, router, edge)
+        Repairer::new(
+            &self.distances,
+            &self.risk_groups,
+            self.topology.settings.protect,
+            router,
+            edge,
+        )
     }
 
     pub(super) fn destinations_behind(
@@ -48,8 +77,8 @@ impl Network<'_> {
     /// The port by which `router` meets `link`, and the router at the other end.
     pub(super) fn across(&self, router: RouterId, link: LinkId) -> (PortId, RouterId) {
         let link = &self.links[link];
-        let near = usize::from(link.routers[1] == router);
-        (link.ports[near], link.routers[1 - near])
+        let local = usize::from(link.routers[1] == router);
+        (link.ports[local], link.routers[1 - local])
     }
 
     /// The equal-cost ports that carry traffic from `router` to `destination`.
@@ -61,76 +90,47 @@ impl Network<'_> {
         self.distances.next_hops(router, destination).map(|edge| edge.port).take(MAX_NEXT_HOPS)
     }
 
-    pub(super) fn primary_rules(&self, router: RouterId, ports: Vec<Port>) -> RouterRules {
-        let mut labels = Vec::with_capacity(self.len() + ports.len());
-        let mut prefixes = Vec::with_capacity(self.attached.iter().map(Vec::len).sum());
-        let mut groups: Vec<Arc<[PortId]>> = Vec::new();
-        let mut group = Vec::new();
-        for to in (0..self.len()).filter(|&to| self.distances.between(router, to) < UNREACHABLE) {
-            let label = self.sids.nodes[to];
-            let (action, push) = if to == router {
-                (LabelAction::Pop, Stack::new())
-            } else {
-                group.clear();
-                group.extend(self.group(router, to));
-                (LabelAction::Continue(share(&mut groups, &group)), Stack::from_slice(&[label]))
-            };
-            labels.push(LabelRule::new(label, action));
-            let rule = |&prefix| PrefixRule::new(prefix, push.clone());
-            prefixes.extend(self.attached[to].iter().map(rule));
-        }
-        for anycast in self.anycasts.iter().filter(|anycast| anycast.costs[router] < UNREACHABLE) {
-            let (label, group) = (anycast.set.sid, self.anycast_group(router, anycast));
-            let action = match group[..] {
-                [] => LabelAction::Pop,
-                _ => LabelAction::Continue(share(&mut groups, &group)),
-            };
-            labels.push(LabelRule {
-                fallback: self.fallback(router, anycast),
-                ..LabelRule::new(label, action)
-            });
-            let push = Stack::from_slice(&[label]);
-            let rule = |&prefix| PrefixRule::new(prefix, push.clone());
-            prefixes.extend(anycast.prefixes.iter().map(rule));
-        }
-        labels.extend(self.distances.graph.edges(router).iter().map(|edge| {
-            let action = LabelAction::Adjacency { port: edge.port, backup: None };
-            LabelRule::new(self.sids.adjacency(router, edge.port), action)
-        }));
-
-        let settings = &self.topology.settings;
-        let ladder = match settings.protect {
-            Protection::None => Ladder::default(),
-            protect => Ladder {
-                igp: protect == Protection::Igp || settings.igp != Some(false),
-                failure_messages: settings.failure_messages,
-                cut_u_turns: settings.cut_u_turns,
-            },
+    /// None at an exit that is its own nearest.
+    pub(super) fn anycast_hops<'n>(
+        &'n self,
+        router: RouterId,
+        anycast: &'n Anycast,
+    ) -> impl Iterator<Item = &'n Edge> {
+        let graph = &self.distances.graph;
+        let leads_there = move |edge: &&Edge| {
+            graph.leads_to_nearest(router, edge, &anycast.set.exits, &anycast.costs)
         };
-        RouterRules {
-            name: self.topology.routers[router].name.clone(),
-            system_id: None,
-            sid: self.sids.nodes[router],
-            addresses: Topology::loopbacks(router).to_vec(),
-            ladder,
-            probes: settings.probes.unwrap_or_default(),
-            ports,
-            prefixes,
-            labels,
-            failover: Vec::new(),
-            groups: Vec::new(),
-            wire: Wire::Own,
-            hitless: Vec::new(),
-        }
+        graph.edges(router).iter().filter(leads_there).take(MAX_NEXT_HOPS)
     }
-}
 
-/// Most of a router's rules repeat a few lists, so the latest ones are kept once and shared.
-pub(super) fn share<T: Clone + PartialEq>(known: &mut Vec<Arc<[T]>>, list: &[T]) -> Arc<[T]> {
-    const REMEMBERED: usize = 32;
-    if let Some(shared) = known.iter().rev().take(REMEMBERED).find(|shared| ***shared == *list) {
-        return Arc::clone(shared);
+    pub(super) fn anycast_group(&self, router: RouterId, anycast: &Anycast) -> Vec<PortId> {
+        self.anycast_hops(router, anycast).map(|edge| edge.port).collect()
     }
-    known.push(list.into());
-    Arc::clone(&known[known.len() - 1])
+
+    /// The legs of a packet that `sender` hands to `start`.
+    pub(super) fn legs(
+        &self,
+        sender: RouterId,
+        mut start: RouterId,
+        segments: &[Segment],
+    ) -> Vec<Leg> {
+        let mut sender = Some(sender);
+        let leg = |segment: &Segment| {
+            let (label, end) = match *segment {
+                Segment::Node(to) => (self.sids.nodes[to], to),
+                Segment::Adjacency(link) => {
+                    let (port, to) = self.across(start, link);
+                    (self.sids.adjacency(start, port), to)
+                }
+            };
+            let sender = sender.take();
+            let on_the_way = self.shallow.iter().filter(|&&(router, _)| {
+                Some(router) == sender || self.distances.passes(start, router, end)
+            });
+            let limit = on_the_way.map(|&(_, limit)| limit).min();
+            let room = limit.unwrap_or(self.topology.settings.max_depth).get().into();
+            Leg { label, start: std::mem::replace(&mut start, end), room }
+        };
+        segments.iter().map(leg).collect()
+    }
 }

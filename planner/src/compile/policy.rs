@@ -3,9 +3,10 @@
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
+use super::error::PlanError;
 use super::fold::Folder;
 use super::hitless::{self, Pair, Request};
-use super::{Network, PlanError};
+use super::network::Network;
 use crate::ir::{Hitless, LabelAction, LabelRule, PrefixRule, RouterRules, Stack};
 use crate::paths::{DOWN, Edge, Obstacle, SegmentTree, Segments, encode_strict};
 use crate::topology::{LinkId, Node, Policy, Route, RouterId, Target};

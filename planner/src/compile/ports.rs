@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use rustc_hash::FxBuildHasher;
 
-use super::PlanError;
+use super::error::PlanError;
 use crate::Depth;
 use crate::ir::{Peer, PeerLan, PlanLink, Port, PortHost, PortId};
 use crate::topology::{RouterId, Topology, Uplink};
@@ -39,19 +39,19 @@ pub(super) fn lay_out(topology: &Topology) -> Result<(Vec<Vec<Port>>, Vec<PlanLi
         let [a, b] = &link.ends;
         let max_depth = max_depth(topology, a.router).min(max_depth(topology, b.router));
         let lan = link.lan.map(|lan| topology.lans[lan].name.clone());
-        let [port_a, port_b] = [(a, b), (b, a)].map(|(near, far)| {
-            let router = topology.routers[far.router].name.clone();
+        let [port_a, port_b] = [(a, b), (b, a)].map(|(local, remote)| {
+            let router = topology.routers[remote.router].name.clone();
             let lan = lan.clone().map(|name| PeerLan { name, switch_port: 0 });
             let peer = Some(Peer {
                 router,
                 system_id: None,
                 link: id,
-                address: far.address,
+                address: remote.address,
                 max_depth,
                 lan,
             });
-            let interface = near.interface.clone();
-            add(near.router, Draft { interface, switch_port: near.switch_port, peer, host: None })
+            let interface = local.interface.clone();
+            add(local.router, Draft { interface, switch_port: local.switch_port, peer, host: None })
         });
         links.push(PlanLink {
             routers: link.routers(),
@@ -99,7 +99,9 @@ fn fill_in(drafts: Vec<Draft>) -> Vec<Port> {
             Some(lan) => of_lans.entry(lan.name.clone()).or_insert_with(settle).clone(),
             None => settle(),
         };
-        lan.into_iter().for_each(|lan| lan.switch_port = switch_port);
+        if let Some(lan) = lan {
+            lan.switch_port = switch_port;
+        }
         Port { interface, switch_port, peer, host }
     };
     let mut ports: Vec<_> = drafts.into_iter().map(fill).collect();

@@ -30,7 +30,11 @@ impl Summary {
             self.unprotected += 1;
             return;
         };
-        *(if repair.protects == asked { &mut self.protected } else { &mut self.link_only }) += 1;
+        if repair.protects == asked {
+            self.protected += 1;
+        } else {
+            self.link_only += 1;
+        }
         self.across_lan += u64::from(repair.lan.is_some_and(|lan| lan != LanCover::Lan));
         *self.depths.entry(repair.segments.len()).or_default() += 1;
         let stretch = repair.cost as f64 / primary_cost as f64;

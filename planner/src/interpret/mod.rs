@@ -2,66 +2,31 @@
 //!
 //! The verifier and `trace` run it, and each backend is tested against it.
 
+mod conditions;
 mod hash;
 mod own_wire;
+mod packet;
 mod standard_wire;
 
 use ipnet::IpNet;
 use serde::Serialize;
 
+use self::conditions::Trusting;
+pub use self::conditions::{Advice, Conditions, LivePorts, PortState};
 pub use self::hash::flow_hash;
 use self::hash::salted;
-use crate::Label;
-use crate::ir::{CopyPath, Group, MAX_REPAIRS, PortId, PrefixRule, RouterRules, Stack, Wire};
+pub use self::packet::Packet;
+
+use crate::ir::{CopyPath, Group, MAX_REPAIRS, PortId, RouterRules, Wire};
 use crate::topology::Protection;
 
 /// Label lookups that one router spends on one packet.
 pub const MAX_LOOKUPS: usize = 8;
 
-/// The part of a packet that routers act on and change.
-#[derive(Debug, Default, PartialEq, Eq, Hash)]
-pub struct Packet {
-    pub stack: Stack,
-    pub repairs: u8,
-    /// Matters only while the stack has two labels or more.
-    pub keep_waypoints: bool,
-    /// One of a hitless packet's two copies. It has a control word, so the IGP cannot route it.
-    pub is_copy: bool,
-}
-
-/// What a neighbour has said about one destination's traffic.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Advice {
-    /// It has no way left there.
-    Blocked,
-    /// It sends that traffic straight back, with these labels.
-    Detour(Stack),
-    /// It hands that traffic to the IGP, which sends it straight back.
-    UseIgp,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PortState {
-    Up,
-    Suspect,
-    Dead,
-}
-
-/// What a router knows besides its rules, for the destination of the packet in hand.
-pub trait Conditions {
-    /// False for a dead port.
-    fn is_live(&self, port: PortId) -> bool;
-    /// Whether a live port is in doubt. Traffic uses it only rather than be dropped.
-    fn is_suspect(&self, _port: PortId) -> bool {
-        false
-    }
-    /// What the neighbour on `port` has said about packets whose bottom label is `egress`.
-    fn advice(&self, port: PortId, egress: Label) -> Option<&Advice>;
-    fn igp_next_hop(&self) -> Option<PortId>;
-    /// False if the router's own way to the destination is dead.
-    fn can_deliver(&self) -> bool {
-        true
-    }
+/// A packet that takes more hops than this in a network of so many routers is looping. No policy's
+/// path is as long, even with every repair that it may get.
+pub(crate) const fn most_hops(routers: usize) -> usize {
+    (MAX_REPAIRS as usize + 8) * routers + 1024
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,35 +93,14 @@ struct Branch {
     share: f64,
     lookups: usize,
     /// The packet came with one label, so the sender could have chosen as we do.
-    plain: bool,
+    came_with_one_label: bool,
     /// It took a detour here that every flow would take, and may not follow another.
-    detoured: bool,
+    has_detoured: bool,
     /// The dead port of a tagged adjacency, and the tag.
     tagged: Option<(PortId, u8)>,
     failover: Option<Protection>,
     avoided: Option<PortId>,
     took_advice: bool,
-}
-
-/// The same conditions, with suspect ports taken as sound.
-struct Trusting<'a>(&'a dyn Conditions);
-
-impl Conditions for Trusting<'_> {
-    fn is_live(&self, port: PortId) -> bool {
-        self.0.is_live(port)
-    }
-
-    fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
-        self.0.advice(port, egress)
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        self.0.igp_next_hop()
-    }
-
-    fn can_deliver(&self) -> bool {
-        self.0.can_deliver()
-    }
 }
 
 /// The half of a flow's hash that makes a choice, so that the two choices are independent.
@@ -217,9 +161,8 @@ impl<C: Conditions> Visit<'_, C> {
     }
 
     fn attempt(&self, packet: Packet, group: Option<&Group>, share: f64, emit: Emit) {
-        let plain = packet.stack.len() == 1;
-
-        let branch = Branch { packet, share, plain, ..Branch::default() };
+        let came_with_one_label = packet.stack.len() == 1;
+        let branch = Branch { packet, share, came_with_one_label, ..Branch::default() };
         match self.rules.wire {
             Wire::Own => self.look_up(branch, emit),
             Wire::Standard if let Some(group) = group => self.send_by_group(branch, group, emit),
@@ -273,36 +216,5 @@ impl Branch {
     fn end(self, action: Action) -> Verdict {
         let Self { share, failover, avoided, took_advice, .. } = self;
         Verdict { action, share, failover, tell_sender: None, avoided, took_advice }
-    }
-}
-
-/// A `SmallVec` clones itself item by item, which would be a tenth of the verifier's time.
-impl Clone for Packet {
-    #[inline]
-    fn clone(&self) -> Self {
-        let stack = match self.stack[..] {
-            [only] => Stack::from_buf_and_len([only; 4], 1),
-            [top, bottom] => Stack::from_buf_and_len([top, bottom, bottom, bottom], 2),
-            _ => Stack::from_slice(&self.stack),
-        };
-        Self { stack, ..*self }
-    }
-}
-
-impl Packet {
-    /// As a prefix's rule labels it, when it is not replicated.
-    pub fn pushed(rule: &PrefixRule) -> Self {
-        Self { stack: rule.push.clone(), keep_waypoints: rule.keep_waypoints, ..Self::default() }
-    }
-
-    /// Having no repairs left, and keeping its waypoints, holds a copy to its path.
-    pub fn copy(path: &CopyPath) -> Self {
-        let stack = [path.adjacency].into_iter().chain(path.labels.iter().copied()).collect();
-        Self { stack, repairs: MAX_REPAIRS, keep_waypoints: true, is_copy: true }
-    }
-
-    fn replace_top(&mut self, labels: &[Label]) {
-        self.stack.remove(0);
-        self.stack.insert_from_slice(0, labels);
     }
 }

@@ -70,12 +70,12 @@ impl<C: Conditions> Visit<'_, C> {
         if !self.is_usable(port, &branch.packet) {
             return self.fail_over(branch, port, emit);
         }
-        if let ([egress], false) = (&branch.packet.stack[..], branch.detoured) {
+        if let ([egress], false) = (&branch.packet.stack[..], branch.has_detoured) {
             match self.conditions.advice(port, *egress) {
                 Some(Advice::Detour(labels)) if branch.packet.repairs < MAX_REPAIRS => {
                     branch.packet.repairs += 1;
                     branch.packet.keep_waypoints = false;
-                    (branch.detoured, branch.took_advice) = (true, true);
+                    (branch.has_detoured, branch.took_advice) = (true, true);
                     return self.replace_top(branch, labels, emit);
                 }
                 Some(Advice::UseIgp)
@@ -103,7 +103,7 @@ impl<C: Conditions> Visit<'_, C> {
         };
         let alternatives = &entry.alternatives;
         let weights = alternatives.iter().map(|alternative| u32::from(alternative.weight));
-        let by_flow = weights.clone().filter(|&weight| weight > 0).count() > 1;
+        let splits_flows = weights.clone().filter(|&weight| weight > 0).count() > 1;
         let tag =
             branch.tagged.filter(|_| packet.stack.len() == 1).map(|(_, tag)| usize::from(tag));
         branch.failover = Some(entry.protects);
@@ -122,7 +122,7 @@ impl<C: Conditions> Visit<'_, C> {
                 branch.packet.replace_top(&alternative.labels);
                 branch.packet.repairs += 1;
                 // Advice moves every flow, so it is given only where every flow is treated alike.
-                branch.detoured = !by_flow;
+                branch.has_detoured = !splits_flows;
             }
             branch.avoided = Some(dead);
             self.send(branch, alternative.port, emit);
@@ -162,7 +162,8 @@ impl<C: Conditions> Visit<'_, C> {
         let ladder = self.rules.ladder;
         let (action, advice) = match self.igp_port(&branch.packet) {
             Some(port) => {
-                let u_turn = ladder.cut_u_turns && branch.plain && self.from == Some(port);
+                let u_turn =
+                    ladder.cut_u_turns && branch.came_with_one_label && self.from == Some(port);
                 (Action::Igp(port), u_turn.then_some(Advice::UseIgp))
             }
             None => {
@@ -181,8 +182,8 @@ impl<C: Conditions> Visit<'_, C> {
         }
         branch.packet.keep_waypoints &= depth > 1;
         let u_turn = self.rules.ladder.cut_u_turns
-            && branch.plain
-            && branch.detoured
+            && branch.came_with_one_label
+            && branch.has_detoured
             && depth > 1
             && !branch.packet.keep_waypoints
             && self.from == Some(port);

@@ -72,31 +72,31 @@ impl<C: Conditions> Visit<'_, C> {
     fn fail_over_standard(&self, mut branch: Branch, dead: PortId, backups: Backups, emit: Emit) {
         let (protects, alternatives) = backups;
         branch.failover = Some(protects);
-        let weights = alternatives.iter().map(|way| u32::from(way.weight));
+        let weights = alternatives.iter().map(|hop| u32::from(hop.weight));
         self.pick_by_weight(branch, weights, HashBits::Alternative, |branch, first_choice| {
             let mut in_order = alternatives.get(first_choice).into_iter().chain(alternatives);
-            emit(match in_order.find(|way| self.can_take(&branch, way)) {
-                Some(way) => Branch { avoided: Some(dead), ..branch }.leave_by(way),
+            emit(match in_order.find(|hop| self.can_take(&branch, hop)) {
+                Some(hop) => Branch { avoided: Some(dead), ..branch }.leave_by(hop),
                 None => branch.end(Action::NotOurs),
             });
         });
     }
 
-    fn can_take(&self, branch: &Branch, way: &Alternative) -> bool {
+    fn can_take(&self, branch: &Branch, hop: &Alternative) -> bool {
         let below = branch.packet.stack.len().saturating_sub(1);
-        (below == 0 || !way.needs_last_label)
-            && self.fits(way.port, below + way.labels.len())
-            && self.is_usable(way.port, &branch.packet)
+        (below == 0 || !hop.needs_last_label)
+            && self.fits(hop.port, below + hop.labels.len())
+            && self.is_usable(hop.port, &branch.packet)
     }
 }
 
 impl Branch {
-    fn leave_by(mut self, way: &Alternative) -> Verdict {
+    fn leave_by(mut self, hop: &Alternative) -> Verdict {
         match self.packet.stack.is_empty() {
-            true => self.packet.stack.clone_from(&way.labels),
-            false => self.packet.replace_top(&way.labels),
+            true => self.packet.stack.clone_from(&hop.labels),
+            false => self.packet.replace_top(&hop.labels),
         }
         let packet = std::mem::take(&mut self.packet);
-        self.end(Action::Forward(way.port, packet))
+        self.end(Action::Forward(hop.port, packet))
     }
 }

@@ -5,8 +5,9 @@ use std::collections::HashSet;
 use serde::Deserialize;
 
 use super::{
-    Alternative, Exit, ExitSet, FORMAT, LabelAction, LabelRule, MAX_ALTERNATIVES, MAX_BACKUPS,
-    MAX_NEXT_HOPS, MAX_PORTS, Plan, PortId, Risk, RouterRules, Stack, Wire,
+    Alternative, CopyPath, Exit, ExitSet, FORMAT, Group, GroupFailover, Hitless, LabelAction,
+    LabelRule, MAX_ALTERNATIVES, MAX_BACKUPS, MAX_HITLESS, MAX_NEXT_HOPS, MAX_PORTS, Plan, PortId,
+    PrefixRule, Risk, RouterRules, Stack, Wire,
 };
 use crate::topology::Probes;
 use crate::{Depth, Label};
@@ -101,80 +102,155 @@ impl Plan {
 impl RouterRules {
     /// Checks the form of the rules. Whether they forward well is for the verifier.
     pub fn check(&self) -> Result<(), IrError> {
-        match self.first_fault().or_else(|| self.hitless_fault()) {
+        let fault = self
+            .port_fault()
+            .or_else(|| self.probe_fault())
+            .or_else(|| self.order_fault())
+            .or_else(|| self.prefix_fault())
+            .or_else(|| self.label_fault())
+            .or_else(|| self.swap_fault())
+            .or_else(|| self.group_fault())
+            .or_else(|| self.failover_fault())
+            .or_else(|| self.hitless_fault());
+        match fault {
             Some(fault) => Err(IrError::Router { router: self.name.clone(), fault }),
             None => Ok(()),
         }
     }
 
-    fn first_fault(&self) -> Option<String> {
+    fn port_fault(&self) -> Option<String> {
         if self.ports.len() > MAX_PORTS {
             return Some(format!("it has more than {MAX_PORTS} ports"));
         }
         let mut names = HashSet::new();
         let on_lans = self.ports.iter().filter(|port| port.lan().is_some());
         names.extend(on_lans.map(|port| port.interface.clone()));
-        if let Some(port) = self.ports.iter().find(|port| !names.insert(port.name())) {
-            return Some(format!("interface {:?} is on two ports", port.interface));
-        }
-        if let Err(error) =
-            Probes::new(self.probes.interval_us.into(), self.probes.multiplier.into())
-        {
-            return Some(error.to_string());
-        }
-        let ordered = self.prefixes.is_sorted_by(|a, b| a.prefix < b.prefix)
+        let port = self.ports.iter().find(|port| !names.insert(port.name()))?;
+        Some(format!("interface {:?} is on two ports", port.interface))
+    }
+
+    fn probe_fault(&self) -> Option<String> {
+        let Probes { interval_us, multiplier } = self.probes;
+        Probes::new(interval_us.into(), multiplier.into()).err().map(|error| error.to_string())
+    }
+
+    fn order_fault(&self) -> Option<String> {
+        let is_ordered = self.prefixes.is_sorted_by(|a, b| a.prefix < b.prefix)
             && self.labels.is_sorted_by(|a, b| a.label < b.label)
             && self.failover.is_sorted_by(|a, b| (a.port, a.label) < (b.port, b.label))
             && self.groups.is_sorted_by(|a, b| a.id < b.id);
-        if !ordered {
-            return Some("two rules of one table have the same key, or are out of order".into());
-        }
+        (!is_ordered)
+            .then(|| "two rules of one table have the same key, or are out of order".into())
+    }
 
-        let fits = |stack: &Stack| stack.len() <= usize::from(Depth::MAX.get());
-        let core = |port: &PortId| self.ports.get(port.index()).is_some_and(|p| p.peer.is_some());
-        if let Some(rule) =
-            self.prefixes.iter().find(|r| !fits(&r.push) || r.prefix != r.prefix.trunc())
-        {
-            return Some(format!("prefix {} has host bits or too many labels", rule.prefix));
-        }
-        let sound = |action: &LabelAction| match action {
+    fn prefix_fault(&self) -> Option<String> {
+        let is_sound = |rule: &PrefixRule| fits(&rule.push) && rule.prefix == rule.prefix.trunc();
+        let rule = self.prefixes.iter().find(|rule| !is_sound(rule))?;
+        Some(format!("prefix {} has host bits or too many labels", rule.prefix))
+    }
+
+    fn label_fault(&self) -> Option<String> {
+        let is_sound = |action: &LabelAction| match action {
             LabelAction::Continue(ports) => {
-                (1..=MAX_NEXT_HOPS).contains(&ports.len()) && ports.iter().all(core)
+                (1..=MAX_NEXT_HOPS).contains(&ports.len())
+                    && ports.iter().all(|&port| self.faces_router(port))
             }
             LabelAction::Pop => true,
             LabelAction::Adjacency { port, backup } => {
-                core(port) && backup.is_none_or(|tag| usize::from(tag) < MAX_BACKUPS)
+                self.faces_router(*port) && backup.is_none_or(|tag| usize::from(tag) < MAX_BACKUPS)
             }
             LabelAction::Binding(labels) => !labels.is_empty() && fits(labels),
         };
-        if let Some(rule) = self.labels.iter().find(|rule| !sound(&rule.action)) {
-            return Some(format!("label {} names a missing port or passes a limit", rule.label));
-        }
-        let can_send = |way: &Alternative| {
-            let is_standard = way.needs_last_label || way.labels.iter().any(|it| it.is_null());
-            core(&way.port) && fits(&way.labels) && (self.wire == Wire::Standard || !is_standard)
-        };
+        let rule = self.labels.iter().find(|rule| !is_sound(&rule.action))?;
+        Some(format!("label {} names a missing port or passes a limit", rule.label))
+    }
+
+    fn swap_fault(&self) -> Option<String> {
         let suits_wire = |rule: &LabelRule| match (&rule.action, &rule.swaps, self.wire) {
             (LabelAction::Continue(ports), Some(swaps), Wire::Standard) => {
-                ports.iter().eq(swaps.iter().map(|swap| &swap.port)) && swaps.iter().all(can_send)
+                ports.iter().eq(swaps.iter().map(|swap| &swap.port))
+                    && swaps.iter().all(|swap| self.can_send(swap))
             }
             (LabelAction::Continue(_), None, Wire::Standard) | (_, Some(_), _) => false,
             _ => true,
         };
-        if let Some(rule) = self.labels.iter().find(|rule| !suits_wire(rule)) {
-            return Some(format!("the swaps of label {} do not suit its next hops", rule.label));
+        let rule = self.labels.iter().find(|rule| !suits_wire(rule))?;
+        Some(format!("the swaps of label {} do not suit its next hops", rule.label))
+    }
+
+    fn group_fault(&self) -> Option<String> {
+        if self.wire != Wire::Standard && !self.groups.is_empty() {
+            return Some("it has next-hop groups, which only the standard wire has".into());
         }
-        if let Some(fault) = self.group_fault(can_send) {
-            return Some(fault);
+        let is_sound = |group: &&Group| {
+            let can_replace = |entry: &GroupFailover| {
+                group.next_hops.iter().any(|hop| hop.port == entry.port)
+                    && !entry.alternatives.is_empty()
+                    && entry.alternatives.iter().all(|hop| self.can_send(hop))
+            };
+            group.next_hops.iter().all(|hop| self.can_send(hop))
+                && group.failover.is_sorted_by(|a, b| a.port < b.port)
+                && group.failover.iter().all(can_replace)
+        };
+        if let Some(group) = self.groups.iter().find(|group| !is_sound(group)) {
+            return Some(format!("group {} names a missing port or passes a limit", group.id));
         }
+        let mut grouped = self.prefixes.iter().filter(|rule| rule.group.is_some());
+        let rule = grouped.find(|rule| self.group_of(rule).is_none() || !rule.push.is_empty())?;
+        Some(format!("prefix {} names a missing group, or has labels as well", rule.prefix))
+    }
+
+    fn failover_fault(&self) -> Option<String> {
         let entry = self.failover.iter().find(|entry| {
-            !core(&entry.port)
+            !self.faces_router(entry.port)
                 || !(1..=MAX_ALTERNATIVES).contains(&entry.alternatives.len())
-                || !entry.alternatives.iter().all(can_send)
+                || !entry.alternatives.iter().all(|hop| self.can_send(hop))
         })?;
         Some(format!(
             "the failover for label {} names a missing port or passes a limit",
             entry.label
         ))
     }
+
+    pub(crate) fn hitless_fault(&self) -> Option<String> {
+        if self.hitless.len() > MAX_HITLESS {
+            return Some(format!("more than {MAX_HITLESS} hitless policies start or end here"));
+        }
+        let can_send = |copy: &CopyPath| {
+            let peer =
+                self.port_of(copy).and_then(|port| self.ports.get(port.index())?.peer.as_ref());
+            let most = peer.map_or(0, |peer| peer.max_depth.min(Depth::MAX).get());
+            (2..=usize::from(most)).contains(&copy.labels.len())
+        };
+        let is_sound = |hitless: &&Hitless| match &hitless.copies {
+            Some(copies) => copies.iter().all(can_send),
+            None => {
+                hitless.services.iter().all(|&it| self.label_action(it) == Some(&LabelAction::Pop))
+            }
+        };
+        if let Some(hitless) = self.hitless.iter().find(|hitless| !is_sound(hitless)) {
+            return Some(format!(
+                "hitless policy {:?} lacks a label, or has too many",
+                hitless.policy
+            ));
+        }
+        let rule =
+            self.prefixes.iter().find(|it| it.hitless.is_some() && self.copies(it).is_none())?;
+        Some(format!("prefix {} names a missing hitless policy", rule.prefix))
+    }
+
+    fn faces_router(&self, port: PortId) -> bool {
+        self.ports.get(port.index()).is_some_and(|port| port.peer.is_some())
+    }
+
+    fn can_send(&self, hop: &Alternative) -> bool {
+        let needs_standard_wire = hop.needs_last_label || hop.labels.iter().any(|it| it.is_null());
+        self.faces_router(hop.port)
+            && fits(&hop.labels)
+            && (self.wire == Wire::Standard || !needs_standard_wire)
+    }
+}
+
+fn fits(stack: &Stack) -> bool {
+    stack.len() <= usize::from(Depth::MAX.get())
 }

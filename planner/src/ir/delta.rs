@@ -40,17 +40,32 @@ fn merge<T: Clone, K: Ord>(old: &[T], set: &mut Vec<T>, remove: &[K], key: impl 
     set.extend(table.into_values());
 }
 
-fn tables(rules: Option<&RouterRules>) -> (&[PrefixRule], &[LabelRule], &[Failover], &[Group]) {
-    rules.map_or((&[], &[], &[], &[]), |it| (&it.prefixes, &it.labels, &it.failover, &it.groups))
+/// A router's tables, which are all empty if it has no rules yet.
+#[derive(Default)]
+struct Tables<'a> {
+    prefixes: &'a [PrefixRule],
+    labels: &'a [LabelRule],
+    failover: &'a [Failover],
+    groups: &'a [Group],
+}
+
+impl<'a> Tables<'a> {
+    fn of(rules: Option<&'a RouterRules>) -> Self {
+        let Some(RouterRules { prefixes, labels, failover, groups, .. }) = rules else {
+            return Self::default();
+        };
+        Self { prefixes, labels, failover, groups }
+    }
 }
 
 impl Delta {
     pub fn between(old: Option<&RouterRules>, new: &RouterRules) -> Self {
-        let old = tables(old);
-        let (prefixes, remove_prefixes) = compare(old.0, &new.prefixes, |rule| rule.prefix);
-        let (labels, remove_labels) = compare(old.1, &new.labels, |rule| rule.label);
-        let (failover, remove_failover) = compare(old.2, &new.failover, |e| (e.port, e.label));
-        let (groups, remove_groups) = compare(old.3, &new.groups, |group| group.id);
+        let old = Tables::of(old);
+        let (prefixes, remove_prefixes) = compare(old.prefixes, &new.prefixes, |rule| rule.prefix);
+        let (labels, remove_labels) = compare(old.labels, &new.labels, |rule| rule.label);
+        let (failover, remove_failover) =
+            compare(old.failover, &new.failover, |e| (e.port, e.label));
+        let (groups, remove_groups) = compare(old.groups, &new.groups, |group| group.id);
         let set = RouterRules {
             name: new.name.clone(),
             system_id: new.system_id.clone(),
@@ -67,11 +82,11 @@ impl Delta {
     }
 
     pub fn apply(self, old: Option<&RouterRules>) -> Result<RouterRules, IrError> {
-        let (old, mut new) = (tables(old), self.set);
-        merge(old.0, &mut new.prefixes, &self.remove_prefixes, |rule| rule.prefix);
-        merge(old.1, &mut new.labels, &self.remove_labels, |rule| rule.label);
-        merge(old.2, &mut new.failover, &self.remove_failover, |e| (e.port, e.label));
-        merge(old.3, &mut new.groups, &self.remove_groups, |group| group.id);
+        let (old, mut new) = (Tables::of(old), self.set);
+        merge(old.prefixes, &mut new.prefixes, &self.remove_prefixes, |rule| rule.prefix);
+        merge(old.labels, &mut new.labels, &self.remove_labels, |rule| rule.label);
+        merge(old.failover, &mut new.failover, &self.remove_failover, |e| (e.port, e.label));
+        merge(old.groups, &mut new.groups, &self.remove_groups, |group| group.id);
         new.check()?;
         Ok(new)
     }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{LabelAction, PortId, PrefixRule, RouterRules, Stack};
+use super::Stack;
+use crate::Label;
 use crate::topology::{LinkId, RouterId};
-use crate::{Depth, Label};
 
 /// The most hitless policies that start or end at one router.
 pub const MAX_HITLESS: usize = 64;
@@ -45,45 +45,4 @@ pub enum Risk {
     Router(RouterId),
     Srlg(String),
     Lan(String),
-}
-
-impl RouterRules {
-    /// The two copies of a prefix's packets, if it is hitless.
-    pub fn copies(&self, rule: &PrefixRule) -> Option<&[CopyPath; 2]> {
-        self.hitless.get(usize::from(rule.hitless?))?.copies.as_ref()
-    }
-
-    pub fn port_of(&self, copy: &CopyPath) -> Option<PortId> {
-        match self.label_action(copy.adjacency)? {
-            LabelAction::Adjacency { port, .. } => Some(*port),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn hitless_fault(&self) -> Option<String> {
-        if self.hitless.len() > MAX_HITLESS {
-            return Some(format!("more than {MAX_HITLESS} hitless policies start or end here"));
-        }
-        let can_send = |copy: &CopyPath| {
-            let peer =
-                self.port_of(copy).and_then(|port| self.ports.get(port.index())?.peer.as_ref());
-            let most = peer.map_or(0, |peer| peer.max_depth.min(Depth::MAX).get());
-            (2..=usize::from(most)).contains(&copy.labels.len())
-        };
-        let is_sound = |hitless: &&Hitless| match &hitless.copies {
-            Some(copies) => copies.iter().all(can_send),
-            None => {
-                hitless.services.iter().all(|&it| self.label_action(it) == Some(&LabelAction::Pop))
-            }
-        };
-        if let Some(hitless) = self.hitless.iter().find(|hitless| !is_sound(hitless)) {
-            return Some(format!(
-                "hitless policy {:?} lacks a label, or has too many",
-                hitless.policy
-            ));
-        }
-        let rule =
-            self.prefixes.iter().find(|it| it.hitless.is_some() && self.copies(it).is_none())?;
-        Some(format!("prefix {} names a missing hitless policy", rule.prefix))
-    }
 }

@@ -1,6 +1,6 @@
 //! Each link's capacity, also where the topology gives none.
 
-use super::{Lane, Overload, Stream, Traffic};
+use super::{Lane, Overload, Stream, Traffic, link_of, sender_of};
 use crate::ir::Plan;
 use crate::topology::{LinkId, Topology};
 
@@ -32,7 +32,7 @@ impl Capacities {
     }
 
     pub(crate) fn of(&self, lane: Lane) -> f64 {
-        self.by_link[lane / 2]
+        self.by_link[link_of(lane)]
     }
 
     /// The highest utilisation.
@@ -43,8 +43,13 @@ impl Capacities {
     pub(crate) fn overloads(&self, failure: Option<LinkId>, load: &[f64]) -> Vec<Overload> {
         let overload = |(lane, &load): (Lane, &f64)| {
             let (utilisation, excess) = (load / self.of(lane), load - self.of(lane));
-            let overload =
-                Overload { failure, link: lane / 2, from: lane % 2, utilisation, excess };
+            let overload = Overload {
+                failure,
+                link: link_of(lane),
+                from: sender_of(lane),
+                utilisation,
+                excess,
+            };
             (!self.relative && utilisation > 1.0 + ROUNDING).then_some(overload)
         };
         load.iter().enumerate().filter_map(overload).collect()

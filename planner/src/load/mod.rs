@@ -2,18 +2,17 @@
 
 mod capacity;
 mod demands;
+mod lanes;
 mod traffic;
 
 use rayon::prelude::*;
 
 pub(crate) use self::capacity::{Capacities, ROUNDING};
 pub(crate) use self::demands::{Demands, Stream};
+pub(crate) use self::lanes::{Lane, lane, lanes_of, link_of, sender_of};
 pub(crate) use self::traffic::{Parcel, Traffic, Walk, plain};
 use crate::ir::Plan;
 use crate::topology::{LinkId, Topology};
-
-/// One direction of a link: twice the link, plus the end that sends.
-pub(crate) type Lane = usize;
 
 /// Rates are in bits a second. Of a link's two, the first leaves its first router.
 #[derive(Clone, Debug, PartialEq)]
@@ -94,7 +93,7 @@ impl Loads {
         let mut rates = vec![[0.0; 2]; self.capacities.len()];
         let failure = failure.and_then(|link| self.failures.get(link));
         for &(lane, rate) in [&self.baseline].into_iter().chain(failure).flat_map(|c| &c.changed) {
-            rates[lane / 2][lane % 2] = rate;
+            rates[link_of(lane)][sender_of(lane)] = rate;
         }
         rates
     }

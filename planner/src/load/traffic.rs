@@ -5,10 +5,10 @@ use std::cell::RefCell;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{Lane, Stream};
+use super::{Lane, Stream, lane};
 use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Visit};
-use crate::ir::{MAX_REPAIRS, Plan, PortId, Stack};
+use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Visit, most_hops};
+use crate::ir::{Plan, PortId, Stack};
 use crate::paths::{Cost, Graph, Obstacle, UNREACHABLE};
 use crate::topology::{LinkId, RouterId};
 
@@ -68,7 +68,7 @@ impl<'a> Traffic<'a> {
     ) -> Self {
         let graph = Graph::of(plan);
         let walk = Walk::new(plan, &graph, down.to_vec());
-        let mut outcome = walk.nothing();
+        let mut outcome = walk.no_load();
         let mut parcels = Parcels::default();
         for stream in streams {
             match packets_of(stream).filter(|_| stream.egress < plan.routers.len()) {
@@ -92,7 +92,8 @@ impl<'a> Traffic<'a> {
             for (action, _) in walk.branches(&parcel) {
                 match action {
                     Action::Forward(port, _) | Action::Igp(port) => {
-                        links.extend(plan.across(parcel.router, port).map(|(link, _)| link));
+                        links
+                            .extend(plan.remote_end(parcel.router, port).map(|remote| remote.link));
                     }
                     _ => {}
                 }
@@ -124,8 +125,8 @@ impl<'a> Traffic<'a> {
         after.pour(difference, &mut outcome, |_, _| ());
 
         // What was added and taken away in a different order leaves crumbs.
-        let crumb = self.meeting[link].iter().map(|(_, rate)| rate).sum::<f64>() * 1e-12;
-        for rate in outcome.load.iter_mut().chain([&mut outcome.lost]).filter(|r| **r < crumb) {
+        let rounding = self.meeting[link].iter().map(|(_, rate)| rate).sum::<f64>() * 1e-12;
+        for rate in outcome.load.iter_mut().chain([&mut outcome.lost]).filter(|r| **r < rounding) {
             *rate = 0.0;
         }
         outcome
@@ -151,8 +152,8 @@ struct AtRouter<'a>(&'a Walk<'a>, &'a Parcel);
 impl Conditions for AtRouter<'_> {
     fn is_live(&self, port: PortId) -> bool {
         let Self(walk, parcel) = self;
-        let across = walk.plan.across(parcel.router, port);
-        across.is_some_and(|(link, _)| !walk.dead.links.contains(&link))
+        let remote = walk.plan.remote_end(parcel.router, port);
+        remote.is_some_and(|remote| !walk.dead.links.contains(&remote.link))
     }
 
     fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
@@ -160,7 +161,8 @@ impl Conditions for AtRouter<'_> {
     }
 
     fn igp_next_hop(&self) -> Option<PortId> {
-        self.0.igp_next_hop(self.1.router, self.1.egress)
+        let Self(walk, parcel) = self;
+        walk.igp_next_hop(parcel.router, parcel.egress)
     }
 }
 
@@ -169,7 +171,7 @@ impl<'a> Walk<'a> {
         Self { plan, graph, dead: Obstacle::links(dead), igp_costs: RefCell::default() }
     }
 
-    fn nothing(&self) -> Outcome {
+    fn no_load(&self) -> Outcome {
         Outcome { load: vec![0.0; 2 * self.plan.links.len()], lost: 0.0 }
     }
 
@@ -184,21 +186,24 @@ impl<'a> Walk<'a> {
 
     /// Where one bit a second goes from this parcel on.
     pub(crate) fn follow(&self, parcel: Parcel) -> Outcome {
-        let mut outcome = self.nothing();
+        let mut outcome = self.no_load();
         self.pour(Parcels::from_iter([(parcel, 1.0)]), &mut outcome, |_, _| ());
         outcome
     }
 
-    fn pour(&self, mut parcels: Parcels, outcome: &mut Outcome, mut see: impl FnMut(&Parcel, f64)) {
-        // More than any policy's path with every repair it may get; what is left then is looping.
-        let most_hops = (usize::from(MAX_REPAIRS) + 8) * self.graph.len() + 1024;
+    fn pour(
+        &self,
+        mut parcels: Parcels,
+        outcome: &mut Outcome,
+        mut observe: impl FnMut(&Parcel, f64),
+    ) {
         let mut next = Parcels::default();
-        for _ in 0..most_hops {
+        for _ in 0..most_hops(self.graph.len()) {
             if parcels.is_empty() {
                 break;
             }
             for (parcel, rate) in parcels.drain().filter(|&(_, rate)| rate != 0.0) {
-                see(&parcel, rate);
+                observe(&parcel, rate);
                 self.step(&parcel, rate, outcome, &mut next);
             }
             std::mem::swap(&mut parcels, &mut next);
@@ -239,8 +244,8 @@ impl<'a> Walk<'a> {
 
     /// The lane that leaves by a port, and the router that it reaches.
     pub(crate) fn cross(&self, router: RouterId, port: PortId) -> Option<(Lane, RouterId)> {
-        let (link, far) = self.plan.across(router, port)?;
-        Some((2 * link + 1 - far, self.plan.links[link].routers[far]))
+        let remote = self.plan.remote_end(router, port)?;
+        Some((lane(remote.link, 1 - remote.end), remote.router))
     }
 
     fn igp_next_hop(&self, router: RouterId, egress: RouterId) -> Option<PortId> {

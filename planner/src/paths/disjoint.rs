@@ -72,7 +72,7 @@ impl Disjoint<'_> {
     }
 
     /// How much a pair shares, and what it costs. The least is the best.
-    pub(crate) fn rank(&self, pair: &[Path; 2]) -> (usize, Cost) {
+    fn rank(&self, pair: &[Path; 2]) -> (usize, Cost) {
         (self.shared(pair).len(), cost(&pair[0]) + cost(&pair[1]))
     }
 

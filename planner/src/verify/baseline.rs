@@ -6,15 +6,24 @@
 use smallvec::SmallVec;
 
 use super::bits::{BitSets, contains, overlap};
-use super::walk::{Fate, MOST_STATES, State, Walk, exit_link};
-use crate::interpret::Action;
+use super::state::{Fate, State, exit_link};
+use crate::ir::Plan;
 use crate::topology::LinkId;
 
-type Positions = SmallVec<[usize; 2]>;
+/// Positions among the states of a baseline.
+pub(super) type Positions = SmallVec<[usize; 2]>;
+
+/// What a router does with a packet while nothing has failed.
+pub(super) struct Record {
+    pub state: State,
+    pub fate: Fate,
+    /// The states that its branches lead to.
+    pub next: Positions,
+}
 
 pub(super) struct Baseline {
     /// Each comes after those that it leads to.
-    states: Vec<(State, Fate, Positions)>,
+    states: Vec<Record>,
     by_router: Vec<Positions>,
     /// By link: the states that send on it.
     senders: Vec<Positions>,
@@ -43,72 +52,64 @@ impl Sources {
 }
 
 impl Baseline {
-    /// The walk has nothing failed. `None` if a packet of these sources loops.
-    pub(super) fn of(walk: &mut Walk, sources: &[State]) -> Option<Self> {
-        let routers = walk.plan.routers.len();
-        let links = exit_link(walk.plan, routers);
-        let mut baseline = Self {
+    pub(super) fn new(plan: &Plan, sources: usize) -> Self {
+        let routers = plan.routers.len();
+        let links = exit_link(plan, routers);
+        Self {
             states: Vec::with_capacity(routers),
             by_router: vec![Positions::new(); routers],
             senders: vec![Positions::new(); links],
             links: BitSets::new(links),
-            sources: BitSets::new(sources.len()),
+            sources: BitSets::new(sources),
             has_repairs: false,
-        };
-        let starts = sources.iter().map(|start| baseline.record(walk, start, 0));
-        let starts = starts.collect::<Option<Vec<_>>>()?;
-        baseline.sources.grow_to(baseline.states.len());
-        for (source, start) in starts.into_iter().enumerate() {
-            baseline.sources.insert(start, source);
         }
-        for (position, (.., next)) in baseline.states.iter().enumerate().rev() {
-            next.iter().for_each(|&next| baseline.sources.include(next, position));
-        }
-        Some(baseline)
     }
 
-    /// Returns the state's position.
-    fn record(&mut self, walk: &mut Walk, state: &State, hops: usize) -> Option<usize> {
-        if let Some(known) = self.find(state) {
-            return Some(known);
-        }
-        if hops > walk.most_hops() || self.states.len() > MOST_STATES {
-            return None;
-        }
-        let (mut links, mut next, mut fate) = (Positions::new(), Positions::new(), Fate::default());
-        for verdict in walk.verdicts(state) {
-            if verdict.action == Action::Deliver {
-                links.push(exit_link(walk.plan, state.router));
-            }
-            fate.note_failover(&verdict);
-            self.has_repairs |= verdict.failover.is_some();
-            if let Action::Forward(port, packet) = &verdict.action
-                && let Some((link, cost, after)) = walk.cross(state.router, *port, packet.clone())
-            {
-                let position = self.record(walk, &after, hops + 1)?;
-                fate.include(self.states[position].1.after_link(cost, packet.stack.len()));
-                links.push(link);
-                next.push(position);
-            } else {
-                fate.include(walk.fate_after(state.router, verdict.action));
-            }
-        }
+    pub(super) fn len(&self) -> usize {
+        self.states.len()
+    }
+
+    /// Adds a state that sends on `links`, and returns its position.
+    pub(super) fn add(&mut self, record: Record, links: &[LinkId]) -> usize {
         let position = self.states.len();
         self.links.grow_to(position + 1);
-        for link in links {
+        for &link in links {
             self.links.insert(position, link);
             self.senders[link].push(position);
         }
-        next.iter().for_each(|&next| self.links.include(position, next));
-        self.by_router[state.router].push(position);
-        self.states.push((state.clone(), fate, next));
-        Some(position)
+        for &next in &record.next {
+            self.links.include(position, next);
+        }
+        self.by_router[record.state.router].push(position);
+        self.states.push(record);
+        position
+    }
+
+    pub(super) fn note_repair(&mut self) {
+        self.has_repairs = true;
+    }
+
+    /// Notes which sources reach each state. `starts` has the first state of each source.
+    pub(super) fn mark_sources(&mut self, starts: &[usize]) {
+        self.sources.grow_to(self.states.len());
+        for (source, &start) in starts.iter().enumerate() {
+            self.sources.insert(start, source);
+        }
+        for (position, record) in self.states.iter().enumerate().rev() {
+            for &next in &record.next {
+                self.sources.include(next, position);
+            }
+        }
+    }
+
+    pub(super) fn fate_at(&self, position: usize) -> Fate {
+        self.states[position].fate
     }
 
     /// A packet's count of repairs matters only where it meets a failure.
-    fn find(&self, State { router, packet, .. }: &State) -> Option<usize> {
+    pub(super) fn find(&self, State { router, packet, .. }: &State) -> Option<usize> {
         self.by_router[*router].iter().copied().find(|&position| {
-            let known = &self.states[position].0.packet;
+            let known = &self.states[position].state.packet;
             known.stack == packet.stack && known.keep_waypoints == packet.keep_waypoints
         })
     }
@@ -128,7 +129,7 @@ impl Baseline {
         let links = self.links.get(position);
         let is_changed =
             changed.iter().any(|&link| contains(links, link)) || overlap(links, suspect);
-        (!is_changed).then_some(self.states[position].1)
+        (!is_changed).then_some(self.fate_at(position))
     }
 
     fn positions_on<'l>(
@@ -140,7 +141,7 @@ impl Baseline {
 
     /// The states that send on these links.
     pub(super) fn senders_on(&self, links: &[LinkId]) -> impl Iterator<Item = &State> {
-        self.positions_on(links.iter()).map(|position| &self.states[position].0)
+        self.positions_on(links.iter()).map(|position| &self.states[position].state)
     }
 
     /// The sources whose packets cross any of these links.

@@ -3,10 +3,13 @@
 use ipnet::IpNet;
 
 use super::baseline::Baseline;
-use super::scenario::{Family, Scenario};
-use super::trace::{End, Path, faulty_path, first_path};
-use super::walk::{Fate, State, Walk};
-use super::{Failures, Fault, FaultKind, Report, Scope, Tally, exits_of};
+use super::family::Family;
+use super::intact::record_baseline;
+use super::path::{End, Path, faulty_path, first_path};
+use super::scenario::Scenario;
+use super::state::{Fate, State};
+use super::walk::Walk;
+use super::{Failures, Fault, FaultKind, Report, exits_of};
 use crate::Depth;
 use crate::interpret::DropReason;
 use crate::ir::{Exit, Plan};
@@ -17,7 +20,8 @@ pub(super) struct Check<'a> {
     pub plan: &'a Plan,
     pub graph: &'a Graph,
     pub families: &'a [Family],
-    pub scope: Scope<'a>,
+    /// Whether to follow the routers' advice to each other too, and to measure stretch.
+    pub whole_ladder: bool,
     /// Every router falls back on the IGP, so any path that is left must be found.
     pub has_igp: bool,
 }
@@ -37,7 +41,7 @@ impl Check<'_> {
         let mut sources = Vec::new();
         for router in (0..self.graph.len()).filter(|&router| intact.has_way_out(router, exits)) {
             report.pairs += 1;
-            let Some(start) = Walk::start(self.plan, router, destination) else {
+            let Some(start) = State::at_ingress(self.plan, router, destination) else {
                 report.fault(|| {
                     Fault::new(FaultKind::Drop, destination, &intact, Path::stuck_at(router))
                 });
@@ -45,7 +49,7 @@ impl Check<'_> {
             };
             sources.push(start);
         }
-        let baseline = Baseline::of(&mut walk, &sources);
+        let baseline = record_baseline(&mut walk, &sources);
         for start in &sources {
             let known = baseline.as_ref().and_then(|it| it.exact_fate(start));
             let fate = known.unwrap_or_else(|| walk.fate(start));
@@ -53,11 +57,11 @@ impl Check<'_> {
             self.judge(&mut report, &mut walk, destination, start, fate, Duty::Deliver);
         }
         if let Some(baseline) = baseline.filter(|_| report.fault_count == 0) {
-            for (row, family) in self.families.iter().enumerate() {
+            for (family_index, family) in self.families.iter().enumerate() {
                 for scenario in family.toward(number, exits) {
                     let walk =
                         Walk::new(self.plan, self.graph, scenario, exits).skipping(&baseline);
-                    let case = Case { destination, row, claim: family.claim };
+                    let case = Case { destination, family_index, claim: family.claim };
                     self.try_scenario(&mut report, walk, &baseline, &sources, &case);
                 }
             }
@@ -77,16 +81,15 @@ impl Check<'_> {
         let mut met =
             baseline.sources_over(walk.changed_links.iter().chain(&scenario.suspect_links));
         for failed in &scenario.obstacle.routers {
-            sources
-                .binary_search_by_key(failed, |start| start.router)
-                .into_iter()
-                .for_each(|it| met.remove(it));
+            if let Ok(source) = sources.binary_search_by_key(failed, |start| start.router) {
+                met.remove(source);
+            }
         }
         // Stretch takes the cost of each source's own path.
-        let whole_ladder = matches!(self.scope, Scope::UpTo { .. });
+        let whole_ladder = self.whole_ladder;
         let may_skip = !whole_ladder && scenario.suspect_links.is_empty();
         if met.count() == 0 || may_skip && self.is_repaired_on_the_spot(report, &walk, baseline) {
-            report.rows[case.row].repaired += met.count();
+            report.rows[case.family_index].repaired += met.count();
             return;
         }
         let affected = sources.iter().enumerate().filter(|(source, _)| met.contains(*source));
@@ -112,7 +115,7 @@ impl Check<'_> {
         for ((start, first), settled) in affected.iter().zip(first).zip(settled) {
             let connected = scenario.has_way_out(start.router, walk.exits);
             let shortest = (whole_ladder && connected).then(|| walk.shortest_cost(start.router));
-            Tally::count(&mut report.rows[case.row], connected, first, settled, shortest);
+            report.rows[case.family_index].count(connected, first, settled, shortest);
         }
     }
 
@@ -127,15 +130,15 @@ impl Check<'_> {
             .skipping(baseline)
             .keeping_only_forks();
         let senders = baseline.senders_on(&walk.changed_links);
-        senders.filter(|state| !walk.scenario.obstacle.routers.contains(&state.router)).all(
-            |state| {
-                let fate = brief.fate(state);
-                if fate.is_clean() {
-                    report.deepest = report.deepest.max(fate.deepest);
-                }
-                fate.is_clean()
-            },
-        )
+        for state in senders.filter(|state| !walk.scenario.obstacle.routers.contains(&state.router))
+        {
+            let fate = brief.fate(state);
+            if !fate.is_clean() {
+                return false;
+            }
+            report.deepest = report.deepest.max(fate.deepest);
+        }
+        true
     }
 
     fn duty(&self, walk: &Walk, start: &State, fate: Fate, claim: Option<Protection>) -> Duty {
@@ -260,9 +263,10 @@ impl Check<'_> {
     }
 }
 
+/// What the scenarios of one family share, for one destination.
 struct Case {
     destination: IpNet,
-    row: usize,
+    family_index: usize,
     claim: Option<Protection>,
 }
 

@@ -2,9 +2,11 @@
 
 use ipnet::IpNet;
 
-use super::scenario::{Family, Scenario};
-use super::trace::{End, Path, branches, first_path};
-use super::walk::{State, Walk};
+use super::family::Family;
+use super::path::{End, Path, branches, first_path};
+use super::scenario::Scenario;
+use super::state::State;
+use super::walk::Walk;
 use super::{Failures, Fault, FaultKind, Report, Tally, exits_of};
 use crate::ir::{Exit, Hitless, Plan, Risk};
 use crate::paths::Graph;
@@ -26,7 +28,7 @@ pub(super) fn check(plan: &Plan, graph: &Graph, tries_failures: bool, report: &m
         (0..).zip(&rules.hitless).filter_map(move |(index, hitless)| {
             let destination =
                 rules.prefixes.iter().find(|rule| rule.hitless == Some(index))?.prefix;
-            let copies = Walk::copies(plan, router, destination)?;
+            let copies = State::of_copies(plan, router, destination)?;
             Some(Policy {
                 plan,
                 graph,
@@ -69,15 +71,18 @@ impl Policy<'_> {
         for (copy, path) in self.copies.iter().zip(&paths) {
             let fate = walk.fate(copy);
             report.deepest = report.deepest.max(fate.deepest);
-            let kind = match () {
-                () if fate.loops => FaultKind::Loop,
-                () if fate.misdelivered => FaultKind::Misdelivery,
-                () if fate.dropped => FaultKind::Drop,
-                () if !is_eliminated && paths.iter().all(|it| it.end == End::Delivered) => {
-                    FaultKind::Duplicate
-                }
-                () if must_not_branch && branches(&walk, copy, 2).len() > 1 => FaultKind::StrayCopy,
-                () => continue,
+            let kind = if fate.loops {
+                FaultKind::Loop
+            } else if fate.misdelivered {
+                FaultKind::Misdelivery
+            } else if fate.dropped {
+                FaultKind::Drop
+            } else if !is_eliminated && paths.iter().all(|it| it.end == End::Delivered) {
+                FaultKind::Duplicate
+            } else if must_not_branch && branches(&walk, copy, 2).len() > 1 {
+                FaultKind::StrayCopy
+            } else {
+                continue;
             };
             report.fault(|| Fault::new(kind, self.destination, &intact, path.clone()));
             return None;

@@ -3,34 +3,38 @@
 mod baseline;
 mod bits;
 mod destination;
+mod family;
 mod hitless;
+mod intact;
+mod path;
 mod prefixes;
 mod report;
 mod scenario;
 mod shares;
+mod state;
+mod threads;
 mod trace;
 mod walk;
 
 use rayon::prelude::*;
 
+pub use path::{End, Hop, Path, Way};
 #[doc(hidden)]
 pub use prefixes::exits_of;
 pub use report::{Fault, FaultKind, Report, Stretch, Tally};
 pub use scenario::Failures;
 pub use shares::Shares;
+pub(crate) use threads::on_deep_stacks;
 pub(crate) use trace::MOST_PATHS;
-pub use trace::{End, Hop, Path, Trace, Way, trace};
+pub use trace::{Trace, trace};
 
 use self::destination::Check;
-use self::scenario::Family;
+use self::family::Family;
 use crate::Progress;
 #[doc(inline)]
 pub use crate::interpret::{DropReason, Flow};
 use crate::ir::Plan;
 use crate::paths::Graph;
-
-/// A walk recurses once a hop, and a ring of thousands of routers has paths that long.
-const STACK_BYTES: usize = 256 << 20;
 
 /// Verifies one plan.
 pub struct Verifier<'a> {
@@ -86,7 +90,8 @@ impl<'a> Verifier<'a> {
         let failure_rows = families.len();
         families.extend(suspect);
         let has_igp = plan.routers.iter().all(|router| router.ladder.igp);
-        let check = Check { plan, graph: &graph, families: &families, scope: self.scope, has_igp };
+        let whole_ladder = matches!(self.scope, Scope::UpTo { .. });
+        let check = Check { plan, graph: &graph, families: &families, whole_ladder, has_igp };
         let mut report = on_deep_stacks(|| {
             let destinations = prefixes::distinct(plan);
             let one = |(number, &destination)| {
@@ -104,12 +109,5 @@ impl<'a> Verifier<'a> {
         });
         report.suspect = report.rows.split_off(failure_rows).pop();
         report
-    }
-}
-
-pub(crate) fn on_deep_stacks<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    match rayon::ThreadPoolBuilder::new().stack_size(STACK_BYTES).build() {
-        Ok(pool) => pool.install(work),
-        Err(_) => work(),
     }
 }

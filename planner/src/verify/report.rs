@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
-use super::scenario::{Family, Scenario};
-use super::walk::Fate;
+use super::family::Family;
+use super::scenario::Scenario;
+use super::state::Fate;
 use super::{Failures, Path};
 use crate::paths::Cost;
 
@@ -110,6 +111,12 @@ impl Stretch {
     fn add(&mut self, excess: Cost, cases: u64) {
         *self.0.entry(excess).or_default() += cases;
     }
+
+    fn merge(&mut self, other: Self) {
+        for (excess, cases) in other.0 {
+            self.add(excess, cases);
+        }
+    }
 }
 
 impl Tally {
@@ -136,7 +143,11 @@ impl Tally {
         } else if lost(settled) {
             self.dropped += 1;
         } else {
-            *(if first.uses_igp { &mut self.left_to_igp } else { &mut self.repaired }) += 1;
+            if first.uses_igp {
+                self.left_to_igp += 1;
+            } else {
+                self.repaired += 1;
+            }
             if let Some(shortest) = shortest.filter(|_| !lost(first)) {
                 self.stretch.add(first.cost.saturating_sub(shortest), 1);
                 self.settled_stretch.add(settled.cost.saturating_sub(shortest), 1);
@@ -150,11 +161,8 @@ impl Tally {
         self.cut_off += other.cut_off;
         self.dropped += other.dropped;
         self.looping += other.looping;
-        for (ours, theirs) in
-            [(&mut self.stretch, other.stretch), (&mut self.settled_stretch, other.settled_stretch)]
-        {
-            theirs.0.into_iter().for_each(|(excess, cases)| ours.add(excess, cases));
-        }
+        self.stretch.merge(other.stretch);
+        self.settled_stretch.merge(other.settled_stretch);
     }
 }
 

@@ -3,7 +3,8 @@
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::walk::{MOST_STATES, State, Walk};
+use super::state::{MOST_STATES, State};
+use super::walk::Walk;
 use crate::interpret::Action;
 use crate::topology::RouterId;
 

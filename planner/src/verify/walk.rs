@@ -2,70 +2,31 @@
 
 use std::cell::OnceCell;
 
-use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::baseline::Baseline;
 use super::bits::contains;
 use super::scenario::Scenario;
+use super::state::{Fate, MOST_STATES, State, exit_link};
 use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit};
-use crate::ir::{Exit, MAX_REPAIRS, Plan, PortId};
+use crate::interpret::{
+    Action, Advice, Conditions, DropReason, Flow, Packet, Verdict, Visit, most_hops,
+};
+use crate::ir::{Exit, Plan, PortId};
 use crate::paths::{Cost, Edge, Graph};
-use crate::topology::{LinkId, Protection, RouterId};
+use crate::topology::{LinkId, RouterId};
 
-/// Corrupt rules can grow and shrink a stack for very long without repeating a state.
-pub(super) const MOST_STATES: usize = 1 << 20;
-
-/// A labelled packet at a router.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct State {
-    pub router: RouterId,
-    /// Left out when advice is not being followed, so that more states are alike.
-    pub from: Option<PortId>,
-    pub packet: Packet,
+/// The IGP's view, once it has converged.
+struct Igp {
+    /// The exits that still work.
+    exits: Vec<Exit>,
+    /// Each router's cost to the nearest of them.
+    costs: Vec<Cost>,
 }
 
-/// What may become of a packet, over all its branches.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Fate {
-    pub loops: bool,
-    pub dropped: bool,
-    pub misdelivered: bool,
-    pub uses_igp: bool,
-    /// It met a failover entry that does not protect a whole SRLG.
-    pub link_only: bool,
-    /// The cost of the dearest branch.
-    pub cost: Cost,
-    pub deepest: usize,
-}
-
-impl Fate {
-    /// Every branch arrives by the rules alone.
-    pub(super) fn is_clean(self) -> bool {
-        !(self.loops || self.dropped || self.misdelivered || self.uses_igp)
-    }
-
-    pub(super) fn note_failover(&mut self, verdict: &Verdict) {
-        self.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
-    }
-
-    /// Of a packet that first crosses a link with so many labels.
-    pub(super) fn after_link(self, cost: Cost, depth: usize) -> Self {
-        Self { cost: self.cost + cost, deepest: self.deepest.max(depth), ..self }
-    }
-
-    pub(super) fn include(&mut self, branch: Self) {
-        self.loops |= branch.loops;
-        self.dropped |= branch.dropped;
-        self.misdelivered |= branch.misdelivered;
-        self.uses_igp |= branch.uses_igp;
-        self.link_only |= branch.link_only;
-        self.cost = self.cost.max(branch.cost);
-        self.deepest = self.deepest.max(branch.deepest);
-    }
-}
+/// The router that was advised, the port that the advice came by, and the bottom label it is about.
+type AdviceKey = (RouterId, PortId, Label);
 
 /// One destination under one scenario.
 pub(super) struct Walk<'a> {
@@ -76,11 +37,11 @@ pub(super) struct Walk<'a> {
     pub exits: &'a [Exit],
     pub flow: Flow,
     baseline: Option<&'a Baseline>,
-    /// The IGP is taken to have converged.
-    igp: OnceCell<(Vec<Exit>, Vec<Cost>)>,
+
+    igp: OnceCell<Igp>,
     follows_advice: bool,
-    advice: FxHashMap<(RouterId, PortId, Label), Advice>,
-    heard: Vec<((RouterId, PortId, Label), Advice)>,
+    advice: FxHashMap<AdviceKey, Advice>,
+    heard: Vec<(AdviceKey, Advice)>,
     /// Links that are dead, or carry advice.
     pub changed_links: SmallVec<[LinkId; 4]>,
     /// For walks from few states, whose paths are not worth remembering hop by hop.
@@ -88,11 +49,6 @@ pub(super) struct Walk<'a> {
     /// `None` marks a state on the current path.
     fates: FxHashMap<State, Option<Fate>>,
     hops: usize,
-}
-
-/// Among the links that a packet crosses, this stands for a router's port toward the destination.
-pub(super) fn exit_link(plan: &Plan, router: RouterId) -> LinkId {
-    plan.links.len() + router
 }
 
 struct AtRouter<'a>(&'a Walk<'a>, RouterId);
@@ -111,15 +67,18 @@ impl Conditions for AtRouter<'_> {
     }
 
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice> {
-        self.0.advice.get(&(self.1, port, egress))
+        let Self(walk, router) = self;
+        walk.advice.get(&(*router, port, egress))
     }
 
     fn igp_next_hop(&self) -> Option<PortId> {
-        self.0.igp_next_hop(self.1).map(|edge| edge.port)
+        let Self(walk, router) = self;
+        walk.igp_next_hop(*router).map(|edge| edge.port)
     }
 
     fn can_deliver(&self) -> bool {
-        !self.0.scenario.dead_exits.contains(&self.1)
+        let Self(walk, router) = self;
+        !walk.scenario.dead_exits.contains(router)
     }
 }
 
@@ -167,38 +126,24 @@ impl<'a> Walk<'a> {
         Self { follows_advice, ..self }
     }
 
-    /// The state in which a host's packet for `destination` starts, if a rule covers it.
-    pub(super) fn start(plan: &Plan, router: RouterId, destination: IpNet) -> Option<State> {
-        let rule = plan.routers[router].prefix_rule(destination)?;
-        Some(State { router, from: None, packet: Packet::pushed(rule) })
-    }
-
-    /// Those in which its two copies start, if it is hitless.
-    pub(super) fn copies(plan: &Plan, router: RouterId, destination: IpNet) -> Option<[State; 2]> {
-        let rules = &plan.routers[router];
-        let copies = rules.copies(rules.prefix_rule(destination)?)?;
-        Some(copies.each_ref().map(|copy| State { router, from: None, packet: Packet::copy(copy) }))
-    }
-
-    /// The exits that still work, and each router's cost to the nearest.
-    fn igp(&self) -> &(Vec<Exit>, Vec<Cost>) {
+    fn igp(&self) -> &Igp {
         self.igp.get_or_init(|| {
             let works = |exit: &&Exit| !self.scenario.dead_exits.contains(&exit.router);
             let exits: Vec<_> = self.exits.iter().filter(works).copied().collect();
             let costs = self.graph.costs_to_nearest(&exits, &self.scenario.obstacle);
-            (exits, costs)
+            Igp { exits, costs }
         })
     }
 
     pub(super) fn shortest_cost(&self, router: RouterId) -> Cost {
-        self.igp().1[router]
+        self.igp().costs[router]
     }
 
     pub(super) fn igp_next_hop(&self, router: RouterId) -> Option<&'a Edge> {
         if !self.scenario.has_way_out(router, self.exits) {
             return None;
         }
-        let (exits, costs) = self.igp();
+        let Igp { exits, costs } = self.igp();
         self.graph.edges(router).iter().find(|edge| {
             !self.scenario.obstacle.blocks(edge)
                 && self.graph.leads_to_nearest(router, edge, exits, costs)
@@ -273,9 +218,8 @@ impl<'a> Walk<'a> {
         fate
     }
 
-    /// More than any policy's path, with every repair it may get.
     pub(super) fn most_hops(&self) -> usize {
-        (usize::from(MAX_REPAIRS) + 8) * self.graph.len() + 1024
+        most_hops(self.graph.len())
     }
 
     pub(super) fn fate_after(&mut self, router: RouterId, action: Action) -> Fate {
@@ -301,12 +245,9 @@ impl<'a> Walk<'a> {
 
     fn hear(&mut self, state: &State, verdict: &Verdict) {
         let (Some(advice), Some(port)) = (&verdict.tell_sender, state.from) else { return };
-        if let (Some((link, far)), Some(&egress)) =
-            (self.plan.across(state.router, port), state.packet.stack.last())
-        {
-            let link = &self.plan.links[link];
-            self.heard.push(((link.routers[far], link.ports[far], egress), advice.clone()));
-        }
+        let Some(sender) = self.plan.remote_end(state.router, port) else { return };
+        let Some(&egress) = state.packet.stack.last() else { return };
+        self.heard.push(((sender.router, sender.port, egress), advice.clone()));
     }
 
     /// Acts on the advice that the walks so far have drawn. False if none of it was new.
@@ -315,7 +256,8 @@ impl<'a> Walk<'a> {
         for (key, advice) in std::mem::take(&mut self.heard) {
             // Only a block replaces earlier advice, so the rounds come to an end.
             if self.advice.get(&key).is_none_or(|old| advice == Advice::Blocked && *old != advice) {
-                self.changed_links.extend(self.plan.across(key.0, key.1).map(|(link, _)| link));
+                let (router, port, _) = key;
+                self.changed_links.extend(self.plan.remote_end(router, port).map(|it| it.link));
                 self.advice.insert(key, advice);
                 is_new = true;
             }

@@ -18,8 +18,8 @@ fn system_id(router: RouterId) -> String {
 /// Each of a router's links, with its own end and the router at the other.
 pub(crate) fn links_of(topology: &Topology, router: RouterId) -> Vec<(LinkId, usize, RouterId)> {
     let ends = topology.links.iter().enumerate().filter_map(|(id, link)| {
-        let near = link.routers().iter().position(|&end| end == router)?;
-        Some((id, near, link.ends[1 - near].router))
+        let own_end = link.routers().iter().position(|&end| end == router)?;
+        Some((id, own_end, link.ends[1 - own_end].router))
     });
     ends.collect()
 }
@@ -34,12 +34,12 @@ fn link_local(router: RouterId) -> IpAddr {
 
 /// One for each of [`links_of`], on `eth1` and up.
 pub(crate) fn neighbours(topology: &Topology, router: RouterId) -> Vec<Neighbour> {
-    let neighbour = |(port, (link, near, far)): (u32, (LinkId, usize, RouterId))| Neighbour {
-        name: topology.routers[far].name.clone(),
-        system_id: system_id(far),
+    let neighbour = |(port, (link, own_end, peer)): (u32, (LinkId, usize, RouterId))| Neighbour {
+        name: topology.routers[peer].name.clone(),
+        system_id: system_id(peer),
         interface: format!("eth{}", port + 1),
         is_on_lan: topology.links[link].lan.is_some(),
-        addresses: vec![address(link, 1 - near), link_local(far)],
+        addresses: vec![address(link, 1 - own_end), link_local(peer)],
         labels: vec![15_000 + 2 * port],
     };
     (0..).zip(links_of(topology, router)).map(neighbour).collect()
@@ -115,18 +115,22 @@ fn write_adjacencies(
     has_sr: bool,
 ) -> std::fmt::Result {
     let mut last_lan = None;
-    for (label, (id, near, far)) in (15_000..).step_by(2).zip(links_of(topology, router)) {
+    for (label, (id, own_end, peer)) in (15_000..).step_by(2).zip(links_of(topology, router)) {
         let (link, subnet) = (&topology.links[id], IpNet::new_assert(address(id, 0), 31));
-        let metric = link.ends[near].metric;
+        let metric = link.ends[own_end].metric;
         match link.lan {
             None => {
                 writeln!(text, "  Extended IP Reachability: {subnet} (Metric: {metric})")?;
                 writeln!(
                     text,
                     "  Extended Reachability: {}.00 (Metric: {metric})",
-                    system_id(far)
+                    system_id(peer)
                 )?;
-                writeln!(text, "    Remote Interface IP Address(es): {}", address(id, 1 - near))?;
+                writeln!(
+                    text,
+                    "    Remote Interface IP Address(es): {}",
+                    address(id, 1 - own_end)
+                )?;
             }
             Some(lan) if last_lan.replace(lan) != Some(lan) => {
                 let speaker = system_id(topology.members_of(lan)[0].router);
@@ -146,7 +150,7 @@ fn write_adjacencies(
                 "    {kind}Adjacency-SID: {label}, Weight: 0, Flags: F:0 B:{is_protected}, V:1, L:1, S:0, P:0"
             )?;
             if link.lan.is_some() {
-                writeln!(text, "    Neighbor-ID: {}", system_id(far))?;
+                writeln!(text, "    Neighbor-ID: {}", system_id(peer))?;
             }
         }
     }

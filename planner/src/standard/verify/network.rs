@@ -108,24 +108,24 @@ impl Network {
     fn links(&self) -> Vec<Failure> {
         let mut is_taken: Vec<_> = self.peers.iter().map(|it| vec![false; it.len()]).collect();
         let mut links = Vec::new();
-        for near in self.ends() {
-            if std::mem::replace(&mut is_taken[near.0][near.1.index()], true) {
+        for local in self.ends() {
+            if std::mem::replace(&mut is_taken[local.0][local.1.index()], true) {
                 continue;
             }
-            let leads_back = |&far: &End| {
-                self.across(far) == Some(near.0)
-                    && self.is_on_lan(far) == self.is_on_lan(near)
-                    && !is_taken[far.0][far.1.index()]
+            let leads_back = |&remote: &End| {
+                self.across(remote) == Some(local.0)
+                    && self.is_on_lan(remote) == self.is_on_lan(local)
+                    && !is_taken[remote.0][remote.1.index()]
             };
             let address = |end| self.peer(end)?.address;
-            let candidates = self.across(near).into_iter().flat_map(|far| self.ends_of(far));
-            let far = candidates
+            let candidates = self.across(local).into_iter().flat_map(|peer| self.ends_of(peer));
+            let remote = candidates
                 .filter(leads_back)
-                .min_by_key(|&far| differing_bits(address(near), address(far)));
-            if let Some((router, port)) = far {
+                .min_by_key(|&remote| differing_bits(address(local), address(remote)));
+            if let Some((router, port)) = remote {
                 is_taken[router][port.index()] = true;
             }
-            let ends = [near].into_iter().chain(far).collect();
+            let ends = [local].into_iter().chain(remote).collect();
             links.push(Failure { kind: FailureKind::Link, ends });
         }
         links

@@ -3,10 +3,9 @@
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
+use super::fault::{FaultKind, Hop};
 use super::network::{Failure, FailureKind, Network};
-use super::{FaultKind, Hop};
-use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Verdict, Visit};
+use crate::interpret::{Action, Flow, LivePorts, Packet, Verdict, Visit};
 use crate::ir::{PortId, Stack};
 use crate::topology::{MAX_ROUTERS, RouterId};
 
@@ -23,8 +22,12 @@ pub(super) enum Fate {
     Unprotected,
 }
 
-/// A fault, and the way to it, last hop first.
-pub(super) struct Lost(pub FaultKind, pub Vec<Hop>);
+/// A packet that ends in a fault.
+pub(super) struct Lost {
+    pub kind: FaultKind,
+    /// The last hop comes first.
+    pub path: Vec<Hop>,
+}
 
 /// A packet as it comes to a router.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -44,7 +47,7 @@ impl Arrival {
     }
 
     fn lost(&self, kind: FaultKind) -> Lost {
-        Lost(kind, vec![self.hop(None)])
+        Lost { kind, path: vec![self.hop(None)] }
     }
 }
 
@@ -66,23 +69,6 @@ impl FailureSet {
 
     fn contains(&self, failure: usize) -> bool {
         self.0[failure / 64] & 1 << (failure % 64) != 0
-    }
-}
-
-/// One router's ports under a failure.
-struct Ports<'a>(RouterId, Option<&'a Failure>);
-
-impl Conditions for Ports<'_> {
-    fn is_live(&self, port: PortId) -> bool {
-        self.1.is_none_or(|failure| !failure.ends.contains(&(self.0, port)))
-    }
-
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        None
     }
 }
 
@@ -165,27 +151,29 @@ impl<'a> Walk<'a> {
             let next = router.map(|router| Arrival { router, stack, is_repaired });
             let fate =
                 next.as_ref().map_or(Ok(Fate::Unchecked), |next| self.follow(next, hops + 1));
-            worst = worst.max(fate.map_err(|mut lost| {
-                lost.1.push(arrival.hop(port));
-                lost
-            })?);
+            match fate {
+                Ok(fate) => worst = worst.max(fate),
+                Err(mut lost) => {
+                    lost.path.push(arrival.hop(port));
+                    return Err(lost);
+                }
+            }
             steps.push((port, next));
         }
         if self.failure.is_none() {
-            self.note_usual_ways(arrival, &steps);
+            self.note_usual_paths(arrival, &steps);
         }
         Ok(worst)
     }
 
-    fn note_usual_ways(&mut self, arrival: &Arrival, steps: &[(Option<PortId>, Option<Arrival>)]) {
+    fn note_usual_paths(&mut self, arrival: &Arrival, steps: &[(Option<PortId>, Option<Arrival>)]) {
         let mut ahead = FailureSet::empty(self.network);
         for (port, next) in steps {
             if let Some(port) = *port {
                 self.departures.push((arrival.clone(), port));
-                self.network
-                    .failures_at((arrival.router, port))
-                    .iter()
-                    .for_each(|&it| ahead.insert(it));
+                for &failure in self.network.failures_at((arrival.router, port)) {
+                    ahead.insert(failure);
+                }
             }
             if let Some(further) = next.as_ref().and_then(|next| self.ahead.get(next)) {
                 ahead.insert_all(further);
@@ -228,7 +216,8 @@ impl<'a> Walk<'a> {
 
     fn verdicts(&self, arrival: &Arrival, failure: Option<&Failure>) -> Vec<Verdict> {
         let rules = &self.network.routers()[arrival.router];
-        let conditions = &Ports(arrival.router, failure);
+        let is_dead = |port| failure.is_some_and(|it| it.ends.contains(&(arrival.router, port)));
+        let conditions = &LivePorts(|port| !is_dead(port));
         let visit = Visit { rules, conditions, flow: Flow::All, from: None };
         let mut verdicts = Vec::new();
         let emit = &mut |verdict| verdicts.push(verdict);

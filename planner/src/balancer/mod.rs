@@ -1,10 +1,12 @@
 //! Follows measured load, one sample at a time, and says when the plan should change.
 
-use super::Steering;
-use super::moves::{Forecast, Outlook};
+mod forecast;
+
+use self::forecast::{Forecast, Outlook};
 use crate::Planner;
+use crate::balance::Steering;
 use crate::ir::Plan;
-use crate::load::{Capacities, Demands, Overload, Stream, Traffic};
+use crate::load::{Capacities, Demands, Overload, Stream, Traffic, link_of};
 use crate::topology::{LinkId, Topology};
 
 /// A load counts as changed once it has moved by this part of its link's capacity,
@@ -26,7 +28,7 @@ pub struct Balancer {
     noise: Vec<f64>,
     /// The background when a remedy was last looked for, whether or not one was found.
     examined: Vec<f64>,
-    pub(crate) steering: Steering,
+    steering: Steering,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -46,10 +48,11 @@ pub enum Change {
     Replan,
 }
 
-impl Steering {
-    pub(crate) fn is_for(&self, down: &[LinkId]) -> bool {
-        self.down.iter().all(|link| down.contains(link))
-            && down.iter().all(|link| self.down.contains(link))
+impl<'a> Planner<'a> {
+    /// Plans for the load that the balancer has measured, and the links that it was told are down.
+    #[doc(hidden)]
+    pub fn with_balancer(self, balancer: &'a Balancer) -> Self {
+        self.with_steering(&balancer.steering)
     }
 }
 
@@ -138,7 +141,7 @@ impl Balancer {
 
     /// A demand that is quiet now may start at any time, so its bandwidth is never counted spare.
     fn background(&self) -> Vec<f64> {
-        let is_down = |lane: usize| self.steering.down.contains(&(lane / 2));
+        let is_down = |lane: usize| self.steering.down.contains(&link_of(lane));
         let lanes = self.surplus.iter().enumerate();
         lanes.map(|(lane, surplus)| if is_down(lane) { 0.0 } else { surplus.max(0.0) }).collect()
     }

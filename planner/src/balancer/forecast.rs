@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::{FlowHop, add};
+use crate::balance::{FlowHop, add};
 use crate::interpret::Packet;
 use crate::ir::{LabelAction, MAX_BACKUPS, Plan, PortId, Stack};
-use crate::load::{Capacities, Overload, Parcel, ROUNDING, Stream, Traffic, Walk};
+use crate::load::{Capacities, Overload, Parcel, ROUNDING, Stream, Traffic, Walk, lane};
 use crate::topology::{LinkId, RouterId};
 
 /// What a plan is judged by.
@@ -62,7 +62,7 @@ impl Outlook<'_> {
             let mut overloads = self.capacities.overloads(Some(link), &after);
             // A link that is overloaded already is named again only if the failure adds to it.
             overloads.retain(|it| {
-                let lane = 2 * it.link + it.from;
+                let lane = lane(it.link, it.from);
                 after[lane] > before[lane] * (1.0 + ROUNDING)
             });
             Forecast { shortfall: self.shortfall(&before, &after), overloads, tags }
@@ -167,10 +167,10 @@ fn tagged_hops<'a>(plan: &Plan, stream: &'a Stream) -> Vec<(LinkId, Tagged<'a>)>
                 stack.insert_from_slice(0, labels);
             }
             Some(&LabelAction::Adjacency { port, backup: Some(tag) }) => {
-                let Some((link, far)) = plan.across(router, port) else { break };
-                hops.push((link, Tagged { stream, router, port, tag }));
+                let Some(remote) = plan.remote_end(router, port) else { break };
+                hops.push((remote.link, Tagged { stream, router, port, tag }));
                 stack.remove(0);
-                router = plan.links[link].routers[far];
+                router = remote.router;
             }
             _ => break,
         }
