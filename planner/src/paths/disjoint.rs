@@ -158,7 +158,7 @@ impl Disjoint<'_> {
         let mut trails: Vec<(Edge, Option<usize>)> = Vec::new();
         let mut heap = BinaryHeap::from([(Reverse(remaining[self.from]), 0, None)]);
         let (mut rank, mut candidates) = (self.rank(&best), 0);
-        while let Some((Reverse(estimate), so_far, trail)) = heap.pop() {
+        while let Some((Reverse(estimate), cost_here, trail)) = heap.pop() {
             if (0, 2 * estimate) >= rank
                 || candidates == MOST_CANDIDATES
                 || trails.len() > MOST_STEPS
@@ -180,8 +180,8 @@ impl Disjoint<'_> {
             let is_new =
                 |edge: &&Edge| edge.to != self.from && path.iter().all(|it| it.to != edge.to);
             for edge in self.edges(at).filter(is_new).filter(|it| remaining[it.to] < UNREACHABLE) {
-                let so_far = so_far + edge.cost;
-                heap.push((Reverse(so_far + remaining[edge.to]), so_far, Some(trails.len())));
+                let cost_here = cost_here + edge.cost;
+                heap.push((Reverse(cost_here + remaining[edge.to]), cost_here, Some(trails.len())));
                 trails.push((*edge, trail));
             }
         }

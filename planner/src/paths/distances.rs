@@ -10,9 +10,9 @@ use crate::topology::RouterId;
 pub(crate) struct Distances {
     pub graph: Graph,
     /// The costs from each router.
-    rows: Vec<OnceLock<Vec<Cost>>>,
+    costs_from: Vec<OnceLock<Vec<Cost>>>,
     /// The costs to each router. Empty if they are the same.
-    columns: Vec<OnceLock<Vec<Cost>>>,
+    costs_to: Vec<OnceLock<Vec<Cost>>>,
 }
 
 /// One way of passing through an obstacle: over a link, or with no cost, through a router.
@@ -20,18 +20,18 @@ pub(crate) struct Crossing<'a> {
     graph: &'a Graph,
     ends: [RouterId; 2],
     cost: Cost,
-    to_near_end: &'a [Cost],
-    from_far_end: &'a [Cost],
+    to_start: &'a [Cost],
+    from_end: &'a [Cost],
 }
 
 impl Crossing<'_> {
     /// Whether a path from `from` to `to` may come this way for no more than `cost`.
     pub(crate) fn is_within(&self, cost: Cost, from: RouterId, to: RouterId) -> bool {
-        let [near, far] = self.ends;
-        self.to_near_end[from] + self.cost + self.from_far_end[to] <= cost
-            && match near == far {
-                true => near == from || self.graph.admits(near, to),
-                false => self.graph.admits(near, from) && self.graph.admits(far, to),
+        let [start, end] = self.ends;
+        self.to_start[from] + self.cost + self.from_end[to] <= cost
+            && match start == end {
+                true => start == from || self.graph.admits(start, to),
+                false => self.graph.admits(start, from) && self.graph.admits(end, to),
             }
     }
 }
@@ -45,20 +45,19 @@ impl Distances {
 
     /// For planning one router, which asks about few others.
     pub(crate) fn on_demand(graph: Graph) -> Self {
-        let rows = vec![OnceLock::new(); graph.len()];
-        let columns = if graph.is_symmetric() { Vec::new() } else { rows.clone() };
-        Self { graph, rows, columns }
+        let costs_from = vec![OnceLock::new(); graph.len()];
+        let costs_to = if graph.is_symmetric() { Vec::new() } else { costs_from.clone() };
+        Self { graph, costs_from, costs_to }
     }
 
     pub(crate) fn from(&self, router: RouterId) -> &[Cost] {
-        self.rows[router].get_or_init(|| self.graph.costs_from(router, &Obstacle::default()).0)
+        self.costs_from[router]
+            .get_or_init(|| self.graph.costs_from(router, &Obstacle::default()).0)
     }
 
     fn to(&self, router: RouterId) -> &[Cost] {
-        match self.columns.get(router) {
-            Some(column) => {
-                column.get_or_init(|| self.graph.costs_to(router, &Obstacle::default()))
-            }
+        match self.costs_to.get(router) {
+            Some(costs) => costs.get_or_init(|| self.graph.costs_to(router, &Obstacle::default())),
             None => self.from(router),
         }
     }
@@ -92,15 +91,15 @@ impl Distances {
     pub(crate) fn crossings(&self, obstacle: &Obstacle) -> impl Iterator<Item = Crossing<'_>> {
         let routers = obstacle.routers.iter().map(|&router| ([router; 2], 0));
         let links = obstacle.links.iter().flat_map(|&link| {
-            let (near, edge) = self.graph.link(link);
-            [([near, edge.to], edge.cost), ([edge.to, near], edge.back)]
+            let (first, edge) = self.graph.link(link);
+            [([first, edge.to], edge.cost), ([edge.to, first], edge.reverse_cost)]
         });
         routers.chain(links).map(|(ends, cost)| Crossing {
             graph: &self.graph,
             ends,
             cost,
-            to_near_end: self.to(ends[0]),
-            from_far_end: self.from(ends[1]),
+            to_start: self.to(ends[0]),
+            from_end: self.from(ends[1]),
         })
     }
 }

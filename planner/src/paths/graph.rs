@@ -3,8 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use petgraph::unionfind::UnionFind;
-
 use crate::ir::{Exit, Plan, PlanLink, PortId};
 use crate::topology::{LinkId, RouterId};
 
@@ -25,8 +23,8 @@ pub(crate) struct Edge {
     pub port: PortId,
     pub to: RouterId,
     pub cost: Cost,
-    /// The cost of the opposite direction.
-    pub back: Cost,
+
+    pub reverse_cost: Cost,
 }
 
 pub(crate) struct Graph {
@@ -81,7 +79,7 @@ impl Graph {
                 port: link.ports[end],
                 to: link.routers[1 - end],
                 cost: cost_from(id, end),
-                back: cost_from(id, 1 - end),
+                reverse_cost: cost_from(id, 1 - end),
             };
             graph.edges[link.routers[0]].push(from(0));
             graph.edges[link.routers[1]].push(from(1));
@@ -99,8 +97,16 @@ impl Graph {
         self.links[link]
     }
 
+    pub(crate) fn links(&self) -> &[(RouterId, Edge)] {
+        &self.links
+    }
+
+    pub(crate) fn carries_transit(&self, router: RouterId) -> bool {
+        !self.no_transit[router]
+    }
+
     pub(crate) fn is_symmetric(&self) -> bool {
-        self.links.iter().all(|(_, edge)| edge.cost == edge.back)
+        self.links.iter().all(|(_, edge)| edge.cost == edge.reverse_cost)
     }
 
     pub(crate) fn edges(&self, router: RouterId) -> &[Edge] {
@@ -129,7 +135,7 @@ impl Graph {
     pub(crate) fn costs_to_nearest(&self, exits: &[Exit], obstacle: &Obstacle) -> Vec<Cost> {
         let is_up = |exit: &&Exit| !obstacle.routers.contains(&exit.router);
         let exits: Vec<_> = exits.iter().filter(is_up).copied().collect();
-        self.dijkstra(&exits, obstacle, |edge| edge.back).0
+        self.dijkstra(&exits, obstacle, |edge| edge.reverse_cost).0
     }
 
     /// Whether `edge` starts a shortest path to the nearest of `exits`, by their `costs`.
@@ -182,51 +188,5 @@ impl Graph {
             }
         }
         (costs, order)
-    }
-
-    pub(crate) fn components(&self, obstacle: &Obstacle) -> Components {
-        let is_open = |(from, edge): &&(RouterId, Edge)| {
-            !obstacle.blocks(edge) && !obstacle.routers.contains(from)
-        };
-        let mut sets = UnionFind::new(self.len());
-        let mut dead_ends = Vec::new();
-        for (from, edge) in self.links.iter().filter(is_open) {
-            if self.no_transit[*from] || self.no_transit[edge.to] {
-                dead_ends.push([*from, edge.to]);
-            } else {
-                sets.union(*from, edge.to);
-            }
-        }
-        let numbers = sets.into_labeling();
-        let both_ways = dead_ends.into_iter().flat_map(|[a, b]| [(a, b), (b, a)]);
-        let touching = both_ways.filter(|&(router, _)| self.no_transit[router]);
-        let mut borders: Vec<_> = touching
-            .map(|(router, other)| (router, numbers[other], !self.no_transit[other]))
-            .collect();
-        borders.sort_unstable();
-        borders.dedup();
-        Components { numbers, borders }
-    }
-}
-
-/// Which routers a path joins.
-pub(crate) struct Components {
-    /// Equal for routers that are joined and carry transit. Any other has a number of its own.
-    numbers: Vec<usize>,
-    /// In order: a router without transit, a neighbour's number, and whether paths go on from there.
-    borders: Vec<(RouterId, usize, bool)>,
-}
-
-impl Components {
-    pub(crate) fn joins(&self, a: RouterId, b: RouterId) -> bool {
-        let borders_of = |router: RouterId| {
-            let first = self.borders.partition_point(|border| border.0 < router);
-            self.borders[first..].iter().take_while(move |border| border.0 == router)
-        };
-        let touches = |router, number| borders_of(router).any(|border| border.1 == number);
-        self.numbers[a] == self.numbers[b]
-            || touches(a, self.numbers[b])
-            || touches(b, self.numbers[a])
-            || borders_of(a).any(|&(_, number, goes_on)| goes_on && touches(b, number))
     }
 }

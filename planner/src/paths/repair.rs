@@ -1,45 +1,10 @@
 //! TI-LFA repairs for one port of one router.
 
 use std::cell::OnceCell;
-use std::collections::BTreeMap;
 
-use super::{Distances, Edge, Obstacle, Segment, SegmentTree, Segments};
-use crate::ir::{Exit, PlanLink};
+use super::{Distances, Edge, LanCover, Obstacle, RiskGroups, Segment, SegmentTree, Segments};
+use crate::ir::Exit;
 use crate::topology::{LinkId, Protection, RouterId};
-
-/// One router's way to one destination when one of its primary links fails.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct RepairRow {
-    pub router: RouterId,
-    pub link: LinkId,
-    pub destination: RouterId,
-    /// Absent if nothing else leads there.
-    pub repair: Option<Repair>,
-}
-
-/// Why a link has no repair.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Unprotected {
-    /// It is the only way.
-    Bridge,
-    /// Every other way crosses a router that carries no transit.
-    NoTransit,
-}
-
-/// Like a [`RepairRow`], toward the prefixes that several routers have.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct ExitRow {
-    pub router: RouterId,
-    pub link: LinkId,
-    /// A position in [`crate::Repairs::exit_sets`].
-    pub exit_set: usize,
-    /// Absent if no exit is left, or if the router is an exit and had best deliver by itself.
-    pub repair: Option<Repair>,
-}
 
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -53,71 +18,10 @@ pub struct Repair {
     pub lan: Option<LanCover>,
 }
 
-/// How much of a LAN a repair stays off.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum LanCover {
-    Lan,
-    /// The neighbour's port on it.
-    Neighbour,
-    /// Only the way between the two routers: another member passes the packet on.
-    Pair,
-}
-
 impl Repair {
     /// The stack as it leaves, top first. The last is the destination's node segment.
     pub fn segments(&self) -> &[Segment] {
         &self.segments
-    }
-}
-
-/// The links of each shared-risk group and of each LAN, by name.
-pub(crate) struct RiskGroups<'a> {
-    links: &'a [PlanLink],
-    pub members: BTreeMap<&'a str, Vec<LinkId>>,
-    pub lans: BTreeMap<&'a str, Vec<LinkId>>,
-}
-
-impl<'a> RiskGroups<'a> {
-    pub(crate) fn new(links: &'a [PlanLink]) -> Self {
-        let (mut members, mut lans) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
-        for (id, link) in links.iter().enumerate() {
-            link.lan.iter().for_each(|lan| lans.entry(&**lan).or_default().push(id));
-            for group in &link.srlg {
-                members.entry(&**group).or_default().push(id);
-            }
-        }
-        Self { links, members, lans }
-    }
-
-    fn lan_of(&self, link: LinkId) -> Option<&[LinkId]> {
-        Some(&self.lans[self.links[link].lan.as_deref()?])
-    }
-
-    /// Those of `links` that end at a router.
-    pub(crate) fn ending_at(&self, links: &[LinkId], router: RouterId) -> Vec<LinkId> {
-        links.iter().copied().filter(|&link| self.links[link].routers.contains(&router)).collect()
-    }
-
-    /// What a repair of this edge would like to stay off, the widest first.
-    fn covers(&self, edge: &Edge) -> Vec<(Option<LanCover>, Vec<LinkId>)> {
-        let Some(whole) = self.lan_of(edge.link) else { return vec![(None, vec![edge.link])] };
-        vec![
-            (Some(LanCover::Lan), whole.to_vec()),
-            (Some(LanCover::Neighbour), self.ending_at(whole, edge.to)),
-            (Some(LanCover::Pair), vec![edge.link]),
-        ]
-    }
-
-    /// A link, and all that may have failed with it.
-    fn sharing_risk_with(&self, link: LinkId) -> Vec<LinkId> {
-        let groups = self.links[link].srlg.iter();
-        let mut links: Vec<_> =
-            groups.flat_map(|g| &self.members[&**g]).copied().chain([link]).collect();
-        links.sort_unstable();
-        links.dedup();
-        links
     }
 }
 

@@ -78,7 +78,8 @@ impl SegmentTree {
             let mut best = (Price::MAX, Step::Root);
             arriving.clear();
             for edge in distances.graph.edges(at) {
-                let is_last_hop = is_visited[edge.to] && costs[edge.to] + edge.back == costs[at];
+                let is_last_hop =
+                    is_visited[edge.to] && costs[edge.to] + edge.reverse_cost == costs[at];
                 if !is_last_hop || obstacle.blocks(edge) || !distances.graph.admits(edge.to, root) {
                     continue;
                 }
@@ -160,7 +161,7 @@ pub(crate) fn encode_strict(
     let mut segments = Segments::new();
     let (mut at, mut rest) = (start, path);
     while let Some(first) = rest.first() {
-        let is_sole_way = |count: &usize| {
+        let is_sole_path = |count: &usize| {
             let end = rest[count - 1].to;
             let mut from = at;
             rest[..*count].iter().all(|edge| {
@@ -169,7 +170,7 @@ pub(crate) fn encode_strict(
                 hops.peek().is_some() && hops.all(|hop| is_alike(hop, edge))
             })
         };
-        let covered = (1..=rest.len()).take_while(is_sole_way).last();
+        let covered = (1..=rest.len()).take_while(is_sole_path).last();
         at = rest[covered.unwrap_or(1) - 1].to;
         segments.push(covered.map_or(Segment::Adjacency(first.link), |_| Segment::Node(at)));
         rest = &rest[covered.unwrap_or(1)..];

@@ -149,9 +149,10 @@ impl<'a> Area<'a> {
         link: LinkId,
     ) -> impl Iterator<Item = &'a AdjacencySid> + use<'a> {
         let [first, second] = self.attachments[link];
-        let (near, far) = if first.router == router { (first, second) } else { (second, first) };
+        let (local, remote) =
+            if first.router == router { (first, second) } else { (second, first) };
         let is_lan = self.links[link].lan.is_some();
-        near.adjacency.sids.iter().filter(move |sid| !is_lan || sid.member == Some(far.router))
+        local.adjacency.sids.iter().filter(move |sid| !is_lan || sid.member == Some(remote.router))
     }
 
     /// RFC 8660, section 2.4.

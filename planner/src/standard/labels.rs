@@ -101,9 +101,9 @@ impl<'a> Encoder<'a> {
             labels.push(label);
             at = end;
         }
-        let way = self.last_leg(at, to).finish(edge, labels);
+        let next_hop = self.last_leg(at, to).finish(edge, labels);
         let most = if self.may_push() { Depth::MAX.get().into() } else { 0 };
-        (way.labels.len() <= most).then_some((way, at))
+        (next_hop.labels.len() <= most).then_some((next_hop, at))
     }
 
     /// The cost from a router to its own nearest exits, if all its paths to them stay clear.
@@ -138,7 +138,8 @@ impl<'a> Encoder<'a> {
         let sids = self.area.adjacency_sids(from, link);
         let sid = sids.min_by_key(|sid| (sid.is_ipv6 != is_ipv6, sid.is_protected))?;
         let [a, b] = self.area.links[link].routers;
-        Some((Label::new(sid.label).ok()?, a + b - from))
+        let neighbour = if from == a { b } else { a };
+        Some((Label::new(sid.label).ok()?, neighbour))
     }
 
     fn carries_labels(&self, from: RouterId, to: RouterId) -> bool {

@@ -23,13 +23,14 @@ pub(super) struct Router<'a> {
 
 impl<'a> Router<'a> {
     pub(super) fn new(area: &'a Area<'a>, protect: Protection) -> Self {
-        let (groups, plain) = (RiskGroups::new(&area.links), area.routers_without_sr());
+        let groups = RiskGroups::new(&area.links);
+        let without_sr = area.routers_without_sr();
         let repairer = |edge| Repairer::new(&area.distances, &groups, protect, area.own, edge);
         let protected = area.own_edges().iter().filter(|_| protect.has_repairs());
         let repairers = protected.map(|edge| {
-            [&[][..], &plain].map(|routers| repairer(edge).avoiding(&area.closed, routers))
+            [&[][..], &without_sr].map(|routers| repairer(edge).avoiding(&area.closed, routers))
         });
-        Self { area, repairers: repairers.collect(), encoder: Encoder::new(area, plain) }
+        Self { area, repairers: repairers.collect(), encoder: Encoder::new(area, without_sr) }
     }
 
     /// `None` if no exit can be reached.
@@ -61,12 +62,13 @@ impl<'a> Router<'a> {
     pub(super) fn across(&self, edge: &Edge, sid: &AdjacencySid) -> Paths {
         let primary = NextHop::popping(edge.port);
         // RFC 8402, section 3.4: whoever chose an unprotected SID wants that link or nothing.
-        let far_end = self.area.node_sid(edge.to, sid.is_ipv6).filter(|_| sid.is_protected);
-        let backups = far_end.map(|far_end| {
+        let neighbour = self.area.node_sid(edge.to, sid.is_ipv6).filter(|_| sid.is_protected);
+        let backups = neighbour.map(|neighbour| {
             // An adjacency is repaired to its far end, where the next segment starts.
-            let to = Destination { exits: smallvec![Exit::at(edge.to)], ..far_end.clone() };
+            let to = Destination { exits: smallvec![Exit::at(edge.to)], ..neighbour.clone() };
             // The IP header does not lead to that router.
-            let repairs = self.repairs(edge, &to).into_iter().filter(|it| !it.1.needs_last_label);
+            let repairs =
+                self.repairs(edge, &to).into_iter().filter(|(_, hop)| !hop.needs_last_label);
             repairs.map(|repair| self.backup(edge, &to, repair)).collect()
         });
         Paths { primaries: vec![primary], backups: backups.unwrap_or_default() }

@@ -69,7 +69,7 @@ impl RouterPaths {
             }
             hops => {
                 let swaps: Swaps =
-                    hops.iter().take(MAX_NEXT_HOPS).map(|it| it.weighed(1)).collect();
+                    hops.iter().take(MAX_NEXT_HOPS).map(|it| it.with_weight(1)).collect();
                 let action = LabelAction::Continue(swaps.iter().map(|swap| swap.port).collect());
                 Some(LabelRule { swaps: Some(Box::new(swaps)), ..LabelRule::new(label, action) })
             }
@@ -80,7 +80,7 @@ impl RouterPaths {
 
 impl Paths {
     fn group(&self, id: u32) -> Group {
-        let next_hops = self.primaries.iter().map(|hop| hop.weighed(1)).collect();
+        let next_hops = self.primaries.iter().map(|hop| hop.with_weight(1)).collect();
         Group { id, next_hops, failover: self.failover().collect() }
     }
 
@@ -99,11 +99,11 @@ impl Paths {
         ports.into_iter().filter_map(|port| {
             let siblings = self.primaries.iter().filter(|hop| hop.port != port);
             let mut alternatives: Vec<_> =
-                siblings.take(MAX_NEXT_HOPS).map(|hop| hop.weighed(1)).collect();
+                siblings.take(MAX_NEXT_HOPS).map(|hop| hop.with_weight(1)).collect();
             let mut backups = self.backups.iter().filter(|it| it.failed == port).peekable();
             let protects = backups.peek().map_or(Protection::Link, |backup| backup.protects);
             for backup in backups.take(MAX_ALTERNATIVES - alternatives.len()) {
-                alternatives.push(backup.next_hop.weighed(alternatives.is_empty().into()));
+                alternatives.push(backup.next_hop.with_weight(alternatives.is_empty().into()));
             }
             let entry = GroupFailover { port, protects, alternatives: alternatives.into() };
             (!entry.alternatives.is_empty()).then_some(entry)
@@ -112,7 +112,7 @@ impl Paths {
 }
 
 impl NextHop {
-    fn weighed(&self, weight: u8) -> Alternative {
+    fn with_weight(&self, weight: u8) -> Alternative {
         let Self { port, needs_last_label, .. } = *self;
         Alternative { port, labels: self.labels.clone(), weight, needs_last_label }
     }

@@ -39,7 +39,7 @@ impl Check<'_> {
         }
         let mut walk = Walk::new(self.plan, self.graph, &intact, exits);
         let mut sources = Vec::new();
-        for router in (0..self.graph.len()).filter(|&router| intact.has_way_out(router, exits)) {
+        for router in (0..self.graph.len()).filter(|&router| intact.reaches_exit(router, exits)) {
             report.pairs += 1;
             let Some(start) = State::at_ingress(self.plan, router, destination) else {
                 report.fault(|| {
@@ -113,7 +113,7 @@ impl Check<'_> {
         }
         let (first, settled) = (&rounds[0], &rounds[rounds.len() - 1]);
         for ((start, first), settled) in affected.iter().zip(first).zip(settled) {
-            let connected = scenario.has_way_out(start.router, walk.exits);
+            let connected = scenario.reaches_exit(start.router, walk.exits);
             let shortest = (whole_ladder && connected).then(|| walk.shortest_cost(start.router));
             report.rows[case.family_index].count(connected, first, settled, shortest);
         }
@@ -143,7 +143,7 @@ impl Check<'_> {
 
     fn duty(&self, walk: &Walk, start: &State, fate: Fate, claim: Option<Protection>) -> Duty {
         let falls_short = fate.dropped || fate.uses_igp;
-        if !walk.scenario.has_way_out(start.router, walk.exits)
+        if !walk.scenario.reaches_exit(start.router, walk.exits)
             || falls_short && self.has_lost_its_exit(walk, start)
             || falls_short && self.has_lost_a_waypoint(walk, start)
             || falls_short && self.may_be_stranded(walk, start)
@@ -166,13 +166,13 @@ impl Check<'_> {
         let is_dead_end = |edge: &Edge| {
             self.graph.admits_toward(edge.to, walk.exits)
                 && !walk.scenario.obstacle.blocks(edge)
-                && !walk.scenario.has_way_out(edge.to, walk.exits)
+                && !walk.scenario.reaches_exit(edge.to, walk.exits)
         };
         let is_stranded_exit = |&exit: &RouterId| {
-            !walk.scenario.has_way_out(exit, walk.exits) && walk.scenario.joins(start.router, exit)
+            !walk.scenario.reaches_exit(exit, walk.exits) && walk.scenario.joins(start.router, exit)
         };
         walk.scenario.dead_exits.iter().any(is_stranded_exit)
-            || !self.graph.admits_toward(start.router, &[])
+            || !self.graph.carries_transit(start.router)
                 && self.graph.edges(start.router).iter().any(is_dead_end)
     }
 
@@ -184,7 +184,7 @@ impl Check<'_> {
         }
         let path = self.intact_path(walk, start);
         let exit = path.hops.last().map(|hop| Exit::at(hop.router));
-        !walk.scenario.has_way_out(start.router, exit.as_slice())
+        !walk.scenario.reaches_exit(start.router, exit.as_slice())
     }
 
     fn intact_path(&self, walk: &Walk, start: &State) -> Path {

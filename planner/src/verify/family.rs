@@ -128,7 +128,7 @@ impl Family {
             families.push(Self::all("1 router", Some(Protection::Node), graph, routers));
         }
         if plan.protect == Protection::Srlg {
-            let groups = RiskGroups::new(&plan.links).members.into_values();
+            let groups = RiskGroups::new(&plan.links).srlgs.into_values();
             let groups = groups.map(|links| Failures::new(links, Vec::new()));
             families.push(Self::all("1 SRLG", Some(Protection::Srlg), graph, groups));
         }

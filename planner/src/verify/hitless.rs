@@ -112,7 +112,7 @@ impl Policy<'_> {
             Some(_) => (&mut tally.looping, Some(FaultKind::Loop)),
             None if fates.iter().any(|fate| fate.is_clean()) => (&mut tally.repaired, None),
             None if self.hitless.shared.iter().any(|risk| self.befalls(risk, scenario)) => {
-                let is_joined = scenario.has_way_out(self.copies[0].router, &self.exits);
+                let is_joined = scenario.reaches_exit(self.copies[0].router, &self.exits);
                 (if is_joined { &mut tally.dropped } else { &mut tally.cut_off }, None)
             }
             None => (&mut tally.dropped, Some(FaultKind::Drop)),

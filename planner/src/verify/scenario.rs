@@ -70,7 +70,7 @@ impl Scenario {
     }
 
     /// Whether a path leads to an exit that still works.
-    pub(super) fn has_way_out(&self, from: RouterId, exits: &[Exit]) -> bool {
+    pub(super) fn reaches_exit(&self, from: RouterId, exits: &[Exit]) -> bool {
         exits
             .iter()
             .any(|exit| self.joins(from, exit.router) && !self.dead_exits.contains(&exit.router))

@@ -140,7 +140,7 @@ impl<'a> Walk<'a> {
     }
 
     pub(super) fn igp_next_hop(&self, router: RouterId) -> Option<&'a Edge> {
-        if !self.scenario.has_way_out(router, self.exits) {
+        if !self.scenario.reaches_exit(router, self.exits) {
             return None;
         }
         let Igp { exits, costs } = self.igp();

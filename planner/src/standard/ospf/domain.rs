@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::Label;
 use crate::ir::Exit;
-use crate::paths::{Cost, UNREACHABLE};
+use crate::paths::{Cost, Edge, UNREACHABLE};
 use crate::read::lsdb::{External, Node, OspfDaemon, Target};
 use crate::standard::area::Area;
 use crate::standard::destinations::Destination;
@@ -17,6 +17,14 @@ use crate::topology::RouterId;
 
 /// A router's name in all areas. Its position differs from one area to the next.
 pub(super) type Id = Ipv4Addr;
+
+/// One of the router's own links.
+#[derive(Clone, Copy)]
+pub(super) struct OwnLink<'a> {
+    /// A position in [`Domain::areas`].
+    pub area: usize,
+    pub edge: &'a Edge,
+}
 
 pub(super) struct Domain<'a> {
     pub own: Id,

@@ -12,9 +12,6 @@ use crate::ir::Exit;
 use crate::paths::Cost;
 use crate::read::lsdb::{External, OspfDaemon, Target};
 
-/// Between that of a type 7 LSA without the P bit, and that of one with it.
-const TYPE_5_PRECEDENCE: u8 = 1;
-
 /// In order of preference.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum PathType {
@@ -43,8 +40,23 @@ pub(super) struct Candidate {
     pub exit: Option<(usize, Exit)>,
     /// A forwarding address, and the prefix that leads there.
     pub forwarding: Option<(IpAddr, IpNet)>,
-    /// For an external route: BIRD's order among those that rank alike (RFC 3101, section 2.5).
-    precedence: (u8, Id),
+    /// Set for an external route.
+    pub origin: Option<Origin>,
+}
+
+/// The LSA behind an external route. Of routes that rank alike, BIRD takes the one with the
+/// greatest origin (RFC 3101, section 2.5).
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Origin {
+    pub kind: LsaKind,
+    pub asbr: Id,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum LsaKind {
+    Type7,
+    Type5,
+    Type7WithPBit,
 }
 
 pub(super) enum Route {
@@ -71,16 +83,18 @@ impl Route {
 }
 
 impl Candidate {
-    pub(super) fn is_of_type_7(&self) -> bool {
-        self.precedence.0 != TYPE_5_PRECEDENCE
+    /// The index of the area that it starts in, if we see that area.
+    pub(super) fn area(&self) -> Option<usize> {
+        self.exit.map(|(area, _)| area)
     }
 
-    pub(super) fn asbr(&self) -> Id {
-        self.precedence.1
+    pub(super) fn asbr(&self) -> Option<Id> {
+        self.origin.map(|origin| origin.asbr)
     }
+
     fn new(path_type: PathType, cost: Cost, exit: Option<(usize, Exit)>) -> Self {
         let rank = Rank { path_type, is_second_choice: false, cost };
-        Self { rank, exit, forwarding: None, precedence: (0, Id::UNSPECIFIED) }
+        Self { rank, exit, forwarding: None, origin: None }
     }
 }
 
@@ -132,7 +146,7 @@ impl Domain<'_> {
 
     /// An area that we do not see has none, and is not the backbone if we see that.
     fn area_number(&self, candidate: &Candidate) -> Option<u32> {
-        candidate.exit.map(|(area, _)| self.areas[area].number)
+        candidate.area().map(|area| self.areas[area].number)
     }
 
     fn keeps_off_backbone(&self, candidate: &Candidate) -> bool {
@@ -189,7 +203,7 @@ impl Domain<'_> {
         areas.find_map(|(index, area, at)| {
             let cost = Cost::from(area.summaries(to).iter().find(|it| it.router == at)?.metric);
             let intra = || visible.iter().filter(|it| it.rank.path_type == PathType::IntraArea);
-            let is_elsewhere = |it: &Candidate| it.exit.is_some_and(|(other, _)| other != index);
+            let is_elsewhere = |it: &Candidate| it.area().is_some_and(|other| other != index);
             // A range has a cost of its own, so any way through another area may be meant.
             if intra().any(|it| is_elsewhere(it) && it.rank.cost <= cost) {
                 return None;
@@ -224,12 +238,12 @@ impl Domain<'_> {
     /// Section 16.4, step 3. For a type 7 LSA, `nssa` is the index of its area.
     fn to_asbr(&self, router: Id, asbr: Id, nssa: Option<usize>) -> Option<Choice> {
         let mut all = self.candidates(router, Target::Asbr(asbr));
-        let area = |it: &Candidate| it.exit.map(|(area, _)| area);
-        let is_in_stub = |it: &Candidate| area(it).is_some_and(|area| self.areas[area].is_stub());
+
+        let is_in_stub = |it: &Candidate| it.area().is_some_and(|area| self.areas[area].is_stub());
         let fits = |it: &Candidate| match (nssa, self.daemon) {
             (None, OspfDaemon::Ospf6d) | (Some(_), OspfDaemon::Ospfd) => true,
             (None, _) => !is_in_stub(it),
-            (Some(_), _) => area(it) == nssa,
+            (Some(_), _) => it.area() == nssa,
         };
         // FRR first chooses the way to the ASBR, and then drops an LSA that does not fit it.
         if self.daemon == OspfDaemon::Bird {
@@ -270,7 +284,7 @@ impl Domain<'_> {
         }
         keep_least(&mut best, |it| it.rank);
         if router == self.own && self.daemon == OspfDaemon::Bird {
-            keep_least(&mut best, |it| Reverse(it.precedence));
+            keep_least(&mut best, |it| Reverse(it.origin));
         }
         (!best.is_empty()).then_some(Choice { best, all })
     }
@@ -294,8 +308,7 @@ impl Domain<'_> {
             }
         };
         let first = choice.best[0];
-        let stays_in_nssa =
-            first.rank.path_type == PathType::IntraArea && first.exit.map(|(area, _)| area) == nssa;
+        let stays_in_nssa = first.rank.path_type == PathType::IntraArea && first.area() == nssa;
         if self.daemon == OspfDaemon::Bird && nssa.is_some() && !stays_in_nssa {
             return None;
         }
@@ -303,11 +316,16 @@ impl Domain<'_> {
             true => (PathType::External2(lsa.metric), 0),
             false => (PathType::External1, lsa.metric),
         };
-        let precedence = nssa.map_or(TYPE_5_PRECEDENCE, |_| 2 * u8::from(lsa.propagates));
+        let kind = match nssa {
+            None => LsaKind::Type5,
+            Some(_) if lsa.propagates => LsaKind::Type7WithPBit,
+            Some(_) => LsaKind::Type7,
+        };
         for it in choice.best.iter_mut().chain(&mut choice.all) {
             let is_second_choice = self.prefers_non_backbone && !self.keeps_off_backbone(it);
             it.rank = Rank { path_type, is_second_choice, cost: it.rank.cost + Cost::from(metric) };
-            (it.forwarding, it.precedence) = (forwarding, (precedence, lsa.router));
+            it.forwarding = forwarding;
+            it.origin = Some(Origin { kind, asbr: lsa.router });
             if let Some((_, exit)) = &mut it.exit {
                 exit.metric = exit.metric.saturating_add(metric);
             }

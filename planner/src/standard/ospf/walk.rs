@@ -9,8 +9,8 @@ use std::cell::RefCell;
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::domain::{Domain, Id};
-use super::routes::{Candidate, Choice, PathType, Rank, Route};
+use super::domain::{Domain, Id, OwnLink};
+use super::routes::{Candidate, Choice, LsaKind, PathType, Rank, Route};
 use crate::paths::{Cost, Edge, Obstacle};
 use crate::read::lsdb::Target;
 use crate::topology::RouterId;
@@ -36,28 +36,27 @@ pub(super) struct Walk<'a> {
 
 /// What an ABR may be using if its choice cannot be foretold: the best way through each area.
 fn plausible(choice: &Choice) -> Vec<Candidate> {
-    let area = |it: &Candidate| it.exit.map(|(area, _)| area);
     let is_within_area = |it: &Candidate| it.rank.path_type == PathType::IntraArea;
     let is_beaten = |it: &Candidate, by: &Candidate| match (by.exit, it.exit) {
         // Its own summary tells what its route costs, so it uses none that costs more.
         (None, Some(_)) => it.rank.path_type == PathType::InterArea && by.rank.cost < it.rank.cost,
         _ if is_within_area(by) => by.rank < it.rank,
-        _ => area(by) == area(it) && by.asbr() == it.asbr() && by.rank < it.rank,
+        _ => by.area() == it.area() && by.asbr() == it.asbr() && by.rank < it.rank,
     };
     // Each candidate is held against all the others.
     const MOST_COMPARED: usize = 64;
     let rivals = || choice.all.iter().take(MOST_COMPARED);
     let path_type = choice.best[0].rank.path_type;
     let may_win = |it: &&Candidate| it.rank.path_type <= path_type.max(PathType::InterArea);
-    let ways = choice.all.iter().filter(may_win);
-    ways.filter(|it| !rivals().any(|by| is_beaten(it, by))).copied().collect()
+    let candidates = choice.all.iter().filter(may_win);
+    candidates.filter(|it| !rivals().any(|by| is_beaten(it, by))).copied().collect()
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(
         domain: &'a Domain<'a>,
         net: IpNet,
-        (area, failed): (usize, &Edge),
+        OwnLink { area, edge: failed }: OwnLink,
         obstacle: &'a Obstacle,
     ) -> Self {
         let neighbour = domain.areas[area].ids[failed.to];
@@ -111,7 +110,7 @@ impl<'a> Walk<'a> {
         let choice = match self.route(router) {
             Some(Route::Own) => return true,
             Some(Route::Onward(choice)) => choice,
-            None => return self.is_way_out_of_nssa(router) && self.cannot_meet_neighbour(),
+            None => return self.is_nssa_default_router(router) && self.cannot_meet_neighbour(),
         };
         let in_use = if self.domain.is_erratic(router) { plausible(&choice) } else { choice.best };
         in_use.iter().all(|candidate| match candidate.exit {
@@ -119,9 +118,10 @@ impl<'a> Walk<'a> {
             None => self.stays_out(router, candidate.rank, steps),
             Some((area, exit)) if self.domain.areas[area].ids[exit.router] == router => {
                 // An ABR's default route may name that ABR, which then routes the packet on.
-                let is_routed_on = candidate.is_of_type_7() && self.domain.is_abr(candidate.asbr());
+                let type_7 = candidate.origin.filter(|it| it.kind != LsaKind::Type5);
+                let abr = type_7.map(|it| it.asbr).filter(|&asbr| self.domain.is_abr(asbr));
                 self.reaches_forwarding_address(router, area, candidate)
-                    && (!is_routed_on || self.visit(candidate.asbr(), steps + 1))
+                    && abr.is_none_or(|abr| self.visit(abr, steps + 1))
             }
             Some((area, exit)) => self.crosses_area(router, area, exit.router, steps),
         })
@@ -129,13 +129,13 @@ impl<'a> Walk<'a> {
 
     /// Virtual links are not in our graph, and they make ABRs route through other areas.
     fn may_cross_virtual_link(&self, candidate: &Candidate, is_abr: bool) -> bool {
-        let is_in_backbone = candidate.exit.is_none_or(|it| self.domain.areas[it.0].number == 0);
+        let is_in_backbone = candidate.area().is_none_or(|it| self.domain.areas[it].number == 0);
         self.domain.has_virtual_links
             && (is_in_backbone || is_abr && candidate.rank.path_type != PathType::IntraArea)
     }
 
     /// An ABR that offers a type 7 default route, and whose own routes we do not see.
-    fn is_way_out_of_nssa(&self, router: Id) -> bool {
+    fn is_nssa_default_router(&self, router: Id) -> bool {
         let default = IpNet::new_assert(self.net.addr(), 0).trunc();
         let mut lsas = self.domain.areas.iter().flat_map(|area| area.externals(default));
         !self.domain.has_backbone && lsas.any(|lsa| lsa.router == router)
@@ -180,12 +180,13 @@ impl<'a> Walk<'a> {
         let area = &self.domain.areas[index];
         let Some(start) = area.position(from) else { return false };
         let (graph, costs) = (&area.area.distances.graph, area.area.distances.from(start));
-        let is_shortest = |near: RouterId, cost: Cost, far: RouterId| {
-            costs[near] + cost == costs[far] && graph.admits(near, start)
+        let is_shortest = |from: RouterId, cost: Cost, to: RouterId| {
+            costs[from] + cost == costs[to] && graph.admits(from, start)
         };
         let (mut on_path, mut pending) = (FxHashSet::from_iter([exit]), vec![exit]);
         while let Some(at) = pending.pop() {
-            let before = graph.edges(at).iter().filter(|it| is_shortest(it.to, it.back, at));
+            let before =
+                graph.edges(at).iter().filter(|it| is_shortest(it.to, it.reverse_cost, at));
             pending.extend(before.map(|edge| edge.to).filter(|&router| on_path.insert(router)));
         }
 

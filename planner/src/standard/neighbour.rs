@@ -22,6 +22,14 @@ pub struct Neighbour {
     pub labels: Vec<u32>,
 }
 
+/// What shows that a link leads to a neighbour, the strongest evidence first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Likeness {
+    by_label: bool,
+    by_address: bool,
+    by_subnet: bool,
+}
+
 impl Neighbour {
     pub fn port(&self, link: usize) -> Port {
         let peer = Peer {
@@ -39,32 +47,32 @@ impl Neighbour {
     pub(super) fn likeness(
         &self,
         nodes: &[Node],
-        [near, far]: [Attachment; 2],
-    ) -> Option<[bool; 3]> {
-        let (own, other) = (&nodes[near.router], &nodes[far.router]);
+        [local, remote]: [Attachment; 2],
+    ) -> Option<Likeness> {
+        let (own, other) = (&nodes[local.router], &nodes[remote.router]);
         let is_named = match &*self.system_id {
             "" => self.name == other.name || self.name == other.id,
             id => id.eq_ignore_ascii_case(&other.id),
         };
-        let is_there = match &near.adjacency.interfaces[..] {
-            [] => self.is_on_lan == nodes[near.adjacency.to].is_lan,
+        let is_there = match &local.adjacency.interfaces[..] {
+            [] => self.is_on_lan == nodes[local.adjacency.to].is_lan,
             // A point-to-multipoint interface has a LAN's neighbours, and a link to each.
             [only] => *only == self.interface,
             several => {
                 several.contains(&self.interface)
-                    && (self.is_on_lan || !nodes[near.adjacency.to].is_lan)
+                    && (self.is_on_lan || !nodes[local.adjacency.to].is_lan)
             }
         };
         if !is_named || !is_there {
             return None;
         }
-        let by_label = near.adjacency.sids.iter().any(|sid| self.labels.contains(&sid.label));
-        let by_address = far.address.is_some_and(|address| self.addresses.contains(&address));
+        let by_label = local.adjacency.sids.iter().any(|sid| self.labels.contains(&sid.label));
+        let by_address = remote.address.is_some_and(|address| self.addresses.contains(&address));
         // A link's subnet is advertised with the link's metric.
         let by_subnet = own.prefixes.iter().any(|prefix| {
-            prefix.metric == near.adjacency.metric
+            prefix.metric == local.adjacency.metric
                 && self.addresses.iter().any(|address| prefix.net.contains(address))
         });
-        Some([by_label, by_address, by_subnet])
+        Some(Likeness { by_label, by_address, by_subnet })
     }
 }
