@@ -65,7 +65,7 @@ impl RouterIndex {
         Self(id)
     }
 
-    /// To zip with the routers.
+    /// Counts up without end, so that it can be zipped with a list of routers.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..).map(Self)
     }

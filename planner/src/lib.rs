@@ -29,5 +29,5 @@ pub use load::{LoadCase, Loads, Overload, loads};
 pub use paths::{ExitRow, LanCover, Repair, RepairRow, Segment, Unprotected};
 pub use units::{Depth, Label, Metric, Rate, ValueError};
 
-/// Hears of long work: units done since the last call, and how many there are in all.
+/// A callback for long work. It gets the units done since the last call, and their total number.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);

@@ -8,7 +8,8 @@ use crate::load::Lane;
 use crate::paths::Obstacle;
 use crate::topology::RouterId;
 
-/// Aggregates move in whole units, which become the weights, so nothing is lost to rounding.
+/// An aggregate is divided into this many units. It moves in whole units, which become the weights,
+/// so nothing is lost to rounding.
 pub(super) const UNITS: u8 = 240;
 
 pub(crate) struct Entry {
@@ -18,7 +19,7 @@ pub(crate) struct Entry {
     pub(super) obstacle: Obstacle,
     /// The alternatives of the unbalanced entry come first, in their order.
     pub backups: Vec<Backup>,
-    /// How many those are.
+    /// How many alternatives the unbalanced entry has.
     pub(super) unbalanced: usize,
     pub(super) parts: Vec<Part>,
     /// Backups to install although nothing takes them yet.
@@ -58,8 +59,8 @@ impl Part {
         self.put(to, count);
     }
 
-    /// What it may put on each lane of a backup. A flow is not split by equal-cost next hops but
-    /// hashed onto one, so each branch must have room for all of it.
+    /// The share of this part that each lane of a backup may get. A flow is not split by equal-cost
+    /// next hops but hashed onto one, so each branch must have room for all of it.
     pub(super) fn footprint<'b>(
         &self,
         backup: &'b Backup,
@@ -84,7 +85,7 @@ impl Entry {
         })
     }
 
-    /// Each backup that something takes, once.
+    /// The backups that some part takes, without repeats.
     pub(super) fn in_use(&self) -> SmallVec<[usize; MAX_BACKUPS]> {
         let mut used = SmallVec::new();
         for &(backup, _) in self.parts.iter().flat_map(|part| &part.units) {

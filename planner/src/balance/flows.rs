@@ -14,7 +14,7 @@ pub(crate) struct DeclaredFlow {
     pub path: Vec<Hop>,
 }
 
-/// Takes the largest first, and adds each to `load`. A flow with no live path is left out.
+/// Places the largest flow first, and adds each to `load`. A flow with no live path is left out.
 pub(super) fn place(
     routes: &Routes,
     capacities: &Capacities,

@@ -32,7 +32,7 @@ pub(crate) struct Problem<'a> {
     pub capacities: &'a Capacities,
     pub settings: Balance,
     pub down: &'a [LinkId],
-    /// By lane.
+    /// The undeclared load on each lane.
     pub background: &'a [f64],
 }
 
@@ -51,7 +51,8 @@ impl Problem<'_> {
         aggregates: &[Stream],
     ) -> (Vec<DeclaredFlow>, Vec<Solution>) {
         let traffic = Traffic::new(self.plan, aggregates, self.down);
-        // Paths ignore the background: a flow above its declared rate would flee from itself.
+        // The flows' paths ignore the background. A flow above its declared rate is part of that,
+        // and would otherwise be moved away from its own traffic.
         let mut load = traffic.load.clone();
         let flows = flows::place(&self.routes, self.capacities, declared, &mut load);
         add(&mut load, self.background, 1.0);
@@ -94,7 +95,8 @@ impl Problem<'_> {
                 fixed[hop.lane] -= flows[flow].rate;
             }
         }
-        // Flows join only now, since `traffic` holds none of them.
+        // The flows join their entries only now. `traffic` holds none of them, so they must not be
+        // subtracted from it above.
         for &(flow, position) in crossing {
             let DeclaredFlow { egress, rate, ref path, .. } = flows[flow];
             let router = path[position].from;

@@ -12,7 +12,7 @@ use crate::load::{Capacities, Lane, ROUNDING};
 use crate::paths::Obstacle;
 use crate::topology::{Balance, RouterId};
 
-/// The powers, as how often a utilisation is squared: from the 8th to the 128th.
+/// How often each stage squares a utilisation, which gives the powers from the 8th to the 128th.
 const STAGES: std::ops::RangeInclusive<u32> = 3..=7;
 const ROUNDS_PER_STAGE: usize = 4;
 /// The price of an idle lane, where that of the fullest is 1. It keeps paths short.
@@ -21,7 +21,7 @@ const HOP_PRICE: f64 = 0.002;
 const WORTH_MOVING: f64 = 0.9;
 /// The part of a path's gain that may be given up to save labels.
 const LABEL_SLACK: f64 = 0.1;
-/// A flow is large above this part of the peak.
+/// A flow counts as large if its own load on a lane is above this part of the peak.
 const LARGE_FLOW: f64 = 0.02;
 
 struct Solver<'a> {
@@ -186,7 +186,7 @@ impl Solver<'_> {
 
     fn cost(&self, lane: Lane, load: f64) -> f64 {
         let level = self.level(lane, load);
-        // Far above the peak it goes on as a line, so as not to overflow.
+        // Above twice the peak, the cost grows linearly, so that it does not overflow.
         let steep = self.power(level.min(2.0)) * (level - 1.0).max(1.0);
         steep / f64::from(1 << self.squarings) + HOP_PRICE * level
     }
@@ -201,7 +201,7 @@ impl Solver<'_> {
         self.prices = (0..self.load.len()).map(|lane| self.price(lane)).collect();
     }
 
-    /// False if nothing moved.
+    /// Moves traffic off the backups that are near the peak. Returns false if nothing moved.
     fn round(&mut self, entries: &mut [Entry], squarings: u32, peak: f64) -> bool {
         self.reprice(squarings, peak);
         let near_peak = peak * (1.0 - 2.0 / f64::from(1 << squarings));
@@ -219,7 +219,7 @@ impl Solver<'_> {
         moved
     }
 
-    /// Moves as much of a part off one backup as pays.
+    /// Moves a part off one backup, for as long as that lowers the cost.
     fn relieve(&mut self, entry: &mut Entry, index: usize, from: usize) -> bool {
         let part = &entry.parts[index];
         let lanes = part.footprint(&entry.backups[from]);
@@ -270,7 +270,7 @@ impl Solver<'_> {
         shares.iter().map(|&(lane, share)| share * self.prices[lane]).sum()
     }
 
-    /// Too large for the slope of the cost to say what moving it does.
+    /// Whether a flow is so large that the slope of the cost cannot tell what moving it does.
     fn is_large_flow(&self, entry: &Entry, part: &Part) -> bool {
         let mut lanes = part.units.iter().flat_map(|&(at, _)| &entry.backups[at].shares);
         part.flow.is_some() && lanes.any(|&(lane, _)| self.level(lane, part.rate) > LARGE_FLOW)

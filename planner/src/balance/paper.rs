@@ -5,7 +5,8 @@ use super::routes::{Backup, Routes};
 use crate::load::Capacities;
 use crate::topology::Balance;
 
-/// Every subset of the disjoint paths is tried, so only this many of the shortest are.
+/// Every subset of the disjoint paths is tried, so only this many of the shortest paths are
+/// considered.
 const MOST_PATHS: usize = 10;
 /// The paper places whole flows. An aggregate is placed as this many equal ones.
 const PIECES: u8 = 16;
@@ -37,7 +38,8 @@ fn spare_on(backup: &Backup, spare: &[f64]) -> f64 {
     backup.shares.iter().map(|&(lane, _)| spare[lane]).fold(f64::INFINITY, f64::min)
 }
 
-/// At most `k` paths with `wanted` to spare and the fewest hops; else those that come nearest.
+/// Chooses at most `k` paths that together have `wanted` to spare, with the fewest hops. If no set
+/// has that much, it chooses the one that lacks the least.
 fn choose(paths: Vec<Backup>, spare: &[f64], wanted: f64, k: u8) -> Vec<Backup> {
     let spares: Vec<f64> = paths.iter().map(|path| spare_on(path, spare).max(0.0)).collect();
     let rank = |set: u32| {

@@ -13,11 +13,11 @@ use crate::topology::{LinkId, RouterId};
 /// Lanes in order, each with the share of the traffic that crosses it.
 pub(super) type Shares = Vec<(Lane, f64)>;
 
-/// A way from the point of failure to the destination.
+/// A path from the point of failure to the destination.
 #[derive(Clone, Debug)]
 pub(crate) struct Backup {
     pub via: LinkId,
-    /// From the far end of `via`.
+    /// They start at the neighbour that `via` leads to.
     pub segments: Segments,
     pub(super) shares: Shares,
 }

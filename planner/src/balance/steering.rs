@@ -15,7 +15,8 @@ pub(crate) struct Steering {
     pub down: Vec<LinkId>,
     /// By lane: the undeclared load that the backups are planned for.
     pub background: Vec<f64>,
-    /// The flows that have been moved since. Tags hold only for the backups of this `down`.
+    /// The tags of the flows that have been moved since the backups were planned. They hold only
+    /// while the same links are down.
     pub tags: BTreeMap<FlowHop, u8>,
 }
 

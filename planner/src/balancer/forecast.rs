@@ -24,7 +24,7 @@ pub(super) struct Forecast {
     /// The spare bandwidth that is missing, in link capacities, over all failures and lanes.
     pub shortfall: f64,
     pub overloads: Vec<Overload>,
-    /// The moves that this counts on.
+    /// The new tags of the flows that this forecast assumes to be moved.
     pub tags: BTreeMap<FlowHop, u8>,
 }
 
@@ -80,7 +80,8 @@ impl Outlook<'_> {
         all
     }
 
-    /// By how much the lanes that gain traffic have less than `tau` times that gain to spare.
+    /// A lane that gains traffic should have `tau` times that gain to spare. This sums what the
+    /// lanes lack, each as a part of its capacity.
     fn shortfall(&self, before: &[f64], after: &[f64]) -> f64 {
         let missing = |(lane, (before, after)): (usize, (&f64, &f64))| {
             let capacity = self.capacities.of(lane);

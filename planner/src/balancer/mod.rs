@@ -9,9 +9,9 @@ use crate::ir::Plan;
 use crate::load::{Capacities, Demands, Overload, Stream, Traffic, link_of};
 use crate::topology::{LinkId, Topology};
 
-/// A load counts as changed once it has moved by this part of its link's capacity,
+/// A load counts as changed once it has moved by this part of its link's capacity.
 const LEAST_DRIFT: f64 = 0.03;
-/// and by this many times the usual distance of its samples from their average.
+/// It must also have moved by this many times the usual distance of its samples from their average.
 const NOISE_FACTOR: f64 = 4.0;
 /// The weight of the past in that usual distance.
 const NOISE_MEMORY: f64 = 0.9;
@@ -127,7 +127,8 @@ impl Balancer {
         }
     }
 
-    /// The declared load is taken off before smoothing, so that a new plan leaves no trail.
+    /// The declared load is subtracted before smoothing. Otherwise the average would lag when a new
+    /// plan moves that load.
     fn smooth(&mut self, samples: &[f64], declared: &[f64], w: f64) {
         let lanes = self.surplus.iter_mut().zip(&mut self.noise).zip(declared).zip(samples);
         for (((surplus, noise), declared), sample) in lanes {

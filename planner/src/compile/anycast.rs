@@ -12,7 +12,7 @@ use crate::topology::{RouterId, Topology};
 pub(super) struct Anycast {
     pub set: ExitSet,
     pub prefixes: Vec<IpNet>,
-    /// From each router to its nearest exit.
+    /// The cost from each router to its nearest exit.
     pub costs: Vec<Cost>,
 }
 

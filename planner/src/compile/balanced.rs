@@ -15,10 +15,10 @@ use crate::load::{Capacities, Demands, ROUNDING, Stream, Traffic, lanes_of};
 use crate::topology::{Balance, BalanceMethod, LinkId, RouterId};
 use crate::{Label, Segment};
 
-/// Between the adjacency labels and the bindings.
+/// Tagged adjacency labels start here, between the plain adjacency labels and the bindings.
 const FIRST_TAGGED: u32 = 32_000;
 
-/// The tag of each flow on each link; 0 where there is none.
+/// The tag of each flow on each link. A flow that is not listed has tag 0.
 type Tags = FxHashMap<(usize, LinkId), u8>;
 
 pub(super) struct Balancing<'a> {
@@ -82,7 +82,8 @@ impl Balancing<'_> {
     ) -> Plan {
         let (mut plan, mut folder) = (shortest.clone(), self.folder.clone());
         let mut tags = Tags::default();
-        // Backups fold first, so that moving a flow leaves their bindings alone.
+        // Backups are folded before flows, so that moving a flow leaves the backups' bindings
+        // alone.
         for Solution { link, entries, .. } in solutions {
             for entry in entries {
                 let order = entry.alternatives();
@@ -152,7 +153,8 @@ impl Balancing<'_> {
         table[at].alternatives = order.iter().map(alternative).collect();
     }
 
-    /// Every tag on every port that a flow crosses, so that any of them can be pushed later.
+    /// Adds a label for every tag on every port that a flow crosses, so that the flow can later be
+    /// moved to any backup.
     fn write_tag_labels(
         &self,
         plan: &mut Plan,

@@ -87,7 +87,7 @@ impl Builder<'_> {
                 self.add(port, network.sids.nodes[to], &group, repair.as_ref(), &exits);
             }
         }
-        // An adjacency is repaired to its far end, where the next segment starts.
+        // An adjacency is repaired to the neighbour, where the next segment starts.
         if let Some(repair) = repair_to(edge.to) {
             let label = network.sids.adjacency(router, edge.port);
             self.add(port, label, &[], Some(&repair), &[Exit::at(edge.to)]);
@@ -136,12 +136,14 @@ impl Builder<'_> {
         } else {
             share(&mut self.lists, &alternatives)
         };
-        // With no repair, the router's own exit is the way out, whatever else has failed.
+        // With no repair, the router falls back on its own exit, which works whatever else has
+        // failed.
         let protects = repair.map_or(self.network.topology.settings.protect, |it| it.protects);
         self.entries.push(Failover { port: port.id, label, protects, alternatives });
     }
 
-    /// The labels for the next entry's alternative number `alternative`; empty until folded.
+    /// The labels for the alternative at this position of the entry being built. If they are too
+    /// deep, the stack stays empty until they are folded.
     fn stack_for(
         &mut self,
         label: Label,

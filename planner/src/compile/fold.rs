@@ -18,7 +18,7 @@ const BINDING_LABELS: std::ops::Range<u32> = 100_000..1_000_000;
 pub(super) struct Leg {
     pub label: Label,
     pub start: RouterId,
-    /// The most labels that the list may put on the wire while this one is on top.
+    /// The most labels that the list may put in a frame while this one is on top.
     pub room: usize,
 }
 
@@ -41,7 +41,7 @@ struct Binding {
 #[derive(Clone)]
 pub(super) struct Folder<'a> {
     sids: &'a Sids,
-    /// By router and by the labels that they stand for.
+    /// The bindings made so far, by router and by the labels that they stand for.
     known: FxHashMap<(RouterId, Vec<Label>), Vec<Binding>>,
     expansions: FxHashMap<(RouterId, Label), Stack>,
     uninstalled: Vec<(RouterId, Label)>,
@@ -62,7 +62,8 @@ impl<'a> Folder<'a> {
         stack
     }
 
-    /// Folds the destination away too if `whole`: other labels may lie below the repair.
+    /// With `whole`, the destination's label is folded too, as other labels may lie below the
+    /// repair.
     pub(super) fn fold_repair(&mut self, legs: &[Leg], whole: bool) -> Stack {
         if whole { self.fold(legs).0 } else { self.fold_above_destination(legs) }
     }
@@ -72,7 +73,8 @@ impl<'a> Folder<'a> {
     /// Every leg must have room for two labels.
     pub(super) fn fold(&mut self, legs: &[Leg]) -> (Stack, Vec<usize>) {
         let count = legs.len();
-        // For each tail: the bindings it would add if made one, and where its first run ends.
+        // For each tail of the list, these hold how many new bindings it would take to make it a
+        // binding, and where its first run of plain labels ends.
         let mut new_bindings = vec![0; count + 1];
         let mut run_end = vec![count; count + 1];
         for from in (0..count).rev() {

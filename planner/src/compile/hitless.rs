@@ -82,7 +82,8 @@ fn follow(search: Disjoint, links: &[LinkId]) -> Option<Path> {
     links.iter().map(hop).collect::<Option<Path>>().filter(|_| at == search.to)
 }
 
-/// A path that has survived a failure stays, unless only a new pair can be kept further apart.
+/// A path that has survived a failure is kept, unless every pair with it shares more risks than the
+/// best new pair.
 fn choose(search: Disjoint, survivors: [Option<Path>; 2]) -> Option<[Path; 2]> {
     let with_dead_links = Disjoint { takes_dead_links: true, ..search };
     let Some(best) = search.best_pair() else { return with_dead_links.best_pair() };
@@ -117,7 +118,8 @@ fn service_labels(network: &Network, request: &Request) -> Option<[Label; 2]> {
     pairs.into_iter().find(|pair| pair.iter().all(is_free))
 }
 
-/// No segment has a second shortest path, not even over a parallel link.
+/// Writes a copy's path as labels. No segment may have a second shortest path, not even over a
+/// parallel link.
 fn encode(
     network: &Network,
     folder: &mut Folder,
@@ -137,7 +139,7 @@ fn encode(
 
 pub(super) fn check_limits(rules: &RouterRules) -> Result<(), PlanError> {
     let Some(fault) = rules.hitless_fault() else { return Ok(()) };
-    // The first policy without which there would be none.
+    // The policies are added one by one, and the first that brings a fault is blamed.
     let is_to_blame = |&count: &usize| {
         let mut fewer = rules.clone();
         fewer.hitless.truncate(count);

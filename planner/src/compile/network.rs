@@ -90,7 +90,7 @@ impl<'a> Network<'a> {
         self.distances.next_hops(router, destination).map(|edge| edge.port).take(MAX_NEXT_HOPS)
     }
 
-    /// None at an exit that is its own nearest.
+    /// The next hops toward the nearest exits. An exit that is its own nearest has none.
     pub(super) fn anycast_hops<'n>(
         &'n self,
         router: RouterId,
@@ -107,7 +107,7 @@ impl<'a> Network<'a> {
         self.anycast_hops(router, anycast).map(|edge| edge.port).collect()
     }
 
-    /// The legs of a packet that `sender` hands to `start`.
+    /// Turns segments into legs, for a packet that `sender` hands to `start`.
     pub(super) fn legs(
         &self,
         sender: RouterId,

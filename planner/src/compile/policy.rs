@@ -64,7 +64,8 @@ pub(super) fn compile(
     Ok(steered)
 }
 
-/// A policy keeps to one exit: the end of its path, or the nearest to its last waypoint.
+/// A policy keeps to one exit. That is the end of its path, or else the exit nearest to its last
+/// waypoint.
 fn exit_for(network: &Network, policy: &Policy, prefix: IpNet) -> Option<RouterId> {
     let (start, obstacle) = match &policy.route {
         Route::Strict(path) => (*path.last()?, Obstacle::default()),

@@ -10,7 +10,7 @@ use crate::Depth;
 use crate::ir::{Peer, PeerLan, PlanLink, Port, PortHost, PortId};
 use crate::topology::{RouterId, Topology, Uplink};
 
-/// Where a BMv2 switch has room to number its neighbours on LANs.
+/// A BMv2 switch numbers its neighbours on LANs below this.
 const SWITCH_PORTS: u16 = 510;
 
 pub(super) fn max_depth(topology: &Topology, router: RouterId) -> Depth {
@@ -109,7 +109,8 @@ fn fill_in(drafts: Vec<Draft>) -> Vec<Port> {
     ports
 }
 
-/// A number comes from the port's name, so that it outlasts a change to the other members.
+/// Each neighbour's number comes from a hash of its port's name, so that it outlasts a change to
+/// the other members.
 fn number_lan_neighbours(ports: &mut [Port]) {
     let mut taken: Vec<_> = ports.iter().map(|port| port.switch_port).collect();
     for port in ports.iter_mut().filter(|port| port.lan().is_some()) {

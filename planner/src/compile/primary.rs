@@ -66,7 +66,8 @@ pub(super) fn rules(network: &Network, router: RouterId, ports: Vec<Port>) -> Ro
     }
 }
 
-/// An exit that delivers falls back on the nearest other, and one that does not, on itnetwork.
+/// An exit that delivers the traffic itself falls back on the nearest other exit. One that sends
+/// the traffic to a better exit falls back on itself.
 fn fallback(network: &Network, router: RouterId, anycast: &Anycast) -> Option<Label> {
     if !anycast.has_exit(router) || !network.topology.settings.protect.has_repairs() {
         return None;

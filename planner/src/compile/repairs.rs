@@ -15,10 +15,10 @@ pub struct Repairs {
     /// Each router's node SID.
     pub sids: Vec<Label>,
     pub rows: Vec<RepairRow>,
-    /// Each with its prefixes.
+    /// Each set of exits, with the prefixes that it shares.
     pub exit_sets: Vec<(ExitSet, Vec<IpNet>)>,
     pub exit_rows: Vec<ExitRow>,
-    /// As it would be if every router carried transit.
+    /// The graph as it would be if every router carried transit.
     open_graph: Graph,
 }
 

@@ -19,7 +19,7 @@ pub(super) struct Sids {
     /// By router and port. A router's links come first among its ports.
     adjacencies: Vec<Vec<Label>>,
     global: FxHashSet<Label>,
-    /// Those that are some router's adjacency SID.
+    /// The labels that are some router's adjacency SID.
     local: FxHashSet<Label>,
 }
 
@@ -30,7 +30,8 @@ pub(super) fn first_free(wanted: u32, is_free: impl Fn(Label) -> bool) -> Label 
     labels.find(|&label| is_free(label)).unwrap_or(Label::MAX)
 }
 
-/// Gives each slot its fixed label, else the label it had, else a new one near `first`.
+/// Gives each slot its fixed label. A slot without one keeps its previous label if that is free, or
+/// else gets a new one near `first`.
 fn assign(
     mut slots: Vec<Option<Label>>,
     previous: impl Fn(usize) -> Option<Label>,

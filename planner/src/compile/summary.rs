@@ -15,7 +15,7 @@ pub struct Summary {
     /// Repaired around the link only, where more was asked.
     pub link_only: u64,
     pub unprotected: u64,
-    /// Repairs, of either kind, that still cross the LAN of the failed link.
+    /// The repairs, among both counts above, that still cross the LAN of the failed link.
     pub across_lan: u64,
     /// How many repairs have each number of segments, before folding.
     pub depths: BTreeMap<usize, u64>,
@@ -74,7 +74,7 @@ impl Summary {
 pub struct Sizes {
     pub prefixes: usize,
     pub labels: usize,
-    /// Of the labels.
+    /// How many of the labels are bindings.
     pub bindings: usize,
     pub failover: usize,
     /// The hitless policies that start here.

@@ -6,7 +6,7 @@ use crate::ir::{PortId, Stack};
 /// What a neighbour has said about one destination's traffic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Advice {
-    /// It has no way left there.
+    /// It has no path left to that destination.
     Blocked,
     /// It sends that traffic straight back, with these labels.
     Detour(Stack),
@@ -32,7 +32,7 @@ pub trait Conditions {
     /// What the neighbour on `port` has said about packets whose bottom label is `egress`.
     fn advice(&self, port: PortId, egress: Label) -> Option<&Advice>;
     fn igp_next_hop(&self) -> Option<PortId>;
-    /// False if the router's own way to the destination is dead.
+    /// False if the router's own port toward the destination is dead.
     fn can_deliver(&self) -> bool {
         true
     }

@@ -20,7 +20,7 @@ pub use self::packet::Packet;
 use crate::ir::{CopyPath, Group, MAX_REPAIRS, PortId, RouterRules, Wire};
 use crate::topology::Protection;
 
-/// Label lookups that one router spends on one packet.
+/// The most label lookups that one router spends on one packet.
 pub const MAX_LOOKUPS: usize = 8;
 
 /// A packet that takes more hops than this in a network of so many routers is looping. No policy's
@@ -45,7 +45,7 @@ pub enum Action {
     /// The labels are stripped, and the IGP's route leads out of this port.
     Igp(PortId),
     /// The packet is the kernel's business, as it came: no rule covers its destination, or on the
-    /// standard wire, the rules have no way for it.
+    /// standard wire, the rules have no next hop for it.
     NotOurs,
     Drop(DropReason),
 }
@@ -71,7 +71,7 @@ pub struct Verdict {
     pub failover: Option<Protection>,
     /// What to tell the neighbour that sent the packet.
     pub tell_sender: Option<Advice>,
-    /// The port whose failover table gave the way.
+    /// The port whose failover table gave the next hop.
     pub avoided: Option<PortId>,
     /// It took the detour that a neighbour advised.
     pub took_advice: bool,

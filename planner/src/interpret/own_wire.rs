@@ -145,7 +145,7 @@ impl<C: Conditions> Visit<'_, C> {
         self.look_up(branch, emit);
     }
 
-    /// Pops all but the bottom label, if the packet allows it, or else leaves the label rules.
+    /// Pops all but the bottom label, if the packet allows it. If not, only the IGP is left.
     fn head_for_destination(&self, mut branch: Branch, emit: Emit) {
         if let Some(other) = self.fallback(&branch.packet) {
             return self.fall_back(branch, other, emit);

@@ -28,12 +28,13 @@ impl Clone for Packet {
 }
 
 impl Packet {
-    /// As a prefix's rule labels it, when it is not replicated.
+    /// The packet as a prefix's rule labels it, when it is not replicated.
     pub fn pushed(rule: &PrefixRule) -> Self {
         Self { stack: rule.push.clone(), keep_waypoints: rule.keep_waypoints, ..Self::default() }
     }
 
-    /// Having no repairs left, and keeping its waypoints, holds a copy to its path.
+    /// One copy of a hitless packet. It has no repairs left and keeps its waypoints, which holds it
+    /// to its path.
     pub fn copy(path: &CopyPath) -> Self {
         let stack = [path.adjacency].into_iter().chain(path.labels.iter().copied()).collect();
         Self { stack, repairs: MAX_REPAIRS, keep_waypoints: true, is_copy: true }

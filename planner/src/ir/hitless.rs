@@ -20,7 +20,7 @@ pub struct Hitless {
     /// Absent at the egress.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub copies: Option<[CopyPath; 2]>,
-    /// What both paths depend on, of that which they should be kept apart by.
+    /// The risks that both paths share, though the plan's protection asks to keep them apart.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shared: Vec<Risk>,
 }
@@ -30,9 +30,9 @@ pub struct Hitless {
 pub struct CopyPath {
     /// The ingress's own adjacency SID, which says by which port the copy leaves.
     pub adjacency: Label,
-    /// As it leaves, down to its service label.
+    /// The copy's labels as it leaves, down to its service label.
     pub labels: Stack,
-    /// Where those are meant to lead it.
+    /// The links that those labels are meant to lead it over.
     pub links: Vec<LinkId>,
 }
 

@@ -24,9 +24,9 @@ impl PortId {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Port {
-    /// On a LAN, each neighbour has a port, and all of them this interface.
+    /// On a LAN, each neighbour has a port of its own, and all those ports have this interface.
     pub interface: String,
-    /// Its number, if the router is a BMv2 switch. On a LAN, one that no interface has.
+    /// Its number, if the router is a BMv2 switch. On a LAN, it is a number that no interface has.
     pub switch_port: u16,
     /// Absent on a port that faces hosts.
     #[serde(default, skip_serializing_if = "Option::is_none")]

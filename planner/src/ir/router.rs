@@ -16,7 +16,7 @@ use crate::topology::Probes;
 #[non_exhaustive]
 pub struct RouterRules {
     pub name: String,
-    /// Beside IS-IS, where two routers may have one name.
+    /// Set beside IS-IS, where two routers may have the same name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub system_id: Option<String>,
     pub sid: Label,
@@ -49,7 +49,7 @@ pub enum Wire {
     Standard,
 }
 
-/// The rungs below the failover tables.
+/// Which fallbacks are on, besides the failover tables.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Ladder {

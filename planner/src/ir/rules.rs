@@ -12,7 +12,7 @@ use crate::topology::Protection;
 /// Labels, top first.
 pub type Stack = smallvec::SmallVec<[Label; 4]>;
 
-/// One for each next hop of a label, in the same order.
+/// The outgoing labels for each next hop of a label, in the order of those next hops.
 pub type Swaps = smallvec::SmallVec<[Alternative; 1]>;
 
 /// What happens to a packet from a host. The longest matching prefix wins.
@@ -25,8 +25,8 @@ pub struct PrefixRule {
     /// Repair to the next segment rather than to the destination.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub keep_waypoints: bool,
-    /// A position in [`RouterRules::hitless`](super::RouterRules::hitless). `push` then serves only while both copies' ports
-    /// are dead.
+    /// A position in [`RouterRules::hitless`](super::RouterRules::hitless). `push` then serves only
+    /// while both copies' ports are dead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hitless: Option<u8>,
     /// The id of one of [`RouterRules::groups`](super::RouterRules::groups), which forwards the packet.
@@ -95,7 +95,7 @@ pub struct Failover {
 pub struct Alternative {
     pub port: PortId,
     /// What replaces the top label. On our own wire it is empty for an equal-cost next hop, which
-    /// keeps the label and is no repair. On the standard wire, that pops.
+    /// keeps the label and is no repair. On the standard wire, an empty stack pops the label.
     #[serde(default, skip_serializing_if = "Stack::is_empty", deserialize_with = "with_nulls")]
     pub labels: Stack,
     pub weight: u8,

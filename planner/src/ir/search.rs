@@ -1,11 +1,11 @@
 //! Searches a router's sorted tables.
 //!
-//! The verifier asks every router about one destination, and then about the next. A binary search of
-//! so many tables misses the cache at each step, so the place of the last answer is tried first.
+//! The verifier asks every router about one destination, and then about the next. A binary search
+//! of so many tables misses the cache at each step, so the place of the last answer is tried first.
 
 use std::cell::RefCell;
 
-/// A shorter table is searched as it is.
+/// A table shorter than this is searched without a hint.
 const LONG: usize = 64;
 const HINT_BITS: u32 = 15;
 /// How many entries from the last answer on are looked at.

@@ -18,7 +18,7 @@ use crate::topology::{LinkId, Topology};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Loads {
-    /// By link. Where the topology gives none, the one assumed.
+    /// Each link's capacity. Where the topology gives none, this is the one that was assumed.
     pub capacities: Vec<f64>,
     /// No link has a capacity. A utilisation of 1 is then the load of the busiest link under plain
     /// equal-cost routing, and nothing counts as overloaded.
@@ -40,7 +40,7 @@ pub struct LoadCase {
     /// The traffic that does not arrive.
     pub cut_off: f64,
     pub overloads: Vec<Overload>,
-    /// The loads that differ from the baseline's; for the baseline, from zero.
+    /// The loads that differ from the baseline's. The baseline lists those that are not zero.
     changed: Vec<(Lane, f64)>,
 }
 

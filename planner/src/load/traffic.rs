@@ -29,7 +29,7 @@ pub(crate) struct Outcome {
     pub lost: f64,
 }
 
-/// Streams on their way, before any further link fails.
+/// The streams' traffic in the network, before any further link fails.
 pub(crate) struct Traffic<'a> {
     pub plan: &'a Plan,
     graph: Graph,
@@ -52,7 +52,7 @@ impl<'a> Traffic<'a> {
         })
     }
 
-    /// As if there were no policies and no declared flows.
+    /// The traffic as it would flow with no policies and no declared flows.
     pub(super) fn unsteered(plan: &'a Plan, streams: &[Stream]) -> Self {
         Self::entering(plan, streams, &[], |stream| {
             plan.routers.get(stream.ingress)?;
@@ -124,7 +124,7 @@ impl<'a> Traffic<'a> {
         }
         after.pour(difference, &mut outcome, |_, _| ());
 
-        // What was added and taken away in a different order leaves crumbs.
+        // Rates that were added and subtracted in different orders leave rounding errors.
         let rounding = self.meeting[link].iter().map(|(_, rate)| rate).sum::<f64>() * 1e-12;
         for rate in outcome.load.iter_mut().chain([&mut outcome.lost]).filter(|r| **r < rounding) {
             *rate = 0.0;
@@ -143,7 +143,7 @@ pub(crate) struct Walk<'a> {
     plan: &'a Plan,
     graph: &'a Graph,
     dead: Obstacle,
-    /// By egress. The IGP is taken to have converged.
+    /// Each router's cost to an egress, by egress. The IGP is taken to have converged.
     igp_costs: RefCell<FxHashMap<RouterId, Vec<Cost>>>,
 }
 
@@ -231,7 +231,8 @@ impl<'a> Walk<'a> {
                         hop = self.igp_next_hop(at, egress).and_then(|port| self.cross(at, port));
                     }
                 }
-                // Both copies are lost only where the egress is cut off.
+                // A hitless packet is lost only if its egress is cut off, and each copy then counts
+                // for half of it.
                 Action::Drop(_) if parcel.packet.is_copy => {
                     if self.igp_next_hop(parcel.router, egress).is_none() {
                         outcome.lost += rate / 2.0;

@@ -87,7 +87,7 @@ impl Disjoint<'_> {
         Some(best)
     }
 
-    /// The path that goes best with a given one.
+    /// The path that shares the least with a given one, and then costs the least.
     pub(crate) fn best_beside(&self, given: &[Edge]) -> Option<Path> {
         let taken = self.risks_of(given);
         let mut best: Vec<(Price, Option<(RouterId, Edge)>)> =
@@ -189,7 +189,7 @@ impl Disjoint<'_> {
     }
 }
 
-/// Sends one more unit along the cheapest way that is left, by Bellman and Ford's method.
+/// Sends one more unit along the cheapest path that is left, by Bellman and Ford's method.
 fn augment(arcs: &mut [Arc], leaving: &[Vec<usize>], source: usize, sink: usize) -> Option<()> {
     let (mut prices, mut came_by) = (vec![Price::MAX; leaving.len()], vec![None; leaving.len()]);
     prices[source] = 0;

@@ -11,11 +11,12 @@ pub(crate) struct Distances {
     pub graph: Graph,
     /// The costs from each router.
     costs_from: Vec<OnceLock<Vec<Cost>>>,
-    /// The costs to each router. Empty if they are the same.
+    /// The costs to each router. It is empty in a symmetric graph, where `costs_from` serves.
     costs_to: Vec<OnceLock<Vec<Cost>>>,
 }
 
-/// One way of passing through an obstacle: over a link, or with no cost, through a router.
+/// One passage through an obstacle. It goes over a link in one direction, or through a router at no
+/// cost.
 pub(crate) struct Crossing<'a> {
     graph: &'a Graph,
     ends: [RouterId; 2],
@@ -25,7 +26,7 @@ pub(crate) struct Crossing<'a> {
 }
 
 impl Crossing<'_> {
-    /// Whether a path from `from` to `to` may come this way for no more than `cost`.
+    /// Whether a path from `from` to `to` may take this crossing and cost no more than `cost`.
     pub(crate) fn is_within(&self, cost: Cost, from: RouterId, to: RouterId) -> bool {
         let [start, end] = self.ends;
         self.to_start[from] + self.cost + self.from_end[to] <= cost
@@ -43,7 +44,7 @@ impl Distances {
         distances
     }
 
-    /// For planning one router, which asks about few others.
+    /// Works out each router's costs when they are first needed. Planning one router needs few.
     pub(crate) fn on_demand(graph: Graph) -> Self {
         let costs_from = vec![OnceLock::new(); graph.len()];
         let costs_to = if graph.is_symmetric() { Vec::new() } else { costs_from.clone() };

@@ -131,7 +131,8 @@ impl Graph {
         self.costs_to_nearest(&[Exit::at(destination)], obstacle)
     }
 
-    /// An exit without transit takes no other, as it could not pass on what is sent to it.
+    /// Each router's cost to its nearest exit. An exit that carries no transit uses only itself, as
+    /// it could not pass on to another exit what is sent to it.
     pub(crate) fn costs_to_nearest(&self, exits: &[Exit], obstacle: &Obstacle) -> Vec<Cost> {
         let is_up = |exit: &&Exit| !obstacle.routers.contains(&exit.router);
         let exits: Vec<_> = exits.iter().filter(is_up).copied().collect();

@@ -14,7 +14,7 @@ pub enum LanCover {
     Lan,
     /// The neighbour's port on it.
     Neighbour,
-    /// Only the way between the two routers: another member passes the packet on.
+    /// Only the link between the two routers: another member passes the packet on.
     Pair,
 }
 

@@ -3,7 +3,7 @@
 use super::Repair;
 use crate::topology::{LinkId, RouterId};
 
-/// One router's way to one destination when one of its primary links fails.
+/// One router's repair toward one destination when one of its primary links fails.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct RepairRow {
@@ -19,9 +19,9 @@ pub struct RepairRow {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Unprotected {
-    /// It is the only way.
+    /// No other path leads there.
     Bridge,
-    /// Every other way crosses a router that carries no transit.
+    /// Every other path crosses a router that carries no transit.
     NoTransit,
 }
 

@@ -16,7 +16,8 @@ pub enum Segment {
 
 pub(crate) type Segments = SmallVec<[Segment; 3]>;
 
-/// Segments count first, and of those, adjacencies: a node segment is preferred where either does.
+/// A list is priced by its number of segments, and then by how many are adjacencies. So a node
+/// segment is preferred where either kind would do.
 type Price = u32;
 const NODE: Price = 1 << 16;
 const ADJACENCY: Price = NODE + 1;
@@ -148,10 +149,11 @@ impl SegmentTree {
     }
 }
 
-/// The fewest segments that hold a packet to a path from `start`, and to such other edges as
-/// `is_alike` takes for its own.
+/// The fewest segments that hold a packet to a path from `start`. In place of an edge of the path,
+/// the packet may take any that `is_alike` accepts.
 ///
-/// Any part of a sole shortest path is one too, so the longest segment first is never wrong.
+/// Any part of a sole shortest path is one too, so it is always best to take the longest segment
+/// first.
 pub(crate) fn encode_strict(
     distances: &Distances,
     start: RouterId,

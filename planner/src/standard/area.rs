@@ -14,21 +14,22 @@ use crate::{Label, Metric};
 /// RFC 5305, section 4: a prefix that is further than this has no route.
 const MAX_PATH_COST: Cost = 0xfe00_0000;
 
-/// Routers have their positions in the database.
+/// A router's id here is its position in the database.
 pub(super) struct Area<'a> {
     pub database: &'a Database,
     pub own: RouterId,
     pub links: Vec<PlanLink>,
     attachments: Vec<[Attachment<'a>; 2]>,
     families: Families,
-    /// Own links that do not carry the family. No LSP says so, and other routers still count on them.
+    /// The router's own links that do not carry the family. No LSP says so, and other routers still
+    /// count on them.
     pub closed: Vec<LinkId>,
     /// By port.
     pub neighbours: &'a [Neighbour],
-    /// As the other routers reckon them.
+    /// The distances as the other routers reckon them.
     pub distances: Distances,
-    /// As this router does, if that differs: it takes no closed link, and no way back through
-    /// itself, which links of metric 0 would make as short as the best.
+    /// The distances as this router reckons them, if they differ. It takes no closed link. Nor does
+    /// it take a path back through itself, which links of metric 0 could make as short as the best.
     own_distances: Option<Distances>,
     pub destinations: Vec<Destination>,
     /// By router, for IPv4 and IPv6: the destination that is its node SID.
@@ -36,7 +37,8 @@ pub(super) struct Area<'a> {
 }
 
 impl<'a> Area<'a> {
-    /// One for each shortest-path tree of each level that the router is in, level 1 first.
+    /// Makes an area for each shortest-path tree of each level that the router is in, level 1
+    /// first.
     pub(super) fn all(levels: &'a [Database], neighbours: &'a [Neighbour]) -> Vec<Self> {
         let mut areas = Vec::new();
         for database in levels {
@@ -155,13 +157,13 @@ impl<'a> Area<'a> {
         local.adjacency.sids.iter().filter(move |sid| !is_lan || sid.member == Some(remote.router))
     }
 
-    /// RFC 8660, section 2.4.
+    /// The label that a router gives a SID's index (RFC 8660, section 2.4).
     pub(super) fn label_at(&self, router: RouterId, index: u32) -> Option<Label> {
         let mut block = self.families.block_of(&self.database.nodes[router])?;
         Label::new(block.nth(index as usize)?).ok()
     }
 
-    /// That of the other family serves too, where both follow one topology.
+    /// A router's node SID. That of the other family serves too, where both follow one topology.
     pub(super) fn node_sid(&self, router: RouterId, is_ipv6: bool) -> Option<&Destination> {
         let sids = self.node_sids[router];
         Some(&self.destinations[sids[usize::from(is_ipv6)].or(sids[usize::from(!is_ipv6)])?])
@@ -190,7 +192,7 @@ fn heeds_attached_bit(database: &Database, levels: &[Database]) -> bool {
         && !of_instance.any(|it| it.scope.number == 2 && has_adjacency(it))
 }
 
-/// Gives each of our own links the likeliest neighbour that no likelier link has.
+/// Pairs our own links with neighbours, the surest match first. Each is paired at most once.
 fn assign_ports(
     nodes: &[Node],
     own: RouterId,

@@ -16,7 +16,7 @@ use crate::topology::RouterId;
 pub(super) struct Destination {
     pub net: IpNet,
     pub exits: SmallVec<[Exit; 2]>,
-    /// As each exit advertises it.
+    /// The prefix's SID, as each exit advertises it.
     pub sids: SmallVec<[Option<PrefixSid>; 2]>,
     pub is_leaked: bool,
 }
@@ -66,7 +66,8 @@ pub(super) fn advertised(database: &Database, families: Families) -> Vec<Destina
             to.add_exit(router, metric, sid);
         }
     }
-    // RFC 8660, section 2.5.1: of two prefixes with one SID, IPv4 wins, then the shorter, then the lower.
+    // RFC 8660, section 2.5.1: of two prefixes with one SID, IPv4 wins, then the shorter, then the
+    // lower.
     let mut all: Vec<_> = all.into_values().collect();
     all.sort_by_key(|to| (to.is_ipv6(), to.net.prefix_len()));
     let mut indexes = FxHashSet::default();

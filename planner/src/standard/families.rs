@@ -13,9 +13,9 @@ pub(super) enum Families {
     /// Nothing in the level treats them differently, so either's node SIDs can carry both.
     Both,
     Ipv4,
-    /// Over the links of IPv4.
+    /// IPv6 uses the same links as IPv4.
     Ipv6,
-    /// Over links of its own (RFC 5120).
+    /// IPv6 has a topology of its own (RFC 5120).
     Ipv6Topology,
 }
 
@@ -38,7 +38,7 @@ impl Families {
         }
     }
 
-    /// For `Both`, IPv4 speaks for the two.
+    /// `Both` counts as IPv4, since the two families are alike there.
     fn is_ipv6(self) -> bool {
         matches!(self, Self::Ipv6 | Self::Ipv6Topology)
     }
@@ -51,7 +51,7 @@ impl Families {
         self.has(prefix.net) && prefix.is_of_ipv6_topology == (self == Self::Ipv6Topology)
     }
 
-    /// If not, all that the router advertises is passed over.
+    /// Whether a router runs the family. If not, all that it advertises is ignored.
     pub(super) fn is_run_by(self, node: &Node) -> bool {
         self == Self::Ipv6Topology || !node.lacks_family[usize::from(self.is_ipv6())]
     }

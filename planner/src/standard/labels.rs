@@ -1,4 +1,4 @@
-//! Writes segments as the labels that the routers on their way advertise.
+//! Writes segments as the labels that the routers along them advertise.
 
 use std::cell::RefCell;
 
@@ -24,7 +24,7 @@ enum LastLeg {
     Label(Label),
     /// The router is the destination, and wants its label popped.
     Arrived,
-    /// By its IP header.
+    /// The packet is routed by its IP header.
     Unlabelled,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Encoder<'a> {
         Self { area, without_sr, out_of_reach: RefCell::default() }
     }
 
-    /// Leaves the rest of the way to the neighbour.
+    /// A next hop with no repair segments, which leaves the rest of the path to the neighbour.
     pub(super) fn direct(&self, edge: &Edge, to: &Destination) -> NextHop {
         self.last_leg(edge.to, to).finish(edge, Stack::new())
     }

@@ -77,7 +77,8 @@ pub fn plan_paths(
     })
 }
 
-/// An adjacency SID comes first, as our node SID may lead the neighbour over another link.
+/// The label that makes a neighbour send a probe back. Its adjacency SID toward us is preferred, as
+/// our node SID may lead the neighbour over another link.
 fn probe_label(areas: &[Area], port: PortId) -> Option<Label> {
     let edges = areas.iter().filter_map(|area| Some((area, area.edge_on(port)?)));
     let sids = edges.clone().flat_map(|(area, edge)| area.adjacency_sids(edge.to, edge.link));
@@ -94,7 +95,7 @@ fn salt(own: &Node) -> Label {
     Label::new((FxBuildHasher.hash_one(&own.id) >> 44) as u32).unwrap_or(Label::MIN)
 }
 
-/// One of each family, with a node SID if there is such.
+/// One host address of each family. An address with a node SID is preferred.
 fn loopbacks(own: &Node) -> Vec<IpAddr> {
     let of_family = |is_ipv6| {
         let hosts = own.prefixes.iter().filter(|it| it.net.prefix_len() == it.net.max_prefix_len());

@@ -43,7 +43,8 @@ impl Neighbour {
         Port { interface: self.interface.clone(), switch_port: 0, peer: Some(peer), host: None }
     }
 
-    /// How sure it is that this is the link from `near` to `far`; `None` if it cannot be.
+    /// How sure it is that this is the link from `local` to `remote`. It is `None` if this cannot
+    /// be that link.
     pub(super) fn likeness(
         &self,
         nodes: &[Node],

@@ -21,7 +21,7 @@ pub struct NextHop {
 }
 
 impl NextHop {
-    /// That of an adjacency SID.
+    /// The next hop of an adjacency SID, which pops the label and pushes none.
     pub(super) fn popping(port: PortId) -> Self {
         Self { port, labels: Stack::new(), needs_last_label: false }
     }

@@ -64,7 +64,7 @@ impl<'a> Router<'a> {
         // RFC 8402, section 3.4: whoever chose an unprotected SID wants that link or nothing.
         let neighbour = self.area.node_sid(edge.to, sid.is_ipv6).filter(|_| sid.is_protected);
         let backups = neighbour.map(|neighbour| {
-            // An adjacency is repaired to its far end, where the next segment starts.
+            // An adjacency is repaired to the neighbour, where the next segment starts.
             let to = Destination { exits: smallvec![Exit::at(edge.to)], ..neighbour.clone() };
             // The IP header does not lead to that router.
             let repairs =
@@ -84,8 +84,8 @@ impl<'a> Router<'a> {
         self.repairers.get(self.area.own_edges().iter().position(|it| it.link == edge.link)?)
     }
 
-    /// The best repair. One that leaves by the same LAN is lost with the carrier, so another
-    /// follows it.
+    /// The best repair. If it leaves by the failed link's LAN, a loss of carrier takes it down too,
+    /// so a second repair follows it.
     fn repairs(&self, edge: &Edge, to: &Destination) -> Vec<Protected> {
         let Some([best, within_sr]) = self.repairers_of(edge) else { return Vec::new() };
         let mut found = best.obstacles().zip(best.repairs(&to.exits)).enumerate().filter_map(

@@ -15,7 +15,7 @@ use crate::ir::PortId;
 #[derive(Default)]
 pub(super) struct Tables {
     paths: RouterPaths,
-    /// Destinations that go alike share one value.
+    /// Destinations with equal paths share one value.
     distinct: FxHashSet<Arc<Paths>>,
 }
 
@@ -73,7 +73,7 @@ impl Tables {
         ospf::plan(routers, |net, label, paths| self.add_prefix(net, label, paths));
     }
 
-    /// One without paths is the router's own.
+    /// A prefix without paths is the router's own.
     fn add_prefix(&mut self, net: IpNet, label: Option<Label>, paths: Option<Paths>) {
         let label = label.filter(|label| self.is_free(label));
         if let Some(paths) = paths {

@@ -58,8 +58,8 @@ impl Topology {
 
     /// The prefixes that end at each router, in order.
     ///
-    /// Hosts that we number share their router's block. One that the file numbers counts alone,
-    /// because its subnet may span routers. So does one that hangs from several.
+    /// Hosts that we number share their router's block. A host that the file numbers gets a host
+    /// route, because its subnet may span routers. So does a host that hangs from several routers.
     pub fn attached_prefixes(&self) -> Vec<Vec<IpNet>> {
         let mut attached: Vec<_> = self.routers.iter().map(|r| r.prefixes.clone()).collect();
         let declared: HashSet<IpNet> = attached.iter().flatten().copied().collect();

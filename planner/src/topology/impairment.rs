@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::ValueError;
 
-/// Each applies in both directions.
+/// Each impairment applies in both directions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Impairment {
@@ -18,7 +18,8 @@ pub struct Impairment {
 }
 
 impl Impairment {
-    /// Above a geostationary satellite's, and below what a new link's first probe is given.
+    /// The longest delay. It is above that of a geostationary satellite, and below the time that a
+    /// new link's first probe is given.
     const MOST_MICROSECONDS: u32 = 400_000;
     const SHORTEST_FRAME: u16 = 128;
 
@@ -34,7 +35,8 @@ impl Impairment {
     pub fn share(text: &str) -> Result<f64, ValueError> {
         let percent = text.trim().strip_suffix('%').and_then(|number| number.trim().parse().ok());
         let percent = percent.filter(|percent: &f64| (0.0..=100.0).contains(percent));
-        // To a millionth, so that it is written and read back as the same number.
+        // The share is rounded to a millionth, so that it is written and read back as the same
+        // number.
         let share = percent.map(|percent| (percent * 1e4).round() / 1e6);
         share.ok_or_else(|| ValueError::Percentage(text.to_owned()))
     }

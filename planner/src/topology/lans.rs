@@ -34,7 +34,7 @@ impl Topology {
         (0..self.links.len()).filter(move |&link| self.links[link].lan == Some(lan))
     }
 
-    /// In the order that they were given.
+    /// A LAN's members, in the order that they were given.
     pub fn members_of(&self, lan: LanId) -> Vec<&End> {
         let mut links = self.links_of_lan(lan).map(|link| &self.links[link].ends).peekable();
         let Some([first, _]) = links.peek().copied() else { return Vec::new() };

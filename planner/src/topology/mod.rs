@@ -177,14 +177,14 @@ impl End {
 }
 
 impl Host {
-    /// That to `router` comes first.
+    /// All its uplinks. The one to `router` comes first.
     pub fn uplinks(&self) -> Vec<Uplink> {
         let (router, switch_port) = (self.router, self.switch_port);
         let first = Uplink { router, interface: self.interface.clone(), switch_port };
         [first].into_iter().chain(self.more_uplinks.iter().cloned()).collect()
     }
 
-    /// Does nothing with none.
+    /// Replaces all its uplinks. An empty list changes nothing.
     pub fn set_uplinks(&mut self, uplinks: impl IntoIterator<Item = Uplink>) {
         let mut uplinks = uplinks.into_iter();
         let Some(first) = uplinks.next() else { return };

@@ -119,7 +119,8 @@ pub struct Balance {
     pub k: u8,
     /// Backups are chosen to have this many times the displaced traffic to spare; at least `tau`.
     pub gamma: f64,
-    /// They are planned again when what they have to spare falls below this many times; above 0.
+    /// Backups are planned again when they have less than this many times the displaced traffic to
+    /// spare. It is above 0.
     pub tau: f64,
     /// How much a backup's length counts against it; not negative.
     pub alpha: f64,

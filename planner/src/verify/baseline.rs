@@ -22,7 +22,7 @@ pub(super) struct Record {
 }
 
 pub(super) struct Baseline {
-    /// Each comes after those that it leads to.
+    /// Each state comes after those that it leads to.
     states: Vec<Record>,
     by_router: Vec<Positions>,
     /// By link: the states that send on it.
@@ -30,11 +30,12 @@ pub(super) struct Baseline {
     /// By state: the links that its packets go on to cross, and the sources that they come from.
     links: BitSets,
     sources: BitSets,
-    /// Faulty rules may repair with nothing failed. States are then less alike than `find` takes them to be.
+    /// Faulty rules may repair with nothing failed. The count of repairs, which `find` ignores,
+    /// then matters.
     has_repairs: bool,
 }
 
-/// Positions among the sources.
+/// A set of sources, with a bit for each one's position.
 pub(super) struct Sources(SmallVec<[u64; 16]>);
 
 impl Sources {
@@ -106,7 +107,8 @@ impl Baseline {
         self.states[position].fate
     }
 
-    /// A packet's count of repairs matters only where it meets a failure.
+    /// Finds a state whatever its count of repairs, which matters only where a packet meets a
+    /// failure.
     pub(super) fn find(&self, State { router, packet, .. }: &State) -> Option<usize> {
         self.by_router[*router].iter().copied().find(|&position| {
             let known = &self.states[position].state.packet;

@@ -1,6 +1,6 @@
 //! Sets of small numbers, with a bit for each.
 
-/// All of one width.
+/// Several sets, each `width` words long, in one allocation.
 #[derive(Default)]
 pub(super) struct BitSets {
     pub width: usize,

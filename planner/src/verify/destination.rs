@@ -85,7 +85,7 @@ impl Check<'_> {
                 met.remove(source);
             }
         }
-        // Stretch takes the cost of each source's own path.
+        // To measure stretch, each source's own path must be walked.
         let whole_ladder = self.whole_ladder;
         let may_skip = !whole_ladder && scenario.suspect_links.is_empty();
         if met.count() == 0 || may_skip && self.is_repaired_on_the_spot(report, &walk, baseline) {
@@ -161,7 +161,8 @@ impl Check<'_> {
         }
     }
 
-    /// A router without transit may hand a packet to a neighbour whose only way on is back.
+    /// A router without transit may hand a packet to a neighbour whose only path onward leads back
+    /// through it.
     fn may_be_stranded(&self, walk: &Walk, start: &State) -> bool {
         let is_dead_end = |edge: &Edge| {
             self.graph.admits_toward(edge.to, walk.exits)
@@ -176,7 +177,7 @@ impl Check<'_> {
                 && self.graph.edges(start.router).iter().any(is_dead_end)
     }
 
-    /// A policy keeps to one exit of several.
+    /// A policy keeps to one exit of several, so it has no repair while that exit is cut off.
     fn has_lost_its_exit(&self, walk: &Walk, start: &State) -> bool {
         let is_anycast = |label| self.plan.exit_sets.iter().any(|set| set.sid == label);
         if walk.exits.len() == 1 || start.packet.stack.last().is_none_or(|&it| is_anycast(it)) {

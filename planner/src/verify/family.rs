@@ -9,13 +9,14 @@ use crate::ir::{Exit, Plan};
 use crate::paths::{Graph, RiskGroups};
 use crate::topology::{LinkId, Protection};
 
-/// Source and destination pairs, times sets of failures, past which a family is sampled.
+/// A family is sampled if its sets of failures, times the pairs of routers, are more than this.
 const CASE_BUDGET: u128 = 20_000_000;
 const FEWEST_SAMPLES: u128 = 50;
 const MOST_SCENARIOS: u128 = 20_000;
-/// Sets of suspect links that are tried even when only the plan's claims are asked about.
+/// This many sets of suspect links are tried even when only the plan's claims are asked about.
 const USUAL_SUSPECT_SETS: u128 = 8;
-/// Pairs, times those sets, past which the destinations share the sets out.
+/// If those sets, times the pairs of routers, are more than this, each destination is tried under
+/// only some of the sets.
 const USUAL_SUSPECT_CASES: usize = 100_000;
 const MOST_SUSPECT_SETS: u128 = 4096;
 
@@ -46,7 +47,7 @@ impl Family {
         Self { name: name.into(), claim, possible, scenarios, is_of_exits: false, stride: 1 }
     }
 
-    /// Those that a destination with these exits is tried under.
+    /// The scenarios that a destination is tried under. `number` is its position among all.
     pub(super) fn toward<'a>(
         &'a self,
         number: usize,
@@ -94,7 +95,7 @@ impl Family {
     pub(super) fn suspect(plan: &Plan, graph: &Graph, seed: Option<u64>) -> Self {
         let links = plan.links.len();
         let possible = 1_u128.checked_shl(links as u32).map_or(u128::MAX, |sets| sets - 1);
-        // A large set sends every packet down many more ways than one failure does.
+        // A large set sends every packet down many more paths than one failure does.
         let thorough = (budget(graph) / 16).clamp(USUAL_SUSPECT_SETS, MOST_SUSPECT_SETS);
         let most = if seed.is_some() { thorough } else { USUAL_SUSPECT_SETS };
         let mut random = fastrand::Rng::with_seed(seed.unwrap_or(1));

@@ -21,7 +21,7 @@ struct Policy<'a> {
     copies: [State; 2],
 }
 
-/// Without `tries_failures`, only that both copies arrive.
+/// Without `tries_failures`, this checks only that both copies arrive in the intact network.
 pub(super) fn check(plan: &Plan, graph: &Graph, tries_failures: bool, report: &mut Report) {
     let of_router = |router: RouterId| {
         let rules = &plan.routers[router];

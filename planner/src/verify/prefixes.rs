@@ -53,7 +53,8 @@ pub fn exits_of(plan: &Plan, prefix: IpNet) -> Vec<Exit> {
     }
 }
 
-/// One prefix for each way of being treated: prefixes that every router pushes alike share a walk.
+/// The prefixes to verify. Prefixes for which every router pushes the same labels share a walk, so
+/// only one of them is listed.
 pub(super) fn distinct<'p>(plan: &'p Plan) -> Vec<IpNet> {
     let of_router =
         |rules: &RouterRules| rules.prefixes.iter().map(|rule| rule.prefix).collect::<Vec<_>>();
@@ -71,7 +72,7 @@ pub(super) fn distinct<'p>(plan: &'p Plan) -> Vec<IpNet> {
         plan.routers.iter().map(of_router).collect::<Vec<_>>()
     };
     let (mut seen, mut found) = (FxHashSet::default(), Vec::new());
-    // In batches, as the treatments of all prefixes would take much memory.
+    // The prefixes are taken in batches, as the treatments of all of them would take much memory.
     for (batch, some) in prefixes.chunks(BATCH).enumerate() {
         let numbered = some.par_iter().enumerate().map(|(at, prefix)| (BATCH * batch + at, prefix));
         let treated = some.iter().zip(numbered.map(treatment).collect::<Vec<_>>());

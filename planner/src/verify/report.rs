@@ -26,7 +26,7 @@ pub struct Report {
     /// The failures that hitless policies claim to hide, where they meet one of the two copies.
     pub hitless: Option<Tally>,
     pub fault_count: u64,
-    /// The first few.
+    /// The first few faults.
     pub faults: Vec<Fault>,
 }
 
@@ -74,13 +74,14 @@ pub struct Tally {
     /// A path is left, but the ladder does not find it.
     pub dropped: u64,
     pub looping: u64,
-    /// Of the first packet.
+    /// The stretch of the first packet.
     pub stretch: Stretch,
-    /// Once routers have cut their U-turns.
+    /// The stretch once routers have cut their U-turns.
     pub settled_stretch: Stretch,
 }
 
-/// By how much the path taken costs more than the best one left: cases at each excess.
+/// By how much the path taken costs more than the best one left. It counts the cases at each
+/// excess.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stretch(BTreeMap<Cost, u64>);
 

@@ -25,7 +25,7 @@ impl Shares {
 
 pub(super) struct Sharing<'a> {
     walk: &'a Walk<'a>,
-    /// A state on the current path counts as a loop.
+    /// The shares from each state so far. A state on the current path counts as a loop.
     known: FxHashMap<State, Shares>,
     hops: usize,
 }

@@ -7,14 +7,16 @@ use crate::ir::{Plan, PortId};
 use crate::paths::Cost;
 use crate::topology::{LinkId, Protection, RouterId};
 
-/// Corrupt rules can grow and shrink a stack for very long without repeating a state.
+/// A walk gives up after this many states. Corrupt rules can grow and shrink a stack for very long
+/// without repeating a state.
 pub(super) const MOST_STATES: usize = 1 << 20;
 
 /// A labelled packet at a router.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct State {
     pub router: RouterId,
-    /// Left out when advice is not being followed, so that more states are alike.
+    /// The port that it came in by. That is left out unless advice is followed, so that more states
+    /// are alike.
     pub from: Option<PortId>,
     pub packet: Packet,
 }
@@ -26,7 +28,7 @@ impl State {
         Some(Self { router, from: None, packet: Packet::pushed(rule) })
     }
 
-    /// Those in which its two copies start, if it is hitless.
+    /// The states in which that packet's two copies start, if it is hitless.
     pub(super) fn of_copies(
         plan: &Plan,
         router: RouterId,
@@ -62,7 +64,7 @@ impl Fate {
         self.link_only |= verdict.failover.is_some_and(|kind| kind != Protection::Srlg);
     }
 
-    /// Of a packet that first crosses a link with so many labels.
+    /// The fate of a packet that first crosses a link of this cost, with `depth` labels.
     pub(super) fn after_link(self, cost: Cost, depth: usize) -> Self {
         Self { cost: self.cost + cost, deepest: self.deepest.max(depth), ..self }
     }

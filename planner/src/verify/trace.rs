@@ -14,7 +14,7 @@ use crate::ir::Plan;
 use crate::paths::Graph;
 use crate::topology::RouterId;
 
-/// A grid has astronomically many equal-cost paths.
+/// A trace lists at most this many paths, as a grid has astronomically many of equal cost.
 pub(crate) const MOST_PATHS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +23,7 @@ pub struct Trace {
     /// The equal-cost branches of the first packet, or a few of them. If any is lost, one such is here.
     pub paths: Vec<Path>,
     pub has_more_paths: bool,
-    /// Over every branch, listed or not.
+    /// The shares over every branch, listed or not.
     pub shares: Shares,
     /// The branches once routers have told each other of U-turns and dead ends, if they differ.
     pub settled: Option<Vec<Path>>,
@@ -69,7 +69,7 @@ pub fn trace(
 }
 
 impl Trace {
-    /// For a packet that makes no choice, and arrives if one of these paths does.
+    /// The trace of a packet that makes no choice. It arrives if one of these paths does.
     fn of_single_packet(paths: Vec<Path>, is_hitless: bool) -> Self {
         let has = |end| paths.iter().any(|path| path.end == end);
         let shares = match (has(End::Delivered), has(End::Loop)) {

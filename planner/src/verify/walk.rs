@@ -44,7 +44,8 @@ pub(super) struct Walk<'a> {
     heard: Vec<(AdviceKey, Advice)>,
     /// Links that are dead, or carry advice.
     pub changed_links: SmallVec<[LinkId; 4]>,
-    /// For walks from few states, whose paths are not worth remembering hop by hop.
+    /// Whether to remember only the states with several branches. A walk from few states gains
+    /// nothing by remembering every hop.
     keeps_only_forks: bool,
     /// `None` marks a state on the current path.
     fates: FxHashMap<State, Option<Fate>>,
@@ -116,7 +117,7 @@ impl<'a> Walk<'a> {
         Self { keeps_only_forks: true, ..self }
     }
 
-    /// For a walk from every router, whose table would otherwise grow several times.
+    /// Reserves room for a walk from every router, whose table would otherwise grow several times.
     pub(super) fn with_room_for(mut self, states: usize) -> Self {
         self.fates.reserve(states);
         self
@@ -164,7 +165,7 @@ impl<'a> Walk<'a> {
         verdicts
     }
 
-    /// The graph is far smaller than the plan, and so stays in the cache.
+    /// This asks the graph, which is much smaller than the plan and so stays in the cache.
     fn edge(&self, router: RouterId, port: PortId) -> Option<&'a Edge> {
         let edges = self.graph.edges(router);
         let guess = edges.get(port.index()).filter(|edge| edge.port == port);

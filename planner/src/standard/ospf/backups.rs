@@ -60,7 +60,7 @@ fn first_hops<'a>(domain: &'a Domain<'a>, candidate: &Candidate) -> Option<Vec<O
     Some(vec![OwnLink { area: index, edge: area.own_edges().iter().find(has_it)? }])
 }
 
-/// Where another way to one of the router's own LANs costs as much as its own interface, the
+/// Where another path to one of the router's own LANs costs as much as its own interface, the
 /// daemons use only that interface for what lies beyond the LAN.
 fn only_rejoins_own_lan(area: &Area, first: &Edge, exit: RouterId) -> bool {
     let lan = |edge: &Edge| area.links[edge.link].lan.as_ref();
@@ -114,8 +114,9 @@ impl<'a> Planner<'a> {
         })
     }
 
-    /// The best backup. One that leaves by the same LAN is lost with the carrier, so another
-    /// follows it. One without labels comes last, as a neighbour may advertise SR and switch none.
+    /// The best backup comes first. If it leaves by the failed link's LAN, a loss of carrier takes
+    /// it down too, so a second one follows. A backup without labels comes last, as a neighbour may
+    /// advertise SR and yet switch no labels.
     fn backups(&self, failed: OwnLink<'a>) -> Vec<Backup> {
         let Some(repairers) = self.domain.areas[failed.area].router.repairers_of(failed.edge)
         else {

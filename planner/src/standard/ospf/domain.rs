@@ -42,7 +42,7 @@ pub(super) struct IndexedArea<'a> {
     pub router: &'a Router<'a>,
     pub area: &'a Area<'a>,
     pub number: u32,
-    /// By position.
+    /// Each router's id, by its position in the area.
     pub ids: Vec<Id>,
     positions: FxHashMap<Id, RouterId>,
     pub prefixes: FxHashMap<IpNet, &'a Destination>,
@@ -72,7 +72,7 @@ impl<'a> Domain<'a> {
         }
     }
 
-    /// With repeats.
+    /// Every prefix that some LSA advertises. A prefix may come more than once.
     pub(super) fn prefixes(&self) -> impl Iterator<Item = IpNet> {
         self.areas.iter().flat_map(|it| {
             let summaries = it.summaries.keys().filter_map(|to| match to {
@@ -145,7 +145,7 @@ impl<'a> IndexedArea<'a> {
         asbr.is_asbr || asbr.is_abr && self.area.database.ospf.daemon == OspfDaemon::Ospfd
     }
 
-    /// Where something lies within the area.
+    /// The routers that have a prefix within the area, or the ASBR itself.
     pub(super) fn owners(&self, to: Target) -> SmallVec<[Exit; 2]> {
         match to {
             Target::Prefix(net) => self.prefixes.get(&net).map(|it| it.exits.clone()),
@@ -160,7 +160,7 @@ impl<'a> IndexedArea<'a> {
         self.summaries.get(&to).map_or(&[], |exits| exits)
     }
 
-    /// They are sorted by prefix.
+    /// The external LSAs for a prefix. The database keeps them sorted by prefix.
     pub(super) fn externals(&self, net: IpNet) -> impl Iterator<Item = &'a External> + use<'a> {
         let all = &self.area.database.ospf.externals;
         all[all.partition_point(|it| it.net < net)..].iter().take_while(move |it| it.net == net)

@@ -1,6 +1,6 @@
 //! OSPF's routes and their backups.
 //!
-//! In IS-IS one tree tells where a packet goes. In OSPF each ABR on its way chooses afresh, and by
+//! In IS-IS one tree tells where a packet goes. In OSPF each ABR on its path chooses afresh, and by
 //! areas that we may not see. So `routes` finds any router's route from what we do see, `walk`
 //! follows those, and `backups` offers only what such a walk shows to be safe.
 

@@ -31,12 +31,13 @@ pub(super) struct Rank {
     pub cost: Cost,
 }
 
-/// One way to a prefix or to an ASBR.
+/// One path to a prefix or to an ASBR.
 #[derive(Clone, Copy)]
 pub(super) struct Candidate {
     pub rank: Rank,
     /// The index of the area that it starts in, and where it leaves that, with the rest of its
-    /// cost. Absent if it starts in an area that we do not see, as the router's summaries show.
+    /// cost. It is absent for a path that starts in an area that we do not see, and that only the
+    /// router's summaries reveal.
     pub exit: Option<(usize, Exit)>,
     /// A forwarding address, and the prefix that leads there.
     pub forwarding: Option<(IpAddr, IpNet)>,
@@ -66,14 +67,14 @@ pub(super) enum Route {
 }
 
 pub(super) struct Choice {
-    /// Those that are in use. There is at least one.
+    /// The candidates that are in use. There is at least one.
     pub best: Vec<Candidate>,
-    /// Those too, and the ones that would take over.
+    /// The candidates in use, and those that would take over.
     pub all: Vec<Candidate>,
 }
 
 impl Route {
-    /// The router's own prefix has none, and so comes first.
+    /// The router's own prefix has no rank, and so sorts first.
     pub(super) fn rank(&self) -> Option<Rank> {
         match self {
             Self::Own => None,
@@ -139,12 +140,12 @@ impl Domain<'_> {
     }
 
     /// As an ABR, ospf6d takes the summaries of any area, and passes them on to any other. Which of
-    /// its ways to a summary or an ASBR it keeps depends on the order in which it learnt them.
+    /// its paths to a summary or an ASBR it keeps depends on the order in which it learnt them.
     pub(super) fn is_erratic(&self, router: Id) -> bool {
         self.daemon == OspfDaemon::Ospf6d && self.is_abr(router)
     }
 
-    /// An area that we do not see has none, and is not the backbone if we see that.
+    /// An area that we do not see has no number. If we see the backbone, that area is another one.
     fn area_number(&self, candidate: &Candidate) -> Option<u32> {
         candidate.area().map(|area| self.areas[area].number)
     }
@@ -195,8 +196,8 @@ impl Domain<'_> {
         }
     }
 
-    /// An ABR's own summary that none of the `visible` ways explains. It stands for a way through
-    /// an area that we do not see, or for a range.
+    /// An ABR's own summary that none of the `visible` candidates explains. It stands for a path
+    /// through an area that we do not see, or for a range.
     fn hidden_candidate(&self, router: Id, to: Target, visible: &[Candidate]) -> Option<Candidate> {
         let mut areas =
             self.areas_of(router).filter(|(_, it, _)| it.number == 0 || !self.has_backbone);
@@ -204,7 +205,7 @@ impl Domain<'_> {
             let cost = Cost::from(area.summaries(to).iter().find(|it| it.router == at)?.metric);
             let intra = || visible.iter().filter(|it| it.rank.path_type == PathType::IntraArea);
             let is_elsewhere = |it: &Candidate| it.area().is_some_and(|other| other != index);
-            // A range has a cost of its own, so any way through another area may be meant.
+            // A range has a cost of its own, so any path through another area may be meant.
             if intra().any(|it| is_elsewhere(it) && it.rank.cost <= cost) {
                 return None;
             }
@@ -245,7 +246,7 @@ impl Domain<'_> {
             (None, _) => !is_in_stub(it),
             (Some(_), _) => it.area() == nssa,
         };
-        // FRR first chooses the way to the ASBR, and then drops an LSA that does not fit it.
+        // FRR first chooses the path to the ASBR, and then drops an LSA that does not fit it.
         if self.daemon == OspfDaemon::Bird {
             all.retain(fits);
         }

@@ -18,14 +18,14 @@ use crate::topology::RouterId;
 /// Bounds the recursion. Each step is an ABR, or the router after one.
 const MOST_STEPS: usize = 256;
 
-/// For one prefix and one failure.
+/// A walk is for one prefix and one failure.
 pub(super) struct Walk<'a> {
     domain: &'a Domain<'a>,
     net: IpNet,
     /// The index of the failed link's area, which the obstacle is in.
     area: usize,
     obstacle: &'a Obstacle,
-    /// The router at the failed link's far end.
+    /// The router at the failed link's other end.
     neighbour: Id,
     /// Whether the obstacle has that router, in whatever area it is met.
     avoids_neighbour: bool,
@@ -34,7 +34,7 @@ pub(super) struct Walk<'a> {
     known: RefCell<FxHashMap<Id, bool>>,
 }
 
-/// What an ABR may be using if its choice cannot be foretold: the best way through each area.
+/// What an ABR may be using if its choice cannot be foretold: the best path through each area.
 fn plausible(choice: &Choice) -> Vec<Candidate> {
     let is_within_area = |it: &Candidate| it.rank.path_type == PathType::IntraArea;
     let is_beaten = |it: &Candidate, by: &Candidate| match (by.exit, it.exit) {
@@ -89,7 +89,7 @@ impl<'a> Walk<'a> {
         covering.find_map(|net| self.domain.route(router, net))
     }
 
-    /// Whether every way from this router on is known to stay clear.
+    /// Whether every path from this router on is known to stay clear.
     pub(super) fn is_clear_from(&self, router: Id) -> bool {
         self.visit(router, 0)
     }
@@ -98,7 +98,7 @@ impl<'a> Walk<'a> {
         if let Some(&is_clear) = self.known.borrow().get(&router) {
             return is_clear;
         }
-        // To meet it again on the way is a loop.
+        // A path that meets this router again is a loop, and so is not clear.
         self.known.borrow_mut().insert(router, false);
         let is_clear = !self.is_avoided(router) && steps < MOST_STEPS && self.follow(router, steps);
         self.known.borrow_mut().insert(router, is_clear);
@@ -146,8 +146,8 @@ impl<'a> Walk<'a> {
         !self.avoids_neighbour || !self.domain.is_abr(self.neighbour)
     }
 
-    /// For a packet that leaves our areas with this rank. It can come back only by an ABR whose
-    /// route ranks better, and starts in one of them.
+    /// Whether a packet that leaves our areas with this rank stays clear. It can come back only by
+    /// an ABR whose route ranks better, and starts in one of them.
     fn stays_out(&self, from: Id, rank: Rank, steps: usize) -> bool {
         let may_bring_it_back = |&abr: &Id| match self.route(abr) {
             Some(Route::Onward(choice)) => {
@@ -162,8 +162,8 @@ impl<'a> Walk<'a> {
             && others.filter(may_bring_it_back).all(|abr| self.visit(abr, steps + 1))
     }
 
-    /// The last hop, from a router on the forwarding address's own link. That link may be the failed
-    /// one, and that address the failed neighbour's.
+    /// Whether the last hop is safe, from a router on the forwarding address's own link. That link
+    /// may be the failed one, and that address the failed neighbour's.
     fn reaches_forwarding_address(&self, router: Id, area: usize, candidate: &Candidate) -> bool {
         let area = &self.domain.areas[area];
         let owners = candidate.forwarding.map(|(_, net)| area.owners(Target::Prefix(net)));

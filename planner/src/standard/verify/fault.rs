@@ -31,7 +31,7 @@ pub enum FaultKind {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hop {
     pub router: RouterId,
-    /// As the packet comes.
+    /// The packet's labels as it arrives.
     pub labels: Stack,
     /// The port that it leaves by.
     pub port: Option<PortId>,

@@ -51,8 +51,8 @@ impl Network {
         report
     }
 
-    /// A packet goes its usual way until it meets a failure, so the walks under that failure start
-    /// there, with each label stack that the usual ways bring.
+    /// A packet follows its usual path until it meets a failure, so the walks under that failure
+    /// start there, with each label stack that the usual paths bring.
     fn verify_prefix(&self, to: IpNet, holders: &Holders) -> Report {
         let (mut report, mut intact) = (Report::default(), Walk::new(self, to, holders.has_owner));
         for &source in &holders.sources {

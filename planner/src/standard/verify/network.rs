@@ -13,7 +13,7 @@ pub type End = (RouterId, PortId);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
-    /// On a LAN, the way between two members.
+    /// On a LAN, a link joins two members.
     Link,
     Lan,
 }

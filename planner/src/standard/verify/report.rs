@@ -17,11 +17,11 @@ pub struct Report {
     /// A case is a failure, a router at it, and a prefix that the router sends that way.
     pub links: Tally,
     pub lans: Tally,
-    /// The first few.
+    /// The first few faults.
     pub faults: Vec<Fault>,
 }
 
-/// Cases, each by the worst of its branches.
+/// Counts of cases. Each case counts as the worst of its branches.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
     /// How many failures were tried.

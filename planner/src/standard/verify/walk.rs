@@ -9,10 +9,10 @@ use crate::interpret::{Action, Flow, LivePorts, Packet, Verdict, Visit};
 use crate::ir::{PortId, Stack};
 use crate::topology::{MAX_ROUTERS, RouterId};
 
-/// A walk that is longer still goes round, with other labels each time.
+/// A walk with more hops than this is a loop, even if its labels differ each time round.
 const MOST_HOPS: usize = 4 * MAX_ROUTERS;
 
-/// How a packet ends, if not in a fault. Of several branches, the last of these counts.
+/// How a packet ends, if not in a fault. Where branches end differently, the latest variant counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fate {
     Delivered,
@@ -82,7 +82,7 @@ pub(super) struct Walk<'a> {
     intact: Option<(usize, &'a Walk<'a>)>,
     /// `None` while the arrival is on the path being followed.
     fates: FxHashMap<Arrival, Option<Fate>>,
-    /// With nothing failed: the failures that lie on an arrival's ways.
+    /// With nothing failed: the failures that lie on an arrival's paths.
     ahead: FxHashMap<Arrival, FailureSet>,
     /// With nothing failed: each arrival that ends in no fault, with each port that it leaves by.
     pub departures: Vec<(Arrival, PortId)>,
@@ -121,7 +121,7 @@ impl<'a> Walk<'a> {
         fate
     }
 
-    /// Once a packet is on a usual way that the failure does not touch, its end is known.
+    /// Once a packet is on a usual path that the failure does not touch, its end is known.
     fn usual_fate(&self, arrival: &Arrival) -> Option<Fate> {
         let (failure, intact) = self.intact?;
         let usual = Arrival { is_repaired: false, ..arrival.clone() };
