@@ -4,6 +4,7 @@
 //! crates, and may change.
 
 mod balance;
+mod balancer;
 mod compile;
 #[doc(hidden)]
 pub mod ids;
@@ -20,7 +21,7 @@ mod units;
 pub mod verify;
 
 #[doc(hidden)]
-pub use balance::{Balancer, Change, Decision};
+pub use balancer::{Balancer, Change, Decision};
 #[doc(hidden)]
 pub use compile::Sizes;
 pub use compile::{PlanError, Planner, Repairs, Summary};
@@ -28,5 +29,5 @@ pub use load::{LoadCase, Loads, Overload, loads};
 pub use paths::{ExitRow, LanCover, Repair, RepairRow, Segment, Unprotected};
 pub use units::{Depth, Label, Metric, Rate, ValueError};
 
-/// Hears of long work: units done since the last call, and how many there are in all.
+/// A callback for long work. It gets the units done since the last call, and their total number.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);

@@ -12,7 +12,7 @@ use crate::load::{Capacities, Lane, ROUNDING};
 use crate::paths::Obstacle;
 use crate::topology::{Balance, RouterId};
 
-/// The powers, as how often a utilisation is squared: from the 8th to the 128th.
+/// How often each stage squares a utilisation, which gives the powers from the 8th to the 128th.
 const STAGES: std::ops::RangeInclusive<u32> = 3..=7;
 const ROUNDS_PER_STAGE: usize = 4;
 /// The price of an idle lane, where that of the fullest is 1. It keeps paths short.
@@ -21,7 +21,7 @@ const HOP_PRICE: f64 = 0.002;
 const WORTH_MOVING: f64 = 0.9;
 /// The part of a path's gain that may be given up to save labels.
 const LABEL_SLACK: f64 = 0.1;
-/// A flow is large above this part of the peak.
+/// A flow counts as large if its own load on a lane is above this part of the peak.
 const LARGE_FLOW: f64 = 0.02;
 
 struct Solver<'a> {
@@ -40,6 +40,18 @@ struct Solver<'a> {
     prices: Vec<f64>,
     /// The cheapest paths at those prices, which serve every destination.
     tree: Option<(RouterId, Obstacle, Tree)>,
+}
+
+/// The parts of every entry at one time, and the peak that they gave.
+struct Snapshot {
+    peak: f64,
+    parts: Vec<Vec<Part>>,
+}
+
+impl Snapshot {
+    fn of(entries: &[Entry], peak: f64) -> Self {
+        Self { peak, parts: entries.iter().map(|entry| entry.parts.clone()).collect() }
+    }
 }
 
 /// `fixed` is the load after the failure, without the traffic of `entries`.
@@ -64,8 +76,8 @@ pub(super) fn solve(
         prices: Vec::new(),
         tree: None,
     };
-    let rate = |entry: &Entry| entry.parts.iter().map(|part| part.rate).sum::<f64>();
-    entries.sort_by(|a, b| a.router.cmp(&b.router).then(rate(b).total_cmp(&rate(a))));
+
+    entries.sort_by(|a, b| a.router.cmp(&b.router).then(b.rate().total_cmp(&a.rate())));
     solver.search(fixed, entries);
     solver.shorten(entries);
 }
@@ -73,35 +85,35 @@ pub(super) fn solve(
 impl Solver<'_> {
     fn search(&mut self, fixed: &[f64], entries: &mut [Entry]) {
         self.recount(fixed, entries);
-        let mut best = (self.peak(entries), snapshot(entries));
+        let mut best = Snapshot::of(entries, self.peak(entries));
         self.descend(entries, &mut best);
         // Flows that move one at a time cannot trade places, so try a second start.
         let large = |it: &Entry| it.parts.iter().filter(|p| self.is_large_flow(it, p)).count();
-        if best.0 > self.floor && entries.iter().map(large).sum::<usize>() > 1 {
-            self.repack_flows(fixed, entries, best.0);
-            let mut second = (self.peak(entries), snapshot(entries));
+        if best.peak > self.floor && entries.iter().map(large).sum::<usize>() > 1 {
+            self.repack_flows(fixed, entries, best.peak);
+            let mut second = Snapshot::of(entries, self.peak(entries));
             self.descend(entries, &mut second);
-            if second.0 < best.0 * (1.0 - ROUNDING) {
+            if second.peak < best.peak * (1.0 - ROUNDING) {
                 best = second;
             }
         }
-        for (entry, parts) in entries.iter_mut().zip(best.1) {
+        for (entry, parts) in entries.iter_mut().zip(best.parts) {
             entry.parts = parts;
         }
         self.recount(fixed, entries);
     }
 
     /// Keeps the lowest peak that it meets, and the parts that gave it, in `best`.
-    fn descend(&mut self, entries: &mut [Entry], best: &mut (f64, Vec<Vec<Part>>)) {
-        let mut peak = best.0;
+    fn descend(&mut self, entries: &mut [Entry], best: &mut Snapshot) {
+        let mut peak = best.peak;
         for squarings in STAGES {
             for _ in 0..ROUNDS_PER_STAGE {
                 if peak <= self.floor || !self.round(entries, squarings, peak) {
                     break;
                 }
                 peak = self.peak(entries);
-                if peak <= best.0 * (1.0 + ROUNDING) {
-                    *best = (peak, snapshot(entries));
+                if peak <= best.peak * (1.0 + ROUNDING) {
+                    *best = Snapshot::of(entries, peak);
                 }
             }
         }
@@ -174,7 +186,7 @@ impl Solver<'_> {
 
     fn cost(&self, lane: Lane, load: f64) -> f64 {
         let level = self.level(lane, load);
-        // Far above the peak it goes on as a line, so as not to overflow.
+        // Above twice the peak, the cost grows linearly, so that it does not overflow.
         let steep = self.power(level.min(2.0)) * (level - 1.0).max(1.0);
         steep / f64::from(1 << self.squarings) + HOP_PRICE * level
     }
@@ -189,7 +201,7 @@ impl Solver<'_> {
         self.prices = (0..self.load.len()).map(|lane| self.price(lane)).collect();
     }
 
-    /// False if nothing moved.
+    /// Moves traffic off the backups that are near the peak. Returns false if nothing moved.
     fn round(&mut self, entries: &mut [Entry], squarings: u32, peak: f64) -> bool {
         self.reprice(squarings, peak);
         let near_peak = peak * (1.0 - 2.0 / f64::from(1 << squarings));
@@ -207,7 +219,7 @@ impl Solver<'_> {
         moved
     }
 
-    /// Moves as much of a part off one backup as pays.
+    /// Moves a part off one backup, for as long as that lowers the cost.
     fn relieve(&mut self, entry: &mut Entry, index: usize, from: usize) -> bool {
         let part = &entry.parts[index];
         let lanes = part.footprint(&entry.backups[from]);
@@ -222,7 +234,7 @@ impl Solver<'_> {
             entry.offer(backup);
         }
         let part = &entry.parts[index];
-        let Some(&(_, held)) = part.units.iter().find(|(at, _)| *at == from) else { return false };
+        let Some(held) = part.units_on(from) else { return false };
         let mut targets: Vec<_> = (0..entry.backups.len())
             .filter(|&to| to != from)
             .map(|to| match is_large {
@@ -258,7 +270,7 @@ impl Solver<'_> {
         shares.iter().map(|&(lane, share)| share * self.prices[lane]).sum()
     }
 
-    /// Too large for the slope of the cost to say what moving it does.
+    /// Whether a flow is so large that the slope of the cost cannot tell what moving it does.
     fn is_large_flow(&self, entry: &Entry, part: &Part) -> bool {
         let mut lanes = part.units.iter().flat_map(|&(at, _)| &entry.backups[at].shares);
         part.flow.is_some() && lanes.any(|&(lane, _)| self.level(lane, part.rate) > LARGE_FLOW)
@@ -274,7 +286,7 @@ impl Solver<'_> {
         }
         let (_, _, tree) = self.tree.as_ref()?;
         let gain = limit - tree.prices[*destination];
-        let path = (gain > 0.0).then(|| tree.path_to(*destination))??;
+        let path = if gain > 0.0 { tree.path_to(*destination)? } else { return None };
         if part.flow.is_some() {
             return Some(self.routes.strict(&path, obstacle));
         }
@@ -349,7 +361,7 @@ impl Solver<'_> {
                 sources.retain(|(from, _)| *from >= entry.unbalanced);
                 for (from, _) in sources {
                     let part = &entry.parts[index];
-                    let held = part.units.iter().find(|(at, _)| *at == from).map_or(0, |u| u.1);
+                    let held = part.units_on(from).unwrap_or(0);
                     let mut targets: Vec<_> =
                         (0..entry.backups.len()).map(|to| length(entry, to)).collect();
                     targets.sort_unstable();
@@ -372,10 +384,6 @@ impl Solver<'_> {
             }
         }
     }
-}
-
-fn snapshot(entries: &[Entry]) -> Vec<Vec<Part>> {
-    entries.iter().map(|entry| entry.parts.clone()).collect()
 }
 
 /// What moving one unit of a part does to each lane.

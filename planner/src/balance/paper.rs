@@ -5,7 +5,8 @@ use super::routes::{Backup, Routes};
 use crate::load::Capacities;
 use crate::topology::Balance;
 
-/// Every subset of the disjoint paths is tried, so only this many of the shortest are.
+/// Every subset of the disjoint paths is tried, so only this many of the shortest paths are
+/// considered.
 const MOST_PATHS: usize = 10;
 /// The paper places whole flows. An aggregate is placed as this many equal ones.
 const PIECES: u8 = 16;
@@ -19,29 +20,26 @@ pub(super) fn solve(
     before: &[f64],
     entries: &mut [Entry],
 ) {
-    entries.sort_by(|a, b| a.router.cmp(&b.router).then(demand(b).total_cmp(&demand(a))));
+    entries.sort_by(|a, b| a.router.cmp(&b.router).then(b.rate().total_cmp(&a.rate())));
     for end in entries.chunk_by_mut(|a, b| a.router == b.router) {
         let lanes = before.iter().enumerate();
         let mut spare: Vec<f64> = lanes.map(|(lane, load)| capacities.of(lane) - load).collect();
         for entry in end {
             let paths = routes.disjoint(entry.router, entry.destination, &entry.obstacle);
             let paths = paths.take(MOST_PATHS).collect();
-            let chosen = choose(paths, &spare, settings.gamma * demand(entry), settings.k);
+            let chosen = choose(paths, &spare, settings.gamma * entry.rate(), settings.k);
             entry.standby = chosen.into_iter().map(|backup| entry.offer(backup)).collect();
             assign(entry, &mut spare, settings.alpha);
         }
     }
 }
 
-fn demand(entry: &Entry) -> f64 {
-    entry.parts.iter().map(|part| part.rate).sum()
-}
-
 fn spare_on(backup: &Backup, spare: &[f64]) -> f64 {
     backup.shares.iter().map(|&(lane, _)| spare[lane]).fold(f64::INFINITY, f64::min)
 }
 
-/// At most `k` paths with `wanted` to spare and the fewest hops; else those that come nearest.
+/// Chooses at most `k` paths that together have `wanted` to spare, with the fewest hops. If no set
+/// has that much, it chooses the one that lacks the least.
 fn choose(paths: Vec<Backup>, spare: &[f64], wanted: f64, k: u8) -> Vec<Backup> {
     let spares: Vec<f64> = paths.iter().map(|path| spare_on(path, spare).max(0.0)).collect();
     let rank = |set: u32| {

@@ -5,20 +5,20 @@ use std::collections::BTreeMap;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Network;
 use super::fold::{Folder, unfolded};
+use super::network::Network;
 use super::policy::Steered;
 use super::sids::first_free;
 use crate::balance::{self, DeclaredFlow, Entry, Problem, Routes, Solution, Steering};
 use crate::ir::{Alternative, LabelAction, LabelRule, MAX_BACKUPS, Plan, PortId, PrefixRule};
-use crate::load::{Capacities, Demands, ROUNDING, Stream, Traffic};
+use crate::load::{Capacities, Demands, ROUNDING, Stream, Traffic, lanes_of};
 use crate::topology::{Balance, BalanceMethod, LinkId, RouterId};
 use crate::{Label, Segment};
 
-/// Between the adjacency labels and the bindings.
+/// Tagged adjacency labels start here, between the plain adjacency labels and the bindings.
 const FIRST_TAGGED: u32 = 32_000;
 
-/// The tag of each flow on each link; 0 where there is none.
+/// The tag of each flow on each link. A flow that is not listed has tag 0.
 type Tags = FxHashMap<(usize, LinkId), u8>;
 
 pub(super) struct Balancing<'a> {
@@ -44,7 +44,7 @@ impl Balancing<'_> {
         let problem = Problem {
             plan: shortest,
             routes: Routes::new(&network.distances, network.links),
-            groups: &network.groups,
+            risk_groups: &network.risk_groups,
             capacities: &capacities,
             settings: self.settings,
             down: self.down,
@@ -61,7 +61,7 @@ impl Balancing<'_> {
             let is_no_worse = |solution: &Solution| {
                 let mut load = traffic.after(solution.link).load;
                 balance::add(&mut load, background, 1.0);
-                load[2 * solution.link..][..2].fill(0.0);
+                load[lanes_of(solution.link)].fill(0.0);
                 capacities.peak(&load) <= solution.shortest_peak * (1.0 + 10.0 * ROUNDING)
             };
             solutions = solutions.into_par_iter().filter(is_no_worse).collect();
@@ -82,7 +82,8 @@ impl Balancing<'_> {
     ) -> Plan {
         let (mut plan, mut folder) = (shortest.clone(), self.folder.clone());
         let mut tags = Tags::default();
-        // Backups fold first, so that moving a flow leaves their bindings alone.
+        // Backups are folded before flows, so that moving a flow leaves the backups' bindings
+        // alone.
         for Solution { link, entries, .. } in solutions {
             for entry in entries {
                 let order = entry.alternatives();
@@ -152,7 +153,8 @@ impl Balancing<'_> {
         table[at].alternatives = order.iter().map(alternative).collect();
     }
 
-    /// Every tag on every port that a flow crosses, so that any of them can be pushed later.
+    /// Adds a label for every tag on every port that a flow crosses, so that the flow can later be
+    /// moved to any backup.
     fn write_tag_labels(
         &self,
         plan: &mut Plan,

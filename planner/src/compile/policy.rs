@@ -3,9 +3,10 @@
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
+use super::error::PlanError;
 use super::fold::Folder;
 use super::hitless::{self, Pair, Request};
-use super::{Network, PlanError};
+use super::network::Network;
 use crate::ir::{Hitless, LabelAction, LabelRule, PrefixRule, RouterRules, Stack};
 use crate::paths::{DOWN, Edge, Obstacle, SegmentTree, Segments, encode_strict};
 use crate::topology::{LinkId, Node, Policy, Route, RouterId, Target};
@@ -63,7 +64,8 @@ pub(super) fn compile(
     Ok(steered)
 }
 
-/// A policy keeps to one exit: the end of its path, or the nearest to its last waypoint.
+/// A policy keeps to one exit. That is the end of its path, or else the exit nearest to its last
+/// waypoint.
 fn exit_for(network: &Network, policy: &Policy, prefix: IpNet) -> Option<RouterId> {
     let (start, obstacle) = match &policy.route {
         Route::Strict(path) => (*path.last()?, Obstacle::default()),

@@ -15,7 +15,7 @@ pub struct Summary {
     /// Repaired around the link only, where more was asked.
     pub link_only: u64,
     pub unprotected: u64,
-    /// Repairs, of either kind, that still cross the LAN of the failed link.
+    /// The repairs, among both counts above, that still cross the LAN of the failed link.
     pub across_lan: u64,
     /// How many repairs have each number of segments, before folding.
     pub depths: BTreeMap<usize, u64>,
@@ -30,7 +30,11 @@ impl Summary {
             self.unprotected += 1;
             return;
         };
-        *(if repair.protects == asked { &mut self.protected } else { &mut self.link_only }) += 1;
+        if repair.protects == asked {
+            self.protected += 1;
+        } else {
+            self.link_only += 1;
+        }
         self.across_lan += u64::from(repair.lan.is_some_and(|lan| lan != LanCover::Lan));
         *self.depths.entry(repair.segments.len()).or_default() += 1;
         let stretch = repair.cost as f64 / primary_cost as f64;
@@ -70,7 +74,7 @@ impl Summary {
 pub struct Sizes {
     pub prefixes: usize,
     pub labels: usize,
-    /// Of the labels.
+    /// How many of the labels are bindings.
     pub bindings: usize,
     pub failover: usize,
     /// The hitless policies that start here.

@@ -2,24 +2,23 @@
 
 mod capacity;
 mod demands;
+mod lanes;
 mod traffic;
 
 use rayon::prelude::*;
 
 pub(crate) use self::capacity::{Capacities, ROUNDING};
 pub(crate) use self::demands::{Demands, Stream};
+pub(crate) use self::lanes::{Lane, lane, lanes_of, link_of, sender_of};
 pub(crate) use self::traffic::{Parcel, Traffic, Walk, plain};
 use crate::ir::Plan;
 use crate::topology::{LinkId, Topology};
-
-/// One direction of a link: twice the link, plus the end that sends.
-pub(crate) type Lane = usize;
 
 /// Rates are in bits a second. Of a link's two, the first leaves its first router.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Loads {
-    /// By link. Where the topology gives none, the one assumed.
+    /// Each link's capacity. Where the topology gives none, this is the one that was assumed.
     pub capacities: Vec<f64>,
     /// No link has a capacity. A utilisation of 1 is then the load of the busiest link under plain
     /// equal-cost routing, and nothing counts as overloaded.
@@ -41,7 +40,7 @@ pub struct LoadCase {
     /// The traffic that does not arrive.
     pub cut_off: f64,
     pub overloads: Vec<Overload>,
-    /// The loads that differ from the baseline's; for the baseline, from zero.
+    /// The loads that differ from the baseline's. The baseline lists those that are not zero.
     changed: Vec<(Lane, f64)>,
 }
 
@@ -94,7 +93,7 @@ impl Loads {
         let mut rates = vec![[0.0; 2]; self.capacities.len()];
         let failure = failure.and_then(|link| self.failures.get(link));
         for &(lane, rate) in [&self.baseline].into_iter().chain(failure).flat_map(|c| &c.changed) {
-            rates[lane / 2][lane % 2] = rate;
+            rates[link_of(lane)][sender_of(lane)] = rate;
         }
         rates
     }

@@ -72,7 +72,7 @@ impl Disjoint<'_> {
     }
 
     /// How much a pair shares, and what it costs. The least is the best.
-    pub(crate) fn rank(&self, pair: &[Path; 2]) -> (usize, Cost) {
+    fn rank(&self, pair: &[Path; 2]) -> (usize, Cost) {
         (self.shared(pair).len(), cost(&pair[0]) + cost(&pair[1]))
     }
 
@@ -87,7 +87,7 @@ impl Disjoint<'_> {
         Some(best)
     }
 
-    /// The path that goes best with a given one.
+    /// The path that shares the least with a given one, and then costs the least.
     pub(crate) fn best_beside(&self, given: &[Edge]) -> Option<Path> {
         let taken = self.risks_of(given);
         let mut best: Vec<(Price, Option<(RouterId, Edge)>)> =
@@ -158,7 +158,7 @@ impl Disjoint<'_> {
         let mut trails: Vec<(Edge, Option<usize>)> = Vec::new();
         let mut heap = BinaryHeap::from([(Reverse(remaining[self.from]), 0, None)]);
         let (mut rank, mut candidates) = (self.rank(&best), 0);
-        while let Some((Reverse(estimate), so_far, trail)) = heap.pop() {
+        while let Some((Reverse(estimate), cost_here, trail)) = heap.pop() {
             if (0, 2 * estimate) >= rank
                 || candidates == MOST_CANDIDATES
                 || trails.len() > MOST_STEPS
@@ -180,8 +180,8 @@ impl Disjoint<'_> {
             let is_new =
                 |edge: &&Edge| edge.to != self.from && path.iter().all(|it| it.to != edge.to);
             for edge in self.edges(at).filter(is_new).filter(|it| remaining[it.to] < UNREACHABLE) {
-                let so_far = so_far + edge.cost;
-                heap.push((Reverse(so_far + remaining[edge.to]), so_far, Some(trails.len())));
+                let cost_here = cost_here + edge.cost;
+                heap.push((Reverse(cost_here + remaining[edge.to]), cost_here, Some(trails.len())));
                 trails.push((*edge, trail));
             }
         }
@@ -189,7 +189,7 @@ impl Disjoint<'_> {
     }
 }
 
-/// Sends one more unit along the cheapest way that is left, by Bellman and Ford's method.
+/// Sends one more unit along the cheapest path that is left, by Bellman and Ford's method.
 fn augment(arcs: &mut [Arc], leaving: &[Vec<usize>], source: usize, sink: usize) -> Option<()> {
     let (mut prices, mut came_by) = (vec![Price::MAX; leaving.len()], vec![None; leaving.len()]);
     prices[source] = 0;

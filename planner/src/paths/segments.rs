@@ -16,7 +16,8 @@ pub enum Segment {
 
 pub(crate) type Segments = SmallVec<[Segment; 3]>;
 
-/// Segments count first, and of those, adjacencies: a node segment is preferred where either does.
+/// A list is priced by its number of segments, and then by how many are adjacencies. So a node
+/// segment is preferred where either kind would do.
 type Price = u32;
 const NODE: Price = 1 << 16;
 const ADJACENCY: Price = NODE + 1;
@@ -78,7 +79,8 @@ impl SegmentTree {
             let mut best = (Price::MAX, Step::Root);
             arriving.clear();
             for edge in distances.graph.edges(at) {
-                let is_last_hop = is_visited[edge.to] && costs[edge.to] + edge.back == costs[at];
+                let is_last_hop =
+                    is_visited[edge.to] && costs[edge.to] + edge.reverse_cost == costs[at];
                 if !is_last_hop || obstacle.blocks(edge) || !distances.graph.admits(edge.to, root) {
                     continue;
                 }
@@ -147,10 +149,11 @@ impl SegmentTree {
     }
 }
 
-/// The fewest segments that hold a packet to a path from `start`, and to such other edges as
-/// `is_alike` takes for its own.
+/// The fewest segments that hold a packet to a path from `start`. In place of an edge of the path,
+/// the packet may take any that `is_alike` accepts.
 ///
-/// Any part of a sole shortest path is one too, so the longest segment first is never wrong.
+/// Any part of a sole shortest path is one too, so it is always best to take the longest segment
+/// first.
 pub(crate) fn encode_strict(
     distances: &Distances,
     start: RouterId,
@@ -160,7 +163,7 @@ pub(crate) fn encode_strict(
     let mut segments = Segments::new();
     let (mut at, mut rest) = (start, path);
     while let Some(first) = rest.first() {
-        let is_sole_way = |count: &usize| {
+        let is_sole_path = |count: &usize| {
             let end = rest[count - 1].to;
             let mut from = at;
             rest[..*count].iter().all(|edge| {
@@ -169,7 +172,7 @@ pub(crate) fn encode_strict(
                 hops.peek().is_some() && hops.all(|hop| is_alike(hop, edge))
             })
         };
-        let covered = (1..=rest.len()).take_while(is_sole_way).last();
+        let covered = (1..=rest.len()).take_while(is_sole_path).last();
         at = rest[covered.unwrap_or(1) - 1].to;
         segments.push(covered.map_or(Segment::Adjacency(first.link), |_| Segment::Node(at)));
         rest = &rest[covered.unwrap_or(1)..];

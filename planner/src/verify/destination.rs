@@ -3,10 +3,13 @@
 use ipnet::IpNet;
 
 use super::baseline::Baseline;
-use super::scenario::{Family, Scenario};
-use super::trace::{End, Path, faulty_path, first_path};
-use super::walk::{Fate, State, Walk};
-use super::{Failures, Fault, FaultKind, Report, Scope, Tally, exits_of};
+use super::family::Family;
+use super::intact::record_baseline;
+use super::path::{End, Path, faulty_path, first_path};
+use super::scenario::Scenario;
+use super::state::{Fate, State};
+use super::walk::Walk;
+use super::{Failures, Fault, FaultKind, Report, exits_of};
 use crate::Depth;
 use crate::interpret::DropReason;
 use crate::ir::{Exit, Plan};
@@ -17,7 +20,8 @@ pub(super) struct Check<'a> {
     pub plan: &'a Plan,
     pub graph: &'a Graph,
     pub families: &'a [Family],
-    pub scope: Scope<'a>,
+    /// Whether to follow the routers' advice to each other too, and to measure stretch.
+    pub whole_ladder: bool,
     /// Every router falls back on the IGP, so any path that is left must be found.
     pub has_igp: bool,
 }
@@ -35,9 +39,9 @@ impl Check<'_> {
         }
         let mut walk = Walk::new(self.plan, self.graph, &intact, exits);
         let mut sources = Vec::new();
-        for router in (0..self.graph.len()).filter(|&router| intact.has_way_out(router, exits)) {
+        for router in (0..self.graph.len()).filter(|&router| intact.reaches_exit(router, exits)) {
             report.pairs += 1;
-            let Some(start) = Walk::start(self.plan, router, destination) else {
+            let Some(start) = State::at_ingress(self.plan, router, destination) else {
                 report.fault(|| {
                     Fault::new(FaultKind::Drop, destination, &intact, Path::stuck_at(router))
                 });
@@ -45,7 +49,7 @@ impl Check<'_> {
             };
             sources.push(start);
         }
-        let baseline = Baseline::of(&mut walk, &sources);
+        let baseline = record_baseline(&mut walk, &sources);
         for start in &sources {
             let known = baseline.as_ref().and_then(|it| it.exact_fate(start));
             let fate = known.unwrap_or_else(|| walk.fate(start));
@@ -53,11 +57,11 @@ impl Check<'_> {
             self.judge(&mut report, &mut walk, destination, start, fate, Duty::Deliver);
         }
         if let Some(baseline) = baseline.filter(|_| report.fault_count == 0) {
-            for (row, family) in self.families.iter().enumerate() {
+            for (family_index, family) in self.families.iter().enumerate() {
                 for scenario in family.toward(number, exits) {
                     let walk =
                         Walk::new(self.plan, self.graph, scenario, exits).skipping(&baseline);
-                    let case = Case { destination, row, claim: family.claim };
+                    let case = Case { destination, family_index, claim: family.claim };
                     self.try_scenario(&mut report, walk, &baseline, &sources, &case);
                 }
             }
@@ -77,16 +81,15 @@ impl Check<'_> {
         let mut met =
             baseline.sources_over(walk.changed_links.iter().chain(&scenario.suspect_links));
         for failed in &scenario.obstacle.routers {
-            sources
-                .binary_search_by_key(failed, |start| start.router)
-                .into_iter()
-                .for_each(|it| met.remove(it));
+            if let Ok(source) = sources.binary_search_by_key(failed, |start| start.router) {
+                met.remove(source);
+            }
         }
-        // Stretch takes the cost of each source's own path.
-        let whole_ladder = matches!(self.scope, Scope::UpTo { .. });
+        // To measure stretch, each source's own path must be walked.
+        let whole_ladder = self.whole_ladder;
         let may_skip = !whole_ladder && scenario.suspect_links.is_empty();
         if met.count() == 0 || may_skip && self.is_repaired_on_the_spot(report, &walk, baseline) {
-            report.rows[case.row].repaired += met.count();
+            report.rows[case.family_index].repaired += met.count();
             return;
         }
         let affected = sources.iter().enumerate().filter(|(source, _)| met.contains(*source));
@@ -110,9 +113,9 @@ impl Check<'_> {
         }
         let (first, settled) = (&rounds[0], &rounds[rounds.len() - 1]);
         for ((start, first), settled) in affected.iter().zip(first).zip(settled) {
-            let connected = scenario.has_way_out(start.router, walk.exits);
+            let connected = scenario.reaches_exit(start.router, walk.exits);
             let shortest = (whole_ladder && connected).then(|| walk.shortest_cost(start.router));
-            Tally::count(&mut report.rows[case.row], connected, first, settled, shortest);
+            report.rows[case.family_index].count(connected, first, settled, shortest);
         }
     }
 
@@ -127,20 +130,20 @@ impl Check<'_> {
             .skipping(baseline)
             .keeping_only_forks();
         let senders = baseline.senders_on(&walk.changed_links);
-        senders.filter(|state| !walk.scenario.obstacle.routers.contains(&state.router)).all(
-            |state| {
-                let fate = brief.fate(state);
-                if fate.is_clean() {
-                    report.deepest = report.deepest.max(fate.deepest);
-                }
-                fate.is_clean()
-            },
-        )
+        for state in senders.filter(|state| !walk.scenario.obstacle.routers.contains(&state.router))
+        {
+            let fate = brief.fate(state);
+            if !fate.is_clean() {
+                return false;
+            }
+            report.deepest = report.deepest.max(fate.deepest);
+        }
+        true
     }
 
     fn duty(&self, walk: &Walk, start: &State, fate: Fate, claim: Option<Protection>) -> Duty {
         let falls_short = fate.dropped || fate.uses_igp;
-        if !walk.scenario.has_way_out(start.router, walk.exits)
+        if !walk.scenario.reaches_exit(start.router, walk.exits)
             || falls_short && self.has_lost_its_exit(walk, start)
             || falls_short && self.has_lost_a_waypoint(walk, start)
             || falls_short && self.may_be_stranded(walk, start)
@@ -158,22 +161,23 @@ impl Check<'_> {
         }
     }
 
-    /// A router without transit may hand a packet to a neighbour whose only way on is back.
+    /// A router without transit may hand a packet to a neighbour whose only path onward leads back
+    /// through it.
     fn may_be_stranded(&self, walk: &Walk, start: &State) -> bool {
         let is_dead_end = |edge: &Edge| {
             self.graph.admits_toward(edge.to, walk.exits)
                 && !walk.scenario.obstacle.blocks(edge)
-                && !walk.scenario.has_way_out(edge.to, walk.exits)
+                && !walk.scenario.reaches_exit(edge.to, walk.exits)
         };
         let is_stranded_exit = |&exit: &RouterId| {
-            !walk.scenario.has_way_out(exit, walk.exits) && walk.scenario.joins(start.router, exit)
+            !walk.scenario.reaches_exit(exit, walk.exits) && walk.scenario.joins(start.router, exit)
         };
         walk.scenario.dead_exits.iter().any(is_stranded_exit)
-            || !self.graph.admits_toward(start.router, &[])
+            || !self.graph.carries_transit(start.router)
                 && self.graph.edges(start.router).iter().any(is_dead_end)
     }
 
-    /// A policy keeps to one exit of several.
+    /// A policy keeps to one exit of several, so it has no repair while that exit is cut off.
     fn has_lost_its_exit(&self, walk: &Walk, start: &State) -> bool {
         let is_anycast = |label| self.plan.exit_sets.iter().any(|set| set.sid == label);
         if walk.exits.len() == 1 || start.packet.stack.last().is_none_or(|&it| is_anycast(it)) {
@@ -181,7 +185,7 @@ impl Check<'_> {
         }
         let path = self.intact_path(walk, start);
         let exit = path.hops.last().map(|hop| Exit::at(hop.router));
-        !walk.scenario.has_way_out(start.router, exit.as_slice())
+        !walk.scenario.reaches_exit(start.router, exit.as_slice())
     }
 
     fn intact_path(&self, walk: &Walk, start: &State) -> Path {
@@ -260,9 +264,10 @@ impl Check<'_> {
     }
 }
 
+/// What the scenarios of one family share, for one destination.
 struct Case {
     destination: IpNet,
-    row: usize,
+    family_index: usize,
     claim: Option<Protection>,
 }
 

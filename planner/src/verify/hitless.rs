@@ -2,9 +2,11 @@
 
 use ipnet::IpNet;
 
-use super::scenario::{Family, Scenario};
-use super::trace::{End, Path, branches, first_path};
-use super::walk::{State, Walk};
+use super::family::Family;
+use super::path::{End, Path, branches, first_path};
+use super::scenario::Scenario;
+use super::state::State;
+use super::walk::Walk;
 use super::{Failures, Fault, FaultKind, Report, Tally, exits_of};
 use crate::ir::{Exit, Hitless, Plan, Risk};
 use crate::paths::Graph;
@@ -19,14 +21,14 @@ struct Policy<'a> {
     copies: [State; 2],
 }
 
-/// Without `tries_failures`, only that both copies arrive.
+/// Without `tries_failures`, this checks only that both copies arrive in the intact network.
 pub(super) fn check(plan: &Plan, graph: &Graph, tries_failures: bool, report: &mut Report) {
     let of_router = |router: RouterId| {
         let rules = &plan.routers[router];
         (0..).zip(&rules.hitless).filter_map(move |(index, hitless)| {
             let destination =
                 rules.prefixes.iter().find(|rule| rule.hitless == Some(index))?.prefix;
-            let copies = Walk::copies(plan, router, destination)?;
+            let copies = State::of_copies(plan, router, destination)?;
             Some(Policy {
                 plan,
                 graph,
@@ -69,15 +71,18 @@ impl Policy<'_> {
         for (copy, path) in self.copies.iter().zip(&paths) {
             let fate = walk.fate(copy);
             report.deepest = report.deepest.max(fate.deepest);
-            let kind = match () {
-                () if fate.loops => FaultKind::Loop,
-                () if fate.misdelivered => FaultKind::Misdelivery,
-                () if fate.dropped => FaultKind::Drop,
-                () if !is_eliminated && paths.iter().all(|it| it.end == End::Delivered) => {
-                    FaultKind::Duplicate
-                }
-                () if must_not_branch && branches(&walk, copy, 2).len() > 1 => FaultKind::StrayCopy,
-                () => continue,
+            let kind = if fate.loops {
+                FaultKind::Loop
+            } else if fate.misdelivered {
+                FaultKind::Misdelivery
+            } else if fate.dropped {
+                FaultKind::Drop
+            } else if !is_eliminated && paths.iter().all(|it| it.end == End::Delivered) {
+                FaultKind::Duplicate
+            } else if must_not_branch && branches(&walk, copy, 2).len() > 1 {
+                FaultKind::StrayCopy
+            } else {
+                continue;
             };
             report.fault(|| Fault::new(kind, self.destination, &intact, path.clone()));
             return None;
@@ -107,7 +112,7 @@ impl Policy<'_> {
             Some(_) => (&mut tally.looping, Some(FaultKind::Loop)),
             None if fates.iter().any(|fate| fate.is_clean()) => (&mut tally.repaired, None),
             None if self.hitless.shared.iter().any(|risk| self.befalls(risk, scenario)) => {
-                let is_joined = scenario.has_way_out(self.copies[0].router, &self.exits);
+                let is_joined = scenario.reaches_exit(self.copies[0].router, &self.exits);
                 (if is_joined { &mut tally.dropped } else { &mut tally.cut_off }, None)
             }
             None => (&mut tally.dropped, Some(FaultKind::Drop)),

@@ -3,7 +3,8 @@
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::walk::{MOST_STATES, State, Walk};
+use super::state::{MOST_STATES, State};
+use super::walk::Walk;
 use crate::interpret::Action;
 use crate::topology::RouterId;
 
@@ -24,7 +25,7 @@ impl Shares {
 
 pub(super) struct Sharing<'a> {
     walk: &'a Walk<'a>,
-    /// A state on the current path counts as a loop.
+    /// The shares from each state so far. A state on the current path counts as a loop.
     known: FxHashMap<State, Shares>,
     hops: usize,
 }

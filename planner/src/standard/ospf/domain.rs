@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::Label;
 use crate::ir::Exit;
-use crate::paths::{Cost, UNREACHABLE};
+use crate::paths::{Cost, Edge, UNREACHABLE};
 use crate::read::lsdb::{External, Node, OspfDaemon, Target};
 use crate::standard::area::Area;
 use crate::standard::destinations::Destination;
@@ -17,6 +17,14 @@ use crate::topology::RouterId;
 
 /// A router's name in all areas. Its position differs from one area to the next.
 pub(super) type Id = Ipv4Addr;
+
+/// One of the router's own links.
+#[derive(Clone, Copy)]
+pub(super) struct OwnLink<'a> {
+    /// A position in [`Domain::areas`].
+    pub area: usize,
+    pub edge: &'a Edge,
+}
 
 pub(super) struct Domain<'a> {
     pub own: Id,
@@ -34,7 +42,7 @@ pub(super) struct IndexedArea<'a> {
     pub router: &'a Router<'a>,
     pub area: &'a Area<'a>,
     pub number: u32,
-    /// By position.
+    /// Each router's id, by its position in the area.
     pub ids: Vec<Id>,
     positions: FxHashMap<Id, RouterId>,
     pub prefixes: FxHashMap<IpNet, &'a Destination>,
@@ -64,7 +72,7 @@ impl<'a> Domain<'a> {
         }
     }
 
-    /// With repeats.
+    /// Every prefix that some LSA advertises. A prefix may come more than once.
     pub(super) fn prefixes(&self) -> impl Iterator<Item = IpNet> {
         self.areas.iter().flat_map(|it| {
             let summaries = it.summaries.keys().filter_map(|to| match to {
@@ -137,7 +145,7 @@ impl<'a> IndexedArea<'a> {
         asbr.is_asbr || asbr.is_abr && self.area.database.ospf.daemon == OspfDaemon::Ospfd
     }
 
-    /// Where something lies within the area.
+    /// The routers that have a prefix within the area, or the ASBR itself.
     pub(super) fn owners(&self, to: Target) -> SmallVec<[Exit; 2]> {
         match to {
             Target::Prefix(net) => self.prefixes.get(&net).map(|it| it.exits.clone()),
@@ -152,7 +160,7 @@ impl<'a> IndexedArea<'a> {
         self.summaries.get(&to).map_or(&[], |exits| exits)
     }
 
-    /// They are sorted by prefix.
+    /// The external LSAs for a prefix. The database keeps them sorted by prefix.
     pub(super) fn externals(&self, net: IpNet) -> impl Iterator<Item = &'a External> + use<'a> {
         let all = &self.area.database.ospf.externals;
         all[all.partition_point(|it| it.net < net)..].iter().take_while(move |it| it.net == net)

@@ -9,8 +9,8 @@ use std::cell::RefCell;
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::domain::{Domain, Id};
-use super::routes::{Candidate, Choice, PathType, Rank, Route};
+use super::domain::{Domain, Id, OwnLink};
+use super::routes::{Candidate, Choice, LsaKind, PathType, Rank, Route};
 use crate::paths::{Cost, Edge, Obstacle};
 use crate::read::lsdb::Target;
 use crate::topology::RouterId;
@@ -18,14 +18,14 @@ use crate::topology::RouterId;
 /// Bounds the recursion. Each step is an ABR, or the router after one.
 const MOST_STEPS: usize = 256;
 
-/// For one prefix and one failure.
+/// A walk is for one prefix and one failure.
 pub(super) struct Walk<'a> {
     domain: &'a Domain<'a>,
     net: IpNet,
     /// The index of the failed link's area, which the obstacle is in.
     area: usize,
     obstacle: &'a Obstacle,
-    /// The router at the failed link's far end.
+    /// The router at the failed link's other end.
     neighbour: Id,
     /// Whether the obstacle has that router, in whatever area it is met.
     avoids_neighbour: bool,
@@ -34,30 +34,29 @@ pub(super) struct Walk<'a> {
     known: RefCell<FxHashMap<Id, bool>>,
 }
 
-/// What an ABR may be using if its choice cannot be foretold: the best way through each area.
+/// What an ABR may be using if its choice cannot be foretold: the best path through each area.
 fn plausible(choice: &Choice) -> Vec<Candidate> {
-    let area = |it: &Candidate| it.exit.map(|(area, _)| area);
     let is_within_area = |it: &Candidate| it.rank.path_type == PathType::IntraArea;
     let is_beaten = |it: &Candidate, by: &Candidate| match (by.exit, it.exit) {
         // Its own summary tells what its route costs, so it uses none that costs more.
         (None, Some(_)) => it.rank.path_type == PathType::InterArea && by.rank.cost < it.rank.cost,
         _ if is_within_area(by) => by.rank < it.rank,
-        _ => area(by) == area(it) && by.asbr() == it.asbr() && by.rank < it.rank,
+        _ => by.area() == it.area() && by.asbr() == it.asbr() && by.rank < it.rank,
     };
     // Each candidate is held against all the others.
     const MOST_COMPARED: usize = 64;
     let rivals = || choice.all.iter().take(MOST_COMPARED);
     let path_type = choice.best[0].rank.path_type;
     let may_win = |it: &&Candidate| it.rank.path_type <= path_type.max(PathType::InterArea);
-    let ways = choice.all.iter().filter(may_win);
-    ways.filter(|it| !rivals().any(|by| is_beaten(it, by))).copied().collect()
+    let candidates = choice.all.iter().filter(may_win);
+    candidates.filter(|it| !rivals().any(|by| is_beaten(it, by))).copied().collect()
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(
         domain: &'a Domain<'a>,
         net: IpNet,
-        (area, failed): (usize, &Edge),
+        OwnLink { area, edge: failed }: OwnLink,
         obstacle: &'a Obstacle,
     ) -> Self {
         let neighbour = domain.areas[area].ids[failed.to];
@@ -90,7 +89,7 @@ impl<'a> Walk<'a> {
         covering.find_map(|net| self.domain.route(router, net))
     }
 
-    /// Whether every way from this router on is known to stay clear.
+    /// Whether every path from this router on is known to stay clear.
     pub(super) fn is_clear_from(&self, router: Id) -> bool {
         self.visit(router, 0)
     }
@@ -99,7 +98,7 @@ impl<'a> Walk<'a> {
         if let Some(&is_clear) = self.known.borrow().get(&router) {
             return is_clear;
         }
-        // To meet it again on the way is a loop.
+        // A path that meets this router again is a loop, and so is not clear.
         self.known.borrow_mut().insert(router, false);
         let is_clear = !self.is_avoided(router) && steps < MOST_STEPS && self.follow(router, steps);
         self.known.borrow_mut().insert(router, is_clear);
@@ -111,7 +110,7 @@ impl<'a> Walk<'a> {
         let choice = match self.route(router) {
             Some(Route::Own) => return true,
             Some(Route::Onward(choice)) => choice,
-            None => return self.is_way_out_of_nssa(router) && self.cannot_meet_neighbour(),
+            None => return self.is_nssa_default_router(router) && self.cannot_meet_neighbour(),
         };
         let in_use = if self.domain.is_erratic(router) { plausible(&choice) } else { choice.best };
         in_use.iter().all(|candidate| match candidate.exit {
@@ -119,9 +118,10 @@ impl<'a> Walk<'a> {
             None => self.stays_out(router, candidate.rank, steps),
             Some((area, exit)) if self.domain.areas[area].ids[exit.router] == router => {
                 // An ABR's default route may name that ABR, which then routes the packet on.
-                let is_routed_on = candidate.is_of_type_7() && self.domain.is_abr(candidate.asbr());
+                let type_7 = candidate.origin.filter(|it| it.kind != LsaKind::Type5);
+                let abr = type_7.map(|it| it.asbr).filter(|&asbr| self.domain.is_abr(asbr));
                 self.reaches_forwarding_address(router, area, candidate)
-                    && (!is_routed_on || self.visit(candidate.asbr(), steps + 1))
+                    && abr.is_none_or(|abr| self.visit(abr, steps + 1))
             }
             Some((area, exit)) => self.crosses_area(router, area, exit.router, steps),
         })
@@ -129,13 +129,13 @@ impl<'a> Walk<'a> {
 
     /// Virtual links are not in our graph, and they make ABRs route through other areas.
     fn may_cross_virtual_link(&self, candidate: &Candidate, is_abr: bool) -> bool {
-        let is_in_backbone = candidate.exit.is_none_or(|it| self.domain.areas[it.0].number == 0);
+        let is_in_backbone = candidate.area().is_none_or(|it| self.domain.areas[it].number == 0);
         self.domain.has_virtual_links
             && (is_in_backbone || is_abr && candidate.rank.path_type != PathType::IntraArea)
     }
 
     /// An ABR that offers a type 7 default route, and whose own routes we do not see.
-    fn is_way_out_of_nssa(&self, router: Id) -> bool {
+    fn is_nssa_default_router(&self, router: Id) -> bool {
         let default = IpNet::new_assert(self.net.addr(), 0).trunc();
         let mut lsas = self.domain.areas.iter().flat_map(|area| area.externals(default));
         !self.domain.has_backbone && lsas.any(|lsa| lsa.router == router)
@@ -146,8 +146,8 @@ impl<'a> Walk<'a> {
         !self.avoids_neighbour || !self.domain.is_abr(self.neighbour)
     }
 
-    /// For a packet that leaves our areas with this rank. It can come back only by an ABR whose
-    /// route ranks better, and starts in one of them.
+    /// Whether a packet that leaves our areas with this rank stays clear. It can come back only by
+    /// an ABR whose route ranks better, and starts in one of them.
     fn stays_out(&self, from: Id, rank: Rank, steps: usize) -> bool {
         let may_bring_it_back = |&abr: &Id| match self.route(abr) {
             Some(Route::Onward(choice)) => {
@@ -162,8 +162,8 @@ impl<'a> Walk<'a> {
             && others.filter(may_bring_it_back).all(|abr| self.visit(abr, steps + 1))
     }
 
-    /// The last hop, from a router on the forwarding address's own link. That link may be the failed
-    /// one, and that address the failed neighbour's.
+    /// Whether the last hop is safe, from a router on the forwarding address's own link. That link
+    /// may be the failed one, and that address the failed neighbour's.
     fn reaches_forwarding_address(&self, router: Id, area: usize, candidate: &Candidate) -> bool {
         let area = &self.domain.areas[area];
         let owners = candidate.forwarding.map(|(_, net)| area.owners(Target::Prefix(net)));
@@ -180,12 +180,13 @@ impl<'a> Walk<'a> {
         let area = &self.domain.areas[index];
         let Some(start) = area.position(from) else { return false };
         let (graph, costs) = (&area.area.distances.graph, area.area.distances.from(start));
-        let is_shortest = |near: RouterId, cost: Cost, far: RouterId| {
-            costs[near] + cost == costs[far] && graph.admits(near, start)
+        let is_shortest = |from: RouterId, cost: Cost, to: RouterId| {
+            costs[from] + cost == costs[to] && graph.admits(from, start)
         };
         let (mut on_path, mut pending) = (FxHashSet::from_iter([exit]), vec![exit]);
         while let Some(at) = pending.pop() {
-            let before = graph.edges(at).iter().filter(|it| is_shortest(it.to, it.back, at));
+            let before =
+                graph.edges(at).iter().filter(|it| is_shortest(it.to, it.reverse_cost, at));
             pending.extend(before.map(|edge| edge.to).filter(|&router| on_path.insert(router)));
         }
 

@@ -3,17 +3,16 @@
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
+use super::fault::{FaultKind, Hop};
 use super::network::{Failure, FailureKind, Network};
-use super::{FaultKind, Hop};
-use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Verdict, Visit};
+use crate::interpret::{Action, Flow, LivePorts, Packet, Verdict, Visit};
 use crate::ir::{PortId, Stack};
 use crate::topology::{MAX_ROUTERS, RouterId};
 
-/// A walk that is longer still goes round, with other labels each time.
+/// A walk with more hops than this is a loop, even if its labels differ each time round.
 const MOST_HOPS: usize = 4 * MAX_ROUTERS;
 
-/// How a packet ends, if not in a fault. Of several branches, the last of these counts.
+/// How a packet ends, if not in a fault. Where branches end differently, the latest variant counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fate {
     Delivered,
@@ -23,8 +22,12 @@ pub(super) enum Fate {
     Unprotected,
 }
 
-/// A fault, and the way to it, last hop first.
-pub(super) struct Lost(pub FaultKind, pub Vec<Hop>);
+/// A packet that ends in a fault.
+pub(super) struct Lost {
+    pub kind: FaultKind,
+    /// The last hop comes first.
+    pub path: Vec<Hop>,
+}
 
 /// A packet as it comes to a router.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -44,7 +47,7 @@ impl Arrival {
     }
 
     fn lost(&self, kind: FaultKind) -> Lost {
-        Lost(kind, vec![self.hop(None)])
+        Lost { kind, path: vec![self.hop(None)] }
     }
 }
 
@@ -69,23 +72,6 @@ impl FailureSet {
     }
 }
 
-/// One router's ports under a failure.
-struct Ports<'a>(RouterId, Option<&'a Failure>);
-
-impl Conditions for Ports<'_> {
-    fn is_live(&self, port: PortId) -> bool {
-        self.1.is_none_or(|failure| !failure.ends.contains(&(self.0, port)))
-    }
-
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        None
-    }
-}
-
 pub(super) struct Walk<'a> {
     network: &'a Network,
     to: IpNet,
@@ -96,7 +82,7 @@ pub(super) struct Walk<'a> {
     intact: Option<(usize, &'a Walk<'a>)>,
     /// `None` while the arrival is on the path being followed.
     fates: FxHashMap<Arrival, Option<Fate>>,
-    /// With nothing failed: the failures that lie on an arrival's ways.
+    /// With nothing failed: the failures that lie on an arrival's paths.
     ahead: FxHashMap<Arrival, FailureSet>,
     /// With nothing failed: each arrival that ends in no fault, with each port that it leaves by.
     pub departures: Vec<(Arrival, PortId)>,
@@ -135,7 +121,7 @@ impl<'a> Walk<'a> {
         fate
     }
 
-    /// Once a packet is on a usual way that the failure does not touch, its end is known.
+    /// Once a packet is on a usual path that the failure does not touch, its end is known.
     fn usual_fate(&self, arrival: &Arrival) -> Option<Fate> {
         let (failure, intact) = self.intact?;
         let usual = Arrival { is_repaired: false, ..arrival.clone() };
@@ -165,27 +151,29 @@ impl<'a> Walk<'a> {
             let next = router.map(|router| Arrival { router, stack, is_repaired });
             let fate =
                 next.as_ref().map_or(Ok(Fate::Unchecked), |next| self.follow(next, hops + 1));
-            worst = worst.max(fate.map_err(|mut lost| {
-                lost.1.push(arrival.hop(port));
-                lost
-            })?);
+            match fate {
+                Ok(fate) => worst = worst.max(fate),
+                Err(mut lost) => {
+                    lost.path.push(arrival.hop(port));
+                    return Err(lost);
+                }
+            }
             steps.push((port, next));
         }
         if self.failure.is_none() {
-            self.note_usual_ways(arrival, &steps);
+            self.note_usual_paths(arrival, &steps);
         }
         Ok(worst)
     }
 
-    fn note_usual_ways(&mut self, arrival: &Arrival, steps: &[(Option<PortId>, Option<Arrival>)]) {
+    fn note_usual_paths(&mut self, arrival: &Arrival, steps: &[(Option<PortId>, Option<Arrival>)]) {
         let mut ahead = FailureSet::empty(self.network);
         for (port, next) in steps {
             if let Some(port) = *port {
                 self.departures.push((arrival.clone(), port));
-                self.network
-                    .failures_at((arrival.router, port))
-                    .iter()
-                    .for_each(|&it| ahead.insert(it));
+                for &failure in self.network.failures_at((arrival.router, port)) {
+                    ahead.insert(failure);
+                }
             }
             if let Some(further) = next.as_ref().and_then(|next| self.ahead.get(next)) {
                 ahead.insert_all(further);
@@ -228,7 +216,8 @@ impl<'a> Walk<'a> {
 
     fn verdicts(&self, arrival: &Arrival, failure: Option<&Failure>) -> Vec<Verdict> {
         let rules = &self.network.routers()[arrival.router];
-        let conditions = &Ports(arrival.router, failure);
+        let is_dead = |port| failure.is_some_and(|it| it.ends.contains(&(arrival.router, port)));
+        let conditions = &LivePorts(|port| !is_dead(port));
         let visit = Visit { rules, conditions, flow: Flow::All, from: None };
         let mut verdicts = Vec::new();
         let emit = &mut |verdict| verdicts.push(verdict);

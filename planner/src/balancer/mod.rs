@@ -1,15 +1,17 @@
 //! Follows measured load, one sample at a time, and says when the plan should change.
 
-use super::Steering;
-use super::moves::{Forecast, Outlook};
+mod forecast;
+
+use self::forecast::{Forecast, Outlook};
 use crate::Planner;
+use crate::balance::Steering;
 use crate::ir::Plan;
-use crate::load::{Capacities, Demands, Overload, Stream, Traffic};
+use crate::load::{Capacities, Demands, Overload, Stream, Traffic, link_of};
 use crate::topology::{LinkId, Topology};
 
-/// A load counts as changed once it has moved by this part of its link's capacity,
+/// A load counts as changed once it has moved by this part of its link's capacity.
 const LEAST_DRIFT: f64 = 0.03;
-/// and by this many times the usual distance of its samples from their average.
+/// It must also have moved by this many times the usual distance of its samples from their average.
 const NOISE_FACTOR: f64 = 4.0;
 /// The weight of the past in that usual distance.
 const NOISE_MEMORY: f64 = 0.9;
@@ -26,7 +28,7 @@ pub struct Balancer {
     noise: Vec<f64>,
     /// The background when a remedy was last looked for, whether or not one was found.
     examined: Vec<f64>,
-    pub(crate) steering: Steering,
+    steering: Steering,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -46,10 +48,11 @@ pub enum Change {
     Replan,
 }
 
-impl Steering {
-    pub(crate) fn is_for(&self, down: &[LinkId]) -> bool {
-        self.down.iter().all(|link| down.contains(link))
-            && down.iter().all(|link| self.down.contains(link))
+impl<'a> Planner<'a> {
+    /// Plans for the load that the balancer has measured, and the links that it was told are down.
+    #[doc(hidden)]
+    pub fn with_balancer(self, balancer: &'a Balancer) -> Self {
+        self.with_steering(&balancer.steering)
     }
 }
 
@@ -124,7 +127,8 @@ impl Balancer {
         }
     }
 
-    /// The declared load is taken off before smoothing, so that a new plan leaves no trail.
+    /// The declared load is subtracted before smoothing. Otherwise the average would lag when a new
+    /// plan moves that load.
     fn smooth(&mut self, samples: &[f64], declared: &[f64], w: f64) {
         let lanes = self.surplus.iter_mut().zip(&mut self.noise).zip(declared).zip(samples);
         for (((surplus, noise), declared), sample) in lanes {
@@ -138,7 +142,7 @@ impl Balancer {
 
     /// A demand that is quiet now may start at any time, so its bandwidth is never counted spare.
     fn background(&self) -> Vec<f64> {
-        let is_down = |lane: usize| self.steering.down.contains(&(lane / 2));
+        let is_down = |lane: usize| self.steering.down.contains(&link_of(lane));
         let lanes = self.surplus.iter().enumerate();
         lanes.map(|(lane, surplus)| if is_down(lane) { 0.0 } else { surplus.max(0.0) }).collect()
     }

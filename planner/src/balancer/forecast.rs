@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::{FlowHop, add};
+use crate::balance::{FlowHop, add};
 use crate::interpret::Packet;
 use crate::ir::{LabelAction, MAX_BACKUPS, Plan, PortId, Stack};
-use crate::load::{Capacities, Overload, Parcel, ROUNDING, Stream, Traffic, Walk};
+use crate::load::{Capacities, Overload, Parcel, ROUNDING, Stream, Traffic, Walk, lane};
 use crate::topology::{LinkId, RouterId};
 
 /// What a plan is judged by.
@@ -24,7 +24,7 @@ pub(super) struct Forecast {
     /// The spare bandwidth that is missing, in link capacities, over all failures and lanes.
     pub shortfall: f64,
     pub overloads: Vec<Overload>,
-    /// The moves that this counts on.
+    /// The new tags of the flows that this forecast assumes to be moved.
     pub tags: BTreeMap<FlowHop, u8>,
 }
 
@@ -62,7 +62,7 @@ impl Outlook<'_> {
             let mut overloads = self.capacities.overloads(Some(link), &after);
             // A link that is overloaded already is named again only if the failure adds to it.
             overloads.retain(|it| {
-                let lane = 2 * it.link + it.from;
+                let lane = lane(it.link, it.from);
                 after[lane] > before[lane] * (1.0 + ROUNDING)
             });
             Forecast { shortfall: self.shortfall(&before, &after), overloads, tags }
@@ -80,7 +80,8 @@ impl Outlook<'_> {
         all
     }
 
-    /// By how much the lanes that gain traffic have less than `tau` times that gain to spare.
+    /// A lane that gains traffic should have `tau` times that gain to spare. This sums what the
+    /// lanes lack, each as a part of its capacity.
     fn shortfall(&self, before: &[f64], after: &[f64]) -> f64 {
         let missing = |(lane, (before, after)): (usize, (&f64, &f64))| {
             let capacity = self.capacities.of(lane);
@@ -167,10 +168,10 @@ fn tagged_hops<'a>(plan: &Plan, stream: &'a Stream) -> Vec<(LinkId, Tagged<'a>)>
                 stack.insert_from_slice(0, labels);
             }
             Some(&LabelAction::Adjacency { port, backup: Some(tag) }) => {
-                let Some((link, far)) = plan.across(router, port) else { break };
-                hops.push((link, Tagged { stream, router, port, tag }));
+                let Some(remote) = plan.remote_end(router, port) else { break };
+                hops.push((remote.link, Tagged { stream, router, port, tag }));
                 stack.remove(0);
-                router = plan.links[link].routers[far];
+                router = remote.router;
             }
             _ => break,
         }
