@@ -10,25 +10,15 @@ use sidestep_planner::standard::{self, Paths, RouterPaths};
 use sidestep_planner::topology::Protection;
 
 use crate::Unprotected;
-use crate::bgp::{OtherPath, Through};
-use crate::groups::{Backup, Destination, Hop, Identity, Source, Via};
+use crate::group::{Backup, Hop, Source};
+use crate::identity::{Destination, Identity, OtherPath, Through, Via};
+use crate::kernel::covering_prefixes;
 use crate::neighbours::{LabelSupport, Neighbours};
 
-/// What the programs' maps hold, of one next hop and of one group.
+/// The programs' maps hold this many labels for a next hop, and this many next hops for a group.
 pub(crate) const MOST_LABELS: usize = 8;
 pub(crate) const MOST_PRIMARIES: usize = 16;
 pub(crate) const MOST_NEXT_HOPS: usize = 24;
-
-fn numbers(labels: &[Label]) -> Vec<u32> {
-    labels.iter().map(|label| label.get()).collect()
-}
-
-impl From<&standard::NextHop> for Hop {
-    fn from(hop: &standard::NextHop) -> Self {
-        let (port, needs_last_label) = (hop.port.index() as u8, hop.needs_last_label);
-        Self { port, labels: numbers(&hop.labels), needs_last_label, weight: 1 }
-    }
-}
 
 /// The IGP's paths to one of the places that a group leads to.
 struct Leg<'a> {
@@ -41,11 +31,10 @@ struct Leg<'a> {
 
 /// The IGP's longest prefix that has an address, and the paths there.
 fn paths_to(address: IpAddr, plan: &RouterPaths) -> Option<(IpNet, &Paths)> {
-    let mut covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-    covering.find_map(|prefix| Some((prefix, &**plan.prefixes.get(&prefix)?)))
+    covering_prefixes(address).find_map(|prefix| Some((prefix, &**plan.prefixes.get(&prefix)?)))
 }
 
-/// Without those to the `lost` next hops of a recursive route.
+/// The legs toward a destination, but for those to the `lost` next hops of a recursive route.
 fn legs<'a>(
     destination: &'a Destination,
     plan: &'a RouterPaths,
@@ -67,7 +56,7 @@ fn legs<'a>(
     }
 }
 
-/// Whether the database still has a way there.
+/// Whether the database still has a path to the destination.
 pub(crate) fn is_reachable(destination: &Destination, plan: &RouterPaths) -> bool {
     // An adjacency's label goes with its link, and the routers that use it do not know that yet.
     matches!(destination, Destination::Label(_)) || legs(destination, plan, &[]).is_some()
@@ -93,8 +82,8 @@ impl Chooser<'_> {
         let Identity { destination, primaries, .. } = self.identity;
         let legs = self.plan.and_then(|plan| legs(destination, plan, self.lost));
         let leg_of = |primary| Some(legs.as_ref()?.iter().position(|leg| leg.has(primary))? as u8);
-        let mut numbers: Vec<_> = primaries.iter().map(leg_of).collect();
-        let remaining = primaries.iter().zip(&numbers);
+        let mut leg_numbers: Vec<_> = primaries.iter().map(leg_of).collect();
+        let remaining = primaries.iter().zip(&leg_numbers);
         let remaining = remaining.filter(|(_, leg)| self.lost.is_empty() || leg.is_some());
         let remaining: Vec<_> = remaining.map(|(primary, _)| primary).collect();
         let planned = match (&legs, destination) {
@@ -104,13 +93,14 @@ impl Chooser<'_> {
                 Err(self.identity.other_path.clone().err().unwrap_or(Unprotected::OnlyNextHop))
             }
         };
-        if self.lost.is_empty() && numbers.contains(&None) {
-            numbers.fill(Some(0));
+        if self.lost.is_empty() && leg_numbers.contains(&None) {
+            leg_numbers.fill(Some(0));
         }
-        let backups = self.in_order(planned, &numbers);
-        (numbers, backups)
+        let backups = self.in_order(planned, &leg_numbers);
+        (leg_numbers, backups)
     }
 
+    /// Joins the backups of all sources into one list, whose ranks run on from source to source.
     fn in_order(
         &self,
         planned: Result<Vec<Backup>, Unprotected>,
@@ -125,7 +115,10 @@ impl Chooser<'_> {
         let ports: BTreeSet<_> = self.identity.kernels_ports().collect();
         let usable = ports.iter().filter(|&&port| !self.neighbours.is_excluded(port)).count();
         let has_leg_left = !self.lost.is_empty() && legs.iter().any(Option::is_some);
-        if let (Err(reason), true) = (&planned, of_bgp.is_empty() && usable < 2 && !has_leg_left) {
+        let has_other_backup = !of_bgp.is_empty() || usable >= 2 || has_leg_left;
+        if let Err(reason) = &planned
+            && !has_other_backup
+        {
             return Err(if ports.len() > 1 { Unprotected::Excluded } else { *reason });
         }
 
@@ -139,9 +132,11 @@ impl Chooser<'_> {
         });
         let floating = floating.collect();
         let planned = planned.unwrap_or_default();
-        let lists = match other_path.as_ref().is_ok_and(|other| other.comes_first && !is_split) {
-            true => [of_bgp, planned, other_legs, floating],
-            false => [planned, other_legs, of_bgp, floating],
+        let is_bgp_first = !is_split && other_path.as_ref().is_ok_and(|other| other.comes_first);
+        let lists = if is_bgp_first {
+            [of_bgp, planned, other_legs, floating]
+        } else {
+            [planned, other_legs, of_bgp, floating]
         };
         let mut backups = Vec::<Backup>::new();
         for list in lists {
@@ -197,7 +192,7 @@ impl Chooser<'_> {
         }
     }
 
-    /// Never empty.
+    /// The planner's backups for these primaries. With none to give, it fails with the reason.
     fn planned(&self, primaries: &[&Hop], legs: &[Leg]) -> Result<Vec<Backup>, Unprotected> {
         self.check_first_hops(primaries, legs)?;
         let (mut backups, mut reason) = (Vec::new(), Unprotected::NoOtherWay);

@@ -16,7 +16,7 @@ use crate::own_routes::{Gateway, OwnKey, OwnKind, OwnRoute};
 
 /// A daemon gets this long to remove a dead member of an equal-cost route by itself.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-/// The kernel's limit.
+/// The kernel gives no next hop a greater weight.
 const MOST_WEIGHT: u32 = 256;
 
 /// What the user has set up that bears on diversions.
@@ -27,7 +27,7 @@ pub struct Policy {
     pub suppressed_lengths: BTreeSet<u32>,
 }
 
-/// None for a single address, or a label.
+/// The two halves of a prefix. A single address has none, and neither has a label.
 pub(crate) fn halves(key: Key) -> impl Iterator<Item = OwnKey> {
     let split = match key {
         Key::Prefix { table, prefix } => {
@@ -53,7 +53,9 @@ type Member = (NextHop, Option<Instant>);
 impl Situation<'_> {
     /// Where the halves of a prefix should lead, if the kernel needs them.
     pub(crate) fn diversion(&self, table: u32, prefix: IpNet) -> Option<OwnRoute> {
-        (!self.policy.suppressed_lengths.contains(&prefix.prefix_len().into())).then_some(())?;
+        if self.policy.suppressed_lengths.contains(&prefix.prefix_len().into()) {
+            return None;
+        }
         let routes = self.fib.routes(Key::Prefix { table, prefix });
         let best = routes.first()?;
         // The kernel chooses among these routes of one metric by the state of their neighbours.
@@ -63,7 +65,9 @@ impl Situation<'_> {
         };
         let in_use = routes.iter().enumerate().take_while(may_be_in_use);
         let mut in_use = in_use.filter_map(|(_, route)| self.members(route)).flatten();
-        in_use.any(|(_, died)| died.is_some()).then_some(())?;
+        if in_use.all(|(_, died)| died.is_none()) {
+            return None;
+        }
 
         for (position, route) in routes.iter().enumerate() {
             let members = self.members(route)?;
@@ -74,14 +78,16 @@ impl Situation<'_> {
             let is_partial = live < members.len();
             let keeps_flows = live == 1 || !is_partial || !self.fib.is_resilient(route);
             let is_needed = position > 0 || !is_partial || self.is_needed_among(&members, live);
-            (keeps_flows && is_needed).then_some(())?;
+            if !keeps_flows || !is_needed {
+                return None;
+            }
             let gateways = spread(&members, prefix.addr().is_ipv4());
             return Some(OwnRoute { gateways, source: route.source, mtu: route.mtu });
         }
         None
     }
 
-    /// `None` unless each is a plain next hop that is watched.
+    /// A route's next hops. `None` if any of them has labels, or is not probed.
     fn members(&self, route: &Route) -> Option<Vec<Member>> {
         let member = |hop: NextHop| {
             let neighbour = self.neighbours.get(self.neighbours.port_of(&hop, None)?)?;
@@ -93,7 +99,8 @@ impl Situation<'_> {
         (!members.is_empty()).then_some(members)
     }
 
-    /// The programs spread a dead member's flows well. They cannot mend an address or a length.
+    /// Whether an equal-cost route with live members needs a diversion. The programs spread a dead
+    /// member's flows well, but cannot mend a packet's source address or its length.
     fn is_needed_among(&self, members: &[Member], live: usize) -> bool {
         let mtus = |is_dead: bool| {
             let these = members.iter().filter(move |(_, died)| died.is_some() == is_dead);
@@ -106,7 +113,7 @@ impl Situation<'_> {
     }
 }
 
-/// The live members, with the dead ones' flows, and each with all that it has now.
+/// Shares the dead members' flows among the live ones, each of which keeps the flows that it has.
 ///
 /// The kernel gives each next hop a range of hashes, in order and by weight. IPv4 allows a gateway
 /// twice, so a dead one's range is cut up among the live ones. Otherwise it joins the range beside it.
@@ -136,7 +143,9 @@ fn spread(members: &[Member], is_ipv4: bool) -> Vec<Gateway> {
             ranges.push((hop, std::mem::take(&mut unclaimed)));
         }
     }
-    ranges.last_mut().into_iter().for_each(|(_, weight)| *weight += unclaimed);
+    if let Some((_, weight)) = ranges.last_mut() {
+        *weight += unclaimed;
+    }
     let scale = ranges.iter().map(|(_, weight)| weight.div_ceil(MOST_WEIGHT)).max().unwrap_or(1);
     ranges.into_iter().map(|(hop, weight)| gateway(hop, weight.div_ceil(scale))).collect()
 }

@@ -8,7 +8,7 @@ use crate::stale::Stale;
 
 #[derive(Default)]
 pub(crate) struct Fib {
-    /// The best first.
+    /// A key's routes are in order, the best first.
     routes: SharedMap<Route>,
     objects: HashMap<u32, Object>,
 }
@@ -22,7 +22,7 @@ impl Fib {
         self.routes.keys_where(has)
     }
 
-    /// The same for keys whose routes are alike.
+    /// An id that is the same for all keys whose routes are equal.
     pub(crate) fn likeness(&self, key: Key) -> Option<ValueId> {
         self.routes.id(key)
     }
@@ -31,7 +31,7 @@ impl Fib {
         self.routes(key).first()
     }
 
-    /// The best first.
+    /// A key's routes are in order, the best first.
     pub(crate) fn routes(&self, key: Key) -> &[Route] {
         self.routes.get(key).unwrap_or_default()
     }
@@ -100,7 +100,7 @@ impl Fib {
         stale.note(key);
     }
 
-    /// The routes that name one of these objects, or a group that has one.
+    /// Puts in doubt the routes that name one of these objects, or name a group that has one.
     fn doubt_users(&self, ids: &[u32], stale: &mut Stale) {
         let has_one = |group: &u32| match self.objects.get(group) {
             Some(Object::Group { members, .. }) => members.iter().any(|(id, _)| ids.contains(id)),
@@ -141,7 +141,7 @@ fn add(routes: &mut Vec<Route>, route: Route, place: Place) {
     let end = routes.partition_point(|it| it.metric <= route.metric);
     match place {
         Place::InsteadOfFirst if first < end => routes[first] = route,
-        // A change during a dump is told twice.
+        // The kernel reports a change twice if it happens during a dump.
         _ if routes[first..end].contains(&route) => {}
         Place::Last => routes.insert(end, route),
         Place::First | Place::InsteadOfFirst => routes.insert(first, route),
@@ -160,8 +160,9 @@ fn remove(routes: &mut Vec<Route>, gone: &Route, is_ipv4: bool) {
     let likely = exact.or_else(|| routes.iter().position(shares_hop));
     let Some(at) = likely.or_else(|| routes.iter().position(with_metric)) else { return };
     // IPv6 can lose one next hop of several.
-    if let (Target::NextHops(hops), Target::NextHops(lost), false) =
-        (&mut routes[at].target, &gone.target, is_ipv4)
+    if !is_ipv4
+        && let (Target::NextHops(hops), Target::NextHops(lost)) =
+            (&mut routes[at].target, &gone.target)
     {
         hops.retain(|hop| !lost.iter().any(|it| it.leads_like(hop)));
         if !hops.is_empty() {

@@ -9,7 +9,7 @@ use sidestep_planner::topology::Protection;
 
 /// The least time that the daemon gets to install new routes, once it knows of a failure.
 const CONVERGENCE: Duration = Duration::from_secs(3);
-/// How long it gets to learn of one. Its own hold time is 30 or 40 s by default.
+/// How long the daemon gets to learn of a failure. Its own hold time is 30 or 40 s by default.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Hold {
@@ -26,7 +26,7 @@ impl Hold {
     }
 }
 
-/// One for each port that has failed lately.
+/// A hold for each port that has failed lately.
 pub(crate) struct Holds {
     microloop_delay: Duration,
     by_port: BTreeMap<u8, Hold>,
@@ -65,7 +65,7 @@ impl Holds {
         hold.is_some_and(|hold| !hold.is_cut_short && now < hold.end(self.microloop_delay))
     }
 
-    /// Whether they stay while the kernel has no route.
+    /// Whether the port's repairs stay while the kernel has no route.
     pub(crate) fn bridges(&self, now: Instant, port: u8) -> bool {
         self.by_port.get(&port).is_some_and(|hold| now < hold.end(self.longest()))
     }
@@ -74,7 +74,7 @@ impl Holds {
         self.microloop_delay.max(CONVERGENCE)
     }
 
-    /// The first time after `now` at which an answer here changes.
+    /// The first time after `now` at which a delay or a bridge ends.
     pub(crate) fn next_due(&self, now: Instant) -> Option<Instant> {
         let holds = self.by_port.values();
         let ends =
@@ -83,7 +83,8 @@ impl Holds {
     }
 }
 
-/// A router by its system id. A LAN has that of the router that speaks for it, so its name counts too.
+/// A node's system id, and its name if it is a LAN. A LAN has the id of its designated router, so
+/// the id alone would not tell the two apart.
 type NodeId<'a> = (&'a str, &'a str);
 
 fn id_of(node: &Node) -> NodeId<'_> {
@@ -118,7 +119,7 @@ fn has_only_local_losses(old: &[Database], new: &[Database], protect: Protection
         let only_here = these.iter().filter(|(key, count)| those.get(key) < Some(count));
         only_here.map(|(key, _)| key.1).collect::<Vec<_>>()
     });
-    // A LAN gets a new name if the router that spoke for it has failed.
+    // A LAN gets a new name if its designated router has failed.
     let lans: HashSet<_> = nodes(old).chain(nodes(new)).filter(|it| it.is_lan).map(id_of).collect();
     let of_own =
         before.keys().chain(after.keys()).map(|key| key.1).filter(|[from, _]| own.contains(from));

@@ -12,7 +12,7 @@ use crate::Protocol;
 #[derive(Default)]
 struct Igp {
     databases: Vec<Database>,
-    /// Those that it was last planned with.
+    /// The neighbours that it was last planned with.
     neighbours: Vec<standard::Neighbour>,
     plan: Option<RouterPaths>,
 }
@@ -37,13 +37,19 @@ impl Igps {
         if databases.is_none() && neighbours == igp.neighbours {
             return Ok(false);
         }
-        let has_new_databases = databases.map(|new| igp.databases = new).is_some();
+        let has_new_databases = databases.is_some();
+        if let Some(databases) = databases {
+            igp.databases = databases;
+        }
         igp.neighbours = neighbours;
         // A daemon that runs with no configuration has an empty database.
         let is_idle = igp.databases.iter().all(|it| it.nodes.is_empty());
         let plan = (!is_idle).then(|| plan_paths(&igp.databases, &igp.neighbours, protect));
-        let outcome =
-            plan.transpose().map(|plan| std::mem::replace(&mut igp.plan, plan) != igp.plan);
+        let outcome = plan.transpose().map(|plan| {
+            let has_changed = plan != igp.plan;
+            igp.plan = plan;
+            has_changed
+        });
         if has_new_databases {
             let all = self.by_protocol.values().flat_map(|igp| &igp.databases);
             self.databases = all.cloned().collect();
@@ -51,8 +57,8 @@ impl Igps {
         outcome
     }
 
-    /// Where two have a prefix, the one that zebra prefers by default gives its paths. If the
-    /// kernel has the other's route, the first hops differ, and those paths are not used.
+    /// Where two protocols have a prefix, the one that zebra prefers by default gives its paths. If
+    /// the kernel has the other's route, the first hops differ, and those paths are not used.
     pub(crate) fn merged_plan(&self) -> Option<RouterPaths> {
         let mut plans = self.by_protocol.values().filter_map(|igp| igp.plan.as_ref());
         let first = plans.next()?.clone();

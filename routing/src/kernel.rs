@@ -32,6 +32,11 @@ impl Key {
     }
 }
 
+/// Every prefix that contains the address, the longest first.
+pub(crate) fn covering_prefixes(address: IpAddr) -> impl Iterator<Item = IpNet> {
+    std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct NextHop {
     pub ifindex: u32,
@@ -87,7 +92,7 @@ impl std::fmt::Display for Origin {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Route {
     pub origin: Origin,
-    /// Of the routes to one prefix, that with the least wins.
+    /// Of the routes to one prefix, the one with the least metric wins.
     pub metric: u32,
     /// The address that the router's own packets get.
     pub source: Option<IpAddr>,
@@ -124,11 +129,12 @@ pub enum Event {
     CarrierLost {
         ifindex: u32,
     },
-    /// It removes the interface's other routes too.
+    /// The kernel removes the interface's next-hop objects, and its other routes too.
     InterfaceDown {
         ifindex: u32,
     },
-    /// It removes the IPv4 routes with this source, and with the interface's last IPv4 address, all by it.
+    /// The kernel removes the IPv4 routes that have this source. If it was the interface's last
+    /// IPv4 address, the kernel removes all IPv4 routes by that interface.
     AddressGone {
         ifindex: u32,
         address: IpAddr,

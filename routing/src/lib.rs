@@ -10,14 +10,18 @@
 
 mod backups;
 pub mod bgp;
+mod change;
 mod diversions;
+mod fallback;
 mod fib;
+mod group;
 mod groups;
 mod holds;
+mod identity;
 mod igps;
-mod installed;
 pub mod kernel;
 mod key_map;
+mod last_resorts;
 mod neighbours;
 mod own_routes;
 mod protocol;
@@ -25,12 +29,16 @@ mod resolutions;
 mod routing;
 mod shared_map;
 mod stale;
+mod table;
 mod unprotected;
 
+pub use change::{Change, Entry};
 pub use diversions::Policy;
-pub use groups::{Backup, Group, GroupId, Hop, Source, Via};
+pub use group::{Backup, Group, Hop, Source};
+pub use groups::GroupId;
+pub use identity::Via;
 pub use neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour};
 pub use own_routes::{Gateway, OwnKey, OwnKind, OwnRoute};
 pub use protocol::Protocol;
-pub use routing::{Change, Coverage, Entry, Found, Gap, Routing, Settings, Tally};
+pub use routing::{Coverage, Found, Gap, Routing, Settings, Tally};
 pub use unprotected::Unprotected;

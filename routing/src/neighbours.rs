@@ -47,16 +47,16 @@ pub enum LabelSupport {
 
 #[derive(Clone, Debug)]
 pub struct Neighbour {
-    /// As it was last seen. A gateway has its address for a name.
+    /// The adjacency as it was last seen. A gateway has its address for a name.
     pub adjacency: Adjacency,
     /// `None` for a gateway that no IGP knows.
     pub protocol: Option<Protocol>,
     pub lost_at: Option<Instant>,
     /// Whether the database lists its link at both ends.
     pub is_linked: bool,
-    /// By its carrier and its probes.
+    /// What its carrier and its probes say.
     pub state: PortState,
-    /// From its death until it is trusted again.
+    /// When it died. This stays set until it is trusted again.
     pub failed_since: Option<Instant>,
     pub labels: LabelSupport,
     /// It works again, and the kernel has yet to get the routes back that it lost.
@@ -121,7 +121,7 @@ impl Neighbour {
             }
     }
 
-    fn is(&self, protocol: Protocol, other: &Adjacency) -> bool {
+    fn is_same_adjacency(&self, protocol: Protocol, other: &Adjacency) -> bool {
         let (old, new) = (&self.adjacency.neighbour, &other.neighbour);
         self.protocol == Some(protocol)
             && self.adjacency.ifindex == other.ifindex
@@ -141,7 +141,7 @@ pub struct Exclusion {
 #[derive(Default)]
 pub(crate) struct Neighbours {
     by_port: Vec<Option<Neighbour>>,
-    /// The numbers that were in use until lately.
+    /// The port numbers that were in use until lately, and when each became free.
     vacated: BTreeMap<u8, Instant>,
     pub links: BTreeMap<u32, Link>,
     pub exclusions: Vec<Exclusion>,
@@ -184,8 +184,8 @@ impl Neighbours {
         Some(self.links.get(&self.get(port)?.adjacency.ifindex)?.mtu)
     }
 
-    /// Several protocols may know one router. A route takes the port of its own, or else the one
-    /// that zebra would resolve it over.
+    /// Several protocols may know one router. A route takes the port of its own protocol, or else
+    /// the one that zebra would resolve it over.
     pub(crate) fn port_of(&self, hop: &NextHop, protocol: Option<Protocol>) -> Option<u8> {
         let there = self.iter().filter(|(_, it)| it.is_at(hop.ifindex, hop.gateway));
         let rank = |(_, it): &(u8, &Neighbour)| {
@@ -246,7 +246,9 @@ impl Neighbours {
         for (port, slot) in (0..=u8::MAX).zip(&mut self.by_port) {
             let Some(it) = slot else { continue };
             if it.lost_at.take_if(|lost| now >= *lost + ADJACENCY_LIFETIME).is_some() {
-                (it.protocol, it.awaits_routes, has_changed) = (None, false, true);
+                it.protocol = None;
+                it.awaits_routes = false;
+                has_changed = true;
             }
             let is_unused = it.protocol.is_none() && !used.contains(&port);
             it.unused_since = is_unused.then(|| it.unused_since.unwrap_or(now));
@@ -266,7 +268,8 @@ impl Neighbours {
         self.iter().map(of).collect()
     }
 
-    /// A protocol's, in the order of their ports. Any other number has one that matches no link.
+    /// A protocol's neighbours, each at the index of its port. The other indexes hold a placeholder
+    /// that matches no link.
     pub(crate) fn for_planner(&self, protocol: Protocol) -> Vec<standard::Neighbour> {
         let mut all = Vec::new();
         for (port, it) in self.iter().filter(|(_, it)| it.protocol == Some(protocol)) {
@@ -276,17 +279,20 @@ impl Neighbours {
         all
     }
 
-    /// As users see them: on their interfaces' present names, and each with a name of its own.
+    /// The neighbours as users see them: on their interfaces' present names, and each with a name
+    /// of its own.
     pub(crate) fn named(&self) -> BTreeMap<u8, standard::Neighbour> {
         let mut named = BTreeMap::<u8, standard::Neighbour>::new();
         let mut by_rank: Vec<_> = self.iter().collect();
         by_rank.sort_by_key(|(_, it)| (it.protocol.is_none(), it.protocol));
         for (port, it) in by_rank {
             let (ifindex, mut shown) = (it.adjacency.ifindex, it.adjacency.neighbour.clone());
-            self.links.get(&ifindex).inspect(|link| shown.interface.clone_from(&link.name));
-            let has_company =
+            if let Some(link) = self.links.get(&ifindex) {
+                shown.interface.clone_from(&link.name);
+            }
+            let shares_interface =
                 self.iter().any(|(other, them)| other != port && them.adjacency.ifindex == ifindex);
-            shown.is_on_lan |= has_company;
+            shown.is_on_lan |= shares_interface;
             let name = |it: &standard::Neighbour| it.port(0).name();
             let is_taken = |it: &_| named.values().any(|other| name(other) == name(it));
             if let Some(address) = it.addresses().first().filter(|_| is_taken(&shown)) {
@@ -307,7 +313,7 @@ impl Neighbours {
                 let first = adjacency.neighbour.addresses.first().copied();
                 it.protocol.is_none() && first.is_some() && it.is_at(adjacency.ifindex, first)
             };
-            let known = self.iter().find(|(_, it)| it.is(protocol, &adjacency));
+            let known = self.iter().find(|(_, it)| it.is_same_adjacency(protocol, &adjacency));
             let port = known.or_else(|| self.iter().find(|(_, it)| was_gateway(it))).map(|it| it.0);
             let Some(known) = port.and_then(|port| self.get_mut(port)) else {
                 self.add(Neighbour::new(adjacency, Some(protocol)));

@@ -9,7 +9,8 @@ use crate::kernel::Key;
 use crate::key_map::KeySet;
 use crate::shared_map::SharedMap;
 
-/// The others wait here, where a newer route or BGP's own paths can still make them needless.
+/// zebra is asked about this many routes at once. The others wait here, where a newer route or
+/// BGP's own paths can still make them needless.
 const MOST_OPEN_QUESTIONS: usize = 64;
 
 #[derive(Default)]
@@ -17,12 +18,12 @@ pub(crate) struct Resolutions {
     /// Empty for a route that is not recursive.
     answers: SharedMap<Via>,
     unasked: KeySet,
-    /// Whether each is still about the kernel's present route.
+    /// The unanswered questions, and whether each is still about the kernel's present route.
     open: HashMap<IpNet, bool>,
 }
 
 impl Resolutions {
-    /// With `None`, zebra will be asked.
+    /// zebra's answer for a prefix. If there is none yet, zebra will be asked.
     pub(crate) fn get(&mut self, prefix: IpNet) -> Option<&[Via]> {
         let answer = self.answers.get(Key::main(prefix));
         if answer.is_none() && !self.open.contains_key(&prefix) {
@@ -34,7 +35,9 @@ impl Resolutions {
     pub(crate) fn forget(&mut self, prefix: IpNet) {
         self.answers.set(Key::main(prefix), None);
         self.unasked.remove(Key::main(prefix));
-        self.open.get_mut(&prefix).into_iter().for_each(|is_current| *is_current = false);
+        if let Some(is_current) = self.open.get_mut(&prefix) {
+            *is_current = false;
+        }
     }
 
     pub(crate) fn forget_all(&mut self) {
@@ -43,8 +46,12 @@ impl Resolutions {
     }
 
     pub(crate) fn next_question(&mut self) -> Option<IpNet> {
-        (self.open.len() < MOST_OPEN_QUESTIONS).then_some(())?;
-        self.unasked.pop()?.in_main().inspect(|&prefix| _ = self.open.insert(prefix, true))
+        if self.open.len() >= MOST_OPEN_QUESTIONS {
+            return None;
+        }
+        let prefix = self.unasked.pop()?.in_main()?;
+        self.open.insert(prefix, true);
+        Some(prefix)
     }
 
     pub(crate) fn answer(&mut self, prefix: IpNet, vias: Vec<Via>) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::kernel::Key;
 use crate::key_map::KeyMap;
 
-/// Keys with equal values have the same one, until the map next changes.
+/// Keys with equal values have the same id, until the map next changes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct ValueId(u32);
 
@@ -22,7 +22,7 @@ struct Values<T> {
     /// Each value, and how many keys have it.
     slots: Vec<Option<(Arc<[T]>, u32)>>,
     free: Vec<ValueId>,
-    /// In all the lists together.
+    /// How many items all the lists have together.
     items: usize,
 }
 
@@ -32,32 +32,37 @@ impl<T: Eq + Hash> Values<T> {
     }
 
     fn hold(&mut self, value: Vec<T>) -> ValueId {
-        let id = self.ids.get(&value[..]).copied().unwrap_or_else(|| {
-            let (value, next) = (Arc::<[T]>::from(value), ValueId(self.slots.len() as u32));
-            let id = self.free.pop().unwrap_or(next);
-            self.slots.extend((id == next).then_some(None));
-            self.items += value.len();
-            self.ids.insert(value.clone(), id);
-            self.slots[id.0 as usize] = Some((value, 0));
-            id
-        });
+        let id = self.ids.get(&value[..]).copied().unwrap_or_else(|| self.add(value.into()));
         self.hold_again(id);
         id
     }
 
+    fn add(&mut self, value: Arc<[T]>) -> ValueId {
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            ValueId(self.slots.len() as u32 - 1)
+        });
+        self.items += value.len();
+        self.ids.insert(value.clone(), id);
+        self.slots[id.0 as usize] = Some((value, 0));
+        id
+    }
+
     fn hold_again(&mut self, id: ValueId) {
-        self.slots[id.0 as usize].iter_mut().for_each(|(_, users)| *users += 1);
+        if let Some((_, users)) = &mut self.slots[id.0 as usize] {
+            *users += 1;
+        }
     }
 
     fn release(&mut self, id: ValueId) {
-        let is_last = |(_, users): &mut (_, u32)| {
-            *users -= 1;
-            *users == 0
-        };
-        if let Some((value, _)) = self.slots[id.0 as usize].take_if(is_last) {
+        let slot = &mut self.slots[id.0 as usize];
+        let Some((value, users)) = slot else { return };
+        *users -= 1;
+        if *users == 0 {
             self.items -= value.len();
-            self.ids.remove(&value);
+            self.ids.remove(value);
             self.free.push(id);
+            *slot = None;
         }
     }
 
@@ -105,10 +110,12 @@ impl<T: Eq + Hash> SharedMap<T> {
             Some(value) => self.ids.insert(key, self.values.hold(value)),
             None => self.ids.remove(key),
         };
-        old.into_iter().for_each(|old| self.values.release(old));
+        if let Some(old) = old {
+            self.values.release(old);
+        }
     }
 
-    /// It looks at no key unless some value matches.
+    /// The keys whose lists have a matching item. It looks at no key unless some list has one.
     pub(crate) fn keys_where(&self, matches: impl Fn(&T) -> bool) -> impl Iterator<Item = Key> {
         let found = self.values.each(|list| list.iter().any(&matches).then_some(()));
         let entries = found.contains(&Some(())).then(|| self.ids.iter()).into_iter().flatten();
@@ -132,6 +139,7 @@ impl<T: Eq + Hash> SharedMap<T> {
             return;
         }
         let mut hold = |rest: Vec<T>| (!rest.is_empty()).then(|| self.values.hold(rest));
+        // By the old list's id: `None` if it is unchanged, and `Some(None)` if nothing is left of it.
         let successors: Vec<_> = shortened.into_iter().map(|rest| rest.map(&mut hold)).collect();
         self.ids.retain(|key, id| {
             let Some(successor) = successors[id.0 as usize].filter(|_| applies(key)) else {
@@ -139,7 +147,10 @@ impl<T: Eq + Hash> SharedMap<T> {
             };
             note_changed(key);
             self.values.release(*id);
-            successor.inspect(|&new| self.values.hold_again(new)).map(|new| *id = new).is_some()
+            let Some(new) = successor else { return false };
+            self.values.hold_again(new);
+            *id = new;
+            true
         });
         successors.into_iter().flatten().flatten().for_each(|id| self.values.release(id));
     }

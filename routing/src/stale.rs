@@ -5,9 +5,10 @@ use crate::key_map::KeySet;
 
 #[derive(Default)]
 pub(crate) struct Stale {
-    /// Each has changed by itself.
+    /// Routes that have each had a notice of their own.
     changed: KeySet,
-    /// One event has put all these in doubt. There may be a million, so they wait for the others.
+    /// Routes that one event has put in doubt together. There may be a million, so they wait for
+    /// the others.
     doubted: KeySet,
 }
 
@@ -25,7 +26,8 @@ impl Stale {
     }
 
     pub(crate) fn pop(&mut self) -> Option<Key> {
-        let changed = self.changed.pop().inspect(|&key| _ = self.doubted.remove(key));
-        changed.or_else(|| self.doubted.pop())
+        let Some(key) = self.changed.pop() else { return self.doubted.pop() };
+        self.doubted.remove(key);
+        Some(key)
     }
 }

@@ -1,12 +1,13 @@
 //! Finds the paths that the kernel's route stands for, and the best safe one among the others.
 
 use std::cmp::{Ordering, Reverse};
-use std::net::IpAddr;
 
-use super::{Bgp, Path, Reach, Surroundings};
-use crate::kernel::{Key, NextHop};
+use super::path::{Path, Preference};
+use super::reach::Reach;
+use crate::Unprotected;
+use crate::identity::{OtherPath, Through, Via};
+use crate::kernel::NextHop;
 use crate::neighbours::Neighbours;
-use crate::{Unprotected, Via};
 
 /// RFC 3032, section 2.1.
 const EXPLICIT_NULL: [u32; 2] = [0, 2];
@@ -19,36 +20,26 @@ pub(crate) struct Choice {
     pub exits: Vec<Reach>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct OtherPath {
-    pub next_hop: IpAddr,
-    pub is_external: bool,
-    pub through: Through,
-    /// The route's own exit is the neighbour, which no repair of the IGP's can help if it has died.
-    pub comes_first: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Through {
-    Gateway(NextHop),
-    /// The IGP's next hops, which lead straight to that router.
-    Neighbour,
-    /// The IGP's labels, and this one below them, which tells that router of the repair.
-    Labels {
-        mark: u32,
-    },
-}
-
 /// A path, with what its peer and its next hop add to it.
-struct Rated<'a> {
+pub(super) struct Rated<'a> {
     path: &'a Path,
     reach: &'a Reach,
     weight: u32,
     local_preference: u32,
 }
 
-impl Rated<'_> {
-    /// By the attributes that every router of the AS sees (RFC 4271, section 9.1.2.2). The best is least.
+impl<'a> Rated<'a> {
+    pub(super) fn new(path: &'a Path, reach: &'a Reach, of_peer: Preference) -> Self {
+        let local_preference = path.local_preference.unwrap_or(of_peer.local);
+        Self { path, reach, weight: of_peer.weight, local_preference }
+    }
+
+    fn is_by_igp(&self) -> bool {
+        matches!(self.reach, Reach::Igp { .. })
+    }
+
+    /// Compares by the attributes that every router of the AS sees (RFC 4271, section 9.1.2.2). The
+    /// better path is the lesser.
     fn compare_attributes(&self, other: &Self) -> Ordering {
         let rank =
             |it: &Self| (Reverse(it.local_preference), it.path.as_path_length, it.path.origin);
@@ -80,7 +71,7 @@ impl Rated<'_> {
         }
     }
 
-    /// Whether it has no way that avoids the interfaces of these next hops.
+    /// Whether the path can be reached only by the interfaces of these next hops.
     fn needs_port_of(&self, primaries: &[NextHop], neighbours: &Neighbours) -> bool {
         let is_shared = |ifindex| primaries.iter().any(|hop| hop.ifindex == ifindex);
         match self.reach {
@@ -109,80 +100,95 @@ impl Rated<'_> {
     }
 }
 
-impl Bgp {
-    /// `primaries` are the next hops of the kernel's route. `None` if BGP has no path to the prefix.
-    pub(crate) fn choose(
-        &mut self,
-        key: Key,
-        primaries: &[NextHop],
-        surroundings: &Surroundings,
-    ) -> Option<Choice> {
-        let (paths, is_ipv6, neighbours) =
-            (self.paths.get(key)?, !key.is_ipv4(), surroundings.neighbours);
-        paths.iter().for_each(|path| self.reaches.learn(path, surroundings));
-        let rate = |path| {
-            let &Path { peer, local_preference, .. } = path;
-            let of_peer = self.preferences.get(&(peer, is_ipv6)).copied().unwrap_or_default();
-            let local_preference = local_preference.unwrap_or(of_peer.local);
-            Rated { path, reach: self.reaches.get(path), weight: of_peer.weight, local_preference }
-        };
-        let rated: Vec<_> = paths.iter().map(rate).collect();
+/// The paths that the kernel's route stands for.
+struct InUse<'a> {
+    paths: Vec<&'a Rated<'a>>,
+    /// Whether some path leads by each of the kernel's next hops.
+    is_explained: bool,
+    /// Whether each of the kernel's next hops stands for only one of BGP's.
+    is_certain: bool,
+}
 
-        let (mut in_use, mut is_explained, mut is_certain) = (Vec::<&Rated>::new(), true, true);
+impl<'a> InUse<'a> {
+    fn find(rated: &'a [Rated], primaries: &[NextHop], neighbours: &Neighbours) -> Self {
+        let mut in_use = Self { paths: Vec::new(), is_explained: true, is_certain: true };
         for hop in primaries {
             let matching = || rated.iter().filter(|it| it.leads_by(hop, neighbours));
             let Some(best) = matching().min_by(|a, b| a.compare(b)) else {
-                is_explained = false;
+                in_use.is_explained = false;
                 continue;
             };
             for tied in matching().filter(|it| it.compare(best).is_eq()) {
-                is_certain &= tied.path.next_hop == best.path.next_hop;
-                in_use.push(tied);
+                in_use.is_certain &= tied.path.next_hop == best.path.next_hop;
+                in_use.paths.push(tied);
             }
         }
-        let is_far = |it: &&&Rated| matches!(it.reach, Reach::Igp { .. });
-        let mut far: Vec<_> = in_use.iter().filter(is_far).map(|it| it.path.next_hop).collect();
-        far.sort();
-        far.dedup();
-        let vias = far.into_iter().map(|address| Via { address, labels: Vec::new() });
+        in_use
+    }
 
-        let is_other = |it: &&Rated| {
-            let shares_next_hop = in_use
-                .iter()
-                .any(|used| used.path.next_hop == it.path.next_hop && used.reach == it.reach)
-                || !matches!(it.reach, Reach::Igp { .. })
-                    && primaries.iter().any(|hop| it.leads_by(hop, neighbours));
-            // If we cannot tell which path is in use, only another interface is sure to differ.
-            !shares_next_hop && (is_explained || !it.needs_port_of(primaries, neighbours))
-        };
-        // A router prefers its own external path to an internal one that is no better.
-        let keeps_packets = |it: &&Rated| {
-            it.path.is_external
-                || is_explained && in_use.iter().all(|used| it.compare_attributes(used).is_le())
-        };
-        let safe = rated.iter().filter(is_other).filter(keeps_packets);
-        let safe = safe.filter_map(|it| Some((it, it.through(is_ipv6, neighbours)?)));
-        let best = safe.min_by(|(a, _), (b, _)| {
-            let needs_port = |it: &Rated| it.needs_port_of(primaries, neighbours);
-            needs_port(a).cmp(&needs_port(b)).then(a.compare(b))
-        });
+    fn vias(&self) -> Option<Vec<Via>> {
+        if !self.is_explained || !self.is_certain {
+            return None;
+        }
+        let by_igp = self.paths.iter().filter(|it| it.is_by_igp());
+        let mut addresses: Vec<_> = by_igp.map(|it| it.path.next_hop).collect();
+        addresses.sort();
+        addresses.dedup();
+        Some(addresses.into_iter().map(|address| Via { address, labels: Vec::new() }).collect())
+    }
+
+    fn has_next_hop_of(&self, other: &Rated) -> bool {
+        let mut paths = self.paths.iter();
+        paths.any(|used| used.path.next_hop == other.path.next_hop && used.reach == other.reach)
+    }
+
+    /// Whether the router at the end of another path would keep a packet, and not send it back.
+    /// A router prefers its own external path to an internal one that is no better.
+    fn is_safe_to_replace_by(&self, other: &Rated) -> bool {
+        let is_no_worse = || self.paths.iter().all(|used| other.compare_attributes(used).is_le());
+        other.path.is_external || self.is_explained && is_no_worse()
+    }
+
+    fn ends_at_neighbours(&self) -> bool {
         let is_beyond = |it: &&Rated| matches!(it.reach, Reach::Igp { is_neighbour: false, .. });
-        let other = best.map(|(it, through)| OtherPath {
-            next_hop: it.path.next_hop,
-            is_external: it.path.is_external,
-            through,
-            comes_first: is_explained && !in_use.iter().any(is_beyond),
-        });
-        let has_others = rated.iter().any(|it| is_other(&it));
-        let exits = rated.iter().filter(is_other).filter(|it| !it.path.is_external);
-        Some(Choice {
-            exits: exits.map(|it| it.reach.clone()).collect(),
-            vias: (is_explained && is_certain).then(|| vias.collect()),
-            other: other.ok_or(if has_others {
-                Unprotected::MaySendBack
-            } else {
-                Unprotected::OnlyPath
+        self.is_explained && !self.paths.iter().any(is_beyond)
+    }
+}
+
+impl Choice {
+    /// `primaries` are the next hops of the kernel's route.
+    pub(super) fn among(
+        rated: &[Rated],
+        primaries: &[NextHop],
+        is_ipv6: bool,
+        neighbours: &Neighbours,
+    ) -> Self {
+        let in_use = InUse::find(rated, primaries, neighbours);
+        let needs_port = |it: &Rated| it.needs_port_of(primaries, neighbours);
+        let is_other = |it: &&Rated| {
+            let leads_by_primary = || primaries.iter().any(|hop| it.leads_by(hop, neighbours));
+            let shares_next_hop =
+                in_use.has_next_hop_of(it) || !it.is_by_igp() && leads_by_primary();
+            // If we cannot tell which path is in use, only another interface is sure to differ.
+            !shares_next_hop && (in_use.is_explained || !needs_port(it))
+        };
+        let others = || rated.iter().filter(is_other);
+
+        let safe = others().filter(|it| in_use.is_safe_to_replace_by(it));
+        let safe = safe.filter_map(|it| Some((it, it.through(is_ipv6, neighbours)?)));
+        let best =
+            safe.min_by(|(a, _), (b, _)| needs_port(a).cmp(&needs_port(b)).then(a.compare(b)));
+        let other = match best {
+            Some((best, through)) => Ok(OtherPath {
+                next_hop: best.path.next_hop,
+                is_external: best.path.is_external,
+                through,
+                comes_first: in_use.ends_at_neighbours(),
             }),
-        })
+            None if others().next().is_some() => Err(Unprotected::MaySendBack),
+            None => Err(Unprotected::OnlyPath),
+        };
+        let exits = others().filter(|it| !it.path.is_external).map(|it| it.reach.clone());
+        Self { vias: in_use.vias(), other, exits: exits.collect() }
     }
 }

@@ -1,18 +1,21 @@
 //! BGP's paths after policy, as the daemon's BMP feed describes them.
 
 mod choice;
+mod path;
 mod reach;
 
 use std::collections::{HashMap, VecDeque};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-pub(crate) use self::choice::{Choice, OtherPath, Through};
+pub(crate) use self::choice::Choice;
+use self::choice::Rated;
+pub use self::path::{Path, Peer, Preference};
 use self::reach::Reaches;
 pub(crate) use self::reach::{Reach, Surroundings};
-use crate::kernel::Key;
+use crate::kernel::{Key, NextHop};
 use crate::shared_map::{SharedMap, ValueId};
 use crate::stale::Stale;
 
@@ -21,46 +24,6 @@ const AFTER_FEED: Duration = Duration::from_secs(30);
 const MOST_PATHS_OF_PREFIX: usize = 32;
 /// Prefixes with the same paths share them, and those count once.
 const MOST_PATHS: usize = 1 << 21;
-
-/// One BGP session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Peer {
-    pub address: IpAddr,
-    /// Ours. It tells the interface of a link-local session.
-    pub local_address: IpAddr,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Path {
-    /// The number of the connection that has told of it.
-    pub feed: u32,
-    pub peer: Peer,
-    /// Whether that peer is in another AS.
-    pub is_external: bool,
-    /// Tells one peer's paths to a prefix apart (RFC 7911).
-    pub id: u32,
-    pub next_hop: IpAddr,
-    pub link_local: Option<Ipv6Addr>,
-    pub local_preference: Option<u32>,
-    pub as_path_length: u16,
-    /// The first AS on the path. Only paths with the same one compare their MEDs.
-    pub neighbour_as: u32,
-    pub origin: u8,
-    pub med: u32,
-}
-
-/// What the policy gives a peer's paths, where the feed leaves that out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Preference {
-    pub weight: u32,
-    pub local: u32,
-}
-
-impl Default for Preference {
-    fn default() -> Self {
-        Self { weight: 0, local: 100 }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -88,7 +51,7 @@ impl Bgp {
         self.paths.len()
     }
 
-    /// The same for prefixes whose paths are alike.
+    /// An id that is the same for all prefixes whose paths are equal.
     pub(crate) fn likeness(&self, key: Key) -> Option<ValueId> {
         self.paths.id(key)
     }
@@ -99,6 +62,23 @@ impl Bgp {
 
     pub(crate) fn has_path(&self, key: Key, next_hop: IpAddr) -> bool {
         self.paths(key).iter().any(|path| path.next_hop == next_hop)
+    }
+
+    /// `primaries` are the next hops of the kernel's route. `None` if BGP has no path to the prefix.
+    pub(crate) fn choose(
+        &mut self,
+        key: Key,
+        primaries: &[NextHop],
+        surroundings: &Surroundings,
+    ) -> Option<Choice> {
+        let paths = self.paths.get(key)?;
+        let is_ipv6 = !key.is_ipv4();
+        paths.iter().for_each(|path| self.reaches.learn(path, surroundings));
+        let rated = paths.iter().map(|path| {
+            let of_peer = self.preferences.get(&(path.peer, is_ipv6)).copied().unwrap_or_default();
+            Rated::new(path, self.reaches.get(path), of_peer)
+        });
+        Some(Choice::among(&Vec::from_iter(rated), primaries, is_ipv6, surroundings.neighbours))
     }
 
     pub(crate) fn hear(

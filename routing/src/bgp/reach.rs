@@ -7,21 +7,21 @@ use ipnet::IpNet;
 use sidestep_planner::read::lsdb::Database;
 use sidestep_planner::standard::RouterPaths;
 
-use super::Path;
+use super::path::Path;
 use crate::fib::Fib;
-use crate::groups::Hop;
-use crate::kernel::{Key, NextHop, Origin};
+use crate::group::Hop;
+use crate::kernel::{Key, NextHop, Origin, covering_prefixes};
 use crate::neighbours::{LabelSupport, Neighbours};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
     /// It is on a connected network.
     Adjacent(NextHop),
-    /// By a route that no IGP has given, as to a peer's loopback.
+    /// It is reached by a route that no IGP has given, such as a static one to a peer's loopback.
     Static(Vec<NextHop>),
     Igp {
         hops: Vec<Hop>,
-        /// The router that has the address is the neighbour at the end of those.
+        /// The router that has the address is the neighbour at the end of those next hops.
         is_neighbour: bool,
         /// Labels take a packet all the way there.
         is_labelled: bool,
@@ -57,7 +57,7 @@ impl From<&Path> for BgpNextHop {
 pub(crate) struct Reaches {
     known: BTreeMap<BgpNextHop, Reach>,
     is_in_doubt: bool,
-    /// How many were left when the unused ones last went.
+    /// How many next hops were left when the unused ones were last removed.
     last_count: usize,
 }
 
@@ -93,7 +93,9 @@ impl Reaches {
         let mut changed = BTreeSet::new();
         if std::mem::take(&mut self.is_in_doubt) {
             for (next_hop, reach) in &mut self.known {
-                if std::mem::replace(reach, surroundings.reach_of(next_hop)) != *reach {
+                let new = surroundings.reach_of(next_hop);
+                if new != *reach {
+                    *reach = new;
                     changed.insert(next_hop.address);
                 }
             }
@@ -105,13 +107,13 @@ impl Reaches {
         self.known.len() > 2 * self.last_count + 1024
     }
 
-    /// A far exit stays, since its paths may go just before the IGP shows that it has died.
+    /// A remote exit stays, since its paths may go just before the IGP shows that it has died.
     pub(super) fn forget_unused<'a>(&mut self, paths: impl Iterator<Item = &'a Path>) {
         let used: BTreeSet<_> = paths.map(BgpNextHop::from).collect();
-        let keeps_far_exits = !self.has_grown();
+        let keeps_remote_exits = !self.has_grown();
         self.known.retain(|next_hop, reach| {
             used.contains(next_hop)
-                || keeps_far_exits && matches!(reach, Reach::Igp { .. } | Reach::Unknown)
+                || keeps_remote_exits && matches!(reach, Reach::Igp { .. } | Reach::Unknown)
         });
         self.last_count = self.known.len();
     }
@@ -132,7 +134,7 @@ impl Surroundings<'_> {
         let &BgpNextHop { address, link_local, local_address } = next_hop;
         if !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local()) {
             return match (self.reach(address), link_local) {
-                // The daemons install that address, so the two routes share their probes.
+                // The daemons install the link-local address, so the two routes share their probes.
                 (Reach::Adjacent(hop), Some(own)) => {
                     Reach::Adjacent(gateway(hop.ifindex, own.into()))
                 }
@@ -147,10 +149,10 @@ impl Surroundings<'_> {
         }
     }
 
-    /// By the longest match. As in FRR, neither the default route nor one of BGP's counts.
+    /// Finds how an address is reached, by the longest match. As in FRR, neither the default route
+    /// nor one of BGP's counts.
     pub(crate) fn reach(&self, address: IpAddr) -> Reach {
-        let covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-        for prefix in covering.filter(|it| it.prefix_len() > 0) {
+        for prefix in covering_prefixes(address).filter(|it| it.prefix_len() > 0) {
             let route = self.fib.best(Key::main(prefix)).filter(|it| it.origin != Origin::Bgp);
             let is_igps = route.is_none_or(|it| matches!(it.origin, Origin::Igp(_) | Origin::Bird));
             if let Some(reach) = self.by_igp(prefix).filter(|_| is_igps) {

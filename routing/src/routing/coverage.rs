@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::Routing;
-use super::table::Handling;
 use crate::Unprotected;
-use crate::groups::Group;
-use crate::kernel::{Key, NextHop, Origin, Target};
+use crate::group::Group;
+use crate::kernel::{Key, NextHop, Origin, Target, covering_prefixes};
+use crate::table::{Handling, Kind};
 
-/// Of the prefixes that lead to a neighbour.
+/// How many prefixes lead to a neighbour, and how many of those have a backup.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     pub routes: usize,
@@ -29,7 +29,7 @@ pub struct Gap {
 pub struct Tally {
     pub origin: Origin,
     pub is_ipv4: bool,
-    /// Of their primaries.
+    /// The interfaces of their primaries.
     pub ifindexes: BTreeSet<u32>,
     pub gap: Option<Unprotected>,
     pub routes: usize,
@@ -40,7 +40,7 @@ pub struct Found<'a> {
     pub prefix: IpNet,
     pub origin: Origin,
     pub group: Option<&'a Group>,
-    /// Those of the kernel's route, which count if there is no group.
+    /// The next hops of the kernel's route, which count if there is no group.
     pub next_hops: Vec<NextHop>,
     pub gap: Option<Unprotected>,
 }
@@ -59,18 +59,20 @@ impl Routing {
 
     /// It looks at no single route, unless the maps are full.
     pub fn tallies(&self) -> impl Iterator<Item = Tally> {
-        let installed = self.table.tally().filter_map(|((handling, origin, is_ipv4), routes)| {
-            let (ifindexes, gap) = match handling {
-                Handling::Gap(gap, ifindex) => ([ifindex].into(), Some(gap)),
-                Handling::Group(id) => {
-                    let group = &self.groups.get(id)?.group;
-                    let ports = group.primaries.iter().flat_map(|it| self.neighbours.get(it.port));
-                    (ports.map(|it| it.adjacency.ifindex).collect(), self.gap_of(group))
-                }
-                _ => return None,
-            };
-            Some(Tally { origin, is_ipv4, ifindexes, gap, routes })
-        });
+        let installed =
+            self.table.tally().filter_map(|(Kind { handling, origin, is_ipv4 }, routes)| {
+                let (ifindexes, gap) = match handling {
+                    Handling::Gap(gap, ifindex) => ([ifindex].into(), Some(gap)),
+                    Handling::Group(id) => {
+                        let group = &self.groups.get(id)?.group;
+                        let ports =
+                            group.primaries.iter().flat_map(|it| self.neighbours.get(it.port));
+                        (ports.map(|it| it.adjacency.ifindex).collect(), self.gap_of(group))
+                    }
+                    _ => return None,
+                };
+                Some(Tally { origin, is_ipv4, ifindexes, gap, routes })
+            });
         let mut left_out = HashMap::<_, usize>::new();
         for key in self.left_out.keys() {
             *left_out.entry((self.origin_of(key, None), key.is_ipv4())).or_default() += 1;
@@ -88,7 +90,7 @@ impl Routing {
         })
     }
 
-    /// How many prefixes have another way that works, should this port fail.
+    /// How many prefixes have another next hop that works, should this port fail.
     pub fn repairable_on(&self, port: u8) -> usize {
         let is_repairable = |handling| {
             let Handling::Group(id) = handling else { return None };
@@ -98,7 +100,8 @@ impl Routing {
             let has_other = ports.any(|it| it != port && !self.neighbours.is_down(it));
             Some(has_other && group.has_primary(port))
         };
-        let kinds = self.table.tally().filter(|(kind, _)| is_repairable(kind.0) == Some(true));
+        let kinds =
+            self.table.tally().filter(|(kind, _)| is_repairable(kind.handling) == Some(true));
         kinds.map(|(_, routes)| routes).sum()
     }
 
@@ -131,10 +134,11 @@ impl Routing {
     pub fn route_to(&self, table: u32, address: IpAddr) -> Option<Found<'_>> {
         let key_of = |prefix| Key::Prefix { table, prefix };
         let is_known = |key| self.table.get(key).is_some() || self.fib.best(key).is_some();
-        let mut covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-        let prefix = covering.find(|&prefix| is_known(key_of(prefix)))?;
+        let prefix = covering_prefixes(address).find(|&prefix| is_known(key_of(prefix)))?;
         let (installed, route) = (self.table.get(key_of(prefix)), self.fib.best(key_of(prefix)));
-        route.is_none_or(|route| route.target != Target::Throw).then_some(())?;
+        if route.is_some_and(|route| route.target == Target::Throw) {
+            return None;
+        }
         let group = installed.and_then(|it| Some(&self.groups.get(it.group()?)?.group));
         let next_hops = route.map_or(Vec::new(), |route| self.fib.next_hops(route));
         let gap = match installed.map(|it| it.handling) {

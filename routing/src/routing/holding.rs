@@ -5,12 +5,14 @@ use std::time::{Duration, Instant};
 use super::Routing;
 use super::wanted::Wanted;
 use crate::backups;
-use crate::groups::{Destination, Record};
+use crate::groups::Record;
+use crate::identity::Destination;
 use crate::kernel::Key;
 
 /// BGP gets this long to replace the routes that the kernel has lost.
 const FOR_BGP: Duration = Duration::from_secs(600);
-/// With no feed to say which routes are still to come, it has finished once none has for so long.
+/// Without a feed, nothing says which routes are still to come. BGP is then taken to have finished
+/// once no route has come back for this long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 impl Routing {
@@ -64,29 +66,28 @@ impl Routing {
 
     fn is_held_for_igp(&self, now: Instant, key: Key, record: &Record, wanted: &Wanted) -> bool {
         let Record { identity, group, .. } = record;
-        let (Ok(backups), Some(plan), true) = (&group.backups, &self.plan, group.follows_igp)
-        else {
-            return false;
-        };
+        let (Ok(backups), Some(plan)) = (&group.backups, &self.plan) else { return false };
         let mut ports = group.primaries.iter().map(|hop| hop.port);
-        let is_repaired = ports.clone().all(|port| self.neighbours.has_failed(port))
+        let is_repaired = group.follows_igp
+            && ports.clone().all(|port| self.neighbours.has_failed(port))
             && backups.iter().any(|backup| !self.neighbours.is_down(backup.hop.port))
-            && backups::is_reachable(&identity.destination, plan)
-            && !(identity.is_in_feed && self.bgp.paths(key).is_empty());
-        is_repaired
-            && match wanted {
-                Wanted::Nothing => {
-                    ports.any(|port| self.holds.bridges(now, port))
-                        || self.is_bgp_converging(now, record)
-                }
-                Wanted::Plain(..) => false,
-                Wanted::Group(new) => {
-                    let is_same = [&identity.destination, &Destination::Unresolved]
-                        .contains(&&new.destination);
-                    let is_back = new.primaries.iter().any(|hop| group.has_primary(hop.port));
-                    is_same && !is_back && ports.any(|port| self.holds.delays(now, port))
-                }
+            && backups::is_reachable(&identity.destination, plan);
+        if !is_repaired || identity.is_in_feed && self.bgp.paths(key).is_empty() {
+            return false;
+        }
+        match wanted {
+            Wanted::Nothing => {
+                ports.any(|port| self.holds.bridges(now, port))
+                    || self.is_bgp_converging(now, record)
             }
+            Wanted::Plain(..) => false,
+            Wanted::Group(new) => {
+                let is_same = new.destination == identity.destination
+                    || new.destination == Destination::Unresolved;
+                let is_back = new.primaries.iter().any(|hop| group.has_primary(hop.port));
+                is_same && !is_back && ports.any(|port| self.holds.delays(now, port))
+            }
+        }
     }
 
     fn is_bgp_converging(

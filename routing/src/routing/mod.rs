@@ -2,11 +2,10 @@
 
 mod coverage;
 mod holding;
-mod last_resorts;
 mod own_routes;
 mod review;
+mod rules;
 mod settle;
-mod table;
 mod wanted;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
@@ -19,18 +18,21 @@ use sidestep_planner::standard::{self, RouterPaths, Unplannable};
 use sidestep_planner::topology::Protection;
 
 pub use self::coverage::{Coverage, Found, Gap, Tally};
-use self::table::Table;
 use crate::bgp::{self, Bgp};
+use crate::change::Change;
 use crate::fib::Fib;
-use crate::groups::{Group, GroupId, Groups, Record, Via};
+use crate::groups::{Groups, Record};
 use crate::holds::Holds;
+use crate::identity::Via;
 use crate::igps::Igps;
 use crate::kernel::{Event, Key, Object, Origin};
 use crate::key_map::KeySet;
+use crate::last_resorts::LastResorts;
 use crate::neighbours::{Adjacency, Exclusion, LabelSupport, Link, Neighbour, Neighbours};
 use crate::resolutions::Resolutions;
 use crate::stale::Stale;
-use crate::{OwnKey, OwnKind, OwnRoute, Policy, Protocol};
+use crate::table::Table;
+use crate::{Entry, OwnKind, OwnRoute, Policy, Protocol};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -38,58 +40,30 @@ pub struct Settings {
     /// How long a repair stays once the database shows the failure (RFC 8333).
     pub microloop_delay: Duration,
     pub max_routes: usize,
-    /// Of groups, and likewise of labels.
+    /// The most groups, which is also the most labels.
     pub max_groups: usize,
     /// Whether XDP forwards too, so that a route needs a group even if it has no backup.
     pub accelerates: bool,
 }
 
-/// What the programs know of a prefix or a label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry {
-    /// The kernel alone forwards by it.
-    Kernel,
-    Throw,
-    Group(GroupId),
-    /// The label is the router's own.
-    Pop,
-}
-
-/// Something to do. They come in an order in which that is safe.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Change {
-    Group(GroupId, Group),
-    GroupGone(GroupId),
-    /// With `None`, it has gone.
-    Entry(Key, Option<Entry>),
-    AddRoute(OwnKey, OwnRoute),
-    RemoveRoute(OwnKey),
-    /// Ask zebra whether this route is recursive, and tell [`Routing::resolve`].
-    Resolve(IpNet),
-    /// Routes by this interface outlive its carrier, so its neighbour entries must too.
-    KeepNeighbours {
-        ifindex: u32,
-    },
-}
-
 pub struct Routing {
     settings: Settings,
     fib: Fib,
-    pub(crate) neighbours: Neighbours,
+    neighbours: Neighbours,
     igps: Igps,
     policy: Policy,
-    pub(crate) plan: Option<RouterPaths>,
+    plan: Option<RouterPaths>,
     holds: Holds,
-    pub(crate) groups: Groups,
-    pub(crate) table: Table,
+    groups: Groups,
+    table: Table,
     bgp: Bgp,
     /// The carried and standby routes, and the diversions, by the prefixes that they serve.
     fallbacks: HashMap<Key, (OwnKind, OwnRoute)>,
     diversions: HashMap<Key, OwnRoute>,
-    last_resorts: BTreeMap<OwnKey, OwnRoute>,
-    are_last_resorts_stale: bool,
-    /// Routes that the maps had no room for, and routes that they had no group for.
+    last_resorts: LastResorts,
+    /// Routes that the maps had no room for.
     left_out: KeySet,
+    /// Routes that are in the maps, but whose group found no room.
     without_group: KeySet,
     /// Routes that keep a group which the kernel's routes no longer call for.
     held: KeySet,
@@ -99,12 +73,13 @@ pub struct Routing {
     /// The IGP's prefixes that zebra could not install, for want of MPLS in the kernel.
     rejected: HashSet<IpNet>,
     kernel_has_mpls: bool,
+    /// The interfaces for which a [`Change::KeepNeighbours`] has been given.
     keeps_neighbours: HashSet<u32>,
     protected_ports: BTreeSet<u8>,
     has_lost_next_hops: bool,
     stale: Stale,
     are_groups_stale: bool,
-    /// Routes to look at again, in order of time.
+    /// Routes that have just left the kernel, each with the end of its grace, the earliest first.
     waiting: VecDeque<(Instant, Key)>,
     /// When the passing of time alone next bears on the groups.
     review_at: Option<Instant>,
@@ -126,8 +101,7 @@ impl Routing {
             bgp: Bgp::default(),
             fallbacks: HashMap::new(),
             diversions: HashMap::new(),
-            last_resorts: BTreeMap::new(),
-            are_last_resorts_stale: false,
+            last_resorts: LastResorts::default(),
             left_out: KeySet::default(),
             without_group: KeySet::default(),
             held: KeySet::default(),
@@ -169,8 +143,10 @@ impl Routing {
                 self.resolutions.forget_all();
                 self.forget_own_routes(|_| true);
             }
-            // An object that is replaced counts as the newest too.
-            Event::Object(_, Some(Object::NextHop(hop))) => self.renew_guards(hop.ifindex),
+            // A guard's object must be the newest, and the kernel counts a replaced one as new.
+            Event::Object(_, Some(Object::NextHop(hop))) => {
+                self.last_resorts.renew_guards(hop.ifindex)
+            }
             Event::Object(..) => {}
         }
         if !matches!(event, Event::Route(..) | Event::RouteGone(..)) {
@@ -184,7 +160,7 @@ impl Routing {
     }
 
     fn lose_interface(&mut self, now: Instant, ifindex: u32) {
-        self.renew_guards(ifindex);
+        self.last_resorts.renew_guards(ifindex);
         let on_it = self.neighbours.iter().filter(|(_, it)| it.adjacency.ifindex == ifindex);
         for port in on_it.map(|(port, _)| port).collect::<Vec<_>>() {
             self.set_port(now, port, PortState::Dead);
@@ -215,7 +191,8 @@ impl Routing {
     }
 
     pub fn set_policy(&mut self, policy: Policy) {
-        self.are_groups_stale |= std::mem::replace(&mut self.policy, policy) != self.policy;
+        self.are_groups_stale |= self.policy != policy;
+        self.policy = policy;
     }
 
     /// Forgets the neighbours that nothing needs any more. Call this now and then.
@@ -279,6 +256,7 @@ impl Routing {
         let all = plan.iter().chain(&self.plan).flat_map(|plan| plan.prefixes.keys());
         let new_or_gone = all.filter(|prefix| has(&plan, prefix) != has(&self.plan, prefix));
         self.stale.doubt(new_or_gone.copied().map(Key::main));
+        // What the old plan carried is in doubt, and so is what the new one carries.
         self.doubt_carried();
         self.plan = plan;
         self.doubt_carried();
@@ -323,7 +301,7 @@ impl Routing {
         }
         let mut groups = self.groups.iter().map(|(_, record)| &record.group);
         if neighbour.protocol.is_some() || groups.any(|it| it.follows_bgp && it.has_primary(port)) {
-            // Until it is known that no route is missing.
+            // A port that was dead stays avoided until it is known that no route is missing.
             neighbour.awaits_routes |= neighbour.state == PortState::Dead;
         }
         match state {
@@ -352,9 +330,15 @@ impl Routing {
         self.neighbours.get(port)
     }
 
-    /// As users see them: each has a port name of its own.
+    /// The neighbours as users see them: each has a port name of its own.
     pub fn named_neighbours(&self) -> BTreeMap<u8, standard::Neighbour> {
         self.neighbours.named()
+    }
+
+    /// What [`Self::settle`] has given for the main table inside a prefix of 16 bits or more, in
+    /// order.
+    pub fn entries_inside(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, Entry)> {
+        self.table.entries_inside(prefix)
     }
 
     pub fn plan(&self) -> Option<&RouterPaths> {

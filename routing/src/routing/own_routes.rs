@@ -2,69 +2,56 @@
 
 use std::time::Instant;
 
-use super::table::Installed;
-use super::{Change, Routing};
+use super::Routing;
+use crate::change::Change;
 use crate::diversions::{Situation, halves};
-use crate::groups::{Destination, Record};
+use crate::groups::Record;
+use crate::identity::Destination;
 use crate::kernel::{Key, MAIN_TABLE};
 use crate::own_routes::{OwnKey, OwnKind, OwnRoute};
+use crate::table::Installed;
 
 /// Past this many standby routes, only an IGP's prefixes get more. The others have a last resort.
 const MOST_STANDBY_ROUTES: usize = 4096;
 /// Past this many diverted prefixes, the programs alone repair the others.
 const MOST_DIVERSIONS: usize = 4096;
 
-impl OwnKey {
-    /// The prefix that it serves.
-    fn parent(self) -> Key {
-        let whole = self.prefix.supernet().filter(|_| self.kind == OwnKind::Diversion);
-        Key::Prefix { table: self.table, prefix: whole.unwrap_or(self.prefix) }
-    }
-}
-
 impl Routing {
-    /// The kernel has a route of ours, which an earlier agent may have left. Call this after
-    /// [`Self::settle`].
+    /// Whether a route of ours that the kernel has is still wanted. An earlier agent may have left
+    /// it. Call this after [`Self::settle`].
     pub fn wants_own_route(&self, own: OwnKey) -> bool {
         match own.kind {
             OwnKind::Diversion => self.diversions.contains_key(&own.parent()),
             OwnKind::Carried | OwnKind::Standby => {
                 self.fallbacks.get(&own.parent()).is_some_and(|(kind, _)| *kind == own.kind)
             }
-            _ => self.last_resorts.contains_key(&own),
+            _ => self.last_resorts.has(own),
         }
     }
 
     /// Somebody has removed a route of ours, or the kernel has refused it.
     pub fn miss_own_route(&mut self, own: OwnKey) {
-        let route = match own.kind {
-            OwnKind::Diversion => self.diversions.get_mut(&own.parent()),
+        let key = own.parent();
+        let is_known = match own.kind {
+            OwnKind::Diversion => self.diversions.get_mut(&key).map(OwnRoute::invalidate).is_some(),
             OwnKind::Carried | OwnKind::Standby => {
-                self.fallbacks.get_mut(&own.parent()).map(|(_, route)| route)
+                self.fallbacks.get_mut(&key).map(|(_, route)| route.invalidate()).is_some()
             }
-            _ => {
-                self.are_last_resorts_stale = true;
-                self.last_resorts.get_mut(&own)
-            }
+            _ => self.last_resorts.miss(own),
         };
-        if let Some(route) = route {
-            // No route that is wanted is like this one, so it is replaced or removed.
-            route.gateways.clear();
-            self.stale.note(own.parent());
+        if is_known {
+            self.stale.note(key);
         }
     }
 
-    /// Has them added again, since the kernel may have removed them unannounced.
+    /// Has these routes of ours added again, since the kernel may have removed them unannounced.
     pub(super) fn forget_own_routes(&mut self, may_be_gone: impl Fn(&OwnRoute) -> bool) {
         let fallbacks = self.fallbacks.iter_mut().map(|(key, (_, route))| (key, route));
         for (key, route) in fallbacks.chain(&mut self.diversions).filter(|it| may_be_gone(it.1)) {
-            route.gateways.clear();
+            route.invalidate();
             self.stale.note(*key);
         }
-        for route in self.last_resorts.values_mut().filter(|route| may_be_gone(route)) {
-            route.gateways.clear();
-            self.are_last_resorts_stale = true;
-        }
+        self.last_resorts.invalidate(|_, route| may_be_gone(route));
     }
 
     pub(super) fn settle_own_routes(&mut self, now: Instant, key: Key) {

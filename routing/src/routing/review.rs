@@ -3,12 +3,15 @@
 use std::collections::HashSet;
 use std::time::Instant;
 
-use super::{Change, Routing};
+use super::Routing;
 use crate::backups::Chooser;
-use crate::bgp::{Reach, Surroundings, Through};
+use crate::bgp::{Reach, Surroundings};
+use crate::change::Change;
 use crate::diversions;
-use crate::groups::{Counts, Destination, Group, GroupId, Hop, Identity, Record, Source};
-use crate::own_routes::Fallback;
+use crate::fallback::Fallback;
+use crate::group::{Group, Hop, Source};
+use crate::groups::{Counts, GroupId, Record};
+use crate::identity::{Destination, Identity, Through};
 
 impl Routing {
     pub(super) fn review(&mut self, now: Instant) {
@@ -22,7 +25,7 @@ impl Routing {
             self.review_at = None;
             self.review_groups();
             self.stale.doubt(self.held.keys());
-            self.are_last_resorts_stale = true;
+            self.last_resorts.doubt();
             self.plan_review(now);
         }
     }
@@ -67,8 +70,8 @@ impl Routing {
             self.note_for_programs(&group);
             let Some(record) = self.groups.get_mut(id) else { continue };
             let may_be_diverted = !group.follows_igp && record.identity.kernels_ports().count() > 1;
-            if (has_failure || record.has_failure) && may_be_diverted || record.fallback != fallback
-            {
+            let has_or_had_failure = has_failure || record.has_failure;
+            if may_be_diverted && has_or_had_failure || record.fallback != fallback {
                 with_stale_routes.insert(id);
             }
             (record.fallback, record.has_failure) = (fallback, has_failure);
@@ -84,7 +87,9 @@ impl Routing {
     }
 
     pub(super) fn add_group(&mut self, identity: Identity) -> Option<GroupId> {
-        (self.groups.len() < self.settings.max_groups).then_some(())?;
+        if self.groups.len() >= self.settings.max_groups {
+            return None;
+        }
         let group = self.group_for(&identity);
         self.note_for_programs(&group);
         let id = self.groups.add(Record {

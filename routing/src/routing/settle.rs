@@ -2,16 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use super::table::{Handling, Installed, Presence};
+use super::Routing;
 use super::wanted::{Alike, Wanted};
-use super::{Change, Routing};
 use crate::Unprotected;
-use crate::groups::{Destination, GroupId, Identity};
+use crate::change::Change;
+use crate::groups::GroupId;
+use crate::identity::{Destination, Identity};
 use crate::kernel::{Key, Route, Target};
+use crate::table::{Handling, Installed, Presence, count_steps};
 
 /// The kernel may tell of a route's end before the lost carrier that is its cause.
 const GRACE: Duration = Duration::from_millis(20);
-/// Routes looked at in one call, so that a large table holds nothing else up.
+/// One call looks at no more routes than this, so that a large table holds nothing else up.
 const BATCH: usize = 2048;
 
 impl Routing {
@@ -19,7 +21,7 @@ impl Routing {
     pub fn next_due(&self, now: Instant) -> Option<Instant> {
         let has_work = !self.stale.is_empty()
             || self.are_groups_stale
-            || self.are_last_resorts_stale
+            || self.last_resorts.is_stale()
             || self.bgp.reaches.is_in_doubt();
         let waiting = self.waiting.front().map(|&(due, _)| due);
         let later = [waiting, self.review_at, self.groups.next_due(), self.bgp.next_due()];
@@ -35,22 +37,16 @@ impl Routing {
             }
         }
         self.review(now);
-        // The daemon is about to hear of a dead port, and to remove its routes.
-        self.settle_last_resorts();
-        let (was_complete, entries, groups) =
-            (self.is_complete(), self.table.len(), self.groups.len());
-        let (mut alike, had_work) = (Alike::default(), !self.stale.is_empty());
-        for _ in 0..BATCH {
-            let Some(key) = self.stale.pop() else { break };
-            let wanted = self.wanted(key, &mut alike);
-            self.settle_route(now, key, wanted);
-        }
-        if self.table.len() < entries {
-            self.stale.doubt(self.left_out.keys().take(entries - self.table.len()));
-        }
-        if self.groups.len() < groups {
-            self.stale.doubt(self.without_group.keys());
-        }
+        // These come first: the daemon is about to hear of a dead port, and to remove its routes.
+        self.last_resorts.settle(
+            &self.groups,
+            &self.neighbours,
+            &mut self.keeps_neighbours,
+            &mut self.changes,
+        );
+        let was_complete = self.is_complete();
+        let had_work = !self.stale.is_empty();
+        self.settle_batch(now);
         if self.has_lost_next_hops {
             self.has_lost_next_hops = self.groups.iter().any(|it| it.1.group.has_lost_next_hop());
         }
@@ -68,6 +64,23 @@ impl Routing {
         self.changes
             .extend(std::iter::from_fn(|| self.groups.take_expired(now)).map(Change::GroupGone));
         std::mem::take(&mut self.changes)
+    }
+
+    fn settle_batch(&mut self, now: Instant) {
+        let (entries, groups) = (self.table.len(), self.groups.len());
+        let mut alike = Alike::default();
+        for _ in 0..BATCH {
+            let Some(key) = self.stale.pop() else { break };
+            let wanted = self.wanted(key, &mut alike);
+            self.settle_route(now, key, wanted);
+        }
+        // Routes that found no room are tried again once there is some.
+        if self.table.len() < entries {
+            self.stale.doubt(self.left_out.keys().take(entries - self.table.len()));
+        }
+        if self.groups.len() < groups {
+            self.stale.doubt(self.without_group.keys());
+        }
     }
 
     fn settle_route(&mut self, now: Instant, key: Key, wanted: Wanted) {
@@ -105,7 +118,8 @@ impl Routing {
     /// What the table has for a route that keeps its group.
     fn kept(&mut self, now: Instant, key: Key, wanted: &Wanted) -> Option<Installed> {
         let old = self.table.get(key)?;
-        let (record, is_gone) = (self.groups.get(old.group()?)?, matches!(wanted, Wanted::Nothing));
+        let record = self.groups.get(old.group()?)?;
+        let is_gone = matches!(wanted, Wanted::Nothing);
         let is_held = self.is_held(now, key, record, wanted);
         let is_recursive = matches!(record.identity.destination, Destination::Recursive(_));
         if is_recursive && !is_gone && old.presence != Presence::Present {
@@ -135,6 +149,7 @@ impl Routing {
         has_room || self.table.get(key).is_some()
     }
 
+    /// Finds or makes a route's group. `None` if there is no room for another.
     fn join(&mut self, key: Key, identity: &Identity) -> Option<GroupId> {
         let id = self.groups.find(identity).or_else(|| self.add_group(identity.clone()))?;
         let is_classic = |route: &Route| matches!(route.target, Target::NextHops(_));
@@ -163,6 +178,38 @@ impl Routing {
         }
         if old.map(|it| it.entry()) != entry {
             self.changes.push(Change::Entry(key, entry));
+        }
+    }
+
+    /// Every change of the table comes through here, so that the groups' counts agree with it. A
+    /// group goes with its last route.
+    pub(super) fn record(&mut self, now: Instant, key: Key, new: Option<Installed>) {
+        let old = self.table.set(key, new);
+        for (installed, step) in count_steps(old, new) {
+            self.count_in_group(now, key, installed, step);
+        }
+        if old != new
+            && let Some(id) = old.and_then(|old| old.group())
+        {
+            self.groups.remove_if_unused(now, id);
+        }
+    }
+
+    fn count_in_group(&mut self, now: Instant, key: Key, installed: Installed, step: isize) {
+        let Some(record) = installed.group().and_then(|id| self.groups.get_mut(id)) else { return };
+        let counts = &mut record.counts;
+        counts.all = counts.all.wrapping_add_signed(step);
+        if installed.presence != Presence::Present {
+            counts.gone = counts.gone.wrapping_add_signed(step);
+        }
+        record.gone_since = (counts.gone > 0).then(|| record.gone_since.unwrap_or(now));
+        if installed.lacks_standby {
+            let count = &mut counts.without_standby[usize::from(!key.is_ipv4())];
+            *count = count.wrapping_add_signed(step);
+            // Only the first and the last such route bear on the last resorts.
+            if *count <= 1 {
+                self.last_resorts.doubt();
+            }
         }
     }
 }

@@ -8,14 +8,15 @@ use sidestep_planner::Label;
 use sidestep_planner::standard::Paths;
 
 use super::Routing;
-use super::table::Handling;
 use crate::Unprotected;
 use crate::backups::{MOST_LABELS, MOST_NEXT_HOPS, MOST_PRIMARIES};
-use crate::bgp::{Choice, OtherPath, Reach, Surroundings, Through};
-use crate::groups::{Destination, Hop, Identity, Via};
+use crate::bgp::{Choice, Reach, Surroundings};
+use crate::group::Hop;
+use crate::identity::{Destination, Identity, OtherPath, Through, Via};
 use crate::kernel::{Key, NextHop, Origin, Route, Target};
 use crate::neighbours::LabelSupport;
 use crate::shared_map::ValueId;
+use crate::table::Handling;
 
 /// What a prefix or a label should have, if no repair held it.
 #[derive(Clone)]
@@ -56,6 +57,7 @@ impl Routing {
         let is_zebras_answer = |it: &Identity| {
             !it.is_in_feed && it.primaries.iter().all(|hop| self.neighbours.is_of_igp(hop.port))
         };
+        // zebra answers for one prefix, so its answer cannot be shared with like routes.
         if !matches!(&wanted, Wanted::Group(identity) if is_zebras_answer(identity)) {
             self.resolutions.forget(prefix);
             alike.entry(likeness).or_insert_with(|| wanted.clone());
@@ -69,7 +71,7 @@ impl Routing {
         gap.map_or(Handling::Kernel, |gap| Handling::Gap(gap, first.map_or(0, |hop| hop.ifindex)))
     }
 
-    /// A route that the kernel could not take is that of the IGP which has its first next hop.
+    /// A route that the kernel could not take is counted for the IGP that has its first next hop.
     pub(super) fn origin_of(&self, key: Key, identity: Option<&Identity>) -> Origin {
         let of_igp = || self.neighbours.get(identity?.primaries.first()?.port)?.protocol;
         let in_kernel = self.fib.best(key).map(|route| route.origin);
@@ -100,7 +102,9 @@ impl Routing {
     /// What BGP's paths say of a route that may be BGP's.
     fn bgp_choice(&mut self, key: Key, origin: Origin, primaries: &[NextHop]) -> Option<Choice> {
         let prefix = key.in_main().filter(|_| matches!(origin, Origin::Bgp | Origin::Bird))?;
-        (!self.is_of_igp(prefix, origin)).then_some(())?;
+        if self.is_of_igp(prefix, origin) {
+            return None;
+        }
         let (fib, neighbours, plan) = (&self.fib, &self.neighbours, self.plan.as_ref());
         let surroundings = Surroundings { fib, neighbours, plan, databases: &self.igps.databases };
         let mut choice = self.bgp.choose(key, primaries, &surroundings)?;
@@ -131,8 +135,9 @@ impl Routing {
         let is_to_igp = first.iter().all(|hop| {
             self.neighbours.port_of(hop, protocol).is_some_and(|it| self.neighbours.is_of_igp(it))
         });
-        if let (Err(reason), false) =
-            (&other_path, has_choice || is_to_igp || self.settings.accelerates)
+        let needs_group = has_choice || is_to_igp || self.settings.accelerates;
+        if let Err(reason) = &other_path
+            && !needs_group
         {
             return Err(has_gateway.then_some(*reason));
         }
@@ -146,7 +151,8 @@ impl Routing {
             hops.sort();
             Some(hops)
         });
-        let (primaries, floating) = (routes.next().ok_or(Unprotected::NoRoom)?, routes.collect());
+        let primaries = routes.next().ok_or(Unprotected::NoRoom)?;
+        let floating = routes.collect();
         for hop in primaries.iter().filter(|_| origin == Origin::Bgp || other_path.is_ok()) {
             self.neighbours.get_mut(hop.port).ok_or(None)?.carries_bgp = true;
         }
@@ -160,7 +166,6 @@ impl Routing {
             (_, Some(prefix), None) => self.destination_of(prefix, origin),
             _ => Destination::Unknown,
         };
-        let (is_carried, has_own_mtu) = (false, mtu.is_some());
         Ok(Identity {
             destination,
             primaries,
@@ -168,8 +173,8 @@ impl Routing {
             other_path,
             other_exits,
             is_in_feed,
-            is_carried,
-            has_own_mtu,
+            is_carried: false,
+            has_own_mtu: mtu.is_some(),
             source,
         })
     }
@@ -215,7 +220,9 @@ impl Routing {
             }
             Key::Prefix { .. } => {
                 let prefix = key.in_main().filter(|prefix| self.rejected.contains(prefix))?;
-                route.is_none_or(|route| matches!(route.origin, Origin::Igp(_))).then_some(())?;
+                if route.is_some_and(|route| !matches!(route.origin, Origin::Igp(_))) {
+                    return None;
+                }
                 (Destination::Prefix(prefix), plan.prefixes.get(&prefix)?)
             }
         };
@@ -228,7 +235,9 @@ impl Routing {
         let mut primaries: Vec<_> = paths.primaries.iter().map(Hop::from).map(as_sent).collect();
         primaries.retain(|hop| !self.neighbours.is_excluded(hop.port));
         primaries.sort();
-        (!primaries.is_empty()).then_some(())?;
+        if primaries.is_empty() {
+            return None;
+        }
         Some(Wanted::Group(Arc::new(Identity {
             destination,
             primaries,

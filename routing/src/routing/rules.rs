@@ -8,15 +8,18 @@ use sidestep_planner::ir::{PortId, RouterRules};
 use sidestep_planner::standard::{self, Paths, RouterPaths};
 use sidestep_planner::topology::Probes;
 
-use crate::groups::{Destination, Group, Hop, Record};
+use super::Routing;
+use crate::Unprotected;
+use crate::group::{Group, Hop};
+use crate::groups::Record;
+use crate::identity::Destination;
 use crate::kernel::Key;
-use crate::{Routing, Unprotected};
 
 /// A full table's routes would make an answer too large to send.
 const MOST_OUTSIDE_IGP: usize = 1 << 16;
 
 impl Routing {
-    /// Of the main table. Beside an IGP, they leave out the routes that do not follow it.
+    /// The rules of the main table. Beside an IGP, they leave out the routes that do not follow it.
     pub fn rules(&self, probes: Probes) -> RouterRules {
         let (ports, neighbours): (Vec<_>, Vec<_>) = self.neighbours.named().into_iter().unzip();
         let (prefixes, labels) = (BTreeMap::new(), BTreeMap::new());
@@ -24,11 +27,14 @@ impl Routing {
             RouterPaths { prefixes, labels, ..self.plan.clone().unwrap_or_default() };
         let listed = self.groups.iter().filter_map(|(id, Record { identity, group, .. })| {
             let is_foreign = !group.follows_igp || group.backups == Err(Unprotected::OnlyNextHop);
-            (!is_foreign || self.plan.is_none()).then_some(())?;
+            if is_foreign && self.plan.is_some() {
+                return None;
+            }
             let is_of_igp = matches!(identity.destination, Destination::Prefix(_));
             Some((id, (Arc::new(as_paths(group, &ports)?), is_of_igp)))
         });
-        let (listed, mut room): (HashMap<_, _>, _) = (listed.collect(), 0..MOST_OUTSIDE_IGP);
+        let listed: HashMap<_, _> = listed.collect();
+        let mut room = 0..MOST_OUTSIDE_IGP;
         for (key, id) in self.table.members() {
             let Some((paths, is_of_igp)) = listed.get(&id) else { continue };
             match key {
