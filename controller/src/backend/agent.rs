@@ -18,7 +18,7 @@ use crate::core::{Claim, Error, Holding};
 /// An agent that takes longer than this is left behind, so that it holds up no other.
 const PATIENCE: Duration = Duration::from_secs(2);
 const PATIENCE_PER_RULE: Duration = Duration::from_micros(100);
-/// For reading all the rules, or attaching to the ports.
+/// An agent gets this long to send all its rules, or to attach to its ports.
 const PATIENCE_AT_FIRST: Duration = Duration::from_secs(60);
 
 pub(crate) struct Agent {
@@ -78,7 +78,8 @@ impl Leases {
             .map_err(interpret)
     }
 
-    /// Also says whether the agent has leases. One of the first release has only an election id.
+    /// Also says whether the agent has leases. An agent of the first release has only an election
+    /// id.
     pub(crate) async fn read(&mut self) -> Result<(Lease, bool), Error> {
         match self.0.get_lease(Empty {}).await {
             Err(status) if status.code() == Code::Unimplemented => {
@@ -159,7 +160,8 @@ impl Backend for Agent {
             epoch: epoch.into(),
         };
         call(PATIENCE, self.client.commit(request)).await?;
-        let has_moved = std::mem::replace(&mut self.holding.epoch, epoch) != epoch;
+        let has_moved = self.holding.epoch != epoch;
+        self.holding.epoch = epoch;
         if has_moved && !self.holding.is_settled {
             let staged = match self.staged.take() {
                 // An earlier controller staged them, so they have to be read.

@@ -35,7 +35,7 @@ async fn call<T>(
 }
 
 impl Switch {
-    /// Also returns what ends with the connection.
+    /// Also returns a future that ends when the connection does.
     pub(crate) async fn connect(
         address: &Address,
         tls: Option<&Tls>,

@@ -16,7 +16,8 @@ pub(super) fn lack(topology: &Topology, router: RouterId, features: &[Feature]) 
     if features.contains(&Feature::LearnsLinks) {
         return None;
     }
-    // It takes a link for dead, and drops its traffic, at the first gap between answers.
+    // An older agent takes a link for dead, and drops its traffic, at the first gap between
+    // answers.
     let probes = topology.settings.probes.unwrap_or_default();
     let longest_gap =
         Duration::from_micros(probes.interval_us.into()) * (u32::from(probes.multiplier) - 1);

@@ -16,10 +16,10 @@ pub(crate) struct Situation<'a> {
     pub down: &'a [LinkId],
     /// The last known rules of every router that has any, for their SIDs.
     pub last_seen: &'a [&'a RouterRules],
-    /// Those that are certain to serve both epochs.
+    /// The rules that are certain to serve both epochs of their routers.
     pub running: &'a [&'a RouterRules],
     pub unreachable: &'a [RouterId],
-    /// It knows of the links that are down.
+    /// The balancer has been told which links are down.
     pub balancer: Option<&'a Balancer>,
 }
 
@@ -68,8 +68,8 @@ impl Situation<'_> {
         theirs.map(|(id, _)| id).chain(self.down.iter().copied()).collect()
     }
 
-    /// Whether some routers have no way to each other but through one whose rules are unknown. The
-    /// running plan is then the safer choice, if they all have one.
+    /// Whether some routers have no path to each other but through one whose rules are unknown. The
+    /// running plan is then the safer choice, provided that every reachable router has rules.
     fn needs_transit_by_unknown_rules(&self, plan: &Plan) -> bool {
         let routers = plan.routers.iter().enumerate();
         let lacks_rules = routers.filter(|(_, planned)| self.rules_of(planned).is_none());
@@ -80,7 +80,8 @@ impl Situation<'_> {
         let sends_through = |&through: &RouterId| {
             reachable.clone().any(|(_, rules)| sends_transit(rules, &plan.routers[through]))
         };
-        // A detour avoids all that cannot be reached alike, so it may cross any of them.
+        // A detour treats all unreachable routers alike, so where it must cross one, it may cross
+        // any of them.
         !unknown.is_empty()
             && unknown.iter().all(|router| self.unreachable.contains(router))
             && (splits(&unknown) || splits(self.unreachable) || unknown.iter().any(sends_through))
@@ -99,7 +100,8 @@ impl Situation<'_> {
         pieces
     }
 
-    /// Where a router's rules are unknown, only the plan that the others already run is.
+    /// While some router's rules are unknown, the only plan that is known to be safe is the one
+    /// that the others already run.
     fn is_known_to_be_safe(&self, plan: &Plan) -> bool {
         let are_known =
             self.unreachable.iter().all(|&id| self.rules_of(&plan.routers[id]).is_some());
@@ -111,14 +113,15 @@ impl Situation<'_> {
         (are_known || is_running()) && self.is_safe(plan)
     }
 
-    /// Rules for other ports cannot be placed in this topology.
+    /// A router's running rules. Rules with other ports than the planned ones count as unknown,
+    /// since they cannot be placed in this topology.
     fn rules_of(&self, planned: &RouterRules) -> Option<&RouterRules> {
         let fits = |old: &&RouterRules| old.name == planned.name && old.ports == planned.ports;
         self.running.iter().copied().find(fits)
     }
 
-    /// Old rules may have no way around the links that are down, which is no fault of the plan. But
-    /// it must not drop more than the running rules do.
+    /// Old rules may have no path around the links that are down, which is no fault of the plan.
+    /// But the plan must not drop more than the running rules do.
     fn is_safe(&self, plan: &Plan) -> bool {
         let dropped = |report: &Report| report.rows.iter().map(|row| row.dropped).sum::<u64>();
         let dropped_now = || {
@@ -133,7 +136,8 @@ impl Situation<'_> {
         report.faults.is_empty() && (dropped(&report) == 0 || dropped(&report) <= dropped_now())
     }
 
-    /// With their old rules on the routers that cannot be reached.
+    /// Verifies a plan as it will really be: the routers that cannot be reached keep their old
+    /// rules.
     fn verify(&self, plan: &Plan) -> Report {
         let mut mixed = std::borrow::Cow::Borrowed(plan);
         for &router in self.unreachable {

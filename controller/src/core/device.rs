@@ -9,14 +9,16 @@ use sidestep_planner::ids::RouterIndex;
 use sidestep_planner::ir::RouterRules;
 
 use super::outbox::Outbox;
-use super::{Action, Claim, Error, Holding, SessionId, Step, Target, Time};
+use super::protocol::{Action, Claim, Error, Holding, SessionId, Step, Target, Time};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
-/// Well inside the time for which a restarted agent keeps its controller's place.
+/// The longest pause between attempts is well inside the time for which a restarted agent keeps its
+/// controller's place.
 const LAST_RETRY: Duration = Duration::from_millis(500);
 /// A plan waits this long for a new router's state, so as to change no more than it must.
 const FIRST_CONTACT: Duration = Duration::from_secs(3);
-/// We give a lease up this long before the agent does, for the clocks' sake.
+/// We give a lease up this long before the agent does, since the two clocks may run at different
+/// rates.
 const LEASE_MARGIN: Duration = Duration::from_millis(100);
 
 pub(super) struct Device {
@@ -24,8 +26,9 @@ pub(super) struct Device {
     pub router: RouterIndex,
     session: Session,
     retry_after: Duration,
-    /// What it last held and reported. They stand while it cannot be reached.
+    /// What it last held. That stands while it cannot be reached.
     pub holding: Holding,
+    /// The names of its failed ports, as it last reported them. They stand likewise.
     pub failed: Vec<String>,
     pub features: Vec<Feature>,
     /// Whether both its epochs are known to have the rules of `holding`.
@@ -34,9 +37,9 @@ pub(super) struct Device {
     pub is_in_step: bool,
     /// The last error, which is reported once.
     pub trouble: Option<String>,
-    /// Set until it first connects, unless it is known to be away.
+    /// Until when a plan waits for it to connect. `None` once it has, or if it is known to be away.
     pub awaited_until: Option<Time>,
-    /// When the last request left that renewed our lease.
+    /// When we sent the last request that renewed our lease.
     renewed: Option<Time>,
     pub observed: Option<Observation>,
     /// When it refused our claim. It is only watched from then on, until it has no controller.
@@ -115,7 +118,8 @@ impl Device {
         self.holding.rules.as_ref()
     }
 
-    /// What it does with a packet of either epoch. Unknown if it was lost in the midst of a change.
+    /// The rules that it applies to packets of both epochs. `None` if it was lost in the midst of a
+    /// change.
     pub(super) fn certain_rules(&self) -> Option<&Arc<RouterRules>> {
         self.rules().filter(|_| self.is_certain)
     }
@@ -146,8 +150,11 @@ impl Device {
     ) {
         let Session::Claiming { id, since } = self.session else { return };
         self.session = Session::Claimed { id, since, is_busy: false };
-        (self.features, self.failed) = (features, failed);
-        (self.trouble, self.awaited_until, self.renewed) = (None, None, Some(since));
+        self.features = features;
+        self.failed = failed;
+        self.trouble = None;
+        self.awaited_until = None;
+        self.renewed = Some(since);
         self.is_in_step = false;
         self.finish(holding);
     }
@@ -189,28 +196,34 @@ impl Device {
         self.retry_after =
             if has_lasted { FIRST_RETRY } else { (2 * self.retry_after).min(LAST_RETRY) };
         if matches!(error, Error::Superseded(_)) {
-            (self.renewed, self.is_certain, self.refused_at) = (None, false, Some(now));
+            self.renewed = None;
+            self.is_certain = false;
+            self.refused_at = Some(now);
         }
-        self.close(now + self.retry_after, false, outbox);
+        self.close(now + self.retry_after, outbox);
     }
 
-    /// For a new election id. No plan is made until it has answered, or has had time to.
+    /// Reconnects, to claim the device with a new election id. No plan is made until it has
+    /// answered, or has had time to.
     pub(super) fn claim_again(&mut self, now: Time, outbox: &mut Outbox) {
         self.awaited_until = self.session().map(|_| now + FIRST_CONTACT);
         (self.refused_at, self.trouble) = (None, None);
-        self.close(now, false, outbox);
+        self.close(now, outbox);
     }
 
     /// Another controller may write to it from now on, so nothing that we know of it holds.
     pub(super) fn start_over(&mut self, now: Time, outbox: &mut Outbox) {
-        self.close(now, true, outbox);
+        if let Some(session) = self.session() {
+            outbox.push(Action::Close { session, release: true });
+        }
         let trouble = self.trouble.take();
         *self = Self { trouble, ..Self::new(now, self.target.clone(), self.router) };
     }
 
-    pub(super) fn close(&mut self, until: Time, release: bool, outbox: &mut Outbox) {
+    /// Ends the session without giving the lease up. The next one opens at `until`.
+    pub(super) fn close(&mut self, until: Time, outbox: &mut Outbox) {
         if let Some(session) = self.session() {
-            outbox.push(Action::Close { session, release });
+            outbox.push(Action::Close { session, release: false });
         }
         (self.session, self.observed) = (Session::Closed { until }, None);
     }

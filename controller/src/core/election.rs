@@ -11,28 +11,23 @@ use sidestep_api::controller::{EventKind, Role};
 
 use super::device::{Device, Observation};
 use super::outbox::Outbox;
-use super::{Action, Claim, Time};
+use super::protocol::{Action, Claim, Time};
 
 /// An agent that has not answered for this long has no say.
 const FRESH: Duration = Duration::from_millis(600);
-/// For the claims of a bid, which read each router's rules.
+/// A bid may take this long, since each of its claims reads a router's rules.
 const BID_PATIENCE: Duration = Duration::from_secs(60);
 /// Standbys that bid at the same time wait up to this long, each for a time of its own.
 const MOST_BACKOFF: Duration = Duration::from_millis(300);
-/// The agents that answer first may be the ones that a live controller has not reached.
+/// A standby listens this long before it bids. The agents that answer first may be the ones that a
+/// live controller has not reached.
 const LISTEN_FIRST: Duration = Duration::from_millis(300);
 
 pub(super) enum Election {
     /// Started without `--standby`: it claims every router, whoever has it.
-    Appointed {
-        election_id: u64,
-    },
-    Elected {
-        random: fastrand::Rng,
-        candidate: u64,
-        election_id: u64,
-        state: State,
-    },
+    Appointed { election_id: u64 },
+    /// Started with `--standby`: it bids for the routers once they have no controller.
+    Elected { random: fastrand::Rng, candidate: u64, election_id: u64, state: State },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +48,14 @@ fn fresh(device: &Device, now: Time) -> Option<Observation> {
 
 fn is_vacant(seen: Observation) -> bool {
     seen.has_leases && !seen.lease.has_controller
+}
+
+/// Whether a majority of the agents say that they have no controller, and none says that it has one.
+fn has_no_controller(now: Time, devices: &[Device]) -> bool {
+    let has_one =
+        |device: &Device| fresh(device, now).is_some_and(|seen| seen.lease.has_controller);
+    is_majority(devices, |device| fresh(device, now).is_some_and(is_vacant))
+        && !devices.iter().any(has_one)
 }
 
 impl Election {
@@ -104,12 +107,7 @@ impl Election {
             State::Waiting { not_before: now + LISTEN_FIRST + MOST_BACKOFF.mul_f64(random.f64()) };
         let next = match *state {
             State::Waiting { not_before } => {
-                let is_ruled = |device: &Device| {
-                    fresh(device, now).is_some_and(|seen| seen.lease.has_controller)
-                };
-                let is_free =
-                    is_majority(devices, |device| fresh(device, now).is_some_and(is_vacant));
-                if now < not_before || !is_free || devices.iter().any(is_ruled) {
+                if now < not_before || !has_no_controller(now, devices) {
                     return false;
                 }
                 *election_id = next_id;
@@ -134,8 +132,10 @@ impl Election {
             }
             State::Leading { .. } if has_majority => {
                 *state = State::Leading { last_majority: now };
-                // An agent that a rival's failed bid has left with a higher id needs a higher one still.
-                if !reclaim_vacant(now, *election_id, devices, outbox) || !is_idle {
+                // A rival's failed bid may have left an agent with a higher id than ours. Only a
+                // higher one still wins that agent back.
+                let needs_higher_id = reclaim_vacant(now, *election_id, devices, outbox);
+                if !needs_higher_id || !is_idle {
                     return false;
                 }
                 *election_id = next_id;
@@ -160,7 +160,9 @@ impl Election {
             device.start_over(now, outbox);
             if matches!(next, State::Bidding { .. }) {
                 device.trouble = None;
-                device.awaited_until.take_if(|_| is_silent);
+                if is_silent {
+                    device.awaited_until = None;
+                }
             }
         }
         true
@@ -178,13 +180,14 @@ fn reclaim_vacant(
         let (Some(refused_at), Some(seen)) = (device.refused_at, fresh(device, now)) else {
             continue;
         };
-        // One of the first release cannot say. But a live controller would have the others by now.
+        // An agent of the first release cannot say whether it has a controller. But a live rival
+        // would have taken the other agents by now.
         let is_free = if seen.has_leases { is_vacant(seen) } else { now > refused_at + LEASE };
         if is_free && seen.lease.election_id > election_id {
             return true;
         } else if is_free {
             device.refused_at = None;
-            device.close(now, false, outbox);
+            device.close(now, outbox);
         }
     }
     false

@@ -6,19 +6,18 @@ use sidestep_planner::topology::Topology;
 
 use super::device::Device;
 
-/// A link is down if either end says so. The word of an agent that has gone counts only while the
-/// other end cannot speak either.
+/// A link is down if either end says so. The last report of an unreachable agent counts only while
+/// the other end is unreachable too.
 pub(super) fn down(topology: &Topology, devices: &[Device]) -> Vec<LinkIndex> {
-    let can_speak = |router: &str| {
+    let is_reached = |router: &str| {
         devices.iter().any(|device| device.target.router == router && device.is_reached())
     };
     let mut down = Vec::new();
     for device in devices.iter().filter(|device| !device.failed.is_empty()) {
         let ports = device.rules().into_iter().flat_map(|rules| &rules.ports);
         for port in ports.filter(|port| device.failed.contains(&port.name())) {
-            if let Some(peer) =
-                port.peer.as_ref().filter(|peer| device.is_reached() || !can_speak(&peer.router))
-            {
+            let Some(peer) = &port.peer else { continue };
+            if device.is_reached() || !is_reached(&peer.router) {
                 down.extend(find(topology, device, &port.interface, peer));
             }
         }

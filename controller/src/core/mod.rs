@@ -35,14 +35,20 @@ const ELECTION_TICK: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
-    /// With none, it is a standby.
+    /// A standby has none, and picks one when it bids.
     pub election_id: Option<u64>,
-    /// Tells standbys apart.
+    /// Seeds a standby's candidate number and its waits, which tell it from other standbys.
     pub seed: u64,
     pub has_tls: bool,
     pub reconverge: bool,
     pub drain: Duration,
     pub once: bool,
+}
+
+impl Settings {
+    fn is_standby(&self) -> bool {
+        self.election_id.is_none()
+    }
 }
 
 enum Work {
@@ -62,7 +68,7 @@ pub(crate) struct Core {
     work: Option<Work>,
     /// Since when the routers may have needed another plan.
     stale_since: Option<Time>,
-    /// When the cause of the rollout in hand was known.
+    /// When the need for the present rollout became known.
     started: Time,
     /// The links that the newest plan takes to be down.
     down: Vec<LinkIndex>,
@@ -131,12 +137,12 @@ impl Core {
         let others = [
             self.rollout().and_then(Rollout::wakes_at),
             self.traffic.as_ref().map(|traffic| traffic.next_sample),
-            self.settings.election_id.is_none().then_some(now + ELECTION_TICK),
+            self.settings.is_standby().then_some(now + ELECTION_TICK),
         ];
         of_devices.chain(others).flatten().filter(|&time| time > now).min()
     }
 
-    /// The driver adds the events.
+    /// The status has no events yet, since the driver keeps those.
     pub(crate) fn status(&self) -> api::Status {
         let is_missed = |device: &&Device| !device.is_reached() && device.observed.is_none();
         let is_wanted =
@@ -204,7 +210,7 @@ impl Core {
             News::Observed { lease, has_leases } => {
                 device.observed = Some(Observation { at: now, lease, has_leases });
             }
-            News::Ended(error @ Error::Superseded(_)) if self.settings.election_id.is_some() => {
+            News::Ended(error @ Error::Superseded(_)) if !self.settings.is_standby() => {
                 self.outbox
                     .push(Action::GiveWay(format!("router {:?}: {error}", device.target.router)));
             }
@@ -230,17 +236,11 @@ impl Core {
         }
         if let Some(Work::Aligning(rollout) | Work::RollingOut { rollout, .. }) = &mut self.work {
             let end = rollout.advance(now, &mut self.devices, &mut self.outbox);
-            return end.map(|end| self.finish(now, end)).is_some();
+            let Some(end) = end else { return false };
+            self.finish(now, end);
+            return true;
         }
-        let is_awaited = |device: &Device| device.awaited_until.is_some_and(|until| now < until);
-        // A standby has watched the routers, so it does not wait for one that it knows to be away.
-        let is_known_away =
-            |device: &Device| self.settings.election_id.is_none() && device.trouble.is_some();
-        if self
-            .devices
-            .iter()
-            .any(|device| device.is_busy() || is_awaited(device) && !is_known_away(device))
-        {
+        if self.devices.iter().any(|device| device.is_busy() || self.awaits(now, device)) {
             return false;
         }
         let is_unbalanced = self
@@ -259,6 +259,13 @@ impl Core {
             traffic.sample_if_due(now, &mut self.devices, &mut self.outbox);
         }
         false
+    }
+
+    /// Whether the next plan should wait for this device to connect.
+    fn awaits(&self, now: Time, device: &Device) -> bool {
+        // A standby has watched the routers, so it does not wait for one that it knows to be away.
+        let is_known_away = self.settings.is_standby() && device.trouble.is_some();
+        !is_known_away && device.awaited_until.is_some_and(|until| now < until)
     }
 
     fn links_down(&self) -> Vec<LinkIndex> {
@@ -307,7 +314,9 @@ impl Core {
 
     fn choose(&mut self) -> Result<Option<Plan>> {
         let down: Vec<_> = self.down.iter().map(|link| link.get()).collect();
-        self.traffic.iter_mut().for_each(|traffic| traffic.balancer.set_links_down(&down));
+        if let Some(traffic) = &mut self.traffic {
+            traffic.balancer.set_links_down(&down);
+        }
         let rules = |of: fn(&Device) -> Option<&Arc<RouterRules>>| {
             self.devices.iter().filter_map(of).map(Arc::as_ref).collect::<Vec<_>>()
         };
@@ -328,7 +337,10 @@ impl Core {
         let (written, at) = match end {
             End::InPlace { written, at } => (written, at),
             End::Refused { router, why } => return self.refuse_plan(now, &router, &why),
-            End::Abandoned => return self.stale_since = Some(self.started),
+            End::Abandoned => {
+                self.stale_since = Some(self.started);
+                return;
+            }
         };
         let lost = self.devices.iter().filter(|device| !device.is_reached());
         unreached.extend(lost.map(|device| device.target.router.clone()));
@@ -344,7 +356,9 @@ impl Core {
         };
         let is_new_topology = self.previous_topology.take().is_some();
         self.record.put_in_place(in_place, is_new_topology, &mut self.outbox);
-        self.traffic.iter_mut().for_each(|traffic| traffic.running = Some(plan.clone()));
+        if let Some(traffic) = &mut self.traffic {
+            traffic.running = Some(plan);
+        }
         self.exit_if_once();
     }
 
@@ -391,7 +405,7 @@ impl Core {
         let targets = Target::all(&topology, self.settings.has_tls)?;
         let has_agent = targets.iter().any(|(_, target)| target.is_agent());
         anyhow::ensure!(
-            has_agent || self.settings.election_id.is_some(),
+            has_agent || !self.settings.is_standby(),
             "a standby needs routers with agents"
         );
         Planner::new(&topology).plan()?;
@@ -404,7 +418,7 @@ impl Core {
             device.router = router;
             self.devices.push(device);
         }
-        old.iter_mut().for_each(|device| device.close(now, false, &mut self.outbox));
+        old.iter_mut().for_each(|device| device.close(now, &mut self.outbox));
         self.stale_since.get_or_insert(now);
         self.traffic = topology.settings.balance.map(|_| Traffic::new(&topology));
         Ok(std::mem::replace(&mut self.topology, topology))

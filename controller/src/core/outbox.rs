@@ -2,7 +2,7 @@
 
 use sidestep_api::controller::{Event as Report, EventKind};
 
-use super::{Action, Claim, SessionId, Target};
+use super::protocol::{Action, Claim, SessionId, Target};
 
 #[derive(Default)]
 pub(super) struct Outbox {

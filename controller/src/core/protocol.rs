@@ -13,10 +13,11 @@ use sidestep_planner::ids::{Epoch, RouterIndex};
 use sidestep_planner::ir::{Plan, RouterRules};
 use sidestep_planner::topology::Topology;
 
-/// Since the controller started.
+/// The time since the controller started.
 pub(crate) type Time = Duration;
 
-/// One connection to one device. None is used twice, so news of an old one is known as such.
+/// One connection to one device. No id is used twice, so late news of a closed connection can be
+/// ignored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SessionId(pub u64);
 
@@ -32,15 +33,15 @@ pub(crate) struct Target {
 /// What a device holds.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Holding {
-    /// The one that hosts' packets get.
+    /// The epoch that hosts' packets get.
     pub epoch: Epoch,
     /// Whether the other epoch has the same rules.
     pub is_settled: bool,
-    /// What hosts' packets get, where the device can say so in terms of the IR.
+    /// The rules that hosts' packets get, if the device can give them as the IR. A switch cannot.
     pub rules: Option<Arc<RouterRules>>,
 }
 
-/// See `agent.proto`.
+/// One request to a device. `agent.proto` explains the steps.
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
     /// Does nothing if the device holds those rules already.
@@ -98,7 +99,8 @@ pub(crate) enum News {
     Finished(Outcome, Holding),
     /// The lease was renewed by a request that left at this time.
     Renewed(Time),
-    /// Whom the agent obeys. One of the first release cannot say whether that controller lives.
+    /// Whom the agent obeys. An agent of the first release cannot say whether that controller
+    /// lives.
     Observed {
         lease: Lease,
         has_leases: bool,
@@ -130,7 +132,7 @@ pub(crate) enum Action {
     },
     /// Read the topology again.
     Reload,
-    /// Its time is for the driver to fill in.
+    /// The driver fills in the event's time.
     Report(Report),
     Exit(Result<(), String>),
     /// Like a failed `Exit`, but starting again would not help: a newer controller has taken over.

@@ -2,13 +2,14 @@
 
 use sidestep_api::controller::{Event as Report, EventKind, Plan};
 
-use super::Action;
 use super::outbox::Outbox;
+use super::protocol::Action;
 
 #[derive(Default)]
 pub(super) struct Record {
     pub in_place: Option<Plan>,
-    /// It stands until another topology is in place, whatever becomes of plans for the old one.
+    /// This refusal stands until another topology is in place, whatever becomes of plans for the
+    /// old one.
     topology_refusal: Option<String>,
     plan_refusal: Option<String>,
     pub refusals: u64,
@@ -35,7 +36,9 @@ impl Record {
             ..Report::default()
         }));
         (self.in_place, self.plan_refusal) = (Some(plan), None);
-        self.topology_refusal.take_if(|_| is_new_topology);
+        if is_new_topology {
+            self.topology_refusal = None;
+        }
     }
 
     pub(super) fn refuse_plan(&mut self, router: &str, why: &str, outbox: &mut Outbox) {

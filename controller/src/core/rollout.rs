@@ -11,16 +11,16 @@ use sidestep_planner::ir::Plan;
 
 use super::device::Device;
 use super::outbox::Outbox;
-use super::{Outcome, SessionId, Step, Time};
+use super::protocol::{Outcome, SessionId, Step, Time};
 
 pub(super) struct Rollout {
-    /// The sessions that it began with. One that opens later waits for the next rollout.
+    /// The sessions that it began with. A session that opens later waits for the next rollout.
     members: Vec<SessionId>,
     stage: Stage,
     drain: Duration,
     /// `None` unless a device had rules to write.
     written: Option<usize>,
-    has_failed: bool,
+    has_lost_member: bool,
     /// The first router that would not take the plan, and why.
     refusal: Option<(String, String)>,
     committed: Time,
@@ -59,7 +59,7 @@ impl Rollout {
             stage,
             drain,
             written: None,
-            has_failed: false,
+            has_lost_member: false,
             refusal: None,
             committed: now,
         }
@@ -68,9 +68,9 @@ impl Rollout {
     /// Finishes or undoes what was left half done, and gets every device onto one epoch. `None` if
     /// there is no need.
     ///
-    /// Routers disagree about a staged epoch only once all have staged it, so either choice is
-    /// whole. A router that was away may hold anything, so those that were not decide, or else the
-    /// majority.
+    /// Routers disagree about the epoch only once all have staged the new one, so either epoch has
+    /// a whole plan. A router that was away may hold anything. So the routers that stayed in step
+    /// choose the epoch, and if there are none, the majority does.
     pub(super) fn align(
         now: Time,
         devices: &mut [Device],
@@ -78,6 +78,7 @@ impl Rollout {
         outbox: &mut Outbox,
     ) -> Option<Self> {
         let is_any_in_step = reached(devices).any(|device| device.is_in_step);
+        // On a tie, the epoch with an unsettled device wins.
         let votes = |epoch: Epoch| {
             let electorate = reached(devices).filter(|device| device.is_in_step || !is_any_in_step);
             let mut voters = electorate.filter(|device| device.holding.epoch == epoch);
@@ -142,26 +143,29 @@ impl Rollout {
         while !self.members_among(devices).any(|device| device.is_busy()) {
             match self.stage {
                 Stage::Staging(epoch) => {
-                    self.has_failed = self.members_among(devices).count() < self.members.len();
+                    self.has_lost_member = self.members_among(devices).count() < self.members.len();
                     self.stage = Stage::Committing;
-                    if !self.has_failed && self.refusal.is_none() && self.written.is_some() {
+                    if !self.has_lost_member && self.refusal.is_none() && self.written.is_some() {
                         self.commit(epoch, devices, outbox);
                     }
                 }
                 Stage::Committing => {
                     self.committed = now;
                     // Packets of the other epoch must arrive before its rules go.
-                    let has_two =
+                    let has_two_plans =
                         self.members_among(devices).any(|device| !device.holding.is_settled);
-                    self.stage =
-                        Stage::Draining { until: if has_two { now + self.drain } else { now } };
+                    self.stage = Stage::Draining {
+                        until: if has_two_plans { now + self.drain } else { now },
+                    };
                 }
                 Stage::Draining { until } if now < until => return None,
                 Stage::Draining { .. } => {
                     self.stage = Stage::Settling;
                     let unsettled =
                         self.members_among(devices).filter(|device| !device.holding.is_settled);
-                    unsettled.for_each(|device| device.take(Step::Settle, outbox));
+                    for device in unsettled {
+                        device.take(Step::Settle, outbox);
+                    }
                 }
                 Stage::Settling => {
                     self.members_among(devices).for_each(|device| device.is_in_step = true);
@@ -181,7 +185,7 @@ impl Rollout {
     fn end(&mut self) -> End {
         match self.refusal.take() {
             Some((router, why)) => End::Refused { router, why },
-            None if self.has_failed => End::Abandoned,
+            None if self.has_lost_member => End::Abandoned,
             None => End::InPlace { written: self.written.unwrap_or(0), at: self.committed },
         }
     }

@@ -11,7 +11,7 @@ use sidestep_planner::{Balancer, Overload};
 
 use super::device::Device;
 use super::outbox::Outbox;
-use super::{Step, Time};
+use super::protocol::{Step, Time};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 const MOST_WARNINGS: usize = 20;
@@ -65,7 +65,7 @@ impl Traffic {
         }
     }
 
-    /// Once every device has answered: whether the load calls for another plan.
+    /// Returns whether the load calls for another plan. Call this once every device has answered.
     pub(super) fn conclude(&mut self, topology: &Topology, outbox: &mut Outbox) -> bool {
         let (Some(plan), Some(new)) = (&self.running, self.under_way.take()) else { return false };
         let rates = self.last.as_ref().map(|old| rates(old, &new));
@@ -92,7 +92,7 @@ impl Traffic {
     }
 }
 
-/// In bits a second. A counter that is missing or was reset gives no number.
+/// Each link's load, in bits a second. A counter that is missing or was reset gives no number.
 fn rates(old: &Sample, new: &Sample) -> Vec<[f64; 2]> {
     let seconds = (new.at - old.at).as_secs_f64();
     let rate =

@@ -3,6 +3,7 @@
 //! The core has the calling thread, and the connections have another. So leases are renewed, and
 //! the status is served, even while a large network is planned.
 
+mod input;
 mod server;
 mod session;
 
@@ -14,10 +15,10 @@ use anyhow::{Result, anyhow, ensure};
 use sidestep_api::controller::Phase;
 use sidestep_api::{Address, systemd};
 use tokio::runtime::Handle;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
+use self::input::{Input, forward_signals};
 use self::server::Published;
 #[cfg(test)]
 pub(crate) use self::session::{OBSERVE_EVERY, RENEW_EVERY};
@@ -27,13 +28,6 @@ use crate::{Config, SOCKET};
 
 /// The core is woken at least this often, to show the watchdog that it is not stuck.
 const LONGEST_REST: Duration = Duration::from_secs(1);
-
-enum Input {
-    Event(Event),
-    HangUp,
-    Terminate,
-    Stop(Result<()>),
-}
 
 struct Driver {
     config: Config,
@@ -53,7 +47,8 @@ pub struct Superseded(String);
 pub fn run(config: Config) -> Result<()> {
     let runtime = sidestep_api::runtime()?;
     let (inbox, inputs) = channel();
-    // Before the first plan, which may take a while: until now, SIGHUP would end the process.
+    // The first plan may take a while, so the signals are caught before it. Until they are, SIGHUP
+    // ends the process.
     runtime.block_on(async { forward_signals(&inbox) })?;
     let settings = Settings {
         election_id: (!config.standby).then_some(config.election_id),
@@ -78,24 +73,10 @@ pub fn run(config: Config) -> Result<()> {
     let (is_running, has_ended) = oneshot::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(|| runtime.block_on(watch_servers(servers, inbox, has_ended)));
+        // Dropping it at the end of this scope stops the other thread.
         let _is_running = is_running;
         driver.drive(core, &inputs)
     })
-}
-
-fn forward_signals(inbox: &Sender<Input>) -> Result<()> {
-    let stop: fn() -> Input = || Input::Terminate;
-    for (kind, input) in [
-        (SignalKind::terminate(), stop),
-        (SignalKind::interrupt(), stop),
-        (SignalKind::hangup(), || Input::HangUp),
-    ] {
-        let (mut signals, inbox) = (signal(kind)?, inbox.clone());
-        tokio::spawn(async move {
-            while signals.recv().await.is_some() && inbox.send(input()).is_ok() {}
-        });
-    }
-    Ok(())
 }
 
 async fn serve(config: &Config, published: &Published) -> Result<JoinSet<Result<()>>> {
@@ -105,7 +86,8 @@ async fn serve(config: &Config, published: &Published) -> Result<JoinSet<Result<
             .await?;
     }
     if !config.once && !config.listen.iter().any(|address| matches!(address, Address::Unix(_))) {
-        // A controller needs no privilege, and one machine may run two, so it can do without.
+        // The usual socket is optional, since a controller may lack the privilege for it, and one
+        // machine may run two.
         _ = std::path::Path::new(SOCKET).parent().map(std::fs::create_dir_all);
         let usual = Address::Unix(SOCKET.into());
         if let Err(error) =
@@ -131,7 +113,7 @@ async fn watch_servers(
 ) {
     tokio::select! {
         Some(ended) = servers.join_next() => {
-            _ = inbox.send(Input::Stop(ended.unwrap_or_else(|panic| Err(panic.into()))));
+            _ = inbox.send(Input::ServerEnded(ended.unwrap_or_else(|panic| Err(panic.into()))));
         }
         _ = &mut has_ended => {}
     }
@@ -164,9 +146,9 @@ impl Driver {
             for input in [first].into_iter().chain(inputs.try_iter()) {
                 match input {
                     Input::Event(event) => events.push(event),
-                    Input::HangUp => events.push(Event::Reloaded((self.config.load)())),
+                    Input::Reload => events.push(Event::Reloaded((self.config.load)())),
                     Input::Terminate => is_stopping = true,
-                    Input::Stop(end) => return end,
+                    Input::ServerEnded(end) => return end,
                 }
             }
         }
@@ -177,10 +159,14 @@ impl Driver {
         match action {
             Action::Open { session: id, target, claim } => {
                 let (orders, received) = mpsc::unbounded_channel();
-                let (tls, inbox, started) =
-                    (self.config.tls.clone(), self.inbox.clone(), self.started);
-                self.runtime
-                    .spawn(Session { id, target, tls, inbox, started }.run(claim, received));
+                let session = Session {
+                    id,
+                    target,
+                    tls: self.config.tls.clone(),
+                    inbox: self.inbox.clone(),
+                    started: self.started,
+                };
+                self.runtime.spawn(session.run(claim, received));
                 self.sessions.insert(id, orders);
             }
             // A session that has ended takes no more orders, and the core is about to hear of that.
@@ -188,7 +174,7 @@ impl Driver {
             Action::Close { session, release } => {
                 _ = self.sessions.remove(&session)?.send(Order::Close { release })
             }
-            Action::Reload => _ = self.inbox.send(Input::HangUp),
+            Action::Reload => _ = self.inbox.send(Input::Reload),
             Action::Report(event) => self.published.report(event),
             Action::GiveWay(why) => return Some(Err(Superseded(why).into())),
             Action::Exit(end) => return Some(end.map_err(|why| anyhow!(why))),

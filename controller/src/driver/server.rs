@@ -15,7 +15,8 @@ use tonic::service::Routes;
 use tonic::{Request, Response};
 
 const RECENT_EVENTS: usize = 64;
-/// Longer than planning and verifying the largest network takes.
+/// The core counts as stuck after this long, which is more than it takes to plan and verify the
+/// largest network.
 const STUCK_AFTER: Duration = Duration::from_secs(600);
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use sidestep_api::agent::{Event as AgentEvent, EventKind, Feature, LEASE};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tonic::Streaming;
 
-use super::Input;
+use super::input::Input;
 use crate::backend::{Agent, Backend, Leases, Switch};
 use crate::core::{Claim, Error, Event, News, Outcome, SessionId, Step, Target};
 
@@ -30,7 +30,7 @@ pub(super) struct Session {
     pub started: Instant,
 }
 
-/// Whatever returns this ends only with the connection.
+/// The result of a task that runs until the connection fails.
 type Ended = Result<Infallible, Error>;
 
 impl Session {
@@ -50,7 +50,7 @@ impl Session {
             release = until_closed => release,
             Err(error) = self.serve(claim, to_take, &mut leases) => return self.tell(News::Ended(error)),
         };
-        if let (true, Some(mut leases), Some(claim)) = (release, leases, claim) {
+        if release && let (Some(mut leases), Some(claim)) = (leases, claim) {
             // If it fails, the lease runs out by itself.
             _ = tokio::time::timeout(LEASE, leases.renew(claim, true)).await;
         }
@@ -80,7 +80,8 @@ impl Session {
         let Some(claim) = claim else { return self.observe(leases).await };
         let (agent, features, mut events) = Agent::claim(leases.client(), claim).await?;
         let has_leases = features.contains(&Feature::Leases);
-        // Its ports come with it, so that no plan is made from half of what it knows.
+        // The core hears of the connection and of the failed ports together, so that it makes no
+        // plan from half of what the agent knows.
         let failed = next(&mut events).await?.failed;
         self.tell(News::Connected { holding: agent.holding(), features, failed: failed.clone() });
         tokio::select! {

@@ -4,8 +4,9 @@ use sidestep_planner::Planner;
 use sidestep_planner::ir::RouterRules;
 use sidestep_planner::topology::RouterId;
 
-use super::connections::LONGEST_LATENCY;
-use super::routers::{Journey, Progress, Router};
+use super::connection::LONGEST_LATENCY;
+use super::journey::{Journey, Progress};
+use super::routers::Router;
 use super::world::{Controller, Happening, World};
 
 impl World {

@@ -1,9 +1,11 @@
 //! Runs the real core against model routers in virtual time, through seeded schedules of faults.
 
 mod checks;
-mod connections;
+mod connection;
+mod journey;
 mod networks;
 mod routers;
+mod sessions;
 mod world;
 
 use self::world::{Bug, World};

@@ -9,9 +9,10 @@ use sidestep_api::lease::Lease;
 use sidestep_planner::Metric;
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 
-use super::connections::{Connection, Request};
+use super::connection::{Connection, Request};
+use super::journey::Journey;
 use super::networks;
-use super::routers::{Journey, Router};
+use super::routers::Router;
 use crate::core::{Action, Core, Error, Event, News, SessionId, Settings, Time};
 
 const DRAIN: Duration = Duration::from_millis(250);
@@ -57,11 +58,11 @@ pub(super) struct World {
     pub routers: Vec<Router>,
     pub connections: Vec<Connection>,
     pub cut: Option<LinkId>,
-    /// As the file has it now.
+    /// The topology as its file has it now.
     pub topology: Topology,
     /// Each prefix that packets are sent to, and the routers that may deliver them.
     pub destinations: Vec<(IpNet, Vec<RouterId>)>,
-    /// Every one that has been started; `None` once it is dead.
+    /// Every controller that has been started. A dead one is `None`.
     pub controllers: Vec<Option<Controller>>,
     has_standbys: bool,
     pub agenda: BTreeMap<(Time, u64), Happening>,
@@ -239,13 +240,14 @@ impl World {
                     is_open: true,
                     is_granted: false,
                     version: 0,
-                    busy_until: [self.now; 2],
+                    last_request: self.now,
+                    last_answer: self.now,
                 });
                 sessions.insert(session, self.connections.len() - 1);
                 self.request(self.connections.len() - 1, Request::Open);
             }
             Action::Take(session, step) => {
-                // The one that writes is not in the list just now.
+                // `drive` has taken the writer out of the list, so any active one is a rival.
                 let rival = self.active().next();
                 if let Some(other) = rival {
                     self.failure = Some(format!("controller {controller} writes beside {other}"));

@@ -4,50 +4,18 @@ use std::time::Duration;
 
 use sidestep_api::agent::{Feature, Lease};
 use sidestep_api::lease::Refusal;
-use sidestep_planner::topology::RouterId;
 
+use super::connection::{Connection, Request};
 use super::world::{Bug, Happening, World};
-use crate::core::{Claim, Error, News, SessionId, Step};
+use crate::core::{Claim, Error, News, Step};
 use crate::driver::{OBSERVE_EVERY, RENEW_EVERY};
 
 /// After this long, the driver gives up on an answer.
 const TIMEOUT: Duration = Duration::from_secs(2);
-pub(super) const LONGEST_LATENCY: Duration = Duration::from_millis(60);
-
-pub(super) struct Connection {
-    pub controller: usize,
-    pub session: SessionId,
-    pub router: RouterId,
-    pub claim: Option<Claim>,
-    pub is_open: bool,
-    pub is_granted: bool,
-    pub version: u64,
-    /// When the last request, and the last answer, arrive. None overtakes another.
-    pub busy_until: [Duration; 2],
-}
-
-#[derive(Debug)]
-pub(super) enum Request {
-    Open,
-    Take(Step),
-    /// It is sent again and again, while the session is open.
-    Poll,
-    Release,
-}
 
 impl World {
-    fn arrival(&mut self, connection: usize, direction: usize) -> Duration {
-        // Most take a few milliseconds, and some far longer.
-        let most =
-            if self.random.u8(..8) == 0 { LONGEST_LATENCY.as_micros() as u64 } else { 4_000 };
-        let time = self.now + Duration::from_micros(self.random.u64(100..most));
-        let last = &mut self.connections[connection].busy_until[direction];
-        *last = time.max(*last);
-        *last
-    }
-
     pub(super) fn request(&mut self, connection: usize, request: Request) {
-        let time = self.arrival(connection, 0);
+        let time = self.connections[connection].request_arrives(self.now, &mut self.random);
         self.schedule(time, Happening::Request { connection, request, sent: self.now });
     }
 
@@ -57,7 +25,7 @@ impl World {
             self.routers[*router].is_left_behind |= claim.is_some();
             *is_open = false;
         }
-        let time = self.arrival(connection, 1);
+        let time = self.connections[connection].answer_arrives(self.now, &mut self.random);
         self.schedule(time, Happening::News(connection, news));
     }
 
