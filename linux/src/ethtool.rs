@@ -32,7 +32,7 @@ pub enum Offload {
 }
 
 impl Offload {
-    /// As `ethtool -K` has it.
+    /// Its name in `ethtool -K`.
     pub const fn name(self) -> &'static str {
         match self {
             Self::TxChecksum => "tx",
@@ -44,7 +44,8 @@ impl Offload {
         }
     }
 
-    /// The command that reads it, and its bit in the answer. The next command sets it.
+    /// The command that reads it, and its bit in the answer. The command with the next number sets
+    /// it.
     const fn place(self) -> (u32, u32) {
         match self {
             Self::TxChecksum => (0x16, 1),
@@ -74,9 +75,9 @@ impl Netlink {
         self.exchange_value(interface, get + 1, if on { others | bit } else { others }).map(drop)
     }
 
-    /// Makes a veth fit to face XDP. XDP does not finish a checksum that the sender left to the
-    /// hardware, and a redirect into a veth is lost unless the peer polls, which GRO makes it do.
-    /// Do this before the other end comes up, which is when that end looks.
+    /// Sets up a veth whose peer runs XDP. XDP does not finish a checksum that the sender left to
+    /// the hardware, and a redirect into a veth is lost unless the peer polls, which GRO makes it
+    /// do. Do this before the other end comes up, since that end reads these settings only then.
     pub fn set_offloads(&self, interface: &str, gro: bool) -> io::Result<()> {
         let settings = [(Offload::TxChecksum, false), (Offload::Gso, false), (Offload::Gro, gro)];
         settings.into_iter().try_for_each(|(offload, on)| self.set_offload(interface, offload, on))

@@ -9,7 +9,7 @@ use nix::sys::signal::SigSet;
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork, read, setsid};
 
-/// Dropping it sends the child away, with nothing undone.
+/// Dropping it ends the child, which then undoes nothing.
 pub struct Janitor {
     child: Pid,
     pipe: PipeWriter,
@@ -34,7 +34,8 @@ impl Janitor {
             return Ok(Self { child, pipe });
         }
         // A signal for the parent's whole group must leave the child to do its work.
-        _ = (SigSet::all().thread_block(), setsid());
+        _ = SigSet::all().thread_block();
+        _ = setsid();
         close_all_but([orders.as_fd(), kept]);
         let mut events = [PollFd::new(orders.as_fd(), PollFlags::POLLIN)];
         let is_late = ppoll(&mut events, patience.map(Into::into), None) == Ok(0);
@@ -46,7 +47,8 @@ impl Janitor {
     }
 }
 
-/// The parent's locks and sockets must go when it does.
+/// Closes the child's copies of the parent's descriptors, whose locks and sockets must end with the
+/// parent.
 fn close_all_but(kept: [BorrowedFd<'_>; 2]) {
     let mut kept = kept.map(|fd| fd.as_raw_fd().cast_unsigned());
     kept.sort_unstable();

@@ -13,7 +13,7 @@ const OF_THIS_THREAD: &str = "/proc/thread-self/ns/net";
 pub struct Namespace(File);
 
 impl Namespace {
-    /// One that ends with its last user.
+    /// Makes a namespace that ends with its last user.
     pub fn unnamed() -> Result<Self> {
         on_a_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;

@@ -50,13 +50,13 @@ impl PacketSocket {
         self.send_after(0, ifindex, frame)
     }
 
-    /// For a frame that starts so many bytes in.
+    /// Sends bytes in which the Ethernet frame begins at `start`, after an offload header.
     pub fn send_after(&self, start: usize, ifindex: u32, frame: &[u8]) -> io::Result<()> {
         let ether_type = frame.get(start + 12..).and_then(<[u8]>::first_chunk);
         self.send_packet(ifindex, ether_type.map_or(0, |&bytes| u16::from_be_bytes(bytes)), frame)
     }
 
-    /// For an interface with no Ethernet header, from which the kernel could read the protocol.
+    /// Sends with the protocol given apart, as an interface with no Ethernet header needs.
     pub fn send_packet(&self, ifindex: u32, ether_type: u16, frame: &[u8]) -> io::Result<()> {
         let to = link_address(ifindex, ether_type);
         let length = size_of_val(&to) as libc::socklen_t;

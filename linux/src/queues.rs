@@ -15,7 +15,7 @@ use crate::Sysfs;
 
 const MOST_QUEUES: usize = 16;
 
-/// Those that are offline too.
+/// How many CPUs there are, including those that are offline.
 pub fn cpu_count() -> usize {
     sysconf(SysconfVar::_NPROCESSORS_CONF).ok().flatten().map_or(1, |count| count.max(1) as usize)
 }
@@ -25,13 +25,19 @@ pub fn count() -> usize {
     cpu_count().min(MOST_QUEUES)
 }
 
-/// Where that cannot be set, a frame is only reordered now and then.
+/// Has each CPU send by its own queue. A failure is ignored, since it only reorders a frame now and
+/// then.
 pub fn steer_by_cpu(sysfs: Option<&Sysfs>, interface: &str) {
-    _ = sysfs.map(|sysfs| write_masks(sysfs, interface));
+    if let Some(sysfs) = sysfs {
+        _ = write_masks(sysfs, interface);
+    }
 }
 
 fn write_masks(sysfs: &Sysfs, interface: &str) -> Result<()> {
-    for queue in (0..count()).filter(|_| count() > 1) {
+    if count() == 1 {
+        return Ok(());
+    }
+    for queue in 0..count() {
         let word = |first: usize| {
             (0..32)
                 .filter(|bit| first + bit < cpu_count() && (first + bit) % count() == queue)

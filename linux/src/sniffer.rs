@@ -23,7 +23,7 @@ pub struct Sniffer {
 }
 
 pub struct Sniffed {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
     pub is_outgoing: bool,
     /// A frame, or on an interface that is not Ethernet, an IP packet.
@@ -68,7 +68,7 @@ impl Sniffer {
         Some(Sniffed { time, is_outgoing, bytes })
     }
 
-    /// How many the queue has had no room for, since the last call.
+    /// How many frames the queue has had no room for, since the last call.
     pub fn take_missed(&self) -> u64 {
         let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let mut length = size_of_val(&counts) as libc::socklen_t;

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 
-/// It is mounted nowhere.
+/// A mount of sysfs that is attached to no path.
 pub struct Sysfs(OwnedFd);
 
 impl Sysfs {

@@ -15,9 +15,9 @@ use super::{Netlink, family};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub ifindex: u32,
-    /// With the length of its subnet.
+    /// The address, with the length of its subnet.
     pub net: IpNet,
-    /// The far end, if it was given with `peer`.
+    /// The other end's address, if one was given with `peer`.
     pub peer: Option<IpAddr>,
     /// IPv6 is still checking that nobody else has it, so it cannot be a source yet.
     pub is_tentative: bool,
@@ -33,7 +33,7 @@ impl Netlink {
         self.add_in_scope(ifindex, address, on_link, AddressScope::Universe)
     }
 
-    /// One that the kernel never picks as a source.
+    /// Adds an address that the kernel never picks as a source.
     pub fn add_private_address(&self, ifindex: u32, address: IpNet) -> io::Result<()> {
         self.add_in_scope(ifindex, address, false, AddressScope::Host)
     }
@@ -65,11 +65,11 @@ fn read(reply: Message) -> Option<Address> {
         AddressAttribute::Address(address) => Some((1, *address)),
         _ => None,
     });
-    let (own, far) = (ranked.clone().min()?.1, ranked.max()?.1);
+    let (own, peer) = (ranked.clone().min()?.1, ranked.max()?.1);
     Some(Address {
         ifindex: header.index,
         net: IpNet::new(own, header.prefix_len).ok()?,
-        peer: (far != own).then_some(far),
+        peer: (peer != own).then_some(peer),
         is_tentative: header.flags.contains(AddressHeaderFlags::Tentative),
     })
 }

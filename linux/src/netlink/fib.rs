@@ -9,7 +9,7 @@ use netlink_packet_core::{NLM_F_APPEND, NLM_F_DUMP, NLM_F_REPLACE};
 use super::raw::{Body, address, attribute, attributes, flags_of, number};
 use super::{DATAGRAM, HEADER, Netlink, kind_of, split};
 
-/// From `linux/rtnetlink.h`, `linux/nexthop.h` and `linux/lwtunnel.h`.
+/// From `linux/rtnetlink.h`, `linux/nexthop.h`, `linux/lwtunnel.h` and `linux/mpls_iptunnel.h`.
 pub(super) const NEW_NEXT_HOP: u16 = 104;
 pub(super) const DELETE_NEXT_HOP: u16 = 105;
 pub(super) const GET_NEXT_HOP: u16 = 106;
@@ -20,10 +20,20 @@ const RTA_NEWDST: u16 = 19;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_ENCAP: u16 = 22;
 pub(super) const RTAX_MTU: u16 = 2;
+pub(super) const NHA_ID: u16 = 1;
+const NHA_GROUP: u16 = 2;
+const NHA_GROUP_TYPE: u16 = 3;
+pub(super) const NHA_OIF: u16 = 5;
+pub(super) const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP_TYPE: u16 = 7;
+const NHA_ENCAP: u16 = 8;
 const ENCAP_MPLS: u8 = 1;
+const MPLS_IPTUNNEL_DST: u16 = 1;
 const IMPLICIT_NULL: u32 = 3;
 const ROUTE_HEADER: usize = 12;
-/// A lost carrier can bring a notice for each IPv6 route of a full table. Only a burst uses the room.
+pub(super) const OBJECT_HEADER: usize = 8;
+/// A lost carrier can bring a notice for each IPv6 route of a full table. The buffer takes memory
+/// only while notices wait in it.
 const NOTICE_BUFFER: libc::c_int = 192 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,7 +158,7 @@ impl Netlink {
     ///
     /// What changes meanwhile comes as a notice too, so the dump need not be repeated for it.
     pub fn dump_fib(&self, mut take: impl FnMut(FibNotice)) -> io::Result<()> {
-        for (kind, header) in [(GET_NEXT_HOP, 8), (libc::RTM_GETROUTE, ROUTE_HEADER)] {
+        for (kind, header) in [(GET_NEXT_HOP, OBJECT_HEADER), (libc::RTM_GETROUTE, ROUTE_HEADER)] {
             let take = |reply: &[u8]| match read_notice(reply) {
                 Some(FibNotice::Route(route, _)) => take(FibNotice::Route(route, FibPlace::Last)),
                 other => other.into_iter().for_each(&mut take),
@@ -182,7 +192,7 @@ fn read_notice(message: &[u8]) -> Option<FibNotice> {
         }
         libc::RTM_DELROUTE => FibNotice::RouteGone(read_route(body)?),
         NEW_NEXT_HOP | DELETE_NEXT_HOP => {
-            let (id, object) = read_object(body.get(8..)?)?;
+            let (id, object) = read_object(body.get(OBJECT_HEADER..)?)?;
             FibNotice::Object(id, (kind == NEW_NEXT_HOP).then_some(object))
         }
         // A bridge sends notices of its own about its members.
@@ -203,7 +213,8 @@ fn read_notice(message: &[u8]) -> Option<FibNotice> {
                 is_gone: kind == libc::RTM_DELADDR,
             }
         }
-        // An entry that is deleted first fails. While packets use it, that is all that happens.
+        // The kernel marks an entry as failed before it deletes it. While packets still use the
+        // entry, no other notice follows.
         libc::RTM_NEWNEIGH => {
             let state = u16::from_ne_bytes(*body.get(8..)?.first_chunk()?);
             FibNotice::Neighbour { ifindex: word(4)?, has_failed: state & libc::NUD_FAILED != 0 }
@@ -218,7 +229,7 @@ fn labels(stack: &[u8]) -> Vec<u32> {
     labels.filter(|&label| label != IMPLICIT_NULL).collect()
 }
 
-/// From the attributes of a route, or of one of its several next hops.
+/// Reads a next hop from the attributes of a route, or of one of its several next hops.
 fn read_hop(ifindex: u32, weight: u16, parts: &[u8]) -> FibHop {
     let mut hop = FibHop { ifindex, weight, ..FibHop::default() };
     for (kind, value) in attributes(parts) {
@@ -237,7 +248,8 @@ impl FibHop {
     fn with_encapsulation(mut self, kind: Option<&[u8]>, parts: Option<&[u8]>) -> Self {
         match kind.and_then(<[u8]>::first_chunk).map(|&bytes| u16::from_ne_bytes(bytes)) {
             Some(kind) if kind == ENCAP_MPLS.into() => {
-                self.labels = parts.and_then(|it| attribute(it, 1)).map(labels).unwrap_or_default();
+                let stack = parts.and_then(|it| attribute(it, MPLS_IPTUNNEL_DST));
+                self.labels = stack.map(labels).unwrap_or_default();
             }
             other => self.is_encapsulated = other.is_some(),
         }
@@ -295,23 +307,22 @@ pub(super) fn read_route(body: &[u8]) -> Option<FibRoute> {
 }
 
 pub(super) fn read_object(parts: &[u8]) -> Option<(u32, FibObject)> {
-    let [id, group, group_kind, ifindex, gateway, encap_kind, encap] =
-        [1, 2, 3, 5, 6, 7, 8].map(|kind| attribute(parts, kind));
+    let find = |kind| attribute(parts, kind);
     let member = |entry: &[u8; 8]| {
         let weight = u16::from_le_bytes([entry[4], entry[5]]).saturating_add(1);
         Some((number(entry)?, weight))
     };
-    let object = match group {
+    let object = match find(NHA_GROUP) {
         Some(members) => FibObject::Group {
             members: members.as_chunks().0.iter().filter_map(member).collect(),
-            is_resilient: group_kind.is_some_and(|kind| kind != [0, 0]),
+            is_resilient: find(NHA_GROUP_TYPE).is_some_and(|kind| kind != [0, 0]),
         },
         None => {
-            let (ifindex, gateway) =
-                (ifindex.and_then(number).unwrap_or(0), gateway.and_then(address));
+            let ifindex = find(NHA_OIF).and_then(number).unwrap_or(0);
+            let gateway = find(NHA_GATEWAY).and_then(address);
             let hop = FibHop { ifindex, gateway, weight: 1, ..FibHop::default() };
-            FibObject::Hop(hop.with_encapsulation(encap_kind, encap))
+            FibObject::Hop(hop.with_encapsulation(find(NHA_ENCAP_TYPE), find(NHA_ENCAP)))
         }
     };
-    Some((number(id?)?, object))
+    Some((number(find(NHA_ID)?)?, object))
 }

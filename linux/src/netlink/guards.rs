@@ -5,22 +5,21 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
-use super::fib::{DELETE_NEXT_HOP, GET_NEXT_HOP, NEW_NEXT_HOP, RTA_NH_ID, read_object};
-use super::own_routes::{ONLINK, about, family};
-use super::raw::{Body, octets};
+use super::fib::{
+    DELETE_NEXT_HOP, GET_NEXT_HOP, NEW_NEXT_HOP, NHA_GATEWAY, NHA_ID, NHA_OIF, OBJECT_HEADER,
+    RTA_NH_ID, read_object,
+};
+use super::own_routes::{ONLINK, about};
+use super::raw::{Body, family_number, octets};
 use super::{FibObject, Netlink, OwnKey, OwnProtocol};
 
-/// No packet goes to them. They differ from every real gateway, or zebra might take the objects
-/// for its own routes. The first is the dummy address of RFC 7600.
+/// The gateways of the guards' objects, to which no packet goes. They differ from every real
+/// gateway, or zebra might take the objects for its own routes. The first is the dummy address of
+/// RFC 7600.
 const GATEWAYS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8)),
     IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0x7470, 0x7470)),
 ];
-/// From `linux/nexthop.h`.
-const NHA_ID: u16 = 1;
-const NHA_OIF: u16 = 5;
-const NHA_GATEWAY: u16 = 6;
-const OBJECT_HEADER: usize = 8;
 
 impl FibObject {
     pub fn is_of_guard(&self) -> bool {
@@ -33,7 +32,8 @@ impl Netlink {
     pub fn add_guards_object(&self, id: u32, ifindex: u32, is_ipv6: bool) -> io::Result<()> {
         let gateway = GATEWAYS[usize::from(is_ipv6)];
         let flags = if is_ipv6 { 0 } else { u32::from(ONLINK) };
-        let header = [[family(gateway), 0, OwnProtocol::Kernel as u8, 0], flags.to_ne_bytes()];
+        let header =
+            [[family_number(gateway), 0, OwnProtocol::Kernel as u8, 0], flags.to_ne_bytes()];
         let body = Body(header.concat()).with_number(NHA_ID, id).with_number(NHA_OIF, ifindex);
         self.order(
             NEW_NEXT_HOP,
@@ -42,15 +42,17 @@ impl Netlink {
         )
     }
 
-    /// Adds or replaces it. With no object, it outlives the carrier.
+    /// Adds or replaces a guard. One with no object outlives the carrier.
     pub fn set_guard(
         &self,
         own: OwnKey,
         protocol: OwnProtocol,
         object: Option<u32>,
     ) -> io::Result<()> {
-        let body = about(own, protocol as u8);
-        let body = object.into_iter().fold(body, |body, id| body.with_number(RTA_NH_ID, id));
+        let mut body = about(own, protocol as u8);
+        if let Some(id) = object {
+            body = body.with_number(RTA_NH_ID, id);
+        }
         self.order(libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, &body)
     }
 

@@ -19,7 +19,7 @@ pub struct Interface {
     pub name: String,
     pub kind: Kind,
     pub is_ethernet: bool,
-    /// It carries bare IP packets to one far end, as WireGuard, GRE and TUN do.
+    /// It carries bare IP packets to one remote end, as WireGuard, GRE and TUN do.
     pub is_tunnel: bool,
     /// The table of a VRF.
     pub vrf_table: Option<u32>,
@@ -31,7 +31,7 @@ pub struct Interface {
     pub parent: Option<u32>,
     /// The bridge, bond or VRF that it belongs to.
     pub master: Option<u32>,
-    /// The far end of a VXLAN tunnel.
+    /// The remote end of a VXLAN tunnel.
     pub remote: Option<std::net::IpAddr>,
     /// The id of its XDP program.
     pub program: Option<(u32, XdpMode)>,
@@ -116,7 +116,7 @@ impl Netlink {
     }
 
     pub fn add_veth(&self, ends: [End; 2], mtu: u32, queues: u32) -> io::Result<()> {
-        let [mut near, far] = ends.map(|end| {
+        let [mut first, second] = ends.map(|end| {
             let mut message = LinkMessage::default();
             message.header.index = end.index;
             message.attributes = vec![
@@ -131,12 +131,12 @@ impl Netlink {
                 .extend(end.namespace.map(|fd| LinkAttribute::NetNsFd(fd.as_raw_fd())));
             message
         });
-        let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far)));
-        near.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), peer]));
-        self.request(Message::NewLink(near), NLM_F_CREATE | NLM_F_EXCL).map(drop)
+        let peer = LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(second)));
+        first.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), peer]));
+        self.request(Message::NewLink(first), NLM_F_CREATE | NLM_F_EXCL).map(drop)
     }
 
-    /// It has no spanning tree, and floods all multicast.
+    /// The bridge has no spanning tree, and floods all multicast.
     pub fn add_bridge(&self, name: &str, ifindex: u32) -> io::Result<()> {
         let mut message = about(ifindex);
         let data = LinkInfo::Data(InfoData::Bridge(vec![InfoBridge::MulticastSnooping(false)]));

@@ -11,6 +11,7 @@ mod own_routes;
 mod policy;
 mod raw;
 mod routes;
+mod routing_rules;
 mod rules;
 mod tc;
 mod tunnels;
@@ -30,8 +31,9 @@ use netlink_packet_core::{
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag};
 pub use own_routes::{OwnKey, OwnKind, OwnProtocol};
-pub use policy::{Chain, Qdisc, RoutingRule, RuleAction};
+pub use policy::{Chain, Qdisc};
 pub use routes::{Route, TableRoute, Target};
+pub use routing_rules::{RoutingRule, RuleAction};
 pub use rules::Rule;
 pub use tc::{Hook, Hooked, program_name};
 pub use xdp_features::{XdpFeatures, XdpSurvey};
@@ -94,7 +96,7 @@ impl Netlink {
         Self::bound(libc::NETLINK_ROUTE, groups as u32, SockFlag::SOCK_NONBLOCK)
     }
 
-    /// For a reader that only cares whether anything has happened.
+    /// Shrinks the socket's buffer, for a reader that only cares whether anything has happened.
     pub fn keep_few_notices(self) -> io::Result<Self> {
         crate::set_option(&self.0, libc::SOL_SOCKET, libc::SO_RCVBUF, &0).map(|()| self)
     }
@@ -122,10 +124,10 @@ impl Netlink {
     /// What the next waiting notice is about.
     pub fn change(&self) -> Option<Change> {
         let mut buffer = [0; 4096];
-        let Some(notice) = self.notice(&mut buffer)?.get(..).filter(|bytes| bytes.len() >= HEADER)
-        else {
+        let notice = self.notice(&mut buffer)?;
+        if notice.len() < HEADER {
             return Some(Change::Unknown);
-        };
+        }
         Some(match kind_of(notice) {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
                 match NetlinkMessage::deserialize(notice).map(|notice| notice.payload) {
@@ -209,7 +211,7 @@ impl Netlink {
 
     /// Makes many changes with few system calls. It tries them all, and returns the first error.
     fn request_all(&self, requests: impl Iterator<Item = (Message, u16)>) -> io::Result<()> {
-        // Few enough that an error for each still fits the socket's buffer.
+        // A batch is small enough that an error for each request still fits the socket's buffer.
         const AT_ONCE: u32 = 64;
         let (mut requests, mut first_error) = (requests.peekable(), None);
         while requests.peek().is_some() {
@@ -217,12 +219,8 @@ impl Netlink {
             while let Some((message, flags)) = requests.next_if(|_| count < AT_ONCE) {
                 count += 1;
                 let is_last = count == AT_ONCE || requests.peek().is_none();
-                serialise(
-                    message,
-                    if is_last { flags | NLM_F_ACK } else { flags },
-                    count,
-                    &mut bytes,
-                );
+                let flags = if is_last { flags | NLM_F_ACK } else { flags };
+                serialise(message, flags, count, &mut bytes);
             }
             self.send(&bytes)?;
             self.receive(|bytes| {

@@ -7,18 +7,19 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
 
 use super::fib::{RTA_VIA, RTAX_MTU, read_route};
-use super::raw::{Body, octets};
+use super::raw::{Body, family_number, octets};
 use super::{FibHop, FibKey, FibRoute, HEADER, Netlink};
 
-/// The protocol that our routes claim to be of. It must be one that the routing daemon passes
-/// over, or that would learn them, and might advertise them.
+/// The protocol that our routes claim to be of. It must be one that the routing daemon passes over,
+/// or the daemon would learn them, and might advertise them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum OwnProtocol {
     /// The kernel no longer uses it, and zebra ignores it.
     #[default]
     Redirect = libc::RTPROT_REDIRECT,
-    /// BIRD tries to remove a redirect, and so removes its own route to that prefix. It ignores these.
+    /// BIRD tries to remove a redirect, and so removes its own route to that prefix. It ignores the
+    /// routes of this protocol.
     Kernel = libc::RTPROT_KERNEL,
 }
 
@@ -31,9 +32,9 @@ const ROUTE_TYPE: usize = 7;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum OwnKind {
-    /// In place of one that zebra could not install.
+    /// It stands for a route that zebra could not install.
     Carried = 4_294_967_000,
-    /// For the moment when the kernel removes the real one with its carrier.
+    /// It takes over when the kernel removes the real route at a lost carrier.
     Standby = 4_294_967_001,
     /// Half of a prefix whose gateway is dead.
     Diversion = 4_294_967_002,
@@ -73,12 +74,8 @@ impl OwnKind {
     ];
 }
 
-pub(super) fn family(address: IpAddr) -> u8 {
-    (if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
-}
-
 fn about_route(table: u32, prefix: IpNet, protocol: u8, metric: u32) -> Body {
-    let (family, length) = (family(prefix.addr()), prefix.prefix_len());
+    let (family, length) = (family_number(prefix.addr()), prefix.prefix_len());
     let header = [family, length, 0, 0, libc::RT_TABLE_UNSPEC, protocol, 0, libc::RTN_UNICAST];
     Body([&header[..], &[0; 4]].concat())
         .with(libc::RTA_DST, &octets(prefix.addr()))
@@ -109,11 +106,11 @@ fn with_hops(route: Body, prefix: IpNet, hops: &[FibHop]) -> Body {
 fn write_hop(prefix: IpNet, &FibHop { ifindex, gateway, weight, .. }: &FibHop) -> Vec<u8> {
     let parts = match gateway {
         None => Body::default(),
-        Some(gateway) if family(gateway) == family(prefix.addr()) => {
+        Some(gateway) if family_number(gateway) == family_number(prefix.addr()) => {
             Body::default().with(libc::RTA_GATEWAY, &octets(gateway))
         }
         Some(gateway) => {
-            let family = u16::from(family(gateway)).to_ne_bytes();
+            let family = u16::from(family_number(gateway)).to_ne_bytes();
             Body::default().with(RTA_VIA, &[&family[..], &octets(gateway)].concat())
         }
     };
@@ -155,7 +152,7 @@ impl Netlink {
         }
     }
 
-    /// Removes all of these kinds, and returns how many that was.
+    /// Removes all our routes of these kinds, and returns how many there were.
     pub fn remove_own_routes(&self, kinds: &[OwnKind]) -> io::Result<usize> {
         let mut found = Vec::new();
         for (family, protocol) in [libc::AF_INET, libc::AF_INET6]

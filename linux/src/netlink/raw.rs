@@ -1,4 +1,4 @@
-//! Netlink messages as bytes: for what the library lacks, and for tables too large to parse its way.
+//! Netlink messages as bytes: for what the library lacks, and for tables too large for its parser.
 
 use std::io;
 use std::net::IpAddr;
@@ -34,6 +34,10 @@ pub(super) fn number(value: &[u8]) -> Option<u32> {
 pub(super) fn address(value: &[u8]) -> Option<IpAddr> {
     let as_ipv6 = || <[u8; 16]>::try_from(value).ok().map(IpAddr::from);
     <[u8; 4]>::try_from(value).ok().map(IpAddr::from).or_else(as_ipv6)
+}
+
+pub(super) fn family_number(address: IpAddr) -> u8 {
+    (if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
 }
 
 pub(super) fn octets(address: IpAddr) -> Vec<u8> {

@@ -1,4 +1,4 @@
-//! Policy routing.
+//! Adds and removes routing rules.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,7 +21,7 @@ pub enum Rule {
     Label { priority: u32 },
     /// Packets with this mark go on at a later rule.
     Skip { priority: u32, mark: u32, to: u32 },
-    /// So do those from this interface. Only earlier releases add these.
+    /// Packets from this interface go on at a later rule. Only earlier releases add these rules.
     SkipFrom { priority: u32, from: String, to: u32 },
     /// Packets from this interface, or with no name from any, try this table.
     Lookup { priority: u32, from: String, table: u32 },
@@ -49,7 +49,7 @@ impl Rule {
         message
     }
 
-    /// `None` for someone else's.
+    /// `None` for a rule that is not ours.
     fn read(reply: Message, family: AddressFamily) -> Option<Self> {
         let Message::NewRule(rule) = reply else { return None };
         let is_ours = rule.attributes.contains(&RuleAttribute::Protocol(PROTOCOL));
@@ -90,11 +90,6 @@ impl Netlink {
             self.request(Message::DelRule(rule.message(family)), 0)?;
         }
         Ok(held != *wanted)
-    }
-
-    /// Whether there are rules besides ours and those that every namespace starts with.
-    pub fn has_other_rules(&self) -> io::Result<bool> {
-        Ok(self.routing_rules()?.iter().any(|rule| !rule.is_default && !rule.is_ours))
     }
 
     /// Stops the kernel forwarding a packet out of the interface that it came in by.

@@ -16,7 +16,14 @@ const OUR_NAMES: &str = "sidestep";
 /// Our filter's place. `tc` gives a filter with no priority one just below the lowest, or else 49152.
 const PRIORITY: u32 = 7470;
 const HANDLE: u32 = 1;
+
+/// From `linux/pkt_sched.h` and `linux/pkt_cls.h`.
 const CLSACT: u32 = 0xffff_fff1;
+const TCA_BPF_FD: u16 = 6;
+const TCA_BPF_NAME: u16 = 7;
+const TCA_BPF_FLAGS: u16 = 8;
+const TCA_BPF_ID: u16 = 11;
+const DIRECT_ACTION: u32 = 1;
 
 /// From `linux/bpf.h`.
 const ATTACH: u32 = 8;
@@ -44,10 +51,12 @@ pub struct Hooked {
 impl Hook {
     pub const BOTH: [Self; 2] = [Self::Ingress, Self::Egress];
 
+    /// `BPF_TCX_INGRESS` or `BPF_TCX_EGRESS`.
     fn of_tcx(self) -> u32 {
         46 + self as u32
     }
 
+    /// The parent that a filter on this hook of a `clsact` qdisc names.
     fn parent(self) -> u32 {
         0xffff_fff2 + self as u32
     }
@@ -63,6 +72,7 @@ unsafe fn bpf(command: u32, words: &mut [u32]) -> io::Result<i32> {
     Ok(Errno::result(result)? as i32)
 }
 
+/// A pointer, as the two words that it takes in a `union bpf_attr`.
 fn halves<T>(pointer: *mut T) -> [u32; 2] {
     let bytes = (pointer as u64).to_ne_bytes();
     [0, 1].map(|half| u32::from_ne_bytes(bytes.as_chunks().0[half]))
@@ -103,12 +113,13 @@ fn on_tcx(ifindex: u32, hook: Hook) -> io::Result<Option<Vec<Hooked>>> {
 
 fn change_tcx(
     command: u32,
-    at: (u32, Hook),
+    ifindex: u32,
+    hook: Hook,
     program: BorrowedFd,
     old: Option<OwnedFd>,
 ) -> io::Result<()> {
     let (flags, old_fd) = old.as_ref().map_or((0, 0), |old| (REPLACE, old.as_raw_fd() as u32));
-    let mut words = [at.0, program.as_raw_fd() as u32, at.1.of_tcx(), flags, old_fd];
+    let mut words = [ifindex, program.as_raw_fd() as u32, hook.of_tcx(), flags, old_fd];
     // SAFETY: these commands take only integers.
     unsafe { bpf(command, &mut words) }.map(drop)
 }
@@ -126,11 +137,14 @@ impl Netlink {
     pub fn hooked(&self, ifindex: u32, hook: Hook) -> io::Result<Vec<Hooked>> {
         let read = |body: &[u8]| {
             // Each priority is listed once by itself, with no handle.
-            (number(body.get(8..)?)? != 0).then_some(())?;
+            if number(body.get(8..)?)? == 0 {
+                return None;
+            }
             let find = |kind| attribute(body.get(20..)?, kind);
             let options =
                 find(libc::TCA_OPTIONS).filter(|_| find(libc::TCA_KIND) == Some(b"bpf\0"));
-            Some(hooked(options.and_then(|it| attribute(it, 11)).and_then(number).unwrap_or(0)))
+            let program = options.and_then(|it| attribute(it, TCA_BPF_ID)).and_then(number);
+            Some(hooked(program.unwrap_or(0)))
         };
         let filters =
             self.list(libc::RTM_GETTFILTER, &about(ifindex, 0, hook.parent(), 0), read)?;
@@ -141,7 +155,7 @@ impl Netlink {
     pub fn set_hook(&self, ifindex: u32, hook: Hook, program: BorrowedFd) -> io::Result<()> {
         if let Some(present) = on_tcx(ifindex, hook)? {
             let old = present.iter().find(|it| it.is_ours).map(|it| open_program(it.program));
-            return change_tcx(ATTACH, (ifindex, hook), program, old.transpose()?);
+            return change_tcx(ATTACH, ifindex, hook, program, old.transpose()?);
         }
         let qdisc = about(ifindex, 0xffff_0000, CLSACT, 0).with(libc::TCA_KIND, b"clsact\0");
         match self.order(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &qdisc) {
@@ -154,11 +168,10 @@ impl Netlink {
             }
             outcome => outcome?,
         }
-        const DIRECT_ACTION: u32 = 1;
         let options = Body::default()
-            .with_number(6, program.as_raw_fd() as u32)
-            .with(7, b"sidestep\0")
-            .with_number(8, DIRECT_ACTION);
+            .with_number(TCA_BPF_FD, program.as_raw_fd() as u32)
+            .with(TCA_BPF_NAME, b"sidestep\0")
+            .with_number(TCA_BPF_FLAGS, DIRECT_ACTION);
         let filter = our_filter(ifindex, hook).with(libc::TCA_OPTIONS, &options.0);
         self.order(libc::RTM_NEWTFILTER, NLM_F_CREATE, &filter)
     }
@@ -169,7 +182,7 @@ impl Netlink {
         let (mut had_ours, mut has_filters, mut has_others) = (false, false, false);
         for hook in Hook::BOTH {
             for ours in on_tcx(ifindex, hook)?.into_iter().flatten().filter(|it| it.is_ours) {
-                change_tcx(DETACH, (ifindex, hook), open_program(ours.program)?.as_fd(), None)?;
+                change_tcx(DETACH, ifindex, hook, open_program(ours.program)?.as_fd(), None)?;
                 had_ours = true;
             }
             let left = self.hooked(ifindex, hook)?;

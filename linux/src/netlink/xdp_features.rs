@@ -21,7 +21,7 @@ const NDO_XMIT_SG: u64 = 1 << 6;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct XdpFeatures {
     pub takes_redirects: bool,
-    /// Of frames that are longer than a page.
+    /// Whether it takes redirected frames that are longer than a page.
     pub takes_long_redirects: bool,
     pub receives_long_frames: bool,
 }
@@ -42,10 +42,10 @@ impl XdpSurvey {
             let id = find(&reply[HEADER..], libc::CTRL_ATTR_FAMILY_ID as u16);
             family = id.and_then(<[u8]>::first_chunk).copied().map(u16::from_ne_bytes);
         });
-        asked.or_else(
-            |error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) },
-        )?;
-        Ok(family.map(|family| Self { socket, family }))
+        match asked {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(family.map(|family| Self { socket, family })),
+        }
     }
 
     /// By interface index.
