@@ -1,4 +1,4 @@
-/// JSON has these as the strings that stand beside them.
+/// JSON leaves these enum fields out, since each has a string field beside it that says the same.
 const BESIDE_STRINGS: [&str; 4] =
     ["Port.cause", "Port.xdp_mode", "Advice.advice_kind", "Event.event_kind"];
 

@@ -12,7 +12,7 @@ mod proto {
     tonic::include_proto!("sidestep.agent.v1");
 }
 
-/// Room for a million prefixes.
+/// A message of this size has room for a million prefixes.
 pub const MAX_MESSAGE: usize = 96 << 20;
 
 pub type Client = agent_client::AgentClient<tonic::transport::Channel>;
@@ -35,7 +35,8 @@ impl Rules {
     }
 }
 
-/// Gives an enum the strings that stand beside it, and that are all that a first-release agent sends.
+/// Maps an enum to the strings that messages carry beside it. An agent of the first release sends
+/// only the strings.
 macro_rules! named {
     ($kind:ident { $($variant:ident = $name:literal,)* }) => {
         impl $kind {
@@ -98,7 +99,7 @@ named!(Cause {
 });
 
 impl Event {
-    /// From an agent of any release.
+    /// The event's kind, read from its string, which agents of all releases send.
     pub fn what(&self) -> EventKind {
         EventKind::named(&self.kind)
     }

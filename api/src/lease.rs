@@ -26,7 +26,7 @@ pub enum Refusal {
 #[derive(Debug)]
 pub struct Lease {
     election_id: u64,
-    /// Unknown after a restart.
+    /// The holder is unknown after a restart.
     holder: Option<Caller>,
     until: Duration,
 }
@@ -39,7 +39,7 @@ impl Caller {
 }
 
 impl Lease {
-    /// With the election id that was saved, which is 0 if there has never been a controller.
+    /// `election_id` is the one that was saved, which is 0 if there has never been a controller.
     pub fn new(now: Duration, election_id: u64) -> Self {
         Self { election_id, holder: None, until: if election_id == 0 { now } else { now + GRACE } }
     }
@@ -58,12 +58,12 @@ impl Lease {
         self.grant(now, caller, is_holder || is_returning || !self.is_held(now))
     }
 
-    /// For any request but a claim: a standby must still be the holder.
+    /// Admits any request other than a claim. A standby is admitted only if it is still the holder.
     pub fn renew(&mut self, now: Duration, caller: Caller) -> Result<(), Refusal> {
         self.grant(now, caller, self.holder == Some(caller))
     }
 
-    /// The holder is known to be alive, although it has not said so.
+    /// Renews the lease for a holder that is known to be alive, although it has sent no request.
     pub fn extend(&mut self, now: Duration) {
         self.until = now + LEASE;
     }

@@ -1,6 +1,7 @@
 //! How Sidestep's daemons are spoken to: gRPC, metrics, and systemd's notifications.
 //!
-//! The `.proto` files are a stable interface. This crate is part of the `sidestep` binary, and is not.
+//! The `.proto` files are a stable interface. This crate is part of the `sidestep` binary, and has
+//! no stable Rust interface.
 
 #![doc(hidden)]
 

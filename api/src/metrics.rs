@@ -44,7 +44,7 @@ struct Family {
     samples: Vec<(Labels, Value)>,
 }
 
-/// The encoder leaves this to its caller.
+/// Escapes a label's value, which the encoder leaves to its caller.
 fn escaped(value: &str) -> String {
     value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
 }
@@ -123,7 +123,7 @@ pub async fn serve<F: Future<Output = Result<Metrics>> + Send>(
             server.keep_alive(false).half_close(true).max_buf_size(MAX_REQUEST);
             let connection = server.serve_connection(TokioIo::new(stream), service);
             tokio::spawn(async move {
-                // A client that breaks off has only itself to blame.
+                // A client that is slow or breaks off just gets no answer.
                 _ = tokio::time::timeout(PATIENCE, connection).await;
                 drop(permit);
             });

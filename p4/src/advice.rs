@@ -7,11 +7,12 @@ use sidestep_planner::{Depth, Label};
 use crate::control::Order;
 use crate::fields::{label_words, port_set, widen};
 
-const WAYS: usize = 8;
+/// The program calls this `WAYS`, as in a set-associative cache.
+const ENTRIES_PER_BUCKET: usize = 8;
 const STACK_BYTES: usize = 4 * Depth::MAX.get() as usize;
 
 /// One piece of advice, and the ports whose neighbours gave it.
-struct Way<'a> {
+struct AdviceEntry<'a> {
     egress: Label,
     prefix: IpNet,
     advice: &'a Advice,
@@ -25,7 +26,7 @@ fn bucket_of(egress: Label, prefix: IpNet) -> u16 {
 /// The frames that bring a switch up to date, when advice about `changed` has come, gone or been
 /// renewed. `heard` is all the advice that stands, each with its switch port.
 ///
-/// Where more is said than the switch has room for, it gets the widest prefixes.
+/// If there is more advice than the switch has room for, it gets the widest prefixes.
 pub fn advice_frames(
     changed: (Label, IpNet),
     heard: &[(u16, Label, IpNet, &Advice)],
@@ -36,31 +37,36 @@ pub fn advice_frames(
         .filter(|(_, egress, prefix, _)| bucket_of(*egress, *prefix) == bucket)
         .collect();
     in_bucket.sort_by_key(|(_, _, prefix, _)| prefix.prefix_len());
-    let mut ways: Vec<Way> = Vec::new();
+    let mut entries: Vec<AdviceEntry> = Vec::new();
     for &(port, egress, prefix, advice) in in_bucket {
-        let is_same = |way: &Way| (way.egress, way.prefix, way.advice) == (egress, prefix, advice);
-        match ways.iter().position(is_same) {
-            Some(index) => ways[index].ports.push(port),
-            None if ways.len() < WAYS => {
-                ways.push(Way { egress, prefix, advice, ports: vec![port] })
+        let is_same = |entry: &AdviceEntry| {
+            (entry.egress, entry.prefix, entry.advice) == (egress, prefix, advice)
+        };
+        match entries.iter().position(is_same) {
+            Some(index) => entries[index].ports.push(port),
+            None if entries.len() < ENTRIES_PER_BUCKET => {
+                entries.push(AdviceEntry { egress, prefix, advice, ports: vec![port] })
             }
             None => {}
         }
     }
-    let count = ways.len() as u8;
-    if ways.is_empty() {
+    let count = entries.len() as u8;
+    // An empty bucket still needs one frame, to set its count to zero.
+    if entries.is_empty() {
         let (egress, prefix) = changed;
-        ways.push(Way { egress, prefix, advice: &Advice::Blocked, ports: Vec::new() });
+        entries.push(AdviceEntry { egress, prefix, advice: &Advice::Blocked, ports: Vec::new() });
     }
-    // The last way goes first, so that the count never takes in one that is left from before.
-    ways.iter()
+    // The last entry is sent first, so that the new count never covers an entry that is left from
+    // before.
+    entries
+        .iter()
         .enumerate()
         .rev()
-        .map(|(index, way)| way.frame(bucket, count, index as u8))
+        .map(|(index, entry)| entry.frame(bucket, count, index as u8))
         .collect()
 }
 
-impl Way<'_> {
+impl AdviceEntry<'_> {
     fn frame(&self, bucket: u16, count: u8, index: u8) -> Vec<u8> {
         let (kind, labels) = match self.advice {
             Advice::Blocked => (1, &[][..]),

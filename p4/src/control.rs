@@ -6,9 +6,9 @@ use sidestep_planner::interpret::PortState;
 
 use crate::fields::widen;
 
-/// The switch port that is wired to the agent. Routers and hosts use the ports below it.
+/// The switch port that leads to the agent. Routers and hosts use the ports below it.
 pub const CONTROL_PORT: u16 = 510;
-/// The address of the agent's end of that wire.
+/// The address of the agent's end of that link.
 pub const CONTROL_MAC: [u8; 6] = [0x02, 0x53, 0x53, 0, 0, 1];
 
 const SWITCH_MAC: [u8; 6] = [0x02, 0x53, 0x53, 0, 0, 2];
@@ -27,7 +27,7 @@ pub(crate) enum Order {
 }
 
 impl Order {
-    /// An older program takes the frame for word that [`NO_PORT`] is dead.
+    /// An older program reads the frame as saying that [`NO_PORT`] is dead.
     pub(crate) fn frame(self, fields: &[&[u8]]) -> Vec<u8> {
         let kind = ((self as u16) << 9 | NO_PORT).to_be_bytes();
         let mut frame = [&SWITCH_MAC[..], &CONTROL_MAC, &ETHER_TYPE, &kind, &[0]].concat();

@@ -9,7 +9,7 @@ use crate::proto::entity::Entity;
 use crate::proto::{CounterEntry, Index};
 use crate::{Error, session};
 
-/// In the order of the program's `Drop`.
+/// The reasons for a drop, in the order of the program's `Drop`.
 const DROPS: [&str; 14] = [
     "truncated",
     "endless_stack",
@@ -26,7 +26,7 @@ const DROPS: [&str; 14] = [
     "too_big",
     "forged_message",
 ];
-/// In the order of the program's `Event`.
+/// The other counters, in the order of the program's `Event`.
 const EVENTS: [&str; 7] =
     ["pushed", "delivered", "to_kernel", "to_igp", "probe_looped", "detoured", "to_agent"];
 

@@ -23,7 +23,7 @@ pub(crate) fn number(value: impl Into<u128>) -> Bytes {
     canonical(&value.into().to_be_bytes())
 }
 
-/// The low 128 bits.
+/// The value of a number's low 128 bits.
 fn value_of(bytes: &[u8]) -> u128 {
     bytes.iter().fold(0, |value, &byte| value << 8 | u128::from(byte))
 }
@@ -66,7 +66,7 @@ impl Key {
         self.with(field, Match::Range(Range { low, high }))
     }
 
-    /// The highest wins.
+    /// Of the entries that match, the one with the highest priority wins.
     pub(crate) fn priority(mut self, priority: i32) -> Self {
         self.entry.priority = priority;
         self

@@ -30,7 +30,7 @@ pub struct FailedUpdate {
     /// `insert`, `modify` or `delete`.
     pub verb: &'static str,
     pub table: String,
-    /// As in `slot=1 label=16004`.
+    /// The entry's key, such as `slot=1 label=16004`.
     pub key: String,
     pub reason: String,
 }

@@ -83,15 +83,16 @@ impl Lowering<'_> {
 
     fn ports(&mut self) {
         for port in &self.rules.ports {
-            let wire = port.lan().map_or(port.switch_port, |lan| lan.switch_port);
-            let key = self.key("ports").exact("port", wire);
+            // On a LAN, each neighbour has a port of its own, and all share the physical one.
+            let physical_port = port.lan().map_or(port.switch_port, |lan| lan.switch_port);
+            let key = self.key("ports").exact("port", physical_port);
             self.add(key, "face", &[("faces_router", number(port.peer.is_some()))]);
             if let Some(peer) = &port.peer {
                 let key = self.key("depth_limits").exact("port", port.switch_port);
                 self.add(
                     key,
                     "limit_depth",
-                    &[("depth", number(peer.max_depth.get())), ("wire", number(wire))],
+                    &[("depth", number(peer.max_depth.get())), ("wire", number(physical_port))],
                 );
             }
             for &address in port.host.iter().flat_map(|host| &host.addresses) {
@@ -116,12 +117,12 @@ impl Lowering<'_> {
         let usual = if others.is_empty() { &hosts } else { &others };
         let usual: Vec<_> = usual.iter().map(|(id, _)| *id).collect();
         let everything = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-        let mut ways: Vec<_> = everything.map(|all| (all, usual.clone())).into();
+        let mut exits: Vec<_> = everything.map(|all| (all, usual.clone())).into();
         for (id, port) in hosts {
             let addresses = port.host.iter().flat_map(|host| &host.addresses);
-            ways.extend(addresses.map(|&address| (address.into(), vec![id])));
+            exits.extend(addresses.map(|&address| (address.into(), vec![id])));
         }
-        for (prefix, ports) in ways.into_iter().filter(|(_, ports)| !ports.is_empty()) {
+        for (prefix, ports) in exits.into_iter().filter(|(_, ports)| !ports.is_empty()) {
             let key = self.prefix_key("exits", prefix);
             self.add(key, "leads_out_by", &[("ports", self.port_set(&ports))]);
         }

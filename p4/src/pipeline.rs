@@ -1,6 +1,6 @@
 //! The committed program, and the ids that its P4Info gives to names.
 //!
-//! Lookups by name panic on a miss: both sides are compiled in, and the tests make every one.
+//! Lookups by name panic on a miss: both sides are compiled in, and the tests make every lookup.
 
 use std::sync::LazyLock;
 

@@ -6,7 +6,7 @@ const REPORT_MAC: [u8; 6] = [0x02, 0x53, 0x53, 0, 0, 3];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Report<'a> {
-    /// With none, the switch only wants the route.
+    /// With no reason, the switch only wants the route.
     pub reason: Option<Reason>,
     /// The switch asks for the kernel's route to the frame's destination.
     pub wants_route: bool,
@@ -25,7 +25,7 @@ pub enum Reason {
     UTurn,
     /// It is the agent's to forward.
     RouterAlert,
-    /// Frames wait long in the switch. Which frame this is means nothing.
+    /// Frames wait long in the switch. The reported frame is just any of them.
     Busy,
 }
 

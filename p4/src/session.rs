@@ -23,7 +23,7 @@ use crate::{CONTROL_PORT, Error, FailedUpdate, pipeline};
 const BATCH: usize = 64;
 /// BMv2 answers a read with one message, however full its tables are.
 const LARGEST_READ: usize = 64 << 20;
-/// The clone session of that name in the program.
+/// The id of the clone session that the program calls `TO_AGENT`.
 const TO_AGENT: u32 = 1;
 
 /// A client that is the primary of its switch, until [`Session::closed`].
@@ -92,7 +92,8 @@ impl Session {
             Err(status) => return Err(Error::from_status(status)),
         };
         if running != Some(pipeline::cookie()) {
-            // After a push, BMv2 lists no session but still makes its copies, so each would come twice.
+            // After a push, BMv2 no longer lists the old clone session but still makes its copies.
+            // Unless it is deleted first, each copy would come twice.
             if running.is_some() && self.has_clone_session().await? {
                 self.write_clone_session(Verb::Delete).await?;
             }

@@ -20,7 +20,7 @@ use crate::session::Session;
 /// wrote, and may be cancelled or repeated. An epoch is one bit: only the lowest counts.
 pub struct Switch {
     session: Session,
-    /// `None` until the switch has that entry.
+    /// `None` until the switch has an entry in its `banks` table.
     banks: Option<Banks>,
     slots: [Entries; 2],
     /// A write failed or was cancelled, so the switch must be read again.
@@ -117,7 +117,8 @@ impl Switch {
         if lower(rules, kept)? == *self.slot(kept) {
             return self.set_banks(self.banks().pointing(epochs, kept)).await;
         }
-        let (spare, mut written) = (!kept, 0);
+        let spare = !kept;
+        let mut written = 0;
         let wanted = lower(rules, spare)?;
         if wanted != *self.slot(spare) {
             // An update that was abandoned may have left an epoch on the spare slot.
