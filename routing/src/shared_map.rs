@@ -139,7 +139,8 @@ impl<T: Eq + Hash> SharedMap<T> {
             return;
         }
         let mut hold = |rest: Vec<T>| (!rest.is_empty()).then(|| self.values.hold(rest));
-        // By the old list's id: `None` if it is unchanged, and `Some(None)` if nothing is left of it.
+        // By the old list's id: `None` if it is unchanged, and `Some(None)` if nothing is left of
+        // it.
         let successors: Vec<_> = shortened.into_iter().map(|rest| rest.map(&mut hold)).collect();
         self.ids.retain(|key, id| {
             let Some(successor) = successors[id.0 as usize].filter(|_| applies(key)) else {

@@ -50,7 +50,8 @@ fn is_vacant(seen: Observation) -> bool {
     seen.has_leases && !seen.lease.has_controller
 }
 
-/// Whether a majority of the agents say that they have no controller, and none says that it has one.
+/// Whether a majority of the agents say that they have no controller, and none says that it has
+/// one.
 fn has_no_controller(now: Time, devices: &[Device]) -> bool {
     let has_one =
         |device: &Device| fresh(device, now).is_some_and(|seen| seen.lease.has_controller);

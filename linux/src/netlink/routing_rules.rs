@@ -122,7 +122,8 @@ fn read_rule(body: &[u8]) -> Option<RoutingRule> {
         FR_ACT_NOP => RuleAction::Nothing,
         _ => RuleAction::Refuse,
     };
-    // A realm (`FRA_FLOW`) selects nothing. A port's mask comes with every single port, and is then all ones.
+    // A realm (`FRA_FLOW`) selects nothing. A port's mask comes with every single port, and is then
+    // all ones.
     let is_known = |(kind, value): (u16, &[u8])| {
         matches!(kind, FRA_DST..=FRA_GOTO | FRA_PRIORITY | FRA_FWMARK | FRA_FLOW)
             || matches!(kind, FRA_SUPPRESS_PREFIXLEN..=FRA_DSCP | FRA_DSCP_MASK)

@@ -64,7 +64,8 @@ impl Bgp {
         self.paths(key).iter().any(|path| path.next_hop == next_hop)
     }
 
-    /// `primaries` are the next hops of the kernel's route. `None` if BGP has no path to the prefix.
+    /// `primaries` are the next hops of the kernel's route. `None` if BGP has no path to the
+    /// prefix.
     pub(crate) fn choose(
         &mut self,
         key: Key,
