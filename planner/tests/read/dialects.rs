@@ -167,6 +167,26 @@ fn two_routers_with_one_hostname_keep_their_own_links() {
 }
 
 #[test]
+fn a_neighbour_of_two_routers_with_one_hostname_has_a_link_to_each() {
+    let text = "IS-IS Level 2 Link State Database
+        a.00-00 1 2 900 99 L2 0000.0000.0001.00-00 <>
+          IS Neighbor : x.00 Metric: 13
+            IPv4 Neighbor Address: 198.51.100.3
+          IS Neighbor : x.00 Metric: 12
+            IPv4 Neighbor Address: 198.51.100.2
+        H x.00-00 1 2 900 99 L2 0000.0000.0002.00-00 <>
+          IS Neighbor : a.00 Metric: 21
+            IPv4 Interface Address: 198.51.100.2
+        H x.00-00 1 2 900 99 L2 0000.0000.0003.00-00 <>
+          IS Neighbor : a.00 Metric: 31
+            IPv4 Interface Address: 198.51.100.3";
+    assert_eq!(links(&parse("log", text).unwrap()), ["a x 12 21", "a x-2 13 31"]);
+    // Without addresses, only the order is left to go by.
+    let unnumbered = Vec::from_iter(text.lines().filter(|line| !line.contains("Address")));
+    assert_eq!(links(&parse("log", unnumbered.join("\n")).unwrap()), ["a x 13 21", "a x-2 12 31"]);
+}
+
+#[test]
 fn each_vrf_is_a_network_of_its_own() {
     for name in ["nxos-isis.txt", "nxos-ospf.txt", "arista-isis.txt", "arista-ospf.txt"] {
         let other = text(name).replace("default", "red").replace(" 30", " 77");

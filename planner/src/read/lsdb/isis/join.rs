@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 
 use super::lsp::Lsp;
+use super::namesakes::Namesakes;
 use super::system_ids::Directory;
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{Adjacency, Database, Prefix, Scope};
@@ -33,26 +34,28 @@ pub(super) fn level(
         return Err(Fault::whole(format!("more than {MAX_ROUTERS} routers or {MAX_LINKS} LANs")));
     }
     let directory = Directory::of(&lsps, hostnames);
+    let mut namesakes = Namesakes::of(&lsps);
     let mut database = Database { scope, warnings: directory.doubts(), ..Database::default() };
     let by_the_rfcs = reading == Reading::ByTheRfcs;
     let (mut unlisted, mut out_of_use) = (0, 0);
     let names: Vec<_> =
         lsps.iter().map(|it| it.hostname.clone().unwrap_or(it.stem.clone())).collect();
     for (index, lsp) in lsps.into_iter().enumerate() {
+        let has_wide = lsp.has_wide_metrics();
         let (mut node, owner) = (lsp.node, directory.owner_of(index));
         (node.name, node.id) =
             (names[owner].clone(), directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone()));
         if node.is_lan {
             node.name += &format!(".{:02x}", lsp.pseudonode);
         }
-        // In transition from narrow metrics, a router lists everything twice.
-        let has_wide = lsp.neighbours.iter().any(|it| !it.is_narrow && !it.adjacency.is_of_ipv6);
         for neighbour in lsp.neighbours.into_iter().filter(|it| !(it.is_narrow && has_wide)) {
+            let namesake = namesakes.resolve(&lsp.stem, lsp.pseudonode, &neighbour);
+            let to = namesake.or_else(|| directory.find(&neighbour.stem, neighbour.pseudonode));
             let mut adjacency = neighbour.adjacency;
             for (sid, member) in adjacency.sids.iter_mut().zip(neighbour.members) {
                 sid.member = member.and_then(|stem| directory.find(&stem, 0));
             }
-            match directory.find_for(&lsp.stem, &neighbour.stem, neighbour.pseudonode) {
+            match to {
                 _ if by_the_rfcs && adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
                 Some(to) => node.adjacencies.push(Adjacency { to, ..adjacency }),
                 None => unlisted += 1,

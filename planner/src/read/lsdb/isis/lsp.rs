@@ -97,6 +97,11 @@ impl Lsp {
         Ok(())
     }
 
+    /// A router that is changing over to wide metrics lists each neighbour with both kinds.
+    pub(super) fn has_wide_metrics(&self) -> bool {
+        self.neighbours.iter().any(|it| !it.is_narrow && !it.adjacency.is_of_ipv6)
+    }
+
     /// Returns whether the prefix counts.
     pub(super) fn add_prefix(
         &mut self,

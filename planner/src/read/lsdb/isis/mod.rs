@@ -5,6 +5,7 @@ mod head;
 mod join;
 mod json;
 mod lsp;
+mod namesakes;
 mod newest;
 mod system_ids;
 mod text;

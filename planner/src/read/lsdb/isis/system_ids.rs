@@ -17,8 +17,6 @@ const MOST_WORK: usize = 30_000_000;
 pub(super) struct Directory {
     /// By stem, hostname or system id.
     routers: HashMap<String, usize>,
-    /// By a hostname that several routers have, and a neighbour's name: the one that lists it.
-    namesakes: HashMap<(String, String), usize>,
     /// For each LSP, that of its router: itself, unless it is a LAN's.
     owners: Vec<usize>,
     /// By router and pseudonode.
@@ -30,9 +28,7 @@ pub(super) struct Directory {
 impl Directory {
     pub(super) fn of(lsps: &[Lsp], names_by_id: &HashMap<String, String>) -> Self {
         let (routers, lans, ids) = (HashMap::new(), HashMap::new(), HashMap::new());
-        let namesakes = namesakes(lsps);
-        let mut directory =
-            Self { routers, namesakes, owners: Vec::new(), lans, ids, is_in_doubt: false };
+        let mut directory = Self { routers, owners: Vec::new(), lans, ids, is_in_doubt: false };
         let mut last = 0;
         for (index, lsp) in lsps.iter().enumerate() {
             if lsp.pseudonode == 0 {
@@ -85,13 +81,6 @@ impl Directory {
 
     pub(super) fn find(&self, stem: &str, pseudonode: u8) -> Option<usize> {
         self.lans.get(&(*self.routers.get(stem)?, pseudonode)).copied()
-    }
-
-    /// Like [`Self::find`], for a name that the router `lister` has among its neighbours.
-    pub(super) fn find_for(&self, lister: &str, stem: &str, pseudonode: u8) -> Option<usize> {
-        let may_be_shared = pseudonode == 0 && !self.namesakes.is_empty();
-        let namesake = may_be_shared.then(|| self.namesakes.get(&(stem.into(), lister.into())));
-        namesake.flatten().copied().or_else(|| self.find(stem, pseudonode))
     }
 
     pub(super) fn owner_of(&self, lsp: usize) -> usize {
@@ -155,18 +144,6 @@ impl Directory {
             self.name(router, ids[id]);
         }
     }
-}
-
-fn namesakes(lsps: &[Lsp]) -> HashMap<(String, String), usize> {
-    let mut by_name = HashMap::<_, Vec<_>>::new();
-    for (index, lsp) in lsps.iter().enumerate().filter(|(_, lsp)| lsp.pseudonode == 0) {
-        by_name.entry(&lsp.stem).or_default().push(index);
-    }
-    let listed = |index: usize| {
-        let lsp = &lsps[index];
-        lsp.neighbours.iter().map(move |it| ((lsp.stem.clone(), it.stem.clone()), index))
-    };
-    by_name.into_values().filter(|routers| routers.len() > 1).flatten().flat_map(listed).collect()
 }
 
 /// Who lists whom. A LAN counts as the router that speaks for it.
