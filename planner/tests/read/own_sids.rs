@@ -3,6 +3,7 @@
 use sidestep_planner::read::Loaded;
 
 use crate::guesses::load;
+use crate::text;
 
 /// A line of four routers in IOS XR's words, each with these further lines.
 fn line_of_four(level: u8, more: [&str; 4]) -> Loaded {
@@ -55,6 +56,42 @@ fn a_sid_may_be_a_label_and_one_in_an_unknown_form_is_counted() {
     let loaded = line_of_four(2, [&with_sid(1), &label, "Prefix-SID = 3", &with_sid(4)]);
     assert_eq!(sids(&loaded), [Some(16001), Some(70333), None, Some(16004)]);
     assert_eq!(loaded.warnings[0], "lines about SIDs in a form that is not read: 1");
+}
+
+#[test]
+fn the_sid_of_a_binding_in_an_unknown_form_is_not_given_to_the_prefix_above_it() {
+    for binding in ["Some Binding of 192.0.2.9/32", "Some binding of 192.0.2.9/32"] {
+        let server = format!("{}\n{binding}\n{}", with_sid(1), with_sid(9));
+        let loaded = line_of_four(2, [&server, &with_sid(2), &with_sid(3), &with_sid(4)]);
+        assert_eq!(sids(&loaded), [16001, 16002, 16003, 16004].map(Some));
+        assert_eq!(loaded.warnings, ["lines about SIDs in a form that is not read: 1"]);
+    }
+}
+
+#[test]
+fn a_prefix_sid_that_nx_os_does_not_decode_is_counted() {
+    // Below a neighbour, sub-TLV 3 is a link's colours.
+    let sub_tlv = "\n    Unknown Sub-TLV      :  Length : 6  Type :   3";
+    let text = text("nxos-isis.txt")
+        .replace("(U)", &format!("(U){sub_tlv}"))
+        .replace("Metric : 30", &format!("Metric : 30{sub_tlv}"));
+    assert_eq!(load("log", &text).warnings[0], "lines about SIDs in a form that is not read: 4");
+}
+
+#[test]
+fn an_extended_prefix_lsa_in_an_unknown_form_is_counted() {
+    let head = "Opaque Area Link States (Area 0.0.0.0)\nLS age: 7\nLink State ID: 7.0.0.1\n\
+                Opaque Type: 7\nAdvertising Router: 192.0.2.1\nLS Seq Number: 0x80000001\n";
+    let bodies = [
+        "Something else: 192.0.2.1/32, index 1",
+        "Extended Prefix TLV:\nPrefix : 192.0.2.1/32\nIts index is 1",
+        "Extended Prefix TLV:\nIts prefix is 192.0.2.1/32\nSID Index : 1",
+        "Extended Prefix Range TLV:\nPrefix : 192.0.2.1/32\nIts size is 4\nSID Index : 1",
+    ];
+    for body in bodies {
+        let loaded = load("log", &format!("{}{head}{body}", text("nxos-ospf.txt")));
+        assert_eq!(loaded.warnings[0], "extended prefix LSAs whose SIDs, if any, are not read: 1");
+    }
 }
 
 #[test]

@@ -68,6 +68,11 @@ pub(super) fn is_prompt(line: &str) -> bool {
     })
 }
 
+/// Whether the line contains `text`, in either case.
+pub(super) fn mentions(line: &str, text: &str) -> bool {
+    line.as_bytes().windows(text.len()).any(|part| part.eq_ignore_ascii_case(text.as_bytes()))
+}
+
 /// The word that follows `key`, up to a space, a comma or a bracket.
 pub(super) fn word_after<'a>(line: &'a str, key: &str) -> Option<&'a str> {
     line.split_once(key)?.1.trim_start().split([' ', '\t', ',', ')']).next()

@@ -46,6 +46,8 @@ pub(super) enum Fact {
     PrefixSid,
     /// A prefix SID as a `label`, and `algorithm`.
     AbsoluteSid,
+    /// Sub-TLV 3, without its value. Below a prefix, it is a prefix SID (RFC 8667, section 2.1).
+    UndecodedSid,
     /// A mapping server's first `net`, and the `count` of its prefixes.
     Binding,
     /// The first `index` of the last binding, and `algorithm`.
@@ -165,5 +167,6 @@ const NX_OS: Dialect<Fact> = &[
     ("Extended IP : {net} Metric : {metric}", Prefix(Standard)),
     ("IPv6 Prefix : {net} Metric : {metric}", Prefix(Standard)),
     ("MT-IPv6 Prefx :", List(Ipv6)),
+    ("Unknown Sub-TLV : Length : {} Type : 3$", UndecodedSid),
     ("{to} Metric : {metric}", Entry),
 ];

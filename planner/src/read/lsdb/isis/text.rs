@@ -68,7 +68,7 @@ impl Text {
             None if self.note_hostname(text) || !self.is_listing => {}
             None => match head::read(at, text)? {
                 Some(lsp) => self.start_lsp(lsp),
-                None => self.unread_sids += usize::from(self.open.is_some() && tells_of_sid(text)),
+                None => self.open.iter_mut().for_each(|open| open.pass_over(text)),
             },
         }
         Ok(())
@@ -95,6 +95,7 @@ impl Text {
 
     fn close(&mut self) {
         if let Some((open, listing)) = self.open.take().zip(self.listings.last_mut()) {
+            self.unread_sids += open.unread_sids;
             listing.fragments.push(open.lsp);
         }
     }
@@ -110,8 +111,4 @@ impl Text {
             _ => false,
         }
     }
-}
-
-fn tells_of_sid(line: &str) -> bool {
-    ["Prefix-SID", "Prefix SID", "Binding"].iter().any(|words| line.contains(words))
 }

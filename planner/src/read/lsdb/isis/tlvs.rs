@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::dialects::Fact;
 use super::lsp::{Lsp, Neighbour, Topology, node_id};
 use crate::read::error::{Fault, Parsed};
+use crate::read::lsdb::log::mentions;
 use crate::read::lsdb::model::{AdjacencySid, Mapping, PrefixSid};
 use crate::read::lsdb::pattern::Line;
 
@@ -25,6 +26,8 @@ enum Subject {
 #[derive(Default)]
 pub(super) struct OpenLsp {
     pub lsp: Lsp,
+    /// The number of its lines that tell of a prefix SID in a form that no dialect has.
+    pub unread_sids: usize,
     subject: Subject,
     /// That of the last entry.
     topology: Topology,
@@ -70,6 +73,18 @@ impl OpenLsp {
         Ok(())
     }
 
+    /// Takes a line that no dialect knows, and counts it if it tells of a prefix SID.
+    pub(super) fn pass_over(&mut self, line: &str) {
+        let is_binding = mentions(line, "binding");
+        if is_binding {
+            // The SIDs below a mapping server's binding do not belong to the prefix above it.
+            self.subject = Subject::Router;
+        }
+        if is_binding || mentions(line, "Prefix-SID") || mentions(line, "Prefix SID") {
+            self.unread_sids += 1;
+        }
+    }
+
     fn learn_of_sr(&mut self, fact: Fact, line: &Line) -> Parsed<()> {
         let node = &mut self.lsp.node;
         let lacking_families = || ['I', 'V'].map(|flag| !line.has_flag(flag));
@@ -97,6 +112,7 @@ impl OpenLsp {
             (Fact::AbsoluteSid, Subject::Prefix(at)) if is_spf && is_node_sid(line) => {
                 node.absolute_sids.push((node.prefixes[at].net, line.parse("label", "a label")?));
             }
+            (Fact::UndecodedSid, Subject::Prefix(_)) => self.unread_sids += 1,
             (Fact::Binding, _) => {
                 let count = line.parse("count", "a number of prefixes")?;
                 self.subject = Subject::Binding(prefix(line)?, count);

@@ -75,6 +75,8 @@ pub(super) enum Fact {
 /// What a line of an opaque LSA says (RFC 8665).
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SrFact {
+    /// The `opaque_type` of the LSA.
+    OpaqueType,
     /// The SRGB follows, or its `base` and `size` are here.
     Block,
     /// A TLV that is not used follows.
@@ -167,6 +169,8 @@ const OSPF_V3: Dialect<Fact> = &[
 ];
 
 const SEGMENT_ROUTING: Dialect<Fact> = &[
+    // IOS XE, IOS XR and NX-OS.
+    ("Opaque Type: {opaque_type}", Opaque(SrFact::OpaqueType)),
     // IOS XE.
     ("TLV Type: Segment Routing Range", Opaque(SrFact::Block)),
     ("TLV Type: Extended Prefix", Opaque(SrFact::ExtendedPrefix)),

@@ -79,15 +79,40 @@ struct Network<'a> {
     prefixes: Vec<IpNet>,
 }
 
-/// Of one area.
+/// Counts what had to be left out of an area, or assumed.
+#[derive(Default)]
+struct Doubts {
+    links_to_unknown_routers: usize,
+    virtual_links: usize,
+    links_to_unknown_lans: usize,
+    lsas_with_unread_sids: usize,
+}
+
+impl Doubts {
+    fn warnings(&self) -> impl Iterator<Item = String> {
+        let counts = [
+            (self.links_to_unknown_routers, "links to a router with no LSA left out"),
+            (self.virtual_links, "virtual links left out"),
+            (
+                self.links_to_unknown_lans,
+                "ports on a LAN with no network LSA, taken on trust (add `show ip ospf database \
+                 network`)",
+            ),
+            (self.lsas_with_unread_sids, "extended prefix LSAs whose SIDs, if any, are not read"),
+        ];
+        let found = counts.into_iter().filter(|&(count, _)| count > 0);
+        found.map(|(count, what)| format!("{what}: {count}"))
+    }
+}
+
+/// Joins the LSAs of one area.
 struct Joiner<'a> {
     process: &'a Process,
     database: Database,
     routers: BTreeMap<Ipv4Addr, Vec<&'a Lsa>>,
     networks: BTreeMap<NetworkId, Network<'a>>,
     positions: HashMap<FarEnd, usize>,
-    /// Links to a router with no LSA, virtual links, and links to a network with no LSA.
-    doubts: [usize; 3],
+    doubts: Doubts,
 }
 
 impl<'a> Joiner<'a> {
@@ -110,7 +135,14 @@ impl<'a> Joiner<'a> {
                 network.prefixes.extend(lsa.prefixes.iter().map(|&(net, _)| net));
             }
         }
-        Self { process, database, routers, networks, positions: HashMap::new(), doubts: [0; 3] }
+        Self {
+            process,
+            database,
+            routers,
+            networks,
+            positions: HashMap::new(),
+            doubts: Doubts::default(),
+        }
     }
 
     fn join(mut self, lsas: &[Lsa], lan_prefixes: &mut usize) -> Parsed<Database> {
@@ -140,14 +172,7 @@ impl<'a> Joiner<'a> {
             }
         }
         lsas.iter().try_for_each(|lsa| self.add_routes(lsa))?;
-
-        let notes = [
-            "links to a router with no LSA left out",
-            "virtual links left out",
-            "ports on a LAN with no network LSA, taken on trust (add `show ip ospf database network`)",
-        ];
-        let notes = self.doubts.into_iter().zip(notes).filter(|(count, _)| *count > 0);
-        self.database.warnings.extend(notes.map(|(count, what)| format!("{what}: {count}")));
+        self.database.warnings.extend(self.doubts.warnings());
         Ok(self.database)
     }
 
@@ -175,13 +200,13 @@ impl<'a> Joiner<'a> {
                 None
             }
             FarEnd::Virtual => {
-                self.doubts[1] += 1;
+                self.doubts.virtual_links += 1;
                 self.database.ospf.has_virtual_links = true;
                 None
             }
             FarEnd::Router(_) => {
                 let to = self.positions.get(&link.to).copied();
-                self.doubts[0] += usize::from(to.is_none());
+                self.doubts.links_to_unknown_routers += usize::from(to.is_none());
                 to
             }
             FarEnd::Network(network) => {
@@ -189,7 +214,7 @@ impl<'a> Joiner<'a> {
                 let network = self.networks.get(&network);
                 // A file may lack the network LSAs. A daemon has all that there are.
                 let is_trusted = network.is_none() && !self.process.is_whole;
-                self.doubts[2] += usize::from(is_trusted);
+                self.doubts.links_to_unknown_lans += usize::from(is_trusted);
                 if is_trusted || network.is_some_and(|it| it.members.contains(&id)) {
                     let back = Adjacency { to: router, ..Adjacency::default() };
                     self.database.nodes[lan].adjacencies.push(back);
@@ -251,6 +276,7 @@ impl<'a> Joiner<'a> {
             _ => {
                 if let Some((node, sr)) = node.zip(lsa.segment_routing.as_deref()) {
                     add_segment_routing(node, sr);
+                    self.doubts.lsas_with_unread_sids += usize::from(sr.has_unread_sids);
                 }
                 return Ok(());
             }

@@ -90,6 +90,8 @@ pub(super) struct SegmentRouting {
     pub max_depth: Option<u8>,
     pub sids: HashMap<IpNet, PrefixSid>,
     pub mappings: Vec<Mapping>,
+    /// The LSA is of the kind that carries prefix SIDs, but its lines did not give them all.
+    pub has_unread_sids: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

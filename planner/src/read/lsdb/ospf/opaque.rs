@@ -8,6 +8,9 @@ use crate::read::error::Parsed;
 use crate::read::lsdb::model::{Mapping, PrefixSid};
 use crate::read::lsdb::pattern::Line;
 
+/// The opaque type of the LSAs that carry prefix SIDs (RFC 7684, section 2).
+const EXTENDED_PREFIX_LSA: &str = "7";
+
 /// The flags of a prefix SID, in section 5.
 const NO_PHP: u8 = 0x40;
 const FROM_MAPPING_SERVER: u8 = 0x20;
@@ -28,7 +31,9 @@ enum Tlv {
 struct OpenPrefix {
     net: Option<IpNet>,
     length: Option<u8>,
-    /// That of a mapping server's range.
+    /// The TLV is a mapping server's range of prefixes.
+    is_range: bool,
+    /// The number of prefixes in that range.
     count: Option<u32>,
     /// The last that were printed before a SID are its own.
     flags: u8,
@@ -39,6 +44,10 @@ struct OpenPrefix {
 pub(super) struct OpenOpaque {
     found: SegmentRouting,
     tlv: Tlv,
+    /// The LSA is an extended prefix LSA.
+    expects_sids: bool,
+    /// A SID of any algorithm has been read.
+    has_sids: bool,
 }
 
 impl OpenOpaque {
@@ -54,7 +63,12 @@ impl OpenOpaque {
             (Fact::Opaque(SrFact::Block), tlv) => *tlv = Tlv::Block { size: None },
             (Fact::Opaque(SrFact::OtherTlv), tlv) => *tlv = Tlv::Other,
             (Fact::Opaque(SrFact::ExtendedPrefix), tlv) => {
-                *tlv = Tlv::Prefix(OpenPrefix::default())
+                let is_range = line.has_word(&["Range"]);
+                *tlv = Tlv::Prefix(OpenPrefix { is_range, ..OpenPrefix::default() });
+                self.expects_sids = true;
+            }
+            (Fact::Opaque(SrFact::OpaqueType), _) => {
+                self.expects_sids |= line.field("opaque_type") == EXTENDED_PREFIX_LSA;
             }
             (Fact::Opaque(SrFact::MaxDepth), _) => {
                 self.found.max_depth = Some(line.parse("depth", "a number of labels")?);
@@ -66,6 +80,7 @@ impl OpenOpaque {
             (Fact::Opaque(SrFact::Size), Tlv::Prefix(prefix)) => prefix.count = Some(size()?),
             (Fact::Opaque(SrFact::Sid), Tlv::Prefix(prefix)) => {
                 prefix.add_sid(line.parse("index", "a SID index")?, &mut self.found);
+                self.has_sids = true;
             }
             (_, Tlv::Prefix(prefix)) => prefix.learn(fact, line)?,
             _ => {}
@@ -73,7 +88,8 @@ impl OpenOpaque {
         Ok(())
     }
 
-    pub(super) fn finish(self) -> SegmentRouting {
+    pub(super) fn finish(mut self) -> SegmentRouting {
+        self.found.has_unread_sids |= self.expects_sids && !self.has_sids;
         self.found
     }
 }
@@ -99,13 +115,18 @@ impl OpenPrefix {
     }
 
     fn add_sid(&self, index: u32, found: &mut SegmentRouting) {
-        let Some(net) = self.net.filter(|_| !self.is_of_other_algorithm) else { return };
+        if self.is_of_other_algorithm {
+            return;
+        }
+        let lacks_count = self.is_range && self.count.is_none();
+        let Some(net) = self.net.filter(|_| !lacks_count) else {
+            found.has_unread_sids = true;
+            return;
+        };
         if self.count.is_some() || self.flags & FROM_MAPPING_SERVER != 0 {
-            return found.mappings.push(Mapping {
-                first: net,
-                count: self.count.unwrap_or(1),
-                index,
-            });
+            let count = self.count.unwrap_or(1);
+            found.mappings.push(Mapping { first: net, count, index });
+            return;
         }
         let sid = PrefixSid {
             index,
