@@ -14,7 +14,7 @@ const LINKS: &str = "list its links in a table, with the columns from, to and me
 const TEXT: &str = "run the command again for plain text";
 
 /// What each is, how some of its lines start, and what to do. All the starts must be there.
-const KINDS: [(&str, &[&str], &str); 22] = [
+const KINDS: [(&str, &[&str], &str); 23] = [
     ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS),
     ("a Mininet script", &["from mininet"], LINKS),
     ("an EVE-NG lab", &["<lab "], LINKS),
@@ -25,6 +25,11 @@ const KINDS: [(&str, &[&str], &str); 22] = [
     ("a Huawei or H3C database", &["OSPF Process", "Link State Database"], OTHER_ROUTER),
     ("a MikroTik database", &["Flags: S - self-originated"], OTHER_ROUTER),
     ("BIRD's list of LSAs", &["Type   LS ID"], "paste `show ospf state all`"),
+    (
+        "a list of OSPFv3's extended LSAs",
+        &["Extended Router Link States"],
+        "paste `show ospfv3 database router`, and the same for `network` and `prefix`",
+    ),
     ("Junos's output as XML", &["<rpc-reply"], TEXT),
     ("Junos's output as JSON", &["\"isis-database-information\""], TEXT),
     ("Junos's output as JSON", &["\"ospf-database-information\""], TEXT),

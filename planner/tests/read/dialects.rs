@@ -205,6 +205,10 @@ fn a_file_that_is_not_read_is_told_what_it_seems_to_be() {
         ("<r1>display isis lsdb verbose\n Database information for ISIS(1)\n", "a Huawei"),
         ("hostname r1\n!\nrouter ospf 1\n area 0.0.0.1 stub\n", "a router's configuration"),
         ("Neighbor ID     Pri State\n192.0.2.2 1 Full/DR\n", "paste the IGP's database"),
+        (
+            "OSPFv3 Router with ID (192.0.2.1) (Process ID 1)\n Extended Router Link States (Area 0)\n",
+            "extended LSAs, which is not read; paste `show ospfv3 database router`",
+        ),
         (&networks, "only network LSAs here; add `show ip ospf database router`"),
         (
             "OSPF database, Area 0.0.0.0\nRouter *1.1.1.1 1.1.1.1 0x80000001 1 0x22 0x1 60\n",
