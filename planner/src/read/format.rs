@@ -28,7 +28,18 @@ pub(super) enum Format {
 impl Format {
     pub(super) fn detect(name: &str, text: &str) -> Parsed<Self> {
         let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
-        let hinted = match extension.to_str().unwrap_or_default() {
+        let hinted = Self::of_extension(extension.to_str().unwrap_or_default());
+        let format = match Self::announced(text).or(hinted) {
+            Some(Self::Json) if lsdb::is_json_database(text) => Some(Self::Database),
+            // Almost any text is a table, so that extension counts last.
+            None | Some(Self::LinkTable) => Self::guessed(text).or(hinted),
+            format => format,
+        };
+        format.ok_or_else(|| Fault::whole(format!("not a topology in a known format; {KNOWN}")))
+    }
+
+    fn of_extension(extension: &str) -> Option<Self> {
+        match extension {
             "toml" => Some(Self::Toml),
             "gml" => Some(Self::Gml),
             "graphml" | "xml" => Some(Self::Xml),
@@ -37,25 +48,9 @@ impl Format {
             "graph" => Some(Self::Repetita),
             "intra" | "weights" => Some(Self::Rocketfuel),
             "dot" | "gv" => Some(Self::Dot),
+            "csv" | "tsv" => Some(Self::LinkTable),
             _ => None,
-        };
-        let table = (extension == "csv" || extension == "tsv").then_some(Self::LinkTable);
-        let database = || lsdb::is_database(text).then_some(Self::Database);
-        let format =
-            Self::announced(text)
-                .or(hinted)
-                .map(|it| {
-                    if it == Self::Json && lsdb::is_json_database(text) {
-                        Self::Database
-                    } else {
-                        it
-                    }
-                })
-                .or_else(|| foreign::is_pyntm(text).then_some(Self::Pyntm))
-                .or_else(database)
-                .or_else(|| Self::guessed(text))
-                .or(table);
-        format.ok_or_else(|| Fault::whole(format!("not a topology in a known format; {KNOWN}")))
+        }
     }
 
     /// Formats whose opening leaves no doubt.
@@ -70,18 +65,20 @@ impl Format {
             _ if line.starts_with('<') => Some(Self::Xml),
             _ if line.starts_with('{') => Some(Self::Json),
             _ if line.starts_with("[[") => Some(Self::Toml),
-            _ if line.trim_start_matches('"').starts_with("INTERFACES_TABLE") => Some(Self::Pyntm),
             "?SNDlib" => Some(Self::Sndlib),
             "META" | "NODES" if rest.starts_with('(') => Some(Self::Sndlib),
             "NODES" if rest.parse::<u64>().is_ok() => Some(Self::Repetita),
             "DEMANDS" if rest.parse::<u64>().is_ok() => Some(Self::RepetitaDemands),
             "graph" if rest.is_empty() || rest.starts_with('[') => Some(Self::Gml),
             "Creator" if rest.starts_with('"') => Some(Self::Gml),
-            _ => None,
+            _ => foreign::is_pyntm(text).then_some(Self::Pyntm),
         }
     }
 
     fn guessed(text: &str) -> Option<Self> {
+        if lsdb::is_database(text) {
+            return Some(Self::Database);
+        }
         let Some((_, first)) = lines::significant(text).next() else { return Some(Self::Toml) };
         let has_line = |start| text.lines().any(|line| line.starts_with(start));
         let words: Vec<&str> = first.split_whitespace().take(4).collect();
