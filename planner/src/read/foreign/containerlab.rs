@@ -1,11 +1,11 @@
 //! containerlab's `topology` section.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
 use ipnet::IpNet;
-use petgraph::unionfind::UnionFind;
 
 use super::Draft;
+use super::containerlab_roles::{Servers, bridges, servers};
 use super::edge::{Edge, WEIGHTS};
 use crate::Metric;
 use crate::read::check::is_interface_name;
@@ -16,21 +16,12 @@ use crate::topology::{self, Host, Uplink};
 
 /// Ends that lead out of the lab.
 const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
-/// A `linux` node whose image has one of these in its name is a router, even with one link.
-const ROUTING_IMAGES: [&str; 8] =
-    ["frr", "bird", "quagga", "bgp", "vyos", "holo", "router", "sidestep"];
 
 const TAKEN_FOR_SERVER: &str = "containers taken for servers, which carry no transit (to change that, \
     `convert` the file and remove `transit = false`)";
 
 const HOST_ON_LAN: &str = "hosts on a LAN given a link to each of its routers (to change that, \
     `convert` the file and edit `router`)";
-
-struct Servers<'a> {
-    /// Each has a single link.
-    hosts: HashSet<&'a str>,
-    multihomed: HashSet<&'a str>,
-}
 
 #[derive(Clone)]
 struct End<'a> {
@@ -39,24 +30,6 @@ struct End<'a> {
     interface: Option<String>,
     /// IPv4 first.
     addresses: Vec<IpNet>,
-}
-
-/// What a node, or a layer that it inherits from, says about the node's job.
-#[derive(Clone, Copy, Default)]
-struct Role {
-    is_linux: Option<bool>,
-    routes: Option<bool>,
-}
-
-impl Role {
-    fn of(layer: Option<&Value>) -> Self {
-        let setting = |key| Some(layer?.get(key)?.text().ok()?.to_lowercase());
-        let routes = |image: String| ROUTING_IMAGES.iter().any(|word| image.contains(word));
-        Self {
-            is_linux: setting("kind").map(|kind| kind == "linux"),
-            routes: setting("image").map(routes),
-        }
-    }
 }
 
 /// What hangs from one bridge, or from several that are joined.
@@ -68,10 +41,11 @@ struct Segment<'a> {
 
 pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
     let nodes = topology.require("nodes")?.entries()?;
-    let wires = wires(topology, nodes, draft)?;
-    let Servers { hosts, multihomed } = servers(topology, nodes, &wires);
-    let bridges = bridges(topology, nodes, &wires);
-    let linked: HashSet<_> = wires.iter().flat_map(|(_, ends)| ends).map(|end| end.node).collect();
+    let cables = cables(topology, nodes, draft)?;
+    let pairs = Vec::from_iter(cables.iter().map(|(_, [a, b])| [a.node, b.node]));
+    let Servers { hosts, multihomed } = servers(topology, nodes, &pairs);
+    let bridges = bridges(topology, nodes, &pairs);
+    let linked: HashSet<_> = pairs.iter().flatten().copied().collect();
     let is_router =
         |node: &&Entry| !hosts.contains(&*node.key) && !bridges.contains_key(&*node.key);
     for node in nodes.iter().filter(is_router) {
@@ -87,7 +61,7 @@ pub(super) fn read(topology: &Value, draft: &mut Draft) -> Parsed<()> {
         }
     }
     let mut segments = BTreeMap::<_, Segment>::new();
-    for (link, ends) in wires {
+    for (link, ends) in cables {
         let attach = |side: usize| {
             let End { at, node, interface, addresses } = ends[side].clone();
             let plain = topology::End::new(draft.router(&Value::word(at, node))?, Metric::MIN);
@@ -157,39 +131,14 @@ impl Segment<'_> {
     }
 }
 
-/// For each bridge, the position among the nodes of one that stands for all that are joined to it.
-fn bridges<'a>(
-    topology: &Value,
-    nodes: &'a [Entry],
-    wires: &[(&Value, [End; 2])],
-) -> HashMap<&'a str, usize> {
-    let is_bridge = |node: &Value| {
-        let group =
-            node.get("group").and_then(|name| topology.get("groups")?.get(name.text().ok()?));
-        let mut layers = [Some(node), group, topology.get("defaults")].into_iter().flatten();
-        let kind = layers.find_map(|layer| layer.get("kind")?.text().ok());
-        matches!(kind, Some("bridge" | "ovs-bridge"))
-    };
-    let bridges = nodes.iter().zip(0..).filter(|(node, _)| is_bridge(&node.value));
-    let mut bridges: HashMap<&str, usize> = bridges.map(|(node, at)| (&*node.key, at)).collect();
-    let mut joined = UnionFind::new(nodes.len());
-    for (_, ends) in wires {
-        if let [Some(&a), Some(&b)] = ends.each_ref().map(|end| bridges.get(end.node)) {
-            joined.union(a, b);
-        }
-    }
-    bridges.values_mut().for_each(|bridge| *bridge = joined.find(*bridge));
-    bridges
-}
-
 /// The links that join two of the lab's nodes.
-fn wires<'a>(
+fn cables<'a>(
     topology: &'a Value,
     nodes: &[Entry],
     draft: &mut Draft,
 ) -> Parsed<Vec<(&'a Value, [End<'a>; 2])>> {
     let names: HashSet<&str> = nodes.iter().map(|node| &*node.key).collect();
-    let mut wires = Vec::new();
+    let mut cables = Vec::new();
     for link in topology.find(&["links"]).map(Value::list).transpose()?.unwrap_or_default() {
         let ends = match link.get("endpoint") {
             Some(only) => vec![end(only, Vec::new())?],
@@ -206,11 +155,11 @@ fn wires<'a>(
         }
         let example = inside.first().map_or("host", |end| end.node);
         match inside.try_into() {
-            Ok(ends) => wires.push((link, ends)),
+            Ok(ends) => cables.push((link, ends)),
             Err(_) => draft.warn("links that leave the lab dropped", example),
         }
     }
-    Ok(wires)
+    Ok(cables)
 }
 
 fn end(value: &Value, addresses: Vec<IpNet>) -> Parsed<End<'_>> {
@@ -223,38 +172,6 @@ fn end(value: &Value, addresses: Vec<IpNet>) -> Parsed<End<'_>> {
     // A vendor's alias, such as ethernet-1/1, is not the name that Linux sees.
     let interface = is_interface_name(interface).then(|| interface.to_owned());
     Ok(End { at: value.at, node, interface, addresses })
-}
-
-/// Plain Linux containers at the edge. One that has another for a neighbour may route for it.
-fn servers<'a>(topology: &Value, nodes: &'a [Entry], wires: &[(&Value, [End; 2])]) -> Servers<'a> {
-    let mut peers: HashMap<&str, Vec<&str>> = HashMap::new();
-    for (_, [a, b]) in wires {
-        peers.entry(a.node).or_default().push(b.node);
-        peers.entry(b.node).or_default().push(a.node);
-    }
-    let groups = topology.get("groups").and_then(|all| all.entries().ok()).unwrap_or_default();
-    let groups: HashMap<&str, Role> =
-        groups.iter().map(|group| (&*group.key, Role::of(Some(&group.value)))).collect();
-    let linux = Role::of(topology.get("kinds").and_then(|kinds| kinds.get("linux")));
-    let defaults = Role::of(topology.get("defaults"));
-    let is_plain_linux = |node: &Value| {
-        let group = node.get("group").and_then(|name| groups.get(name.text().ok()?).copied());
-        let layers = [Role::of(Some(node)), group.unwrap_or_default(), linux, defaults];
-        layers.iter().find_map(|layer| layer.is_linux) == Some(true)
-            && layers.iter().find_map(|layer| layer.routes) != Some(true)
-    };
-    let plain =
-        nodes.iter().filter(|node| peers.contains_key(&*node.key) && is_plain_linux(&node.value));
-    let plain: HashSet<&str> = plain.map(|node| &*node.key).collect();
-    let (stubs, others): (HashSet<&str>, HashSet<&str>) =
-        plain.iter().partition(|&node| peers[node].len() == 1);
-    Servers {
-        hosts: stubs.iter().copied().filter(|&stub| !stubs.contains(peers[stub][0])).collect(),
-        multihomed: others
-            .into_iter()
-            .filter(|node| !peers[node].iter().any(|peer| plain.contains(peer)))
-            .collect(),
-    }
 }
 
 /// From the link's `ipv4` or `ipv6`, which lists both ends', or from the endpoint's own.

@@ -1,6 +1,7 @@
 //! Formats of other tools. Each reader fills a [`Draft`], which tidies up after all of them.
 
 mod containerlab;
+mod containerlab_roles;
 mod database;
 mod database_sids;
 mod dot;

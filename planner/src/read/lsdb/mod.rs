@@ -1,5 +1,6 @@
 //! Link-state databases, as routers print them.
 
+mod choice;
 mod isis;
 mod json;
 mod log;
@@ -8,6 +9,7 @@ mod ospf;
 mod pattern;
 mod wiring;
 
+pub(super) use self::choice::Choice;
 use self::isis::Reading;
 pub(super) use self::json::has_database as is_json_database;
 pub(super) use self::log::lines;
@@ -17,9 +19,7 @@ pub use self::model::{
 };
 pub use self::wiring::{Attachment, Wiring};
 use super::Error;
-use super::error::{Fault, Parsed, quote};
-
-const MOST_NAMED: usize = 20;
+use super::error::{Fault, Parsed};
 
 pub(super) fn is_database(text: &str) -> bool {
     log::lines(text).any(|(_, line)| isis::is_heading(&line))
@@ -37,13 +37,7 @@ pub fn ospf_areas(daemon: OspfDaemon, name: &str, text: &str) -> Result<Vec<Data
     ospf::read_from_daemon(daemon, text).map_err(|fault| fault.locate(name, text))
 }
 
-pub(super) struct Choice {
-    /// The one that was wanted. Or else the backbone or the largest, and the others of its instance.
-    pub levels: Vec<Database>,
-    /// Names the first, if the text has others.
-    pub warning: Option<String>,
-}
-
+/// Reads every level and area of a file, and chooses the one that is `wanted`.
 pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Choice> {
     let documents = json::documents(text)?;
     let mut all = isis::read(text, &documents, Reading::ByTheRfcs)?;
@@ -53,31 +47,7 @@ pub(super) fn read(text: &str, wanted: Option<&str>) -> Parsed<Choice> {
     if all.is_empty() {
         return Err(Fault::whole(what_is_lacking(text, has_lans)));
     }
-    let has_instances = all.iter().any(|it| it.scope.instance != all[0].scope.instance);
-    let name = |scope: &Scope| match has_instances {
-        true => {
-            format!("{scope} (--area {})", quote(&format!("{}/{}", scope.instance, scope.number)))
-        }
-        false => scope.to_string(),
-    };
-    let names: Vec<_> = all.iter().take(MOST_NAMED).map(|it| name(&it.scope)).collect();
-    let names = names.join(", ");
-    let rank = |it: &Database| {
-        let is_backbone = it.scope.number == if it.scope.is_ospf { 0 } else { 2 };
-        (is_backbone, it.nodes.len(), !it.scope.is_ospf, !it.ospf.is_v3)
-    };
-    let is_wanted = |&at: &usize| wanted.is_none_or(|text| all[at].scope.is_named(text));
-    let Some(best) = (0..all.len()).filter(is_wanted).rev().max_by_key(|&at| rank(&all[at])) else {
-        let wanted = quote(wanted.unwrap_or_default());
-        return Err(Fault::whole(format!("there is no {wanted} here, only {names}")));
-    };
-    let chosen = all.remove(best);
-    let warning = format!("{} is used, of {names}; --area picks another", name(&chosen.scope));
-    let warning = (!all.is_empty()).then_some(warning);
-    let instance = |it: &Database| (it.scope.is_ospf, it.ospf.is_v3, it.scope.instance.clone());
-    all.retain(|other| wanted.is_none() && instance(other) == instance(&chosen));
-    all.insert(0, chosen);
-    Ok(Choice { levels: all, warning })
+    Choice::among(all, wanted)
 }
 
 /// Why a text that has a database's headings has no router.
@@ -91,14 +61,5 @@ fn what_is_lacking(text: &str, has_lans: bool) -> &'static str {
         "this database has no details of its router LSAs; paste `show ip ospf database router` \
          and `show ip ospf database network`, on NX-OS with `detail`, or on Junos `show ospf \
          database extensive`"
-    }
-}
-
-impl Scope {
-    /// As in `2`, `level-2`, `L2`, `0.0.0.1` or `INSTANCE/2`.
-    fn is_named(&self, text: &str) -> bool {
-        let (instance, number) = text.rsplit_once('/').unwrap_or((&self.instance, text));
-        let number = number.trim_start_matches(|c: char| !c.is_ascii_digit());
-        instance == self.instance && ospf::area_number(number) == Some(self.number)
     }
 }

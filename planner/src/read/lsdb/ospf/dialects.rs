@@ -3,16 +3,8 @@
 //! BIRD's state and FRR's ospf6d have other structures, and readers of their own.
 
 use self::Fact::*;
-use super::lsa::Kind;
+use super::lsa::{Kind, LinkType};
 use crate::read::lsdb::pattern::Dialect;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum LinkType {
-    Router,
-    Lan,
-    Stub,
-    Virtual,
-}
 
 /// What a line says, and the fields that its pattern has for that.
 #[derive(Clone, Copy, PartialEq)]

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, NetworkId, Process, SegmentRouting};
+use super::lsa::{
+    FarEnd, Interface, Kind, Link, Lsa, MAX_LINK_METRIC, NetworkId, Process, SegmentRouting,
+};
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{
     Adjacency, Database, External, Node, OspfArea, Prefix, Scope, Summary, Target,
@@ -243,7 +245,7 @@ impl<'a> Joiner<'a> {
             _ => Some(Ipv4Addr::UNSPECIFIED),
         };
         // A stub router advertises the maximum, whatever its interfaces cost.
-        let cost = Some(link.metric).filter(|&metric| metric != u32::from(u16::MAX));
+        let cost = Some(link.metric).filter(|&metric| metric != MAX_LINK_METRIC);
         let may_have_it = |it: &&Interface| {
             it.area == Some(self.database.scope.number)
                 && agree(it.id, link.interface_id)

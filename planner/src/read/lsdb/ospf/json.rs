@@ -4,9 +4,9 @@ use std::net::Ipv4Addr;
 
 use ipnet::IpNet;
 
-use super::dialects::LinkType;
-use super::lsa::{Kind, Lsa, MAX_AGE, Process, area_number, sequence_number, subnet};
-use super::open_lsa::link;
+use super::lsa::{
+    Kind, Link, LinkType, Lsa, MAX_AGE, Process, area_number, sequence_number, subnet,
+};
 use super::ospf6d::KINDS;
 use crate::read::error::Parsed;
 use crate::read::lsdb::json::{items, number};
@@ -101,7 +101,7 @@ fn v2_lsa(entry: &Value, kind: Kind) -> Parsed<Lsa> {
             };
             let (to, data) = (address(described, to)?, address(described, data)?);
             let metric = number::<u16>(described, "tos0Metric")?.into();
-            lsa.links.push(link(described.at, kind, (to, 0), Some(data), metric)?);
+            lsa.links.push(Link::new(described.at, kind, (to, 0), Some(data), metric)?);
         }
         return Ok(lsa);
     }
@@ -156,7 +156,7 @@ fn v3_lsa(entry: &Value) -> Parsed<Option<Lsa>> {
                 let interface = address(described, "neighborInterfaceId")?.to_bits();
                 let to = (address(described, "neighborRouterId")?, interface);
                 let metric = number::<u16>(described, "metric")?.into();
-                lsa.links.push(link(described.at, kind, to, None, metric)?);
+                lsa.links.push(Link::new(described.at, kind, to, None, metric)?);
             }
         }
         Kind::Network => {

@@ -9,7 +9,10 @@ use ipnet::IpNet;
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{Mapping, OspfDaemon, PrefixSid};
 
+/// An LSA of this age, in seconds, is being flushed.
 pub(super) const MAX_AGE: u32 = 3600;
+/// RFC 6987: a router with this metric on all its links wants no transit.
+pub(super) const MAX_LINK_METRIC: u32 = 0xffff;
 
 /// One OSPF process of one router.
 #[derive(Default)]
@@ -94,6 +97,15 @@ pub(super) struct SegmentRouting {
     pub has_unread_sids: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum LinkType {
+    Router,
+    Lan,
+    Stub,
+    Virtual,
+}
+
+/// What a link of a router LSA leads to.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum FarEnd {
     Router(Ipv4Addr),
@@ -120,6 +132,32 @@ pub(super) struct Interface {
     pub address: Option<Ipv4Addr>,
     pub cost: Option<u32>,
     pub designated_router: Option<Ipv4Addr>,
+}
+
+impl Link {
+    /// `id` is the link's id, and in OSPFv3 the id of the neighbour's interface too. Only OSPFv2
+    /// has `data`, which is a stub network's mask or the router's own address.
+    pub(super) fn new(
+        at: usize,
+        kind: LinkType,
+        id: (Ipv4Addr, u32),
+        data: Option<Ipv4Addr>,
+        metric: u32,
+    ) -> Parsed<Self> {
+        let to = match kind {
+            LinkType::Router => FarEnd::Router(id.0),
+            LinkType::Lan => FarEnd::Network(id),
+            LinkType::Stub => {
+                let length = data.and_then(|mask| ipnet::ipv4_mask_to_prefix(mask).ok());
+                FarEnd::Stub(subnet(at, id.0.into(), length)?)
+            }
+            LinkType::Virtual => FarEnd::Virtual,
+        };
+        // An unnumbered link has its interface's index in place of an address.
+        let address = data.filter(|data| data.octets()[0] != 0);
+        let interface_id = data.filter(|_| address.is_none()).map(Ipv4Addr::to_bits);
+        Ok(Self { at, to, metric, address, interface_id })
+    }
 }
 
 impl Process {

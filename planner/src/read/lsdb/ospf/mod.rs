@@ -11,14 +11,12 @@ mod ospf6d;
 mod segment_routing;
 mod text;
 
+use self::lsa::MAX_LINK_METRIC;
 pub(super) use self::lsa::area_number;
 use super::log;
 use super::model::{Database, OspfDaemon};
 use crate::read::error::Parsed;
 use crate::read::syntax::Value;
-
-/// RFC 6987: a router with this on all its links wants no transit.
-const MAX_LINK_METRIC: u32 = 0xffff;
 
 pub(super) fn is_database(text: &str) -> bool {
     let is_heading = |line: &str| text::is_heading(line) || line.contains(ospf6d::HEADING);

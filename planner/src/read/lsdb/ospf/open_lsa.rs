@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::dialects::{Fact, LinkType};
-use super::lsa::{FarEnd, Kind, Link, Lsa, area_number, sequence_number, subnet};
+use super::dialects::Fact;
+use super::lsa::{Kind, Link, LinkType, Lsa, area_number, sequence_number, subnet};
 use super::opaque::OpenOpaque;
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::lsdb::pattern::Line;
@@ -209,29 +209,6 @@ impl OpenLink {
         let (at, Some(id), true, Some(metric)) = (self.at, self.id, has_data, self.metric) else {
             return Err(Fault::new(self.at, "this link lacks its id, its data or its metric"));
         };
-        link(at, self.kind, (id, self.neighbours_interface), self.data, metric)
+        Link::new(at, self.kind, (id, self.neighbours_interface), self.data, metric)
     }
-}
-
-/// `id` is the link's id, and in OSPFv3 the id of the neighbour's interface too.
-pub(super) fn link(
-    at: usize,
-    kind: LinkType,
-    id: (Ipv4Addr, u32),
-    data: Option<Ipv4Addr>,
-    metric: u32,
-) -> Parsed<Link> {
-    let to = match kind {
-        LinkType::Router => FarEnd::Router(id.0),
-        LinkType::Lan => FarEnd::Network(id),
-        LinkType::Stub => {
-            let length = data.and_then(|mask| ipnet::ipv4_mask_to_prefix(mask).ok());
-            FarEnd::Stub(subnet(at, id.0.into(), length)?)
-        }
-        LinkType::Virtual => FarEnd::Virtual,
-    };
-    // An unnumbered link has its interface's index there.
-    let address = data.filter(|data| data.octets()[0] != 0);
-    let interface_id = data.filter(|_| address.is_none()).map(Ipv4Addr::to_bits);
-    Ok(Link { at, to, metric, address, interface_id })
 }
