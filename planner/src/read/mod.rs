@@ -48,10 +48,8 @@ pub fn load(source: &str, options: &Options) -> Result<Loaded, Error> {
     let bytes = decode::read_bounded(path, MAX_FILE_BYTES)?;
     let (loaded, format) = topology(source, &bytes, options)?;
     let beside = || demands::beside(path).filter(|_| format == Format::Repetita);
-    with_demands(
-        with_delays(loaded, source, options)?,
-        options.demands.clone().or_else(beside).as_deref(),
-    )
+    let demands = options.demands.clone().or_else(beside);
+    with_demands(with_delays(loaded, source, options)?, demands.as_deref())
 }
 
 /// Reads a file's contents. `name` goes into errors, and its extension is a hint at the format.

@@ -13,9 +13,12 @@ const OTHER_ROUTER: &str =
 const LINKS: &str = "list its links in a table, with the columns from, to and metric";
 const TEXT: &str = "run the command again for plain text";
 
-/// What each is, how some of its lines start, and what to do. All the starts must be there.
-const KINDS: [(&str, &[&str], &str); 23] = [
-    ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS),
+/// What a file is, how some of its lines start, and what to do. All the starts must be there.
+type Kind = (&'static str, &'static [&'static str], &'static str);
+
+const KATHARA: Kind = ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS);
+const KINDS: &[Kind] = &[
+    KATHARA,
     ("a Mininet script", &["from mininet"], LINKS),
     ("an EVE-NG lab", &["<lab "], LINKS),
     ("a Cisco Modeling Labs file", &["lab:", "node_definition:"], LINKS),
@@ -54,8 +57,9 @@ pub(super) fn explain(text: &str) -> Option<String> {
             |line: &str| line.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start));
         lines.iter().any(|line| starts(line))
     };
+    // A Kathara lab need not have a description, but it has lines such as `r1[0]="A"`.
     let is_kathara = lines.iter().any(|line| line.contains("[0]="));
     let known = KINDS.iter().find(|(_, starts, _)| starts.iter().all(has));
-    let (what, _, advice) = known.or(is_kathara.then_some(&KINDS[0]))?;
+    let (what, _, advice) = known.or(is_kathara.then_some(&KATHARA))?;
     Some(format!("this looks like {what}, which is not read; {advice}"))
 }

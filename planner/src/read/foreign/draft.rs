@@ -19,6 +19,12 @@ use crate::topology::{
 /// Leaves room for the suffix that makes a name unique.
 const LONGEST_STEM: usize = MAX_NAME_BYTES - 8;
 
+struct Lan {
+    at: usize,
+    name: String,
+    members: Vec<End>,
+}
+
 pub(crate) struct Draft<'a> {
     metric: &'a MetricSource,
     pub(super) edges: Vec<Edge>,
@@ -26,8 +32,7 @@ pub(crate) struct Draft<'a> {
     ids: HashMap<String, RouterId>,
     router_offsets: Vec<usize>,
     host_offsets: Vec<usize>,
-    /// Each with its offset and its name.
-    lans: Vec<(usize, String, Vec<End>)>,
+    lans: Vec<Lan>,
     remarks: Vec<String>,
     demands: Demands,
     notes: Notes,
@@ -92,7 +97,7 @@ impl<'a> Draft<'a> {
     }
 
     pub(super) fn add_lan(&mut self, at: usize, name: &str, members: Vec<End>) {
-        self.lans.push((at, tidy(name), members));
+        self.lans.push(Lan { at, name: tidy(name), members });
     }
 
     /// For an edge whose ends have their metrics.
@@ -138,26 +143,26 @@ impl<'a> Draft<'a> {
             return Err(Fault::new(edge.at, format!("more than {MAX_LINKS} links")));
         }
         edge.weigh(attributes, self.metric)?;
+        self.warn_of_unused_attributes(&edge, attributes);
+        edge.link.capacity = edge.link.capacity.filter(|capacity| capacity.get() > 0.0);
+        self.edges.push(edge);
+        Ok(())
+    }
+
+    fn warn_of_unused_attributes(&mut self, edge: &Edge, attributes: &Value) {
+        let [router, _] = edge.link.routers();
         if *self.metric == MetricSource::File {
             for name in edge.unused_weights(attributes) {
-                let mut flag = format!("attribute:{}", name.escape_debug());
-                if !name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
-                    flag = format!("'{flag}'");
-                }
-                self.warn_at(
-                    &format!("links whose {name:?} is unused; `--metric {flag}` takes it"),
-                    a,
-                );
+                let flag = metric_argument(name);
+                let what = format!("links whose {name:?} is unused; `--metric {flag}` takes it");
+                self.warn_at(&what, router);
             }
         }
         for name in edge::unused_demands(attributes) {
             let what =
                 format!("links whose {name:?} is unused; `--demands` reads a file of demands");
-            self.warn_at(&what, a);
+            self.warn_at(&what, router);
         }
-        edge.link.capacity = edge.link.capacity.filter(|capacity| capacity.get() > 0.0);
-        self.edges.push(edge);
-        Ok(())
     }
 
     pub(super) fn add_demand(&mut self, from: &Value, to: &Value, rate: Rate) -> Parsed<()> {
@@ -169,7 +174,7 @@ impl<'a> Draft<'a> {
         self.make_names_unique();
         let edges = edge::fold(self.edges, &self.topology, &mut self.notes);
         self.topology.links = edges.iter().map(|edge| edge.link.clone()).collect();
-        for (at, name, members) in &self.lans {
+        for Lan { at, name, members } in &self.lans {
             room_for_lan(&self.topology, members.len()).map_err(|cause| Fault::new(*at, cause))?;
             self.topology.add_lan(name, members);
         }
@@ -178,7 +183,7 @@ impl<'a> Draft<'a> {
             let at = match place.section {
                 "router" => self.router_offsets.get(place.index),
                 "host" => self.host_offsets.get(place.index),
-                "lan" => self.lans.get(place.index).map(|(at, ..)| at),
+                "lan" => self.lans.get(place.index).map(|lan| &lan.at),
                 "link" => edges.get(place.index).map(|edge| &edge.at),
                 _ => None,
             };
@@ -194,8 +199,15 @@ impl<'a> Draft<'a> {
         let routers = self.topology.routers.iter_mut().map(|router| &mut router.name);
         let hosts = self.topology.hosts.iter_mut().map(|host| &mut host.name);
         number_repeats(routers.chain(hosts).collect(), &mut self.notes);
-        number_repeats(self.lans.iter_mut().map(|(_, name, _)| name).collect(), &mut self.notes);
+        number_repeats(self.lans.iter_mut().map(|lan| &mut lan.name).collect(), &mut self.notes);
     }
+}
+
+/// The value of `--metric` that takes this attribute, quoted if a shell would need that.
+fn metric_argument(attribute: &str) -> String {
+    let argument = format!("attribute:{}", attribute.escape_debug());
+    let is_plain = attribute.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+    if is_plain { argument } else { format!("'{argument}'") }
 }
 
 /// The first to have a name keeps it; the others get `-2`, `-3` and so on.

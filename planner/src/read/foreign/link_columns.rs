@@ -11,8 +11,10 @@ const ENDS: [&str; 2] = [
     "from source src origin start local a 1 u",
     "to target dst dest destination remote peer neighbor neighbour b z 2 v",
 ];
-/// The first name a router itself. NetBox has `side_a_name` for a port, and `side_a_site`.
-const NOUNS: [&str; 2] = ["router node device switch host", "name end site side termination"];
+/// Words that name a router itself.
+const ROUTER_NOUNS: &str = "router node device switch host";
+/// Words that may name something else: NetBox has `side_a_name` for a port, and `side_a_site`.
+const OTHER_NOUNS: &str = "name end site side termination";
 const CAPACITY: &str = "capacity bandwidth speed bw";
 const LABELS: &str = "id no nr port interface intf circuit";
 
@@ -51,12 +53,12 @@ pub(super) fn names_a_label(heading: &str) -> bool {
 }
 
 fn without_nouns(heading: &str) -> String {
-    let nouns = NOUNS.iter().flat_map(|list| list.split(' '));
+    let nouns = ROUTER_NOUNS.split(' ').chain(OTHER_NOUNS.split(' '));
     nouns.fold(words(heading).concat(), |rest, noun| rest.replace(noun, ""))
 }
 
 fn names_a_router(heading: &str) -> bool {
-    NOUNS[0].split(' ').any(|noun| heading.to_lowercase().contains(noun))
+    ROUTER_NOUNS.split(' ').any(|noun| heading.to_lowercase().contains(noun))
 }
 
 /// Such as `reverse metric` or `Cost Z-A`.
@@ -66,17 +68,17 @@ fn is_reverse(heading: &str) -> bool {
 }
 
 fn find_ends(cells: &[&str]) -> Option<[usize; 2]> {
-    let [near, far] = ENDS.map(|names| {
+    let [source, target] = ENDS.map(|names| {
         let columns = (0..cells.len()).filter(|&it| is_among(&without_nouns(cells[it]), names));
         columns.min_by_key(|&it| !names_a_router(cells[it]))
     });
     // As in SONiC's `StartDevice, StartPort, EndDevice`.
     let is_end =
         |cell: &&str| without_nouns(cell).is_empty() && cell.to_lowercase().starts_with("end");
-    let far = far.or_else(|| cells.iter().position(is_end).filter(|_| near.is_some()));
+    let target = target.or_else(|| cells.iter().position(is_end).filter(|_| source.is_some()));
     // As in `Hostname, Interface, Neighbor`.
     let plain = || cells.iter().position(|cell| !cell.is_empty() && without_nouns(cell).is_empty());
-    let ends = [near.or_else(plain)?, far?];
+    let ends = [source.or_else(plain)?, target?];
     // Routers may well be called A and B, or node1 and node2.
     let could_be_routers = cells.iter().filter(|cell| !cell.is_empty()).count() == 2
         && ends.iter().all(|&end| without_nouns(cells[end]).len() <= 1);

@@ -70,19 +70,19 @@ fn pair_up<'a>(ours: &[Attachment<'a>], theirs: &[Attachment<'a>]) -> Vec<[Attac
     /// More than a router has ports, which keeps the search short.
     const MOST: usize = crate::ir::MAX_PORTS + 1;
     let mut theirs: Vec<_> = theirs.iter().take(MOST).copied().collect();
-    let distance = |near: &Attachment, far: &Attachment| {
-        let of_far = near.adjacency.neighbours_address.or(near.address);
-        let of_near = far.address.or(far.adjacency.neighbours_address);
-        match of_far.zip(of_near) {
+    let distance = |local: &Attachment, remote: &Attachment| {
+        let seen_locally = local.adjacency.neighbours_address.or(local.address);
+        let seen_remotely = remote.address.or(remote.adjacency.neighbours_address);
+        match seen_locally.zip(seen_remotely) {
             Some((IpAddr::V4(a), IpAddr::V4(b))) => (a.to_bits() ^ b.to_bits()).checked_ilog2(),
             // An unnumbered link is unnumbered at both ends.
-            _ => Some(32 + u32::from(of_far.is_some() != of_near.is_some())),
+            _ => Some(32 + u32::from(seen_locally.is_some() != seen_remotely.is_some())),
         }
     };
-    let pair = |near: &Attachment<'a>| {
-        let nearest = (0..theirs.len()).min_by_key(|&index| distance(near, &theirs[index]))?;
-        let far = theirs.remove(nearest);
-        let ends = [(*near, far), (far, *near)];
+    let pair = |local: &Attachment<'a>| {
+        let nearest = (0..theirs.len()).min_by_key(|&index| distance(local, &theirs[index]))?;
+        let remote = theirs.remove(nearest);
+        let ends = [(*local, remote), (remote, *local)];
         Some(ends.map(|(end, other)| Attachment {
             address: end.address.or(other.adjacency.neighbours_address),
             ..end

@@ -15,7 +15,7 @@ pub(super) enum Fact {
     /// Nothing that is used, but only a detailed listing has it.
     Detail,
     /// Something of another topology. The lines below it are not those of what came before.
-    Foreign,
+    Unused,
     /// `name`.
     Hostname,
     /// The address families, by their names.
@@ -33,7 +33,7 @@ pub(super) enum Fact {
     /// `to` and `metric`: a further neighbour or prefix of the last kind.
     Entry,
     /// `to` or `net`: one that was listed before, and is now described.
-    Again,
+    Described,
     /// Our `address` on the link.
     Address,
     /// The neighbour's `address`.
@@ -79,7 +79,7 @@ const FRR: Dialect<Fact> = &[
     ("IP Reachability: {net} (Metric: {metric}", Prefix(Standard)),
     ("MT Reachability: {to} (Metric: {metric})<>ipv6-unicast", Neighbour(Ipv6)),
     ("MT IPv6 Reachability: {net} (Metric: {metric})<>ipv6-unicast", Prefix(Ipv6)),
-    ("MT <>Reachability:", Foreign),
+    ("MT <>Reachability:", Unused),
     ("MT Router Info: ipv6-unicast", Ipv6Topology),
     ("Area {instance}$", Instance),
     ("Protocols Supported:", Protocols),
@@ -102,8 +102,8 @@ const IOS: Dialect<Fact> = &[
     ("Metric: {metric} MT (IPv6 Unicast) IP{} {net}", Prefix(Ipv6)),
     ("Metric: {metric} IS (MT-IPv6) <to>", Neighbour(Ipv6)),
     ("Metric: {metric} IP{} (MT-IPv6) {net}", Prefix(Ipv6)),
-    ("Metric: {} MT (", Foreign),
-    ("Metric: {} {} (MT", Foreign),
+    ("Metric: {} MT (", Unused),
+    ("Metric: {} {} (MT", Unused),
     ("Metric: {metric} IS-Extended <to>", Neighbour(Standard)),
     ("Metric: {metric} IS <to>", Neighbour(Narrow)),
     ("Metric: {metric} IP{} {net} {mask}", Prefix(Standard)),
@@ -124,11 +124,11 @@ const ARISTA: Dialect<Fact> = &[
     ("IS Neighbor : <to> Metric: {metric}", Neighbour(Standard)),
     ("IS Neighbor (Narrow metrics<>): <to> Metric: {metric}", Neighbour(Narrow)),
     ("IS Neighbor (MT-IPv6): <to> Metric: {metric}", Neighbour(Ipv6)),
-    ("IS Neighbor (", Foreign),
+    ("IS Neighbor (", Unused),
     ("Reachability : {net} Metric: {metric}", Prefix(Standard)),
     ("Reachability (Narrow metrics<>): {net} Metric: {metric}", Prefix(Standard)),
     ("Reachability (MT-IPv6): {net} Metric: {metric}", Prefix(Ipv6)),
-    ("Reachability (", Foreign),
+    ("Reachability (", Unused),
     ("IPv4 Interface Address: {address}", Address),
     ("IPv4 Neighbor Address: {address}", NeighbourAddress),
     ("Adj-sid: {label} flags:", AdjacencySid),
@@ -147,10 +147,10 @@ const JUNOS: Dialect<Fact> = &[
     ("IP IPV4 Unicast prefix: {net} Metric: {metric}", Prefix(Standard)),
     ("V6 IPV6 Unicast prefix: {net} Metric: {metric}", Prefix(Ipv6)),
     ("Checksum: <>Attributes:", Attributes),
-    ("TLVs:", Foreign),
-    ("IS extended neighbor: <to>, Metric:", Again),
-    ("IP extended prefix: {net}", Again),
-    ("IPv6 prefix: {net} Metric {}", Again),
+    ("TLVs:", Unused),
+    ("IS extended neighbor: <to>, Metric:", Described),
+    ("IP extended prefix: {net}", Described),
+    ("IPv6 prefix: {net} Metric {}", Described),
     ("IP address: {address}", Address),
     ("Neighbor's IP address: {address}", NeighbourAddress),
     ("P2P {} Adj-SID - Flags:<>Label: {label}", AdjacencySid),

@@ -8,7 +8,7 @@ use super::lsp::Lsp;
 use super::namesakes::Namesakes;
 use super::system_ids::Directory;
 use crate::read::error::{Fault, Parsed};
-use crate::read::lsdb::model::{Adjacency, Database, Prefix, Scope};
+use crate::read::lsdb::model::{Adjacency, Database, Node, Prefix, Scope};
 use crate::topology::{MAX_LINKS, MAX_ROUTERS};
 
 /// RFC 5305, section 3: such a link is advertised, and takes no part in shortest paths.
@@ -43,8 +43,8 @@ pub(super) fn level(
     for (index, lsp) in lsps.into_iter().enumerate() {
         let has_wide = lsp.has_wide_metrics();
         let (mut node, owner) = (lsp.node, directory.owner_of(index));
-        (node.name, node.id) =
-            (names[owner].clone(), directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone()));
+        node.name = names[owner].clone();
+        node.id = directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone());
         if node.is_lan {
             node.name += &format!(".{:02x}", lsp.pseudonode);
         }
@@ -61,22 +61,24 @@ pub(super) fn level(
                 None => unlisted += 1,
             }
         }
-        // RFC 1195, section 3.2: a router that is attached is the way out of its area.
         if by_the_rfcs && node.is_attached && !node.no_transit && database.scope.number == 1 {
-            let families = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-            let has = |all: &IpNet| node.prefixes.iter().any(|prefix| all.contains(&prefix.net));
-            let defaults: Vec<_> = families.into_iter().filter(has).collect();
-            let leaked = |net| Prefix { is_leaked: true, ..Prefix::new(net, 0) };
-            node.prefixes.extend(defaults.into_iter().map(leaked));
+            add_default_routes(&mut node);
         }
         database.nodes.push(node);
     }
-    for (count, why) in
-        [(out_of_use, "at the maximum metric"), (unlisted, "to a router with no LSP")]
-    {
-        database
-            .warnings
-            .extend((count > 0).then(|| format!("adjacencies {why} left out: {count}")));
+    let left_out = [(out_of_use, "at the maximum metric"), (unlisted, "to a router with no LSP")];
+    for (count, why) in left_out.into_iter().filter(|&(count, _)| count > 0) {
+        database.warnings.push(format!("adjacencies {why} left out: {count}"));
     }
     Ok(database)
+}
+
+/// RFC 1195, section 3.2: an attached router leads out of its area. It gets a default route for
+/// each family that it has a prefix of.
+fn add_default_routes(node: &mut Node) {
+    for default in [IpNet::V4(Default::default()), IpNet::V6(Default::default())] {
+        if node.prefixes.iter().any(|prefix| default.contains(&prefix.net)) {
+            node.prefixes.push(Prefix { is_leaked: true, ..Prefix::new(default, 0) });
+        }
+    }
 }

@@ -28,34 +28,42 @@ pub(super) fn levels(listings: Vec<Listing>) -> Vec<(Scope, Vec<Lsp>)> {
     levels.into_iter().map(|(scope, level)| (scope, level.into_lsps())).collect()
 }
 
+/// An LSP's id, with a number in place of its router's name.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct LspId {
+    router: usize,
+    pseudonode: u8,
+    fragment: u8,
+}
+
 #[derive(Default)]
 struct Level {
     /// By stem: the routers that have it. Hostnames need not differ, and may be cut short.
     namesakes: HashMap<String, Vec<usize>>,
     /// By router.
     hostnames: Vec<Option<String>>,
-    /// By router, pseudonode and fragment.
-    fragments: BTreeMap<(usize, u8, u8), Lsp>,
+    /// The newest copy of each.
+    fragments: BTreeMap<LspId, Lsp>,
 }
 
 impl Level {
     fn add(&mut self, fragments: Vec<Lsp>) {
         let mut seen = HashMap::<String, usize>::new();
-        let mut last: Option<(String, (usize, u8, u8))> = None;
+        let mut last: Option<(String, LspId)> = None;
         for lsp in fragments {
             // A router's fragments and LANs follow it, in rising order.
-            let follows = |(stem, (_, pseudonode, fragment)): &(String, _)| {
-                *stem == lsp.stem && (*pseudonode, *fragment) < (lsp.pseudonode, lsp.fragment)
+            let follows = |(stem, id): &(String, LspId)| {
+                *stem == lsp.stem && (id.pseudonode, id.fragment) < (lsp.pseudonode, lsp.fragment)
             };
             let router = match last.take().filter(follows) {
-                Some((_, (router, ..))) => router,
+                Some((_, id)) => id.router,
                 None => self.router_of(&lsp, seen.entry(lsp.stem.clone()).or_default()),
             };
-            let key = (router, lsp.pseudonode, lsp.fragment);
-            last = Some((lsp.stem.clone(), key));
+            let id = LspId { router, pseudonode: lsp.pseudonode, fragment: lsp.fragment };
+            last = Some((lsp.stem.clone(), id));
             // ISO 10589, section 7.3.16: the higher number is newer, and then a purge is.
             let rank = |it: &Lsp| (it.sequence, it.is_purged, it.details);
-            match self.fragments.entry(key) {
+            match self.fragments.entry(id) {
                 Entry::Vacant(place) => _ = place.insert(lsp),
                 Entry::Occupied(mut known) if rank(&lsp) >= rank(known.get()) => {
                     known.insert(lsp);
@@ -85,7 +93,7 @@ impl Level {
     fn into_lsps(self) -> Vec<Lsp> {
         let (mut lsps, mut open) = (Vec::<Lsp>::new(), None);
         let live = self.fragments.into_iter().filter(|(_, lsp)| !lsp.is_purged);
-        for ((router, pseudonode, fragment), lsp) in live {
+        for (LspId { router, pseudonode, fragment }, lsp) in live {
             match lsps.last_mut() {
                 _ if fragment == 0 => {
                     open = Some((router, pseudonode));

@@ -14,6 +14,7 @@ use crate::read::lsdb::model::is_system_id;
 /// Adjacencies that are looked at in search of the best match, in all.
 const MOST_WORK: usize = 30_000_000;
 
+#[derive(Default)]
 pub(super) struct Directory {
     /// By stem, hostname or system id.
     routers: HashMap<String, usize>,
@@ -27,8 +28,7 @@ pub(super) struct Directory {
 
 impl Directory {
     pub(super) fn of(lsps: &[Lsp], names_by_id: &HashMap<String, String>) -> Self {
-        let (routers, lans, ids) = (HashMap::new(), HashMap::new(), HashMap::new());
-        let mut directory = Self { routers, owners: Vec::new(), lans, ids, is_in_doubt: false };
+        let mut directory = Self::default();
         let mut last = 0;
         for (index, lsp) in lsps.iter().enumerate() {
             if lsp.pseudonode == 0 {
@@ -120,11 +120,9 @@ impl Directory {
         self.is_in_doubt = sides[0].len() != sides[1].len();
         while best < claims.listed.len() && work < MOST_WORK {
             let mut better = None;
-            for (side, place) in [0, 1]
-                .into_iter()
-                .flat_map(|side| (0..sides[side].len()).map(move |at| (side, at)))
-                .collect::<Vec<_>>()
-            {
+            let lengths = sides.each_ref().map(Vec::len);
+            let places = (0..2).flat_map(|side| (0..lengths[side]).map(move |at| (side, at)));
+            for (side, place) in places {
                 work += claims.listed.len() + lsps.len();
                 if work > MOST_WORK {
                     break;

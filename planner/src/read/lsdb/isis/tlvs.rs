@@ -54,7 +54,7 @@ impl OpenLsp {
                 node.has_ipv6_topology = true;
                 node.no_ipv6_transit = line.text.contains("Overload");
             }
-            Fact::Foreign => self.subject = Subject::Router,
+            Fact::Unused => self.subject = Subject::Router,
             // Junos repeats a narrow entry among its TLVs, with commas.
             Fact::Neighbour(_) if line.field("to").ends_with(',') => {}
             Fact::Neighbour(topology) => self.add_neighbour(line, topology)?,
@@ -67,7 +67,7 @@ impl OpenLsp {
                 }
                 Err(_) => {}
             },
-            Fact::Again => self.subject = self.find(line).unwrap_or_default(),
+            Fact::Described => self.subject = self.find(line).unwrap_or_default(),
             _ => self.learn_of_sr(fact, line)?,
         }
         Ok(())

@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::IpNet;
 
-use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, NetworkId, Process, area_number};
+use super::lsa::{Interface, Kind, Link, Lsa, NetworkId, Process, Vertex, area_number};
 use crate::read::error::{Fault, Parsed, quote};
 use crate::read::lsdb::log::{self, Budget, value_after, word_after};
 use crate::read::lsdb::model::OspfDaemon;
@@ -223,11 +223,11 @@ impl Block {
             "dr" => lsa.router = Some(id()?),
             "address" => lsa.prefixes.push((net()?, 0)),
             "router" if !line.contains(" metric") => lsa.attached.push(id()?),
-            "router" => link(FarEnd::Router(id()?))?,
-            "stubnet" => link(FarEnd::Stub(net()?))?,
-            "network" if second.starts_with('[') => link(FarEnd::Network(network_id(at, second)?))?,
+            "router" => link(Vertex::Router(id()?))?,
+            "stubnet" => link(Vertex::Stub(net()?))?,
+            "network" if second.starts_with('[') => link(Vertex::Network(network_id(at, second)?))?,
             "network" => self.lans.push((at, net()?, metric()?)),
-            _ => link(FarEnd::Virtual)?,
+            _ => link(Vertex::Virtual)?,
         }
         Ok(())
     }
@@ -254,7 +254,7 @@ fn name_networks(blocks: &mut [Block]) {
     for block in blocks {
         for &(at, net, metric) in &block.lans {
             if let Some(&id) = by_member.get(&(net, block.lsa.router)) {
-                let to = FarEnd::Network(id);
+                let to = Vertex::Network(id);
                 block.lsa.links.push(Link { at, to, metric, address: None, interface_id: None });
             }
         }
@@ -264,27 +264,27 @@ fn name_networks(blocks: &mut [Block]) {
 /// OSPFv3's R bit is not printed, so only BIRD's own distances tell of it. They may show a router
 /// that it must have crossed, or one that it would have crossed had that bit been set.
 fn find_stub_routers(blocks: &mut [Block], is_own_stub: bool) {
-    let key = |lsa: &Lsa| lsa.network.map(FarEnd::Network).or(lsa.router.map(FarEnd::Router));
+    let key = |lsa: &Lsa| lsa.network.map(Vertex::Network).or(lsa.router.map(Vertex::Router));
     let links = |lsa: &Lsa| {
-        let members = lsa.attached.iter().map(|&id| (FarEnd::Router(id), 0));
+        let members = lsa.attached.iter().map(|&id| (Vertex::Router(id), 0));
         let links = lsa.links.iter().map(|link| (link.to, u64::from(link.metric)));
         links.chain(members).collect::<Vec<_>>()
     };
     let (mut distances, mut listed) = (HashMap::new(), HashSet::new());
     for block in blocks.iter() {
-        let Some(near) = key(&block.lsa) else { continue };
-        distances.insert(near, block.distance.unwrap_or(u64::MAX));
-        listed.extend(links(&block.lsa).into_iter().map(|(far, _)| (near, far)));
+        let Some(vertex) = key(&block.lsa) else { continue };
+        distances.insert(vertex, block.distance.unwrap_or(u64::MAX));
+        listed.extend(links(&block.lsa).into_iter().map(|(neighbour, _)| (vertex, neighbour)));
     }
     // For each node, the others that could be the last before it on a shortest path.
     let mut parents = HashMap::<_, HashSet<_>>::new();
     for block in blocks.iter_mut() {
-        let (Some(near), Some(distance)) = (key(&block.lsa), block.distance) else { continue };
-        for (far, metric) in
-            links(&block.lsa).into_iter().filter(|it| listed.contains(&(it.0, near)))
+        let (Some(vertex), Some(distance)) = (key(&block.lsa), block.distance) else { continue };
+        for (neighbour, metric) in
+            links(&block.lsa).into_iter().filter(|it| listed.contains(&(it.0, vertex)))
         {
-            match distances.get(&far).map(|known| known.cmp(&(distance + metric))) {
-                Some(Ordering::Equal) => _ = parents.entry(far).or_default().insert(near),
+            match distances.get(&neighbour).map(|known| known.cmp(&(distance + metric))) {
+                Some(Ordering::Equal) => _ = parents.entry(neighbour).or_default().insert(vertex),
                 Some(Ordering::Greater) => block.lsa.no_transit = true,
                 _ => {}
             }
@@ -295,7 +295,7 @@ fn find_stub_routers(blocks: &mut [Block], is_own_stub: bool) {
         if *distance == Some(0) {
             lsa.no_transit = is_own_stub;
         } else {
-            lsa.may_refuse_transit = key(lsa).is_none_or(|near| !crossed.contains(&near));
+            lsa.may_refuse_transit = key(lsa).is_none_or(|vertex| !crossed.contains(&vertex));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::lsa::{
-    FarEnd, Interface, Kind, Link, Lsa, MAX_LINK_METRIC, NetworkId, Process, SegmentRouting,
+    Interface, Kind, Link, Lsa, MAX_LINK_METRIC, NetworkId, Process, SegmentRouting, Vertex,
 };
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{
@@ -113,7 +113,7 @@ struct Joiner<'a> {
     database: Database,
     routers: BTreeMap<Ipv4Addr, Vec<&'a Lsa>>,
     networks: BTreeMap<NetworkId, Network<'a>>,
-    positions: HashMap<FarEnd, usize>,
+    positions: HashMap<Vertex, usize>,
     doubts: Doubts,
 }
 
@@ -153,7 +153,7 @@ impl<'a> Joiner<'a> {
             let Lsa { at, is_abr, is_asbr, no_transit, may_refuse_transit, .. } = *parts[0];
             let (name, is_own) = (id.to_string(), self.process.router_id == Some(id));
             let node = Node { at, id: name.clone(), name, is_own, ..Node::default() };
-            self.positions.insert(FarEnd::Router(id), self.database.nodes.len());
+            self.positions.insert(Vertex::Router(id), self.database.nodes.len());
             self.database.nodes.push(Node {
                 is_abr,
                 is_asbr,
@@ -180,7 +180,7 @@ impl<'a> Joiner<'a> {
 
     /// A LAN's position. It is added if it is new.
     fn lan(&mut self, id: NetworkId, at: usize) -> usize {
-        *self.positions.entry(FarEnd::Network(id)).or_insert_with(|| {
+        *self.positions.entry(Vertex::Network(id)).or_insert_with(|| {
             let prefix = self.networks.get(&id).and_then(|network| network.prefixes.first());
             let name = match (prefix, id) {
                 (Some(prefix), _) if !self.process.is_v3 => prefix.to_string(),
@@ -197,21 +197,21 @@ impl<'a> Joiner<'a> {
     fn add_link(&mut self, router: usize, id: Ipv4Addr, link: &Link) -> usize {
         let (mut prefixes, metric) = (Vec::new(), link.metric);
         let to = match link.to {
-            FarEnd::Stub(net) => {
+            Vertex::Stub(net) => {
                 self.database.nodes[router].prefixes.push(Prefix::new(net, metric));
                 None
             }
-            FarEnd::Virtual => {
+            Vertex::Virtual => {
                 self.doubts.virtual_links += 1;
                 self.database.ospf.has_virtual_links = true;
                 None
             }
-            FarEnd::Router(_) => {
+            Vertex::Router(_) => {
                 let to = self.positions.get(&link.to).copied();
                 self.doubts.links_to_unknown_routers += usize::from(to.is_none());
                 to
             }
-            FarEnd::Network(network) => {
+            Vertex::Network(network) => {
                 let lan = self.lan(network, link.at);
                 let network = self.networks.get(&network);
                 // A file may lack the network LSAs. A daemon has all that there are.
@@ -241,7 +241,7 @@ impl<'a> Joiner<'a> {
             ours.zip(theirs).is_none_or(|(ours, theirs)| ours == theirs)
         }
         let designated_router = match link.to {
-            FarEnd::Network(id) => self.networks.get(&id).and_then(|it| it.lsa.router),
+            Vertex::Network(id) => self.networks.get(&id).and_then(|it| it.lsa.router),
             _ => Some(Ipv4Addr::UNSPECIFIED),
         };
         // A stub router advertises the maximum, whatever its interfaces cost.
@@ -263,7 +263,7 @@ impl<'a> Joiner<'a> {
 
     /// Those of a summary, OSPFv3's prefixes of a router, or an opaque LSA's SIDs.
     fn add_routes(&mut self, lsa: &Lsa) -> Parsed<()> {
-        let router = lsa.router.and_then(|id| self.positions.get(&FarEnd::Router(id)));
+        let router = lsa.router.and_then(|id| self.positions.get(&Vertex::Router(id)));
         let node = router.map(|&router| &mut self.database.nodes[router]);
         let to = match lsa.kind {
             Kind::Summary => lsa.prefixes.first().map(|&(net, _)| Target::Prefix(net)),

@@ -107,7 +107,7 @@ pub(super) enum LinkType {
 
 /// What a link of a router LSA leads to.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum FarEnd {
+pub(super) enum Vertex {
     Router(Ipv4Addr),
     Network(NetworkId),
     Stub(IpNet),
@@ -116,7 +116,7 @@ pub(super) enum FarEnd {
 
 pub(super) struct Link {
     pub at: usize,
-    pub to: FarEnd,
+    pub to: Vertex,
     pub metric: u32,
     pub address: Option<Ipv4Addr>,
     /// OSPFv3 has it for every link, and OSPFv2 for an unnumbered one.
@@ -145,13 +145,13 @@ impl Link {
         metric: u32,
     ) -> Parsed<Self> {
         let to = match kind {
-            LinkType::Router => FarEnd::Router(id.0),
-            LinkType::Lan => FarEnd::Network(id),
+            LinkType::Router => Vertex::Router(id.0),
+            LinkType::Lan => Vertex::Network(id),
             LinkType::Stub => {
                 let length = data.and_then(|mask| ipnet::ipv4_mask_to_prefix(mask).ok());
-                FarEnd::Stub(subnet(at, id.0.into(), length)?)
+                Vertex::Stub(subnet(at, id.0.into(), length)?)
             }
-            LinkType::Virtual => FarEnd::Virtual,
+            LinkType::Virtual => Vertex::Virtual,
         };
         // An unnumbered link has its interface's index in place of an address.
         let address = data.filter(|data| data.octets()[0] != 0);

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::{IpNet, Ipv6Net};
 
 use super::lsa::{
-    FarEnd, Interface, Kind, Link, Lsa, MAX_AGE, Process, area_number, sequence_number,
+    Interface, Kind, Link, Lsa, MAX_AGE, Process, Vertex, area_number, sequence_number,
 };
 use crate::read::error::Parsed;
 use crate::read::lsdb::log::{self, Budget, value_after, word_after};
@@ -33,14 +33,20 @@ enum Section {
     AutonomousSystem,
 }
 
+/// The link whose lines are being read.
+#[derive(Default)]
+struct OpenLink {
+    /// The first word of its type.
+    kind: String,
+    metric: u32,
+    interface_id: u32,
+    neighbours_interface_id: u32,
+}
+
 #[derive(Default)]
 struct OpenLsa {
     lsa: Lsa,
-    /// Of the link whose lines are being read: its type's first word, its metric, and the
-    /// interface ids at its two ends.
-    link_type: String,
-    link_metric: u32,
-    interface_ids: [u32; 2],
+    link: OpenLink,
     /// The NU bit: the prefix whose lines are being read takes no part in unicast routing.
     is_unused: bool,
 }
@@ -125,7 +131,7 @@ impl OpenLsa {
         let (key, value) = line.split_once(':').unwrap_or((line, ""));
         let id_after = |key| value_after::<Ipv4Addr>(at, line, key, "an id such as 0.0.0.1");
         let has_option = |option| value.split(['|', ' ']).any(|word| word == option);
-        let lsa = &mut self.lsa;
+        let Self { lsa, link, .. } = self;
         match (key, lsa.kind) {
             ("Link State ID", _) => lsa.id = Some(id_after(":")?.to_bits()),
             ("LS Sequence Number", _) => lsa.sequence = sequence_number(value.trim()).unwrap_or(0),
@@ -143,18 +149,20 @@ impl OpenLsa {
                 }
             }
             ("Type", Kind::Router) => {
-                self.link_type = word_after(line, ":").unwrap_or_default().into();
-                self.link_metric = value_after::<u16>(at, line, "Metric:", "a metric")?.into();
+                link.kind = word_after(line, ":").unwrap_or_default().into();
+                link.metric = value_after::<u16>(at, line, "Metric:", "a metric")?.into();
             }
-            ("Interface ID", _) => self.interface_ids[0] = id_after(":")?.to_bits(),
-            ("Neighbor Interface ID", _) => self.interface_ids[1] = id_after(":")?.to_bits(),
+            ("Interface ID", _) => link.interface_id = id_after(":")?.to_bits(),
+            ("Neighbor Interface ID", _) => link.neighbours_interface_id = id_after(":")?.to_bits(),
             ("Neighbor Router ID", _) => {
-                let to = match &*self.link_type {
-                    "Point-To-Point" => FarEnd::Router(id_after(":")?),
-                    "Transit-Network" => FarEnd::Network((id_after(":")?, self.interface_ids[1])),
-                    _ => FarEnd::Virtual,
+                let to = match &*link.kind {
+                    "Point-To-Point" => Vertex::Router(id_after(":")?),
+                    "Transit-Network" => {
+                        Vertex::Network((id_after(":")?, link.neighbours_interface_id))
+                    }
+                    _ => Vertex::Virtual,
                 };
-                let (metric, interface_id) = (self.link_metric, Some(self.interface_ids[0]));
+                let (metric, interface_id) = (link.metric, Some(link.interface_id));
                 lsa.links.push(Link { at, to, metric, address: None, interface_id });
             }
             ("Attached Router", _) => lsa.attached.push(id_after(":")?),

@@ -119,8 +119,8 @@ fn add_adjacency_sids(nodes: &mut [Node], router: usize, sr: &SrNode) {
     let links = sr.extended_link.iter().take(MOST_SIDS).zip([false, true].into_iter().cycle());
     for (link, is_protected) in links.filter(|(link, _)| LABELS.contains(&link.sid)) {
         let Some(position) = find_adjacency(nodes, router, link) else { continue };
-        let far = &nodes[nodes[router].adjacencies[position].to];
-        let mut members = far.adjacencies.iter().map(|it| it.to).filter(|_| far.is_lan);
+        let neighbour = &nodes[nodes[router].adjacencies[position].to];
+        let mut members = neighbour.adjacencies.iter().map(|it| it.to).filter(|_| neighbour.is_lan);
         let member = members.find(|&member| has_address(&nodes[member], link.nexthop));
         let sid = AdjacencySid { label: link.sid, is_ipv6: false, is_protected, member };
         nodes[router].adjacencies[position].sids.push(sid);
