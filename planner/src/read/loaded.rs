@@ -12,7 +12,7 @@ pub struct Loaded {
     pub warnings: Vec<String>,
     #[doc(hidden)]
     pub missing_sr: MissingSr,
-    /// Of a link-state database: the level or area that the topology is, and then the others.
+    /// The levels or areas of a link-state database. The topology was made from the first.
     #[doc(hidden)]
     pub levels: Vec<Database>,
 }

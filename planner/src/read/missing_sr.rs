@@ -8,9 +8,9 @@ const MOST_NAMED: usize = 8;
 /// Both lists are in rising order.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MissingSr {
-    /// Those that advertise no SRGB.
+    /// The routers that advertise no SRGB.
     pub routers: Vec<RouterId>,
-    /// Those with no node SID, for which the plan makes one up.
+    /// The routers with no node SID, for which the plan makes one up.
     pub sids: Vec<RouterId>,
 }
 

@@ -46,10 +46,10 @@ const KINDS: &[Kind] = &[
     ("a router's configuration", &["router ospf"], DATABASE),
     ("a router's configuration", &["set protocols "], DATABASE),
 ];
-/// Enough to tell what a file is.
+/// This many lines are enough to tell what a file is.
 const FIRST_LINES: usize = 2000;
 
-/// For a text that could not be read: what it seems to be.
+/// Says what a text that could not be read seems to be, and what to do instead.
 pub(super) fn explain(text: &str) -> Option<String> {
     let lines: Vec<_> = lsdb::lines(text).take(FIRST_LINES).map(|(_, line)| line).collect();
     let has = |start: &&str| {

@@ -58,7 +58,7 @@ pub(super) fn check(topology: &Topology) -> Checked<Vec<String>> {
     policies::check(&topology, &owners)
 }
 
-/// Asked before a LAN is added, since its links grow with the square of its members.
+/// A reader asks this before it adds a LAN, since its links grow with the square of its members.
 pub(super) fn room_for_lan(topology: &Topology, members: usize) -> Result<(), String> {
     if members > MAX_PORTS {
         Err(format!("a LAN has at most {MAX_PORTS} members"))

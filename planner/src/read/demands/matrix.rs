@@ -94,7 +94,7 @@ impl Reader<'_> {
 
     /// Skips title rows, noting a unit in them, and returns the number of the first row of data.
     fn layout(&mut self, sheet: &Sheet) -> Parsed<(Layout, usize)> {
-        // A heading in the wrong case is still a heading, and gets the blame.
+        // A name in the wrong case still marks the heading row, so that the error points there.
         let in_any_case: HashSet<_> = self.names.all().map(str::to_lowercase).collect();
         for (index, row) in sheet.rows().enumerate() {
             if self.is_list_row(&row) {

@@ -35,7 +35,7 @@ pub(in crate::read) fn read(
     Ok(Loaded { missing_sr, levels, ..loaded })
 }
 
-/// Returns each node's router.
+/// Returns the router of each node, by its position. A LAN's entry is never used.
 fn add_routers(database: &Database, draft: &mut Draft) -> Parsed<Vec<RouterId>> {
     // RFC 5302, section 3.3: in level 1, a copy from level 2 counts only if no router has the original.
     let is_copy = |prefix: &Prefix| prefix.is_leaked && database.scope.number == 1;
@@ -100,7 +100,7 @@ fn add_links(database: &Database, routers: &[RouterId], draft: &mut Draft) -> Pa
     Ok(())
 }
 
-/// `None` for 0.
+/// Caps a metric at the largest that a topology has. Returns `None` for 0.
 fn metric(value: u32) -> Option<Metric> {
     Metric::new(value.min(Metric::MAX.get())).ok()
 }

@@ -9,11 +9,11 @@ use crate::read::lsdb::{Database, Mapping, Node};
 use crate::topology::RouterId;
 use crate::{Depth, Label};
 
-/// Of the mapping servers' ranges, and of a router's addresses. Each is tried against each.
+/// Each of a router's addresses is tried against each mapped range, so both are limited.
 const MOST_MAPPINGS: usize = 10_000;
 const MOST_ADDRESSES: usize = 4;
 
-/// `routers` has each node's router.
+/// `routers` has the router of each node, by its position.
 pub(super) fn add_sids(database: &Database, routers: &[RouterId], draft: &mut Draft) -> MissingSr {
     let block = commonest_block(database, draft);
     let mappings: Vec<_> = database.nodes.iter().flat_map(|node| &node.mappings).collect();
@@ -42,7 +42,7 @@ pub(super) fn add_sids(database: &Database, routers: &[RouterId], draft: &mut Dr
 }
 
 fn commonest_block(database: &Database, draft: &mut Draft) -> Option<Range<u32>> {
-    // By base: how many routers have it, and its furthest end.
+    // For each base, this holds how many routers have it, and the highest end of their blocks.
     let mut blocks = BTreeMap::<_, (usize, u32)>::new();
     for block in database.nodes.iter().filter_map(|node| node.block.as_ref()) {
         let (count, end) = blocks.entry(block.start).or_default();
@@ -57,7 +57,7 @@ fn commonest_block(database: &Database, draft: &mut Draft) -> Option<Range<u32>>
     Some(base..end)
 }
 
-/// That of IPv4, if there are both.
+/// The index of a router's own node SID. That of IPv4 comes before that of IPv6.
 fn own_index(node: &Node) -> Option<u32> {
     let own = node.prefixes.iter().filter_map(|prefix| Some((prefix.net, prefix.sid?)));
     let (_, sid) =

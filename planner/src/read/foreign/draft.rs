@@ -82,7 +82,7 @@ impl<'a> Draft<'a> {
         Ok(router)
     }
 
-    /// For a file that has no list of routers.
+    /// Adds a router at its first mention, for a file that has no list of routers.
     pub(super) fn router_or_new(&mut self, id: &Value) -> Parsed<RouterId> {
         self.known(&id.id()?).map_or_else(|| self.add_router(id, None, None), Ok)
     }
@@ -100,7 +100,7 @@ impl<'a> Draft<'a> {
         self.lans.push(Lan { at, name: tidy(name), members });
     }
 
-    /// For an edge whose ends have their metrics.
+    /// Adds an edge whose ends already have their metrics.
     pub(super) fn add_weighed_edge(&mut self, mut edge: Edge) -> Parsed<()> {
         if *self.metric == MetricSource::File {
             edge.keep_metrics();

@@ -9,9 +9,9 @@ use crate::read::syntax::{Entry, Value};
 use crate::read::{Loaded, MetricSource, metrics};
 use crate::topology::{Link, RouterId, Topology};
 
-/// The likeliest first.
+/// The attributes that give a link's weight, the likeliest first.
 pub(super) const WEIGHTS: [&str; 3] = ["metric", "weight", "cost"];
-/// What may be the weight, if nothing else is.
+/// An edge with no weight gets a warning for a number in one of these attributes.
 const MAY_BE_WEIGHTS: [&str; 6] = ["value", "label", "w", "taillabel", "headlabel", "xlabel"];
 const LONGEST_KEY: usize = 64;
 const MOST_KEYS: usize = 256;

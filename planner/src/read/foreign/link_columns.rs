@@ -6,7 +6,7 @@ use crate::read::syntax::numbers;
 use crate::read::syntax::sheet::Row;
 
 const MAX_COLUMNS: usize = 256;
-/// What a heading may call each end, less words such as "router".
+/// What a heading may call each end, once words such as "router" are taken out.
 const ENDS: [&str; 2] = [
     "from source src origin start local a 1 u",
     "to target dst dest destination remote peer neighbor neighbour b z 2 v",
@@ -20,7 +20,7 @@ const LABELS: &str = "id no nr port interface intf circuit";
 
 pub(super) struct Columns {
     pub ends: [usize; 2],
-    /// No heading says which they are.
+    /// No heading says which columns are the ends.
     pub are_ends_guessed: bool,
     /// Each column's name as an attribute of the link.
     pub names: Vec<String>,
@@ -29,7 +29,7 @@ pub(super) struct Columns {
     pub unit: Option<f64>,
     /// It has the headings of a SONiC testbed's links.
     pub is_sonics: bool,
-    /// NetBox's: what each end of a cable is plugged into.
+    /// The columns in which NetBox says what each end of a cable is plugged into.
     pub end_types: Vec<usize>,
     pub is_headed: bool,
 }
@@ -47,7 +47,7 @@ fn mentions(heading: &str, list: &str) -> bool {
     words(heading).iter().any(|word| is_among(word, list))
 }
 
-/// Such as `Link ID` or `Port`: a number under it is no quantity.
+/// Whether a number under this heading is no quantity, as under `Link ID` or `Port`.
 pub(super) fn names_a_label(heading: &str) -> bool {
     mentions(heading, LABELS)
 }

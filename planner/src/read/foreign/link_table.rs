@@ -13,14 +13,14 @@ use crate::read::syntax::{Entry, Kind, Value, numbers};
 const TOTALS: [&str; 4] = ["total", "totals", "sum", "grand total"];
 const HEADINGS: &str = "headings such as from, to, metric and capacity";
 
-/// For a file whose name does not say: it has headings, or a number after two names.
+/// Whether the first row has headings, or a number after two names.
 pub(crate) fn is_link_table(text: &str) -> bool {
     let start = &text[..text.floor_char_boundary(1 << 16)];
     let first = Sheet::new(start, &Names::default()).ok().and_then(|sheet| rows(&sheet).next());
     first.is_some_and(|row| Columns::of(&row).is_headed || numbers::is_number(row.cell(2)))
 }
 
-/// A title has one cell.
+/// The rows below any title. A title fills only one cell.
 fn rows<'a>(sheet: &Sheet<'a>) -> impl Iterator<Item = Row<'a>> + use<'a> {
     sheet.rows().skip_while(|row| row.filled() < 2)
 }
@@ -136,7 +136,7 @@ fn attributes(row: &Row, columns: &Columns, decimal_mark: Option<char>) -> Parse
     Ok(Value::table(row.start(), others.map(attribute).collect::<Parsed<_>>()?))
 }
 
-/// The draft warns of weights and demands.
+/// Columns of weights and demands are left out here, because the draft warns of those.
 fn warn_of_ignored_numbers(row: &Row, columns: &Columns, draft: &mut Draft) {
     let example = row.cell(columns.ends[0]);
     if row.cells().skip(columns.width()).any(numbers::is_number) {

@@ -8,7 +8,7 @@ use crate::read::error::{Fault, Parsed};
 use crate::read::limits::MAX_DEMANDS;
 use crate::read::syntax::{Entry, Value, lines};
 
-/// Its offset, and its cells.
+/// A row's offset in the text, and its cells.
 type Row = (usize, Vec<Value>);
 
 /// A spreadsheet may have a title above the first table.

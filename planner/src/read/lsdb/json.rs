@@ -20,7 +20,7 @@ pub(super) fn documents(text: &str) -> Parsed<Vec<Value>> {
     if has_database(text) { json::objects_in_log(text) } else { Ok(Vec::new()) }
 }
 
-/// Those of the list under `key`, if there is one.
+/// The items of the list under `key`, if there is one.
 pub(super) fn items<'a>(table: &'a Value, key: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
     let items = match table.get(key) {
         Some(Value { kind: Kind::List(items), .. }) => &items[..],

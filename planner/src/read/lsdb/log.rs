@@ -7,7 +7,7 @@ use crate::read::error::{Fault, Parsed, quote};
 use crate::read::limits::MAX_VALUES;
 use crate::read::syntax::lines::offset;
 
-/// A paste from a web page or a mail has these for spaces.
+/// A paste from a web page or a mail has this character in place of spaces.
 const NO_BREAK_SPACE: char = '\u{a0}';
 const PAGER_MARKS: [&str; 5] =
     ["<--- More --->", "-- More --", "--More--", "---(more)---", "(END)"];
@@ -36,7 +36,7 @@ fn clean(line: &str) -> Cow<'_, str> {
     if !line.contains(['\x08', '\x1b', NO_BREAK_SPACE]) && !line.starts_with(['-', '<', '(', ':']) {
         return line.into();
     }
-    // An editor shows a backspace so.
+    // A log that has been through an editor has `^H` for a backspace.
     let line = line.replace("^H", "\x08");
     let (mut shown, mut characters) = (String::new(), line.chars());
     while let Some(character) = characters.next() {

@@ -33,7 +33,7 @@ pub struct OspfArea {
     pub externals: Arc<[External]>,
 }
 
-/// Each prints its database in its own way, and departs from the RFCs in its own way.
+/// The daemons differ in how they print their databases, and in where they depart from the RFCs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum OspfDaemon {
     #[default]
@@ -66,7 +66,7 @@ pub struct Summary {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Prefix(IpNet),
-    /// By its router id.
+    /// An ASBR, by its router id.
     Asbr(Ipv4Addr),
 }
 
@@ -92,7 +92,7 @@ pub struct Node {
     pub no_transit: bool,
     /// The text does not tell whether it carries transit.
     pub may_refuse_transit: bool,
-    /// The attached bit: in level 1, it is a way out of the area.
+    /// The attached bit: in level 1, the router leads out of the area.
     pub is_attached: bool,
     /// For IPv4 and IPv6: it lists the protocols that it supports, and not this one.
     pub lacks_family: [bool; 2],
@@ -115,7 +115,7 @@ pub struct Node {
     /// OSPF's E bit: it may bring in external routes.
     pub is_asbr: bool,
     pub adjacencies: Vec<Adjacency>,
-    /// In OSPF, those within the area. A LAN's prefix is listed for each of its members.
+    /// In OSPF, these are only the prefixes within the area. A LAN's prefix is listed for each of its members.
     pub prefixes: Vec<Prefix>,
     pub summaries: Vec<Summary>,
 }
@@ -149,7 +149,7 @@ pub struct Prefix {
     pub net: IpNet,
     pub metric: u32,
     pub sid: Option<PrefixSid>,
-    /// It has come down from level 2, or stands for all that is there.
+    /// It was leaked from level 2, or it is the default route of an attached router.
     pub is_leaked: bool,
     /// It belongs to the separate topology of IPv6 (RFC 5120).
     pub is_of_ipv6_topology: bool,
@@ -168,9 +168,9 @@ pub struct PrefixSid {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Mapping {
     pub first: IpNet,
-    /// How many prefixes of that length, one after another.
+    /// The number of consecutive prefixes of that length.
     pub count: u32,
-    /// That of the first.
+    /// The SID index of the first prefix.
     pub index: u32,
 }
 
@@ -195,7 +195,7 @@ impl Prefix {
 }
 
 impl Node {
-    /// In lower case. `None` if the text gave only a hostname.
+    /// The system id in lower case, or `None` if the text gave only a hostname.
     pub fn system_id(&self) -> Option<String> {
         is_system_id(&self.id).then(|| self.id.to_ascii_lowercase())
     }

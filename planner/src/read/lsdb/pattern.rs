@@ -118,7 +118,7 @@ impl<'a> Line<'a> {
         self.text.split(|c: char| c.is_whitespace() || ",()[]<>|".contains(c))
     }
 
-    /// With a field `vrf` that is not the default, the two make one name.
+    /// The name of the instance, with that of its VRF unless that is the default.
     pub(super) fn instance(&self) -> String {
         let instance = self.field("instance").trim_end_matches(':');
         match self.field("vrf") {

@@ -67,7 +67,7 @@ impl Database {
 
 /// Parallel links are told apart by their addresses, or else by the order of their metrics.
 fn pair_up<'a>(ours: &[Attachment<'a>], theirs: &[Attachment<'a>]) -> Vec<[Attachment<'a>; 2]> {
-    /// More than a router has ports, which keeps the search short.
+    /// No router has this many ports, and the limit keeps the search short.
     const MOST: usize = crate::ir::MAX_PORTS + 1;
     let mut theirs: Vec<_> = theirs.iter().take(MOST).copied().collect();
     let distance = |local: &Attachment, remote: &Attachment| {

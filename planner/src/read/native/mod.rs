@@ -119,7 +119,7 @@ fn router(table: &Value) -> Parsed<Router> {
     })
 }
 
-/// With no metric for one of 0.
+/// A metric of 0 is returned as `None`.
 fn prefix_with_metric(value: &Value) -> Parsed<(IpNet, Option<Metric>)> {
     if value.entries().is_err() {
         return Ok((fields::prefix(value)?, None));

@@ -26,7 +26,7 @@ pub(crate) fn words(at: usize, line: &str, brackets: bool) -> impl Iterator<Item
         .take(MAX_WORDS)
 }
 
-/// More than any record has, so that a reader still sees that the line is too long.
+/// No record has this many words, so a reader still sees that a line cut here is too long.
 const MAX_WORDS: usize = 1000;
 
 pub(crate) fn offset(whole: &str, part: &str) -> usize {

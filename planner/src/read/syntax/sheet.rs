@@ -27,7 +27,7 @@ pub(in crate::read) struct Row<'a> {
 }
 
 impl<'a> Sheet<'a> {
-    /// Takes the separator that lays bare the most known names, and then the most cells.
+    /// Takes the separator that reveals the most known names, and then the most cells.
     pub(in crate::read) fn new(text: &'a str, names: &Names) -> Parsed<Self> {
         let score = |&separator: &u8| {
             let sheet = Self { text, separator, margin: 0 };
@@ -114,7 +114,7 @@ pub(in crate::read) fn decimal_mark<'a, Rows: Iterator<Item = Row<'a>>>(
     })
 }
 
-/// Quotes outlive the CSV parser when a space comes before them.
+/// The CSV parser leaves the quotes on a cell if a space comes before them.
 fn bare(cell: &str) -> &str {
     let cell = cell.trim();
     cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')).map_or(cell, str::trim)

@@ -14,7 +14,7 @@ pub(super) enum Fact {
     Level,
     /// Nothing that is used, but only a detailed listing has it.
     Detail,
-    /// Something of another topology. The lines below it are not those of what came before.
+    /// An entry of another topology, or a heading. The lines below it do not describe the last entry.
     Unused,
     /// `name`.
     Hostname,
@@ -32,7 +32,7 @@ pub(super) enum Fact {
     List(Topology),
     /// `to` and `metric`: a further neighbour or prefix of the last kind.
     Entry,
-    /// `to` or `net`: one that was listed before, and is now described.
+    /// `to` or `net`: a neighbour or prefix that was listed before, and whose sub-TLVs now follow.
     Described,
     /// Our `address` on the link.
     Address,

@@ -7,12 +7,12 @@ use crate::read::lsdb::model::is_system_id;
 const MOST_WORDS_IN_NAME: usize = 8;
 const MOST_COLUMNS: usize = 16;
 
-/// `None` for any other line.
+/// Returns `None` if the line does not start an LSP.
 pub(super) fn read(at: usize, line: &str) -> Parsed<Option<Lsp>> {
     // Arista marks a router that is unreachable, or whose hostname another has.
     let line = ["U ", "H "].iter().fold(line, |it, mark| it.strip_prefix(mark).unwrap_or(it));
     let line = line.trim_start();
-    // A hostname may have spaces. Passed over, its LSP would join the one before.
+    // A hostname may have spaces. If we missed such a line, its LSP would join the one before.
     let ends = line.match_indices([' ', '\t']).map(|(end, _)| end).chain([line.len()]);
     for (words, end) in ends.take(MOST_WORDS_IN_NAME).enumerate() {
         if let Some(mut lsp) = Lsp::named(at, &line[..end]) {

@@ -9,7 +9,7 @@ use crate::read::syntax::Value;
 /// RFC 5120, section 7.5.
 const IPV6_TOPOLOGY: u32 = 2;
 
-/// None, if the document is something else.
+/// The list is empty if the document is not an IS-IS database.
 pub(super) fn listings(document: &Value) -> Parsed<Vec<Listing>> {
     let mut listings = Vec::new();
     for area in items(document, "areas") {
@@ -41,7 +41,7 @@ fn fragment(entry: &Value) -> Parsed<Lsp> {
     let sequence = entry.require("seqNumber")?;
     lsp.sequence = u32::from_str_radix(sequence.text()?.trim_start_matches("0x"), 16)
         .or_else(|_| sequence.expected("a sequence number"))?;
-    // That of a purged LSP is text, in brackets.
+    // The hold time of a purged LSP is text, in brackets.
     lsp.is_purged = !entry.require("holdtime")?.integer().is_ok_and(|seconds| seconds > 0);
     lsp.set_bits(entry.require("attPOl")?.text()?);
     lsp.node.is_own = flag(head, "ownLSP");
@@ -74,7 +74,7 @@ fn describe_router(lsp: &mut Lsp, entry: &Value) -> Parsed<()> {
     Ok(())
 }
 
-/// `None` for one that is not used.
+/// Returns `None` for a topology that is not used.
 fn topology(item: &Value) -> Option<Topology> {
     match item.find(&["mtName", "mt-name"]).and_then(|name| name.text().ok()) {
         None => Some(Topology::Standard),
@@ -119,7 +119,7 @@ fn add_prefixes(lsp: &mut Lsp, entry: &Value) -> Parsed<()> {
     Ok(())
 }
 
-/// To the last prefix.
+/// Gives the SID to the prefix that was added last.
 fn add_sid(lsp: &mut Lsp, sid: &Value) -> Parsed<()> {
     let flags = sid.require("flags")?;
     let is_node = flag(flags, "node") && !flag(flags, "readvertised");

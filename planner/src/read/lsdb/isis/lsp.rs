@@ -8,7 +8,7 @@ use crate::read::lsdb::model::{Adjacency, Node, Prefix, Scope};
 /// RFC 5305, section 4: a prefix above this takes no part in shortest paths.
 const MAX_PATH_METRIC: u32 = 0xfe00_0000;
 
-/// What one heading has below it.
+/// The LSPs below one heading of a database.
 pub(super) struct Listing {
     pub scope: Scope,
     pub fragments: Vec<Lsp>,
@@ -24,7 +24,7 @@ pub(super) enum Topology {
     Ipv6,
 }
 
-/// A fragment of a router's or a LAN's LSP. The first takes in the others.
+/// A fragment of a router's or a LAN's LSP. The later fragments are appended to the first.
 #[derive(Default)]
 pub(super) struct Lsp {
     /// A system id, or a hostname that may be cut short.
@@ -34,7 +34,7 @@ pub(super) struct Lsp {
     pub sequence: u32,
     pub is_purged: bool,
     pub hostname: Option<String>,
-    /// Where the LSP's first line has it beside the name.
+    /// Some dialects print the system id beside the name, in the LSP's first line.
     pub system_id: Option<String>,
     pub neighbours: Vec<Neighbour>,
     pub node: Node,
@@ -62,7 +62,7 @@ fn octet(digits: &str) -> Option<u8> {
 }
 
 impl Lsp {
-    /// From an id such as `NAME.01-02`.
+    /// Starts an LSP from an id such as `NAME.01-02`.
     pub(super) fn named(at: usize, id: &str) -> Option<Self> {
         let (id, fragment) = id.trim_end_matches('*').rsplit_once('-')?;
         let ((stem, pseudonode), fragment) = node_id(id).zip(octet(fragment))?;
@@ -70,7 +70,7 @@ impl Lsp {
         Some(Self { stem: stem.into(), pseudonode, fragment, node, ..Self::default() })
     }
 
-    /// From the attached, partition and overload bits, as in `1/0/0`.
+    /// Takes the attached, partition and overload bits, as in `1/0/0`.
     pub(super) fn set_bits(&mut self, bits: &str) {
         let is_set = |place| bits.split('/').nth(place) == Some("1");
         (self.node.is_attached, self.node.no_transit) = (is_set(0), is_set(2));

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::lsp::{Listing, Lsp};
 use crate::read::lsdb::model::Scope;
 
-/// More routers than this do not share the start of a hostname.
+/// We assume that no more routers than this share the start of a hostname.
 const MOST_NAMESAKES_COMPARED: usize = 64;
 
 /// The LSPs are in the order of the text, each router's before those of its LANs.
@@ -38,9 +38,9 @@ struct LspId {
 
 #[derive(Default)]
 struct Level {
-    /// By stem: the routers that have it. Hostnames need not differ, and may be cut short.
+    /// The routers that have each stem. Hostnames need not differ, and may be cut short.
     namesakes: HashMap<String, Vec<usize>>,
-    /// By router.
+    /// The whole hostname of each router, if its LSP has one.
     hostnames: Vec<Option<String>>,
     /// The newest copy of each.
     fragments: BTreeMap<LspId, Lsp>,

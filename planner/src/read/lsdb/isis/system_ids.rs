@@ -11,16 +11,16 @@ use rustc_hash::FxHashSet;
 use super::lsp::Lsp;
 use crate::read::lsdb::model::is_system_id;
 
-/// Adjacencies that are looked at in search of the best match, in all.
+/// The search for the best match gives up after looking at this many adjacencies.
 const MOST_WORK: usize = 30_000_000;
 
 #[derive(Default)]
 pub(super) struct Directory {
-    /// By stem, hostname or system id.
+    /// The position of each router's LSP, by its stem, hostname or system id.
     routers: HashMap<String, usize>,
-    /// For each LSP, that of its router: itself, unless it is a LAN's.
+    /// For each LSP, the position of its router's LSP. The two differ only for a LAN.
     owners: Vec<usize>,
-    /// By router and pseudonode.
+    /// The position of each LSP, by its router and its pseudonode number.
     lans: HashMap<(usize, u8), usize>,
     ids: HashMap<usize, String>,
     is_in_doubt: bool,
@@ -64,7 +64,7 @@ impl Directory {
         for (name, mut ids) in ids_by_name {
             let only = || self.routers.get(name).map(|&router| vec![router]);
             let Some(routers) = routers_by_name.remove(name).or_else(only) else { continue };
-            // The hostnames are those of all levels.
+            // The table of hostnames covers all levels, so it may have ids that this level lacks.
             if ids.len() > routers.len() {
                 ids.retain(|id| listed.contains(id));
             }
@@ -146,7 +146,7 @@ impl Directory {
 
 /// Who lists whom. A LAN counts as the router that speaks for it.
 struct Claims {
-    /// A router, and a neighbour: a router, or past the LSPs, one of the unknown ids.
+    /// Each is a router and a neighbour that it lists. The unknown ids are numbered after the LSPs.
     listed: Vec<(usize, usize)>,
     lsps: usize,
     ids: usize,
@@ -166,7 +166,7 @@ impl Claims {
         Self { listed: listed.into_iter().collect(), lsps: lsps.len(), ids: ids.len() }
     }
 
-    /// How many are returned, if these routers have these ids.
+    /// Counts the adjacencies that both ends would list, if these routers had these ids.
     fn mutual(&self, [routers, ids]: &[Vec<usize>; 2]) -> usize {
         let mut router_of: Vec<_> = (0..self.lsps + self.ids).collect();
         routers.iter().zip(ids).for_each(|(&router, &id)| router_of[self.lsps + id] = router);

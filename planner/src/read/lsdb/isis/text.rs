@@ -18,12 +18,12 @@ const MOST_LISTINGS: usize = 50_000;
 #[derive(Default)]
 pub(super) struct Text {
     pub listings: Vec<Listing>,
-    /// By system id, from `show isis hostname` if that is there too.
+    /// The hostname of each system id, if the text has `show isis hostname` too.
     pub hostnames: HashMap<String, String>,
     /// Lines that tell of a prefix's SID in a form that no dialect has.
     pub unread_sids: usize,
     instance: String,
-    /// False from a prompt until the next heading.
+    /// The text is within a database. A prompt ends that, until the next heading.
     is_listing: bool,
     open: Option<OpenLsp>,
 }

@@ -16,7 +16,7 @@ use crate::read::lsdb::pattern::Line;
 enum Subject {
     #[default]
     Router,
-    /// By its position.
+    /// A neighbour or a prefix is known by its position in the LSP.
     Neighbour(usize),
     Prefix(usize),
     Binding(IpNet, u32),
@@ -29,9 +29,9 @@ pub(super) struct OpenLsp {
     /// The number of its lines that tell of a prefix SID in a form that no dialect has.
     pub unread_sids: usize,
     subject: Subject,
-    /// That of the last entry.
+    /// The topology of the last entry.
     topology: Topology,
-    /// By name: the entries that Junos has listed and has yet to describe, last first.
+    /// The entries that Junos has listed and has yet to describe, by name, with the last first.
     undescribed: Option<HashMap<String, Vec<Subject>>>,
 }
 
@@ -175,7 +175,7 @@ fn has_flag(line: &Line, letter: char, name: &str) -> bool {
     line.has_flag(letter) || line.has_word(&[name])
 }
 
-/// One that came from another level names a router of that level.
+/// A SID that was readvertised from another level names some other router.
 fn is_node_sid(line: &Line) -> bool {
     has_flag(line, 'N', "NODE") && !has_flag(line, 'R', "READVERTISED")
 }

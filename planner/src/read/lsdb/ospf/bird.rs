@@ -18,7 +18,7 @@ use crate::read::lsdb::model::OspfDaemon;
 #[derive(Default)]
 struct Block {
     lsa: Lsa,
-    /// From the router that printed it. Absent if it cannot be reached.
+    /// Its distance from the router that printed it, unless it cannot be reached.
     distance: Option<u64>,
     /// Its links to networks of OSPFv2, which are named by their prefixes.
     lans: Vec<(usize, IpNet, u32)>,
@@ -43,7 +43,8 @@ pub(super) fn read(text: &str) -> Parsed<Vec<Process>> {
     read_lines(log::lines(text))
 }
 
-/// Only the state, from a log that may have anything else. A command names its protocol.
+/// Reads only the state, from a log that may have any other output. The last word of a command
+/// may name BIRD's protocol.
 pub(super) fn read_from_log(text: &str) -> Parsed<Vec<Process>> {
     let mut is_state = false;
     read_lines(log::lines(text).filter_map(|(at, line)| {
@@ -261,8 +262,9 @@ fn name_networks(blocks: &mut [Block]) {
     }
 }
 
-/// OSPFv3's R bit is not printed, so only BIRD's own distances tell of it. They may show a router
-/// that it must have crossed, or one that it would have crossed had that bit been set.
+/// BIRD does not print OSPFv3's R bit, so we infer it from BIRD's distances. A router has the bit
+/// if some shortest path must cross it. It lacks the bit if BIRD passed up a shorter path through
+/// it. For the others, the text does not tell.
 fn find_stub_routers(blocks: &mut [Block], is_own_stub: bool) {
     let key = |lsa: &Lsa| lsa.network.map(Vertex::Network).or(lsa.router.map(Vertex::Router));
     let links = |lsa: &Lsa| {

@@ -91,7 +91,7 @@ pub(super) enum SrFact {
 
 pub(super) const ALL: &[Dialect<Fact>] = &[HEADINGS, LSAS, OSPF_V3, SEGMENT_ROUTING, JUNOS];
 
-/// These and the next are those of FRR's ospfd, Cisco and Arista, which differ only in details.
+/// This table and the next serve FRR's ospfd, Cisco and Arista, which differ only in details.
 const HEADINGS: Dialect<Fact> = &[
     ("OSPF{version} Router with ID ({id}) ({} ID {instance} <>VRF {vrf}", Process),
     ("OSPF{version} Router with ID ({id}) ({} ID {instance}", Process),

@@ -18,7 +18,7 @@ use crate::read::lsdb::model::{
 const LS_INFINITY: u32 = 0xff_ffff;
 /// A LAN's prefixes are listed for each member, so the model can be far larger than its text.
 const MOST_LAN_PREFIXES: usize = 4_000_000;
-/// More than a router has ports.
+/// No router has this many links, and the limit keeps the searches short.
 const MOST_OWN_LINKS: usize = 4096;
 
 pub(super) fn areas(mut processes: Vec<Process>) -> Parsed<Vec<Database>> {
@@ -261,7 +261,7 @@ impl<'a> Joiner<'a> {
             .collect()
     }
 
-    /// Those of a summary, OSPFv3's prefixes of a router, or an opaque LSA's SIDs.
+    /// Gives a router what this LSA advertises: a summary, OSPFv3's prefixes, or SIDs.
     fn add_routes(&mut self, lsa: &Lsa) -> Parsed<()> {
         let router = lsa.router.and_then(|id| self.positions.get(&Vertex::Router(id)));
         let node = router.map(|&router| &mut self.database.nodes[router]);

@@ -22,7 +22,7 @@ const SECTIONS: [(&str, Kind); 6] = [
     ("asExternalLinkStates", Kind::External),
 ];
 
-/// That of OSPFv2, and that of OSPFv3.
+/// Returns the process of OSPFv2, and that of OSPFv3.
 pub(super) fn read(documents: &[Value]) -> Parsed<[Process; 2]> {
     let mut v2 = Process::default();
     let mut v3 = Process { daemon: OspfDaemon::Ospf6d, is_v3: true, ..Process::default() };
@@ -127,7 +127,7 @@ fn v2_lsa(entry: &Value, kind: Kind) -> Parsed<Lsa> {
     Ok(lsa)
 }
 
-/// `None` for a type that is not used.
+/// Returns `None` for a type that is not used.
 fn v3_lsa(entry: &Value) -> Parsed<Option<Lsa>> {
     let kind = KINDS.iter().find(|(name, _)| *name == text(entry, "type"));
     let Some(&(_, kind)) = kind else { return Ok(None) };

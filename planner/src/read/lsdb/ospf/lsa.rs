@@ -24,11 +24,11 @@ pub(super) struct Process {
     pub is_whole: bool,
     pub router_id: Option<Ipv4Addr>,
     pub follows_rfc_1583: bool,
-    /// In the order of the text.
+    /// The LSAs of each area, in the order of the text.
     pub areas: BTreeMap<u32, Vec<Lsa>>,
     /// Stub areas and NSSAs.
     pub stub_areas: BTreeSet<u32>,
-    /// Those that virtual links cross.
+    /// The areas that virtual links cross.
     pub transit_areas: BTreeSet<u32>,
     /// The type 5 LSAs.
     pub externals: Vec<Lsa>,
@@ -59,7 +59,7 @@ pub(super) struct Lsa {
     pub kind: Kind,
     /// Its link state id, unless the text has none.
     pub id: Option<u32>,
-    /// RFC 2328, section 12.1.6: it is signed.
+    /// RFC 2328, section 12.1.6: sequence numbers are signed.
     pub sequence: i32,
     /// It has reached the maximum age.
     pub is_flushed: bool,
@@ -69,15 +69,15 @@ pub(super) struct Lsa {
     pub is_asbr: bool,
     /// OSPFv3's R bit or V6 bit is clear.
     pub no_transit: bool,
-    /// The text does not tell whether they are.
+    /// The text does not tell whether those bits are clear.
     pub may_refuse_transit: bool,
     pub links: Vec<Link>,
     /// The network that it is, or that its prefixes belong to.
     pub network: Option<NetworkId>,
     pub attached: Vec<Ipv4Addr>,
-    /// Each with a metric of its own, which only a router's prefixes have.
+    /// Each prefix comes with its own metric, which is 0 unless it is a router's prefix.
     pub prefixes: Vec<(IpNet, u32)>,
-    /// That of a summary or an external route.
+    /// The metric of a summary or an external route.
     pub metric: Option<u32>,
     pub asbr: Option<Ipv4Addr>,
     pub is_type_2: bool,
@@ -123,7 +123,7 @@ pub(super) struct Link {
     pub interface_id: Option<u32>,
 }
 
-/// One of the router that printed the text.
+/// An interface of the router that printed the text.
 #[derive(Clone, Default)]
 pub(super) struct Interface {
     pub name: String,
@@ -161,7 +161,7 @@ impl Link {
 }
 
 impl Process {
-    /// `None` stands for the whole autonomous system.
+    /// An `area` of `None` stands for the whole autonomous system.
     pub(super) fn add(&mut self, area: Option<u32>, lsa: Lsa) {
         match area {
             Some(area) => self.areas.entry(area).or_default().push(lsa),

@@ -30,7 +30,7 @@ fn is_birds(text: &str) -> bool {
         && below.next().is_some_and(|line| line.starts_with("distance") || line == "unreachable")
 }
 
-/// Whatever a log holds. `documents` are its JSON objects.
+/// Reads the databases of every dialect that a log holds. `documents` are its JSON objects.
 pub(super) fn read_from_file(text: &str, documents: &[Value]) -> Parsed<Vec<Database>> {
     let mut processes = text::read(text)?;
     processes.extend(json::read(documents)?);

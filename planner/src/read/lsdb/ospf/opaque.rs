@@ -35,7 +35,7 @@ struct OpenPrefix {
     is_range: bool,
     /// The number of prefixes in that range.
     count: Option<u32>,
-    /// The last that were printed before a SID are its own.
+    /// The prefix and its SID both have flags. The last ones before a SID are the SID's.
     flags: u8,
     is_of_other_algorithm: bool,
 }
@@ -138,7 +138,7 @@ impl OpenPrefix {
     }
 }
 
-/// From a number in hexadecimal, or from their names.
+/// Reads flags that are printed as a number in hexadecimal, or by their names.
 fn flags(line: &Line) -> u8 {
     let number = line.text.rsplit_once("0x").and_then(|it| u8::from_str_radix(it.1, 16).ok());
     let named = [

@@ -125,7 +125,7 @@ impl OpenLsa {
         if has("interface", Fact::NeighbourInterface) {
             link.neighbours_interface = id(line, "interface")?;
         }
-        // The first is that of the default topology.
+        // A link's first metric is that of the default topology.
         if has("metric", Fact::Metric) && link.metric.is_none() {
             link.metric = Some(line.parse::<u16>("metric", "a metric")?.into());
         }
@@ -171,7 +171,7 @@ impl OpenLsa {
         Ok(())
     }
 
-    /// `None` if the text has only its header.
+    /// Returns `None` if the text has only the LSA's header.
     pub(super) fn finish(self) -> Parsed<Option<Lsa>> {
         let mut lsa = self.lsa;
         let Some(id) = lsa.id.filter(|_| self.has_body || lsa.is_flushed) else { return Ok(None) };

@@ -15,7 +15,7 @@ use crate::read::syntax::lines::offset;
 const EXPLICIT_NULL: u32 = 0;
 const IMPLICIT_NULL: u32 = 3;
 const LABELS: std::ops::Range<u32> = 16..1 << 20;
-/// Of one router. Each is matched against all of that router's links or prefixes.
+/// Each SID is matched against all its router's links or prefixes, so a router's SIDs are limited.
 const MOST_SIDS: usize = 2048;
 
 #[derive(Default, Deserialize)]

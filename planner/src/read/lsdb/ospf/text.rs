@@ -15,9 +15,9 @@ use crate::read::lsdb::pattern::{Line, recognise};
 
 #[derive(Clone, Copy)]
 struct Section {
-    /// Type 5 has none.
+    /// Type 5 LSAs belong to no area.
     area: Option<u32>,
-    /// Absent where each LSA names its own.
+    /// This is absent where each LSA names its own kind.
     kind: Option<Kind>,
 }
 
@@ -29,7 +29,7 @@ struct Reader {
     /// Absent among LSAs that are not used, and outside the database.
     section: Option<Section>,
     open: Option<OpenLsa>,
-    /// What the addresses of the interface that is being described have in common.
+    /// The interface that is being described. Each of its addresses gets a copy.
     interface: Option<Interface>,
 }
 
