@@ -13,9 +13,12 @@ const OTHER_ROUTER: &str =
 const LINKS: &str = "list its links in a table, with the columns from, to and metric";
 const TEXT: &str = "run the command again for plain text";
 
-/// What each is, how some of its lines start, and what to do. All the starts must be there.
-const KINDS: [(&str, &[&str], &str); 22] = [
-    ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS),
+/// What a file is, how some of its lines start, and what to do. All the starts must be there.
+type Kind = (&'static str, &'static [&'static str], &'static str);
+
+const KATHARA: Kind = ("a Kathara lab", &["LAB_DESCRIPTION="], LINKS);
+const KINDS: &[Kind] = &[
+    KATHARA,
     ("a Mininet script", &["from mininet"], LINKS),
     ("an EVE-NG lab", &["<lab "], LINKS),
     ("a Cisco Modeling Labs file", &["lab:", "node_definition:"], LINKS),
@@ -25,6 +28,11 @@ const KINDS: [(&str, &[&str], &str); 22] = [
     ("a Huawei or H3C database", &["OSPF Process", "Link State Database"], OTHER_ROUTER),
     ("a MikroTik database", &["Flags: S - self-originated"], OTHER_ROUTER),
     ("BIRD's list of LSAs", &["Type   LS ID"], "paste `show ospf state all`"),
+    (
+        "a list of OSPFv3's extended LSAs",
+        &["Extended Router Link States"],
+        "paste `show ospfv3 database router`, and the same for `network` and `prefix`",
+    ),
     ("Junos's output as XML", &["<rpc-reply"], TEXT),
     ("Junos's output as JSON", &["\"isis-database-information\""], TEXT),
     ("Junos's output as JSON", &["\"ospf-database-information\""], TEXT),
@@ -38,10 +46,10 @@ const KINDS: [(&str, &[&str], &str); 22] = [
     ("a router's configuration", &["router ospf"], DATABASE),
     ("a router's configuration", &["set protocols "], DATABASE),
 ];
-/// Enough to tell what a file is.
+/// This many lines are enough to tell what a file is.
 const FIRST_LINES: usize = 2000;
 
-/// For a text that could not be read: what it seems to be.
+/// Says what a text that could not be read seems to be, and what to do instead.
 pub(super) fn explain(text: &str) -> Option<String> {
     let lines: Vec<_> = lsdb::lines(text).take(FIRST_LINES).map(|(_, line)| line).collect();
     let has = |start: &&str| {
@@ -49,8 +57,9 @@ pub(super) fn explain(text: &str) -> Option<String> {
             |line: &str| line.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start));
         lines.iter().any(|line| starts(line))
     };
+    // A Kathara lab need not have a description, but it has lines such as `r1[0]="A"`.
     let is_kathara = lines.iter().any(|line| line.contains("[0]="));
     let known = KINDS.iter().find(|(_, starts, _)| starts.iter().all(has));
-    let (what, _, advice) = known.or(is_kathara.then_some(&KINDS[0]))?;
+    let (what, _, advice) = known.or(is_kathara.then_some(&KATHARA))?;
     Some(format!("this looks like {what}, which is not read; {advice}"))
 }

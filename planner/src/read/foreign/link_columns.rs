@@ -6,19 +6,21 @@ use crate::read::syntax::numbers;
 use crate::read::syntax::sheet::Row;
 
 const MAX_COLUMNS: usize = 256;
-/// What a heading may call each end, less words such as "router".
+/// What a heading may call each end, once words such as "router" are taken out.
 const ENDS: [&str; 2] = [
     "from source src origin start local a 1 u",
     "to target dst dest destination remote peer neighbor neighbour b z 2 v",
 ];
-/// The first name a router itself. NetBox has `side_a_name` for a port, and `side_a_site`.
-const NOUNS: [&str; 2] = ["router node device switch host", "name end site side termination"];
+/// Words that name a router itself.
+const ROUTER_NOUNS: &str = "router node device switch host";
+/// Words that may name something else: NetBox has `side_a_name` for a port, and `side_a_site`.
+const OTHER_NOUNS: &str = "name end site side termination";
 const CAPACITY: &str = "capacity bandwidth speed bw";
 const LABELS: &str = "id no nr port interface intf circuit";
 
 pub(super) struct Columns {
     pub ends: [usize; 2],
-    /// No heading says which they are.
+    /// No heading says which columns are the ends.
     pub are_ends_guessed: bool,
     /// Each column's name as an attribute of the link.
     pub names: Vec<String>,
@@ -27,7 +29,7 @@ pub(super) struct Columns {
     pub unit: Option<f64>,
     /// It has the headings of a SONiC testbed's links.
     pub is_sonics: bool,
-    /// NetBox's: what each end of a cable is plugged into.
+    /// The columns in which NetBox says what each end of a cable is plugged into.
     pub end_types: Vec<usize>,
     pub is_headed: bool,
 }
@@ -45,18 +47,18 @@ fn mentions(heading: &str, list: &str) -> bool {
     words(heading).iter().any(|word| is_among(word, list))
 }
 
-/// Such as `Link ID` or `Port`: a number under it is no quantity.
+/// Whether a number under this heading is no quantity, as under `Link ID` or `Port`.
 pub(super) fn names_a_label(heading: &str) -> bool {
     mentions(heading, LABELS)
 }
 
 fn without_nouns(heading: &str) -> String {
-    let nouns = NOUNS.iter().flat_map(|list| list.split(' '));
+    let nouns = ROUTER_NOUNS.split(' ').chain(OTHER_NOUNS.split(' '));
     nouns.fold(words(heading).concat(), |rest, noun| rest.replace(noun, ""))
 }
 
 fn names_a_router(heading: &str) -> bool {
-    NOUNS[0].split(' ').any(|noun| heading.to_lowercase().contains(noun))
+    ROUTER_NOUNS.split(' ').any(|noun| heading.to_lowercase().contains(noun))
 }
 
 /// Such as `reverse metric` or `Cost Z-A`.
@@ -66,17 +68,17 @@ fn is_reverse(heading: &str) -> bool {
 }
 
 fn find_ends(cells: &[&str]) -> Option<[usize; 2]> {
-    let [near, far] = ENDS.map(|names| {
+    let [source, target] = ENDS.map(|names| {
         let columns = (0..cells.len()).filter(|&it| is_among(&without_nouns(cells[it]), names));
         columns.min_by_key(|&it| !names_a_router(cells[it]))
     });
     // As in SONiC's `StartDevice, StartPort, EndDevice`.
     let is_end =
         |cell: &&str| without_nouns(cell).is_empty() && cell.to_lowercase().starts_with("end");
-    let far = far.or_else(|| cells.iter().position(is_end).filter(|_| near.is_some()));
+    let target = target.or_else(|| cells.iter().position(is_end).filter(|_| source.is_some()));
     // As in `Hostname, Interface, Neighbor`.
     let plain = || cells.iter().position(|cell| !cell.is_empty() && without_nouns(cell).is_empty());
-    let ends = [near.or_else(plain)?, far?];
+    let ends = [source.or_else(plain)?, target?];
     // Routers may well be called A and B, or node1 and node2.
     let could_be_routers = cells.iter().filter(|cell| !cell.is_empty()).count() == 2
         && ends.iter().all(|&end| without_nouns(cells[end]).len() <= 1);

@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 
 use super::lsp::Lsp;
+use super::namesakes::Namesakes;
 use super::system_ids::Directory;
 use crate::read::error::{Fault, Parsed};
-use crate::read::lsdb::model::{Adjacency, Database, Prefix, Scope};
+use crate::read::lsdb::model::{Adjacency, Database, Node, Prefix, Scope};
 use crate::topology::{MAX_LINKS, MAX_ROUTERS};
 
 /// RFC 5305, section 3: such a link is advertised, and takes no part in shortest paths.
@@ -33,47 +34,51 @@ pub(super) fn level(
         return Err(Fault::whole(format!("more than {MAX_ROUTERS} routers or {MAX_LINKS} LANs")));
     }
     let directory = Directory::of(&lsps, hostnames);
+    let mut namesakes = Namesakes::of(&lsps);
     let mut database = Database { scope, warnings: directory.doubts(), ..Database::default() };
     let by_the_rfcs = reading == Reading::ByTheRfcs;
     let (mut unlisted, mut out_of_use) = (0, 0);
     let names: Vec<_> =
         lsps.iter().map(|it| it.hostname.clone().unwrap_or(it.stem.clone())).collect();
     for (index, lsp) in lsps.into_iter().enumerate() {
+        let has_wide = lsp.has_wide_metrics();
         let (mut node, owner) = (lsp.node, directory.owner_of(index));
-        (node.name, node.id) =
-            (names[owner].clone(), directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone()));
+        node.name = names[owner].clone();
+        node.id = directory.id_of(owner).unwrap_or_else(|| lsp.stem.clone());
         if node.is_lan {
             node.name += &format!(".{:02x}", lsp.pseudonode);
         }
-        // In transition from narrow metrics, a router lists everything twice.
-        let has_wide = lsp.neighbours.iter().any(|it| !it.is_narrow && !it.adjacency.is_of_ipv6);
         for neighbour in lsp.neighbours.into_iter().filter(|it| !(it.is_narrow && has_wide)) {
+            let namesake = namesakes.resolve(&lsp.stem, lsp.pseudonode, &neighbour);
+            let to = namesake.or_else(|| directory.find(&neighbour.stem, neighbour.pseudonode));
             let mut adjacency = neighbour.adjacency;
             for (sid, member) in adjacency.sids.iter_mut().zip(neighbour.members) {
                 sid.member = member.and_then(|stem| directory.find(&stem, 0));
             }
-            match directory.find_for(&lsp.stem, &neighbour.stem, neighbour.pseudonode) {
+            match to {
                 _ if by_the_rfcs && adjacency.metric >= MAX_LINK_METRIC => out_of_use += 1,
                 Some(to) => node.adjacencies.push(Adjacency { to, ..adjacency }),
                 None => unlisted += 1,
             }
         }
-        // RFC 1195, section 3.2: a router that is attached is the way out of its area.
         if by_the_rfcs && node.is_attached && !node.no_transit && database.scope.number == 1 {
-            let families = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-            let has = |all: &IpNet| node.prefixes.iter().any(|prefix| all.contains(&prefix.net));
-            let defaults: Vec<_> = families.into_iter().filter(has).collect();
-            let leaked = |net| Prefix { is_leaked: true, ..Prefix::new(net, 0) };
-            node.prefixes.extend(defaults.into_iter().map(leaked));
+            add_default_routes(&mut node);
         }
         database.nodes.push(node);
     }
-    for (count, why) in
-        [(out_of_use, "at the maximum metric"), (unlisted, "to a router with no LSP")]
-    {
-        database
-            .warnings
-            .extend((count > 0).then(|| format!("adjacencies {why} left out: {count}")));
+    let left_out = [(out_of_use, "at the maximum metric"), (unlisted, "to a router with no LSP")];
+    for (count, why) in left_out.into_iter().filter(|&(count, _)| count > 0) {
+        database.warnings.push(format!("adjacencies {why} left out: {count}"));
     }
     Ok(database)
+}
+
+/// RFC 1195, section 3.2: an attached router leads out of its area. It gets a default route for
+/// each family that it has a prefix of.
+fn add_default_routes(node: &mut Node) {
+    for default in [IpNet::V4(Default::default()), IpNet::V6(Default::default())] {
+        if node.prefixes.iter().any(|prefix| default.contains(&prefix.net)) {
+            node.prefixes.push(Prefix { is_leaked: true, ..Prefix::new(default, 0) });
+        }
+    }
 }

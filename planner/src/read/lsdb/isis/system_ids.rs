@@ -11,17 +11,16 @@ use rustc_hash::FxHashSet;
 use super::lsp::Lsp;
 use crate::read::lsdb::model::is_system_id;
 
-/// Adjacencies that are looked at in search of the best match, in all.
+/// The search for the best match gives up after looking at this many adjacencies.
 const MOST_WORK: usize = 30_000_000;
 
+#[derive(Default)]
 pub(super) struct Directory {
-    /// By stem, hostname or system id.
+    /// The position of each router's LSP, by its stem, hostname or system id.
     routers: HashMap<String, usize>,
-    /// By a hostname that several routers have, and a neighbour's name: the one that lists it.
-    namesakes: HashMap<(String, String), usize>,
-    /// For each LSP, that of its router: itself, unless it is a LAN's.
+    /// For each LSP, the position of its router's LSP. The two differ only for a LAN.
     owners: Vec<usize>,
-    /// By router and pseudonode.
+    /// The position of each LSP, by its router and its pseudonode number.
     lans: HashMap<(usize, u8), usize>,
     ids: HashMap<usize, String>,
     is_in_doubt: bool,
@@ -29,10 +28,7 @@ pub(super) struct Directory {
 
 impl Directory {
     pub(super) fn of(lsps: &[Lsp], names_by_id: &HashMap<String, String>) -> Self {
-        let (routers, lans, ids) = (HashMap::new(), HashMap::new(), HashMap::new());
-        let namesakes = namesakes(lsps);
-        let mut directory =
-            Self { routers, namesakes, owners: Vec::new(), lans, ids, is_in_doubt: false };
+        let mut directory = Self::default();
         let mut last = 0;
         for (index, lsp) in lsps.iter().enumerate() {
             if lsp.pseudonode == 0 {
@@ -68,7 +64,7 @@ impl Directory {
         for (name, mut ids) in ids_by_name {
             let only = || self.routers.get(name).map(|&router| vec![router]);
             let Some(routers) = routers_by_name.remove(name).or_else(only) else { continue };
-            // The hostnames are those of all levels.
+            // The table of hostnames covers all levels, so it may have ids that this level lacks.
             if ids.len() > routers.len() {
                 ids.retain(|id| listed.contains(id));
             }
@@ -85,13 +81,6 @@ impl Directory {
 
     pub(super) fn find(&self, stem: &str, pseudonode: u8) -> Option<usize> {
         self.lans.get(&(*self.routers.get(stem)?, pseudonode)).copied()
-    }
-
-    /// Like [`Self::find`], for a name that the router `lister` has among its neighbours.
-    pub(super) fn find_for(&self, lister: &str, stem: &str, pseudonode: u8) -> Option<usize> {
-        let may_be_shared = pseudonode == 0 && !self.namesakes.is_empty();
-        let namesake = may_be_shared.then(|| self.namesakes.get(&(stem.into(), lister.into())));
-        namesake.flatten().copied().or_else(|| self.find(stem, pseudonode))
     }
 
     pub(super) fn owner_of(&self, lsp: usize) -> usize {
@@ -131,11 +120,9 @@ impl Directory {
         self.is_in_doubt = sides[0].len() != sides[1].len();
         while best < claims.listed.len() && work < MOST_WORK {
             let mut better = None;
-            for (side, place) in [0, 1]
-                .into_iter()
-                .flat_map(|side| (0..sides[side].len()).map(move |at| (side, at)))
-                .collect::<Vec<_>>()
-            {
+            let lengths = sides.each_ref().map(Vec::len);
+            let places = (0..2).flat_map(|side| (0..lengths[side]).map(move |at| (side, at)));
+            for (side, place) in places {
                 work += claims.listed.len() + lsps.len();
                 if work > MOST_WORK {
                     break;
@@ -157,21 +144,9 @@ impl Directory {
     }
 }
 
-fn namesakes(lsps: &[Lsp]) -> HashMap<(String, String), usize> {
-    let mut by_name = HashMap::<_, Vec<_>>::new();
-    for (index, lsp) in lsps.iter().enumerate().filter(|(_, lsp)| lsp.pseudonode == 0) {
-        by_name.entry(&lsp.stem).or_default().push(index);
-    }
-    let listed = |index: usize| {
-        let lsp = &lsps[index];
-        lsp.neighbours.iter().map(move |it| ((lsp.stem.clone(), it.stem.clone()), index))
-    };
-    by_name.into_values().filter(|routers| routers.len() > 1).flatten().flat_map(listed).collect()
-}
-
 /// Who lists whom. A LAN counts as the router that speaks for it.
 struct Claims {
-    /// A router, and a neighbour: a router, or past the LSPs, one of the unknown ids.
+    /// Each is a router and a neighbour that it lists. The unknown ids are numbered after the LSPs.
     listed: Vec<(usize, usize)>,
     lsps: usize,
     ids: usize,
@@ -191,7 +166,7 @@ impl Claims {
         Self { listed: listed.into_iter().collect(), lsps: lsps.len(), ids: ids.len() }
     }
 
-    /// How many are returned, if these routers have these ids.
+    /// Counts the adjacencies that both ends would list, if these routers had these ids.
     fn mutual(&self, [routers, ids]: &[Vec<usize>; 2]) -> usize {
         let mut router_of: Vec<_> = (0..self.lsps + self.ids).collect();
         routers.iter().zip(ids).for_each(|(&router, &id)| router_of[self.lsps + id] = router);

@@ -18,12 +18,12 @@ const MOST_LISTINGS: usize = 50_000;
 #[derive(Default)]
 pub(super) struct Text {
     pub listings: Vec<Listing>,
-    /// By system id, from `show isis hostname` if that is there too.
+    /// The hostname of each system id, if the text has `show isis hostname` too.
     pub hostnames: HashMap<String, String>,
     /// Lines that tell of a prefix's SID in a form that no dialect has.
     pub unread_sids: usize,
     instance: String,
-    /// False from a prompt until the next heading.
+    /// The text is within a database. A prompt ends that, until the next heading.
     is_listing: bool,
     open: Option<OpenLsp>,
 }
@@ -68,7 +68,7 @@ impl Text {
             None if self.note_hostname(text) || !self.is_listing => {}
             None => match head::read(at, text)? {
                 Some(lsp) => self.start_lsp(lsp),
-                None => self.unread_sids += usize::from(self.open.is_some() && tells_of_sid(text)),
+                None => self.open.iter_mut().for_each(|open| open.pass_over(text)),
             },
         }
         Ok(())
@@ -95,6 +95,7 @@ impl Text {
 
     fn close(&mut self) {
         if let Some((open, listing)) = self.open.take().zip(self.listings.last_mut()) {
+            self.unread_sids += open.unread_sids;
             listing.fragments.push(open.lsp);
         }
     }
@@ -110,8 +111,4 @@ impl Text {
             _ => false,
         }
     }
-}
-
-fn tells_of_sid(line: &str) -> bool {
-    ["Prefix-SID", "Prefix SID", "Binding"].iter().any(|words| line.contains(words))
 }

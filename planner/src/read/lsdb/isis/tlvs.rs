@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::dialects::Fact;
 use super::lsp::{Lsp, Neighbour, Topology, node_id};
 use crate::read::error::{Fault, Parsed};
+use crate::read::lsdb::log::mentions;
 use crate::read::lsdb::model::{AdjacencySid, Mapping, PrefixSid};
 use crate::read::lsdb::pattern::Line;
 
@@ -15,7 +16,7 @@ use crate::read::lsdb::pattern::Line;
 enum Subject {
     #[default]
     Router,
-    /// By its position.
+    /// A neighbour or a prefix is known by its position in the LSP.
     Neighbour(usize),
     Prefix(usize),
     Binding(IpNet, u32),
@@ -25,10 +26,12 @@ enum Subject {
 #[derive(Default)]
 pub(super) struct OpenLsp {
     pub lsp: Lsp,
+    /// The number of its lines that tell of a prefix SID in a form that no dialect has.
+    pub unread_sids: usize,
     subject: Subject,
-    /// That of the last entry.
+    /// The topology of the last entry.
     topology: Topology,
-    /// By name: the entries that Junos has listed and has yet to describe, last first.
+    /// The entries that Junos has listed and has yet to describe, by name, with the last first.
     undescribed: Option<HashMap<String, Vec<Subject>>>,
 }
 
@@ -51,7 +54,7 @@ impl OpenLsp {
                 node.has_ipv6_topology = true;
                 node.no_ipv6_transit = line.text.contains("Overload");
             }
-            Fact::Foreign => self.subject = Subject::Router,
+            Fact::Unused => self.subject = Subject::Router,
             // Junos repeats a narrow entry among its TLVs, with commas.
             Fact::Neighbour(_) if line.field("to").ends_with(',') => {}
             Fact::Neighbour(topology) => self.add_neighbour(line, topology)?,
@@ -64,10 +67,22 @@ impl OpenLsp {
                 }
                 Err(_) => {}
             },
-            Fact::Again => self.subject = self.find(line).unwrap_or_default(),
+            Fact::Described => self.subject = self.find(line).unwrap_or_default(),
             _ => self.learn_of_sr(fact, line)?,
         }
         Ok(())
+    }
+
+    /// Takes a line that no dialect knows, and counts it if it tells of a prefix SID.
+    pub(super) fn pass_over(&mut self, line: &str) {
+        let is_binding = mentions(line, "binding");
+        if is_binding {
+            // The SIDs below a mapping server's binding do not belong to the prefix above it.
+            self.subject = Subject::Router;
+        }
+        if is_binding || mentions(line, "Prefix-SID") || mentions(line, "Prefix SID") {
+            self.unread_sids += 1;
+        }
     }
 
     fn learn_of_sr(&mut self, fact: Fact, line: &Line) -> Parsed<()> {
@@ -97,6 +112,7 @@ impl OpenLsp {
             (Fact::AbsoluteSid, Subject::Prefix(at)) if is_spf && is_node_sid(line) => {
                 node.absolute_sids.push((node.prefixes[at].net, line.parse("label", "a label")?));
             }
+            (Fact::UndecodedSid, Subject::Prefix(_)) => self.unread_sids += 1,
             (Fact::Binding, _) => {
                 let count = line.parse("count", "a number of prefixes")?;
                 self.subject = Subject::Binding(prefix(line)?, count);
@@ -159,7 +175,7 @@ fn has_flag(line: &Line, letter: char, name: &str) -> bool {
     line.has_flag(letter) || line.has_word(&[name])
 }
 
-/// One that came from another level names a router of that level.
+/// A SID that was readvertised from another level names some other router.
 fn is_node_sid(line: &Line) -> bool {
     has_flag(line, 'N', "NODE") && !has_flag(line, 'R', "READVERTISED")
 }

@@ -3,16 +3,8 @@
 //! BIRD's state and FRR's ospf6d have other structures, and readers of their own.
 
 use self::Fact::*;
-use super::lsa::Kind;
+use super::lsa::{Kind, LinkType};
 use crate::read::lsdb::pattern::Dialect;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum LinkType {
-    Router,
-    Lan,
-    Stub,
-    Virtual,
-}
 
 /// What a line says, and the fields that its pattern has for that.
 #[derive(Clone, Copy, PartialEq)]
@@ -75,6 +67,8 @@ pub(super) enum Fact {
 /// What a line of an opaque LSA says (RFC 8665).
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SrFact {
+    /// The `opaque_type` of the LSA.
+    OpaqueType,
     /// The SRGB follows, or its `base` and `size` are here.
     Block,
     /// A TLV that is not used follows.
@@ -97,7 +91,7 @@ pub(super) enum SrFact {
 
 pub(super) const ALL: &[Dialect<Fact>] = &[HEADINGS, LSAS, OSPF_V3, SEGMENT_ROUTING, JUNOS];
 
-/// These and the next are those of FRR's ospfd, Cisco and Arista, which differ only in details.
+/// This table and the next serve FRR's ospfd, Cisco and Arista, which differ only in details.
 const HEADINGS: Dialect<Fact> = &[
     ("OSPF{version} Router with ID ({id}) ({} ID {instance} <>VRF {vrf}", Process),
     ("OSPF{version} Router with ID ({id}) ({} ID {instance}", Process),
@@ -167,6 +161,8 @@ const OSPF_V3: Dialect<Fact> = &[
 ];
 
 const SEGMENT_ROUTING: Dialect<Fact> = &[
+    // IOS XE, IOS XR and NX-OS.
+    ("Opaque Type: {opaque_type}", Opaque(SrFact::OpaqueType)),
     // IOS XE.
     ("TLV Type: Segment Routing Range", Opaque(SrFact::Block)),
     ("TLV Type: Extended Prefix", Opaque(SrFact::ExtendedPrefix)),

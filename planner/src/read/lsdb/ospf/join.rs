@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::lsa::{FarEnd, Interface, Kind, Link, Lsa, NetworkId, Process, SegmentRouting};
+use super::lsa::{
+    Interface, Kind, Link, Lsa, MAX_LINK_METRIC, NetworkId, Process, SegmentRouting, Vertex,
+};
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{
     Adjacency, Database, External, Node, OspfArea, Prefix, Scope, Summary, Target,
@@ -16,7 +18,7 @@ use crate::read::lsdb::model::{
 const LS_INFINITY: u32 = 0xff_ffff;
 /// A LAN's prefixes are listed for each member, so the model can be far larger than its text.
 const MOST_LAN_PREFIXES: usize = 4_000_000;
-/// More than a router has ports.
+/// No router has this many links, and the limit keeps the searches short.
 const MOST_OWN_LINKS: usize = 4096;
 
 pub(super) fn areas(mut processes: Vec<Process>) -> Parsed<Vec<Database>> {
@@ -79,15 +81,40 @@ struct Network<'a> {
     prefixes: Vec<IpNet>,
 }
 
-/// Of one area.
+/// Counts what had to be left out of an area, or assumed.
+#[derive(Default)]
+struct Doubts {
+    links_to_unknown_routers: usize,
+    virtual_links: usize,
+    links_to_unknown_lans: usize,
+    lsas_with_unread_sids: usize,
+}
+
+impl Doubts {
+    fn warnings(&self) -> impl Iterator<Item = String> {
+        let counts = [
+            (self.links_to_unknown_routers, "links to a router with no LSA left out"),
+            (self.virtual_links, "virtual links left out"),
+            (
+                self.links_to_unknown_lans,
+                "ports on a LAN with no network LSA, taken on trust (add `show ip ospf database \
+                 network`)",
+            ),
+            (self.lsas_with_unread_sids, "extended prefix LSAs whose SIDs, if any, are not read"),
+        ];
+        let found = counts.into_iter().filter(|&(count, _)| count > 0);
+        found.map(|(count, what)| format!("{what}: {count}"))
+    }
+}
+
+/// Joins the LSAs of one area.
 struct Joiner<'a> {
     process: &'a Process,
     database: Database,
     routers: BTreeMap<Ipv4Addr, Vec<&'a Lsa>>,
     networks: BTreeMap<NetworkId, Network<'a>>,
-    positions: HashMap<FarEnd, usize>,
-    /// Links to a router with no LSA, virtual links, and links to a network with no LSA.
-    doubts: [usize; 3],
+    positions: HashMap<Vertex, usize>,
+    doubts: Doubts,
 }
 
 impl<'a> Joiner<'a> {
@@ -110,7 +137,14 @@ impl<'a> Joiner<'a> {
                 network.prefixes.extend(lsa.prefixes.iter().map(|&(net, _)| net));
             }
         }
-        Self { process, database, routers, networks, positions: HashMap::new(), doubts: [0; 3] }
+        Self {
+            process,
+            database,
+            routers,
+            networks,
+            positions: HashMap::new(),
+            doubts: Doubts::default(),
+        }
     }
 
     fn join(mut self, lsas: &[Lsa], lan_prefixes: &mut usize) -> Parsed<Database> {
@@ -119,7 +153,7 @@ impl<'a> Joiner<'a> {
             let Lsa { at, is_abr, is_asbr, no_transit, may_refuse_transit, .. } = *parts[0];
             let (name, is_own) = (id.to_string(), self.process.router_id == Some(id));
             let node = Node { at, id: name.clone(), name, is_own, ..Node::default() };
-            self.positions.insert(FarEnd::Router(id), self.database.nodes.len());
+            self.positions.insert(Vertex::Router(id), self.database.nodes.len());
             self.database.nodes.push(Node {
                 is_abr,
                 is_asbr,
@@ -140,20 +174,13 @@ impl<'a> Joiner<'a> {
             }
         }
         lsas.iter().try_for_each(|lsa| self.add_routes(lsa))?;
-
-        let notes = [
-            "links to a router with no LSA left out",
-            "virtual links left out",
-            "ports on a LAN with no network LSA, taken on trust (add `show ip ospf database network`)",
-        ];
-        let notes = self.doubts.into_iter().zip(notes).filter(|(count, _)| *count > 0);
-        self.database.warnings.extend(notes.map(|(count, what)| format!("{what}: {count}")));
+        self.database.warnings.extend(self.doubts.warnings());
         Ok(self.database)
     }
 
     /// A LAN's position. It is added if it is new.
     fn lan(&mut self, id: NetworkId, at: usize) -> usize {
-        *self.positions.entry(FarEnd::Network(id)).or_insert_with(|| {
+        *self.positions.entry(Vertex::Network(id)).or_insert_with(|| {
             let prefix = self.networks.get(&id).and_then(|network| network.prefixes.first());
             let name = match (prefix, id) {
                 (Some(prefix), _) if !self.process.is_v3 => prefix.to_string(),
@@ -170,26 +197,26 @@ impl<'a> Joiner<'a> {
     fn add_link(&mut self, router: usize, id: Ipv4Addr, link: &Link) -> usize {
         let (mut prefixes, metric) = (Vec::new(), link.metric);
         let to = match link.to {
-            FarEnd::Stub(net) => {
+            Vertex::Stub(net) => {
                 self.database.nodes[router].prefixes.push(Prefix::new(net, metric));
                 None
             }
-            FarEnd::Virtual => {
-                self.doubts[1] += 1;
+            Vertex::Virtual => {
+                self.doubts.virtual_links += 1;
                 self.database.ospf.has_virtual_links = true;
                 None
             }
-            FarEnd::Router(_) => {
+            Vertex::Router(_) => {
                 let to = self.positions.get(&link.to).copied();
-                self.doubts[0] += usize::from(to.is_none());
+                self.doubts.links_to_unknown_routers += usize::from(to.is_none());
                 to
             }
-            FarEnd::Network(network) => {
+            Vertex::Network(network) => {
                 let lan = self.lan(network, link.at);
                 let network = self.networks.get(&network);
                 // A file may lack the network LSAs. A daemon has all that there are.
                 let is_trusted = network.is_none() && !self.process.is_whole;
-                self.doubts[2] += usize::from(is_trusted);
+                self.doubts.links_to_unknown_lans += usize::from(is_trusted);
                 if is_trusted || network.is_some_and(|it| it.members.contains(&id)) {
                     let back = Adjacency { to: router, ..Adjacency::default() };
                     self.database.nodes[lan].adjacencies.push(back);
@@ -214,11 +241,11 @@ impl<'a> Joiner<'a> {
             ours.zip(theirs).is_none_or(|(ours, theirs)| ours == theirs)
         }
         let designated_router = match link.to {
-            FarEnd::Network(id) => self.networks.get(&id).and_then(|it| it.lsa.router),
+            Vertex::Network(id) => self.networks.get(&id).and_then(|it| it.lsa.router),
             _ => Some(Ipv4Addr::UNSPECIFIED),
         };
         // A stub router advertises the maximum, whatever its interfaces cost.
-        let cost = Some(link.metric).filter(|&metric| metric != u32::from(u16::MAX));
+        let cost = Some(link.metric).filter(|&metric| metric != MAX_LINK_METRIC);
         let may_have_it = |it: &&Interface| {
             it.area == Some(self.database.scope.number)
                 && agree(it.id, link.interface_id)
@@ -234,9 +261,9 @@ impl<'a> Joiner<'a> {
             .collect()
     }
 
-    /// Those of a summary, OSPFv3's prefixes of a router, or an opaque LSA's SIDs.
+    /// Gives a router what this LSA advertises: a summary, OSPFv3's prefixes, or SIDs.
     fn add_routes(&mut self, lsa: &Lsa) -> Parsed<()> {
-        let router = lsa.router.and_then(|id| self.positions.get(&FarEnd::Router(id)));
+        let router = lsa.router.and_then(|id| self.positions.get(&Vertex::Router(id)));
         let node = router.map(|&router| &mut self.database.nodes[router]);
         let to = match lsa.kind {
             Kind::Summary => lsa.prefixes.first().map(|&(net, _)| Target::Prefix(net)),
@@ -251,6 +278,7 @@ impl<'a> Joiner<'a> {
             _ => {
                 if let Some((node, sr)) = node.zip(lsa.segment_routing.as_deref()) {
                     add_segment_routing(node, sr);
+                    self.doubts.lsas_with_unread_sids += usize::from(sr.has_unread_sids);
                 }
                 return Ok(());
             }

@@ -9,7 +9,10 @@ use ipnet::IpNet;
 use crate::read::error::{Fault, Parsed};
 use crate::read::lsdb::model::{Mapping, OspfDaemon, PrefixSid};
 
+/// An LSA of this age, in seconds, is being flushed.
 pub(super) const MAX_AGE: u32 = 3600;
+/// RFC 6987: a router with this metric on all its links wants no transit.
+pub(super) const MAX_LINK_METRIC: u32 = 0xffff;
 
 /// One OSPF process of one router.
 #[derive(Default)]
@@ -21,11 +24,11 @@ pub(super) struct Process {
     pub is_whole: bool,
     pub router_id: Option<Ipv4Addr>,
     pub follows_rfc_1583: bool,
-    /// In the order of the text.
+    /// The LSAs of each area, in the order of the text.
     pub areas: BTreeMap<u32, Vec<Lsa>>,
     /// Stub areas and NSSAs.
     pub stub_areas: BTreeSet<u32>,
-    /// Those that virtual links cross.
+    /// The areas that virtual links cross.
     pub transit_areas: BTreeSet<u32>,
     /// The type 5 LSAs.
     pub externals: Vec<Lsa>,
@@ -56,7 +59,7 @@ pub(super) struct Lsa {
     pub kind: Kind,
     /// Its link state id, unless the text has none.
     pub id: Option<u32>,
-    /// RFC 2328, section 12.1.6: it is signed.
+    /// RFC 2328, section 12.1.6: sequence numbers are signed.
     pub sequence: i32,
     /// It has reached the maximum age.
     pub is_flushed: bool,
@@ -66,15 +69,15 @@ pub(super) struct Lsa {
     pub is_asbr: bool,
     /// OSPFv3's R bit or V6 bit is clear.
     pub no_transit: bool,
-    /// The text does not tell whether they are.
+    /// The text does not tell whether those bits are clear.
     pub may_refuse_transit: bool,
     pub links: Vec<Link>,
     /// The network that it is, or that its prefixes belong to.
     pub network: Option<NetworkId>,
     pub attached: Vec<Ipv4Addr>,
-    /// Each with a metric of its own, which only a router's prefixes have.
+    /// Each prefix comes with its own metric, which is 0 unless it is a router's prefix.
     pub prefixes: Vec<(IpNet, u32)>,
-    /// That of a summary or an external route.
+    /// The metric of a summary or an external route.
     pub metric: Option<u32>,
     pub asbr: Option<Ipv4Addr>,
     pub is_type_2: bool,
@@ -90,10 +93,21 @@ pub(super) struct SegmentRouting {
     pub max_depth: Option<u8>,
     pub sids: HashMap<IpNet, PrefixSid>,
     pub mappings: Vec<Mapping>,
+    /// The LSA is of the kind that carries prefix SIDs, but its lines did not give them all.
+    pub has_unread_sids: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum LinkType {
+    Router,
+    Lan,
+    Stub,
+    Virtual,
+}
+
+/// What a link of a router LSA leads to.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum FarEnd {
+pub(super) enum Vertex {
     Router(Ipv4Addr),
     Network(NetworkId),
     Stub(IpNet),
@@ -102,14 +116,14 @@ pub(super) enum FarEnd {
 
 pub(super) struct Link {
     pub at: usize,
-    pub to: FarEnd,
+    pub to: Vertex,
     pub metric: u32,
     pub address: Option<Ipv4Addr>,
     /// OSPFv3 has it for every link, and OSPFv2 for an unnumbered one.
     pub interface_id: Option<u32>,
 }
 
-/// One of the router that printed the text.
+/// An interface of the router that printed the text.
 #[derive(Clone, Default)]
 pub(super) struct Interface {
     pub name: String,
@@ -120,8 +134,34 @@ pub(super) struct Interface {
     pub designated_router: Option<Ipv4Addr>,
 }
 
+impl Link {
+    /// `id` is the link's id, and in OSPFv3 the id of the neighbour's interface too. Only OSPFv2
+    /// has `data`, which is a stub network's mask or the router's own address.
+    pub(super) fn new(
+        at: usize,
+        kind: LinkType,
+        id: (Ipv4Addr, u32),
+        data: Option<Ipv4Addr>,
+        metric: u32,
+    ) -> Parsed<Self> {
+        let to = match kind {
+            LinkType::Router => Vertex::Router(id.0),
+            LinkType::Lan => Vertex::Network(id),
+            LinkType::Stub => {
+                let length = data.and_then(|mask| ipnet::ipv4_mask_to_prefix(mask).ok());
+                Vertex::Stub(subnet(at, id.0.into(), length)?)
+            }
+            LinkType::Virtual => Vertex::Virtual,
+        };
+        // An unnumbered link has its interface's index in place of an address.
+        let address = data.filter(|data| data.octets()[0] != 0);
+        let interface_id = data.filter(|_| address.is_none()).map(Ipv4Addr::to_bits);
+        Ok(Self { at, to, metric, address, interface_id })
+    }
+}
+
 impl Process {
-    /// `None` stands for the whole autonomous system.
+    /// An `area` of `None` stands for the whole autonomous system.
     pub(super) fn add(&mut self, area: Option<u32>, lsa: Lsa) {
         match area {
             Some(area) => self.areas.entry(area).or_default().push(lsa),

@@ -11,14 +11,12 @@ mod ospf6d;
 mod segment_routing;
 mod text;
 
+use self::lsa::MAX_LINK_METRIC;
 pub(super) use self::lsa::area_number;
 use super::log;
 use super::model::{Database, OspfDaemon};
 use crate::read::error::Parsed;
 use crate::read::syntax::Value;
-
-/// RFC 6987: a router with this on all its links wants no transit.
-const MAX_LINK_METRIC: u32 = 0xffff;
 
 pub(super) fn is_database(text: &str) -> bool {
     let is_heading = |line: &str| text::is_heading(line) || line.contains(ospf6d::HEADING);
@@ -32,7 +30,7 @@ fn is_birds(text: &str) -> bool {
         && below.next().is_some_and(|line| line.starts_with("distance") || line == "unreachable")
 }
 
-/// Whatever a log holds. `documents` are its JSON objects.
+/// Reads the databases of every dialect that a log holds. `documents` are its JSON objects.
 pub(super) fn read_from_file(text: &str, documents: &[Value]) -> Parsed<Vec<Database>> {
     let mut processes = text::read(text)?;
     processes.extend(json::read(documents)?);
