@@ -2,7 +2,13 @@
 
 use std::process::Command;
 
-use crate::support::{ROOT, SIDESTEP, needs, needs_alone, run, sidestep};
+use serde_json::Value;
+
+use crate::support::{
+    Background, ROOT, SIDESTEP, Site, eventually, list, needs, needs_alone, run, sidestep,
+};
+
+const UPLINKS: &str = include_str!("../docs/uplinks.md");
 
 #[test]
 fn the_getting_started_page_runs_as_written() {
@@ -28,28 +34,116 @@ fn the_getting_started_page_runs_as_written() {
     assert!(folder.path().join("sidestep-report.html").exists());
 }
 
-/// Runs the commands under a page's "Try it in a lab". `lab` is the name that they give it.
-fn try_it_in_a_lab(page: &str, lab: &str) {
-    let section = page.split("## Try it in a lab").nth(1).unwrap();
-    let own = format!("test-{}-{lab}", std::process::id());
-    let rename = |word: &str| if word == lab { own.clone() } else { word.to_owned() };
-    let commands = section.lines().filter_map(|line| line.strip_prefix("# sidestep "));
-    let results: Vec<_> =
-        commands.map(|it| sidestep(&Vec::from_iter(it.split(' ').map(rename)).join(" "))).collect();
-    let printed: Vec<_> = results.into_iter().map(|result| result.ok()).collect();
-    assert!(printed.len() >= 3, "{printed:?}");
+/// The commands that a page gives after a prompt, between `start` and the next heading.
+fn commands_after<'a>(page: &'a str, start: &str) -> Vec<&'a str> {
+    let (_, rest) = page.split_once(start).unwrap();
+    let lines = rest.lines().take_while(|line| !line.starts_with("## "));
+    let commands: Vec<_> =
+        lines.filter_map(|line| line.strip_prefix("# ").or(line.strip_prefix("$ sudo "))).collect();
+    assert!(!commands.is_empty(), "no command follows {start:?}");
+    commands
+}
+
+/// Runs each command in a folder of its own, and returns what they print.
+/// A user's own labs may have the names in `labs`, so those are changed.
+fn run_in_labs(commands: &[&str], labs: &[&str]) -> String {
+    let rename = |word: &str| match labs.contains(&word) {
+        true => format!("test-{}-{word}", std::process::id()),
+        false => word.replace("examples/", &format!("{ROOT}/examples/")),
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let run_one = |line: &&str| {
+        let words = line.strip_prefix("sidestep ").unwrap().split(' ').map(rename);
+        run(Command::new(SIDESTEP).args(words).current_dir(&folder))
+    };
+    // All of them run before any is judged, so that each lab is removed.
+    let results: Vec<_> = commands.iter().map(run_one).collect();
+    results.into_iter().map(|result| result.ok()).collect()
 }
 
 #[test]
-fn the_isis_page_runs_as_written() {
-    let Some(_turn) = needs(&["vtysh"]) else { return };
-    try_it_in_a_lab(include_str!("../docs/isis.md"), "ring");
-}
-
-#[test]
-fn the_ospf_page_runs_as_written() {
+fn the_igp_pages_labs_run_as_written() {
     let Some(_turn) = needs_alone(&["vtysh", "bird"]) else { return };
-    try_it_in_a_lab(include_str!("../docs/ospf.md"), "birds");
+    let commands = commands_after(include_str!("../docs/igp.md"), "## Try it in a lab");
+    assert!(run_in_labs(&commands, &["ring", "birds"]).contains("Median outage"));
+}
+
+#[test]
+fn the_hitless_page_runs_as_written() {
+    let Some(_turn) = needs_alone(&[]) else { return };
+    let mut lines = include_str!("../docs/hitless.md").lines();
+    let command = lines.find_map(|line| line.strip_prefix("sudo ")).unwrap();
+    let report = run_in_labs(&[&format!("{command} --format json")], &[]);
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let lost: Vec<_> = list(&report["trials"]).iter().map(|trial| &trial["lost"]).collect();
+    assert_eq!(lost, [0, 0]);
+}
+
+#[test]
+fn the_bmv2_pages_labs_run_as_written() {
+    let Some(_turn) = needs_alone(&["simple_switch_grpc"]) else { return };
+    let commands = commands_after(include_str!("../docs/bmv2.md"), "## In a lab");
+    assert!(run_in_labs(&commands, &["p4"]).contains("R2"));
+}
+
+/// Its lab of tunnels needs WireGuard, which `kernel::tunnels` tests where the kernel has it.
+#[test]
+fn the_uplinks_pages_measurement_runs_as_written() {
+    let Some(_turn) = needs_alone(&[]) else { return };
+    let commands = commands_after(UPLINKS, "## Try it in a lab");
+    assert!(run_in_labs(&commands[..1], &[]).contains("Median outage"));
+}
+
+/// The test stands in for apt and systemd, and for the folders that the package would make.
+#[test]
+fn the_uplinks_page_protects_a_router_on_which_the_operating_page_then_works() {
+    let Some(_turn) = needs(&["ip", "ping"]) else { return };
+    let mut site = Site::new("");
+    site.run(
+        "routers r g1 g2; veth r eth1 g1 eth0; veth r eth2 g2 eth0
+        up r eth1 1500 192.0.2.2/24; up g1 eth0 1500 192.0.2.1/24 10.0.2.2/32
+        up r eth2 1500 198.51.100.2/24; up g2 eth0 1500 198.51.100.1/24 10.0.2.2/32
+        gateways g2 198.51.100.2",
+    );
+    let on_router = |site: &Site, line: &str| {
+        let line = line.replace("/etc/default/sidestep", "defaults");
+        site.shell(&format!("on r {line}"))
+    };
+    for line in commands_after(UPLINKS, "# Two uplinks") {
+        match line.split(' ').next().unwrap() {
+            "apt" => {}
+            "systemctl" => {
+                let options = site.run(". ./defaults; echo -n $AGENT_OPTIONS");
+                site.start("r", &format!("agent --state-dir r {options}"));
+                site.wait_for("r", "eth1", "up");
+                site.wait_for("r", "eth2", "up");
+            }
+            _ => _ = on_router(&site, line).ok(),
+        }
+    }
+    eventually("the default route is protected", || {
+        on_router(&site, "sidestep show coverage --require 100").status == Some(0)
+    });
+
+    let _traffic = Background::start(
+        &mut site.command("exec ip netns exec ${P}r ping -q -i 0.002 -w 60 10.0.2.2"),
+    );
+    let operating = include_str!("../docs/operating.md");
+    let answer_to = |question| on_router(&site, commands_after(operating, question)[0]).ok();
+    let route = answer_to("## Where does a packet go?");
+    assert!(route.contains("The primary is in use") && route.contains("198.51.100.1"), "{route}");
+    let drill = answer_to("## Does the protection work?");
+    assert!(drill.contains("left eth1") && !drill.contains("carried 0 "), "{drill}");
+    answer_to("## What is on the wire?");
+    assert!(site.path("eth1.pcap").metadata().unwrap().len() > 60_000);
+}
+
+#[test]
+fn the_bgp_page_has_the_lines_that_the_tests_give_frr() {
+    let page = include_str!("../docs/bgp.md");
+    let block = page.split("```text\n").nth(1).unwrap().split("```").next().unwrap();
+    let tested = sidestep_lab::internet::bmp_lines(5000);
+    assert!(block.split_whitespace().eq(tested.split_whitespace()), "{block}");
 }
 
 #[test]

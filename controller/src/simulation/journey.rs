@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use sidestep_planner::Label;
 use sidestep_planner::ids::Epoch;
-use sidestep_planner::interpret::{Action, Advice, Conditions, DropReason, Flow, Packet, Visit};
+use sidestep_planner::interpret::{Action, Conditions, DropReason, Flow, LivePorts, Packet, Visit};
 use sidestep_planner::ir::{CopyPath, PortId, RouterRules};
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 
@@ -29,23 +29,11 @@ pub(super) enum Progress {
     Over,
 }
 
-struct Links<'a> {
-    rules: &'a RouterRules,
-    cut: Option<LinkId>,
-}
-
-impl Conditions for Links<'_> {
-    fn is_live(&self, port: PortId) -> bool {
-        self.rules.ports[port.index()].peer.as_ref().is_none_or(|peer| Some(peer.link) != self.cut)
-    }
-
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        None
-    }
+/// Every link but the one that is cut works.
+fn links_of(rules: &RouterRules, cut: Option<LinkId>) -> impl Conditions {
+    LivePorts(move |port: PortId| {
+        rules.ports[port.index()].peer.as_ref().is_none_or(|peer| Some(peer.link) != cut)
+    })
 }
 
 impl Journey {
@@ -64,7 +52,7 @@ impl Journey {
             return Vec::new();
         };
         let can_leave = |copy: &&CopyPath| {
-            rules.port_of(copy).is_some_and(|port| Links { rules, cut }.is_live(port))
+            rules.port_of(copy).is_some_and(|port| links_of(rules, cut).is_live(port))
         };
         let mut packets: Vec<_> =
             rules.copies(rule).into_iter().flatten().filter(can_leave).map(Packet::copy).collect();
@@ -101,7 +89,7 @@ impl Journey {
         let rules = routers[at].rules[self.epoch.index()].as_ref().ok_or("meets no rules")?;
         let visit = Visit {
             rules,
-            conditions: &Links { rules, cut },
+            conditions: &links_of(rules, cut),
             flow: Flow::Hashed(self.hash),
             from: None,
         };

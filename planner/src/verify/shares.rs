@@ -21,6 +21,21 @@ impl Shares {
     pub(crate) const DELIVERED: Self = Self { delivered: 1.0, dropped: 0.0, looping: 0.0 };
     pub(crate) const DROPPED: Self = Self { delivered: 0.0, dropped: 1.0, looping: 0.0 };
     pub(crate) const LOOPING: Self = Self { delivered: 0.0, dropped: 0.0, looping: 1.0 };
+
+    /// Adds a branch that takes `share` of the flows, which then fare as in `fates`.
+    pub(crate) fn add(&mut self, share: f64, fates: Self) {
+        self.delivered += share * fates.delivered;
+        self.dropped += share * fates.dropped;
+        self.looping += share * fates.looping;
+    }
+
+    /// Thirds do not add up to exactly 1, and "all" must.
+    pub(crate) fn normalised(self) -> Self {
+        let total = self.delivered + self.dropped + self.looping;
+        let [delivered, dropped, looping] =
+            [self.delivered, self.dropped, self.looping].map(|share| share / total);
+        Self { delivered, dropped, looping }
+    }
 }
 
 pub(super) struct Sharing<'a> {
@@ -46,17 +61,10 @@ impl<'a> Sharing<'a> {
         self.hops += 1;
         let mut sum = Shares::default();
         for verdict in self.walk.verdicts(state) {
-            let part = self.after(state.router, verdict.action);
-            sum.delivered += verdict.share * part.delivered;
-            sum.dropped += verdict.share * part.dropped;
-            sum.looping += verdict.share * part.looping;
+            sum.add(verdict.share, self.after(state.router, verdict.action));
         }
         self.hops -= 1;
-        // Thirds do not add up to exactly 1, and "all" must.
-        let total = sum.delivered + sum.dropped + sum.looping;
-        let [delivered, dropped, looping] =
-            [sum.delivered, sum.dropped, sum.looping].map(|it| it / total);
-        let shares = Shares { delivered, dropped, looping };
+        let shares = sum.normalised();
         self.known.insert(state.clone(), shares);
         shares
     }

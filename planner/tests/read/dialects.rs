@@ -184,6 +184,10 @@ fn a_neighbour_of_two_routers_with_one_hostname_has_a_link_to_each() {
     // Without addresses, only the order is left to go by.
     let unnumbered = Vec::from_iter(text.lines().filter(|line| !line.contains("Address")));
     assert_eq!(links(&parse("log", unnumbered.join("\n")).unwrap()), ["a x 13 21", "a x-2 12 31"]);
+    let is_guessed = |text: &str| {
+        crate::guesses::load("log", text).warnings.iter().any(|it| it.ends_with("their order: 2"))
+    };
+    assert_eq!([text, &unnumbered.join("\n")].map(is_guessed), [false, true]);
 }
 
 #[test]

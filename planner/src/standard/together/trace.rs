@@ -6,11 +6,10 @@ use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
 use super::Together;
-use crate::Label;
-use crate::interpret::{Action, Advice, Conditions, Flow, Packet, Verdict, Visit};
+use crate::interpret::{Action, Flow, LivePorts, Packet, Verdict, Visit};
 use crate::ir::{PortId, RouterRules, Stack};
 use crate::standard::Unplannable;
-use crate::topology::{LinkId, RouterId, Topology};
+use crate::topology::{LinkId, RouterId};
 use crate::verify::{End, Failures, Hop, MOST_PATHS, Path, Shares, Trace, Way, on_deep_stacks};
 
 /// A packet's TTL would not last longer.
@@ -23,30 +22,6 @@ type Arrival = (RouterId, Stack);
 enum Step {
     On(Hop, Arrival),
     Over(End),
-}
-
-struct Ports<'a> {
-    topology: &'a Topology,
-    links: &'a [LinkId],
-    failures: &'a Failures,
-}
-
-impl Conditions for Ports<'_> {
-    fn is_live(&self, port: PortId) -> bool {
-        let (link, Failures { links, routers, suspect, .. }) =
-            (self.links[port.index()], self.failures);
-        let has_dead_end =
-            self.topology.links[link].routers().iter().any(|it| routers.contains(it));
-        !has_dead_end && !links.contains(&link) && !suspect.contains(&link)
-    }
-
-    fn advice(&self, _: PortId, _: Label) -> Option<&Advice> {
-        None
-    }
-
-    fn igp_next_hop(&self) -> Option<PortId> {
-        None
-    }
 }
 
 struct Tracer<'a> {
@@ -98,13 +73,19 @@ impl Tracer<'_> {
                 Step::Over(End::Loop) => Shares::LOOPING,
                 Step::Over(_) => Shares::DROPPED,
             };
-            sum.delivered += share * part.delivered;
-            sum.dropped += share * part.dropped;
-            sum.looping += share * part.looping;
+            sum.add(*share, part);
         }
+        let shares = sum.normalised();
         self.steps.insert(arrival.clone(), steps);
-        self.shares.insert(arrival.clone(), sum);
-        Ok(sum)
+        self.shares.insert(arrival.clone(), shares);
+        Ok(shares)
+    }
+
+    fn is_live(&self, link: LinkId) -> bool {
+        let Failures { links, routers, suspect, .. } = self.failures;
+        let ends = self.network.wiring.topology.links[link].routers();
+        let has_dead_end = ends.iter().any(|router| routers.contains(router));
+        !has_dead_end && !links.contains(&link) && !suspect.contains(&link)
     }
 
     fn steps_from(&mut self, (router, stack): &Arrival) -> Result<Vec<(f64, Step)>, Unplannable> {
@@ -113,8 +94,7 @@ impl Tracer<'_> {
             place.insert(network.rules_of(router, &network.paths_of(router)?));
         }
         let (rules, links) = (&self.rules[&router], &network.wiring.links[router]);
-        let conditions =
-            &Ports { topology: &network.wiring.topology, links, failures: self.failures };
+        let conditions = &LivePorts(|port: PortId| self.is_live(links[port.index()]));
         let visit = Visit { rules, conditions, flow: Flow::All, from: None };
         let mut verdicts = Vec::new();
         let emit = &mut |verdict| verdicts.push(verdict);

@@ -104,11 +104,11 @@ impl Wiring {
                 topology.lans.len() - 1
             })
         });
-        for (end, [near, far]) in link.ends.iter_mut().zip([ends, [ends[1], ends[0]]]) {
-            end.metric = Metric::new(near.adjacency.metric).unwrap_or(Metric::MIN);
+        for (end, [local, remote]) in link.ends.iter_mut().zip([ends, [ends[1], ends[0]]]) {
+            end.metric = Metric::new(local.adjacency.metric).unwrap_or(Metric::MIN);
             self.links[end.router].push(topology.links.len());
             self.neighbours[end.router].push(Neighbour {
-                name: level.nodes[far.router].name.clone(),
+                name: level.nodes[remote.router].name.clone(),
                 interface: circuit.interface(),
                 is_on_lan: circuit.lan.is_some(),
                 ..Neighbour::default()

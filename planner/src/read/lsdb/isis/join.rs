@@ -70,6 +70,12 @@ pub(super) fn level(
     for (count, why) in left_out.into_iter().filter(|&(count, _)| count > 0) {
         database.warnings.push(format!("adjacencies {why} left out: {count}"));
     }
+    if namesakes.guesses > 0 {
+        database.warnings.push(format!(
+            "adjacencies to routers that share a hostname, matched only by their order: {}",
+            namesakes.guesses
+        ));
+    }
     Ok(database)
 }
 

@@ -21,7 +21,11 @@ struct Candidate {
     is_matched: bool,
 }
 
-pub(super) struct Namesakes(HashMap<Key, Vec<Candidate>>);
+pub(super) struct Namesakes {
+    candidates: HashMap<Key, Vec<Candidate>>,
+    /// How many adjacencies had only the order to go by.
+    pub guesses: usize,
+}
 
 impl Namesakes {
     pub(super) fn of(lsps: &[Lsp]) -> Self {
@@ -43,7 +47,7 @@ impl Namesakes {
                 });
             }
         }
-        Self(candidates)
+        Self { candidates, guesses: 0 }
     }
 
     /// Finds the router that an LSP, with this stem and pseudonode number, means by `neighbour`.
@@ -55,17 +59,21 @@ impl Namesakes {
         pseudonode: u8,
         neighbour: &Neighbour,
     ) -> Option<usize> {
-        if self.0.is_empty() || neighbour.pseudonode != 0 {
+        if self.candidates.is_empty() || neighbour.pseudonode != 0 {
             return None;
         }
-        let candidates = self.0.get_mut(&(neighbour.stem.clone(), stem.into(), pseudonode))?;
+        let candidates =
+            self.candidates.get_mut(&(neighbour.stem.clone(), stem.into(), pseudonode))?;
         let address = neighbour.adjacency.neighbours_address;
+        let has_choice =
+            candidates.iter().take(MOST_CANDIDATES).any(|it| it.router != candidates[0].router);
         let best = candidates.iter_mut().take(MOST_CANDIDATES).min_by_key(|it| {
             let has_address = address.is_some() && it.address == address;
             let is_of_other_topology = it.is_of_ipv6 != neighbour.adjacency.is_of_ipv6;
             (!has_address, it.is_matched, is_of_other_topology, it.address != address)
         })?;
         best.is_matched = true;
+        self.guesses += usize::from(has_choice && (address.is_none() || best.address != address));
         Some(best.router)
     }
 }
