@@ -16,23 +16,28 @@ use crate::{Lab, is_interrupted};
 const RING_BYTES: u32 = 32 << 20;
 
 impl Lab {
-    /// Returns how many frames were written, and how many came too fast to be.
+    /// Returns how many frames were written, and how many came too fast to be written.
     pub fn capture(
         &self,
         links: &[LinkId],
         limits: CaptureLimits,
         pcap: &mut dyn Write,
     ) -> Result<(u64, u64)> {
+        // All links of a LAN share the lock of its first link.
         let first_of_lan =
             |link: LinkId| self.topology.links_of_lan(self.topology.links[link].lan?).next();
         let shared: BTreeSet<_> = links.iter().map(|&it| first_of_lan(it).unwrap_or(it)).collect();
-        let _locks = shared.into_iter().map(|link| self.claim(link)).collect::<Result<Vec<_>>>()?;
+        let _locks = shared
+            .into_iter()
+            .map(|link| self.lock_for_capture(link))
+            .collect::<Result<Vec<_>>>()?;
         // Each capture puts its own copy of the program, with its own ring, on the link.
         let (wires, mut object) = (self.wires()?, self.load_wire(RING_BYTES)?);
         links.iter().try_for_each(|&link| wires.attach(&object, link))?;
         let mut ring =
             RingBuf::try_from(object.take_map("CAPTURED").context("the object has no ring")?)?;
-        let directions = || links.iter().flat_map(|&link| [0, 1].map(|end| wires.from(link, end)));
+        let directions =
+            || links.iter().flat_map(|&link| [0, 1].map(|end| wires.leaving(link, end)));
         for wire in directions() {
             wire.uncaptured.set(0);
             wire.is_captured.set(1);
@@ -43,7 +48,7 @@ impl Lab {
     }
 
     /// A wire feeds one ring, so a second capture would take the first one's frames.
-    fn claim(&self, link: LinkId) -> Result<File> {
+    fn lock_for_capture(&self, link: LinkId) -> Result<File> {
         let lock = File::create(self.folder.join(format!("capture{link}.lock")))?;
         ensure!(
             lock.try_lock().is_ok(),

@@ -11,7 +11,7 @@ use sidestep_planner::topology::{Node, Topology};
 
 use crate::Lab;
 
-/// A name as a resolver can take it.
+/// Makes a node's name one that a resolver accepts.
 fn host_name(name: &str) -> String {
     let plain = |c: char| if c.is_ascii_alphanumeric() || "_.".contains(c) { c } else { '-' };
     name.chars().map(plain).take(63).collect()
@@ -43,14 +43,14 @@ impl Lab {
     pub(crate) fn write_hosts_file(&self) -> Result<()> {
         let mut text = String::from("127.0.0.1 localhost\n::1 localhost\n");
         for (host, addresses) in self.topology.hosts.iter().zip(self.topology.host_addresses()) {
-            addresses.iter().try_for_each(|address| {
-                writeln!(text, "{} {}", address.addr(), host_name(&host.name))
-            })?;
+            for address in addresses {
+                writeln!(text, "{} {}", address.addr(), host_name(&host.name))?;
+            }
         }
         for (id, router) in self.topology.routers.iter().enumerate() {
-            Topology::loopbacks(id)
-                .iter()
-                .try_for_each(|address| writeln!(text, "{address} {}", host_name(&router.name)))?;
+            for address in Topology::loopbacks(id) {
+                writeln!(text, "{address} {}", host_name(&router.name))?;
+            }
         }
         let path = self.folder.join("hosts");
         std::fs::write(&path, text)?;

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use nix::time::ClockId;
 
-/// Waking a thread takes about 20 us of CPU time in a virtual machine, and 50 to 300 us if emulated.
+/// Waking a thread takes about 20 us of CPU time in a virtual machine, and 50 to 300 us if
+/// emulated.
 const SLOW_WAKE: Duration = Duration::from_micros(90);
 const WAKES: u32 = 30;
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Control, Routing, Tunnels};
 
-/// What an earlier release has not written takes its default.
+/// A field that an earlier release did not write takes its default.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Manifest {
@@ -18,7 +18,7 @@ pub(crate) struct Manifest {
     pub max_rules: usize,
     pub fast_prefixes: usize,
     pub max_hitless: usize,
-    /// Its processes end with the one that started it.
+    /// Whether the daemons end with the thread that started them.
     pub is_temporary: bool,
     pub control: Control,
     pub routing: Routing,

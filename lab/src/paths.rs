@@ -9,7 +9,20 @@ use sidestep_planner::Metric;
 use sidestep_planner::topology::{LinkId, RouterId, Topology};
 
 /// A router that has a prefix, and its metric for it.
-pub(crate) type Exit = (RouterId, u64);
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub router: RouterId,
+    pub metric: u64,
+}
+
+/// The cheapest next hop sorts first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct NextHop {
+    /// The cost of the whole path through this next hop.
+    cost: u64,
+    link: LinkId,
+    neighbour: RouterId,
+}
 
 pub(crate) struct ShortestPaths<'a> {
     topology: &'a Topology,
@@ -23,8 +36,8 @@ impl<'a> ShortestPaths<'a> {
         let mut graph = DiGraph::new();
         let routers: Vec<_> = topology.routers.iter().map(|_| graph.add_node(())).collect();
         for (id, link) in topology.links.iter().enumerate() {
-            for [near, far] in [[0, 1], [1, 0]].map(|sides| sides.map(|side| &link.ends[side])) {
-                graph.add_edge(routers[near.router], routers[far.router], (id, cost(near.metric)));
+            for [from, to] in [[0, 1], [1, 0]].map(|sides| sides.map(|side| &link.ends[side])) {
+                graph.add_edge(routers[from.router], routers[to.router], (id, cost(from.metric)));
             }
         }
         let from = |&start: &NodeIndex| {
@@ -37,40 +50,40 @@ impl<'a> ShortestPaths<'a> {
         Self { topology, graph, distances }
     }
 
-    fn distance(&self, from: RouterId, exits: &[Exit]) -> Option<u64> {
-        let to = |&(exit, metric): &Exit| {
-            Some(self.distances[from].get(&NodeIndex::new(exit))? + metric)
+    fn distance(&self, from: RouterId, origins: &[Origin]) -> Option<u64> {
+        let to = |origin: &Origin| {
+            Some(self.distances[from].get(&NodeIndex::new(origin.router))? + origin.metric)
         };
-        exits.iter().filter_map(to).min()
+        origins.iter().filter_map(to).min()
     }
 
-    /// Each link by which the exits can be reached: the cost that way, the link and the neighbour.
-    fn ways(&self, from: RouterId, exits: &[Exit]) -> BTreeSet<(u64, LinkId, RouterId)> {
-        let way = |edge: petgraph::graph::EdgeReference<(LinkId, u64)>| {
+    /// Every next hop through which one of the origins can be reached.
+    fn next_hops(&self, from: RouterId, origins: &[Origin]) -> BTreeSet<NextHop> {
+        let next_hop = |edge: petgraph::graph::EdgeReference<(LinkId, u64)>| {
             let (neighbour, &(link, cost)) = (edge.target().index(), edge.weight());
-            let is_exit = exits.iter().any(|exit| exit.0 == neighbour);
-            (is_exit || !self.topology.routers[neighbour].no_transit).then_some(())?;
-            Some((cost + self.distance(neighbour, exits)?, link, neighbour))
+            let is_origin = origins.iter().any(|origin| origin.router == neighbour);
+            if self.topology.routers[neighbour].no_transit && !is_origin {
+                return None;
+            }
+            Some(NextHop { cost: cost + self.distance(neighbour, origins)?, link, neighbour })
         };
-        self.graph.edges(NodeIndex::new(from)).filter_map(way).collect()
+        self.graph.edges(NodeIndex::new(from)).filter_map(next_hop).collect()
     }
 
-    pub(crate) fn first_links(&self, from: RouterId, exits: &[Exit]) -> BTreeSet<LinkId> {
-        let least = self.distance(from, exits);
-        self.ways(from, exits)
-            .into_iter()
-            .filter(|way| Some(way.0) == least)
-            .map(|way| way.1)
-            .collect()
+    /// The first link of each shortest path.
+    pub(crate) fn first_links(&self, from: RouterId, origins: &[Origin]) -> BTreeSet<LinkId> {
+        let least = self.distance(from, origins);
+        let next_hops = self.next_hops(from, origins).into_iter();
+        next_hops.filter(|hop| Some(hop.cost) == least).map(|hop| hop.link).collect()
     }
 
     /// The other links whose neighbours do not send the packet back, the cheapest first.
-    pub(crate) fn alternates(&self, from: RouterId, exits: &[Exit]) -> Vec<LinkId> {
-        let Some(least) = self.distance(from, exits) else { return Vec::new() };
-        let is_loop_free = |&(cost, _, neighbour): &(u64, LinkId, RouterId)| {
-            let back = self.distance(neighbour, &[(from, least)]);
-            cost > least && self.distance(neighbour, exits) < back
+    pub(crate) fn alternates(&self, from: RouterId, origins: &[Origin]) -> Vec<LinkId> {
+        let Some(least) = self.distance(from, origins) else { return Vec::new() };
+        let is_loop_free = |hop: &NextHop| {
+            let back = self.distance(hop.neighbour, &[Origin { router: from, metric: least }]);
+            hop.cost > least && self.distance(hop.neighbour, origins) < back
         };
-        self.ways(from, exits).into_iter().filter(is_loop_free).map(|way| way.1).collect()
+        self.next_hops(from, origins).into_iter().filter(is_loop_free).map(|hop| hop.link).collect()
     }
 }

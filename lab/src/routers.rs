@@ -1,16 +1,13 @@
-//! Asks a lab's routers and its controller how they are, and waits for them.
+//! Asks a lab's routers how they are, and waits for their agents.
 
-use std::time::Duration;
-
-use anyhow::{Result, ensure};
-use petgraph::unionfind::UnionFind;
+use anyhow::Result;
+use sidestep_agent::Vty;
 use sidestep_api::agent::{self as api, Cause, Empty, Status};
-use sidestep_api::{block_on, controller};
-use sidestep_linux::Netlink;
-use sidestep_planner::topology::{Node, RouterId};
+use sidestep_api::block_on;
+use sidestep_planner::topology::RouterId;
 
 use crate::interrupt::wait_for;
-use crate::{Control, Daemon, Lab, Routing};
+use crate::{Daemon, Lab};
 
 /// A wire that loses frames is as ready as it will ever be.
 fn is_impaired(port: &api::Port) -> bool {
@@ -18,56 +15,26 @@ fn is_impaired(port: &api::Port) -> bool {
 }
 
 impl Lab {
-    pub fn has_igp(&self) -> bool {
-        self.topology.settings.igp == Some(true)
-    }
-
-    pub(crate) fn has_agents(&self) -> bool {
-        !matches!(self.manifest.control, Control::Alone { .. })
-    }
-
     pub fn status(&self, router: RouterId) -> Result<Status> {
         let ask = async {
             let mut client = api::connect(&self.agent_address(router), None).await?;
-            Ok(tokio::time::timeout(self.patience(), client.get_status(Empty {}))
-                .await??
-                .into_inner())
+            let answer = tokio::time::timeout(self.patience(), client.get_status(Empty {})).await?;
+            Ok(answer?.into_inner())
         };
         block_on(ask)
     }
 
-    pub(crate) fn controller_status(&self) -> Result<controller::Status> {
-        block_on(controller::status(&self.controller_address(), None, self.patience()))
-    }
-
-    pub(crate) fn patience(&self) -> Duration {
-        Duration::from_secs(30) + Duration::from_millis(500) * self.topology.routers.len() as u32
+    /// Connects to the vty socket of one of a router's FRR daemons.
+    pub fn frr(&self, router: RouterId, daemon: &str) -> Result<Vty> {
+        Vty::connect(&self.router_folder(router), daemon)
     }
 
     pub fn wait_for_agent(&self, router: RouterId) -> Result<()> {
         // All the agents have the kernel verify their programs at once, which takes an emulated
-        // machine half a minute. One that has ended is noticed at once.
+        // machine half a minute. The long wait hides no crash, since each poll checks for one.
         wait_for(5 * self.patience(), || {
             self.expect_running(Daemon::Agent(router))?;
             Ok(self.status(router).err().map(|error| format!("{error:#}")))
-        })
-    }
-
-    /// Waits until every router has a plan that is `wanted`.
-    pub fn wait_for_plan(&self, is_wanted: impl Fn(&controller::Plan) -> bool) -> Result<()> {
-        wait_for(self.patience(), || {
-            self.expect_running(Daemon::Controller)?;
-            let status = match self.controller_status() {
-                Ok(status) => status,
-                Err(error) => return Ok(Some(format!("{error:#}"))),
-            };
-            if status.plan.is_some_and(|plan| plan.unreached.is_empty() && is_wanted(&plan)) {
-                return Ok(None);
-            }
-            ensure!(status.refusal.is_empty(), "the controller says: {}", status.refusal);
-            Ok(Some(status.unreached.first().map_or("the plan is not in place".into(), |missed| {
-                format!("the controller cannot reach {}: {}", missed.router, missed.why)
-            })))
         })
     }
 
@@ -76,23 +43,8 @@ impl Lab {
         let mut waiting = (0..self.topology.routers.len()).filter(|_| self.has_agents()).peekable();
         wait_for(self.patience(), || {
             while let Some(&router) = waiting.peek() {
-                let (name, status) = (&self.topology.routers[router].name, self.status(router)?);
-                if status.version == 0 || !status.settled {
-                    return Ok(Some(format!("{name} is waiting for rules")));
-                }
-                if let Some(port) =
-                    status.ports.iter().find(|port| !port.live && !is_impaired(port))
-                {
-                    return Ok(Some(format!(
-                        "port {} of {name} is down: {}",
-                        port.interface, port.state
-                    )));
-                }
-                // A configuration file may have turned its probes off.
-                let is_unprobed =
-                    |it: &&api::Port| it.probe == "none" && !self.manifest.has_agent_config;
-                if let Some(port) = status.ports.iter().find(is_unprobed) {
-                    return Ok(Some(format!("port {} of {name} has returned no probe", port.name)));
+                if let Some(why) = self.why_not_ready(router)? {
+                    return Ok(Some(why));
                 }
                 waiting.next();
             }
@@ -100,33 +52,19 @@ impl Lab {
         })
     }
 
-    /// Waits until every router's kernel has a route to every other that it is joined to.
-    pub fn wait_for_igp(&self) -> Result<()> {
-        match self.routing() {
-            Some(Routing::Static) => return Ok(()),
-            Some(Routing::FrrOspf | Routing::Bgp | Routing::BirdOspf) => {
-                return self.wait_for_shortest_paths();
-            }
-            _ if self.runs_frr() => return self.wait_for_frr(),
-            _ => {}
+    fn why_not_ready(&self, router: RouterId) -> Result<Option<String>> {
+        let (name, status) = (&self.topology.routers[router].name, self.status(router)?);
+        if status.version == 0 || !status.settled {
+            return Ok(Some(format!("{name} is waiting for rules")));
         }
-        let count = self.topology.routers.len();
-        let mut joined = UnionFind::new(count);
-        for [a, b] in self.topology.links.iter().map(|link| link.routers()) {
-            joined.union(a, b);
+        if let Some(port) = status.ports.iter().find(|port| !port.live && !is_impaired(port)) {
+            return Ok(Some(format!("port {} of {name} is down: {}", port.interface, port.state)));
         }
-        for (router, entry) in self.topology.routers.iter().enumerate() {
-            let netlink = self.namespace(Node::Router(router))?.run(|| Ok(Netlink::open()?))?;
-            wait_for(self.patience(), || {
-                self.expect_running(Daemon::Bird(router))?;
-                let others = (0..count).filter(|&other| joined.equiv(other, router));
-                let missing = others
-                    .flat_map(sidestep_planner::topology::Topology::loopbacks)
-                    .find(|&to| netlink.route_to(to, 0).is_none());
-                Ok(missing
-                    .map(|address| format!("OSPF has given {} no route to {address}", entry.name)))
-            })?;
+        // A configuration file may have turned a port's probes off.
+        if self.manifest.has_agent_config {
+            return Ok(None);
         }
-        Ok(())
+        let unprobed = status.ports.iter().find(|port| port.probe == "none");
+        Ok(unprobed.map(|port| format!("port {} of {name} has returned no probe", port.name)))
     }
 }

@@ -12,9 +12,10 @@ use sidestep_dataplane_ebpf::wire::Wire;
 use sidestep_linux::{Mac, Netlink, XdpMode, mac_word};
 use sidestep_planner::topology::{Impairment, LinkId, RouterId, Topology};
 
+use crate::lab::Place;
 use crate::{Lab, Namespace};
 
-/// Above the index of any router's port, so that no veth has the same at both ends.
+/// This is above the index of any router's port, so that no veth has the same index at both ends.
 const FIRST_IFINDEX: usize = 1000;
 
 /// Frames wait here only until the relay next looks.
@@ -43,25 +44,26 @@ impl<'a> Record<'a> {
     }
 }
 
-/// A link's place in the table of wires, for the frames that leave by one of its ends.
-fn place(link: LinkId, end: usize) -> u32 {
+/// A link's slot in the table of wires, for the frames that leave by one of its ends.
+fn slot(link: LinkId, end: usize) -> u32 {
     (FIRST_IFINDEX + 2 * link + end) as u32
 }
 
-/// Which interface of the lab's own namespace faces what.
-pub(crate) struct Sockets {
-    /// By link and end. On a LAN, all of a member's links have the same.
+/// The indexes of the interfaces in the namespace of the wires.
+pub(crate) struct WirePorts {
+    /// The one that faces each end of each link. On a LAN, all of a member's links share one.
     pub of_links: Vec<[u32; 2]>,
-    /// By host and router, for hosts that have several: toward the router, then toward the host.
+    /// For each host that has several routers, and each of those: the one that faces the router,
+    /// and the one that faces the host.
     pub of_uplinks: BTreeMap<(usize, RouterId), [u32; 2]>,
-    /// By LAN.
+    /// The bridge of each LAN.
     pub bridges: Vec<u32>,
     past_the_last: u32,
 }
 
-impl Sockets {
+impl WirePorts {
     pub(crate) fn of(topology: &Topology) -> Self {
-        let mut free = place(topology.links.len(), 0);
+        let mut free = slot(topology.links.len(), 0);
         let mut take = || {
             free += 1;
             free - 1
@@ -70,7 +72,7 @@ impl Sockets {
         for (id, link) in topology.links.iter().enumerate() {
             of_links.push([0, 1].map(|end| match link.lan {
                 Some(lan) => *members.entry((lan, link.ends[end].router)).or_insert_with(&mut take),
-                None => place(id, end),
+                None => slot(id, end),
             }));
         }
         let hosts = topology.hosts.iter().enumerate().filter(|(_, host)| host.is_multihomed());
@@ -95,30 +97,31 @@ pub fn load(loader: &mut EbpfLoader) -> Result<Ebpf> {
 
 pub(crate) struct Wires {
     pub netlink: Netlink,
-    pub sockets: Sockets,
+    pub ports: WirePorts,
     map: Mapped<Wire>,
 }
 
 impl Wires {
     /// The direction that leaves by one end of a link.
-    pub(crate) fn from(&self, link: LinkId, end: usize) -> &Wire {
-        self.at(place(link, end))
+    pub(crate) fn leaving(&self, link: LinkId, end: usize) -> &Wire {
+        self.at(slot(link, end))
     }
 
-    /// What becomes of every frame that an interface receives.
+    /// The wire that takes every frame that an interface receives.
     pub(crate) fn at(&self, ifindex: u32) -> &Wire {
         &self.map[ifindex as usize]
     }
 
-    /// Leads one direction of a link to its far end, which has this address.
+    /// Connects one direction of a link. On a LAN, that wire takes the frames for `destination`,
+    /// and joins the chain of wires that starts at the sender's interface.
     pub(crate) fn lay(&self, link: LinkId, end: usize, destination: Mac) {
-        let (wire, sockets) = (self.from(link, end), self.sockets.of_links[link]);
-        wire.exit.set(sockets[1 - end]);
-        if sockets[end] != place(link, end) {
-            let member = self.at(sockets[end]);
+        let (wire, ports) = (self.leaving(link, end), self.ports.of_links[link]);
+        wire.exit.set(ports[1 - end]);
+        if ports[end] != slot(link, end) {
+            let member = self.at(ports[end]);
             wire.destination.set(mac_word(destination));
             wire.next.set(member.next.get());
-            member.next.set(place(link, end).into());
+            member.next.set(slot(link, end).into());
         }
     }
 
@@ -127,7 +130,7 @@ impl Wires {
     }
 
     pub(crate) fn impair(&self, link: LinkId, impairment: Impairment) {
-        for wire in [0, 1].map(|end| self.from(link, end)) {
+        for wire in [0, 1].map(|end| self.leaving(link, end)) {
             wire.delay_us.set(impairment.delay.as_micros() as u32);
             wire.jitter_us.set(impairment.jitter.as_micros() as u32);
             wire.loss.set((impairment.loss * 2_f64.powi(32)) as u64);
@@ -136,22 +139,12 @@ impl Wires {
     }
 
     pub(crate) fn attach(&self, object: &Ebpf, link: LinkId) -> Result<()> {
-        let mut sockets = self.sockets.of_links[link].into_iter();
-        sockets.try_for_each(|socket| attach(&self.netlink, object, "wire", socket))
+        let mut ports = self.ports.of_links[link].into_iter();
+        ports.try_for_each(|wire_port| attach(&self.netlink, object, "wire", wire_port))
     }
 }
 
 impl Lab {
-    /// Replaces whatever impairment these links had.
-    pub fn impair(&self, links: &[LinkId], impairment: Impairment) -> Result<()> {
-        if !impairment.longest_delay().is_zero() {
-            self.start_relay()?;
-        }
-        let wires = self.wires()?;
-        links.iter().for_each(|&link| wires.impair(link, impairment));
-        Ok(())
-    }
-
     /// No frame takes longer than this to cross the lab: it is the delay of a route over the
     /// slowest links, long enough to visit every router twice.
     pub fn longest_delay(&self) -> Result<Duration> {
@@ -163,16 +156,17 @@ impl Lab {
     }
 
     pub(crate) fn wires(&self) -> Result<Wires> {
-        let netlink = Namespace::open(&self.namespace_file(None))?.run(|| Ok(Netlink::open()?))?;
+        let netlink =
+            Namespace::open(&self.namespace_file(Place::Wires))?.run(|| Ok(Netlink::open()?))?;
         let map = Mapped::new(&MapData::from_pin(self.folder.join("bpf/WIRES"))?)?;
-        Ok(Wires { netlink, sockets: Sockets::of(&self.topology), map })
+        Ok(Wires { netlink, ports: WirePorts::of(&self.topology), map })
     }
 
     /// Loads a copy of the wire program. All copies share the lab's table of wires.
     pub(crate) fn load_wire(&self, capture_bytes: u32) -> Result<Ebpf> {
         load(
             EbpfLoader::new()
-                .map_max_entries("WIRES", Sockets::of(&self.topology).past_the_last)
+                .map_max_entries("WIRES", WirePorts::of(&self.topology).past_the_last)
                 .map_pin_path("WIRES", self.folder.join("bpf/WIRES"))
                 .map_max_entries("DELAYED", DELAYED_BYTES)
                 .map_pin_path("DELAYED", self.folder.join("bpf/DELAYED"))

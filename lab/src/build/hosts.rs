@@ -6,13 +6,15 @@ use std::os::fd::AsFd;
 use anyhow::Result;
 use ipnet::IpNet;
 use sidestep_linux::{End, Netlink, Route, queues};
-use sidestep_planner::topology::{Node, RouterId};
+use sidestep_planner::topology::Node;
 
-use super::network::{HOST_SETTINGS, Site, mac};
+use super::site::{COMMON_SETTINGS, Machine, Site};
+use crate::addressing::{MacKind, host_port_ifindex, mac};
+use crate::lab::Place;
 use crate::{Lab, wire};
 
-/// Between those of routers' ports and those of wires. Once a tunnel's module is loaded, the lowest
-/// are taken in every new namespace.
+/// The index of a host's first link lies between those of routers' ports and those of wires. The
+/// lowest indexes are taken in every new namespace once a tunnel's module is loaded.
 const FIRST_IFINDEX: u32 = 500;
 /// Hosts reach everything through these, so their subnets may span routers.
 const GATEWAYS: [IpAddr; 2] = [
@@ -24,80 +26,69 @@ const MULTIHOMED_SETTINGS: &[(&str, &str)] = &[
     ("ipv4/conf/default/ignore_routes_with_linkdown", "1"),
     ("ipv6/conf/default/ignore_routes_with_linkdown", "1"),
 ];
-/// The kernel's own for IPv6.
+/// The kernel's default metric for an IPv6 route.
 const USUAL_METRIC: u32 = 1024;
 
-impl Lab {
-    pub(super) fn make_host(&self, id: usize, addresses: [IpNet; 2], site: &Site) -> Result<()> {
-        let entry = &self.topology.hosts[id];
-        let host =
-            self.make_machine(Some(Node::Host(id)), &[HOST_SETTINGS, MULTIHOMED_SETTINGS])?;
-        for (number, uplink) in (0..).zip(entry.uplinks()) {
-            let (router, index) =
-                (&site.routers[uplink.router], self.host_port_ifindex(id, uplink.router));
-            let of_router = End {
-                name: uplink.interface.as_deref().unwrap_or_default(),
-                index,
-                mac: mac(1, uplink.router, index),
-                namespace: Some(router.namespace.as_fd()),
-            };
-            let of_host = End {
-                name: &format!("eth{number}"),
-                index: FIRST_IFINDEX + number,
-                mac: entry.mac.unwrap_or(mac(2, id, (id >> 16) as u32)),
-                namespace: Some(host.namespace.as_fd()),
-            };
-            let sockets = site.wires.sockets.of_uplinks.get(&(id, uplink.router));
-            match sockets {
-                Some(&sockets) => {
-                    join_by_wire([of_router, of_host], sockets, site)?;
-                    self.take_redirects(uplink.router, of_router.name, index, site)?;
-                }
-                None => {
-                    let ends = [End { namespace: None, ..of_router }, of_host];
-                    router.netlink.add_veth(ends, site.options.mtu, queues::count() as u32)?;
-                    router.netlink.set_offloads(of_router.name, false)?;
-                }
+pub(super) fn make(site: &Site, id: usize, addresses: [IpNet; 2]) -> Result<()> {
+    let topology = &site.lab.topology;
+    let entry = &topology.hosts[id];
+    let settings = [COMMON_SETTINGS, MULTIHOMED_SETTINGS];
+    let host = Machine::create(site.lab, Place::Node(Node::Host(id)), &settings)?;
+    for (number, uplink) in (0..).zip(entry.uplinks()) {
+        let router = &site.routers[uplink.router];
+        let index = host_port_ifindex(topology, uplink.router, id);
+        let of_router = End {
+            name: uplink.interface.as_deref().unwrap_or_default(),
+            index,
+            mac: mac(MacKind::RouterPort, uplink.router, index),
+            namespace: Some(router.namespace.as_fd()),
+        };
+        let of_host = End {
+            name: &format!("eth{number}"),
+            index: FIRST_IFINDEX + number,
+            mac: entry.mac.unwrap_or(mac(MacKind::Host, id, (id >> 16) as u32)),
+            namespace: Some(host.namespace.as_fd()),
+        };
+        let ports = site.wires.ports.of_uplinks.get(&(id, uplink.router));
+        match ports {
+            Some(&ports) => {
+                join_by_wire([of_router, of_host], ports, site)?;
+                site.take_redirects(uplink.router, of_router.name, index)?;
             }
-            queues::steer_by_cpu(router.sysfs.as_ref(), of_router.name);
-            queues::steer_by_cpu(host.sysfs.as_ref(), of_host.name);
-            host.netlink.set_offloads(of_host.name, true)?;
-            host.netlink.set_up(of_host.index, true)?;
-            serve_host(index, addresses, &router.netlink)?;
-            // A veth learns that its peer takes redirects only as it comes up itself.
-            sockets
-                .into_iter()
-                .flatten()
-                .try_for_each(|&it| site.middle.netlink.set_up(it, true))?;
-            address_host(number, addresses, &host.netlink)?;
+            None => {
+                let ends = [End { namespace: None, ..of_router }, of_host];
+                router.netlink.add_veth(ends, site.options.mtu, queues::count() as u32)?;
+                router.netlink.set_offloads(of_router.name, false)?;
+            }
         }
-        Ok(())
+        queues::steer_by_cpu(router.sysfs.as_ref(), of_router.name);
+        queues::steer_by_cpu(host.sysfs.as_ref(), of_host.name);
+        host.netlink.set_offloads(of_host.name, true)?;
+        host.netlink.set_up(of_host.index, true)?;
+        serve_host(index, addresses, &router.netlink)?;
+        // A veth learns that its peer takes redirects only as it comes up itself.
+        for &wire_port in ports.into_iter().flatten() {
+            site.middle.netlink.set_up(wire_port, true)?;
+        }
+        address_host(number, addresses, &host.netlink)?;
     }
+    Ok(())
+}
 
-    fn host_port_ifindex(&self, host: usize, router: RouterId) -> u32 {
-        self.port_ifindex(router, self.topology.links.len(), host)
+/// Cuts or restores the link of a host that has just one. An interface that goes down loses its
+/// routes, so they are made again when it comes up.
+pub(crate) fn set_host_port(lab: &Lab, host: usize, up: bool) -> Result<()> {
+    let router = lab.topology.hosts[host].router;
+    let addresses = lab.topology.host_addresses()[host];
+    // BMv2 stops reading all its ports when one of them is set down, so we use the host's end.
+    if lab.topology.routers[router].switch.is_some() {
+        let netlink = lab.netlink(Node::Host(host))?;
+        netlink.set_up(FIRST_IFINDEX, up)?;
+        return if up { address_host(0, addresses, &netlink) } else { Ok(()) };
     }
-
-    /// For a host with one link. An interface that goes down loses its routes, so they are made
-    /// again with it.
-    pub(crate) fn set_host_port(&self, host: usize, up: bool) -> Result<()> {
-        let router = self.topology.hosts[host].router;
-        let addresses = self.topology.host_addresses()[host];
-        let open = |node| self.namespace(node)?.run(|| Ok(Netlink::open()?));
-        // BMv2 stops reading all its ports when one of them is set down, so the host's end is.
-        if self.topology.routers[router].switch.is_some() {
-            let netlink = open(Node::Host(host))?;
-            netlink.set_up(FIRST_IFINDEX, up)?;
-            return if up { address_host(0, addresses, &netlink) } else { Ok(()) };
-        }
-        let (netlink, ifindex) =
-            (open(Node::Router(router))?, self.host_port_ifindex(host, router));
-        if up {
-            serve_host(ifindex, addresses, &netlink)
-        } else {
-            Ok(netlink.set_up(ifindex, false)?)
-        }
-    }
+    let netlink = lab.netlink(Node::Router(router))?;
+    let ifindex = host_port_ifindex(&lab.topology, router, host);
+    if up { serve_host(ifindex, addresses, &netlink) } else { Ok(netlink.set_up(ifindex, false)?) }
 }
 
 /// Gives a host's link with this number its addresses, and its default routes.
@@ -115,19 +106,24 @@ fn address_host(number: u32, addresses: [IpNet; 2], host: &Netlink) -> Result<()
     Ok(())
 }
 
-fn join_by_wire(ends: [End; 2], sockets: [u32; 2], site: &Site) -> Result<()> {
+fn join_by_wire(ends: [End; 2], ports: [u32; 2], site: &Site) -> Result<()> {
     let netlink = &site.middle.netlink;
     for (side, end) in ends.into_iter().enumerate() {
-        let index = sockets[side];
-        let ours =
-            End { name: &format!("u{index}"), index, mac: mac(4, 0, index), namespace: None };
+        let index = ports[side];
+        let ours = End {
+            name: &format!("u{index}"),
+            index,
+            mac: mac(MacKind::UplinkWire, 0, index),
+            namespace: None,
+        };
         netlink.add_veth([ours, end], site.options.mtu, queues::count() as u32)?;
-        site.wires.at(index).exit.set(sockets[1 - side]);
+        site.wires.at(index).exit.set(ports[1 - side]);
         wire::attach(netlink, site.object, "wire", index)?;
     }
     Ok(())
 }
 
+/// Gives a router's port its gateway addresses, and its routes to the host.
 fn serve_host(ifindex: u32, addresses: [IpNet; 2], router: &Netlink) -> Result<()> {
     router.set_up(ifindex, true)?;
     for (address, gateway) in addresses.into_iter().zip(GATEWAYS) {

@@ -7,27 +7,21 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
+
 use sidestep_linux::Netlink;
 use sidestep_planner::topology::{LinkId, Node};
 
-use super::links;
-use crate::{Lab, find_program};
+use crate::addressing::link_address;
+use crate::{Lab, Tunnels, find_program};
 
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 250, 0, 0);
 const FIRST_UDP_PORT: usize = 20_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Tunnels {
-    Gre,
-    WireGuard,
-}
 
 pub(super) fn name(link: LinkId) -> String {
     format!("tunnel{link}")
 }
 
-/// Inside the tunnel, of IPv4 and of IPv6.
+/// The IPv4 and IPv6 addresses of one end, inside the tunnel.
 pub(super) fn addresses(link: LinkId, side: usize) -> [IpNet; 2] {
     let number = (2 * link + side) as u32;
     let ipv4 = Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number);
@@ -52,49 +46,43 @@ fn wg(arguments: &[&str], input: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-impl Lab {
-    /// The links have room for either's headers on top of the hosts' `mtu`.
-    pub(super) fn make_tunnels(&self, kind: Tunnels, mtu: u32) -> Result<()> {
-        let mut public_keys = Vec::new();
-        for router in (0..self.topology.routers.len()).filter(|_| kind == Tunnels::WireGuard) {
-            let key = wg(&["genkey"], "")?;
-            public_keys.push(wg(&["pubkey"], &key)?);
-            fs::write(self.folder.join(format!("r{router}.key")), key)?;
-        }
-        for (link, side) in (0..self.topology.links.len()).flat_map(|link| [(link, 0), (link, 1)]) {
-            let (routers, name) = (self.topology.links[link].routers(), name(link));
-            let [near, far] =
-                [side, 1 - side].map(|it| links::address(&self.topology, link, it).addr());
-            self.namespace(Node::Router(routers[side]))?.run(|| {
-                let netlink = Netlink::open()?;
-                let made = match kind {
-                    Tunnels::Gre => netlink.add_gre(&name, near, far),
-                    Tunnels::WireGuard => netlink.add_wireguard(&name),
-                };
-                made.with_context(|| format!("this kernel cannot make a {kind:?} tunnel"))?;
-                if let Some(peer) = public_keys.get(routers[1 - side]) {
-                    let key = self.folder.join(format!("r{}.key", routers[side]));
-                    let port = (FIRST_UDP_PORT + link).to_string();
-                    let own =
-                        ["set", &name, "listen-port", &port, "private-key", &key.to_string_lossy()];
-                    let of_peer = [
-                        "peer",
-                        peer,
-                        "allowed-ips",
-                        "0.0.0.0/0,::/0",
-                        "endpoint",
-                        &format!("{far}:{port}"),
-                    ];
-                    wg(&[own, of_peer].concat(), "")?;
-                }
-                let index = netlink.interface_named(&name)?.context("the tunnel has gone")?.index;
-                netlink.set_mtu(index, mtu)?;
-                netlink.set_up(index, true)?;
-                Ok(addresses(link, side)
-                    .into_iter()
-                    .try_for_each(|it| netlink.add_address(index, it, true))?)
-            })?;
-        }
-        Ok(())
+/// `mtu` is that of the hosts. The links have room for either kind's headers on top of it.
+pub(super) fn make(lab: &Lab, kind: Tunnels, mtu: u32) -> Result<()> {
+    let mut public_keys = Vec::new();
+    for router in (0..lab.topology.routers.len()).filter(|_| kind == Tunnels::WireGuard) {
+        let key = wg(&["genkey"], "")?;
+        public_keys.push(wg(&["pubkey"], &key)?);
+        fs::write(lab.folder.join(format!("r{router}.key")), key)?;
     }
+    for (link, side) in (0..lab.topology.links.len()).flat_map(|link| [(link, 0), (link, 1)]) {
+        let (routers, name) = (lab.topology.links[link].routers(), name(link));
+        let [local, remote] =
+            [side, 1 - side].map(|it| link_address(&lab.topology, link, it).addr());
+        lab.namespace(Node::Router(routers[side]))?.run(|| {
+            let netlink = Netlink::open()?;
+            let made = match kind {
+                Tunnels::Gre => netlink.add_gre(&name, local, remote),
+                Tunnels::WireGuard => netlink.add_wireguard(&name),
+            };
+            made.with_context(|| format!("this kernel cannot make a {kind:?} tunnel"))?;
+            if let Some(peer) = public_keys.get(routers[1 - side]) {
+                let key = lab.folder.join(format!("r{}.key", routers[side]));
+                let port = (FIRST_UDP_PORT + link).to_string();
+                let key = key.to_string_lossy();
+                let endpoint = format!("{remote}:{port}");
+                let own = ["set", &name, "listen-port", &port, "private-key", &key];
+                let of_peer =
+                    ["peer", peer, "allowed-ips", "0.0.0.0/0,::/0", "endpoint", &endpoint];
+                wg(&[own, of_peer].concat(), "")?;
+            }
+            let index = netlink.interface_named(&name)?.context("the tunnel has gone")?.index;
+            netlink.set_mtu(index, mtu)?;
+            netlink.set_up(index, true)?;
+            for address in addresses(link, side) {
+                netlink.add_address(index, address, true)?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
 }

@@ -18,7 +18,8 @@ const FOLDERS: [&str; 3] = ["/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin
 /// The daemons whose configuration mgmtd holds, and passes on once they have connected to it.
 const BACKENDS: [&str; 2] = ["zebra", "staticd"];
 
-/// One release of FRR. A router's folder has `DAEMON.conf` for each daemon, and gets its sockets.
+/// One release of FRR. Each daemon reads `DAEMON.conf` in its router's folder, and makes its
+/// sockets there.
 pub struct Frr {
     programs: PathBuf,
 }
@@ -44,6 +45,11 @@ impl Frr {
 
     pub fn at(programs: PathBuf) -> Self {
         Self { programs }
+    }
+
+    /// The one in this folder if there is a folder, or else the one that [`Self::find`] finds.
+    pub(crate) fn at_or_find(programs: Option<PathBuf>) -> Result<Self> {
+        programs.map_or_else(Self::find, |folder| Ok(Self::at(folder)))
     }
 
     pub(crate) fn programs(&self) -> &Path {
@@ -114,12 +120,12 @@ impl Frr {
         command.args(["--histfile", "/dev/null", "--no-fork", "-f"]).arg(&file);
         Sandbox::new(&folder, &self.programs, None).confine(&mut command);
         let output = command.stdin(Stdio::null()).output().context("cannot run FRR's vtysh")?;
-        let said = [output.stdout, output.stderr].concat();
+        let printed = [output.stdout, output.stderr].concat();
         ensure!(
             output.status.success(),
             "FRR refuses {}: {}",
             file.display(),
-            String::from_utf8_lossy(&said).trim()
+            String::from_utf8_lossy(&printed).trim()
         );
         Ok(())
     }

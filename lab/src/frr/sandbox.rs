@@ -14,8 +14,9 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::Mode;
 use nix::unistd::{chdir, fchdir, mkdir, sethostname};
 
-/// These look empty. FRR's own folders in the first three may not exist, and to make one as a
-/// mount point would change the machine. mgmtd would read the machine's files in the last.
+/// The sandbox shows these folders empty. The first three are hidden whole, because FRR's own
+/// folders in them may not exist, and making a mount point would change the machine. The last is
+/// hidden because mgmtd would read the machine's configuration there.
 const HIDDEN: [&str; 4] = ["/run", "/var/lib", "/var/tmp", "/etc/frr"];
 /// Where the daemons of a router look for mgmtd.
 const SOCKETS: &str = "/run/frr";
@@ -26,7 +27,7 @@ const NONE: Option<&str> = None;
 pub(super) struct Sandbox {
     folder: PathBuf,
     programs: PathBuf,
-    /// What to make so that the two can be mounted again, parents first.
+    /// The folders to make, parents first, so that `folder` and `programs` can be mounted again.
     mount_points: Vec<PathBuf>,
     hostname: Option<String>,
 }

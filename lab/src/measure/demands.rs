@@ -6,7 +6,8 @@ use anyhow::Result;
 use sidestep_planner::topology::Node;
 
 use super::{Delivery, Stream, Traffic};
-use crate::{BadRequest, Lab};
+use crate::Lab;
+use crate::bad_request::bad_request;
 
 const FRAME_BYTES: usize = 1400;
 const FIRST_PORT: u16 = 45_000;
@@ -22,19 +23,16 @@ impl Lab {
         let total: f64 = demands.iter().map(|demand| demand.rate.get()).sum();
         if !(1..=MOST_FLOWS).contains(&demands.len()) || total > MOST_BITS_PER_SECOND {
             let has = format!("{} of {:.3} Gbit/s", demands.len(), total / 1e9);
-            return Err(BadRequest(format!("a lab sends 1 to {MOST_FLOWS} demands of up to 2 Gbit/s in all, and this one has {has}")).into());
+            let limit = format!("a lab sends 1 to {MOST_FLOWS} demands of up to 2 Gbit/s in all");
+            return Err(bad_request(format!("{limit}, and this one has {has}")));
         }
         let host = |node| match node {
             Node::Host(host) => Ok(host),
             Node::Router(router) => {
-                (self.topology.hosts.iter().position(|host| host.router == router)).ok_or_else(
-                    || {
-                        BadRequest(format!(
-                            "router {:?} has a demand but no host",
-                            self.topology.name_of(node)
-                        ))
-                    },
-                )
+                let name = self.topology.name_of(node);
+                let first = self.topology.hosts.iter().position(|host| host.router == router);
+                first
+                    .ok_or_else(|| bad_request(format!("router {name:?} has a demand but no host")))
             }
         };
         let flows = demands.into_iter().zip(FIRST_PORT..).map(|(demand, port)| {

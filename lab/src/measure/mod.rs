@@ -1,5 +1,6 @@
 //! Measures what a failure does to traffic, as the receiving host sees it.
 
+mod cpus;
 mod demands;
 mod outage;
 mod stream;
@@ -15,15 +16,14 @@ use sidestep_planner::interpret::{Flow, flow_hash};
 use sidestep_planner::topology::{LinkId, RouterId};
 use sidestep_planner::verify::{Failures, Path, Way, trace};
 
+pub(crate) use cpus::{keep_cpus_awake, keep_to, share_cpus};
 pub use outage::{Delivery, Trial};
+use stream::LEAD_IN;
 pub use stream::{Stream, Traffic};
-pub(crate) use stream::{keep_cpus_awake, keep_to, share_cpus};
 
 use crate::{Control, Fault, Lab, Part, Routing, interrupt};
 
-/// Test packets flow this long before a cut, and at least twice as long after it.
-const LEAD_IN: Duration = Duration::from_millis(100);
-/// What the lab gets to calm down in, after a link returns.
+/// The lab gets this long to calm down after a link returns.
 const REST: Duration = Duration::from_millis(60);
 /// ospfd works out external routes a second after the others. If the link is back by then, it does
 /// not put back those that the kernel has removed.
@@ -41,11 +41,12 @@ pub struct Experiment {
     /// All of these fail together.
     pub failures: Failures,
     pub fault: Fault,
-    /// The failures again, each seen from the router that matters; unset, from the test packets' side.
+    /// The same failures, each seen from a chosen router. If this is unset, each is seen from the
+    /// router that sends the test packets into it.
     pub directions: Option<Vec<Part>>,
     pub trials: usize,
-    /// How long after a cut to wait for traffic to come back; unset, a time that suits the rung
-    /// that is expected to bring it back.
+    /// How long after a cut to wait for traffic to come back. If this is unset, the wait is longer
+    /// for a failure that only the IGP can get around.
     pub timeout: Option<Duration>,
 }
 
@@ -53,7 +54,7 @@ pub struct Experiment {
 #[non_exhaustive]
 pub struct Measurement {
     pub trials: Vec<Trial>,
-    /// Over the trials that recovered.
+    /// The median and the longest outage count only the trials that recovered.
     pub median_us: Option<f64>,
     pub max_us: Option<f64>,
     pub probes_per_second: u32,
@@ -96,11 +97,12 @@ impl Lab {
             experiment.timeout.unwrap_or(Duration::from_secs(if needs_igp { 15 } else { 2 }));
         let parts = experiment.directions.clone().unwrap_or_else(|| self.parts(experiment, entry));
 
-        let _awake = stream::keep_cpus_awake();
+        let _awake = keep_cpus_awake();
         self.warm_up(&traffic)?;
-        let traffic = entry
-            .filter(|_| kernel_forwards)
-            .map_or(Ok(traffic), |it| self.aim_by_trying(traffic, it))?;
+        let traffic = match entry {
+            Some(entry) if kernel_forwards => self.aim_by_trying(traffic, entry)?,
+            _ => traffic,
+        };
         let noise = Stream::open(self, &traffic)?.run_for(3 * LEAD_IN)?;
         let mut trials = Vec::new();
         let mut run_trial = || {
@@ -129,27 +131,21 @@ impl Lab {
         Ok(Measurement::new(trials, traffic.per_second, noise))
     }
 
-    /// Picks a source port whose flow meets the failure. Returns the test packets, where they meet it,
-    /// and the way that they should then take.
+    /// Picks a source port whose flow meets the failure. Returns the test packets, where they meet
+    /// it, and the path that they should then take.
     fn aim(&self, experiment: &Experiment) -> Result<(Traffic, Option<Entry>, Path)> {
         let (plan, failures) = (Planner::new(&self.topology).plan()?, &experiment.failures);
         let [source, destination]: [IpAddr; 2] = experiment.traffic.addresses(self);
-        // A hitless flow has two.
+        // A hitless flow has two paths, and any other has one.
         let paths = |port: u16, failures: &Failures| {
-            let flow = Flow::Hashed(flow_hash(
-                source,
-                destination,
-                u32::from(port) << 16 | u32::from(port),
-            ));
+            let both_ports = u32::from(port) << 16 | u32::from(port);
+            let flow = Flow::Hashed(flow_hash(source, destination, both_ports));
             let ingress = self.topology.hosts[experiment.traffic.from].router;
             trace(&plan, ingress, destination.into(), flow, failures).paths
         };
         let is_dead = |link: &LinkId| {
-            failures.links.contains(link)
-                || self.topology.links[*link]
-                    .routers()
-                    .iter()
-                    .any(|end| failures.routers.contains(end))
+            let ends = self.topology.links[*link].routers();
+            failures.links.contains(link) || ends.iter().any(|end| failures.routers.contains(end))
         };
         let meets = |port| {
             let hops: Vec<_> =
@@ -170,16 +166,17 @@ impl Lab {
         ))
     }
 
-    /// The kernel shares flows by other hashes than a plan's, so only trying tells the way.
+    /// The kernel hashes flows differently from a plan, so we try ports until a flow takes the
+    /// link.
     fn aim_by_trying(&self, traffic: Traffic, (link, from): Entry) -> Result<Traffic> {
         const SAMPLE: Duration = Duration::from_millis(20);
         let wires = self.wires()?;
-        let socket = wires.sockets.of_links[link]
-            [usize::from(self.topology.links[link].ends[0].router != from)];
+        let end = usize::from(self.topology.links[link].ends[0].router != from);
+        let wire_port = wires.ports.of_links[link][end];
         let received =
-            || anyhow::Ok(wires.netlink.interface(socket)?.map_or(0, |it| it.received[1]));
+            || anyhow::Ok(wires.netlink.interface(wire_port)?.map_or(0, |it| it.received[1]));
         for port in SOURCE_PORTS.take(64) {
-            // Long frames, so that probes and hellos hardly count.
+            // The frames are long, so that probes and hellos hardly count.
             let sample = Traffic { port, per_second: 5000, frame_bytes: 1200, ..traffic };
             let before = received()?;
             let sent = Stream::open(self, &sample)?.run_for(SAMPLE)?.sent;
@@ -191,7 +188,8 @@ impl Lab {
         Ok(traffic)
     }
 
-    /// What to fail, starting at the far end of the veth on which the test packets meet the failure.
+    /// The parts to fail. The first is the link on which the test packets meet the failure, seen
+    /// from the router that sends them.
     fn parts(&self, experiment: &Experiment, entry: Option<Entry>) -> Vec<Part> {
         let (topology, failures) = (&self.topology, &experiment.failures);
         let is_whole = |lan: &usize| failures.has_lan(topology, *lan);

@@ -38,7 +38,7 @@ pub struct Trial {
 pub(super) struct Arrivals {
     interval: Duration,
     pub sent: u64,
-    /// By test packet number.
+    /// When each test packet arrived, by its number.
     times: Vec<Option<Duration>>,
     received: u64,
     duplicates: u64,

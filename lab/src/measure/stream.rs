@@ -1,32 +1,34 @@
 //! A stream of numbered test packets between two hosts.
 
-use std::fs::File;
-use std::io::{IoSliceMut, Write};
+use std::io::IoSliceMut;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::sched_getaffinity;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 use nix::unistd::Pid;
 use sidestep_linux::make_real_time;
 use sidestep_planner::topology::Node;
 
-use super::LEAD_IN;
+use super::cpus::{keep_cpus_awake, keep_to, share_cpus};
 use super::outage::{Arrivals, Delivery, Trial};
 use crate::{Lab, Namespace, interrupt};
 
-/// Ethernet, IPv4 and UDP.
+/// Test packets flow this long before a cut, and at least twice as long after it.
+pub(super) const LEAD_IN: Duration = Duration::from_millis(100);
+/// The bytes of the Ethernet, IPv4 and UDP headers.
 const HEADERS: usize = 14 + 20 + 8;
 const ABOVE_THE_AGENTS: i32 = 60;
 const MOST_AT_ONCE: u64 = 8;
 /// Where no outage is timed, a sender that is late may catch up in larger steps.
 const MOST_AT_ONCE_UNTIMED: u64 = 48;
 const RECEIVE_BUFFER: usize = 256 << 20;
-/// The receiver never blocks on its socket, because waking it would cost more than a test packet's trip.
+/// The receiver never blocks on its socket, because waking it would cost more than a test packet's
+/// trip.
 const DRAIN_EVERY: Duration = Duration::from_millis(4);
 /// How long the last test packets get to arrive.
 const STRAGGLERS: Duration = Duration::from_millis(20);
@@ -70,7 +72,7 @@ pub struct Stream {
     is_over: AtomicBool,
 }
 
-/// On the clock that the kernel stamps arrivals with.
+/// The time on the clock that the kernel stamps arrivals with.
 fn now() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
@@ -82,7 +84,7 @@ impl Stream {
         Ok(Self { transit: lab.longest_delay()?, ..stream })
     }
 
-    /// For hosts that are no lab's, such as those of a benchmark's peer.
+    /// Opens a stream between hosts outside any lab, such as those of a benchmark's peer.
     pub fn between(
         hosts: [&Namespace; 2],
         addresses: [IpAddr; 2],
@@ -143,37 +145,35 @@ impl Stream {
         Ok(arrivals.delivery())
     }
 
-    /// Makes a cut while test packets flow, and goes on until they have come back or `timeout` is over.
+    /// Makes a cut while test packets flow, and goes on until they have come back or `timeout` is
+    /// over.
     pub fn trial(self, timeout: Duration, cut: impl FnOnce() -> Result<()>) -> Result<Trial> {
         let count = |time| self.packets_in(time).max(2);
-        let (_awake, mut cut_between) = (keep_cpus_awake(), [Duration::ZERO; 2]);
-        let arrivals = self.while_sending(
-            count(LEAD_IN + timeout + 3 * self.transit + Duration::from_secs(5)),
-            |arrivals| {
-                self.drain_for(LEAD_IN.max(4 * self.interval) + self.transit, arrivals);
-                cut_between[0] = now();
-                // The kernel announces a lost carrier only once our call is over, so the routers that
-                // share this CPU must not hold that call up.
-                _ = make_real_time(ABOVE_THE_AGENTS);
-                let outcome = cut();
-                _ = make_real_time(0);
-                outcome?;
-                cut_between[1] = now();
-                let started = Instant::now();
-                self.drain_for(2 * LEAD_IN + 2 * self.transit, arrivals);
-                while started.elapsed() < timeout
-                    && !arrivals.is_flowing(
-                        count(LEAD_IN),
-                        self.sent.load(Ordering::Relaxed),
-                        count(STRAGGLERS + self.transit),
-                    )
-                {
-                    interrupt::check()?;
-                    self.drain_for(4 * DRAIN_EVERY, arrivals);
-                }
-                interrupt::check()
-            },
-        )?;
+        let _awake = keep_cpus_awake();
+        let mut cut_between = [Duration::ZERO; 2];
+        let most = count(LEAD_IN + timeout + 3 * self.transit + Duration::from_secs(5));
+        let has_recovered = |arrivals: &Arrivals| {
+            let sent = self.sent.load(Ordering::Relaxed);
+            arrivals.is_flowing(count(LEAD_IN), sent, count(STRAGGLERS + self.transit))
+        };
+        let arrivals = self.while_sending(most, |arrivals| {
+            self.drain_for(LEAD_IN.max(4 * self.interval) + self.transit, arrivals);
+            cut_between[0] = now();
+            // The kernel announces a lost carrier only once our call is over, so the routers that
+            // share this CPU must not hold that call up.
+            _ = make_real_time(ABOVE_THE_AGENTS);
+            let outcome = cut();
+            _ = make_real_time(0);
+            outcome?;
+            cut_between[1] = now();
+            let started = Instant::now();
+            self.drain_for(2 * LEAD_IN + 2 * self.transit, arrivals);
+            while started.elapsed() < timeout && !has_recovered(arrivals) {
+                interrupt::check()?;
+                self.drain_for(4 * DRAIN_EVERY, arrivals);
+            }
+            interrupt::check()
+        })?;
         Ok(arrivals.trial(cut_between))
     }
 
@@ -206,8 +206,9 @@ impl Stream {
         watched.map(|()| arrivals)
     }
 
-    /// A test packet crosses the whole lab inside our call to send it, which can take longer than the
-    /// interval. So test packets that are due together leave together, and share most of that cost.
+    /// A test packet crosses the whole lab inside our call to send it, which can take longer than
+    /// the interval. So test packets that are due together leave together, and share most of that
+    /// cost.
     fn send(&self, most: u64) {
         let can_batch =
             setsockopt(&self.sender, sockopt::UdpGsoSegment, &(self.payload as i32)).is_ok();
@@ -275,25 +276,4 @@ impl Stream {
         }
         read
     }
-}
-
-/// Idle CPUs poll instead of sleeping until this is dropped, as under cyclictest. Waking one can
-/// take longer than the outage, above all in a virtual machine.
-pub(crate) fn keep_cpus_awake() -> Option<File> {
-    let mut request = File::options().write(true).open("/dev/cpu_dma_latency").ok()?;
-    request.write_all(&0_i32.to_ne_bytes()).ok().map(|()| request)
-}
-
-/// The last CPU for a sender that spins, and the rest for the thread that cuts and receives.
-pub(crate) fn share_cpus(usual: &CpuSet) -> Option<(CpuSet, CpuSet)> {
-    let mut usable = (0..CpuSet::count()).filter(|&cpu| usual.is_set(cpu) == Ok(true));
-    let (last, _another) = (usable.next_back()?, usable.next()?);
-    let (mut sender, mut others) = (CpuSet::new(), *usual);
-    sender.set(last).and(others.unset(last)).ok()?;
-    Some((sender, others))
-}
-
-pub(crate) fn keep_to(cpus: Option<&CpuSet>) {
-    // Without it the figures are only noisier.
-    _ = cpus.map(|cpus| sched_setaffinity(Pid::from_raw(0), cpus));
 }

@@ -14,7 +14,7 @@ use self::batch::Batch;
 use crate::wire::{Record, Wires};
 use crate::{Daemon, Lab, interrupt};
 
-/// Below the agents, which then see it as they would a real link.
+/// This is below the agents' priority, so they see the relay as they would see a real link.
 const PRIORITY: i32 = 45;
 /// Frames that fall due within this time leave together. It is the relay's own jitter.
 const LEAST_SLEEP: Duration = Duration::from_micros(150);
@@ -41,7 +41,7 @@ struct Relay {
 }
 
 impl Lab {
-    /// Returns once it runs.
+    /// Returns once the relay runs.
     pub(crate) fn start_relay(&self) -> Result<()> {
         let ready = self.folder.join("relay.ready");
         if self.pid(Daemon::Relay).is_none() {

@@ -1,34 +1,25 @@
 //! What each of FRR's daemons is told: IS-IS or OSPF, with segment routing for the agents, or BGP.
 
-use std::collections::HashSet;
 use std::fmt::Write;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use sidestep_planner::topology::{End, Protection, RouterId, Topology};
+use sidestep_planner::topology::{Protection, RouterId, Topology};
 
-use super::Control;
-use super::bird::ospf_cost;
-use crate::{Lab, Routing};
+use super::igp::{Interface, interfaces, ospf_cost};
+use crate::Control;
 
-/// Each router has two loopbacks and each host two addresses, and each of those has a SID.
-pub(super) const BLOCK_SIZE: usize = 8000;
+/// The size of each router's SRGB. Each router has two loopbacks and each host two addresses, and
+/// each of those has a SID.
+pub(crate) const BLOCK_SIZE: usize = 8000;
 /// One below the metric that takes a link out of use.
 const MOST_METRIC: u32 = 0xff_fffe;
-/// The first of the private numbers of four bytes (RFC 6996).
+/// The first private AS number of four bytes (RFC 6996).
 const FIRST_AS: usize = 4_200_000_000;
 
-pub(super) fn is_plain(name: &str) -> bool {
+pub(crate) fn is_plain(name: &str) -> bool {
     name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-}
-
-/// A router's end of each of its links and LANs, and whether that is a LAN.
-pub(super) fn ports(topology: &Topology, router: RouterId) -> Vec<(&End, bool)> {
-    let all = topology.links.iter().flat_map(|link| link.ends.iter().map(|end| (link.lan, end)));
-    let (ours, mut lans) = (all.filter(|(_, end)| end.router == router), HashSet::new());
-    let once_each = ours.filter(|(lan, _)| lan.is_none_or(|lan| lans.insert(lan)));
-    once_each.map(|(lan, end)| (end, lan.is_some())).collect()
 }
 
 /// Neighbours mostly get different blocks, as they may in a real network.
@@ -37,38 +28,41 @@ fn segment_routing(router: RouterId) -> String {
     format!(" segment-routing on\n segment-routing global-block {first} {}", first + BLOCK_SIZE - 1)
 }
 
-impl Lab {
-    pub(super) fn frr_config(&self, router: RouterId, daemon: &str) -> Result<String> {
-        let name = &self.topology.routers[router].name;
-        let name = if is_plain(name) { name.clone() } else { format!("router-{router}") };
-        let protocol = match (daemon, self.manifest.control) {
-            ("bfdd", Control::Alone { bfd_ms }) => {
-                return Ok(format!(
-                    "bfd\n profile fast\n  transmit-interval {bfd_ms}\n  receive-interval {bfd_ms}\n"
-                ));
-            }
-            // After a short loss of carrier, FRR 8.4 never puts that member back in a kernel's group.
-            ("zebra", _)
-                if self.manifest.routing == Routing::Bgp && !self.frr_release()?.has_mgmtd() =>
-            {
-                return Ok("no zebra nexthop kernel enable\n".into());
-            }
-            ("isisd", _) => self.isis(router)?,
-            ("ospfd", _) => self.ospf(router, false)?,
-            ("ospf6d", _) => self.ospf(router, true)?,
-            ("bgpd", _) => self.bgp(router)?,
-            _ => return Ok(String::new()),
-        };
-        Ok(format!("hostname {name}\n{protocol}"))
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OspfVersion {
+    V2,
+    V3,
+}
+
+/// Writes the configuration of each daemon of one router.
+pub(crate) struct FrrConfig<'a> {
+    pub topology: &'a Topology,
+    pub control: Control,
+    pub router: RouterId,
+}
+
+impl FrrConfig<'_> {
+    fn hostname_line(&self) -> String {
+        match &self.topology.routers[self.router].name {
+            name if is_plain(name) => format!("hostname {name}\n"),
+            _ => format!("hostname router-{}\n", self.router),
+        }
     }
 
-    fn isis(&self, router: RouterId) -> Result<String> {
+    /// It is empty if the router has an agent, which probes in place of BFD.
+    pub(crate) fn bfd(&self) -> String {
+        let Control::Alone { bfd_ms } = self.control else { return String::new() };
+        format!("bfd\n profile fast\n  transmit-interval {bfd_ms}\n  receive-interval {bfd_ms}\n")
+    }
+
+    pub(crate) fn isis(&self) -> Result<String> {
         const ON: &str = " ip router isis lab\n ipv6 router isis lab";
-        let (topology, control) = (&self.topology, self.manifest.control);
-        let mut text = format!("interface lo\n{ON}\n isis passive\n");
-        for (end, is_lan) in ports(topology, router) {
-            writeln!(text, "interface {}\n{ON}", end.interface.as_deref().unwrap_or_default())?;
-            writeln!(text, " isis metric {}", end.metric.get().min(MOST_METRIC))?;
+        let Self { topology, control, router } = *self;
+        let mut text = self.hostname_line();
+        text += &format!("interface lo\n{ON}\n isis passive\n");
+        for Interface { name, metric, is_lan } in interfaces(topology, router) {
+            writeln!(text, "interface {name}\n{ON}")?;
+            writeln!(text, " isis metric {}", metric.get().min(MOST_METRIC))?;
             text += " isis hello-interval 1\n isis hello-multiplier 30\n no isis hello padding\n";
             if !is_lan {
                 text += " isis network point-to-point\n";
@@ -93,19 +87,22 @@ impl Lab {
             text += " set-overload-bit\n";
         }
         if control == Control::Protected {
-            self.write_isis_sids(router, &mut text)?;
+            self.write_isis_sids(&mut text)?;
         }
         Ok(text)
     }
 
-    fn write_isis_sids(&self, router: RouterId, text: &mut String) -> Result<()> {
+    /// The routers are numbered first and then the hosts, and each has two SIDs in a row.
+    fn write_isis_sids(&self, text: &mut String) -> Result<()> {
+        let Self { topology, router, .. } = *self;
         writeln!(text, "{}", segment_routing(router))?;
-        let hosts = self.topology.hosts.iter().zip(self.topology.host_addresses()).enumerate();
-        let hosts = hosts.filter(|(_, (host, _))| host.routers().any(|it| it == router));
-        let hosts =
-            hosts.map(|(id, (_, own))| (self.topology.routers.len() + id, own.map(|it| it.addr())));
-        for (number, addresses) in [(router, Topology::loopbacks(router))].into_iter().chain(hosts)
-        {
+        let mut owners = vec![(router, Topology::loopbacks(router))];
+        for (host, addresses) in topology.host_addresses().into_iter().enumerate() {
+            if topology.hosts[host].routers().any(|it| it == router) {
+                owners.push((topology.routers.len() + host, addresses.map(|it| it.addr())));
+            }
+        }
+        for (number, addresses) in owners {
             for (address, index) in addresses.into_iter().zip(2 * number..) {
                 writeln!(text, " segment-routing prefix {} index {index}", IpNet::from(address))?;
             }
@@ -114,17 +111,18 @@ impl Lab {
     }
 
     /// FRR has segment routing only in version 2.
-    fn ospf(&self, router: RouterId, is_version_3: bool) -> Result<String> {
-        let (topology, control) = (&self.topology, self.manifest.control);
+    pub(crate) fn ospf(&self, version: OspfVersion) -> Result<String> {
+        let is_version_3 = version == OspfVersion::V3;
+        let Self { topology, control, router } = *self;
         let (id, cost) = (Topology::loopbacks(router)[0], ospf_cost(topology));
         let [on, ospf] = if is_version_3 { ["ipv6 ospf6", "ospf6"] } else { ["ip ospf", "ospf"] };
-        let mut text = format!("interface lo\n {on} area 0\n");
-        for (end, is_lan) in ports(topology, router) {
-            writeln!(text, "interface {}", end.interface.as_deref().unwrap_or_default())?;
+        let mut text = self.hostname_line();
+        text += &format!("interface lo\n {on} area 0\n");
+        for Interface { name, metric, is_lan } in interfaces(topology, router) {
+            writeln!(text, "interface {name}")?;
             // A LAN waits for one dead interval before it elects its designated router.
             let dead = if is_lan { 4 } else { 40 };
-            let mut settings =
-                vec![format!("cost {}", cost(end.metric)), "hello-interval 1".into()];
+            let mut settings = vec![format!("cost {}", cost(metric)), "hello-interval 1".into()];
             settings.push(format!("dead-interval {dead}"));
             settings.extend((!is_lan).then(|| "network point-to-point".into()));
             if let Control::Alone { .. } = control {
@@ -148,18 +146,19 @@ impl Lab {
         Ok(text)
     }
 
-    /// Each router is a system of its own, and peers over link-local addresses (RFC 7938, RFC 8950).
-    fn bgp(&self, router: RouterId) -> Result<String> {
-        let mut text = format!("router bgp {}\n", FIRST_AS + router);
+    /// Each router is an AS of its own, and peers over link-local addresses (RFC 7938, RFC 8950).
+    pub(crate) fn bgp(&self) -> Result<String> {
+        let Self { topology, control, router } = *self;
+        let mut text = self.hostname_line();
+        writeln!(text, "router bgp {}", FIRST_AS + router)?;
         writeln!(text, " bgp router-id {}", Topology::loopbacks(router)[0])?;
         text += " no bgp ebgp-requires-policy\n bgp bestpath as-path multipath-relax\n";
         text += " neighbor fabric peer-group\n neighbor fabric remote-as external\n";
         text += " neighbor fabric timers connect 1\n neighbor fabric advertisement-interval 0\n";
-        if let Control::Alone { .. } = self.manifest.control {
+        if let Control::Alone { .. } = control {
             text += " neighbor fabric bfd\n neighbor fabric bfd profile fast\n";
         }
-        for (end, _) in ports(&self.topology, router) {
-            let name = end.interface.as_deref().unwrap_or_default();
+        for Interface { name, .. } in interfaces(topology, router) {
             writeln!(text, " neighbor {name} interface v6only peer-group fabric")?;
         }
         for family in ["ipv4", "ipv6"] {
