@@ -1,6 +1,6 @@
 //! Finds the running agents that a command names, and puts a question to each.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -11,7 +11,7 @@ use sidestep_planner::topology::{Router, Topology};
 use tonic::Code;
 use tonic::transport::Channel;
 
-use crate::verbs::agent::{RUN_DIR, load_tls};
+use crate::endpoints::{load_tls, usual_agent_socket};
 use crate::{Finding, bad_request, select};
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
@@ -37,7 +37,7 @@ pub(crate) struct Agents {
     /// Each one's name for messages, and its address.
     pub addresses: Vec<(String, Address)>,
     pub tls: Option<Tls>,
-    /// That of the lab or the file.
+    /// The topology of the lab or the file, if the command names one.
     pub topology: Option<Topology>,
     /// Whether the command asks for just one, rather than for a network that may have one.
     pub is_single: bool,
@@ -69,8 +69,7 @@ impl Whom {
             (Some(topology), _) => addresses_in(topology, routers)?,
             (None, Some(address)) => vec![("the agent".into(), address.clone())],
             (None, None) => {
-                let usual = || Path::new(RUN_DIR).join("agent.sock");
-                let socket = sidestep_agent::local_socket().unwrap_or_else(usual);
+                let socket = sidestep_agent::local_socket().unwrap_or_else(usual_agent_socket);
                 vec![("this machine's agent (for a lab, pass --lab)".into(), Address::Unix(socket))]
             }
         };
@@ -135,10 +134,12 @@ impl Agents {
                 answer.unwrap_or_else(|late| Err(late.into())).map_err(explain).context(name)
             })
         });
-        asking.collect::<Vec<_>>().into_iter().map(|task| Ok(runtime.block_on(task)?)).collect()
+        let tasks: Vec<_> = asking.collect();
+        tasks.into_iter().map(|task| Ok(runtime.block_on(task)?)).collect()
     }
 
-    /// The answers of those that give one. A lone agent's silence is an error, and any other's a fault.
+    /// The answers of the agents that give one. If only one agent is asked, its failure is an
+    /// error. Otherwise a failure is a warning, and makes the finding faulty.
     pub(crate) fn ask<T, F>(
         &self,
         question: impl Fn(Connection) -> F + Clone + Send + 'static,

@@ -20,7 +20,7 @@ pub(crate) struct LogArgs {
     log_json: bool,
 }
 
-/// Libraries get to warn, and no more. The XDP program logs under the name of its crate.
+/// Libraries log only their errors. The XDP program logs under the name of its crate.
 fn ours(level: Level) -> Targets {
     Targets::new()
         .with_target("sidestep", level)

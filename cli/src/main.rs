@@ -2,6 +2,7 @@
 
 mod agents;
 mod bmv2;
+mod endpoints;
 mod input;
 mod logging;
 mod output;
@@ -10,17 +11,17 @@ mod progress;
 mod repairs;
 mod report;
 mod select;
+mod status;
 mod units;
 mod verbs;
 
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use sidestep_lab::BadRequest;
-use sidestep_planner::{PlanError, ir, read};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::output::{Format, Output};
+use crate::status::{Finding, bad_request};
 
 /// Fast reroute for Linux routers
 #[derive(Parser)]
@@ -70,21 +71,10 @@ enum Verb {
     ManPages(verbs::manual::ManPages),
 }
 
-/// Whether a check found a fault.
-#[derive(Clone, Copy, PartialEq)]
-enum Finding {
-    Sound,
-    Faulty,
-}
-
-fn run(mut cli: Cli) -> anyhow::Result<Finding> {
-    if let Verb::Agent(args) = cli.verb {
-        cli.verb = Verb::Agent(args.with_file()?);
-    }
-    match &cli.verb {
-        Verb::Agent(args) => logging::for_daemon(&args.log),
-        Verb::Controller(args) => logging::for_daemon(&args.log),
-        _ => logging::for_person(),
+fn run(cli: Cli) -> anyhow::Result<Finding> {
+    // The daemons set up their own logging, from their flags.
+    if !matches!(cli.verb, Verb::Agent(_) | Verb::Controller(_)) {
+        logging::for_person();
     }
     let out = &mut Output::new(cli.format);
     let mut finding = Finding::Sound;
@@ -99,56 +89,22 @@ fn run(mut cli: Cli) -> anyhow::Result<Finding> {
         Verb::Convert(args) => args.run(out)?,
         Verb::Lab(args) => args.run(out)?,
         Verb::Measure(args) => args.run(out)?,
-        Verb::Agent(args) => args.run()?,
+        Verb::Agent(args) => verbs::agent::run(args)?,
         Verb::Controller(args) => args.run()?,
         Verb::Certs(args) => args.run(out)?,
         Verb::Show(args) => finding = args.run(out)?,
         Verb::Drill(args) => finding = args.run(out)?,
         Verb::Capture(args) => args.run(out)?,
         Verb::Doctor(args) => finding = args.run(out)?,
-        Verb::Completions(args) => args.run(out)?,
-        Verb::ManPages(args) => args.run()?,
+        Verb::Completions(args) => args.run(Cli::command(), out)?,
+        Verb::ManPages(args) => args.run(Cli::command())?,
     }
     out.flush()?;
     Ok(finding)
 }
 
 fn main() -> ExitCode {
-    let error = match run(Cli::parse()) {
-        Ok(finding) => return ExitCode::from(u8::from(finding == Finding::Faulty)),
-        Err(error) => error,
-    };
-    let is_closed_pipe =
-        error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe);
-    if is_closed_pipe {
-        return ExitCode::SUCCESS;
-    }
-    _ = writeln!(std::io::stderr(), "error: {error:#}");
-    if let Some(&WithStatus(_, status)) = error.downcast_ref() {
-        return status.into();
-    }
-    let is_bad_input = error.is::<BadRequest>()
-        || error.is::<read::Error>()
-        || error.is::<PlanError>()
-        || error.is::<ir::IrError>();
-    ExitCode::from(if is_bad_input { 2 } else { 1 })
-}
-
-/// An error whose exit status the user has chosen.
-#[derive(Debug)]
-struct WithStatus(String, u8);
-
-impl std::fmt::Display for WithStatus {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for WithStatus {}
-
-/// An error that ends the run with status 2.
-fn bad_request(message: impl std::fmt::Display) -> anyhow::Error {
-    BadRequest(format!("{message:#}")).into()
+    status::report(run(Cli::parse()))
 }
 
 #[cfg(test)]

@@ -31,16 +31,13 @@ pub(crate) use row;
 
 impl Table {
     pub(crate) fn new(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Self {
-        Self(
-            [headings.iter().map(|heading| (*heading).to_owned()).collect()]
-                .into_iter()
-                .chain(rows)
-                .collect(),
-        )
+        let headings = headings.iter().map(|&heading| heading.to_owned()).collect();
+        Self([headings].into_iter().chain(rows).collect())
     }
 
     pub(crate) fn write_csv(&self, to: &mut dyn Write) -> io::Result<()> {
-        // Some spreadsheets split at semicolons. As the comment character, one gets its cell quoted.
+        // Some spreadsheets split at semicolons. The writer quotes any cell that has its comment
+        // character, so we make that the semicolon.
         let mut csv =
             csv::WriterBuilder::new().flexible(true).comment(Some(b';')).from_writer(Vec::new());
         for row in &self.0 {
@@ -53,7 +50,8 @@ impl Table {
         let mut table = comfy_table::Table::new();
         table.load_preset(presets::NOTHING);
         for row in &self.0 {
-            // What comes from a socket must not steer the terminal.
+            // A cell may come from a socket, and its control characters must not reach the
+            // terminal.
             table.add_row(row.iter().map(|cell| cell.replace(char::is_control, "?")));
         }
         for (index, column) in table.column_iter_mut().enumerate() {
@@ -90,7 +88,7 @@ impl Output {
         self.format == Format::Json
     }
 
-    /// Prose around the tables.
+    /// Prints prose around the tables. CSV and JSON leave it out.
     pub(crate) fn say(&mut self, line: impl std::fmt::Display) -> Result<()> {
         if self.format == Format::Table {
             let is_unsafe = |c: char| c.is_control() && c != '\n';
@@ -100,14 +98,14 @@ impl Output {
     }
 
     pub(crate) fn table(&mut self, table: &Table) -> Result<()> {
-        Ok(if self.format == Format::Csv {
-            table.write_csv(self)
-        } else {
-            table.write_aligned(self)
-        }?)
+        match self.format {
+            Format::Csv => table.write_csv(self)?,
+            Format::Table | Format::Json => table.write_aligned(self)?,
+        }
+        Ok(())
     }
 
-    /// A table that only sets the scene for the result.
+    /// A table that only gives context, and so is left out of CSV and JSON.
     pub(crate) fn table_for_people(&mut self, table: &Table) -> Result<()> {
         if self.format == Format::Table { self.table(table) } else { Ok(()) }
     }

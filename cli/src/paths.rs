@@ -19,16 +19,20 @@ pub(crate) fn link_name(plan: &Plan, link: LinkId) -> String {
 /// Like [`link_name`], with no plan, and starting from one of the link's routers.
 pub(crate) fn hop_name(topology: &Topology, link: LinkId, from: RouterId) -> String {
     let [a, b] = topology.links[link].routers();
-    let [near, far] = [from, a + b - from].map(|router| &topology.routers[router].name);
+    let [first, second] = [from, a + b - from].map(|router| &topology.routers[router].name);
     let lan = topology.links[link].lan.map(|lan| &topology.lans[lan].name);
-    format!("{near}-{far}{}", mark(link, lan, topology.links_between(a, b).count()))
+    format!("{first}-{second}{}", mark(link, lan, topology.links_between(a, b).count()))
 }
 
 /// What tells a link from others between the same two routers.
 pub(crate) fn parallel_mark(plan: &Plan, link: LinkId) -> String {
-    let [near, far] = plan.links[link].routers.map(|router| &plan.routers[router]);
-    let peers = near.ports.iter().filter_map(|port| port.peer.as_ref());
-    mark(link, plan.links[link].lan.as_ref(), peers.filter(|peer| peer.router == far.name).count())
+    let [first, second] = plan.links[link].routers.map(|router| &plan.routers[router]);
+    let peers = first.ports.iter().filter_map(|port| port.peer.as_ref());
+    mark(
+        link,
+        plan.links[link].lan.as_ref(),
+        peers.filter(|peer| peer.router == second.name).count(),
+    )
 }
 
 fn mark(link: LinkId, lan: Option<&String>, parallel: usize) -> String {
@@ -39,7 +43,7 @@ fn mark(link: LinkId, lan: Option<&String>, parallel: usize) -> String {
     }
 }
 
-/// `None` if there are none.
+/// Lists the risks in words. Returns `None` if there are none.
 pub(crate) fn risk_names(
     risks: &[Risk],
     link: impl Fn(LinkId) -> String,
@@ -96,10 +100,8 @@ pub(crate) fn one_line(plan: &Plan, path: &Path) -> String {
     for hop in &path.hops {
         line += &plan.routers[hop.router].name;
         if hop.link.is_some() {
-            line += &format!(
-                " -[{}]-> ",
-                if hop.way == Way::Igp { "IGP".into() } else { labels(&hop.stack) }
-            );
+            let stack = if hop.way == Way::Igp { "IGP".into() } else { labels(&hop.stack) };
+            line += &format!(" -[{stack}]-> ");
         }
     }
     if path.end == End::Delivered { line } else { format!("{line} ({})", ending(path.end)) }

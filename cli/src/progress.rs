@@ -32,7 +32,8 @@ impl Meter {
         }
         // A log gets a line now and then; a terminal gets one line, rewritten.
         let (pause, end) = if self.is_terminal { (100, '\r') } else { (3000, '\n') };
-        (state.next, state.is_shown) = (Instant::now() + Duration::from_millis(pause), true);
+        state.next = Instant::now() + Duration::from_millis(pause);
+        state.is_shown = true;
         _ = write!(stderr(), "{}: {}%{end}", self.what, (100 * state.done / total.max(1)).min(100));
     }
 }

@@ -32,7 +32,7 @@ type Reasons = Box<dyn Fn(RouterId, &[RouterId]) -> Unprotected>;
 
 pub(crate) struct Cases<'a> {
     repairs: &'a Repairs,
-    /// By link, once it is needed.
+    /// Each link's reasons for a missing repair. They are worked out when they are first needed.
     reasons: Vec<OnceCell<Reasons>>,
 }
 

@@ -85,11 +85,8 @@ fn unknown<'a>(kind: &str, name: &str, known: impl Iterator<Item = &'a String>) 
     let nearest = known.iter().rev().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
     let hint = match nearest {
         Some(nearest) if likeness(nearest) >= 0.6 => format!("; did you mean {nearest:?}?"),
-        Some(_) => format!(
-            "; there are {:?}{}",
-            &known[..known.len().min(8)],
-            if known.len() > 8 { " and more" } else { "" }
-        ),
+        Some(_) if known.len() > 8 => format!("; there are {:?} and more", &known[..8]),
+        Some(_) => format!("; there are {known:?}"),
         None => String::new(),
     };
     bad_request(format!("there is no {kind} named {name:?}{hint}"))
@@ -118,7 +115,7 @@ pub(crate) fn lan(topology: &Topology, name: &str) -> Result<LanId> {
     topology.lan_named(name).ok_or_else(|| unknown("LAN", name, names))
 }
 
-/// The host and the router, if these two are such and have a link.
+/// The host and the router, if one name is a host and the other is one of its routers.
 pub(crate) fn uplink(topology: &Topology, a: &str, b: &str) -> Option<(usize, RouterId)> {
     let ([Node::Host(host), Node::Router(router)] | [Node::Router(router), Node::Host(host)]) =
         [topology.node_named(a)?, topology.node_named(b)?]

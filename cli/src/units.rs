@@ -47,15 +47,23 @@ pub(crate) fn date_and_time(unix_us: u64) -> String {
     let leap_day =
         |year: u64| u64::from(year.is_multiple_of(if year.is_multiple_of(100) { 400 } else { 4 }));
     while day >= 365 + leap_day(year) {
-        (day, year) = (day - 365 - leap_day(year), year + 1);
+        day -= 365 + leap_day(year);
+        year += 1;
     }
     let lengths = [31, 28 + leap_day(year), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
     let mut month = 0;
     while day >= lengths[month] {
-        (day, month) = (day - lengths[month], month + 1);
+        day -= lengths[month];
+        month += 1;
     }
     let time = format!("{:02}:{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
     format!("{year}-{:02}-{:02} {time}.{milliseconds:03}", month + 1, day + 1)
+}
+
+/// In UTC, to the microsecond.
+pub(crate) fn time_of_day(unix_us: u64) -> String {
+    let (seconds, micros) = (unix_us / 1_000_000, unix_us % 1_000_000);
+    format!("{:02}:{:02}:{:02}.{micros:06}Z", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60)
 }
 
 /// Never rounds a part up to all, or down to none.

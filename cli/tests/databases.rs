@@ -36,7 +36,7 @@ fn level(number: u8, links: &[(u8, u8, u32)], attached: &[u8], without_sr: &[u8]
     text
 }
 
-/// r2 and r3 are in both levels, and level 2 has a shorter way between them. r5 hangs from r4.
+/// r2 and r3 are in both levels, and level 2 has a shorter path between them. r5 hangs from r4.
 fn two_levels() -> String {
     level(1, &[(1, 2, 10), (1, 3, 20), (2, 3, 100)], &[2, 3], &[])
         + &level(2, &[(2, 4, 1), (3, 4, 1), (2, 3, 100), (4, 5, 1)], &[], &[])

@@ -6,11 +6,11 @@ use anyhow::Result;
 use sidestep_api::Address;
 use sidestep_controller::{Config, Superseded};
 
-use super::agent::{load_tls, parse_listener};
+use crate::endpoints::{load_tls, parse_listener};
 use crate::input::Input;
-use crate::logging::LogArgs;
+use crate::logging::{self, LogArgs};
+use crate::status::{WithStatus, bad_request};
 use crate::units::parse_duration;
-use crate::{WithStatus, bad_request};
 
 /// Keep every router's rules equal to the plan, as links fail and return
 ///
@@ -48,12 +48,14 @@ pub(crate) struct Args {
     #[command(flatten)]
     input: Input,
     #[command(flatten)]
-    pub log: LogArgs,
+    log: LogArgs,
 }
 
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
-        let (tls, Input { file, overrides }) = (load_tls(self.tls.as_deref())?, self.input);
+        logging::for_daemon(&self.log);
+        let tls = load_tls(self.tls.as_deref())?;
+        let Input { file, overrides } = self.input;
         let certificates = tls.clone();
         let mut config = Config::new(move || {
             // Real routers get no automatic hosts: their interfaces are the operator's to name.
@@ -71,7 +73,9 @@ impl Args {
         config.drain = self.drain;
         config.once = self.once;
         sidestep_controller::run(config).map_err(|error| match error.downcast::<Superseded>() {
-            Ok(why) => WithStatus(why.to_string(), self.superseded_status).into(),
+            Ok(why) => {
+                WithStatus { message: why.to_string(), status: self.superseded_status }.into()
+            }
             Err(other) => other,
         })
     }

@@ -11,8 +11,8 @@ use sidestep_planner::ir::Plan;
 use sidestep_planner::topology::{LinkId, Node, Topology};
 use sidestep_planner::verify::{End, Failures, Path, Way, trace};
 
-use super::lab::LabArgs;
-use super::measure::{HOLD_DOWN, Saved, outage_cell, title, usual_traffic};
+use super::lab::{LabArgs, usual_traffic};
+use super::measure::{HOLD_DOWN, Saved, outage_cell, title};
 use crate::input::Overrides;
 use crate::output::{Format, Output, Table, row};
 use crate::report;
@@ -52,18 +52,30 @@ pub(crate) struct Args {
 /// The first of the equal-cost paths that meets the failures, if any does.
 fn path(topology: &Topology, plan: &Plan, [from, to]: [usize; 2], down: &[LinkId]) -> Path {
     let destination = topology.prefixes_of(Node::Host(to))[0];
-    let mut paths = trace(
-        plan,
-        topology.hosts[from].router,
-        destination,
-        Flow::All,
-        &Failures::new(down.to_vec(), Vec::new()),
-    )
-    .paths;
+    let failures = Failures::new(down.to_vec(), Vec::new());
+    let ingress = topology.hosts[from].router;
+    let mut paths = trace(plan, ingress, destination, Flow::All, &failures).paths;
     let meets = paths.iter().position(|path| {
         path.end != End::Delivered || path.hops.iter().any(|hop| hop.way != Way::Primary)
     });
     paths.swap_remove(meets.unwrap_or(0))
+}
+
+/// Each measurement comes with the name of what was cut.
+fn outage_table<'a>(all: impl Iterator<Item = (String, &'a Saved)>, out: &Output) -> Table {
+    let rows = all.map(|(cut, Saved { measurement, .. })| {
+        let total = |part: fn(&Delivery) -> u64| {
+            measurement.trials.iter().map(|trial| part(&trial.delivery)).sum::<u64>()
+        };
+        let [median, most] =
+            [measurement.median_us, measurement.max_us].map(|us| outage_cell(us, out));
+        row![cut, median, most, total(|it| it.lost), total(|it| it.sent)]
+    });
+    let headings = match out.format {
+        Format::Csv => ["cut", "median_us", "max_us", "lost", "sent"],
+        _ => ["Cut", "Median outage", "Longest", "Lost", "Sent"],
+    };
+    Table::new(&headings, rows)
 }
 
 impl Args {
@@ -71,7 +83,8 @@ impl Args {
         let mut topology = self.overrides.read(self.file.as_deref())?;
         topology.add_default_hosts();
         let mut options = self.lab.options(&mut topology)?;
-        (options.reconverge, options.max_hold_down) = (false, Some(HOLD_DOWN));
+        options.reconverge = false;
+        options.max_hold_down = Some(HOLD_DOWN);
         if options.control != Control::Controller {
             return Err(bad_request(
                 "the demo shows the controller's labels; for another --control, use `measure`",
@@ -81,8 +94,8 @@ impl Args {
 
         catch_interrupts()?;
         let lab = Temporary::new("demo", topology, &options)?;
-        let (topology, traffic) =
-            (lab.topology().clone(), usual_traffic(lab.topology(), hosts[0], hosts[1]));
+        let topology = lab.topology().clone();
+        let traffic = usual_traffic(&topology, hosts[0], hosts[1]);
         let plan = Planner::new(&topology).plan()?;
         let primary = path(&topology, &plan, hosts, &[]);
         let backups: Vec<_> = primary
@@ -104,18 +117,20 @@ impl Args {
             &["Cut", "Path"],
             [row!["nothing", paths::one_line(&plan, &primary)]].into_iter().chain(rows),
         ))?;
-        out.say(format!("\nSending {} test packets a second, and cutting each link {}. The controller does not help.\n", traffic.per_second, count(self.trials, "time")))?;
+        let (rate, times) = (traffic.per_second, count(self.trials, "time"));
+        let sending =
+            format!("Sending {rate} test packets a second, and cutting each link {times}");
+        out.say(format!("\n{sending}. The controller does not help.\n"))?;
         out.flush()?;
 
         let (mut results, mut finding) = (Vec::new(), Finding::Sound);
         for (link, backup) in &backups {
             let mut experiment = Experiment::new(traffic, Failures::new(vec![*link], Vec::new()));
-            experiment.trials = if backup.end == End::Delivered { self.trials.into() } else { 1 };
+            let is_survivable = backup.end == End::Delivered;
+            experiment.trials = if is_survivable { self.trials.into() } else { 1 };
             let measurement = lab.measure(&experiment)?;
             ensure!(!is_interrupted(), "interrupted");
-            if backup.end == End::Delivered
-                && measurement.trials.iter().any(|trial| !trial.recovered)
-            {
+            if is_survivable && measurement.trials.iter().any(|trial| !trial.recovered) {
                 finding = Finding::Faulty;
             }
             results.push(Saved {
@@ -130,25 +145,12 @@ impl Args {
         drop(lab);
 
         if out.is_json() {
-            out.json(
-                &json!({"primary": paths::to_json(&plan, &primary), "measurements": results, "hitless": hitless}),
-            )?;
+            let primary = paths::to_json(&plan, &primary);
+            out.json(&json!({"primary": primary, "measurements": results, "hitless": hitless}))?;
         } else {
             let cuts = backups.iter().map(|(link, _)| paths::link_name(&plan, *link)).zip(&results);
             let all = cuts.chain(hitless.iter().map(|saved| ("the same, hitless".into(), saved)));
-            let rows = all.map(|(cut, Saved { measurement, .. })| {
-                let total = |part: fn(&Delivery) -> u64| {
-                    measurement.trials.iter().map(|trial| part(&trial.delivery)).sum::<u64>()
-                };
-                let [median, most] =
-                    [measurement.median_us, measurement.max_us].map(|us| outage_cell(us, out));
-                row![cut, median, most, total(|it| it.lost), total(|it| it.sent)]
-            });
-            let headings = match out.format {
-                Format::Csv => ["cut", "median_us", "max_us", "lost", "sent"],
-                _ => ["Cut", "Median outage", "Longest", "Lost", "Sent"],
-            };
-            out.table(&Table::new(&headings, rows))?;
+            out.table(&outage_table(all, out))?;
         }
         if hitless.is_some() {
             out.say("\nHitless traffic takes two paths at once. With no loss, its outage is the longest gap.")?;
@@ -169,7 +171,8 @@ impl Args {
         Ok(finding)
     }
 
-    /// The same cuts as one measurement. `None` if there are none, or an end is a BMv2 switch.
+    /// Repeats the cuts with hitless traffic, as one measurement. Returns `None` if there are no
+    /// cuts, or if an end is a BMv2 switch.
     fn measure_hitless(
         &self,
         lab: &Lab,

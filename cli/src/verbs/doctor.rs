@@ -10,8 +10,9 @@ use sidestep_lab::{Options, Temporary, catch_interrupts, find_program};
 use sidestep_linux::{make_real_time, missing_capabilities};
 use sidestep_planner::{Planner, read};
 
-use super::agent::{Configured, ProtectingArgs, RUN_DIR};
+use super::agent::{Configured, ProtectingArgs};
 use super::show::coverage;
+use crate::endpoints::usual_agent_socket;
 use crate::input::Overrides;
 use crate::output::{Output, Table, row};
 use crate::{Finding, select};
@@ -19,6 +20,7 @@ use crate::{Finding, select};
 /// The kernel's default, shared by all namespaces. A router in a lab needs about ten entries.
 const FEW_NEIGHBOURS: u32 = 1024;
 
+/// Each optional program, what it is for, and how to get it.
 const OPTIONAL: [(&str, &str, &str); 8] = [
     ("vtysh", "--control frr and --igp frr", "apt install frr"),
     ("bird", "the IGP in labs", "apt install bird2"),
@@ -54,19 +56,40 @@ pub(crate) struct Args {
     protecting: ProtectingArgs,
 }
 
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(into = "&str")]
+enum Verdict {
+    Ok,
+    /// The machine lacks something that it needs.
+    Missing,
+    /// The machine lacks something that it can do without.
+    Optional,
+    NotTried,
+}
+
+impl From<Verdict> for &str {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Ok => "ok",
+            Verdict::Missing => "missing",
+            Verdict::Optional => "optional",
+            Verdict::NotTried => "not tried",
+        }
+    }
+}
+
 #[derive(Serialize)]
 struct Check {
     name: String,
-    /// "ok", "missing" if it is needed, "optional" or "not tried".
-    result: &'static str,
+    result: Verdict,
     detail: String,
 }
 
 fn check(name: &str, is_needed: bool, outcome: Result<String, String>) -> Check {
     let result = match outcome {
-        Ok(_) => "ok",
-        Err(_) if is_needed => "missing",
-        Err(_) => "optional",
+        Ok(_) => Verdict::Ok,
+        Err(_) if is_needed => Verdict::Missing,
+        Err(_) => Verdict::Optional,
     };
     Check { name: name.into(), result, detail: outcome.unwrap_or_else(|mend| mend) }
 }
@@ -101,7 +124,7 @@ fn xdp() -> Result<String> {
     let lab = Temporary::new("doctor", topology, &Options::new(std::env::current_exe()?))?;
     let mut traffic = Traffic::new(0, 1);
     traffic.per_second = 1000;
-    // On a slow machine, the first bursts end before the far host's address has been resolved.
+    // On a slow machine, the first bursts end before the receiver's address has been resolved.
     let started = Instant::now();
     loop {
         let delivery = Stream::open(&lab, &traffic)?.run_for(Duration::from_millis(50))?;
@@ -114,7 +137,11 @@ fn xdp() -> Result<String> {
 }
 
 fn not_tried(name: &str) -> Check {
-    Check { name: name.into(), result: "not tried", detail: "mend what is missing first".into() }
+    Check {
+        name: name.into(),
+        result: Verdict::NotTried,
+        detail: "mend what is missing first".into(),
+    }
 }
 
 fn programs(is_root: bool) -> Check {
@@ -170,7 +197,7 @@ fn to_checks(findings: Vec<sidestep_agent::Finding>) -> Vec<Check> {
 fn table(checks: &[Check]) -> Table {
     let rows = checks.iter().flat_map(|check| {
         let mut lines = check.detail.lines();
-        let first = row![check.name, check.result, lines.next().unwrap_or_default()];
+        let first = row![check.name, <&str>::from(check.result), lines.next().unwrap_or_default()];
         [first].into_iter().chain(lines.map(|line| row!["", "", line]))
     });
     Table::new(&["Check", "Result", "Detail"], rows)
@@ -205,7 +232,7 @@ impl Args {
         let lacking =
             || format!("run labs and agents with sudo: this process lacks {}", lacks.join(", "));
         let programs = programs(is_root);
-        let do_programs_load = programs.result == "ok";
+        let do_programs_load = programs.result == Verdict::Ok;
         let mut checks = vec![
             check("kernel", true, kernel()),
             check("root", true, is_root.then(String::new).ok_or_else(lacking)),
@@ -214,25 +241,21 @@ impl Args {
         checks.extend(is_root.then(real_time));
         checks.extend(of_router.unwrap_or_else(|| for_labs(do_programs_load)));
         if is_root {
-            let usual_socket = PathBuf::from(RUN_DIR).join("agent.sock");
-            checks.extend(to_checks(sidestep_agent::check_running(&usual_socket)?));
+            checks.extend(to_checks(sidestep_agent::check_running(&usual_agent_socket())?));
         }
 
         if out.is_json() {
             let mut json = serde_json::json!({"checks": checks});
             if let Some(Preview { coverage, changes }) = preview {
-                (json["coverage"], json["changes"]) =
-                    (coverage::to_json(&coverage), changes.into());
+                json["coverage"] = coverage::to_json(&coverage);
+                json["changes"] = changes.into();
             }
             out.json(&json)?;
         } else {
             out.table(&table(&checks))?;
             preview.iter().try_for_each(|preview| describe(preview, out))?;
         }
-        Ok(if checks.iter().any(|check| check.result == "missing") {
-            Finding::Faulty
-        } else {
-            Finding::Sound
-        })
+        let is_any_missing = checks.iter().any(|check| check.result == Verdict::Missing);
+        Ok(if is_any_missing { Finding::Faulty } else { Finding::Sound })
     }
 }

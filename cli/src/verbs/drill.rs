@@ -48,8 +48,8 @@ impl Args {
             let request = request.clone();
             async move { Ok(to.operator().drill(request).await?.into_inner()) }
         };
-        let report =
-            agents.ask_each(self.duration + PATIENCE, question)?.pop().context("no agent")??;
+        let mut answers = agents.ask_each(self.duration + PATIENCE, question)?;
+        let report = answers.pop().context("no agent")??;
         if out.is_json() { out.json(&report) } else { describe(&report, out) }?;
         Ok(if report.routes == 0 || report.dropped > 0 { Finding::Faulty } else { Finding::Sound })
     }

@@ -55,20 +55,27 @@ fn to_json(topology: &Topology, shortest: &Loads, balanced: &Loads) -> serde_jso
         };
         case.overloads.iter().map(one).collect::<Vec<_>>()
     };
-    let failures = shortest.failures.iter().zip(&balanced.failures).enumerate().map(|(link, (one, spread))| {
+    let cases = shortest.failures.iter().zip(&balanced.failures).enumerate();
+    let failures = cases.map(|(link, (one, spread))| {
         json!({
-            "link": link, "peak_shortest": one.peak, "peak_balanced": spread.peak, "cut_off_bps": spread.cut_off,
+            "link": link,
+            "peak_shortest": one.peak,
+            "peak_balanced": spread.peak,
+            "cut_off_bps": spread.cut_off,
             "overloads": overloads(spread),
-            "utilisation_shortest": shortest.utilisations(Some(link)), "utilisation_balanced": balanced.utilisations(Some(link)),
+            "utilisation_shortest": shortest.utilisations(Some(link)),
+            "utilisation_balanced": balanced.utilisations(Some(link)),
         })
     });
     json!({
-        "baseline_peak": shortest.baseline.peak, "relative": shortest.relative,
-        "baseline_utilisation": shortest.utilisations(None), "failures": failures.collect::<Vec<_>>(),
+        "baseline_peak": shortest.baseline.peak,
+        "relative": shortest.relative,
+        "baseline_utilisation": shortest.utilisations(None),
+        "failures": failures.collect::<Vec<_>>(),
     })
 }
 
-/// In one row of the table. The JSON has them all.
+/// A row of the table names this many overloads. The JSON has them all.
 const OVERLOADS_NAMED: usize = 2;
 
 fn print(plan: &Plan, shortest: &Loads, balanced: &Loads, out: &mut Output) -> Result<()> {

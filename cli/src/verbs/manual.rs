@@ -2,9 +2,8 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::CommandFactory;
+use clap::Command;
 
-use crate::Cli;
 use crate::output::Output;
 
 /// Print a shell's completion script
@@ -21,16 +20,16 @@ pub(crate) struct ManPages {
 }
 
 impl Completions {
-    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
+    pub(crate) fn run(self, mut sidestep: Command, out: &mut Output) -> Result<()> {
         // The generator panics if a write fails, so it does not get the pipe.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "sidestep", &mut script);
+        clap_complete::generate(self.shell, &mut sidestep, "sidestep", &mut script);
         Ok(out.write_all(&script)?)
     }
 }
 
 impl ManPages {
-    pub(crate) fn run(self) -> Result<()> {
-        Ok(clap_mangen::generate_to(Cli::command(), self.folder)?)
+    pub(crate) fn run(self, sidestep: Command) -> Result<()> {
+        Ok(clap_mangen::generate_to(sidestep, self.folder)?)
     }
 }

@@ -2,24 +2,19 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use sidestep_lab::measure::{Delivery, Experiment, Measurement, Traffic};
+use sidestep_lab::measure::{Delivery, Experiment, Measurement};
 use sidestep_lab::{Fault, Temporary, catch_interrupts, is_interrupted};
 use sidestep_planner::topology::{Node, Target, Topology};
 
-use super::lab::{FaultArgs, LabArgs, parts};
+use super::lab::{FaultArgs, LabArgs, TrafficArgs, parts};
 use crate::bad_request;
 use crate::input::Input;
 use crate::output::{Format, Output, Table, row};
 use crate::paths::hop_name;
 use crate::report::measurements::Network;
-use crate::select::{self, Parts};
+use crate::select::Parts;
 use crate::units::{count, microseconds, parse_duration};
 
-/// What BMv2 sustains on every hop of a path, with room to spare.
-const SWITCH_RATE: u32 = 1000;
-/// A delayed wire passes each frame through user space.
-const DELAYED_RATE: u32 = 10_000;
-const SLOW_MACHINE_RATE: u32 = 200;
 /// Trials cut one link again and again, which is not the flapping that hold-down is for.
 pub(crate) const HOLD_DOWN: Duration = Duration::from_millis(40);
 
@@ -56,50 +51,6 @@ pub(crate) struct Args {
     input: Input,
 }
 
-#[derive(clap::Args)]
-pub(crate) struct TrafficArgs {
-    /// The host that sends the test packets
-    #[arg(long, value_name = "HOST")]
-    from: String,
-    /// The host that receives them
-    #[arg(long, value_name = "HOST")]
-    to: String,
-    /// Test packets a second [default: 100000; 10000 with delayed links; 1000 with BMv2]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(10..=1_000_000))]
-    rate: Option<u32>,
-    /// Send over IPv6
-    #[arg(long)]
-    ipv6: bool,
-}
-
-pub(crate) fn usual_traffic(topology: &Topology, from: usize, to: usize) -> Traffic {
-    let mut traffic = Traffic::new(from, to);
-    if sidestep_lab::is_slow_machine() {
-        traffic.per_second = SLOW_MACHINE_RATE;
-    } else if topology.routers.iter().any(|router| router.switch.is_some()) {
-        traffic.per_second = SWITCH_RATE;
-    } else if topology.links.iter().any(|link| !link.impairment.longest_delay().is_zero()) {
-        traffic.per_second = DELAYED_RATE;
-    }
-    traffic
-}
-
-impl TrafficArgs {
-    pub(crate) fn traffic(&self, topology: &Topology) -> Result<Traffic> {
-        let mut traffic = usual_traffic(
-            topology,
-            select::host(topology, &self.from)?,
-            select::host(topology, &self.to)?,
-        );
-        if traffic.from == traffic.to {
-            return Err(bad_request("--from and --to name the same host"));
-        }
-        (traffic.per_second, traffic.use_ipv6) =
-            (self.rate.unwrap_or(traffic.per_second), self.ipv6);
-        Ok(traffic)
-    }
-}
-
 /// A measurement as it is saved.
 #[derive(Serialize)]
 pub(crate) struct Saved {
@@ -115,13 +66,15 @@ impl Args {
         self.parts.require_some()?;
         let mut topology = self.input.topology()?;
         let mut options = self.lab.options(&mut topology)?;
-        (options.reconverge, options.max_hold_down) = (self.reconverge, Some(HOLD_DOWN));
+        options.reconverge = self.reconverge;
+        options.max_hold_down = Some(HOLD_DOWN);
         let traffic = self.traffic.traffic(&topology)?;
         if self.hitless {
             topology.make_hitless(topology.hosts[traffic.from].router, Node::Host(traffic.to));
         }
         let failures = self.parts.failures(&topology, Some(Node::Host(traffic.to)))?;
         let receiver = &topology.hosts[traffic.to];
+        // Only the links of a host with several routers have wires that can fail.
         let has_wire =
             |&exit: &usize| receiver.is_multihomed() && receiver.routers().any(|it| it == exit);
         if !failures.exits.iter().all(has_wire) {
@@ -131,8 +84,9 @@ impl Args {
             )));
         }
         let mut experiment = Experiment::new(traffic, failures);
-        (experiment.fault, experiment.trials, experiment.timeout) =
-            (self.fault.fault(), self.trials.into(), self.timeout);
+        experiment.fault = self.fault.fault();
+        experiment.trials = self.trials.into();
+        experiment.timeout = self.timeout;
         if experiment.fault == Fault::OneWay {
             experiment.directions = Some(parts(&topology, &self.parts)?);
         }
@@ -164,12 +118,9 @@ pub(crate) fn title(topology: &Topology, experiment: &Experiment) -> String {
     });
     let receiver = &topology.hosts[experiment.traffic.to].name;
     let exits = experiment.failures.exits.iter().map(|&exit| format!("{}-{receiver}", name(exit)));
-    let mut links: Vec<_> = links.chain(exits).collect();
-    links.dedup();
-    let failed: Vec<_> = links
-        .into_iter()
-        .chain(experiment.failures.routers.iter().map(|&router| name(router).to_owned()))
-        .collect();
+    let mut failed: Vec<_> = links.chain(exits).collect();
+    failed.dedup();
+    failed.extend(experiment.failures.routers.iter().map(|&router| name(router).to_owned()));
     let [from, to] =
         [experiment.traffic.from, experiment.traffic.to].map(|host| &topology.hosts[host].name);
     let how = match experiment.fault {
@@ -177,15 +128,9 @@ pub(crate) fn title(topology: &Topology, experiment: &Experiment) -> String {
         Fault::OneWay => "silent one way",
         _ => "silent",
     };
-    let hitless = if topology
-        .policies
-        .iter()
-        .any(|it| it.hitless && it.to == Target::Node(Node::Host(experiment.traffic.to)))
-    {
-        ", hitless"
-    } else {
-        ""
-    };
+    let target = Target::Node(Node::Host(experiment.traffic.to));
+    let is_hitless = topology.policies.iter().any(|policy| policy.hitless && policy.to == target);
+    let hitless = if is_hitless { ", hitless" } else { "" };
     format!("{from} to {to} with {} {how}{hitless}", failed.join(" and "))
 }
 

@@ -8,10 +8,11 @@ use anyhow::Result;
 use clap::FromArgMatches;
 use sidestep_agent::{ProbeEntry, Protecting, Reload};
 
-use super::{Args, command, file};
+use super::args::{Args, command};
+use super::file;
 use crate::bad_request;
 
-/// The flags that a running agent takes up.
+/// A running agent applies changes to these flags when it rereads the file.
 const RELOADED: [&str; 2] = ["--probe-interval=", "--probe-multiplier="];
 
 #[derive(Clone)]
@@ -35,8 +36,8 @@ impl Configured {
         let matches = command().try_get_matches_from(words);
         matches.and_then(|matches| Args::from_arg_matches(&matches)).map_err(|error| {
             let text = error.to_string();
-            let said = text.lines().take_while(|line| !line.is_empty()).map(str::trim);
-            let cause = said.collect::<Vec<_>>().join(" ").replacen("error: ", "", 1);
+            let lines = text.lines().take_while(|line| !line.is_empty()).map(str::trim);
+            let cause = lines.collect::<Vec<_>>().join(" ").replacen("error: ", "", 1);
             bad_request(format!("{}: {cause}", self.path.display()))
         })
     }

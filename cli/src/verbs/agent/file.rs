@@ -16,13 +16,13 @@ use crate::bad_request;
 
 /// Room for some ten thousand entries.
 const MOST_BYTES: u64 = 1 << 20;
-/// These flags say what to do once, and not how to run.
+/// These flags belong to one invocation, so a file cannot set them.
 const ONLY_ON_THE_COMMAND_LINE: [&str; 5] = ["config", "detach", "keep-routes", "format", "help"];
 const PROBE_KEYS: &str = "exclude, probe, probe_interval, probe_multiplier, beyond";
 
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct File {
-    /// As they would be typed.
+    /// The settings as flags, as they would be typed.
     pub flags: Vec<String>,
     pub entries: Vec<ProbeEntry>,
 }
@@ -33,7 +33,7 @@ struct Fault(usize, String);
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-/// `agent` has the flags that there are.
+/// `agent` is the command whose flags the file may set.
 pub(super) fn read(path: &Path, agent: &Command) -> Result<File> {
     let name = path.display();
     let found = path.metadata().map_err(|error| bad_request(format!("{name}: {error}")))?;
@@ -59,14 +59,12 @@ fn parse(text: &str, agent: &Command) -> Result<File, Fault> {
         let wrong_form =
             || Fault(at, format!("write each as a section of its own, headed [[{key}]]"));
         for section in value.get_ref().as_array().ok_or_else(wrong_form)?.iter() {
-            let (table, at) =
-                (section.get_ref().as_table().ok_or_else(wrong_form)?, section.span().start);
+            let table = section.get_ref().as_table().ok_or_else(wrong_form)?;
+            let at = section.span().start;
             let new = entry(table, at, key == "interface")?;
-            if file
-                .entries
-                .iter()
-                .any(|it| (&it.interface, it.address) == (&new.interface, new.address))
-            {
+            let is_same =
+                |old: &ProbeEntry| old.interface == new.interface && old.address == new.address;
+            if file.entries.iter().any(is_same) {
                 return Err(Fault(at, "an earlier section is for the same thing".into()));
             }
             file.entries.push(new);
@@ -155,15 +153,16 @@ fn entry(table: &DeTable, at: usize, is_interface: bool) -> Result<ProbeEntry, F
         entry.choice,
         None | Some(ProbeChoice::Auto | ProbeChoice::Only(ProbeMethod::Ping))
     );
-    let lacks = [
-        (is_interface && entry.interface.is_none(), "this interface has no name"),
-        (!is_interface && entry.address.is_none(), "this next hop has no address"),
-        (entry.beyond.is_some() && !can_ping, "an address beyond can only be pinged"),
-    ];
-    lacks
-        .into_iter()
-        .find(|(is_so, _)| *is_so)
-        .map_or(Ok(entry), |(_, lack)| Err(Fault(at, lack.into())))
+    let cause = if is_interface && entry.interface.is_none() {
+        "this interface has no name"
+    } else if !is_interface && entry.address.is_none() {
+        "this next hop has no address"
+    } else if entry.beyond.is_some() && !can_ping {
+        "an address beyond can only be pinged"
+    } else {
+        return Ok(entry);
+    };
+    Err(Fault(at, cause.into()))
 }
 
 fn address(text: &str) -> Result<IpAddr, String> {
@@ -205,7 +204,7 @@ probe_interval = "50ms"
 "#;
 
     fn parsed(text: &str) -> Result<File, Fault> {
-        parse(text, &super::super::command())
+        parse(text, &super::super::args::command())
     }
 
     #[test]

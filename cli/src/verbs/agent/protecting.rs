@@ -8,10 +8,11 @@ use anyhow::Result;
 use sidestep_agent::{ProbeEntry, Probing, Protecting, RoutingDaemon};
 use sidestep_planner::topology::{Probes, Protection};
 
-use super::FRR_DIR;
 use crate::bad_request;
+use crate::endpoints::parse_listener;
 use crate::units::parse_duration;
 
+pub(super) const FRR_DIR: &str = "/var/run/frr";
 const BIRD_SOCKET: &str = "/run/bird/bird.ctl";
 const MICROLOOP_DELAY: Duration = Duration::from_secs(3);
 
@@ -28,7 +29,7 @@ pub(crate) struct ProtectingArgs {
     #[arg(long, value_name = "SOCKET", num_args = 0..=1, default_missing_value = BIRD_SOCKET, group = "source")]
     bird: Option<PathBuf>,
     /// Also take backups from BGP's other paths, which the daemon sends by BMP to this port of loopback or this ADDRESS:PORT
-    #[arg(long, value_name = "ADDRESS:PORT", value_parser = super::parse_listener)]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_listener)]
     bmp: Option<SocketAddr>,
     /// What an IGP's repairs step around: link, node or none [default: link]
     #[arg(long, value_name = "WHAT")]
@@ -59,7 +60,8 @@ pub(super) fn parse_multiplier(text: &str) -> Result<u8, String> {
 }
 
 impl ProtectingArgs {
-    /// `entries` are those of the configuration file. `None` if the agent is to have a controller.
+    /// `entries` are those of the configuration file. Returns `None` if the agent is to have a
+    /// controller.
     pub(crate) fn settings(&self, mut entries: Vec<ProbeEntry>) -> Result<Option<Protecting>> {
         let Self { protect, probe_interval: interval, probe_multiplier: multiplier, .. } = *self;
         let frr = self.frr.clone().map(RoutingDaemon::Frr);

@@ -36,17 +36,18 @@ pub(super) fn show(
         Format::Csv => out.table(&spreadsheet(&answers))?,
         Format::Table => {
             for (index, coverage) in answers.iter().enumerate() {
-                (index > 0).then(|| out.say("")).transpose()?;
+                if index > 0 {
+                    out.say("")?;
+                }
                 let at =
                     if agents.is_single { String::new() } else { format!("{}: ", coverage.router) };
                 describe(&at, coverage, out)?;
             }
         }
     }
-    for (required, Coverage { router, routes, protected, .. }) in
-        required.iter().flat_map(|it| answers.iter().map(move |of| (it, of)))
-    {
-        // A router with no routes at all is not what a check hopes to find.
+    let Some(required) = required else { return Ok(finding) };
+    for Coverage { router, routes, protected, .. } in &answers {
+        // A router with no routes at all fails the check too.
         if 100.0 * (*protected as f64) < required * (*routes).max(1) as f64 {
             let routes = count(*routes, "route");
             tracing::warn!(

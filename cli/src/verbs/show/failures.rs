@@ -23,7 +23,7 @@ pub(crate) async fn ask(to: &Connection) -> Result<Failures> {
     Ok(to.operator().get_failures(FailuresRequest {}).await?.into_inner())
 }
 
-/// Newest first, whichever router has had it.
+/// The failures of all routers in one list, the newest first.
 pub(crate) fn rows<'a>(answers: impl Iterator<Item = &'a Failures>) -> Vec<Vec<String>> {
     let all = answers.flat_map(|of| of.failures.iter().map(move |failure| (&of.router, failure)));
     let mut all: Vec<_> = all.collect();

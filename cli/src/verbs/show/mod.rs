@@ -1,21 +1,20 @@
+mod answer;
 pub(crate) mod coverage;
+mod events;
 pub(crate) mod failures;
 mod plan;
 mod route;
+mod rules;
+mod status;
 mod tables;
 
-use std::io::Write;
-
-use anyhow::{Context, Result};
-use serde_json::json;
-use sidestep_api::agent::{self as api, Client, Empty, Status};
-use sidestep_api::{Address, Tls};
+use anyhow::Result;
+use sidestep_api::Address;
 use sidestep_lab::Lab;
-use sidestep_planner::ir::RouterRules;
-use tokio::task::JoinSet;
 
-use super::agent::load_tls;
-use crate::agents::{Agents, PATIENCE, Whom, complain};
+use self::status::View;
+use crate::agents::Whom;
+use crate::endpoints::load_tls;
 use crate::output::Output;
 use crate::{Finding, bad_request};
 
@@ -75,25 +74,24 @@ enum What {
     Plan,
 }
 
-struct Answer {
-    status: Status,
-    rules: Option<RouterRules>,
-}
-
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<Finding> {
         self.check_flags()?;
-        if self.what == What::Plan {
-            let tls = load_tls(self.whom.tls.as_deref())?;
-            return plan::show(&self.controller()?, tls.as_ref(), out);
-        }
-        let agents = self.whom.find(&self.routers)?;
+        let agents = || self.whom.find(&self.routers);
         match self.what {
-            What::Route => route::show(&agents, &self.addresses, self.table, out),
-            What::Coverage => coverage::show(&agents, self.require, self.all, out),
-            What::Failures => failures::show(&agents, out),
-            What::Events => sidestep_api::block_on(follow(agents.addresses, agents.tls, out)),
-            _ => self.show_status(&agents, out),
+            What::Route => route::show(&agents()?, &self.addresses, self.table, out),
+            What::Coverage => coverage::show(&agents()?, self.require, self.all, out),
+            What::Failures => failures::show(&agents()?, out),
+            What::Ports => status::show(&agents()?, View::Ports, out),
+            What::Rules => status::show(&agents()?, View::Rules, out),
+            What::Counters => status::show(&agents()?, View::Counters, out),
+            What::Repairs => status::show(&agents()?, View::Repairs, out),
+            What::Hitless => status::show(&agents()?, View::Hitless, out),
+            What::Events => sidestep_api::block_on(events::follow(agents()?, out)),
+            What::Plan => {
+                let tls = load_tls(self.whom.tls.as_deref())?;
+                plan::show(&self.controller()?, tls.as_ref(), out)
+            }
         }
     }
 
@@ -121,99 +119,4 @@ impl Args {
             (None, None) => Ok(Address::Unix(sidestep_controller::SOCKET.into())),
         }
     }
-
-    fn show_status(&self, agents: &Agents, out: &mut Output) -> Result<Finding> {
-        let with_rules = matches!(self.what, What::Rules | What::Repairs);
-        let (mut answers, mut finding) = (Vec::new(), Finding::Sound);
-        for answer in agents.ask_each(PATIENCE, move |to| ask(to.agent(), with_rules))? {
-            match answer {
-                Ok(answer) => answers.push(answer),
-                Err(error) => finding = complain(&error),
-            }
-        }
-        self.print(&answers, out)?;
-        Ok(finding)
-    }
-
-    fn print(&self, answers: &[Answer], out: &mut Output) -> Result<()> {
-        if !out.is_json() {
-            return out.table(&match self.what {
-                What::Rules => tables::rules(answers),
-                What::Counters => tables::counters(answers),
-                What::Repairs => tables::repairs(answers),
-                What::Hitless => tables::hitless(answers),
-                _ => tables::ports(answers),
-            });
-        }
-        let by_name = |counters: &[api::Counter]| {
-            counters
-                .iter()
-                .map(|c| (c.name.clone(), json!(c.packets)))
-                .collect::<serde_json::Map<_, _>>()
-        };
-        let one = |answer @ Answer { status, rules }: &Answer| match self.what {
-            What::Rules => {
-                json!({"router": status.router, "version": status.version, "settled": status.settled, "rules": rules})
-            }
-            What::Counters => {
-                json!({"router": status.router, "drops": by_name(&status.drops), "counters": by_name(&status.counters),
-                    "coverage": status.coverage, "bmp": status.bmp})
-            }
-            What::Repairs => {
-                let failover: Vec<_> = answer.active_failover().collect();
-                let mut repairs =
-                    json!({"router": status.router, "failover": failover, "advice": status.advice});
-                let groups: Vec<_> = answer.active_groups().collect();
-                if !groups.is_empty() {
-                    repairs["groups"] = json!(groups);
-                }
-                repairs
-            }
-            What::Hitless => json!({"router": status.router, "hitless": status.hitless}),
-            _ => {
-                json!({"router": status.router, "ports": status.ports})
-            }
-        };
-        out.json(&json!({"routers": answers.iter().map(one).collect::<Vec<_>>()}))
-    }
-}
-
-async fn ask(mut client: Client, with_rules: bool) -> Result<Answer> {
-    let status = client.get_status(Empty {}).await?.into_inner();
-    let rules = if with_rules { client.get_rules(Empty {}).await?.get_ref().read()? } else { None };
-    Ok(Answer { status, rules })
-}
-
-/// Ends when the last agent has gone.
-async fn follow(
-    agents: Vec<(String, Address)>,
-    tls: Option<Tls>,
-    out: &mut Output,
-) -> Result<Finding> {
-    let (sender, mut events) = tokio::sync::mpsc::channel(256);
-    let mut watchers = JoinSet::new();
-    for (name, address) in agents {
-        let (sender, tls) = (sender.clone(), tls.clone());
-        watchers.spawn(async move {
-            let watch = async {
-                let mut stream =
-                    api::connect(&address, tls.as_ref()).await?.watch(Empty {}).await?.into_inner();
-                while let Ok(Some(event)) = stream.message().await {
-                    sender.send(event).await?;
-                }
-                anyhow::bail!("the agent has gone")
-            };
-            watch.await.context(name).unwrap_or_else(|error: anyhow::Error| complain(&error))
-        });
-    }
-    drop(sender);
-    while let Some(event) = events.recv().await {
-        if out.is_json() {
-            out.json(&event)?;
-        } else {
-            writeln!(out, "{}", tables::event_line(&event))?;
-        }
-        out.flush()?;
-    }
-    Ok(Finding::Faulty)
 }

@@ -4,9 +4,9 @@ use anyhow::{Context, Result};
 use sidestep_api::controller::{self as api, Event, Phase, Plan, Role, Status};
 use sidestep_api::{Address, Tls, block_on};
 
-use super::PATIENCE;
-use super::tables::time_of_day;
+use crate::agents::PATIENCE;
 use crate::output::{Output, Table, row};
+use crate::units::time_of_day;
 use crate::{Finding, bad_request};
 
 const EVENTS_SHOWN: usize = 10;

@@ -33,8 +33,8 @@ pub(super) fn show(
         async move {
             let (mut operator, mut routes) = (to.operator(), Vec::new());
             for address in addresses.into_iter().map(|it| it.to_string()) {
-                routes
-                    .push(operator.get_route(RouteRequest { address, table }).await?.into_inner());
+                let answer = operator.get_route(RouteRequest { address, table }).await?;
+                routes.push(answer.into_inner());
             }
             Ok(routes)
         }
@@ -50,7 +50,9 @@ pub(super) fn show(
         Format::Csv => out.table(&spreadsheet(by_address.flatten()))?,
         Format::Table => {
             for (index, route) in by_address.flatten().enumerate() {
-                (index > 0).then(|| out.say("")).transpose()?;
+                if index > 0 {
+                    out.say("")?;
+                }
                 describe(route, agents.is_single, out)?;
             }
         }
