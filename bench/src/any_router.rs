@@ -18,6 +18,7 @@ const PEERS_CUTS: usize = 3;
 const RATE: u32 = 20_000;
 /// How long a router with no daemon is given to recover.
 const WAIT_WITHOUT_DAEMON: Duration = Duration::from_secs(2);
+/// Each fault, and the most milliseconds that our median outage may last.
 const FAULTS: [(&str, Fault, f64); 2] =
     [("carrier", Fault::Carrier, 0.5), ("silent", Fault::Silent, 4.0)];
 
@@ -45,7 +46,8 @@ const CASES: [Case; 5] = [
 impl Case {
     fn lab(&self, bench: &Bench, control: Control) -> Result<(Temporary, Traffic)> {
         let (mut options, mut topology) = (bench.options(), load(self.source)?);
-        (options.control, options.routing) = (control, self.routing);
+        options.control = control;
+        options.routing = self.routing;
         // After a short loss of carrier, FRR 8.4 does not always put its next hops back.
         options.frr_programs = Some(bench.newer_frr.clone().context("this part needs FRR 10.3")?);
         topology.settings.probes = Some(Probes::default());
@@ -80,14 +82,18 @@ impl Case {
         let (alone, flow, how) = self.alone(bench)?;
         for ((name, fault, most), ours) in FAULTS.into_iter().zip(ours) {
             let mut experiment = Experiment::new(flow, Failures::new(vec![0], Vec::new()));
-            (experiment.fault, experiment.trials) = (fault, 1);
+            experiment.fault = fault;
+            experiment.trials = 1;
             experiment.timeout = (self.routing == Routing::Static).then_some(WAIT_WITHOUT_DAEMON);
             let peer =
                 fair_trials(PEERS_CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?;
-            let has_no_way =
+            let never_recovers =
                 self.routing == Routing::Static && !peer.iter().any(|it| it.is_finite());
-            let peer =
-                if has_no_way { "never recovers".into() } else { spread(&peer).and(how.clone()) };
+            let peer = if never_recovers {
+                "never recovers".into()
+            } else {
+                spread(&peer).and(how.clone())
+            };
             sheet.target(
                 &format!("{}, {name}", self.name),
                 spread(&ours),

@@ -7,9 +7,10 @@ use sidestep_lab::internet::{Edge, LONG_PATH, SHORT_PATH};
 use sidestep_lab::{Fault, Frr};
 
 use crate::Bench;
-use crate::quiet::{megabytes, percent_of_core, rest};
 use crate::sheet::{Cell, Sheet, cell, median, worst};
+use crate::usage::{megabytes, percent_of_core, rest};
 
+/// The numbers of IPv4 and of IPv6 prefixes.
 pub(crate) const FULL: [usize; 2] = [1_000_000, 200_000];
 const SMALL: [usize; 2] = [800, 200];
 const FAULTS: [(&str, Fault, f64); 2] =
@@ -72,17 +73,39 @@ fn kernels_megabytes() -> Result<f64> {
     megabytes("/proc/meminfo", &["SUnreclaim", "VmallocUsed", "Percpu"])
 }
 
+/// In megabytes.
+struct Memory {
+    own_at_rest: f64,
+    own_at_peak: f64,
+    kernel: f64,
+}
+
+impl Memory {
+    fn cell(&self) -> Cell {
+        cell!(
+            "{own_mb:.0} MB, at its peak {peak_mb:.0}; {kernel_mb:.0} MB in the kernel",
+            own_mb = self.own_at_rest,
+            peak_mb = self.own_at_peak,
+            kernel_mb = self.kernel
+        )
+    }
+}
+
 /// What is measured of an agent with a table of one size.
 struct Figures {
-    /// Seconds from its start: until the feed was in, and until all was protected.
-    start: [f64; 2],
-    /// Its own memory and the kernel's at rest, and its own at its peak.
-    memory: [f64; 3],
+    /// The seconds from the agent's start until the feed was in.
+    fed_seconds: f64,
+    /// The seconds from the agent's start until every route was protected.
+    protected_seconds: f64,
+    memory: Memory,
+    /// The percentage of a core that the agent takes at rest.
     at_rest: f64,
     /// The longest that `show route` has taken, with the start of its process.
     route_shown: Duration,
-    /// The share of a core, and the longest time to follow a withdrawal, in milliseconds.
-    under_updates: [f64; 2],
+    /// The percentage of a core that the agent takes under a stream of updates.
+    under_updates: f64,
+    /// The longest that the agent has taken to follow a withdrawal among those updates.
+    withdrawal_ms: f64,
     cuts: Vec<Cuts>,
 }
 
@@ -95,14 +118,15 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
         ensure!(started.elapsed().as_secs() < 600, "the feed never came in");
         std::thread::sleep(Duration::from_millis(50));
     }
-    let fed = started.elapsed();
+    let fed_seconds = started.elapsed().as_secs_f64();
     edge.wait_for_protection()?;
-    let start = [fed, started.elapsed()].map(|it| it.as_secs_f64());
+    let protected_seconds = started.elapsed().as_secs_f64();
     edge.wait_for_convergence(0)?;
     let at_rest = [(); 3].map(|()| percent_of_core(pid, rest));
     let at_rest = median(&at_rest.into_iter().collect::<Result<Vec<_>>>()?);
     let status = format!("/proc/{pid}/status");
-    let (own, kernel) = (megabytes(&status, &["VmRSS"])?, kernels_megabytes()? - kernel_before);
+    let own_at_rest = megabytes(&status, &["VmRSS"])?;
+    let kernel = kernels_megabytes()? - kernel_before;
     let mut route_shown = Duration::ZERO;
     for address in edge.addresses(RANDOM_ADDRESSES) {
         let asked = Instant::now();
@@ -114,13 +138,15 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
     edge.wait_for_convergence(0).and_then(|()| edge.wait_for_protection())?;
     let cuts = FAULTS.iter().map(|&(_, fault, _)| Cuts::make(&edge, fault, cuts, true));
     let cuts = cuts.collect::<Result<_>>()?;
-    let memory = [own, kernel, megabytes(&status, &["VmHWM"])?];
+    let memory = Memory { own_at_rest, own_at_peak: megabytes(&status, &["VmHWM"])?, kernel };
     Ok(Figures {
-        start,
+        fed_seconds,
+        protected_seconds,
         memory,
         at_rest,
         route_shown,
-        under_updates: [share, 1000.0 * longest.as_secs_f64()],
+        under_updates: share,
+        withdrawal_ms: 1000.0 * longest.as_secs_f64(),
         cuts,
     })
 }
@@ -129,8 +155,8 @@ fn measure(bench: &Bench, frr: &Frr, size: [usize; 2], cuts: usize) -> Result<Fi
 /// withdrawal of a backup meanwhile until the agent has dropped it, bgpd's own delay included.
 fn follow_updates(edge: &Edge) -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
-    let (marker, moving) =
-        (edge.table[0], edge.table[1..].chunks(80).flat_map(|it| it.iter().take(32)));
+    let marker = edge.table[0];
+    let moving = edge.table[1..].chunks(80).flat_map(|it| it.iter().take(32));
     let moving: Vec<_> = moving.take(5 * UPDATES_A_SECOND).collect();
     let moves =
         [LONG_PATH, SHORT_PATH].map(|length| moving.iter().map(move |&&it| (it, Some(length))));
@@ -168,7 +194,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let frr = Frr::at(bench.newer_frr.clone().context("this part needs FRR 10.3")?);
     let (small, full) = (measure(bench, &frr, SMALL, 7)?, measure(bench, &frr, FULL, 3)?);
     let few = "1,000 routes";
-    let [fed, protected] = full.start;
+    let (fed, protected) = (full.fed_seconds, full.protected_seconds);
     let figure = cell!(
         "{seconds:.1} s; the feed was in after {feed_seconds:.1} s",
         seconds = protected,
@@ -181,20 +207,12 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         "20 s after the feed",
         protected - fed <= 20.0,
     );
-    let memory = |[own, kernel, peak]: [f64; 3]| {
-        cell!(
-            "{own_mb:.0} MB, at its peak {peak_mb:.0}; {kernel_mb:.0} MB in the kernel",
-            own_mb = own,
-            peak_mb = peak,
-            kernel_mb = kernel
-        )
-    };
     sheet.target(
         "Memory",
-        memory(full.memory),
-        memory(small.memory).of(few),
+        full.memory.cell(),
+        small.memory.cell().of(few),
         "300 MB",
-        full.memory[1] + full.memory[2] <= 300.0,
+        full.memory.kernel + full.memory.own_at_peak <= 300.0,
     );
     let share = |percent: f64| cell!("{percent:.1}% of a core", percent = percent);
     sheet.target(
@@ -207,7 +225,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let time = |it: &Figures| cell!("{ms:.0} ms", ms = 1000.0 * it.route_shown.as_secs_f64());
     let is_quick = full.route_shown <= Duration::from_millis(100);
     sheet.target("`show route`, at worst", time(&full), time(&small).of(few), "100 ms", is_quick);
-    let [percent, delay] = full.under_updates;
+    let (percent, delay) = (full.under_updates, full.withdrawal_ms);
     let figure = share(percent).and(cell!("followed within {delay_ms:.0} ms", delay_ms = delay));
     sheet.target(
         "5,000 updates a second",

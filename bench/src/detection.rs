@@ -26,7 +26,8 @@ const MIDDLE: usize = 1;
 fn six_with(delay_ms: u32, jitter_ms: u32) -> Result<Topology> {
     let mut six = parse(SIX)?;
     for link in &mut six.links {
-        (link.impairment.delay, link.impairment.jitter) = (MS * delay_ms, MS * jitter_ms);
+        link.impairment.delay = MS * delay_ms;
+        link.impairment.jitter = MS * jitter_ms;
     }
     Ok(six)
 }
@@ -151,7 +152,8 @@ fn under_tcp(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 fn gray_failures(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     const WATCH: Duration = Duration::from_secs(10);
     let [mut lossy, mut narrow] = [Impairment::default(); 2];
-    (lossy.loss, narrow.max_frame) = (0.01, Some(1000));
+    lossy.loss = 0.01;
+    narrow.max_frame = Some(1000);
     for (name, impairment) in [("1% loss", lossy), ("Frames over 1,000 bytes lost", narrow)] {
         let lab = bench.lab(parse(SIX)?)?;
         let mut flow = steady(&lab)?;
@@ -164,14 +166,17 @@ fn gray_failures(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
                 .map(|port| port.tx_packets)
                 .context("no port")
         };
-        // The last time that the link carried a packet says both when traffic left, and that it stayed away.
+        // The last time that the link carried a packet says both when traffic left, and that it
+        // stayed away.
         let mut last_used = Duration::ZERO;
         send(&lab, &flow, WATCH + Duration::from_secs(1), || {
             std::thread::sleep(500 * MS);
             lab.impair(&[link(lab.topology(), "P2", "P4")?], impairment)?;
             let (started, mut sent) = (Instant::now(), 0);
             while started.elapsed() < WATCH {
-                if std::mem::replace(&mut sent, sent_on_link()?) != sent {
+                let sent_now = sent_on_link()?;
+                if sent_now != sent {
+                    sent = sent_now;
                     last_used = started.elapsed();
                 }
                 std::thread::sleep(20 * MS);

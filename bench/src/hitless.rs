@@ -22,7 +22,8 @@ const DOWN_FOR: Duration = Duration::from_millis(150);
 fn lab(bench: &Bench, delay: Duration) -> Result<Temporary> {
     let (mut ring, mut options) = (load(NETWORK)?, bench.options());
     ring.make_hitless(0, Node::Host(traffic(&ring, "h1", "h3")?.to));
-    (ring.links[LAST_LINKS[1]].impairment.delay, ring.settings.igp) = (delay, Some(false));
+    ring.links[LAST_LINKS[1]].impairment.delay = delay;
+    ring.settings.igp = Some(false);
     options.reconverge = true;
     Temporary::new("bench", ring, &options)
 }

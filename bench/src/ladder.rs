@@ -45,14 +45,15 @@ fn double_failures(bench: &Bench, igp_is_frr: bool) -> Result<[Vec<f64>; 2]> {
     options.igp_is_frr = igp_is_frr;
     let lab = Temporary::new("bench", parse(SIX)?, &options)?;
     lab.stop(Daemon::Controller)?;
-    let (topology, mut outages) = (lab.topology(), [Vec::new(), Vec::new()]);
+    let topology = lab.topology();
+    let (mut repaired, mut by_igp) = (Vec::new(), Vec::new());
     let plan = Planner::new(topology).plan()?;
     for (from, to) in
         [("h1", "h3"), ("h1", "h4"), ("h1", "h6"), ("h3", "h4"), ("h3", "h6"), ("h4", "h6")]
     {
         let traffic = traffic(topology, from, to)?;
-        let (ingress, to) =
-            (topology.hosts[traffic.from].router, topology.prefixes_of(Node::Host(traffic.to))[0]);
+        let ingress = topology.hosts[traffic.from].router;
+        let to = topology.prefixes_of(Node::Host(traffic.to))[0];
         let paths = |down: &[usize]| {
             trace(&plan, ingress, to, Flow::All, &Failures::new(down.to_vec(), Vec::new())).paths
         };
@@ -66,20 +67,15 @@ fn double_failures(bench: &Bench, igp_is_frr: bool) -> Result<[Vec<f64>; 2]> {
             if paths(&pair).iter().all(|path| path.end == End::Delivered) {
                 let needs_igp =
                     paths(&pair).iter().flat_map(|path| &path.hops).any(|hop| hop.way == Way::Igp);
-                outages[usize::from(needs_igp)].extend(cut(
-                    &lab,
-                    traffic,
-                    &pair,
-                    Fault::Carrier,
-                    1,
-                )?);
+                let outages = if needs_igp { &mut by_igp } else { &mut repaired };
+                outages.extend(cut(&lab, traffic, &pair, Fault::Carrier, 1)?);
             }
         }
     }
-    Ok(outages)
+    Ok([repaired, by_igp])
 }
 
-/// Under every single link failure.
+/// The verifier's tally over every single link failure.
 pub(crate) fn single_links(topology: &Topology) -> Result<Tally> {
     Ok(Verifier::new(&Planner::new(topology).plan()?).with_failures(1, 1).run().rows.swap_remove(0))
 }

@@ -20,51 +20,31 @@ mod planner;
 mod probes;
 mod quiet;
 mod scale;
+mod settings;
 mod sheet;
 mod speed;
 mod takeover;
 mod throughput;
 mod triangle;
+mod usage;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
+use crate::settings::Bench;
 use crate::sheet::Sheet;
 
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
-struct Bench {
+struct Cli {
     /// What to measure [default: all but papers]
     parts: Vec<Part>,
-    /// The sidestep binary
-    #[arg(long, hide = true)]
-    sidestep: PathBuf,
-    /// The data folder of the TopoHub package
-    #[arg(long, hide = true)]
-    topohub: PathBuf,
-    /// A Python that has SciPy
-    #[arg(long, hide = true)]
-    python: PathBuf,
-    /// The folder of FRR 10.3
-    #[arg(long, hide = true)]
-    newer_frr: Option<PathBuf>,
-    /// Debian 13's xdp-forward
-    #[arg(long, hide = true)]
-    xdp_forward: Option<PathBuf>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
-    /// How long to watch for false alarms
-    #[arg(long, default_value_t = 10)]
-    minutes: u64,
-    /// How long each steady run of `detection` lasts
-    #[arg(long, default_value_t = 60)]
-    seconds: u64,
-    /// Also time the planner on this topology
-    #[arg(long = "file", value_name = "FILE")]
-    files: Vec<String>,
+    #[command(flatten)]
+    bench: Bench,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
@@ -100,12 +80,12 @@ enum Part {
 }
 
 fn main() -> Result<ExitCode> {
-    let bench = Bench::parse();
+    let Cli { parts, format, bench } = Cli::parse();
     sidestep_linux::require_root("a benchmark")?;
     sidestep_lab::catch_interrupts()?;
-    let mut sheet = Sheet::new(bench.format == Format::Json);
+    let mut sheet = Sheet::new(format == Format::Json);
     let is_wanted = |part: &&Part| {
-        if bench.parts.is_empty() { **part != Part::Papers } else { bench.parts.contains(part) }
+        if parts.is_empty() { **part != Part::Papers } else { parts.contains(part) }
     };
     let outcome = Part::value_variants().iter().filter(is_wanted).try_for_each(|part| {
         anyhow::ensure!(!sidestep_lab::is_interrupted(), "interrupted");

@@ -5,12 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use sidestep_api::agent::{Event, EventKind};
 use sidestep_lab::measure::{Experiment, Traffic, Trial};
-use sidestep_lab::{Events, Fault, Lab, Options, Temporary, is_interrupted};
+use sidestep_lab::{Events, Fault, Lab, is_interrupted};
 use sidestep_planner::read;
 use sidestep_planner::topology::{LinkId, Node, Topology};
 use sidestep_planner::verify::Failures;
-
-use crate::Bench;
 
 pub(crate) const SIX: &str = include_str!("../../examples/six.toml");
 
@@ -40,7 +38,7 @@ pub(crate) fn traffic(topology: &Topology, from: &str, to: &str) -> Result<Traff
     }
 }
 
-/// In milliseconds. A trial that never recovers counts as infinite.
+/// Each trial's outage in milliseconds. A trial that never recovers counts as infinite.
 pub(crate) fn outages(trials: &[Trial]) -> Vec<f64> {
     trials.iter().map(|trial| trial.outage_us.map_or(f64::INFINITY, |us| us / 1000.0)).collect()
 }
@@ -78,32 +76,17 @@ pub(crate) fn fail(
     trials: usize,
 ) -> Result<Vec<f64>> {
     let mut experiment = Experiment::new(traffic, failures);
-    (experiment.fault, experiment.trials) = (fault, trials);
+    experiment.fault = fault;
+    experiment.trials = trials;
     let measurement = lab.measure(&experiment)?;
     ensure!(!is_interrupted(), "interrupted");
+    // A silent fault on their path must lose some test packets before it is detected.
     let met_it = |trial: &Trial| fault != Fault::Silent || trial.delivery.lost > 0;
     ensure!(
         measurement.trials.iter().all(met_it),
         "the test packets were not on a link that was cut"
     );
     Ok(outages(&measurement.trials))
-}
-
-impl Bench {
-    pub(crate) fn sndlib(&self, name: &str) -> String {
-        self.topohub.join(format!("sndlib/{name}.json")).display().to_string()
-    }
-
-    pub(crate) fn options(&self) -> Options {
-        let mut options = Options::new(self.sidestep.clone());
-        (options.reconverge, options.max_hold_down) = (false, Some(Duration::from_millis(40)));
-        options
-    }
-
-    /// A lab whose controller does not react.
-    pub(crate) fn lab(&self, topology: Topology) -> Result<Temporary> {
-        Temporary::new("bench", topology, &self.options())
-    }
 }
 
 /// A moment, to compare with the times of the routers' events.

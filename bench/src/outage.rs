@@ -114,7 +114,7 @@ fn with_tuned_probes(
     anyhow::bail!("our probes raise false alarms at every interval")
 }
 
-/// The two labs take turns, so that a change in the machine's mood falls on both.
+/// The two labs take turns, so that a change in the machine's speed falls on both.
 fn with_many_prefixes(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut figures = [Vec::new(), Vec::new()];
     for _ in 0..3 {

@@ -60,19 +60,16 @@ fn rule_counts(sheet: &mut Sheet) -> Result<()> {
     {
         let host = |index: usize| {
             let mut host = Host::default();
-            (host.name, host.router) = (format!("h{index}"), index / each);
+            host.name = format!("h{index}");
+            host.router = index / each;
             host
         };
         topology.hosts = (0..topology.routers.len() * each).map(host).collect();
         let (n, h, c) = (topology.routers.len(), topology.hosts.len(), topology.links.len());
         let formula = (n * (4 + h) + 2 * n * (n - 1) + 2 * c) as f64 / n as f64;
-        let ours = Planner::new(&topology)
-            .plan()?
-            .routers
-            .iter()
-            .map(RouterRules::rule_count)
-            .sum::<usize>() as f64
-            / n as f64;
+        let plan = Planner::new(&topology).plan()?;
+        let ours =
+            plan.routers.iter().map(RouterRules::rule_count).sum::<usize>() as f64 / n as f64;
         let differs = "Enan's formula has a rule a host; we have one a prefix, for IPv4 and IPv6";
         sheet.beside_paper(
             &format!("Rules a router, {name}, {each} hosts each"),
@@ -94,19 +91,12 @@ fn mean_repair_depth(topology: &Topology, plan: &Plan, pairs: &[(usize, usize)])
                 .paths
                 .swap_remove(0)
         };
-        for (index, link) in path(Vec::new())
-            .hops
-            .iter()
-            .enumerate()
-            .filter_map(|(index, hop)| Some((index, hop.link?)))
-        {
-            depths.extend(
-                path(vec![link])
-                    .hops
-                    .get(index)
-                    .map(|hop| hop.stack.len() as f64)
-                    .filter(|&depth| depth > 0.0),
-            );
+        for (index, hop) in path(Vec::new()).hops.iter().enumerate() {
+            let Some(link) = hop.link else { continue };
+            let depth = path(vec![link]).hops.get(index).map_or(0, |hop| hop.stack.len());
+            if depth > 0 {
+                depths.push(depth as f64);
+            }
         }
     }
     mean(&depths)
@@ -163,7 +153,8 @@ fn against_a_reactive_controller(bench: &Bench, sheet: &mut Sheet) -> Result<()>
     let (traffic, link) = (traffic(&six, "h1", "h6")?, link(&six, "P2", "P4")?);
     let protected = cut(&*bench.lab(six.clone())?, traffic, &[link], Fault::Carrier, 10)?;
     let mut options = bench.options();
-    (six.settings.protect, options.reconverge) = (Protection::None, true);
+    six.settings.protect = Protection::None;
+    options.reconverge = true;
     let reactive =
         cut(&*Temporary::new("bench", six, &options)?, traffic, &[link], Fault::Carrier, 10)?;
     let ours = cell!(
@@ -216,7 +207,8 @@ fn failure_messages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let toml = sidestep_planner::read::to_toml(&mesh)
         + "\n[[router]]\nname = 'stub'\n[[link]]\na = 'R1'\nb = 'stub'\n";
     let mut mesh = parse(&toml)?;
-    (mesh.settings.protect, mesh.settings.igp) = (Protection::Igp, Some(true));
+    mesh.settings.protect = Protection::Igp;
+    mesh.settings.igp = Some(true);
     let lab = bench.lab(mesh)?;
     lab.fail(&[Part::link(15, 0)], Fault::Carrier)?;
     for from in 2..=6 {
@@ -251,7 +243,7 @@ fn congestion(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     };
     for name in ["polska", "nobel-us", "germany50"] {
         let mut topology = load(&bench.sndlib(name))?;
-        let ways = [
+        let methods = [
             ("one shortest repair", peaks(&mut topology, None)?, ""),
             (
                 "`--balance=paper`",
@@ -261,8 +253,9 @@ fn congestion(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
             ("`--balance`", peaks(&mut topology, Some(BalanceMethod::Network))?, ""),
             ("the bound", bound::peaks(bench, &topology)?, "A linear program, solved by HiGHS"),
         ];
-        for (way, peaks, differs) in ways {
-            let experiment = format!("Peak load after a failure over that before: {name}, {way}");
+        for (method, peaks, differs) in methods {
+            let experiment =
+                format!("Peak load after a failure over that before: {name}, {method}");
             let ours = cell!(
                 "{mean:.2} mean, {worst:.2} worst",
                 mean = mean(&peaks),

@@ -10,8 +10,14 @@ use crate::sheet::{Sheet, cell, median};
 
 const RUNS: usize = 3;
 
-/// The median seconds and the peak megabytes of a command.
-fn time(bench: &Bench, arguments: &[&str]) -> Result<(f64, f64)> {
+/// What a command takes: its median time, and its peak memory.
+#[derive(Clone, Copy)]
+struct Cost {
+    seconds: f64,
+    megabytes: f64,
+}
+
+fn time(bench: &Bench, arguments: &[&str]) -> Result<Cost> {
     let (mut seconds, mut megabytes) = (Vec::new(), 0.0_f64);
     for _ in 0..RUNS {
         let started = Instant::now();
@@ -28,34 +34,35 @@ fn time(bench: &Bench, arguments: &[&str]) -> Result<(f64, f64)> {
         seconds.push(started.elapsed().as_secs_f64());
         megabytes = megabytes.max(usage.ru_maxrss as f64 * 1024.0 / 1e6);
     }
-    Ok((median(&seconds), megabytes))
+    Ok(Cost { seconds: median(&seconds), megabytes })
 }
 
 pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     sheet.section("Planner");
-    let show = |(seconds, megabytes): (f64, f64)| {
+    let show = |Cost { seconds, megabytes }| {
         cell!("{seconds:.2} s, {megabytes:.0} MB", seconds = seconds, megabytes = megabytes)
     };
     for (source, seconds, megabytes) in [("grid:32x32", 2.0, 500.0), ("grid:100x100", 60.0, 1000.0)]
     {
-        let (took, target) =
-            (time(bench, &["plan", source])?, format!("{seconds} s and {megabytes} MB"));
+        let took = time(bench, &["plan", source])?;
+        let target = format!("{seconds} s and {megabytes} MB");
         sheet.target(
             &format!("`plan {source}`"),
             show(took),
             "",
             &target,
-            took.0 <= seconds && took.1 <= megabytes,
+            took.seconds <= seconds && took.megabytes <= megabytes,
         );
     }
     for source in ["grid:20x20", "grid:32x32"] {
         let (plan, verify) = (time(bench, &["plan", source])?, time(bench, &["verify", source])?);
-        let ours = show(verify).and(cell!("{times:.1} times", times = verify.0 / plan.0));
-        let (peer, is_met) = (show(plan).of("`plan`"), verify.0 <= 3.0 * plan.0);
+        let ours =
+            show(verify).and(cell!("{times:.1} times", times = verify.seconds / plan.seconds));
+        let (peer, is_met) = (show(plan).of("`plan`"), verify.seconds <= 3.0 * plan.seconds);
         sheet.target(&format!("`verify {source}`"), ours, peer, "3 times", is_met);
     }
     let took = time(bench, &["verify", &bench.sndlib("germany50")])?;
-    sheet.target("`verify germany50`", show(took), "", "1 s", took.0 <= 1.0);
+    sheet.target("`verify germany50`", show(took), "", "1 s", took.seconds <= 1.0);
     for file in &bench.files {
         let name = file.rsplit('/').next().unwrap_or(file);
         for verb in ["plan", "verify"] {
@@ -79,7 +86,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         show(balanced),
         "",
         "1 s",
-        balanced.0 <= 1.0,
+        balanced.seconds <= 1.0,
     );
     Ok(())
 }

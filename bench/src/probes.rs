@@ -16,9 +16,9 @@ use sidestep_dataplane_ebpf::frame::BFD_ECHO_PORT;
 use sidestep_linux::{PacketSocket, make_real_time};
 
 use crate::Bench;
-use crate::quiet::percent_of_core;
 use crate::sheet::{Sheet, cell, median};
 use crate::triangle::{OFFLOADS, Triangle};
+use crate::usage::percent_of_core;
 
 /// The agent gets no flag for it, and must then be found probing at this interval.
 const DEFAULT_INTERVAL: Duration = Duration::from_millis(10);
@@ -27,7 +27,8 @@ const ROUND: Duration = Duration::from_secs(2);
 /// For the agent to start, or to trust its ports again.
 const SETTLING: Duration = Duration::from_secs(3);
 
-/// `$LINKS` links, each with a gateway of IPv4 and one of IPv6. The far end's index is 100 more.
+/// `$LINKS` links, each with a gateway of IPv4 and one of IPv6. The index of each link's end in `b`
+/// is 100 more than that in `a`.
 const WIRING: &str = "for n in $(seq $LINKS); do
         ip -n ${P}a link add many$n index $((1000 + n)) up type veth \
             peer name many$n index $((1100 + n)) netns ${P}b
@@ -53,7 +54,7 @@ fn count_answering(bench: &Bench, triangle: &Triangle, interval: Duration) -> Re
     Ok(ports.filter(|it| it["live"] == true && it["probe_interval_us"] == microseconds).count())
 }
 
-/// At the neighbour, as the agent's socket passes taps by.
+/// Captures the probes at the neighbour, because the agent's socket bypasses the taps at its end.
 fn capture(count: usize) -> Result<Frames> {
     let (socket, started) = (PacketSocket::open(libc::ETH_P_ALL as u16)?, Instant::now());
     let (mut frames, mut buffer) = (BTreeMap::new(), [0; 128]);
@@ -74,8 +75,8 @@ fn capture(count: usize) -> Result<Frames> {
 /// Returns its percentage of a core.
 fn send_bare(frames: &Frames, interval: Duration) -> Result<f64> {
     make_real_time(50)?;
-    let (socket, spent) =
-        (PacketSocket::open(0)?, || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from));
+    let socket = PacketSocket::open(0)?;
+    let spent = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
     let (started, before) = (Instant::now(), spent()?);
     for turn in 1..=ROUND.div_duration_f64(interval) as u32 {
         frames.iter().try_for_each(|(ifindex, frame)| socket.send(*ifindex, frame))?;

@@ -112,8 +112,10 @@ impl Sheet {
 
     fn add(&mut self, measure: &str, [ours, peer]: [Cell; 2], last: &str, mut row: Value) {
         self.print([measure, &ours.text, &peer.text, last]);
-        (row["section"], row["measure"]) = (json!(self.section), json!(measure));
-        (row["sidestep"], row["peer"]) = (ours.to_json(), peer.to_json());
+        row["section"] = json!(self.section);
+        row["measure"] = json!(measure);
+        row["sidestep"] = ours.to_json();
+        row["peer"] = peer.to_json();
         self.rows.push(row);
     }
 

@@ -67,6 +67,7 @@ pub(crate) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         std::thread::scope(|scope| {
             let sending = scope.spawn(|| stream.run_for(WATCH));
             lab.stop(Daemon::Controller)?;
+            // After the first round, the active controller is the last standby. This kills it.
             active = None;
             times.push(standby.time_takeover(bench)?);
             lost += sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?.lost;

@@ -131,7 +131,7 @@ impl<'a> Triangle<'a> {
         Ok(())
     }
 
-    /// It ends with the triangle.
+    /// The daemon is killed when the triangle is dropped.
     pub(crate) fn keep(&mut self, daemon: Child) {
         self.daemons.push(daemon);
     }
@@ -140,7 +140,7 @@ impl<'a> Triangle<'a> {
         self.daemons.len()
     }
 
-    /// Leaves the daemons that were started first.
+    /// Kills every daemon but the first `count` that were started.
     pub(crate) fn stop_all_but(&mut self, count: usize) {
         for mut daemon in self.daemons.drain(count..) {
             _ = daemon.kill().and_then(|()| daemon.wait());

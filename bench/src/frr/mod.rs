@@ -26,14 +26,15 @@ fn lab(bench: &Bench, source: &str, control: Control) -> Result<Temporary> {
     Temporary::new("bench", load(source)?, &options)
 }
 
-/// Across the first link.
+/// The test packets cross the first link.
 fn flow(lab: &Lab) -> Result<Traffic> {
     let mut flow = traffic(lab.topology(), "h1", "h2")?;
     flow.per_second = RATE;
     Ok(flow)
 }
 
-/// A triangle with the shortest BFD interval, in milliseconds, that does not flap under the test packets.
+/// A triangle with the shortest BFD interval, in milliseconds, that does not flap under the test
+/// packets.
 fn frr_alone(bench: &Bench) -> Result<(Temporary, u32)> {
     for bfd_ms in [10, 20, 50, 100] {
         let lab = lab(bench, "ring:3", Control::Alone { bfd_ms })?;
@@ -60,7 +61,8 @@ fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let mut ours = Vec::new();
     for accelerates in [false, true] {
         let mut options = bench.options();
-        (options.control, options.accelerates) = (Control::Protected, accelerates);
+        options.control = Control::Protected;
+        options.accelerates = accelerates;
         let beside = Temporary::new("bench", load("ring:3")?, &options)?;
         let trials = cases.map(|(_, fault, _)| cut(&beside, flow(&beside)?, &[0], fault, 2 * CUTS));
         ours.push(trials.into_iter().collect::<Result<Vec<_>>>()?);
@@ -71,7 +73,8 @@ fn outages(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let peer_name = format!("FRR {} alone", version.split(' ').nth(1).unwrap_or_default());
     for (case, (name, fault, most)) in cases.into_iter().enumerate() {
         let mut experiment = Experiment::new(flow(&alone)?, Failures::new(vec![0], Vec::new()));
-        (experiment.fault, experiment.trials) = (fault, 1);
+        experiment.fault = fault;
+        experiment.trials = 1;
         let peer = fair_trials(CUTS, || Ok(alone.measure(&experiment)?.trials.remove(0)))?;
         for (ours, mode) in ours.iter().zip(["", ", with `--accelerate`"]) {
             let (ours, ratio) = (&ours[case], median(&peer) / median(&ours[case]));
@@ -97,7 +100,8 @@ fn microloops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
         let stream = Stream::open(&lab, &flow)?;
         lab.fail(&part, Fault::Carrier)?;
         let delivery = stream.run_for(Duration::from_secs(5))?;
-        (sent, lost) = (sent + delivery.sent, lost + delivery.lost);
+        sent += delivery.sent;
+        lost += delivery.lost;
         lab.restore(&part)?;
         lab.wait_for_igp()?;
     }
@@ -109,12 +113,14 @@ fn microloops(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
 /// From a neighbour's new overload bit in FRR's database until the agent beside it has new rules.
 fn following(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let lab = lab(bench, "ring:3", Control::Protected)?;
-    let (mut far, mut near, mut times) = (lab.frr(1, "isisd")?, lab.frr(0, "isisd")?, Vec::new());
+    let mut neighbour = lab.frr(1, "isisd")?;
+    let mut own = lab.frr(0, "isisd")?;
+    let mut times = Vec::new();
     for command in ["enable", "configure", "router isis lab"] {
-        far.ask(command)?;
+        neighbour.ask(command)?;
     }
     let mut lsps = || {
-        let list = near.ask("show isis database")?;
+        let list = own.ask("show isis database")?;
         anyhow::Ok(list.split(' ').filter(|it| it.starts_with("0x")).collect::<String>())
     };
     let wait_for = |is_so: &mut dyn FnMut() -> Result<bool>| {
@@ -128,7 +134,7 @@ fn following(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     for step in 0..10 {
         std::thread::sleep(Duration::from_millis(1100 + 7 * step));
         let (before, version) = (lsps()?, lab.status(0)?.version);
-        far.ask(if step % 2 == 0 { "set-overload-bit" } else { "no set-overload-bit" })?;
+        neighbour.ask(if step % 2 == 0 { "set-overload-bit" } else { "no set-overload-bit" })?;
         wait_for(&mut || Ok(lsps()? != before))?;
         times.push(wait_for(&mut || Ok(lab.status(0)?.version != version))?);
     }

@@ -63,9 +63,8 @@ impl<'a> Network<'a> {
             std::fs::create_dir(&folder)?;
             std::fs::write(folder.join("zebra.conf"), "")?;
             std::fs::write(folder.join("isisd.conf"), isis(number, router))?;
-            for daemon in
-                ["mgmtd", "zebra", "isisd"].into_iter().skip(usize::from(!frr.has_mgmtd()))
-            {
+            let mgmtd = frr.has_mgmtd().then_some("mgmtd");
+            for daemon in mgmtd.into_iter().chain(["zebra", "isisd"]) {
                 let mut command = frr.command(&folder, daemon, &format!("{daemon}.pid"))?;
                 command.stdout(Stdio::null()).stderr(Stdio::null());
                 let child = triangle.namespace(router)?.run(|| Ok(command.spawn()?))?;
@@ -150,9 +149,11 @@ impl<'a> Network<'a> {
 
 pub(super) fn run(bench: &Bench, sheet: &mut Sheet) -> Result<()> {
     let (mut network, mut rounds) = (Network::build(bench)?, Vec::new());
-    // The cases take turns, and each is compared within its round, since the machine's speed drifts.
+    // The cases take turns, and each is compared within its round, since the machine's speed
+    // drifts.
     for _ in 0..ROUNDS {
-        // A real router's agent has a machine to itself. Three on one take iperf3's CPU for their probes.
+        // A real router's agent has a machine to itself. Three on one take iperf3's CPU for their
+        // probes.
         let with_one = network.with_agents(&["a"], &[], Network::rates)?;
         let alone = network.rates()?;
         let (healthy, repairing) =

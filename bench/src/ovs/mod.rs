@@ -12,10 +12,9 @@ use anyhow::Result;
 use sidestep_dataplane_ebpf::loader::Mapped;
 use sidestep_dataplane_ebpf::wire::Wire;
 use sidestep_lab::measure::{Stream, Traffic};
+use sidestep_lab::wire::{attach, load};
 use sidestep_lab::{Fault, Namespace};
 use sidestep_linux::{End, Netlink};
-
-use sidestep_lab::wire::{attach, load};
 
 pub(crate) use self::daemons::Daemons;
 use crate::networks::fair_trials;
@@ -47,11 +46,9 @@ impl Ovs {
         let (switches, middle) = (Namespace::unnamed()?, Namespace::unnamed()?);
         let hosts = [Namespace::unnamed()?, Namespace::unnamed()?];
         let open = |namespace: &Namespace| namespace.run(|| Ok(Netlink::open()?));
-        let (netlink, wire_netlink, object) = (
-            open(&switches)?,
-            open(&middle)?,
-            load(aya::EbpfLoader::new().map_max_entries("WIRES", 128))?,
-        );
+        let netlink = open(&switches)?;
+        let wire_netlink = open(&middle)?;
+        let object = load(aya::EbpfLoader::new().map_max_entries("WIRES", 128))?;
         let wires: Mapped<Wire> = array(&object, "WIRES")?;
         for side in [0, 1] {
             let [primary, backup, host] = PORTS[side];
@@ -122,17 +119,15 @@ impl Ovs {
                 self.stream(traffic)?.trial(Duration::from_secs(5), || Ok(set_working(false)?));
             set_working(true)?;
             // BFD runs at one packet a second until its session is up again.
-            std::thread::sleep(Duration::from_millis(if fault == Fault::Carrier {
-                500
-            } else {
-                3000
-            }));
+            let rest_ms = if fault == Fault::Carrier { 500 } else { 3000 };
+            std::thread::sleep(Duration::from_millis(rest_ms));
             trial
         };
         fair_trials(trials, trial)
     }
 
-    /// Turns BFD on, at the shortest interval in milliseconds that does not flap under the test packets.
+    /// Turns BFD on, at the shortest interval in milliseconds that does not flap under the test
+    /// packets.
     pub(crate) fn tune_bfd(&self, traffic: &Traffic) -> Result<u32> {
         let watched = || PORTS.iter().flat_map(|ports| &ports[..2]);
         let status = || {

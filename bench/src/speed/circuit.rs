@@ -19,40 +19,17 @@ use sidestep_dataplane_ebpf::wire::{
 use sidestep_lab::wire::{attach, load};
 use sidestep_linux::{Netlink, PacketSocket};
 
-use super::{ONE_CORE, hops};
+use super::ONE_CORE;
+use super::course::{Change, Course, REMOTE_HOST};
 
 const SPARE_PORTS: [u32; 2] = [5, 6];
-/// Enough to fill each poll's batch, and too few to overflow a veth's ring.
+/// This many frames are enough to fill each poll's batch, and too few to overflow a veth's ring.
 pub(super) const FRAMES: usize = 128;
 /// Far more than a timing needs. It stops the frames if the benchmark dies.
 const MOST_LAPS: u64 = 50_000_000;
 /// Another process may take a CPU for the whole of a timing.
 const TRIES: usize = 3;
 const TIMED: Duration = Duration::from_millis(25);
-
-/// How a word of the frame changes from lap to lap: at which offset, and in which bits.
-#[derive(Clone, Copy)]
-pub(super) enum Change {
-    None,
-    Scatter(u32, u32),
-    Count(u32, u32),
-    /// Scatters these bits of an unlabelled packet's IPv4 destination, and mends its checksum.
-    Destination(u32),
-    /// Gives an unlabelled packet each of the listed destinations in turn.
-    Listed,
-}
-
-/// Ports are numbered as the rig's.
-#[derive(Clone, Copy)]
-pub(super) struct Course {
-    pub frame: [u8; CIRCUIT_FRAME],
-    pub entry: u32,
-    /// Each port that frames leave by, and the program on its peer.
-    pub exits: &'static [(u32, &'static str)],
-    pub change: Change,
-    /// The port by which the second frame of `lap_twice` enters.
-    pub copy_entry: u32,
-}
 
 pub(super) struct Circuit {
     object: Ebpf,
@@ -63,7 +40,7 @@ pub(super) struct Circuit {
     destinations: Mapped<Destination>,
     netlink: Netlink,
     socket: PacketSocket,
-    /// By interface.
+    /// The program on each interface.
     attached: HashMap<u32, &'static str>,
     /// Each timing starts from another count, so that no sequence number comes again.
     timings: u64,
@@ -94,7 +71,7 @@ impl Circuit {
         })
     }
 
-    /// Of one in IPv6, only the first half is used.
+    /// Only the first half of an IPv6 address is used.
     pub(super) fn set_destinations(&mut self, addresses: impl Iterator<Item = IpAddr>) {
         let words = addresses.map(|address| match address {
             IpAddr::V4(it) => Destination([it.to_bits().to_be(), 0]),
@@ -105,7 +82,7 @@ impl Circuit {
         self.destinations.write(0, &words.take(MOST_DESTINATIONS as usize).collect::<Vec<_>>());
     }
 
-    /// That takes longer than a timing, so a program that is in place stays.
+    /// Attaching takes longer than a timing, so a program that is already in place stays.
     fn attach(&mut self, program: &'static str, ifindex: u32) -> Result<()> {
         match self.attached.insert(ifindex, program) {
             Some(old) if old == program => Ok(()),
@@ -119,14 +96,14 @@ impl Circuit {
         self.next.set(from, to, None, 0)?;
         self.attach(program, from)?;
         self.attach("sink", to)?;
-        hops::labelled(SPARE_PORTS[0], &[(SPARE_PORTS[1], "lap")])
+        Course::new(SPARE_PORTS[0], &[104], REMOTE_HOST, &[(SPARE_PORTS[1], "lap")])
     }
 
     pub(super) fn time_stand_in(&mut self, program: &'static str) -> Result<f64> {
         self.stand_in(program).and_then(|course| self.time(&course, ONE_CORE))
     }
 
-    /// With a copy on each lap that is made, sent and dropped.
+    /// On each lap, the circuit also makes a copy of the frame, sends it and drops it.
     pub(super) fn time_stand_in_with_copy(&mut self, program: &'static str) -> Result<f64> {
         let (exits, copy_entry) = (&[(SPARE_PORTS[1], "lap_twice")], SPARE_PORTS[1]);
         let course = Course { exits, copy_entry, ..self.stand_in(program)? };
@@ -170,14 +147,13 @@ impl Circuit {
         }
         self.timings += 1;
         let is_doubled = course.exits.iter().any(|(_, program)| *program == "lap_twice");
+        let frames = if is_doubled { FRAMES / 2 } else { FRAMES };
         for &cpu in cpus {
             self.prepare(&self.laps[cpu], course);
             keep_to_cpu(cpu)?;
-            for index in 0..FRAMES >> u8::from(is_doubled) {
-                self.socket.send(
-                    entry,
-                    &numbered(course, (self.timings as usize * FRAMES + index) as u32),
-                )?;
+            for index in 0..frames {
+                let number = self.timings as usize * FRAMES + index;
+                self.socket.send(entry, &numbered(course, number as u32))?;
             }
         }
         keep_to_cpu(0)?;

@@ -1,32 +1,28 @@
 //! The hops that are timed, and the rules of the router that makes them.
 //!
-//! That is P2 of the six-router network, with a host: ports 1 to 4 lead to P1, P4, P5 and it.
+//! That is P2 of the six-router network, with a host: ports 1 to 4 lead to P1, P4, P5 and
+//! that host.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use etherparse::PacketBuilder;
 use ipnet::{IpNet, Ipv4Net};
-use sidestep_agent::rig::{ProtectedRig, Rig};
-use sidestep_dataplane_ebpf::frame::{Entry, IPV4, IPV6, MPLS};
+use sidestep_agent::rig::ProtectedRig;
 use sidestep_dataplane_ebpf::router::SEQUENCE_MASK;
-use sidestep_dataplane_ebpf::wire::CIRCUIT_FRAME;
 use sidestep_planner::Planner;
 use sidestep_planner::ir::RouterRules;
 use sidestep_planner::read::lsdb::isis_levels;
 use sidestep_planner::topology::{Node, Topology};
 
-use super::circuit::{Change, Course};
+use super::course::{Change, Course, REMOTE_HOST, TO_EITHER, frame};
 use crate::database;
 use crate::networks::{SIX, load, parse};
 
 const ROUTER: usize = 1;
-const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 4, 2));
-pub(super) const NEAR: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 2, 2));
+pub(super) const LOCAL_HOST: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 2, 2));
 const TO_P4: &[(u32, &str)] = &[(2, "lap")];
 const TO_HOST: &[(u32, &str)] = &[(4, "lap")];
-const TO_EITHER: &[(u32, &str)] = &[(2, "lap"), (3, "lap")];
 
 /// The calls to the kernel that a hop cannot do without.
 #[derive(Clone, Copy)]
@@ -64,25 +60,6 @@ pub(super) struct Hop {
 /// Rules, and the hops that are timed under them.
 pub(super) type Group = (RouterRules, Vec<Hop>);
 
-/// `shim` lies between the labels and the IP header.
-fn frame(port: u32, labels: &[u32], shim: &[u8], to: IpAddr) -> Result<[u8; CIRCUIT_FRAME]> {
-    let (builder, ether_type) = match to {
-        IpAddr::V4(to) => (PacketBuilder::ipv4([10, 0, 1, 2], to.octets(), 64), IPV4),
-        IpAddr::V6(to) => (PacketBuilder::ipv6([0xfd; 16], to.octets(), 64), IPV6),
-    };
-    let ether_type = if labels.is_empty() { ether_type } else { MPLS };
-    let mut frame =
-        [&Rig::own_mac(port)[..], &Rig::peer_mac(port), &ether_type.to_be_bytes()].concat();
-    for (index, &label) in labels.iter().enumerate() {
-        frame.extend(Entry::new(label, 0, index + 1 == labels.len(), 64).0.to_be_bytes());
-    }
-    frame.extend(shim);
-    let builder = builder.udp(9, 9);
-    let payload = vec![0; CIRCUIT_FRAME - frame.len() - builder.size(0)];
-    builder.write(&mut frame, &payload)?;
-    Ok(frame[..].try_into()?)
-}
-
 impl Hop {
     fn new(
         name: &'static str,
@@ -91,13 +68,7 @@ impl Hop {
         to: IpAddr,
         exits: &'static [(u32, &'static str)],
     ) -> Result<Self> {
-        let course = Course {
-            frame: frame(entry, labels, &[], to)?,
-            entry,
-            exits,
-            change: Change::None,
-            copy_entry: entry,
-        };
+        let course = Course::new(entry, labels, to, exits)?;
         Ok(Self { name, floor: Floor::Redirect, course, dead_port: None })
     }
 
@@ -110,15 +81,6 @@ impl Hop {
     }
 }
 
-/// An unlabelled packet, which may leave by either of two ports.
-pub(super) fn plain(entry: u32, to: IpAddr) -> Result<Course> {
-    Ok(Hop::new("", entry, &[], to, TO_EITHER)?.course)
-}
-
-pub(super) fn labelled(entry: u32, exits: &'static [(u32, &'static str)]) -> Result<Course> {
-    Ok(Hop::new("", entry, &[104], FAR, exits)?.course)
-}
-
 fn six() -> Result<Topology> {
     parse(&SIX.replace("host = [", r#"host = [{ name = "h2", router = "P2" },"#))
 }
@@ -129,9 +91,9 @@ fn rules(topology: &Topology) -> Result<RouterRules> {
 
 fn transit_push_and_pop() -> Result<[Hop; 3]> {
     Ok([
-        Hop::new("Transit", 1, &[104], FAR, TO_P4)?,
-        Hop::new("Push, IPv4", 4, &[], FAR, TO_P4)?.over(Floor::Resize),
-        Hop::new("Pop and deliver", 1, &[102], NEAR, TO_HOST)?.over(Floor::Resize),
+        Hop::new("Transit", 1, &[104], REMOTE_HOST, TO_P4)?,
+        Hop::new("Push, IPv4", 4, &[], REMOTE_HOST, TO_P4)?.over(Floor::Resize),
+        Hop::new("Pop and deliver", 1, &[102], LOCAL_HOST, TO_HOST)?.over(Floor::Resize),
     ])
 }
 
@@ -139,19 +101,25 @@ fn transit_push_and_pop() -> Result<[Hop; 3]> {
 pub(super) fn usual() -> Result<Group> {
     const UDP_PORTS: u32 = 14 + 4 + 20;
     let six = six()?;
-    let far_v6 =
+    let remote_v6 =
         six.prefixes_of(Node::Router(3)).into_iter().map(|it| it.addr()).find(IpAddr::is_ipv6);
-    let repair =
-        Hop::new("Repair with two labels", 1, &[104], FAR, &[(3, "lap")])?.over(Floor::Resize);
+    let repair = Hop::new("Repair with two labels", 1, &[104], REMOTE_HOST, &[(3, "lap")])?
+        .over(Floor::Resize);
     let more = [
-        Hop::new("Push, IPv6", 4, &[], far_v6.context("P4 has no IPv6")?, TO_P4)?
+        Hop::new("Push, IPv6", 4, &[], remote_v6.context("P4 has no IPv6")?, TO_P4)?
             .over(Floor::Resize),
-        Hop::new("Equal-cost transit, many flows", 1, &[106], FAR, TO_EITHER)?
+        Hop::new("Equal-cost transit, many flows", 1, &[106], REMOTE_HOST, TO_EITHER)?
             .with(Change::Scatter(UDP_PORTS, 0xffff_0000)),
-        Hop::new("Equal-cost transit with three labels", 1, &[106, 105, 103], FAR, TO_EITHER)?
-            .with(Change::Scatter(UDP_PORTS + 2 * 4, 0xffff_0000)),
+        Hop::new(
+            "Equal-cost transit with three labels",
+            1,
+            &[106, 105, 103],
+            REMOTE_HOST,
+            TO_EITHER,
+        )?
+        .with(Change::Scatter(UDP_PORTS + 2 * 4, 0xffff_0000)),
         Hop { dead_port: Some(2), ..repair },
-        Hop::new("Transit with five labels", 1, &[104, 106, 105, 103, 101], FAR, TO_P4)?,
+        Hop::new("Transit with five labels", 1, &[104, 106, 105, 103, 101], REMOTE_HOST, TO_P4)?,
     ];
     Ok((rules(&six)?, transit_push_and_pop()?.into_iter().chain(more).collect()))
 }
@@ -190,8 +158,8 @@ pub(super) fn accelerated(folder: &Path) -> Result<(ProtectedRig, Vec<Hop>)> {
         anyhow::Ok(rule.context("a router has no label")?.push[0].get())
     };
     let hops = vec![
-        Hop::new("Transit with a swap", 1, &[label(3)?], FAR, &[(2, "lap")])?,
-        Hop::new("Transit with a penultimate pop", 2, &[label(0)?], FAR, &[(1, "lap")])?
+        Hop::new("Transit with a swap", 1, &[label(3)?], REMOTE_HOST, &[(2, "lap")])?,
+        Hop::new("Transit with a penultimate pop", 2, &[label(0)?], REMOTE_HOST, &[(1, "lap")])?
             .over(Floor::Resize),
     ];
     Ok((rig, hops))
@@ -208,8 +176,8 @@ pub(super) fn hitless() -> Result<Group> {
         rules.hitless.iter().find(|it| it.copies.is_none()).context("no policy ends here")?;
     let ingress =
         Hop::new("Hitless ingress", 4, &[], [10, 0, 6, 2].into(), &[(2, "lap"), (3, "sink")])?;
-    let mut egress = Hop::new("Hitless egress", 1, &[], NEAR, &[(4, "lap_twice")])?;
-    egress.course.frame = frame(1, &[102, ending.services[0].get()], &[0; 4], NEAR)?;
+    let mut egress = Hop::new("Hitless egress", 1, &[], LOCAL_HOST, &[(4, "lap_twice")])?;
+    egress.course.frame = frame(1, &[102, ending.services[0].get()], &[0; 4], LOCAL_HOST)?;
     let ends = [
         ingress.over(Floor::Fork),
         egress.with(Change::Count(CONTROL_WORD, SEQUENCE_MASK)).over(Floor::TwoArrivals),

@@ -35,7 +35,7 @@ fn on_rig<T: Send>(
     in_namespace(|folder| {
         let mut rig = Rig::new(folder, 6)?;
         rig.load(&group.0)?;
-        rig.route(hops::NEAR, 4, true)?;
+        rig.route(hops::LOCAL_HOST, 4, true)?;
         work(&rig, &mut Circuit::new()?, group.1)
     })
 }
@@ -62,7 +62,8 @@ fn time_hops(
 ) -> Result<Vec<(Hop, Timed)>> {
     let mut all: Vec<_> = hops.into_iter().map(|hop| (hop, Timed::default())).collect();
     for _ in 0..ROUNDS {
-        // With the lap program at both stops, each is counted, which gives the cost of one.
+        // With the lap program at both stops, each stop counts as a lap. That gives the cost of
+        // the program itself, which the other timings subtract.
         let lap = circuit.time_stand_in("lap")?;
         let bare = circuit.time_stand_in("bare")? - lap;
         let resize = circuit.time_stand_in("bare_resize")? - lap;

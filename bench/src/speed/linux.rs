@@ -22,12 +22,13 @@ use super::{ROUNDS, Rounds};
 const PAYLOADS: [usize; 2] = [22, 2];
 /// The rig's ports that the two ends are.
 const PORTS: [u32; 2] = [1, 2];
+/// The packets go to the address of this port, which neither end has.
+const NOWHERE: u32 = 9;
 
-/// The address of a port's end in each family. The packets go to one that neither has.
+/// The address of a port's end in each family.
 fn addresses(port: u32) -> [IpAddr; 2] {
     [[10, 9, 9, port as u8].into(), Ipv6Addr::new(0xfd09, 0, 0, 0, 0, 0, 0, port as u16).into()]
 }
-const FAR: u32 = 9;
 
 /// What runs on the tc hooks of both ends.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,14 +84,14 @@ impl Pair {
         netlink.set_offloads("a", true)?;
         netlink.set_up(ifindex, true)?;
         for family in [0, 1] {
-            let [address, gateway, far] = [own, other, FAR].map(|it| addresses(it)[family]);
+            let [address, gateway, target] = [own, other, NOWHERE].map(|it| addresses(it)[family]);
             netlink.add_address(ifindex, address.into(), true)?;
             netlink.add_neighbour(ifindex, gateway, Rig::own_mac(other))?;
-            netlink.add_route(Route { to: far.into(), ifindex, gateway: Some(gateway) })?;
+            netlink.add_route(Route { to: target.into(), ifindex, gateway: Some(gateway) })?;
             // Only a route with a backup is protected.
-            let gateways = (1..).zip([gateway, addresses(FAR + 1)[family]]);
+            let gateways = (1..).zip([gateway, addresses(NOWHERE + 1)[family]]);
             routes.extend(gateways.map(|(metric, gateway)| PlainRoute {
-                prefix: far.into(),
+                prefix: target.into(),
                 port: own,
                 gateway,
                 metric,
@@ -125,8 +126,8 @@ impl Pair {
             setsockopt(&socket, sockopt::UdpGsoSegment, &(PAYLOADS[family] as i32))?;
             keep_to_cpu(1)?;
             let (before, started) = (frames_seen()?, Instant::now());
-            let sent =
-                socket.send_to(&vec![0; FRAMES * PAYLOADS[family]], (addresses(FAR)[family], 9));
+            let sent = socket
+                .send_to(&vec![0; FRAMES * PAYLOADS[family]], (addresses(NOWHERE)[family], 9));
             keep_to_cpu(0)?;
             sent.context("sending so many packets at once takes Linux 6.11")?;
             let mut hops = 0;
@@ -145,7 +146,8 @@ impl Pair {
 /// For IPv4, and for IPv6.
 pub(super) fn rounds() -> Result<[Timed; 2]> {
     let [alone, bare, ours] = [Hooks::None, Hooks::Bare, Hooks::Ours].map(Pair::new);
-    let ((alone, bare, ours), mut all) = ((alone?, bare?, ours?), <[Timed; 2]>::default());
+    let (alone, bare, ours) = (alone?, bare?, ours?);
+    let mut all = <[Timed; 2]>::default();
     for _ in 0..ROUNDS {
         for (family, timed) in all.iter_mut().enumerate() {
             timed.alone.push(alone.time(family)?);
@@ -160,11 +162,7 @@ pub(super) fn rounds() -> Result<[Timed; 2]> {
 fn frames_seen() -> Result<u64> {
     let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;
     let row = table.lines().find_map(|line| line.trim().strip_prefix("a:")).unwrap_or_default();
-    Ok(row
-        .split_whitespace()
-        .skip(1)
-        .step_by(8)
-        .take(2)
-        .filter_map(|count| count.parse::<u64>().ok())
-        .sum())
+    // The line has eight fields for each direction, and the second of those counts packets.
+    let packets = row.split_whitespace().skip(1).step_by(8).take(2);
+    Ok(packets.filter_map(|count| count.parse::<u64>().ok()).sum())
 }

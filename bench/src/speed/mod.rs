@@ -1,6 +1,7 @@
 //! Hops a second: Sidestep beside bare XDP programs, xdp-forward, and Linux's own forwarding.
 
 pub(crate) mod circuit;
+mod course;
 mod hops;
 mod labelled;
 mod linux;

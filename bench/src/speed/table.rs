@@ -10,8 +10,9 @@ use sidestep_lab::internet::{address_in, table};
 use sidestep_linux::{Netlink, TableRoute, Target, sysctl};
 use sidestep_planner::interpret::PortState;
 
-use super::circuit::{Change, Circuit, Course};
-use super::{ONE_CORE, ROUNDS, Rounds, hops, in_namespace, percent, show, xdp_forward};
+use super::circuit::Circuit;
+use super::course::{Change, Course, TO_EITHER};
+use super::{ONE_CORE, ROUNDS, Rounds, in_namespace, percent, show, xdp_forward};
 use crate::Bench;
 use crate::sheet::{Cell, Sheet, cell, median};
 
@@ -79,7 +80,8 @@ fn time_family(circuit: &mut Circuit, rig: &ProtectedRig, prefixes: &[IpNet]) ->
     let mut draw = || address_in(prefixes[random.usize(..prefixes.len())], &mut random);
     let first = draw();
     circuit.set_destinations(std::iter::repeat_with(draw));
-    let course = |entry, change| anyhow::Ok(Course { change, ..hops::plain(entry, first)? });
+    let course =
+        |entry, change| anyhow::Ok(Course { change, ..Course::new(entry, &[], first, TO_EITHER)? });
     let (ours, mut timed) = (course(OURS, Change::Listed)?, Timed::default());
     for _ in 0..ROUNDS {
         let lap = circuit.time_stand_in("lap")?;
