@@ -40,7 +40,8 @@ pub(crate) fn fetch() -> Result<PathBuf> {
         trixie::wrap(folder, Path::new("usr/bin/vtysh"), "frr")?;
         for entry in fs::read_dir(folder.join("root").join(DAEMONS))? {
             let name = entry?.file_name();
-            if name == "zebra" || name.to_string_lossy().ends_with('d') && name != "frr-reload" {
+            let is_daemon = name.to_string_lossy().ends_with('d') && name != "frr-reload";
+            if is_daemon || name == "zebra" {
                 trixie::wrap(folder, &Path::new(DAEMONS).join(name), "frr")?;
             }
         }
@@ -51,6 +52,6 @@ pub(crate) fn fetch() -> Result<PathBuf> {
 /// A wrapper for the daemon.
 fn fetch_bird() -> Result<PathBuf> {
     let wrap = |folder: &Path| trixie::wrap(folder, Path::new("usr/sbin/bird"), "bird");
-    Ok(trixie::unpack_once("bird3", target_dir().join("bird").join(BIRD_VERSION), wrap)?
-        .join("bird"))
+    let folder = trixie::unpack_once("bird3", target_dir().join("bird").join(BIRD_VERSION), wrap)?;
+    Ok(folder.join("bird"))
 }

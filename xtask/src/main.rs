@@ -1,6 +1,7 @@
 //! Sets up, builds, tests, benchmarks and packages Sidestep.
 
 mod ebpf;
+mod files;
 mod frr;
 mod kernels;
 mod p4;

@@ -48,12 +48,8 @@ pub(crate) fn build() -> Result<()> {
         }
     }
     for (shell, to) in COMPLETIONS {
-        tree.put(
-            to,
-            output(Command::new(&sidestep).args(["completions", shell]))
-                .context("no completions")?
-                + "\n",
-        )?;
+        let script = output(Command::new(&sidestep).args(["completions", shell]));
+        tree.put(to, script.context("no completions")? + "\n")?;
     }
     let manual = tree.0.join("usr/share/man/man1");
     fs::create_dir_all(&manual)?;
@@ -96,7 +92,7 @@ impl Tree {
     }
 }
 
-/// Whatever the builder's umask is.
+/// Gives every file its usual mode, whatever the builder's umask is.
 fn set_modes(path: &Path) -> Result<()> {
     let mode = if path.is_dir() || path.ends_with("bin/sidestep") { 0o755 } else { 0o644 };
     fs::set_permissions(path, fs::Permissions::from_mode(mode))?;

@@ -1,16 +1,16 @@
 //! Builds earlier releases from the git history, for the tests that upgrade from them.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::files::write_script;
 use crate::shell::{cargo, output, root, run, target_dir};
 
 pub(crate) struct Release {
-    /// What names its binary to the tests.
+    /// The environment variable that gives the tests its binary.
     pub variable: &'static str,
     commit: &'static str,
 }
@@ -26,7 +26,8 @@ pub(crate) const RELEASES: [Release; 2] = [
     },
 ];
 
-/// These keep no deadline in the tests' small networks, and take most of the time to optimise.
+/// These crates have no deadline in the tests' small networks, and optimising them would take most
+/// of the build's time.
 const UNOPTIMISED: [&str; 5] = ["cli", "controller", "lab", "p4", "planner"];
 
 impl Release {
@@ -57,25 +58,17 @@ impl Release {
         run(git().args(["archive", self.commit, "--output"]).arg(&archive))?;
         run(Command::new("tar").arg("-xf").arg(archive).current_dir(&scratch))?;
 
-        // The build directory is shared, so that dependencies compile once. Cargo would give the
-        // release's own crates the same files there as today's, but for the path of this wrapper,
-        // which it hashes into their names.
+        // The build directory is shared, so that dependencies compile once. The release's own
+        // crates must not overwrite today's files there. Cargo hashes a wrapper's path into the
+        // names of those files, so this wrapper keeps them apart.
         let wrapper = scratch.join("rustc-wrapper");
-        fs::write(&wrapper, "#!/bin/sh\nexec \"$@\"\n")?;
-        fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o755))?;
+        write_script(&wrapper, "#!/bin/sh\nexec \"$@\"\n")?;
         let mut build = cargo();
         build.current_dir(&scratch).env("RUSTC_WORKSPACE_WRAPPER", wrapper);
         build.env("CARGO_BUILD_BUILD_DIR", target_dir()).env("CARGO_INCREMENTAL", "0");
         // With the whole workspace, the dependencies get the features that they have in the tests.
-        build.args([
-            "build",
-            "--locked",
-            "--workspace",
-            "--bin",
-            "sidestep",
-            "--target-dir",
-            "out",
-        ]);
+        build.args(["build", "--locked", "--workspace"]);
+        build.args(["--bin", "sidestep", "--target-dir", "out"]);
         for name in UNOPTIMISED {
             build.arg(format!("--config=profile.dev.package.sidestep-{name}.opt-level=0"));
         }

@@ -54,7 +54,7 @@ pub(crate) fn bench(arguments: &[OsString]) -> Result<()> {
     hand_over(command.arg("--sidestep").arg(sidestep).args(["--topohub", &data]).args(arguments))
 }
 
-/// Debian 12's xdp-tools has none.
+/// Debian 12's xdp-tools has no xdp-forward, so it comes from Debian 13.
 fn fetch_xdp_forward() -> Result<PathBuf> {
     let wrap = |folder: &Path| trixie::wrap(folder, Path::new("usr/sbin/xdp-forward"), "bpf");
     let folder = trixie::unpack_once("xdp-tools", target_dir().join("xdp-tools/13"), wrap)?;

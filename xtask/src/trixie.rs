@@ -1,12 +1,12 @@
 //! Programs of Debian 13, unpacked into a folder and never installed.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::files::{fill_once, write_script};
 use crate::setup;
 use crate::shell::{output, run};
 
@@ -19,14 +19,10 @@ pub(crate) fn unpack_once(
     folder: PathBuf,
     wrap: impl FnOnce(&Path) -> Result<()>,
 ) -> Result<PathBuf> {
-    if !folder.exists() {
-        // An interrupted download must not pass for the package.
-        let partial = folder.with_file_name("partial");
-        _ = fs::remove_dir_all(&partial);
-        unpack(package, &partial)?;
-        wrap(&partial)?;
-        fs::rename(&partial, &folder)?;
-    }
+    fill_once(&folder, |partial| {
+        unpack(package, partial)?;
+        wrap(partial)
+    })?;
     Ok(folder)
 }
 
@@ -60,7 +56,8 @@ fn unpack(package: &str, folder: &Path) -> Result<()> {
 }
 
 /// Writes a script in `folder` that becomes an unpacked program, such as `usr/bin/vtysh`, with
-/// Debian 13's loader and libraries. `private` is the subfolder that has the package's own.
+/// Debian 13's loader and libraries. `private` is the subfolder that has the package's own
+/// libraries.
 pub(crate) fn wrap(folder: &Path, program: &Path, private: &str) -> Result<()> {
     let loader = loader(&folder.join("root"))?;
     let libraries = loader.parent().unwrap_or(&loader).display();
@@ -73,12 +70,10 @@ exec "$root/{loader}" --library-path "$root/{libraries}:$root/{libraries}/{priva
         loader = loader.display(),
         program = program.display(),
     );
-    let file = folder.join(program.file_name().unwrap_or_default());
-    fs::write(&file, script)?;
-    Ok(fs::set_permissions(file, fs::Permissions::from_mode(0o755))?)
+    write_script(&folder.join(program.file_name().unwrap_or_default()), &script)
 }
 
-/// The dynamic loader, from `root`. Its name and its folder depend on the architecture.
+/// The dynamic loader's path within `root`. Its name and its folder depend on the architecture.
 fn loader(root: &Path) -> Result<PathBuf> {
     let entries = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
     let mut files = entries(root.join("usr/lib")).flat_map(|entry| entries(entry.path()));

@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -11,6 +10,7 @@ use anyhow::Result;
 use super::kernel::Kernel;
 use super::qemu::Cable;
 use super::suites::Suite;
+use crate::files::write_script;
 use crate::shell::{root, run, target_dir};
 
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
@@ -45,8 +45,8 @@ fn settings(kernel: &Kernel, suites: &[Suite]) -> Result<String> {
 
     writeln!(script, "name_cables() {{")?;
     for cable in Cable::all() {
-        let [(near, near_mac), (far, far_mac)] = cable.ends();
-        writeln!(script, "    cable {} {near} {near_mac} {far} {far_mac}", cable.name())?;
+        let [(a, a_mac), (b, b_mac)] = cable.ends();
+        writeln!(script, "    cable {} {a} {a_mac} {b} {b_mac}", cable.name())?;
     }
     writeln!(script, "}}")?;
 
@@ -60,9 +60,4 @@ fn settings(kernel: &Kernel, suites: &[Suite]) -> Result<String> {
 
 fn quoted(path: &Path) -> String {
     format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"))
-}
-
-fn write_script(path: &Path, text: &str) -> Result<()> {
-    fs::write(path, text)?;
-    Ok(fs::set_permissions(path, fs::Permissions::from_mode(0o755))?)
 }

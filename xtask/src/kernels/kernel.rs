@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::files::fill_once;
 use crate::setup;
 use crate::shell::{output, run, target_dir, tool};
 
@@ -20,19 +21,14 @@ impl Kernel {
     /// The kernel that a package such as `linux-image-amd64` stands for. It is downloaded once.
     pub(super) fn fetch(package: &str) -> Result<Self> {
         let folder = target_dir().join("kernels").join(package);
-        if !folder.exists() {
-            // An interrupted download must not pass for a kernel.
-            let partial = folder.with_file_name("partial");
-            _ = fs::remove_dir_all(&partial);
-            fs::create_dir_all(&partial)?;
+        fill_once(&folder, |partial| {
             // The lists may be absent, or name a version that the mirror has since dropped.
-            download(package, &partial).or_else(|_| {
+            download(package, partial).or_else(|_| {
                 setup::update_package_lists()?;
-                download(package, &partial)
+                download(package, partial)
             })?;
-            unpack(&partial)?;
-            fs::rename(&partial, &folder)?;
-        }
+            unpack(partial)
+        })?;
         Ok(Self { release: release_in(&folder)?, folder })
     }
 

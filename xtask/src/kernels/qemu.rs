@@ -16,7 +16,8 @@ const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
 /// With a KVM that works, a kernel needs about a second to find that it has no root file system.
 const KVM_TRIAL: Duration = Duration::from_secs(5);
 
-/// QEMU's model, the guest's driver, and how many pairs there are: a test keeps those it takes.
+/// QEMU's model, the guest's driver, and the number of pairs. A test does not give back the pairs
+/// that it takes, so there are several.
 const NICS: [(&str, &str, u8); 2] = [("virtio-net-pci", "virtio_net", 4), ("e1000", "e1000", 3)];
 
 /// Two NICs that are joined to each other, and to nothing else.
