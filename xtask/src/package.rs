@@ -48,12 +48,8 @@ pub(crate) fn build() -> Result<()> {
         }
     }
     for (shell, to) in COMPLETIONS {
-        tree.put(
-            to,
-            output(Command::new(&sidestep).args(["completions", shell]))
-                .context("no completions")?
-                + "\n",
-        )?;
+        let script = output(Command::new(&sidestep).args(["completions", shell]));
+        tree.put(to, script.context("no completions")? + "\n")?;
     }
     let manual = tree.0.join("usr/share/man/man1");
     fs::create_dir_all(&manual)?;
@@ -78,9 +74,11 @@ fn control(architecture: &str) -> Result<String> {
         "Package: sidestep\nVersion: {}\nArchitecture: {architecture}\nMaintainer: The Sidestep developers\n\
          Section: net\nPriority: optional\nDepends: libc6 (>= {}), libgcc-s1\nRecommends: bird2\n\
          Suggests: frr, iperf3, traceroute, tshark\n\
-         Description: segment-routing fast reroute for Linux\n \
-         A controller computes SR-MPLS primary and TI-LFA backup rules. An XDP program\n \
-         forwards by them and steps around a dead link by itself. A lab measures it.\n",
+         Description: fast reroute for any Linux router\n \
+         Each route holds a backup, and an eBPF program switches to it within\n \
+         milliseconds of a failure. An agent protects static routes, OSPF, IS-IS and\n \
+         BGP. A controller runs SR-MPLS networks in XDP or on BMv2, and a lab measures\n \
+         their recovery.\n",
         env!("CARGO_PKG_VERSION"),
         libc.trim_start_matches("glibc "),
     ))
@@ -96,7 +94,7 @@ impl Tree {
     }
 }
 
-/// Whatever the builder's umask is.
+/// Gives every file its usual mode, whatever the builder's umask is.
 fn set_modes(path: &Path) -> Result<()> {
     let mode = if path.is_dir() || path.ends_with("bin/sidestep") { 0o755 } else { 0o644 };
     fs::set_permissions(path, fs::Permissions::from_mode(mode))?;

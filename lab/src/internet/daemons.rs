@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use sidestep_linux::Namespace;
 
-use super::wait_until;
+use super::waiting::wait_until;
 use crate::Frr;
 
 /// It is killed when this is dropped.
@@ -78,6 +78,14 @@ pub(super) fn bfd_config(milliseconds: u32, peer: Option<String>) -> String {
     )
 }
 
+/// What FRR needs under `router bgp`.
+pub fn bmp_lines(port: u16) -> String {
+    format!(
+        " bmp targets sidestep\n  bmp monitor ipv4 unicast post-policy\n  bmp monitor ipv6 unicast post-policy\n  \
+        bmp connect 127.0.0.1 port {port} min-retry 100 max-retry 1000\n"
+    )
+}
+
 /// The router is a stub, and announces nothing.
 pub(super) fn bgp_config(has_bfd: bool, bmp_port: Option<u16>) -> String {
     let mut text = String::from(
@@ -95,5 +103,5 @@ pub(super) fn bgp_config(has_bfd: bool, bmp_port: Option<u16>) -> String {
             );
         }
     }
-    text + &bmp_port.map_or(String::new(), super::bmp_lines)
+    text + &bmp_port.map_or(String::new(), bmp_lines)
 }

@@ -10,52 +10,36 @@ mod daemons;
 mod speaker;
 mod sweep;
 mod table;
+mod waiting;
 mod wiring;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
 use sidestep_api::Address;
 use sidestep_api::agent::{self as api, Empty, Status};
 
+pub use self::daemons::bmp_lines;
 use self::daemons::{Process, bfd_config, bgp_config, start_frr};
 pub use self::speaker::{Announcement, Speaker, Upstream};
 pub use self::sweep::Fate;
 use self::sweep::Sweep;
 pub use self::table::{address_in, table};
+use self::waiting::wait_until;
 use self::wiring::{Wiring, shell};
-use crate::{Fault, Frr, interrupt};
+use crate::{Fault, Frr};
 
 pub const BMP_PORT: u16 = 5000;
 /// The lengths of AS paths. The second upstream's are always between these two.
 pub const SHORT_PATH: u8 = 3;
 pub const LONG_PATH: u8 = 5;
-const PATIENCE: Duration = Duration::from_secs(600);
 const IDLE_FOR: Duration = Duration::from_secs(1);
-
-/// What FRR needs under `router bgp`.
-pub fn bmp_lines(port: u16) -> String {
-    format!(
-        " bmp targets sidestep\n  bmp monitor ipv4 unicast post-policy\n  bmp monitor ipv6 unicast post-policy\n  \
-        bmp connect 127.0.0.1 port {port} min-retry 100 max-retry 1000\n"
-    )
-}
-
-fn wait_until(what: &str, mut is_so: impl FnMut() -> Result<bool>) -> Result<()> {
-    let started = Instant::now();
-    while !is_so()? {
-        ensure!(started.elapsed() < PATIENCE, "it never came about that {what}");
-        interrupt::check()?;
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    Ok(())
-}
 
 pub struct Edge {
     pub table: Vec<IpNet>,

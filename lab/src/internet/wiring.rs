@@ -9,7 +9,7 @@ use sidestep_linux::{Namespace, Netlink, make_real_time};
 use crate::Fault;
 
 /// The kernel is slow to announce a lost carrier if both ends have the same index.
-const FAR_INDEX: u32 = 200;
+const NEIGHBOURS_INDEX: u32 = 200;
 const ABOVE_THE_AGENT: i32 = 60;
 const SILENCE: &str = "add table netdev cut { \
     chain in { type filter hook ingress device wan priority 0; policy drop; }; \
@@ -50,19 +50,19 @@ impl Wiring {
             ("up1", &wiring.upstreams[0], 1),
             ("up2", &wiring.upstreams[1], 2),
         ];
-        for (name, far, net) in links {
+        for (name, neighbour, net) in links {
             let address = |host, on| {
                 format!(
                     "ip address add 10.0.{net}.{host}/24 dev {on}; ip address add fd00:{net}::{host}/64 dev {on}"
                 )
             };
             let veth = format!(
-                "ip link add {name} index 10{net} up type veth peer name wan index {FAR_INDEX} netns {}",
-                path(far)
+                "ip link add {name} index 10{net} up type veth peer name wan index {NEIGHBOURS_INDEX} netns {}",
+                path(neighbour)
             );
             shell(&wiring.router, &format!("{veth}; {}", address(2, name)))?;
             shell(
-                far,
+                neighbour,
                 &format!(
                     "ip link set wan addrgenmode none up; ip address add fe80::1/64 dev wan; {}",
                     address(1, "wan")
@@ -90,7 +90,7 @@ impl Wiring {
             let netlink = Netlink::open()?;
             // The kernel announces the loss only once this call is over.
             _ = make_real_time(ABOVE_THE_AGENT);
-            Ok(netlink.set_up(FAR_INDEX, false)?)
+            Ok(netlink.set_up(NEIGHBOURS_INDEX, false)?)
         })
     }
 
