@@ -32,28 +32,28 @@ fn start_bgp(scene: &mut Scene, bmp: &str) -> Vec<Speaker> {
     scene.site.run("mkdir r-frr; touch r-frr/zebra.conf");
     std::fs::write(scene.site.path("r-frr/bgpd.conf"), config + bmp).unwrap();
     ["zebra", "bgpd"].into_iter().for_each(|daemon| scene.site.start_frr("r", daemon));
-    let speaker = |(number, length): (u8, u8)| {
-        let upstream = Upstream {
-            asn: 65_000 + u32::from(number),
-            router: [10, 0, number, 2].into(),
-            own_ipv4: [10, 0, number, 1].into(),
-            own_ipv6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, 1),
-        };
-        let routes = ["198.51.100.0/24", "2001:db8::/32"].map(|it| (it.parse().unwrap(), length));
-        Speaker::start(
-            scene.site.namespace(&format!("g{number}")),
-            upstream,
-            BTreeMap::from(routes),
-        )
-        .unwrap()
-    };
-    let speakers = [(1, 3), (2, 1), (3, 5)].map(speaker).into();
+    let speakers = [(1, 3), (2, 1), (3, 5)];
+    let speakers = speakers.map(|(number, length)| start_speaker(scene, number, 1, length)).into();
     eventually("FRR has all six paths", || {
         let paths = ["ipv4", "ipv6"]
             .map(|it| scene.site.ask_frr("r", "bgpd", &format!("show bgp {it} unicast json")));
         paths.concat().matches(r#""valid":true"#).count() == 6
     });
     speakers
+}
+
+/// It announces a prefix of each family, with an AS path of this length. Its IPv4 next hop ends
+/// in `host`.
+fn start_speaker(scene: &Scene, number: u8, host: u8, length: u8) -> Speaker {
+    let upstream = Upstream {
+        asn: 65_000 + u32::from(number),
+        router: [10, 0, number, 2].into(),
+        own_ipv4: [10, 0, number, host].into(),
+        own_ipv6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, 1),
+    };
+    let routes = ["198.51.100.0/24", "2001:db8::/32"].map(|it| (it.parse().unwrap(), length));
+    let gateway = scene.site.namespace(&format!("g{number}"));
+    Speaker::start(gateway, upstream, BTreeMap::from(routes)).unwrap()
 }
 
 fn start_agent(scene: &mut Scene) {
@@ -132,4 +132,30 @@ fn a_withdrawal_is_heard_though_frrs_feed_stalls_after_a_peer_has_gone() {
     assert_eq!(counters()["coverage"]["protected"], 2);
     speakers[0].announce(vec![("198.51.100.0/24".parse().unwrap(), None)]);
     eventually("its backup has gone", || counters()["coverage"]["protected"] == 1);
+}
+
+#[test]
+fn a_path_that_comes_before_its_next_hop_is_resolved_becomes_a_backup() {
+    let Some(_turn) = needs(&TOOLS) else { return };
+    let mut scene = Scene::new();
+    let mut speakers = start_bgp(&mut scene, &bmp_lines(5000));
+    start_agent(&mut scene);
+    let protected = || scene.site.show("r", "counters")["coverage"]["protected"].clone();
+    speakers.truncate(1);
+    eventually("there is no backup, and a fresh feed", || {
+        protected() == 0 && scene.site.log("r").matches("a BMP feed has begun").count() >= 2
+    });
+
+    // bgpd must ask zebra about a next hop that it has not seen before.
+    scene.site.run("up g3 wan 1500 10.0.3.77/24");
+    scene.site.signal_frr("r", "zebra", Signal::SIGSTOP);
+    let updates = || scene.site.show("r", "counters")["bmp"]["updates"].as_u64().unwrap();
+    let before = updates();
+    let _returned = start_speaker(&scene, 3, 77, 5);
+    eventually("the feed has told of its paths", || updates() >= before + 2);
+    eventually("only the IPv6 prefix has a backup", || protected() == 1);
+    let path = scene.site.ask_frr("r", "bgpd", "show bgp ipv4 unicast 198.51.100.0/24");
+    assert!(path.contains("inaccessible"), "{path}");
+    scene.site.signal_frr("r", "zebra", Signal::SIGCONT);
+    eventually("both prefixes have a backup", || protected() == 2);
 }

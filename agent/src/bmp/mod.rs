@@ -6,14 +6,15 @@ mod restart;
 mod samples;
 #[cfg(test)]
 mod tests;
+mod unresolved;
 mod update;
 
 use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -25,6 +26,7 @@ use tokio::sync::mpsc::{Receiver, Sender, channel};
 use self::feed::Feed;
 use self::restart::Restart;
 use self::samples::Samples;
+use self::unresolved::Unresolved;
 use crate::trouble::Trouble;
 use crate::{Protecting, RoutingDaemon};
 
@@ -50,6 +52,8 @@ pub(crate) struct Listener {
     frr: Option<PathBuf>,
     counts: Arc<Counts>,
     batches: Sender<Batch>,
+    /// What a restarted feed has left for the next one.
+    handed_on: Arc<Mutex<Unresolved>>,
 }
 
 enum End {
@@ -72,7 +76,8 @@ impl Listener {
             Some(RoutingDaemon::Frr(folder)) => Some(folder.clone()),
             _ => None,
         };
-        let listener = Self { address: protecting.bmp, frr, counts: Arc::default(), batches };
+        let (counts, handed_on) = Default::default();
+        let listener = Self { address: protecting.bmp, frr, counts, batches, handed_on };
         if let Some(address) = protecting.bmp {
             let socket = TcpListener::bind(address)
                 .with_context(|| format!("cannot listen for BMP on {address}"))?;
@@ -122,7 +127,7 @@ impl Listener {
             }
             Ok(End::Restarted) => tracing::info!(
                 from,
-                "a BMP feed is restarted, as FRR's stalls once a peer has gone"
+                "a BMP feed is restarted, as FRR's misses updates when a peer goes or comes"
             ),
             Err(error) => tracing::warn!(from, "a BMP feed is dropped: {error:#}"),
         }
@@ -132,6 +137,12 @@ impl Listener {
         self.counts.feeds.fetch_sub(1, Relaxed);
     }
 
+    /// Returns what was handed on before.
+    fn hand_on(&self, unresolved: Unresolved) -> Unresolved {
+        let mut handed_on = self.handed_on.lock().unwrap_or_else(PoisonError::into_inner);
+        std::mem::replace(&mut handed_on, unresolved)
+    }
+
     fn follow(&self, mut feed: Feed, mut stream: TcpStream, peers: &mut u32) -> Result<End> {
         // A feed from another machine may end without a word.
         setsockopt(&stream, sockopt::KeepAlive, &true)?;
@@ -139,18 +150,20 @@ impl Listener {
         setsockopt(&stream, sockopt::TcpKeepInterval, &2)?;
         stream.set_read_timeout(Some(FIRST_MESSAGE))?;
         stream.peek(&mut [0]).context("it sends nothing")?;
-        stream.set_read_timeout(None)?;
         let mut buffer = vec![0; 64 << 10];
         let mut samples = Samples::default();
         let mut restart = Restart::new(Instant::now());
+        let mut unresolved = self.hand_on(Unresolved::default());
         loop {
-            if let Some(due) = restart.due {
-                let left = due.saturating_duration_since(Instant::now());
-                if left.is_zero() {
-                    return Ok(End::Restarted);
-                }
-                stream.set_read_timeout(Some(left))?;
+            let for_unresolved = unresolved.due().map(|due| due.max(restart.earliest()));
+            let due = restart.due.into_iter().chain(for_unresolved).min();
+            let left = due.map(|due| due.saturating_duration_since(Instant::now()));
+            if left == Some(Duration::ZERO) {
+                unresolved.note_restart(Instant::now());
+                self.hand_on(unresolved);
+                return Ok(End::Restarted);
             }
+            stream.set_read_timeout(left)?;
             let length = match stream.read(&mut buffer) {
                 Ok(0) => return Ok(End::Closed),
                 Err(error)
@@ -167,6 +180,7 @@ impl Listener {
             self.counts.updates.fetch_add(events.len() as u64, Relaxed);
             if feed.is_frr {
                 restart.hear(Instant::now(), &events);
+                unresolved.hear(Instant::now(), &events);
             }
             let frr = self.frr.as_ref().filter(|_| feed.is_frr);
             let due = frr.map(|folder| (folder, samples.due(&events)));

@@ -56,15 +56,20 @@ impl Restart {
         }
     }
 
-    /// Schedules the restart for when bgpd has converged. A young feed waits longer, so that a peer
-    /// that flaps does not keep bgpd sending its table.
-    fn lose(&mut self, now: Instant, peer: Peer) {
+    /// A young feed is not restarted, so that a peer that flaps does not keep bgpd sending its table.
+    pub(super) fn earliest(&self) -> Instant {
         let all = self.announcements.values().fold(0, |all: u32, &it| all.saturating_add(it));
+        self.began + wait_for(all)
+    }
+
+    /// Schedules the restart for when bgpd has converged.
+    fn lose(&mut self, now: Instant, peer: Peer) {
+        let earliest = self.earliest();
         let Some(paths) = self.announcements.remove(&peer) else { return };
         if paths >= MANY_PATHS {
             self.large_and_gone.push(peer);
         }
-        self.due.get_or_insert((now + wait_for(paths)).max(self.began + wait_for(all)));
+        self.due.get_or_insert((now + wait_for(paths)).max(earliest));
     }
 }
 
