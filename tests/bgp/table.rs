@@ -25,10 +25,16 @@ fn protected_edge(folder: &tempfile::TempDir) -> Edge {
 }
 
 fn wait_for_last_resorts(edge: &Edge) {
-    eventually("both uplinks have a guarded last resort in each family", || {
-        let rules = edge.shell("ip rule; ip -6 rule; ip nexthop").unwrap();
-        rules.matches("lookup 42949").count() >= 3 && rules.matches("proto kernel").count() >= 3
+    // The second uplink needs none for a family whose routes are all among those with a standby.
+    eventually("the uplinks have their last resorts, and each has a guard", || {
+        let rules = edge.shell("ip rule; ip -6 rule").unwrap().matches("lookup 42949").count();
+        rules >= 3 && guards(edge).len() == rules
     });
+}
+
+fn guards(edge: &Edge) -> Vec<String> {
+    let routes = edge.shell("ip route show table all proto redirect type throw").unwrap();
+    routes.lines().map(Into::into).collect()
 }
 
 #[track_caller]
@@ -43,11 +49,11 @@ fn expect_no_loss(fates: &[Fate], upstream: usize) {
     assert!(fates.iter().all(|fate| fate.lost == 0 && fate.exit == Some(upstream)), "{fates:#?}");
 }
 
-fn expect_no_route(edge: &Edge) {
-    for address in NOWHERE {
-        let error = edge.shell(&format!("ip route get {address}")).unwrap_err();
-        assert!(error.to_string().contains("unreachable"), "{error}");
-    }
+fn has_no_default_route(edge: &Edge) -> bool {
+    NOWHERE.iter().all(|address| {
+        let found = edge.shell(&format!("ip route get {address}"));
+        found.is_err_and(|error| error.to_string().contains("unreachable"))
+    })
 }
 
 #[test]
@@ -58,18 +64,23 @@ fn every_prefix_is_repaired_until_the_kernel_has_its_new_route_and_none_loses_on
     let (many, few) = (edge.addresses(500), edge.addresses(6));
     for fault in [Fault::Carrier, Fault::Silent] {
         expect_exit(&edge, &many, 0);
-        expect_no_route(&edge);
+        assert!(has_no_default_route(&edge));
         edge.signal_frr(Signal::SIGSTOP).unwrap();
         edge.cut(fault).unwrap();
         eventually("the agent knows", || {
             let ports = edge.status().unwrap().ports;
             ports.iter().all(|port| port.interface != "up1" || !port.live && !port.suspect)
         });
+        // Some kernels keep an IPv4 guard at a lost carrier, and leave it to the agent.
+        eventually("the dead uplink has no guard", || {
+            guards(&edge).iter().all(|guard| guard.contains("dev up2"))
+        });
         expect_exit(&edge, &many, 1);
         let converge =
             || edge.signal_frr(Signal::SIGCONT).and_then(|()| edge.wait_for_convergence(1));
         expect_no_loss(&edge.sweep(&few, INTERVAL, converge).unwrap(), 1);
-        expect_no_route(&edge);
+        // FRR has converged, and the agent may still be reading the kernel's notices of that.
+        eventually("the dead uplink's last resort is gone", || has_no_default_route(&edge));
         let come_back = || {
             edge.restore(fault)
                 .and_then(|()| edge.wait_for_convergence(0))
@@ -101,7 +112,7 @@ fn a_withdrawn_prefix_loses_its_backup_and_a_killed_agent_leaves_nothing() {
     // As systemd-networkd does.
     edge.shell("ip nexthop flush protocol 2; ip rule delete priority 4294967000").unwrap();
     wait_for_last_resorts(&edge);
-    expect_no_route(&edge);
+    assert!(has_no_default_route(&edge));
 
     edge.kill_agent();
     eventually("nothing of the agent's is left", || {
