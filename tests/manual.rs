@@ -65,7 +65,7 @@ fn run_in_labs(commands: &[&str], labs: &[&str]) -> String {
 fn the_igp_pages_labs_run_as_written() {
     let Some(_turn) = needs_alone(&["vtysh", "bird"]) else { return };
     let commands = commands_after(include_str!("../docs/igp.md"), "## Try it in a lab");
-    assert!(run_in_labs(&commands, &["ring", "birds"]).contains("Median outage"));
+    assert!(run_in_labs(&commands, &["ring", "birds"]).contains("Outage: median"));
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn the_bmv2_pages_labs_run_as_written() {
 fn the_uplinks_pages_measurement_runs_as_written() {
     let Some(_turn) = needs_alone(&[]) else { return };
     let commands = commands_after(UPLINKS, "## Try it in a lab");
-    assert!(run_in_labs(&commands[..1], &[]).contains("Median outage"));
+    assert!(run_in_labs(&commands[..1], &[]).contains("Outage: median"));
 }
 
 /// The test stands in for apt and systemd, and for the folders that the package would make.

@@ -24,7 +24,8 @@ const DELAYED_BYTES: u32 = 8 << 20;
 /// A frame that the wire program has copied out.
 pub(crate) struct Record<'a> {
     pub since_boot: Duration,
-    pub ifindex: u32,
+    /// Its place in the table of wires.
+    pub slot: u32,
     pub is_data: bool,
     pub frame: &'a [u8],
 }
@@ -33,11 +34,11 @@ impl<'a> Record<'a> {
     /// The layout is that of `sidestep_dataplane_ebpf::wire::RecordHeader`.
     pub(crate) fn read(bytes: &'a [u8]) -> Option<Self> {
         let (time, rest) = bytes.split_first_chunk()?;
-        let (ifindex, rest) = rest.split_first_chunk()?;
+        let (slot, rest) = rest.split_first_chunk()?;
         let (is_data, frame) = rest.split_first_chunk()?;
         Some(Self {
             since_boot: Duration::from_nanos(u64::from_ne_bytes(*time)),
-            ifindex: u32::from_ne_bytes(*ifindex),
+            slot: u32::from_ne_bytes(*slot),
             is_data: *is_data != [0; 4],
             frame,
         })

@@ -69,9 +69,10 @@ pub(crate) fn run_and_list_skips(command: &mut Command) -> Result<()> {
     let list = target_dir().join("skipped-tests.txt");
     fs::create_dir_all(target_dir())?;
     fs::write(&list, "").with_context(|| format!("cannot write {}", list.display()))?;
-    let outcome = run(command.env("SIDESTEP_SKIPPED", &list));
+    // The long list would push a failure's message off the screen.
+    run(command.env("SIDESTEP_SKIPPED", &list))?;
     eprint!("\n{}", describe_skips(&fs::read_to_string(&list)?));
-    outcome
+    Ok(())
 }
 
 /// `list` has a line for each test that was skipped: its name, a colon and the reason.

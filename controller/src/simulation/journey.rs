@@ -1,7 +1,6 @@
 //! Moves a packet through the model routers, by the reference interpreter.
 
 use ipnet::IpNet;
-use sidestep_planner::Label;
 use sidestep_planner::ids::Epoch;
 use sidestep_planner::interpret::{Action, Conditions, DropReason, Flow, LivePorts, Packet, Visit};
 use sidestep_planner::ir::{CopyPath, PortId, RouterRules};

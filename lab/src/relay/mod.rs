@@ -81,7 +81,7 @@ impl Relay {
     fn take_frames(&mut self) {
         while let Some(bytes) = self.ring.next() {
             let Some(record) = Record::read(&bytes) else { continue };
-            let index = record.ifindex as usize;
+            let index = record.slot as usize;
             let Some(wire) = self.wires.all().get(index) else { continue };
             if record.is_data && self.bytes > MOST_BYTES {
                 wire.overflowed.set(wire.overflowed.get() + 1);
