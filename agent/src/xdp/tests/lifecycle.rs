@@ -1,5 +1,7 @@
 //! Staging, refusal and adoption.
 
+use std::collections::BTreeMap;
+
 use sidestep_dataplane_ebpf::frame::{Entry, MPLS};
 use sidestep_planner::ir::RouterRules;
 
@@ -70,10 +72,14 @@ fn another_build_replaces_the_program_and_keeps_the_rules() {
         restart(&mut rig, Config { max_rules: 100, ..Config::new(folder.into()) });
 
         let new = program(&rig).id;
-        let attached: Vec<_> =
-            rig.netlink.interfaces().unwrap().iter().filter_map(|i| Some(i.program?.0)).collect();
-        // The three ports, and the edge.
-        assert_eq!((attached, exits(&rig)), (vec![new; 4], [2, 2]));
+        let interfaces = rig.netlink.interfaces().unwrap().into_iter();
+        let mut attached: BTreeMap<_, _> =
+            interfaces.filter_map(|it| Some((it.name, it.program?.0))).collect();
+        // On Linux 6.1 a port uses the relay until its trial frame has left, which may be late.
+        let on_relay = attached.remove("sidestep3");
+        assert!(on_relay.is_none_or(|id| id == new));
+        let expected = ["eth1", "eth2", "eth3", "sidestep1"].map(|name| (name.to_owned(), new));
+        assert_eq!((attached, exits(&rig)), (expected.into(), [2, 2]));
         assert_ne!(old, new);
     });
 }
