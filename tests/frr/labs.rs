@@ -127,6 +127,23 @@ fn so_does_birds() {
     expect_repair_on_a_triangle("--control bird");
 }
 
+/// BIRD leaves 5 s between two versions of an LSA, so a short break may change none.
+#[test]
+fn bird_takes_a_link_back_after_each_short_silence() {
+    let Some(_turn) = needs(&["bird", "ip"]) else { return };
+    let lab = Lab::up("ring:3", "--control bird");
+    let routes_by_link = || {
+        let lookups = "for to in 10.255.0.2 fd00:5:ffff::2; do ip route get fibmatch $to; done";
+        lab.shell("R1", lookups).stdout.matches("dev eth1 proto bird").count()
+    };
+    for _ in 0..3 {
+        lab.lab("fail", "--link R1 R2 --silent");
+        eventually("BIRD avoids the link", || routes_by_link() == 0);
+        lab.lab("restore", "--link R1 R2");
+        eventually("BIRD uses the link in both families", || routes_by_link() == 2);
+    }
+}
+
 #[test]
 fn ospf_with_segment_routing_repairs_a_ring_that_has_no_alternates() {
     let Some(_turn) = needs(&["vtysh", "ping"]) else { return };

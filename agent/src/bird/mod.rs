@@ -3,5 +3,5 @@
 mod ospf;
 mod socket;
 
-pub(crate) use self::ospf::BirdOspf;
+pub(crate) use self::ospf::{BirdOspf, full_adjacencies};
 pub(crate) use self::socket::Socket;

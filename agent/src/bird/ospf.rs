@@ -1,5 +1,6 @@
 //! Reads all of BIRD's OSPF protocols of one version.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
@@ -79,6 +80,18 @@ impl LinkStateReader for BirdOspf {
         }
         Ok(ospf_neighbours::usable(&listed))
     }
+}
+
+/// Each OSPF protocol, quoted for a command, with each interface on which it has a full adjacency.
+pub(crate) fn full_adjacencies(bird: &mut Socket) -> Result<BTreeSet<(String, String)>> {
+    let mut found = BTreeSet::new();
+    for name in feeding_the_kernel(&bird.ask("show protocols")?) {
+        let lines = bird.ask(&format!("show ospf neighbors {name}"))?;
+        let neighbours = lines.iter().filter_map(|line| read_neighbour(line));
+        let full = neighbours.filter(|neighbour| neighbour.state == "Full");
+        found.extend(full.map(|neighbour| (name.clone(), neighbour.interface)));
+    }
+    Ok(found)
 }
 
 /// The OSPF protocols that are up, and whose table is a default one or has a kernel protocol.

@@ -4,8 +4,12 @@
 //! configuration that lacks the interface, and then undoes that. It would undo it by itself if the
 //! agent died in between. The adjacency comes back by its hellos.
 //!
+//! BIRD calculates its routes only when an LSA changes. An adjacency that returns before a new LSA
+//! is due changes none, so BIRD would go on avoiding that link. It is therefore asked to calculate.
+//!
 //! Nothing drops just one neighbour of a LAN, so that is left to the dead interval.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
@@ -14,11 +18,15 @@ use anyhow::{Result, ensure};
 
 use super::bird_copy::ConfigCopy;
 use super::{Told, bird_config};
+use crate::bird::{Socket, full_adjacencies};
 use crate::trouble::Trouble;
 
 /// How often the copy is checked against BIRD, and a failure is tried again.
 const EVERY: Duration = Duration::from_secs(1);
 const UNDO_BY_ITSELF: &str = "timeout 2";
+
+/// The adjacencies that a restart has ended, each as its protocol and its interface.
+type Ended = BTreeSet<(String, String)>;
 
 pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender<Vec<String>>> {
     let copy = ConfigCopy::new(socket, &std::path::absolute(folder)?, "bird-restart");
@@ -32,15 +40,20 @@ pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender
 fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     let mut silent = Vec::new();
     let mut untold = Vec::new();
-    let mut trouble = Trouble::default();
+    let mut ended = Ended::new();
+    let (mut trouble, mut recalculating) = (Trouble::default(), Trouble::default());
     loop {
+        if untold.is_empty() && ended.iter().any(|(_, interface)| !silent.contains(interface)) {
+            let outcome = copy.connect().and_then(|bird| recalculate_returned(bird, &mut ended));
+            recalculating.note("cannot have BIRD calculate its routes", outcome);
+        }
         if untold.is_empty() {
             // The copy is taken early, as the file may be half edited by the time that it is
             // needed.
             _ = copy.connect().and_then(|mut bird| copy.refresh(&mut bird, None));
         } else {
             let what = "cannot tell BIRD of a silent port, and will go on trying";
-            if trouble.note(what, restart(copy, &untold)).is_some() {
+            if trouble.note(what, restart(copy, &untold, &mut ended)).is_some() {
                 untold.drain(..).for_each(|name: String| told.note(&name));
             }
         }
@@ -56,7 +69,17 @@ fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     }
 }
 
-fn restart(copy: &ConfigCopy, interfaces: &[String]) -> Result<()> {
+fn recalculate_returned(mut bird: Socket, ended: &mut Ended) -> Result<()> {
+    for adjacency in full_adjacencies(&mut bird)? {
+        if ended.remove(&adjacency) {
+            let (protocol, _) = adjacency;
+            bird.ask(&format!("reload in {protocol}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn restart(copy: &ConfigCopy, interfaces: &[String], ended: &mut Ended) -> Result<()> {
     let mut bird = copy.connect()?;
     // To undo a configuration that still waits its turn would only cancel it.
     bird.wait_until_configured()?;
@@ -68,6 +91,8 @@ fn restart(copy: &ConfigCopy, interfaces: &[String]) -> Result<()> {
         bird_config::protocols(&own).iter().all(|(name, _)| is_known(name)),
         "it runs another configuration than that of its own file"
     );
+    let adjacencies = full_adjacencies(&mut bird)?.into_iter();
+    ended.extend(adjacencies.filter(|(_, interface)| interfaces.contains(interface)));
     let present = bird_config::with_states(&own, &states);
     // An undo starts and stops each protocol as the earlier configuration says. So that one must
     // first say what the operator has done since.
