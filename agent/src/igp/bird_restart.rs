@@ -9,10 +9,10 @@
 //!
 //! Nothing drops just one neighbour of a LAN, so that is left to the dead interval.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -24,9 +24,13 @@ use crate::trouble::Trouble;
 /// How often the copy is checked against BIRD, and a failure is tried again.
 const EVERY: Duration = Duration::from_secs(1);
 const UNDO_BY_ITSELF: &str = "timeout 2";
+/// An adjacency may be full before the LSAs that its next hop needs are out. BIRD holds those back
+/// for up to 5 s, and looks once a second.
+const LSAS_SETTLE: Duration = Duration::from_secs(6);
 
-/// The adjacencies that a restart has ended, each as its protocol and its interface.
-type Ended = BTreeSet<(String, String)>;
+/// The adjacencies that a restart has ended, each as its protocol and its interface, and since when
+/// it has been full again.
+type Ended = BTreeMap<(String, String), Option<Instant>>;
 
 pub(super) fn spawn(socket: PathBuf, folder: &Path, told: Told) -> Result<Sender<Vec<String>>> {
     let copy = ConfigCopy::new(socket, &std::path::absolute(folder)?, "bird-restart");
@@ -43,7 +47,7 @@ fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     let mut ended = Ended::new();
     let (mut trouble, mut recalculating) = (Trouble::default(), Trouble::default());
     loop {
-        if untold.is_empty() && ended.iter().any(|(_, interface)| !silent.contains(interface)) {
+        if untold.is_empty() && ended.keys().any(|(_, interface)| !silent.contains(interface)) {
             let outcome = copy.connect().and_then(|bird| recalculate_returned(bird, &mut ended));
             recalculating.note("cannot have BIRD calculate its routes", outcome);
         }
@@ -69,12 +73,16 @@ fn run(copy: &ConfigCopy, lists: &Receiver<Vec<String>>, told: &Told) {
     }
 }
 
+/// BIRD calculates when an adjacency is back, and again when its LSAs have settled.
 fn recalculate_returned(mut bird: Socket, ended: &mut Ended) -> Result<()> {
     for adjacency in full_adjacencies(&mut bird)? {
-        if ended.remove(&adjacency) {
-            let (protocol, _) = adjacency;
-            bird.ask(&format!("reload in {protocol}"))?;
+        match ended.get_mut(&adjacency) {
+            Some(since @ None) => *since = Some(Instant::now()),
+            Some(Some(since)) if since.elapsed() >= LSAS_SETTLE => _ = ended.remove(&adjacency),
+            _ => continue,
         }
+        let (protocol, _) = adjacency;
+        bird.ask(&format!("reload in {protocol}"))?;
     }
     Ok(())
 }
@@ -91,8 +99,10 @@ fn restart(copy: &ConfigCopy, interfaces: &[String], ended: &mut Ended) -> Resul
         bird_config::protocols(&own).iter().all(|(name, _)| is_known(name)),
         "it runs another configuration than that of its own file"
     );
-    let adjacencies = full_adjacencies(&mut bird)?.into_iter();
-    ended.extend(adjacencies.filter(|(_, interface)| interfaces.contains(interface)));
+    let mut adjacencies = full_adjacencies(&mut bird)?;
+    adjacencies.extend(ended.keys().cloned());
+    adjacencies.retain(|(_, interface)| interfaces.contains(interface));
+    ended.extend(adjacencies.into_iter().map(|adjacency| (adjacency, None)));
     let present = bird_config::with_states(&own, &states);
     // An undo starts and stops each protocol as the earlier configuration says. So that one must
     // first say what the operator has done since.
