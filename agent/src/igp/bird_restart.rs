@@ -82,7 +82,9 @@ fn recalculate_returned(mut bird: Socket, ended: &mut Ended) -> Result<()> {
             _ => continue,
         }
         let (protocol, _) = adjacency;
-        bird.ask(&format!("reload in {protocol}"))?;
+        // BIRD 2 knows only the first command, and BIRD 3 only the second.
+        bird.ask(&format!("reload in {protocol}"))
+            .or_else(|_| bird.ask(&format!("reload filters in {protocol}")))?;
     }
     Ok(())
 }
