@@ -28,7 +28,8 @@ fn wait_for_last_resorts(edge: &Edge) {
     // The second uplink needs none for a family whose routes are all among those with a standby.
     eventually("the uplinks have their last resorts, and each has a guard", || {
         let rules = edge.shell("ip rule; ip -6 rule").unwrap().matches("lookup 42949").count();
-        rules >= 3 && guards(edge).len() == rules
+        let objects = edge.shell("ip nexthop").unwrap().matches("proto kernel").count();
+        rules >= 3 && objects >= 3 && guards(edge).len() == rules
     });
 }
 
