@@ -155,3 +155,16 @@ pub(crate) fn links_between(topology: &Topology, a: &str, b: &str) -> Result<Vec
     }
     Ok(links)
 }
+
+/// A path cannot start at a router that has failed.
+pub(crate) fn expect_start_up(
+    topology: &Topology,
+    start: RouterId,
+    failures: &Failures,
+) -> Result<()> {
+    if failures.routers.contains(&start) {
+        let name = &topology.routers[start].name;
+        return Err(bad_request(format!("the packet would start at {name:?}, which is down")));
+    }
+    Ok(())
+}

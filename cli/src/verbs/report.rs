@@ -147,13 +147,7 @@ impl Args {
             return Ok(View { pair: None, failures });
         };
         let pair = [select::node(topology, from)?, select::node(topology, to)?];
-        let start = topology.router_of(pair[0]);
-        if failures.routers.contains(&start) {
-            return Err(bad_request(format!(
-                "the packet would start at {:?}, which is down",
-                topology.routers[start].name
-            )));
-        }
+        select::expect_start_up(topology, topology.router_of(pair[0]), &failures)?;
         Ok(View { pair: Some(pair), failures })
     }
 }

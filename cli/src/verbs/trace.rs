@@ -53,12 +53,7 @@ impl Args {
         for [a, b] in self.suspect.as_chunks().0 {
             failures.suspect.extend(select::links_between(topology, a, b)?);
         }
-        if failures.routers.contains(&from) {
-            return Err(bad_request(format!(
-                "the packet would start at {:?}, which is down",
-                topology.routers[from].name
-            )));
-        }
+        select::expect_start_up(topology, from, &failures)?;
         let (plan, traced) = match &network {
             Network::Flat(_) => {
                 let plan = self.input.plan(topology)?;
